@@ -1,0 +1,36 @@
+import type { Clock } from "../clock.ts";
+import { CancelledError } from "../errors.ts";
+
+/** How the owner of a long job watches, slows and stops it. */
+export interface JobControl {
+  /** Absent or 0 means no limit. */
+  bytesPerSecond?: number;
+  signal?: AbortSignal;
+  /** Told how many more bytes are done. */
+  onBytes?(bytes: number): void;
+}
+
+/** A long job calls this after each piece of work. It may wait, and throws once the job is cancelled. */
+export type Pace = (bytes: number) => Promise<void>;
+
+const LONGEST_NAP_MS = 100;
+
+export function createPace(clock: Clock, { bytesPerSecond, signal, onBytes }: JobControl): Pace {
+  let lastMs = clock.nowMs();
+  let owedMs = 0;
+  return async (bytes) => {
+    onBytes?.(bytes);
+    if (bytesPerSecond) {
+      owedMs += (bytes * 1000) / bytesPerSecond - Math.max(0, clock.nowMs() - lastMs);
+      while (owedMs >= 1 && !signal?.aborted) {
+        const napMs = Math.min(owedMs, LONGEST_NAP_MS);
+        await clock.sleep(napMs);
+        owedMs -= napMs;
+      }
+      owedMs = Math.max(0, owedMs);
+      lastMs = clock.nowMs();
+    }
+    await clock.sleep(0);
+    if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
+  };
+}

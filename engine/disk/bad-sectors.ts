@@ -1,0 +1,59 @@
+import { DamageError, DiskError } from "../errors.ts";
+import type { ByteSource } from "./disk.ts";
+
+const PAGE_BYTES = 4096;
+const TRIES = 3;
+const MOST_BAD_PAGES = 64;
+
+function isReadFault(error: unknown): boolean {
+  return error instanceof DiskError && error.code === "EIO";
+}
+
+/**
+ * Lets one job read past a few bad sectors: they come back as zeros, and fail their checksums like any other damage.
+ * Many of them mean a failing disk or cable, whose data may well come back, so then the job stops.
+ */
+export class BadSectors {
+  readonly #pages = new Set<string>();
+
+  /** A missing file reads as an empty one. */
+  tolerate(source: ByteSource, path: string): ByteSource {
+    return {
+      read: async (offsetBytes, lengthBytes) => {
+        try {
+          return await source.read(offsetBytes, lengthBytes);
+        } catch (error) {
+          if (error instanceof DamageError) return Buffer.alloc(0);
+          if (!isReadFault(error)) throw error;
+          return this.#readByPage(source, path, offsetBytes, offsetBytes + lengthBytes);
+        }
+      },
+    };
+  }
+
+  async #readByPage(source: ByteSource, path: string, startBytes: number, endBytes: number): Promise<Buffer> {
+    const pieces: Buffer[] = [];
+    for (let at = startBytes; at < endBytes; ) {
+      const lengthBytes = Math.min(endBytes - at, PAGE_BYTES - (at % PAGE_BYTES));
+      const piece = await this.#readPage(source, path, at, lengthBytes);
+      pieces.push(piece);
+      if (piece.length < lengthBytes) break;
+      at += lengthBytes;
+    }
+    return Buffer.concat(pieces);
+  }
+
+  async #readPage(source: ByteSource, path: string, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await source.read(offsetBytes, lengthBytes);
+      } catch (error) {
+        if (!isReadFault(error)) throw error;
+        if (tries < TRIES) continue;
+        this.#pages.add(`${path}:${Math.floor(offsetBytes / PAGE_BYTES)}`);
+        if (this.#pages.size > MOST_BAD_PAGES) throw error;
+        return Buffer.alloc(lengthBytes);
+      }
+    }
+  }
+}

@@ -1,0 +1,49 @@
+/** The Linux system calls that Bun's file API lacks. */
+import { dlopen, ptr, read } from "bun:ffi";
+import { getSystemErrorName } from "node:util";
+
+const { symbols } = dlopen("libc.so.6", {
+  __errno_location: { args: [], returns: "ptr" },
+  fallocate: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
+  flock: { args: ["i32", "i32"], returns: "i32" },
+  posix_fadvise: { args: ["i32", "i64", "i64", "i32"], returns: "i32" },
+  preadv2: { args: ["i32", "ptr", "i32", "i64", "i32"], returns: "i32" },
+});
+
+const FALLOC_FL_KEEP_SIZE = 1;
+const LOCK_EX_NB = 2 | 4;
+const POSIX_FADV_RANDOM = 1;
+const RWF_NOWAIT = 8;
+const TWO_TO_32 = 2 ** 32;
+
+const errnoAt = symbols.__errno_location();
+const iovec = new Uint32Array(new ArrayBuffer(16));
+const iovecAt = ptr(iovec);
+
+function failureOf(result: number): string | undefined {
+  if (result === 0 || errnoAt === null) return undefined;
+  return getSystemErrorName(-(read.i32(errnoAt, 0) || 5));
+}
+
+/** Returns the error's name, if there is one. */
+export function allocateKeepingSize(fd: number, offsetBytes: number, lengthBytes: number): string | undefined {
+  return failureOf(symbols.fallocate(fd, FALLOC_FL_KEEP_SIZE, offsetBytes, lengthBytes));
+}
+
+/** Returns the error's name, if there is one. The lock ends with the descriptor, so also with the process. */
+export function lockExclusively(fd: number): string | undefined {
+  return failureOf(symbols.flock(fd, LOCK_EX_NB));
+}
+
+export function disableReadAhead(fd: number): void {
+  symbols.posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+}
+
+/** Reads what the page cache holds, and never waits for the device. Returns the count, or -1. */
+export function readWithoutWaiting(fd: number, into: Buffer, offsetBytes: number): number {
+  const address = Number(ptr(into));
+  iovec[0] = address >>> 0;
+  iovec[1] = address / TWO_TO_32;
+  iovec[2] = into.length;
+  return symbols.preadv2(fd, iovecAt, 1, offsetBytes, RWF_NOWAIT);
+}

@@ -1,0 +1,59 @@
+import { dirname } from "node:path";
+import { DamageError, ignoreDiskError, isMissing } from "../errors.ts";
+import { temporary } from "../file-names.ts";
+import type { Disk, DiskFile, OpenMode } from "./disk.ts";
+
+/** Opens a file that ought to exist, so that its absence is damage. */
+export async function openStored(disk: Disk, path: string, mode: OpenMode): Promise<DiskFile> {
+  try {
+    return await disk.open(path, mode);
+  } catch (error) {
+    throw isMissing(error) ? new DamageError(`${path} is missing.`) : error;
+  }
+}
+
+export async function withFile<T>(opening: Promise<DiskFile>, action: (file: DiskFile) => Promise<T>): Promise<T> {
+  const file = await opening;
+  try {
+    return await action(file);
+  } finally {
+    await file.close();
+  }
+}
+
+export function readWhole(disk: Disk, path: string, limitBytes: number): Promise<Buffer> {
+  return withFile(openStored(disk, path, "read"), async (file) => {
+    const sizeBytes = await file.sizeBytes();
+    if (sizeBytes > limitBytes) throw new DamageError(`${path} is larger than it can be.`);
+    return file.read(0, sizeBytes);
+  });
+}
+
+export function readStart(disk: Disk, path: string, lengthBytes: number): Promise<Buffer> {
+  return withFile(openStored(disk, path, "random"), (file) => file.read(0, lengthBytes));
+}
+
+export function writeSynced(disk: Disk, path: string, bytes: Buffer): Promise<void> {
+  return withFile(disk.open(path, "create"), async (file) => {
+    await file.write(0, [bytes]);
+    await file.sync();
+  });
+}
+
+/** A crash leaves the old content or the new one. */
+export async function replaceWhole(disk: Disk, path: string, bytes: Buffer): Promise<void> {
+  try {
+    await writeSynced(disk, temporary(path), bytes);
+    await disk.rename(temporary(path), path);
+  } catch (error) {
+    await disk.remove(temporary(path)).catch(ignoreDiskError);
+    throw error;
+  }
+  await disk.syncDirectory(dirname(path));
+}
+
+/** Syncs the parent even if the directory exists: an earlier process may have died before it did. */
+export async function ensureDirectory(disk: Disk, path: string): Promise<void> {
+  await disk.makeDirectory(path);
+  await disk.syncDirectory(dirname(path));
+}

@@ -1,0 +1,47 @@
+/** Every name inside a data directory. No part of a path ever comes from a user. */
+
+export const identityPath = (dataDir: string): string => `${dataDir}/store`;
+export const hashDir = (dataDir: string): string => `${dataDir}/hash`;
+export const indexDir = (dataDir: string): string => `${dataDir}/hash/index`;
+export const laneDir = (dataDir: string, lane: number): string => `${dataDir}/hash/${lane}`;
+export const groupsDir = (dataDir: string): string => `${dataDir}/groups`;
+export const groupDir = (dataDir: string, group: number): string => `${dataDir}/groups/${group}`;
+export const versionLogPath = (dataDir: string, group: number): string => `${groupDir(dataDir, group)}/global_version`;
+
+/** Where a group's next version is built. */
+export const stagingDir = (dataDir: string, group: number): string => temporary(`${groupDir(dataDir, group)}/next`);
+
+export function volumePath(dataDir: string, lane: number, volume: number): string {
+  return `${laneDir(dataDir, lane)}/${String(volume).padStart(8, "0")}.volume`;
+}
+
+export function parseVolumeName(name: string): number | undefined {
+  return /^\d{8,10}\.volume$/.test(name) ? Number.parseInt(name, 10) : undefined;
+}
+
+/** Whatever bears such a name is incomplete or half removed, and goes at the next start. */
+export const temporary = (path: string): string => `${path}.tmp`;
+export const isTemporary = (name: string): boolean => name.endsWith(".tmp");
+
+/** A version steps aside to this name when its successor has the same short name. */
+export const displaced = (path: string): string => `${path}.old`;
+export const isVersionDirName = (name: string): boolean => /^[0-9a-f]{8}(\.old)?$/.test(name);
+
+export const chunkName = (chunk: number): string => `chunk.${String(chunk).padStart(2, "0")}`;
+
+export function parseChunkName(name: string): number | undefined {
+  return /^chunk\.\d\d$/.test(name) ? Number(name.slice(-2)) : undefined;
+}
+
+export const NEEDLE_LIST = "needle_list";
+export const NEEDLE_INDEX = "needle_index";
+export const LAYER_INDEX = "layer_index";
+export const BLOOM = "bloom";
+export const FILENAMES = "filenames";
+export const ATTRIBUTES = "attributes";
+
+/** The files of a version that its attributes vouch for. */
+export function versionFileNames(chunks: number): string[] {
+  const chunkNames = Array.from({ length: chunks }, (_, chunk) => chunkName(chunk));
+  return [...chunkNames, NEEDLE_LIST, NEEDLE_INDEX, LAYER_INDEX, BLOOM, FILENAMES];
+}

@@ -1,0 +1,88 @@
+import type { Pace } from "../concurrency/pace.ts";
+import { mapBounded } from "../concurrency/settle.ts";
+import { BadSectors } from "../disk/bad-sectors.ts";
+import { addressOf } from "../needle/address.ts";
+import { carryNeedle } from "../needle/carry.ts";
+import { summaryOf } from "../needle/summary.ts";
+import { splitByBytes } from "../sort/merge-sorted.ts";
+import type { HotTier } from "./hot-tier.ts";
+import type { HotEntry } from "./index-records.ts";
+import type { AddressedNeedle } from "./lane.ts";
+import type { Volume, VolumeState } from "./volume.ts";
+import { SUPERBLOCK_BYTES } from "./volume-format.ts";
+
+const COPY_BATCH_BYTES = 2 * 1024 * 1024;
+const PARALLEL_READS = 8;
+/** An open volume is closed for compaction only once that frees this much. */
+const WORTHWHILE_BYTES = 16 * 1024 * 1024;
+/** Each start leaves a short volume behind. A lane's are folded together when there are more than this. */
+const MOST_SHORT_VOLUMES = 8;
+const SHORT_VOLUME_BYTES = 1024 * 1024;
+
+function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
+  return indexedBytes - SUPERBLOCK_BYTES - liveBytes;
+}
+
+/**
+ * The volumes that are worth compacting: those that are more than half dead, so that no more is copied than is freed.
+ * `eager` takes open ones however little they free.
+ */
+export function wastefulVolumes(hot: HotTier, eager: boolean): Volume[] {
+  // A gap is the only record that something was lost, so its volume stays until the operator accepts the loss.
+  const volumes = hot.volumes.all().filter(({ state }) => state.gaps.length === 0);
+  const short = volumes.filter(({ state }) => state.closed && state.indexedBytes < SHORT_VOLUME_BYTES);
+  const crowded = [...Map.groupBy(short, ({ state }) => state.lane).values()]
+    .filter((ofLane) => ofLane.length > MOST_SHORT_VOLUMES)
+    .flat();
+  const mostlyDead = volumes.filter(({ state }) => {
+    const deadBytes = deadBytesOf(state);
+    if (state.liveBytes === 0) return state.closed || deadBytes > 0;
+    return deadBytes > state.liveBytes && (state.closed || eager || deadBytes >= WORTHWHILE_BYTES);
+  });
+  return [...new Set([...mostlyDead, ...crowded])];
+}
+
+/** Copies the volumes' live needles forward and removes the volumes, while reads and writes go on. */
+export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pace): Promise<void> {
+  for (const { state } of victims) if (!state.closed) await hot.lanes[state.lane].closeVolume();
+  // The empty ones go first: on a full disk they make the room for the rest.
+  const remaining = await removeEmpty(hot, victims);
+
+  const badSectors = new BadSectors();
+  for (const [lane, ofLane] of Map.groupBy(remaining, ({ state }) => state.lane)) {
+    const numbers = new Set(ofLane.map(({ state }) => state.number));
+    for (let group = lane; group < hot.index.tallies.length; group += hot.lanes.length) {
+      await hot.sweep(group);
+      for await (const entries of hot.index.walk(group)) {
+        const moving = entries.filter((entry) => numbers.has(entry.volume));
+        for (const batch of splitByBytes(moving, COPY_BATCH_BYTES)) {
+          await hot.append(await mapBounded(batch, PARALLEL_READS, (entry) => copyOf(hot, entry, badSectors)));
+          await pace(batch.reduce((bytes, entry) => bytes + entry.needleBytes, 0));
+        }
+        await pace(0);
+      }
+    }
+    await removeEmpty(hot, ofLane);
+  }
+}
+
+async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Volume[]> {
+  const remaining: Volume[] = [];
+  for (const volume of volumes) {
+    // A broken index has stopped counting, so its zeros mean nothing.
+    if (hot.index.damage) throw hot.index.damage;
+    if (volume.state.liveBytes === 0) await hot.removeVolume(volume);
+    else remaining.push(volume);
+  }
+  return remaining;
+}
+
+/** The copy keeps its stamp, so it loses to any write that has come meanwhile. */
+async function copyOf(hot: HotTier, entry: HotEntry, badSectors: BadSectors): Promise<AddressedNeedle> {
+  const { file, path } = hot.volumes.get(entry.volume);
+  const { id, stamp, offsetBytes, needleBytes } = entry;
+  const address = addressOf(id, hot.index.tallies.length);
+  const read = await badSectors.tolerate(file, path).read(offsetBytes, needleBytes);
+  const { bytes, intact } = carryNeedle(read, { key: address.key, stamp, needleBytes });
+  return { address, summary: summaryOf(entry), needleBytes, parts: [bytes], knownDamaged: !intact };
+}

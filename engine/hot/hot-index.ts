@@ -1,0 +1,206 @@
+import { Mutex } from "../concurrency/mutex.ts";
+import { DamageError } from "../errors.ts";
+import { type AddressId, ID_END } from "../needle/address.ts";
+import { ZERO_STAMP } from "../needle/stamp.ts";
+import { isTombstone } from "../needle/summary.ts";
+import { byKey } from "../sort/merge-sorted.ts";
+import type { IndexChange, IndexFile } from "./index-file.ts";
+import {
+  CHECKPOINT_KEY,
+  type Checkpoint,
+  decodeEntry,
+  digestOf,
+  encodeCheckpoint,
+  encodeEntry,
+  entryKey,
+  type HotEntry,
+  type Tally,
+} from "./index-records.ts";
+
+const WALK_PAGE_ENTRIES = 512;
+
+interface Page {
+  entries: HotEntry[];
+  /** Where the next page starts; undefined after the last. */
+  nextId?: AddressId;
+}
+
+interface Walk {
+  group: number;
+  nextId: AddressId;
+  /** Of the entries before `nextId`, as they are now. */
+  digest: bigint;
+}
+
+export function emptyTally(): Tally {
+  return {
+    entries: 0,
+    blobs: 0,
+    bytes: 0,
+    digest: 0n,
+    oldest: "",
+    newest: ZERO_STAMP,
+    shadowedBytes: 0,
+    sweptCut: ZERO_STAMP,
+  };
+}
+
+/** Maps (group, address) to the latest hot needle. Changes show at once, and reach the file later, in batches. */
+export class HotIndex {
+  readonly tallies: Tally[];
+  readonly #file: IndexFile;
+  /** For each group, the changes that the file lacks. Null is a removal. */
+  readonly #pending: Map<AddressId, HotEntry | null>[];
+  readonly #walks = new Set<Walk>();
+  readonly #writing = new Mutex();
+  #pendingCount = 0;
+  #damage?: DamageError;
+
+  constructor(file: IndexFile, tallies: Tally[]) {
+    this.#file = file;
+    this.tallies = tallies;
+    this.#pending = tallies.map(() => new Map());
+  }
+
+  get pendingCount(): number {
+    return this.#pendingCount;
+  }
+
+  /** Once set, every call throws it: the index has to be rebuilt. */
+  get damage(): DamageError | undefined {
+    return this.#damage;
+  }
+
+  get(group: number, id: AddressId): HotEntry | undefined {
+    if (this.#damage) throw this.#damage;
+    if (this.tallies[group].entries === 0) return undefined;
+    const pending = this.#pending[group].get(id);
+    if (pending !== undefined) return pending ?? undefined;
+    try {
+      const key = entryKey(group, id);
+      const bytes = this.#file.get(key);
+      return bytes && decodeEntry(key, bytes);
+    } catch (error) {
+      throw this.#noted(error);
+    }
+  }
+
+  /** Puts `next`, or nothing, in the place of `previous`, which is what `get` gives now. */
+  replace(group: number, id: AddressId, previous: HotEntry | undefined, next: HotEntry | undefined): void {
+    const tally = this.tallies[group];
+    const change = (previous ? count(tally, previous, -1) : 0n) ^ (next ? count(tally, next, 1) : 0n);
+    tally.digest ^= change;
+    if (next && (tally.oldest === "" || next.stamp < tally.oldest)) tally.oldest = next.stamp;
+    if (next && next.stamp > tally.newest) tally.newest = next.stamp;
+    for (const walk of this.#walks) if (walk.group === group && id < walk.nextId) walk.digest ^= change;
+
+    const pending = this.#pending[group];
+    this.#pendingCount -= pending.size;
+    pending.set(id, next ?? null);
+    this.#pendingCount += pending.size;
+  }
+
+  /** The entries from `startId` up to `endId`, in pages that start at `firstPageEntries` and grow. */
+  async *range(
+    group: number,
+    startId: AddressId,
+    endId: AddressId,
+    firstPageEntries: number,
+  ): AsyncGenerator<HotEntry[]> {
+    let limit = firstPageEntries;
+    for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
+      const page = this.#page(group, id, endId, limit);
+      id = page.nextId;
+      yield page.entries;
+    }
+  }
+
+  /** All of a group's entries, while they go on changing. It throws at the end if the file has lost any. */
+  async *walk(group: number): AsyncGenerator<HotEntry[]> {
+    const walk: Walk = { group, nextId: "", digest: 0n };
+    this.#walks.add(walk);
+    try {
+      while (walk.nextId !== ID_END) {
+        const { entries, nextId } = this.#page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
+        for (const entry of entries) walk.digest ^= digestOf(entry);
+        walk.nextId = nextId ?? ID_END;
+        if (entries.length > 0) yield entries;
+      }
+      if (walk.digest !== this.tallies[group].digest) {
+        throw this.#noted(new DamageError(`The hot index has lost entries of group ${group}.`));
+      }
+    } finally {
+      this.#walks.delete(walk);
+    }
+  }
+
+  /** Writes the pending changes together with the checkpoint that `describe` gives for that same moment. */
+  commit(describe: () => Checkpoint): Promise<void> {
+    return this.#writing.run(async () => {
+      if (this.#damage) throw this.#damage;
+      const taken = this.#pending.map((pending) => [...pending]);
+      const changes: IndexChange[] = [];
+      for (const [group, entries] of taken.entries()) {
+        for (const [id, entry] of entries) {
+          const key = entryKey(group, id);
+          changes.push([key, entry ? encodeEntry(key, entry) : undefined]);
+        }
+      }
+      changes.push([CHECKPOINT_KEY, encodeCheckpoint(describe())]);
+      await this.#file.commit(changes).catch((error) => {
+        throw this.#noted(error);
+      });
+      for (const [group, entries] of taken.entries()) {
+        const pending = this.#pending[group];
+        for (const [id, entry] of entries) if (pending.get(id) === entry && pending.delete(id)) this.#pendingCount--;
+      }
+    });
+  }
+
+  shrink(): Promise<void> {
+    return this.#writing.run(() => this.#file.shrink());
+  }
+
+  async checkInPlace(): Promise<void> {
+    if (await this.#writing.run(() => this.#file.isInPlace())) return;
+    throw this.#noted(new DamageError("The hot index is missing."));
+  }
+
+  close(): Promise<void> {
+    return this.#writing.run(() => {
+      this.#damage ??= new DamageError("The hot index is closed.");
+      return this.#file.close();
+    });
+  }
+
+  #page(group: number, startId: AddressId, endId: AddressId, limit: number): Page {
+    if (this.#damage) throw this.#damage;
+    if (this.tallies[group].entries === 0) return { entries: [] };
+    let stored: HotEntry[];
+    try {
+      const records = this.#file.range(entryKey(group, startId), entryKey(group, endId), limit);
+      stored = records.map(([key, value]) => decodeEntry(key, value));
+    } catch (error) {
+      throw this.#noted(error);
+    }
+    const nextId = stored.length === limit ? `${stored[limit - 1].id}\0` : undefined;
+    const pending = this.#pending[group];
+    if (pending.size === 0) return { entries: stored, nextId };
+
+    const entries = stored.filter((entry) => !pending.has(entry.id));
+    for (const [id, entry] of pending) if (entry && id >= startId && id < (nextId ?? endId)) entries.push(entry);
+    return { entries: entries.sort(byKey((entry) => entry.id)), nextId };
+  }
+
+  #noted(error: unknown): unknown {
+    if (error instanceof DamageError) this.#damage ??= error;
+    return error;
+  }
+}
+
+function count(tally: Tally, entry: HotEntry, sign: 1 | -1): bigint {
+  tally.entries += sign;
+  tally.bytes += sign * entry.needleBytes;
+  if (!isTombstone(entry)) tally.blobs += sign;
+  return digestOf(entry);
+}

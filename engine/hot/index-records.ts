@@ -1,0 +1,119 @@
+/**
+ * What the hot index keeps in its file.
+ *
+ *   entry       key    group, u16 big-endian | id
+ *               value  0 summary (39) | 39 volume, u32 | 43 offset, u48 | 49 needle length, u32 | 53 CRC-32
+ *   checkpoint  key    FF FF
+ *               value  a CBOR document, committed with the entries that it describes
+ *
+ * LMDB has no checksums. So an entry's CRC is seeded with its key, and the checkpoint has a digest of each group's
+ * entries, which shows when one has gone missing.
+ */
+import { checkCrc, crc32, stampCrc } from "../disk/checksums.ts";
+import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
+import { DamageError } from "../errors.ts";
+import type { AddressId } from "../needle/address.ts";
+import type { Stamp } from "../needle/stamp.ts";
+import { type NamedSummary, readSummary, SUMMARY_BYTES, writeSummary } from "../needle/summary.ts";
+import type { IndexFile } from "./index-file.ts";
+import type { VolumeState } from "./volume.ts";
+
+export const CHECKPOINT_KEY = "\xff\xff";
+
+const ENTRY_BYTES = SUMMARY_BYTES + 18;
+const CHECK_PAGE_RECORDS = 4096;
+
+export interface HotEntry extends NamedSummary {
+  volume: number;
+  offsetBytes: number;
+  needleBytes: number;
+}
+
+/** Running totals of one group's entries. */
+export interface Tally {
+  entries: number;
+  /** Entries that are not tombstones. */
+  blobs: number;
+  bytes: number;
+  /** The XOR of `digestOf` over the entries. */
+  digest: bigint;
+  /** The lowest stamp that has been entered since the last sweep; empty for none. */
+  oldest: Stamp;
+  /** The highest stamp that has been entered. */
+  newest: Stamp;
+  /** An estimate of the bytes of the group's version that these entries have overwritten or deleted. */
+  shadowedBytes: number;
+  /** The cut of the last sweep. A version with a lower one is not the one that we had. */
+  sweptCut: Stamp;
+}
+
+export interface Checkpoint {
+  storeId: string;
+  highestStamp: Stamp;
+  nextVolume: number;
+  volumes: VolumeState[];
+  tallies: Tally[];
+}
+
+export function hotEntry(summary: NamedSummary, volume: number, offsetBytes: number, needleBytes: number): HotEntry {
+  const { id, stamp, flags, sizeBytes, expiresMs, md5 } = summary;
+  return { id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes };
+}
+
+export function entryKey(group: number, id: AddressId): string {
+  return String.fromCharCode(group >> 8, group & 0xff) + id;
+}
+
+export function digestOf({ id, stamp }: Pick<HotEntry, "id" | "stamp">): bigint {
+  return Bun.hash.xxHash64(stamp + id);
+}
+
+function seedOf(key: string): number {
+  return crc32(Buffer.from(key, "latin1"));
+}
+
+export function encodeEntry(key: string, entry: HotEntry): Buffer {
+  const bytes = Buffer.allocUnsafe(ENTRY_BYTES);
+  writeSummary(entry, bytes, 0);
+  bytes.writeUInt32LE(entry.volume, 39);
+  bytes.writeUIntLE(entry.offsetBytes, 43, 6);
+  bytes.writeUInt32LE(entry.needleBytes, 49);
+  return stampCrc(bytes, seedOf(key));
+}
+
+export function decodeEntry(key: string, bytes: Buffer): HotEntry {
+  if (bytes.length !== ENTRY_BYTES) throw new DamageError("An entry of the hot index has the wrong length.");
+  checkCrc(bytes, "An entry of the hot index", seedOf(key));
+  const summary = readSummary(bytes, 0, key.slice(2));
+  return hotEntry(summary, bytes.readUInt32LE(39), bytes.readUIntLE(43, 6), bytes.readUInt32LE(49));
+}
+
+export function encodeCheckpoint(checkpoint: Checkpoint): Buffer {
+  return encodeDocument("checkpoint", checkpoint);
+}
+
+export function readCheckpoint(file: IndexFile): Checkpoint {
+  const bytes = file.get(CHECKPOINT_KEY);
+  if (!bytes) throw new DamageError("The hot index has no checkpoint.");
+  const checkpoint = decodeDocument<Checkpoint>("checkpoint", Buffer.from(bytes));
+  for (const tally of checkpoint.tallies) tally.digest = BigInt(tally.digest);
+  return checkpoint;
+}
+
+/** Throws unless the file holds exactly the entries that its checkpoint counts, and a lookup finds each. */
+export function checkIndexFile(file: IndexFile): void {
+  const digests = readCheckpoint(file).tallies.map((tally) => tally.digest);
+  for (let last = "\0"; ; ) {
+    const records = file.range(`${last}\0`, CHECKPOINT_KEY, CHECK_PAGE_RECORDS);
+    for (const [key, value] of records) {
+      const group = (key.charCodeAt(0) << 8) | key.charCodeAt(1);
+      if (key <= last || group >= digests.length || !file.get(key)?.equals(value)) {
+        throw new DamageError("The hot index is out of order.");
+      }
+      digests[group] ^= digestOf(decodeEntry(key, value));
+      last = key;
+    }
+    if (records.length < CHECK_PAGE_RECORDS) break;
+  }
+  if (digests.some((digest) => digest !== 0n)) throw new DamageError("The hot index has lost entries.");
+}

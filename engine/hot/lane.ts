@@ -1,0 +1,129 @@
+import { Mutex } from "../concurrency/mutex.ts";
+import { BusyError, ignoreDiskError, StoreError } from "../errors.ts";
+import type { Address } from "../needle/address.ts";
+import type { VolumeState } from "./volume.ts";
+import { type OutgoingNeedle, recordBytesOf, type VolumeWriter } from "./volume-writer.ts";
+
+const BATCH_BYTES = 16 * 1024 * 1024;
+const QUEUE_BYTES = 512 * 1024 * 1024;
+
+export interface AddressedNeedle extends OutgoingNeedle {
+  address: Address;
+}
+
+export interface OpenVolume {
+  state: VolumeState;
+  writer: VolumeWriter;
+}
+
+export interface LaneOwner {
+  readonly volumeBytes: number;
+  createVolume(lane: number): Promise<OpenVolume>;
+  /** The needle is synced, and readers may now see it. */
+  onSynced(needle: AddressedNeedle, volume: VolumeState, offsetBytes: number): void;
+  onClosed(volume: VolumeState): void;
+}
+
+interface Append {
+  needles: readonly AddressedNeedle[];
+  bytes: number;
+  done: PromiseWithResolvers<void>;
+}
+
+/** Group commit: all that arrives while one batch is being synced goes into the next, under one `fdatasync`. */
+export class Lane {
+  readonly #number: number;
+  readonly #owner: LaneOwner;
+  readonly #turn = new Mutex();
+  #queue: Append[] = [];
+  #queuedBytes = 0;
+  #lastAppend: Promise<void> = Promise.resolve();
+  #isCommitDue = false;
+  #open?: OpenVolume;
+
+  constructor(number: number, owner: LaneOwner) {
+    this.#number = number;
+    this.#owner = owner;
+  }
+
+  /** Resolves once the needles are synced and visible. Appends are committed in the order of the calls. */
+  append(needles: readonly AddressedNeedle[]): Promise<void> {
+    let bytes = 0;
+    for (const needle of needles) bytes += recordBytesOf(needle);
+    if (this.#queuedBytes + bytes > QUEUE_BYTES) {
+      return Promise.reject(new BusyError("Writes arrive faster than the disk takes them."));
+    }
+    const done = Promise.withResolvers<void>();
+    this.#queue.push({ needles, bytes, done });
+    this.#queuedBytes += bytes;
+    this.#lastAppend = done.promise;
+    this.#scheduleCommit();
+    return done.promise;
+  }
+
+  /** Waits until every append so far has succeeded or failed. */
+  drained(): Promise<void> {
+    return this.#lastAppend.catch(() => {});
+  }
+
+  async markIfIdle(): Promise<void> {
+    if (this.#turn.isHeld || !this.#open?.writer.needsMark) return;
+    await this.#turn.run(async () => this.#open?.writer.mark().catch(ignoreDiskError));
+  }
+
+  /** The next append starts a new volume. */
+  closeVolume(): Promise<void> {
+    return this.#turn.run(() => this.#closeVolume());
+  }
+
+  #scheduleCommit(): void {
+    if (this.#isCommitDue) return;
+    this.#isCommitDue = true;
+    // A rejection here is a bug, and stops the process.
+    void this.#turn.run(() => this.#commit()).then();
+  }
+
+  async #commit(): Promise<void> {
+    const batch = this.#takeBatch();
+    this.#isCommitDue = false;
+    if (this.#queue.length > 0) this.#scheduleCommit();
+    try {
+      const needles = batch.flatMap((append) => append.needles);
+      const { state, writer } = this.#usableVolume() ?? (await this.#nextVolume());
+      const offsets = await writer.append(needles);
+      for (let at = 0; at < needles.length; at++) this.#owner.onSynced(needles[at], state, offsets[at]);
+      for (const append of batch) append.done.resolve();
+    } catch (error) {
+      if (!(error instanceof StoreError)) throw error;
+      if (this.#open?.writer.hasFailed) await this.#closeVolume();
+      for (const append of batch) append.done.reject(error);
+    }
+  }
+
+  #takeBatch(): Append[] {
+    let count = 0;
+    let bytes = 0;
+    while (count < this.#queue.length && bytes < BATCH_BYTES) bytes += this.#queue[count++].bytes;
+    this.#queuedBytes -= bytes;
+    return this.#queue.splice(0, count);
+  }
+
+  #usableVolume(): OpenVolume | undefined {
+    const open = this.#open;
+    return open && !open.writer.hasFailed && open.writer.endBytes < this.#owner.volumeBytes ? open : undefined;
+  }
+
+  async #nextVolume(): Promise<OpenVolume> {
+    await this.#closeVolume();
+    this.#open = await this.#owner.createVolume(this.#number);
+    return this.#open;
+  }
+
+  async #closeVolume(): Promise<void> {
+    const open = this.#open;
+    if (!open) return;
+    this.#open = undefined;
+    await open.writer.close();
+    this.#owner.onClosed(open.state);
+  }
+}

@@ -1,0 +1,202 @@
+import { existsSync, mkdtempSync, rmSync, statSync, symlinkSync } from "node:fs";
+import { stat } from "node:fs/promises";
+import { constants, tmpdir } from "node:os";
+import { resolve } from "node:path";
+import { getSystemErrorName } from "node:util";
+import { open, type RootDatabase } from "lmdb";
+import { realDisk, toDiskError } from "../disk/real-disk.ts";
+import { DamageError, DiskError, ignoreDiskError } from "../errors.ts";
+import { displaced, temporary } from "../file-names.ts";
+import type { IndexChange, IndexFile, IndexFileOpener, IndexRecord } from "./index-file.ts";
+import { CHECKPOINT_KEY, checkIndexFile } from "./index-records.ts";
+
+type Database = RootDatabase<Buffer, string>;
+
+/** With less room than this a commit is not tried, as LMDB would fill the log with its failures. */
+const COMMIT_ROOM_BYTES = 1024 * 1024;
+const SHRINK_RECORDS = 20_000;
+
+const keyEncoder = {
+  writeKey: (key: string, into: Buffer, at: number): number => at + into.write(key, at, "latin1"),
+  readKey: (bytes: Buffer, start: number, end: number): string => bytes.toString("latin1", start, end),
+};
+
+const dataPath = (dir: string): string => `${dir}/data.mdb`;
+
+/** No rebuild would cure these. Any other failure can come from a broken file, ENOMEM and EINVAL too. */
+const NOT_THE_FILE = new Set(["ENOSPC", "EDQUOT", "EACCES", "EPERM", "EROFS", "EMFILE", "ENFILE"]);
+function failureOf(error: unknown, dir: string): Error {
+  const { code, message } = error as { code?: unknown; message: string };
+  const name = typeof code === "number" && code > 0 ? getSystemErrorName(-code) : "";
+  if (!NOT_THE_FILE.has(name)) return new DamageError(`The hot index is broken: ${message}`);
+  return new DiskError(name, `Cannot use the hot index in ${dir}: ${message.split(":")[0]} (${name}).`);
+}
+
+function openDatabase(dir: string, readOnly: boolean): Database {
+  const options = {
+    path: dir,
+    noSubdir: false,
+    readOnly,
+    encoding: "binary",
+    keyEncoder,
+    pageSize: 4096,
+    // A commit is then durable when it resolves.
+    overlappingSync: false,
+    // Or a failed commit also rejects a promise that nobody holds.
+    eventTurnBatching: false,
+    noReadAhead: true,
+  } as const;
+  try {
+    return open<Buffer, string>(options);
+  } catch (error) {
+    throw failureOf(error, dir);
+  }
+}
+
+async function commitTo(database: Database, dir: string, changes: readonly IndexChange[]): Promise<void> {
+  if ((await realDisk.freeBytes(dir)) < COMMIT_ROOM_BYTES) {
+    throw new DiskError("ENOSPC", `Cannot write the hot index in ${dir}: no space left on device (ENOSPC).`);
+  }
+  try {
+    await database.batch(() => {
+      for (const [key, value] of changes) void (value ? database.put(key, value) : database.remove(key));
+    });
+  } catch (error) {
+    const cause = await (error as { commitError?: Promise<never> }).commitError?.catch((reason: unknown) => reason);
+    // LMDB calls a short write EIO. The commit has not happened, and the file is as it was.
+    if ((cause as { code?: unknown } | undefined)?.code === constants.errno.EIO) {
+      throw new DiskError("EIO", `Cannot write the hot index in ${dir}: the disk is full or failing (EIO).`);
+    }
+    throw failureOf(cause ?? error, dir);
+  }
+  database.resetReadTxn();
+}
+
+class LmdbIndexFile implements IndexFile {
+  readonly #dir: string;
+  readonly #isScratch: boolean;
+  #database: Database;
+  #inode: number;
+
+  constructor(dir: string, { readOnly = false, isScratch = false }) {
+    this.#dir = dir;
+    this.#isScratch = isScratch;
+    this.#database = openDatabase(dir, readOnly);
+    this.#inode = statSync(dataPath(dir)).ino;
+  }
+
+  get(key: string): Buffer | undefined {
+    try {
+      // The library returns its shared buffer, with only `length` changed.
+      const shared = this.#database.getBinaryFast(key);
+      return shared?.subarray(0, shared.length);
+    } catch (error) {
+      throw failureOf(error, this.#dir);
+    }
+  }
+
+  range(start: string, end: string, limit: number): IndexRecord[] {
+    try {
+      return Array.from(this.#database.getRange({ start, end, limit }), ({ key, value }) => [key, value]);
+    } catch (error) {
+      throw failureOf(error, this.#dir);
+    }
+  }
+
+  commit(changes: readonly IndexChange[]): Promise<void> {
+    return commitTo(this.#database, this.#dir, changes);
+  }
+
+  /** LMDB never returns pages, so a nearly empty index is copied into a new file. Readers use the old one meanwhile. */
+  async shrink(): Promise<void> {
+    const sizeBytes = (await stat(dataPath(this.#dir)).catch(() => undefined))?.size ?? 0;
+    const { entryCount } = this.#database.getStats() as { entryCount: number };
+    const checkpointBytes = this.get(CHECKPOINT_KEY)?.length ?? 0;
+    if (entryCount > SHRINK_RECORDS || sizeBytes < 128 * 1024 + 8 * checkpointBytes + 1024 * entryCount) return;
+
+    const [next, previous] = [temporary(this.#dir), temporary(displaced(this.#dir))];
+    await realDisk.remove(previous);
+    await realDisk.remove(next);
+    await realDisk.makeDirectory(next);
+    const copy = openDatabase(next, false);
+    try {
+      await commitTo(copy, next, this.range("\0", `${CHECKPOINT_KEY}\0`, SHRINK_RECORDS));
+      // A crash between the renames leaves no index, which the next start rebuilds.
+      await realDisk.rename(this.#dir, previous);
+      await realDisk.rename(next, this.#dir);
+    } catch (error) {
+      await copy.close();
+      await realDisk.remove(next).catch(ignoreDiskError);
+      throw error;
+    }
+    const old = this.#database;
+    this.#database = copy;
+    this.#inode = statSync(dataPath(this.#dir)).ino;
+    await old.close();
+    await realDisk.remove(previous);
+  }
+
+  async isInPlace(): Promise<boolean> {
+    return (await stat(dataPath(this.#dir)).catch(() => undefined))?.ino === this.#inode;
+  }
+
+  async close(): Promise<void> {
+    await this.#database.close();
+    if (this.#isScratch) rmSync(this.#dir, { recursive: true, force: true });
+  }
+}
+
+function scratchDir(): string {
+  try {
+    return mkdtempSync(`${tmpdir()}/hayloft-index-`);
+  } catch (error) {
+    throw toDiskError(error, "make a folder in", tmpdir());
+  }
+}
+
+/**
+ * Throws unless the index in `dir` is sound. LMDB trusts its pages, and a damaged one can kill the process that reads
+ * it, so this is meant to run in a process of its own.
+ */
+export async function probeLmdbIndex(dir: string, readOnly: boolean): Promise<void> {
+  const file = new LmdbIndexFile(dir, { readOnly });
+  try {
+    checkIndexFile(file);
+    // Only a write reads the list of free pages.
+    const checkpoint = Buffer.from(file.get(CHECKPOINT_KEY) as Buffer);
+    if (!readOnly) await file.commit([[CHECKPOINT_KEY, checkpoint]]).catch(ignoreDiskError);
+  } finally {
+    await file.close();
+  }
+}
+
+/** Runs `probeLmdbIndex` in another process, and gives the damage that it finds or dies of. */
+export type IndexProbe = (dir: string, readOnly: boolean) => Promise<DamageError | undefined>;
+
+/** With `readOnly` nothing in `dir` changes: LMDB's lock file, and an index that has to be rebuilt, go elsewhere. */
+export function lmdbOpener(dir: string, readOnly: boolean, probe: IndexProbe): IndexFileOpener {
+  return {
+    async open() {
+      if (!existsSync(dataPath(dir))) return new DamageError("The hot index is missing.");
+      if (!readOnly) return (await probe(dir, false)) ?? new LmdbIndexFile(dir, {});
+      const scratch = scratchDir();
+      symlinkSync(resolve(dataPath(dir)), dataPath(scratch));
+      try {
+        const damage = await probe(scratch, true);
+        if (!damage) return new LmdbIndexFile(scratch, { readOnly, isScratch: true });
+        await realDisk.remove(scratch);
+        return damage;
+      } catch (error) {
+        await realDisk.remove(scratch);
+        throw error;
+      }
+    },
+
+    async create() {
+      if (readOnly) return new LmdbIndexFile(scratchDir(), { isScratch: true });
+      await realDisk.remove(dir);
+      await realDisk.makeDirectory(dir);
+      return new LmdbIndexFile(dir, {});
+    },
+  };
+}

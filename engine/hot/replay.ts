@@ -1,0 +1,111 @@
+import type { DiskFile } from "../disk/disk.ts";
+import { ReadAhead } from "../disk/read-ahead.ts";
+import { readStart, withFile } from "../disk/whole-file.ts";
+import { catchDamage, DamageError, DiskError, RefusedError } from "../errors.ts";
+import { laneDir, parseVolumeName, volumePath } from "../file-names.ts";
+import type { Log } from "../log.ts";
+import { newVolumeState, type Volume } from "./volume.ts";
+import { decodeSuperblock, encodeFrame, SUPERBLOCK_BYTES, saltOf } from "./volume-format.ts";
+import { type Finding, scanVolume } from "./volume-scan.ts";
+import type { VolumeContext, VolumeSet } from "./volume-set.ts";
+
+export interface ReplayContext extends VolumeContext {
+  log: Log;
+  readOnly: boolean;
+}
+
+/** Is told of each record in turn, and enters its needle or its gap in the index. */
+export type OnFinding = (volume: Volume, finding: Finding) => Promise<void> | undefined;
+
+/**
+ * Brings the index up to date with the volumes: reads whatever lies past the checkpoint, cuts off torn tails, and closes
+ * every volume. A volume is never appended to after a restart, so no offset that the index knows is ever reused.
+ */
+export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, onFinding: OnFinding): Promise<void> {
+  const present = await findVolumes(context);
+  for (const { lane, number } of present) if (!volumes.has(number)) volumes.add(newVolumeState(lane, number));
+  for (const { number, hasSuperblock } of present) {
+    const volume = volumes.get(number);
+    if (volume.state.closed) continue;
+    const opening = context.disk.open(volume.path, context.readOnly ? "read" : "write");
+    await withFile(opening, (file) => replayVolume(context, volume, file, hasSuperblock, onFinding));
+    volume.state.closed = true;
+  }
+  for (const volume of volumes.all()) volume.state.closed = true;
+}
+
+interface FoundVolume {
+  lane: number;
+  number: number;
+  hasSuperblock: boolean;
+}
+
+/** Oldest first, so that of two copies of a needle the later one wins. */
+async function findVolumes({ disk, dataDir, identity }: VolumeContext): Promise<FoundVolume[]> {
+  const found = new Map<number, FoundVolume>();
+  for (let lane = 0; lane < identity.lanes; lane++) {
+    for (const name of await disk.list(laneDir(dataDir, lane))) {
+      const number = parseVolumeName(name);
+      if (number === undefined) continue;
+      const path = volumePath(dataDir, lane, number);
+      const start = await readStart(disk, path, SUPERBLOCK_BYTES);
+      const superblock = catchDamage(() => decodeSuperblock(start));
+      const hasSuperblock = !(superblock instanceof DamageError);
+      const isOurs =
+        !hasSuperblock ||
+        (superblock.storeId === identity.storeId && superblock.lane === lane && superblock.volume === number);
+      if (!isOurs || found.has(number)) {
+        throw new RefusedError(`${path} belongs to another store or has been renamed. Move it out of the way.`);
+      }
+      found.set(number, { lane, number, hasSuperblock });
+    }
+  }
+  return [...found.values()].sort((a, b) => a.number - b.number);
+}
+
+async function replayVolume(
+  { identity, log, readOnly }: ReplayContext,
+  volume: Volume,
+  file: DiskFile,
+  hasSuperblock: boolean,
+  onFinding: OnFinding,
+): Promise<void> {
+  const { state, path } = volume;
+  const sizeBytes = await file.sizeBytes();
+  if (sizeBytes < state.indexedBytes) return;
+  // After a kill, the last batch may be in the page cache alone, and must not be seen before it is safe.
+  if (!readOnly) await file.sync();
+
+  const salt = saltOf(identity.storeId, state.number);
+  const scan = scanVolume({
+    source: new ReadAhead(file),
+    salt,
+    startBytes: state.indexedBytes,
+    sizeBytes,
+    // Without its superblock the volume is damaged for certain, and no part of it may pass for a torn tail.
+    syncedBytes: hasSuperblock ? state.indexedBytes : sizeBytes,
+  });
+  let endBytes = state.indexedBytes;
+  let isMarked = endBytes === SUPERBLOCK_BYTES;
+  for await (const finding of scan) {
+    const { fault, offsetBytes } = finding;
+    if (fault) log.error({ file: path, offset: offsetBytes, fault }, "A volume is damaged. Run hayloft recover.");
+    endBytes = finding.endBytes;
+    isMarked = !finding.needle && !fault;
+    if (!isMarked) state.indexedBytes = endBytes;
+    await onFinding(volume, finding);
+  }
+  if (readOnly) return;
+
+  if (endBytes < sizeBytes) log.warn({ file: path, bytes: sizeBytes - endBytes }, "Cut off a write that a crash tore.");
+  // Also returns the unused extent.
+  await file.truncate(endBytes);
+  try {
+    if (!isMarked) await file.write(endBytes, [encodeFrame({ syncedBytes: endBytes }, salt, endBytes)]);
+    // Or a power cut could bring the torn needles back, behind a checkpoint that has passed them by.
+    await file.sync();
+  } catch (error) {
+    // A full disk must still start and serve.
+    if (!(error instanceof DiskError && error.isFull)) throw error;
+  }
+}

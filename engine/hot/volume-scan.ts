@@ -1,0 +1,107 @@
+import type { ReadAhead } from "../disk/read-ahead.ts";
+import { inspectNeedle, NEEDLE_HEADER_BYTES, needleBytesOf } from "../needle/needle.ts";
+import {
+  decodeFrame,
+  FRAME_MAGIC,
+  type Frame,
+  type FramedNeedle,
+  frameBytesOf,
+  MARK_BYTES,
+  MAX_FRAME_BYTES,
+} from "./volume-format.ts";
+
+/** A stretch of a volume, and what it turned out to be. */
+export interface Finding {
+  offsetBytes: number;
+  endBytes: number;
+  needle?: FramedNeedle;
+  /** "frame" loses nothing. "gap" is room enough for needles that nobody can name. */
+  fault?: "needle" | "frame" | "gap";
+  /** From the stretch's frame; 0 if it has none. */
+  syncedBytes: number;
+}
+
+export interface ScanOptions {
+  source: ReadAhead;
+  salt: number;
+  /** The start of a record. */
+  startBytes: number;
+  sizeBytes: number;
+  /** What the caller knows to have been synced. */
+  syncedBytes: number;
+}
+
+const SMALLEST_RECORD_BYTES = NEEDLE_HEADER_BYTES + frameBytesOf("");
+
+/**
+ * Reads a volume's records in order, going on past damage. It ends early at a torn tail: the first fault that no later
+ * frame shows to have been synced. So the last finding's end is where the volume should end.
+ */
+export async function* scanVolume(options: ScanOptions): AsyncGenerator<Finding> {
+  let { syncedBytes } = options;
+  // At most one batch, since the frames of the next vouch for all of it.
+  const doubtful: Finding[] = [];
+  for (let offsetBytes = options.startBytes; offsetBytes < options.sizeBytes; ) {
+    const finding = (await readRecord(options, offsetBytes)) ?? (await resynchronize(options, offsetBytes));
+    offsetBytes = finding.endBytes;
+    syncedBytes = Math.max(syncedBytes, finding.syncedBytes);
+    doubtful.push(finding);
+    while (doubtful.length > 0 && (isAsWritten(doubtful[0]) || doubtful[0].offsetBytes < syncedBytes)) {
+      yield doubtful.shift() as Finding;
+    }
+  }
+}
+
+function isAsWritten({ fault, needle }: Finding): boolean {
+  return fault === undefined || needle?.knownDamaged === true;
+}
+
+async function frameAt({ source, salt }: ScanOptions, offsetBytes: number): Promise<Frame | undefined> {
+  return decodeFrame(await source.read(offsetBytes, MAX_FRAME_BYTES), salt, offsetBytes);
+}
+
+async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Finding | undefined> {
+  const needleBytes = needleBytesOf(await options.source.read(offsetBytes, NEEDLE_HEADER_BYTES));
+  if (needleBytes === undefined) {
+    const mark = await frameAt(options, offsetBytes);
+    if (!mark || mark.needle) return undefined;
+    return { offsetBytes, endBytes: offsetBytes + MARK_BYTES, syncedBytes: mark.syncedBytes };
+  }
+
+  const { head, intact } = inspectNeedle(await options.source.read(offsetBytes, needleBytes));
+  const frame = await frameAt(options, offsetBytes + needleBytes);
+  const framed = frame?.needle?.needleBytes === needleBytes ? frame.needle : undefined;
+  const needle = framed ?? (head && { summary: head.summary, needleBytes });
+  if (!needle) return undefined;
+  const sound = intact && head?.summary.stamp === needle.summary.stamp && head.summary.id === needle.summary.id;
+  return {
+    offsetBytes,
+    endBytes: offsetBytes + needleBytes + frameBytesOf(needle.summary.id),
+    needle,
+    fault: !sound ? "needle" : framed ? undefined : "frame",
+    syncedBytes: frame?.syncedBytes ?? 0,
+  };
+}
+
+/** Nothing sound starts at `offsetBytes`: the next frame says what was there, or where the next record begins. */
+async function resynchronize(options: ScanOptions, offsetBytes: number): Promise<Finding> {
+  let endBytes = options.sizeBytes;
+  for (let from = offsetBytes + 1; ; ) {
+    const at = await options.source.find(FRAME_MAGIC, from);
+    if (at === undefined) break;
+    from = at + 1;
+    const frame = await frameAt(options, at);
+    if (!frame) continue;
+    const { needle, syncedBytes } = frame;
+    const recordAt = at - (needle?.needleBytes ?? 0);
+    if (needle && recordAt === offsetBytes) {
+      return { offsetBytes, endBytes: at + frameBytesOf(needle.summary.id), needle, fault: "needle", syncedBytes };
+    }
+    if (recordAt > offsetBytes) {
+      endBytes = recordAt;
+      break;
+    }
+  }
+  const fault = endBytes - offsetBytes < SMALLEST_RECORD_BYTES ? "frame" : "gap";
+  return { offsetBytes, endBytes, fault, syncedBytes: 0 };
+}

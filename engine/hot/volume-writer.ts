@@ -1,0 +1,140 @@
+import { dirname } from "node:path";
+import type { Disk, DiskFile } from "../disk/disk.ts";
+import { DiskError, ignoreDiskError } from "../errors.ts";
+import {
+  encodeFrame,
+  encodeSuperblock,
+  type FramedNeedle,
+  frameBytesOf,
+  MARK_BYTES,
+  SUPERBLOCK_BYTES,
+  type Superblock,
+  saltOf,
+} from "./volume-format.ts";
+
+const SMALLEST_EXTENT_BYTES = 256 * 1024;
+const LARGEST_EXTENT_BYTES = 16 * 1024 * 1024;
+
+export interface OutgoingNeedle extends FramedNeedle {
+  parts: readonly Uint8Array[];
+}
+
+export function recordBytesOf({ summary, needleBytes }: FramedNeedle): number {
+  return needleBytes + frameBytesOf(summary.id);
+}
+
+/** The open end of one volume. One call at a time. */
+export class VolumeWriter {
+  readonly #file: DiskFile;
+  readonly #salt: number;
+  #endBytes = SUPERBLOCK_BYTES;
+  #syncedBytes = SUPERBLOCK_BYTES;
+  #allocatedBytes = SUPERBLOCK_BYTES;
+  #isMarked = true;
+  #hasFailed = false;
+
+  private constructor(file: DiskFile, salt: number) {
+    this.#file = file;
+    this.#salt = salt;
+  }
+
+  static async create(disk: Disk, path: string, superblock: Superblock): Promise<VolumeWriter> {
+    const file = await disk.open(path, "create");
+    try {
+      await file.write(0, [encodeSuperblock(superblock)]);
+      // First the superblock alone, so that a volume that holds anything and lacks one is damaged, never torn.
+      await file.sync();
+      // Or a power cut could take the file's name, and with it acknowledged writes.
+      await disk.syncDirectory(dirname(path));
+    } catch (error) {
+      await file.close();
+      await disk.remove(path).catch(ignoreDiskError);
+      throw error;
+    }
+    return new VolumeWriter(file, saltOf(superblock.storeId, superblock.volume));
+  }
+
+  get endBytes(): number {
+    return this.#endBytes;
+  }
+
+  /** A write or a sync has failed. All that is left to do is `close`. */
+  get hasFailed(): boolean {
+    return this.#hasFailed;
+  }
+
+  get needsMark(): boolean {
+    return !this.#isMarked && !this.#hasFailed;
+  }
+
+  /** Appends and syncs the needles, and returns their offsets. */
+  async append(needles: readonly OutgoingNeedle[]): Promise<number[]> {
+    const offsets: number[] = [];
+    const parts: Uint8Array[] = [];
+    let endBytes = this.#endBytes;
+    for (const needle of needles) {
+      offsets.push(endBytes);
+      const frame = encodeFrame({ syncedBytes: this.#syncedBytes, needle }, this.#salt, endBytes + needle.needleBytes);
+      parts.push(...needle.parts, frame);
+      endBytes += needle.needleBytes + frame.length;
+    }
+    if (endBytes + MARK_BYTES > this.#allocatedBytes) await this.#allocate(endBytes + MARK_BYTES);
+
+    this.#hasFailed = true;
+    await this.#file.write(this.#endBytes, parts);
+    await this.#file.sync();
+    this.#hasFailed = false;
+    this.#endBytes = endBytes;
+    this.#syncedBytes = endBytes;
+    this.#isMarked = false;
+    return offsets;
+  }
+
+  /** Vouches for the last batch, which no later one does. It is true whether or not it reaches the disk. */
+  async mark(): Promise<void> {
+    this.#hasFailed = true;
+    await this.#file.write(this.#endBytes, [
+      encodeFrame({ syncedBytes: this.#syncedBytes }, this.#salt, this.#endBytes),
+    ]);
+    this.#hasFailed = false;
+    this.#endBytes += MARK_BYTES;
+    this.#isMarked = true;
+  }
+
+  /** Cannot lose a needle, so it does not fail. */
+  async close(): Promise<void> {
+    if (this.needsMark) await this.mark().catch(ignoreDiskError);
+    try {
+      // Returns the unused extent. It also drops a failed batch, which the page cache might show to the next start.
+      await this.#file.truncate(this.#endBytes);
+      if (!this.#hasFailed) await this.#file.sync();
+    } catch (error) {
+      ignoreDiskError(error);
+    } finally {
+      await this.#file.close();
+    }
+  }
+
+  /** A full disk shows here, before anything is written, so the volume stays usable. */
+  async #allocate(neededBytes: number): Promise<void> {
+    const extentBytes = Math.min(Math.max(this.#endBytes, SMALLEST_EXTENT_BYTES), LARGEST_EXTENT_BYTES);
+    try {
+      await this.#allocateTo(neededBytes + extentBytes);
+    } catch (error) {
+      if (!(error instanceof DiskError && error.isFull)) throw error;
+      await this.#allocateTo(neededBytes);
+    }
+  }
+
+  async #allocateTo(endBytes: number): Promise<void> {
+    try {
+      await this.#file.allocate(this.#allocatedBytes, endBytes - this.#allocatedBytes);
+      this.#allocatedBytes = endBytes;
+    } catch (error) {
+      // A failed allocation keeps what it could get, which is the disk's last free space.
+      this.#allocatedBytes = this.#endBytes;
+      await this.#file.truncate(this.#endBytes).catch(ignoreDiskError);
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,120 @@
+import { randomBytes } from "node:crypto";
+import type { Disk } from "./disk/disk.ts";
+import { decodeDocument, encodeDocument } from "./disk/file-header.ts";
+import { readStart, readWhole, replaceWhole } from "./disk/whole-file.ts";
+import { DamageError, keepDamage, RefusedError } from "./errors.ts";
+import {
+  groupsDir,
+  hashDir,
+  identityPath,
+  isVersionDirName,
+  laneDir,
+  parseChunkName,
+  parseVolumeName,
+} from "./file-names.ts";
+import { decodeSuperblock, SUPERBLOCK_BYTES } from "./hot/volume-format.ts";
+import { readChunkHeader } from "./version/chunk.ts";
+
+export const DEFAULT_GROUPS = 64;
+export const DEFAULT_CHUNKS = 12;
+export const DEFAULT_LANES = 4;
+export const MAX_GROUPS = 16384;
+export const MAX_CHUNKS = 100;
+
+/** What is fixed when a store is created. */
+export interface Identity {
+  /** 16 random bytes in hex. It salts the volumes, and is never shown to clients. */
+  storeId: string;
+  groups: number;
+  chunks: number;
+  lanes: number;
+}
+
+export interface Shape {
+  groups?: number;
+  chunks?: number;
+  lanes?: number;
+  storeId?: string;
+}
+
+export interface FoundIdentity {
+  identity: Identity;
+  /** Set if the `store` file had to be made out from volumes or chunks. */
+  damage?: DamageError;
+}
+
+/** The writer's part of a stamp. It is a hash, since stamps are seen outside. */
+export function nodeIdOf({ storeId }: Identity): number {
+  return Number.parseInt(Bun.SHA256.hash(`node:${storeId}`, "hex").slice(0, 8), 16);
+}
+
+export function newIdentity(shape: Shape): Identity {
+  return {
+    storeId: shape.storeId ?? randomBytes(16).toString("hex"),
+    groups: shape.groups ?? DEFAULT_GROUPS,
+    chunks: shape.chunks ?? DEFAULT_CHUNKS,
+    lanes: shape.lanes ?? DEFAULT_LANES,
+  };
+}
+
+export function writeIdentity(disk: Disk, dataDir: string, identity: Identity): Promise<void> {
+  return replaceWhole(disk, identityPath(dataDir), encodeDocument("store", identity));
+}
+
+export async function readIdentity(disk: Disk, dataDir: string): Promise<Identity> {
+  return decodeDocument<Identity>("store", await readWhole(disk, identityPath(dataDir), 4096));
+}
+
+/** Undefined if the directory holds no store. */
+export async function findIdentity(disk: Disk, dataDir: string): Promise<FoundIdentity | undefined> {
+  const stored = await readIdentity(disk, dataDir).catch(keepDamage);
+  if (!(stored instanceof DamageError)) return { identity: stored };
+
+  const volumes = await volumePaths(disk, dataDir);
+  for (const path of volumes) {
+    const superblock = await readStart(disk, path, SUPERBLOCK_BYTES).then(decodeSuperblock).catch(keepDamage);
+    if (!(superblock instanceof DamageError)) return { identity: newIdentity(superblock), damage: stored };
+  }
+  let holdsData = volumes.length > 0;
+  // A new id is harmless only while no volume is salted with the old one.
+  for await (const path of holdsData ? [] : chunkPaths(disk, dataDir)) {
+    holdsData = true;
+    const header = await readChunkHeader(disk, path).catch(keepDamage);
+    if (!(header instanceof DamageError)) return { identity: newIdentity(header), damage: stored };
+  }
+  if (!holdsData) return undefined;
+  throw new RefusedError(
+    `${identityPath(dataDir)} is missing or damaged, and so is every header that repeats it. Restore it from a backup.`,
+  );
+}
+
+export function checkShape(dataDir: string, identity: Identity, shape: Shape): void {
+  for (const field of ["groups", "chunks"] as const) {
+    if (shape[field] === undefined || shape[field] === identity[field]) continue;
+    throw new RefusedError(
+      `The store in ${dataDir} was created with ${identity[field]} ${field}, and that cannot change to ${shape[field]}.`,
+    );
+  }
+}
+
+async function numberedDirs(disk: Disk, path: string): Promise<string[]> {
+  return (await disk.list(path)).filter((name) => /^\d+$/.test(name));
+}
+
+async function volumePaths(disk: Disk, dataDir: string): Promise<string[]> {
+  const paths: string[] = [];
+  for (const lane of await numberedDirs(disk, hashDir(dataDir))) {
+    const dir = laneDir(dataDir, Number(lane));
+    for (const name of await disk.list(dir)) if (parseVolumeName(name) !== undefined) paths.push(`${dir}/${name}`);
+  }
+  return paths;
+}
+
+async function* chunkPaths(disk: Disk, dataDir: string): AsyncGenerator<string> {
+  for (const group of await numberedDirs(disk, groupsDir(dataDir))) {
+    for (const version of (await disk.list(`${groupsDir(dataDir)}/${group}`)).filter(isVersionDirName)) {
+      const dir = `${groupsDir(dataDir)}/${group}/${version}`;
+      for (const name of await disk.list(dir)) if (parseChunkName(name) !== undefined) yield `${dir}/${name}`;
+    }
+  }
+}

@@ -1,0 +1,59 @@
+import { DamageError } from "./errors.ts";
+import type { AddressId } from "./needle/address.ts";
+import type { Stamp } from "./needle/stamp.ts";
+import type { NamedSummary } from "./needle/summary.ts";
+import { type Batches, mergeSorted } from "./sort/merge-sorted.ts";
+import type { Store } from "./store.ts";
+import type { GroupState } from "./version/group.ts";
+
+export interface IdRange {
+  startId: AddressId;
+  endId: AddressId;
+}
+
+/**
+ * The latest needle of each address in the range, in byte order, tombstones and expired ones included. `expected` is
+ * about how many the caller will take. The versions stay held until the caller stops.
+ */
+export async function* listNeedles(
+  store: Store,
+  { startId, endId }: IdRange,
+  expected: number,
+): AsyncGenerator<NamedSummary[]> {
+  const { index } = store.hot;
+  for (const { state } of store.groups) if (state.damage) throw state.damage;
+  const held = store.groups.map((group) => group.hold());
+  const pageEntries = Math.ceil((1.5 * expected) / held.length) + 4;
+
+  const streams: Batches<NamedSummary>[] = [];
+  for (const [group, { state }] of held.entries()) {
+    if (index.tallies[group].entries > 0)
+      streams.push(after(state.cut, index.range(group, startId, endId, pageEntries)));
+    streams.push(versionNames(state, startId, endId));
+  }
+  try {
+    yield* mergeSorted(streams, (named) => named.id);
+  } finally {
+    for (const { release } of held) release();
+  }
+}
+
+async function* versionNames(state: GroupState, startId: AddressId, endId: AddressId): AsyncGenerator<NamedSummary[]> {
+  try {
+    if (state.version) yield* state.version.filenames.range(startId, endId);
+  } catch (error) {
+    if (error instanceof DamageError) state.needsRewrite = true;
+    throw error;
+  }
+}
+
+/** Whether blobs have been lost with their names, so that a listing may lack some. */
+export function hasUnnamedLosses(store: Store): boolean {
+  return store.groups.some(
+    ({ number, state }) => store.hot.hasGap(number) || (state.version?.facts.gaps.length ?? 0) > 0,
+  );
+}
+
+async function* after(cut: Stamp, entries: Batches<NamedSummary>): AsyncGenerator<NamedSummary[]> {
+  for await (const batch of entries) yield batch.filter(({ stamp }) => stamp > cut);
+}

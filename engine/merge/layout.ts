@@ -1,0 +1,85 @@
+import type { Pace } from "../concurrency/pace.ts";
+import { chunkOf, prefixOf } from "../needle/address.ts";
+import { type Stamp, timeMsOf } from "../needle/stamp.ts";
+import type { Batches } from "../sort/merge-sorted.ts";
+import type { VersionFacts } from "../version/attributes.ts";
+import { slotBytesOf } from "../version/chunk.ts";
+import { chooseSizeCode, type SizeCode } from "../version/layered-index.ts";
+import type { ListedNeedle } from "../version/needle-list.ts";
+
+const ALIGNMENTS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512];
+/** Halving the alignment costs one bit of RAM a blob at most, and this much padding costs 41 bytes of a 4 KiB blob. */
+const PADDING_SHARE = 0.01;
+/** Keys are hashes, so the first needles are a fair sample. */
+const SAMPLE_NEEDLES = 4096;
+
+/** What must be known of a version before its first byte is written. It depends on the needles and the cut alone. */
+export interface Layout
+  extends Pick<VersionFacts, "needles" | "alignment" | "chunkBytes" | "firstExpiryMs" | "expiries"> {
+  chunkNeedles: number[];
+  sizeCode: SizeCode;
+}
+
+export async function planLayout(
+  needles: Batches<ListedNeedle>,
+  chunks: number,
+  cut: Stamp,
+  pace: Pace,
+): Promise<Layout> {
+  const chunkNeedles = new Array<number>(chunks).fill(0);
+  const bytesByAlignment = ALIGNMENTS.map(() => new Array<number>(chunks).fill(0));
+  const sample: number[] = [];
+  const expiries = new ExpirySteps(timeMsOf(cut));
+  let seen = 0;
+  for await (const batch of needles) {
+    for (const { key, needleBytes, expiresMs } of batch) {
+      const chunk = chunkOf(prefixOf(key), chunks);
+      chunkNeedles[chunk]++;
+      for (let at = 0; at < ALIGNMENTS.length; at++)
+        bytesByAlignment[at][chunk] += slotBytesOf(needleBytes, ALIGNMENTS[at]);
+      if (sample.length < SAMPLE_NEEDLES) sample.push(needleBytes);
+      if (expiresMs !== 0) expiries.add(expiresMs, needleBytes);
+    }
+    if (++seen % 16 === 0) await pace(0);
+  }
+
+  const limitBytes = sum(bytesByAlignment[0]) * (1 + PADDING_SHARE);
+  const chosen = bytesByAlignment.findLastIndex((bytes) => sum(bytes) <= limitBytes);
+  const alignment = ALIGNMENTS[chosen];
+  return {
+    needles: sum(chunkNeedles),
+    alignment,
+    chunkBytes: bytesByAlignment[chosen],
+    firstExpiryMs: expiries.firstMs,
+    expiries: expiries.steps(),
+    chunkNeedles,
+    sizeCode: chooseSizeCode(sample.map((needleBytes) => slotBytesOf(needleBytes, alignment) / alignment)),
+  };
+}
+
+function sum(values: number[]): number {
+  return values.reduce((total, value) => total + value, 0);
+}
+
+/** When a version's bytes expire, in at most 33 steps that double in length. */
+class ExpirySteps {
+  firstMs = 0;
+  readonly #startMs: number;
+  readonly #steps: [timeMs: number, bytes: number][] = [];
+
+  constructor(startMs: number) {
+    this.#startMs = startMs;
+  }
+
+  add(expiresMs: number, bytes: number): void {
+    if (this.firstMs === 0 || expiresMs < this.firstMs) this.firstMs = expiresMs;
+    const seconds = Math.min(Math.max(0, (expiresMs - this.#startMs) / 1000), 2 ** 31);
+    const at = 32 - Math.clz32(seconds);
+    const [timeMs, before] = this.#steps[at] ?? [0, 0];
+    this.#steps[at] = [Math.max(timeMs, expiresMs), before + bytes];
+  }
+
+  steps(): [timeMs: number, bytes: number][] {
+    return this.#steps.filter(() => true);
+  }
+}

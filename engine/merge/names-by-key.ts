@@ -1,0 +1,74 @@
+import type { ByteSource } from "../disk/disk.ts";
+import { openStored, withFile } from "../disk/whole-file.ts";
+import { DamageError, keepDamage } from "../errors.ts";
+import { FILENAMES } from "../file-names.ts";
+import { ID_END, type Key, keyOf } from "../needle/address.ts";
+import type { Stamp } from "../needle/stamp.ts";
+import type { NamedSummary } from "../needle/summary.ts";
+import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
+import { type Batches, Cursor } from "../sort/merge-sorted.ts";
+import { FilenamesReader } from "../version/filenames.ts";
+
+export interface KeyedSummary extends NamedSummary {
+  key: Key;
+}
+
+export interface VersionPlace {
+  dir: string;
+  cut: Stamp;
+}
+
+/** What is left of a version's `filenames`, in key order. Only damage needs it, so it is read on first use. */
+export class NamesByKey {
+  readonly #scratch: Scratch;
+  readonly #version: VersionPlace;
+  readonly #tolerate: (source: ByteSource, path: string) => ByteSource;
+  readonly #sort: ExternalSort<KeyedSummary>;
+  #loading?: Promise<boolean>;
+  #cursor?: Cursor<KeyedSummary>;
+
+  constructor(scratch: Scratch, version: VersionPlace, tolerate: (source: ByteSource, path: string) => ByteSource) {
+    this.#scratch = scratch;
+    this.#version = version;
+    this.#tolerate = tolerate;
+    this.#sort = new ExternalSort(scratch, "old-names", (named) => named.key);
+  }
+
+  /** Whether the names cover every needle of the version. */
+  isComplete(): Promise<boolean> {
+    this.#loading ??= this.#load();
+    return this.#loading;
+  }
+
+  async all(): Promise<Batches<KeyedSummary>> {
+    await this.isComplete();
+    return this.#sort.sorted();
+  }
+
+  /** Keys must be asked for in order. */
+  async find(key: Key): Promise<KeyedSummary | undefined> {
+    this.#cursor ??= await Cursor.open(await this.all());
+    while (this.#cursor.current && this.#cursor.current.key < key) await this.#cursor.advance();
+    return this.#cursor.current?.key === key ? this.#cursor.current : undefined;
+  }
+
+  close(): Promise<void> {
+    return this.#sort.close();
+  }
+
+  async #load(): Promise<boolean> {
+    const path = `${this.#version.dir}/${FILENAMES}`;
+    const outcome = await withFile(openStored(this.#scratch.disk, path, "read"), async (file) => {
+      const reader = new FilenamesReader(this.#tolerate(file, path), await file.sizeBytes(), this.#version.cut);
+      let isWhole = (await reader.unnamedNeedles()) === 0;
+      const onDamage = (): void => {
+        isWhole = false;
+      };
+      for await (const names of reader.range("", ID_END, onDamage)) {
+        await this.#sort.add(names.map((named) => ({ ...named, key: keyOf(named.id) })));
+      }
+      return isWhole;
+    }).catch(keepDamage);
+    return !(outcome instanceof DamageError) && outcome;
+  }
+}

@@ -1,0 +1,180 @@
+/**
+ * A needle. Its bytes do not depend on where it lies, so it moves between volumes and chunks unchanged.
+ *
+ *   header   0  magic B1 0B         2  summary (39)
+ *           41  id length, u16     43  cookie length, u8
+ *           44  type length, u16   46  headers length, u16
+ *           48  CRC-32 of the fields
+ *           52  CRC-32 of the header
+ *   fields  56  id | cookie | content type | headers, as CBOR pairs | a CRC-32 for each 64 KiB of the body
+ *   body
+ *
+ * The header and the fields make the head. A checksum for each block lets a range be checked without the rest.
+ */
+import { CRC_BYTES, crc32, hasValidCrc, stampCrc } from "../disk/checksums.ts";
+import { decodeCbor, encodeCbor } from "../disk/file-header.ts";
+import { assert, DamageError, InputError, TooLargeError } from "../errors.ts";
+import { type AddressId, MAX_ID_BYTES } from "./address.ts";
+import type { Stamp } from "./stamp.ts";
+import { type NamedSummary, readSummary, TOMBSTONE, writeSummary } from "./summary.ts";
+
+export const NEEDLE_MAGIC = Buffer.from([0xb1, 0x0b]);
+export const NEEDLE_HEADER_BYTES = 56;
+export const BODY_BLOCK_BYTES = 64 * 1024;
+export const MAX_BODY_BYTES = 16 * 1024 * 1024;
+export const MAX_METADATA_BYTES = 8 * 1024;
+export const MAX_COOKIE_BYTES = 64;
+export const MAX_HEAD_BYTES = 32 * 1024;
+export const MAX_NEEDLE_BYTES = MAX_HEAD_BYTES + MAX_BODY_BYTES;
+
+/** Stored as no bytes at all. */
+export const DEFAULT_CONTENT_TYPE = "application/octet-stream";
+
+/** Names are in lower case. Values are bytes, one to a character, as HTTP carries them. */
+export type StoredHeaders = readonly (readonly [name: string, value: string])[];
+
+export interface Metadata {
+  /** Empty for none. */
+  cookie: string;
+  contentType: string;
+  headers: StoredHeaders;
+}
+
+export interface BlobContent extends Metadata {
+  body: Uint8Array;
+  md5: string;
+  expiresMs: number;
+}
+
+export interface NeedleHead extends Metadata {
+  summary: NamedSummary;
+  headBytes: number;
+  blockCrcs: Buffer;
+}
+
+/** A needle on its way to a volume. */
+export interface EncodedNeedle {
+  summary: NamedSummary;
+  parts: Uint8Array[];
+  needleBytes: number;
+}
+
+const NO_HEADERS: StoredHeaders = [];
+const NO_BYTES = Buffer.alloc(0);
+const DELETED: BlobContent = {
+  body: NO_BYTES,
+  md5: "0".repeat(32),
+  expiresMs: 0,
+  cookie: "",
+  contentType: DEFAULT_CONTENT_TYPE,
+  headers: NO_HEADERS,
+};
+
+function crcListBytes(bodyBytes: number): number {
+  return Math.ceil(bodyBytes / BODY_BLOCK_BYTES) * CRC_BYTES;
+}
+
+export function checkContent({ body, cookie, contentType, headers }: BlobContent): void {
+  if (body.length > MAX_BODY_BYTES) {
+    throw new TooLargeError(`The blob is ${body.length} bytes, and the limit is 16 MiB (${MAX_BODY_BYTES} bytes).`);
+  }
+  if (cookie.length > MAX_COOKIE_BYTES) throw new InputError(`A cookie is at most ${MAX_COOKIE_BYTES} characters.`);
+  let bytes = contentType.length;
+  for (const [name, value] of headers) bytes += name.length + value.length;
+  if (bytes > MAX_METADATA_BYTES) {
+    throw new InputError(`The stored headers and metadata are ${bytes} bytes, and the limit is 8 KiB (8192 bytes).`);
+  }
+}
+
+/** With no content, a tombstone. */
+export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | undefined): EncodedNeedle {
+  const content = given ?? DELETED;
+  checkContent(content);
+  const { body, cookie, md5, expiresMs } = content;
+  const type = content.contentType === DEFAULT_CONTENT_TYPE ? "" : content.contentType;
+  const headers = content.headers.length === 0 ? NO_BYTES : encodeCbor(content.headers);
+  const summary = { id, stamp, flags: given ? 0 : TOMBSTONE, sizeBytes: body.length, expiresMs, md5 };
+
+  const text = id + cookie + type;
+  const head = Buffer.allocUnsafe(NEEDLE_HEADER_BYTES + text.length + headers.length + crcListBytes(body.length));
+  assert(head.length <= MAX_HEAD_BYTES && id.length <= MAX_ID_BYTES, "a needle's head is bounded");
+  let at = NEEDLE_HEADER_BYTES + head.write(text, NEEDLE_HEADER_BYTES, "latin1");
+  head.set(headers, at);
+  at += headers.length;
+  for (let start = 0; start < body.length; start += BODY_BLOCK_BYTES) {
+    at = head.writeUInt32LE(crc32(body.subarray(start, start + BODY_BLOCK_BYTES)), at);
+  }
+
+  head.set(NEEDLE_MAGIC, 0);
+  writeSummary(summary, head, 2);
+  head.writeUInt16LE(id.length, 41);
+  head[43] = cookie.length;
+  head.writeUInt16LE(type.length, 44);
+  head.writeUInt16LE(headers.length, 46);
+  head.writeUInt32LE(crc32(head.subarray(NEEDLE_HEADER_BYTES)), 48);
+  stampCrc(head.subarray(0, NEEDLE_HEADER_BYTES));
+  return { summary, parts: [head, body], needleBytes: head.length + body.length };
+}
+
+/** The length of the needle that `bytes` starts with, or undefined if no sound header is there. */
+export function needleBytesOf(bytes: Buffer): number | undefined {
+  if (bytes.length < NEEDLE_HEADER_BYTES || bytes[0] !== NEEDLE_MAGIC[0] || bytes[1] !== NEEDLE_MAGIC[1]) return;
+  if (!hasValidCrc(bytes.subarray(0, NEEDLE_HEADER_BYTES))) return;
+  const bodyBytes = bytes.readUInt32LE(15);
+  const idBytes = bytes.readUInt16LE(41);
+  const fieldBytes = idBytes + bytes[43] + bytes.readUInt16LE(44) + bytes.readUInt16LE(46) + crcListBytes(bodyBytes);
+  const headBytes = NEEDLE_HEADER_BYTES + fieldBytes;
+  if (bodyBytes > MAX_BODY_BYTES || headBytes > MAX_HEAD_BYTES || idBytes > MAX_ID_BYTES) return;
+  return headBytes + bodyBytes;
+}
+
+/** Checks and decodes the head that `bytes` starts with. */
+export function decodeHead(bytes: Buffer): NeedleHead {
+  const needleBytes = needleBytesOf(bytes);
+  if (needleBytes === undefined) throw new DamageError("The needle's header fails its checksum.");
+  const headBytes = needleBytes - bytes.readUInt32LE(15);
+  if (headBytes > bytes.length || crc32(bytes.subarray(NEEDLE_HEADER_BYTES, headBytes)) !== bytes.readUInt32LE(48)) {
+    throw new DamageError("The needle's name and metadata fail their checksum.");
+  }
+  const cookieAt = NEEDLE_HEADER_BYTES + bytes.readUInt16LE(41);
+  const typeAt = cookieAt + bytes[43];
+  const headersAt = typeAt + bytes.readUInt16LE(44);
+  const crcsAt = headersAt + bytes.readUInt16LE(46);
+  return {
+    summary: readSummary(bytes, 2, bytes.toString("latin1", NEEDLE_HEADER_BYTES, cookieAt)),
+    cookie: typeAt === cookieAt ? "" : bytes.toString("latin1", cookieAt, typeAt),
+    contentType: headersAt === typeAt ? DEFAULT_CONTENT_TYPE : bytes.toString("latin1", typeAt, headersAt),
+    headers:
+      crcsAt === headersAt
+        ? NO_HEADERS
+        : (decodeCbor(bytes.subarray(headersAt, crcsAt), "The needle's metadata") as StoredHeaders),
+    headBytes,
+    blockCrcs: bytes.subarray(crcsAt, headBytes),
+  };
+}
+
+/** Checks `body`, which is meant to be the bytes from `startBytes` to `endBytes`: whole blocks, but for the last. */
+export function checkBody(head: NeedleHead, body: Buffer, startBytes: number, endBytes: number): void {
+  if (body.length !== endBytes - startBytes) throw new DamageError("The needle is cut short.");
+  let crcAt = (startBytes / BODY_BLOCK_BYTES) * CRC_BYTES;
+  for (let at = 0; at < body.length; at += BODY_BLOCK_BYTES, crcAt += CRC_BYTES) {
+    const block = body.length <= BODY_BLOCK_BYTES ? body : body.subarray(at, at + BODY_BLOCK_BYTES);
+    if (crc32(block) !== head.blockCrcs.readUInt32LE(crcAt)) {
+      throw new DamageError("The needle's bytes fail their checksum.");
+    }
+  }
+}
+
+/** What can be made of bytes that should start with a whole needle. */
+export function inspectNeedle(bytes: Buffer): { head?: NeedleHead; intact: boolean } {
+  let head: NeedleHead | undefined;
+  try {
+    head = decodeHead(bytes);
+    const { sizeBytes } = head.summary;
+    checkBody(head, bytes.subarray(head.headBytes, head.headBytes + sizeBytes), 0, sizeBytes);
+    return { head, intact: true };
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+    return { head, intact: false };
+  }
+}

@@ -1,0 +1,56 @@
+import type { ByteSource } from "../disk/disk.ts";
+import { BODY_BLOCK_BYTES, checkBody, MAX_HEAD_BYTES, type NeedleHead } from "./needle.ts";
+
+/** Bytes `first` to `last`, both included; or the final `suffix` bytes. It may reach past the blob's end. */
+export type ByteRange = { first: number; last: number } | { suffix: number };
+
+/** How much of a blob's body the reader needs. */
+export type Span = "all" | "none" | ByteRange;
+
+/** A needle's head and at least the span that was asked for, all of it checked. */
+export interface ReadNeedle {
+  head: NeedleHead;
+  body: Buffer;
+  /** Where `body` starts within the blob. */
+  bodyStartBytes: number;
+}
+
+/** Up to this length, a second read costs more than the bytes that it would spare. */
+export const ONE_READ_BYTES = 256 * 1024;
+
+/** How much to read first of a needle that takes `lengthBytes`. It always covers the head. */
+export function firstReadBytes(lengthBytes: number, span: Span): number {
+  return span === "all" || lengthBytes <= ONE_READ_BYTES ? lengthBytes : MAX_HEAD_BYTES + 16;
+}
+
+/** The range as a start and an end within the blob. It is empty if it lies outside. */
+export function boundsOf(span: Span, sizeBytes: number): [startBytes: number, endBytes: number] {
+  if (span === "all") return [0, sizeBytes];
+  if (span === "none") return [0, 0];
+  if ("suffix" in span) return [Math.max(0, sizeBytes - span.suffix), sizeBytes];
+  return span.first < sizeBytes ? [span.first, Math.min(span.last + 1, sizeBytes)] : [0, 0];
+}
+
+/** Completes the read of the needle at `offsetBytes`, of which `first` is the start. */
+export function readBody(
+  source: ByteSource,
+  offsetBytes: number,
+  first: Buffer,
+  head: NeedleHead,
+  span: Span,
+): ReadNeedle | Promise<ReadNeedle> {
+  const { sizeBytes } = head.summary;
+  if (span === "all" || head.headBytes + sizeBytes <= first.length) {
+    const body = first.subarray(head.headBytes, head.headBytes + sizeBytes);
+    checkBody(head, body, 0, sizeBytes);
+    return { head, body, bodyStartBytes: 0 };
+  }
+  const [wantedStart, wantedEnd] = boundsOf(span, sizeBytes);
+  if (wantedStart === wantedEnd) return { head, body: Buffer.alloc(0), bodyStartBytes: 0 };
+  const startBytes = wantedStart - (wantedStart % BODY_BLOCK_BYTES);
+  const endBytes = Math.min(Math.ceil(wantedEnd / BODY_BLOCK_BYTES) * BODY_BLOCK_BYTES, sizeBytes);
+  return source.read(offsetBytes + head.headBytes + startBytes, endBytes - startBytes).then((body) => {
+    checkBody(head, body, startBytes, endBytes);
+    return { head, body, bodyStartBytes: startBytes };
+  });
+}

@@ -1,0 +1,65 @@
+import type { Clock } from "../clock.ts";
+
+/**
+ * A hybrid logical clock value, as 24 hex digits:  milliseconds (12) | counter (4) | the writer's node id (8).
+ * Stamps compare as strings, and the higher one wins. On disk they are the same 12 bytes, big-endian.
+ */
+export type Stamp = string;
+
+export const STAMP_BYTES = 12;
+export const ZERO_STAMP: Stamp = "0".repeat(2 * STAMP_BYTES);
+
+const MAX_COUNTER = 0xffff;
+
+function hex(value: number, digits: number): string {
+  return value.toString(16).padStart(digits, "0");
+}
+
+export function timeMsOf(stamp: Stamp): number {
+  return Number.parseInt(stamp.slice(0, 12), 16);
+}
+
+export function higher(a: Stamp, b: Stamp): Stamp {
+  return a > b ? a : b;
+}
+
+/** The lowest stamp above `stamp`. */
+export function stampAfter(stamp: Stamp): Stamp {
+  return (BigInt(`0x${stamp}`) + 1n).toString(16).padStart(2 * STAMP_BYTES, "0");
+}
+
+export function readStamp(bytes: Buffer, at: number): Stamp {
+  return bytes.toString("hex", at, at + STAMP_BYTES);
+}
+
+/** Issues stamps above every one that it has issued or seen, whatever the clock says. */
+export class StampSource {
+  readonly #clock: Clock;
+  readonly #node: string;
+  #highest = ZERO_STAMP;
+
+  constructor(clock: Clock, nodeId: number) {
+    this.#clock = clock;
+    this.#node = hex(nodeId, 8);
+  }
+
+  get highest(): Stamp {
+    return this.#highest;
+  }
+
+  observe(stamp: Stamp): void {
+    if (stamp > this.#highest) this.#highest = stamp;
+  }
+
+  next(): Stamp {
+    const nowMs = Math.floor(this.#clock.nowMs());
+    let timeMs = timeMsOf(this.#highest);
+    let counter = Number.parseInt(this.#highest.slice(12, 16), 16) + 1;
+    if (nowMs > timeMs || counter > MAX_COUNTER) {
+      timeMs = Math.max(nowMs, timeMs + 1);
+      counter = 0;
+    }
+    this.#highest = hex(timeMs, 12) + hex(counter, 4) + this.#node;
+    return this.#highest;
+  }
+}

@@ -1,0 +1,65 @@
+import type { Disk } from "../disk/disk.ts";
+import { DamageError, keepDamage, RefusedError } from "../errors.ts";
+import { chunkName, groupDir, isVersionDirName } from "../file-names.ts";
+import type { Identity } from "../identity.ts";
+import type { Stamp } from "../needle/stamp.ts";
+import { readAttributes, type StoredAttributes, versionNameOf } from "./attributes.ts";
+import { readChunkHeader } from "./chunk.ts";
+import type { VersionRecord } from "./version-log.ts";
+
+export interface GroupPlace {
+  disk: Disk;
+  dataDir: string;
+  identity: Identity;
+}
+
+/** A directory that holds a version. It got its name only once it was whole and synced. */
+export interface Candidate {
+  name: string;
+  attributes: StoredAttributes | DamageError;
+  /** Empty if nothing tells it. */
+  cut: Stamp;
+}
+
+/**
+ * A group's versions, the one to serve first. There is more than one only after a crash in a merge.
+ *
+ * The highest cut comes first even if `global_version` lacks it. Such a version is complete, and a missing record may be
+ * a rotted one, whose predecessor is long gone.
+ */
+export async function findCandidates(
+  place: GroupPlace,
+  group: number,
+  names: string[],
+  records: VersionRecord[],
+): Promise<Candidate[]> {
+  const candidates: Candidate[] = [];
+  for (const name of names.filter(isVersionDirName)) {
+    const dir = `${groupDir(place.dataDir, group)}/${name}`;
+    const attributes = await readAttributes(place.disk, dir).catch(keepDamage);
+    if (attributes instanceof DamageError) {
+      const logged = records.findLast((record) => name.startsWith(versionNameOf(record)));
+      candidates.push({ name, attributes, cut: (await cutInChunks(place, dir)) ?? logged?.cut ?? "" });
+    } else if (attributes.facts.group !== group || attributes.facts.chunkBytes.length !== place.identity.chunks) {
+      throw new RefusedError(`${dir} belongs to another group or store. Move it out of the way.`);
+    } else {
+      candidates.push({ name, attributes, cut: attributes.facts.cut });
+    }
+  }
+
+  const rankOf = ({ name, attributes, cut }: Candidate): string => {
+    const isSound = !(attributes instanceof DamageError);
+    const isCommitted = isSound && attributes.sha1 === records.at(-1)?.attributesSha1;
+    return `${cut}${Number(isSound)}${Number(isCommitted)}${Number(!name.endsWith(".old"))}`;
+  };
+  return candidates.sort((a, b) => (rankOf(a) < rankOf(b) ? 1 : -1));
+}
+
+async function cutInChunks({ disk, identity }: GroupPlace, dir: string): Promise<Stamp | undefined> {
+  let cut: Stamp | undefined;
+  for (let chunk = 0; chunk < identity.chunks; chunk++) {
+    const header = await readChunkHeader(disk, `${dir}/${chunkName(chunk)}`).catch(keepDamage);
+    if (!(header instanceof DamageError) && header.cut > (cut ?? "")) cut = header.cut;
+  }
+  return cut;
+}

@@ -1,0 +1,209 @@
+import { Holds } from "../concurrency/holds.ts";
+import type { FileCache } from "../disk/file-cache.ts";
+import { ensureDirectory } from "../disk/whole-file.ts";
+import { DamageError, DiskError, keepDamage } from "../errors.ts";
+import {
+  displaced,
+  groupDir,
+  isTemporary,
+  isVersionDirName,
+  stagingDir,
+  temporary,
+  versionLogPath,
+} from "../file-names.ts";
+import { higher, type Stamp, ZERO_STAMP } from "../needle/stamp.ts";
+import { readAttributes, type StoredAttributes, versionNameOf } from "./attributes.ts";
+import { findCandidates, type GroupPlace } from "./candidates.ts";
+import { Version } from "./version.ts";
+import { commitVersion, readVersionLog, type VersionRecord } from "./version-log.ts";
+
+export interface GroupContext extends GroupPlace {
+  files: FileCache;
+  readOnly: boolean;
+}
+
+/** What a group serves. It is replaced as a whole, so a reader never sees one version's cut with another's needles. */
+export interface GroupState {
+  /** Every needle stamped at or before it is in the version, or dead. */
+  cut: Stamp;
+  /** The best version on disk. Its cut is below the group's only if the right version has been lost. */
+  onDisk?: { name: string; cut: Stamp };
+  version?: Version;
+  /** Set if there should be a version and it cannot be loaded. Then nothing is known to be absent. */
+  damage?: DamageError;
+  /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
+  needsRewrite?: boolean;
+  /** What `global_version` says of it, or will. */
+  record?: VersionRecord;
+}
+
+/** True if no repair on this host can bring the group's version back. */
+export function isVersionLost({ damage, onDisk, cut }: GroupState): boolean {
+  return damage !== undefined && onDisk?.cut !== cut;
+}
+
+function recordOf({ facts, sha1 }: StoredAttributes): VersionRecord {
+  return { digest: facts.digest, cut: facts.cut, attributesSha1: sha1 };
+}
+
+/** A group's directory, and the passage from one version to the next. Only one change may be under way. */
+export class Group {
+  readonly number: number;
+  readonly #context: GroupContext;
+  readonly #dir: string;
+  #state: GroupState = { cut: ZERO_STAMP };
+  #listings = new Holds();
+  #isUnsettled = false;
+
+  constructor(context: GroupContext, number: number) {
+    this.#context = context;
+    this.number = number;
+    this.#dir = groupDir(context.dataDir, number);
+  }
+
+  get state(): GroupState {
+    return this.#state;
+  }
+
+  /** Until `release`, the version stays open, and the hot entries above its cut are not swept. */
+  hold(): { state: GroupState; release(): void } {
+    const holds = this.#listings;
+    holds.take();
+    return { state: this.#state, release: () => holds.release() };
+  }
+
+  get versionDir(): string | undefined {
+    return this.#state.onDisk && `${this.#dir}/${this.#state.onDisk.name}`;
+  }
+
+  /** Serves the best version on disk, and finishes or undoes the merge that a crash or an error has cut short. */
+  async load(): Promise<void> {
+    const { disk, dataDir, files, readOnly } = this.#context;
+    const names = await disk.list(this.#dir);
+    const { records } = await readVersionLog(disk, versionLogPath(dataDir, this.number));
+    const candidates = await findCandidates(this.#context, this.number, names, records);
+    const best = candidates.at(0);
+    const cut = higher(records.at(-1)?.cut ?? ZERO_STAMP, this.#state.cut);
+
+    if (!best || best.cut < cut) {
+      const isLost = best !== undefined || cut !== ZERO_STAMP;
+      await this.#serve(isLost ? this.#lostState(cut, best && { name: best.name, cut: best.cut }) : { cut });
+    } else if (best.attributes instanceof DamageError) {
+      await this.#serve({ cut: best.cut, onDisk: { name: best.name, cut: best.cut }, damage: best.attributes });
+    } else {
+      const dirName = readOnly ? best.name : await this.#restoreName(best.name);
+      const loaded = await Version.load(disk, files, `${this.#dir}/${dirName}`, best.attributes).catch(keepDamage);
+      const state = { cut: best.cut, onDisk: { name: dirName, cut: best.cut }, record: recordOf(best.attributes) };
+      await this.#serve(loaded instanceof DamageError ? { ...state, damage: loaded } : { ...state, version: loaded });
+    }
+    if (readOnly || names.length === 0) return;
+
+    this.#isUnsettled = true;
+    try {
+      await this.#commitAndTidy(candidates.length > 1 || records.at(-1)?.cut !== this.#state.cut);
+    } catch (error) {
+      // A full disk must still start and serve.
+      if (!(error instanceof DiskError && error.isFull)) throw error;
+    }
+  }
+
+  /** The hot tier has dropped needles up to `cut`, so a version with a lower cut is not the whole truth. */
+  async expectCut(cut: Stamp): Promise<void> {
+    if (cut > this.#state.cut) await this.#serve(this.#lostState(cut, this.#state.onDisk));
+  }
+
+  /** Makes an empty staging directory. */
+  async stage(): Promise<string> {
+    const { disk, dataDir } = this.#context;
+    if (this.#isUnsettled) await this.load();
+    await ensureDirectory(disk, this.#dir);
+    await this.unstage();
+    await disk.makeDirectory(stagingDir(dataDir, this.number));
+    return stagingDir(dataDir, this.number);
+  }
+
+  unstage(): Promise<void> {
+    return this.#context.disk.remove(stagingDir(this.#context.dataDir, this.number));
+  }
+
+  /** Swaps in the version in the staging directory, whose files are synced. It returns when no reader has the old one. */
+  async install(): Promise<void> {
+    const { disk, dataDir, files } = this.#context;
+    const staging = stagingDir(dataDir, this.number);
+    const attributes = await readAttributes(disk, staging);
+    const dirName = versionNameOf(attributes.facts);
+    const dir = `${this.#dir}/${dirName}`;
+    const version = await Version.load(disk, files, staging, attributes, dir);
+
+    this.#isUnsettled = true;
+    // The name does not cover the cut, so a rewritten or repaired version can have its predecessor's.
+    if ((await disk.list(this.#dir)).includes(dirName)) {
+      await this.#state.version?.pin();
+      await this.#discard(displaced(dirName));
+      await disk.rename(dir, displaced(dir));
+    }
+    await disk.rename(staging, dir);
+    // Or a power cut could keep the commit and lose the name.
+    await disk.syncDirectory(this.#dir);
+    const record = recordOf(attributes);
+    await commitVersion(disk, versionLogPath(dataDir, this.number), record);
+
+    await this.#serve({ cut: record.cut, onDisk: { name: dirName, cut: record.cut }, version, record });
+    await this.#commitAndTidy(false);
+  }
+
+  async close(): Promise<void> {
+    await this.#listings.drained();
+    await this.#state.version?.close();
+  }
+
+  #lostState(cut: Stamp, onDisk: GroupState["onDisk"]): GroupState {
+    return {
+      cut,
+      onDisk,
+      damage: new DamageError(`The latest version of group ${this.number} is missing from ${this.#dir}.`),
+    };
+  }
+
+  async #serve(state: GroupState): Promise<void> {
+    const previous = this.#state.version;
+    const holds = this.#listings;
+    this.#state = state;
+    this.#listings = new Holds();
+    await holds.drained();
+    await previous?.close();
+  }
+
+  /** Moves a displaced version back, over the successor that was never committed. */
+  async #restoreName(name: string): Promise<string> {
+    const plain = name.slice(0, 8);
+    if (name === plain) return name;
+    await this.#discard(plain);
+    await this.#context.disk.rename(`${this.#dir}/${name}`, `${this.#dir}/${plain}`);
+    return plain;
+  }
+
+  /** Other versions go only once the served one is loaded and committed. */
+  async #commitAndTidy(mayBeUnsynced: boolean): Promise<void> {
+    const { disk, dataDir } = this.#context;
+    const { record, version, onDisk } = this.#state;
+    for (const name of (await disk.list(this.#dir)).filter(isTemporary)) await disk.remove(`${this.#dir}/${name}`);
+    if (mayBeUnsynced) await disk.syncDirectory(this.#dir);
+    if (record) await commitVersion(disk, versionLogPath(dataDir, this.number), record);
+    for (const name of version ? (await disk.list(this.#dir)).filter(isVersionDirName) : []) {
+      if (name !== onDisk?.name) await this.#discard(name);
+    }
+    this.#isUnsettled = false;
+  }
+
+  async #discard(name: string): Promise<void> {
+    const { disk } = this.#context;
+    if (!(await disk.list(this.#dir)).includes(name)) return;
+    const trash = temporary(`${this.#dir}/${name}`);
+    await disk.remove(trash);
+    // Renamed first, so that a crash cannot leave half a version under a version's name.
+    await disk.rename(`${this.#dir}/${name}`, trash);
+    await disk.syncDirectory(this.#dir);
+    await disk.remove(trash);
+  }
+}

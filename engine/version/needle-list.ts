@@ -1,0 +1,62 @@
+/**
+ * `needle_list`: the file header, then a record for each needle, in key order. The key tells the chunk.
+ *
+ *   0  key (16)    16  stamp (12)    28  needle length, u32    32  slot's offset in the chunk, u48    38  expiry, u48
+ */
+import type { ByteSource } from "../disk/disk.ts";
+import { checkFileHeader, FILE_HEADER_BYTES } from "../disk/file-header.ts";
+import { KEY_BYTES } from "../needle/address.ts";
+import type { ExpectedNeedle } from "../needle/carry.ts";
+import { readStamp } from "../needle/stamp.ts";
+import type { FileHashes } from "./attributes.ts";
+import { checkedBlocks } from "./hashed-file.ts";
+
+const RECORD_BYTES = 44;
+const BATCH_RECORDS = 512;
+
+export interface ListedNeedle extends ExpectedNeedle {
+  offsetBytes: number;
+  expiresMs: number;
+}
+
+export function encodeListed(needle: Omit<ListedNeedle, "offsetBytes">, offsetBytes: number): Buffer {
+  const bytes = Buffer.allocUnsafe(RECORD_BYTES);
+  bytes.write(needle.key, 0, "hex");
+  bytes.write(needle.stamp, 16, "hex");
+  bytes.writeUInt32LE(needle.needleBytes, 28);
+  bytes.writeUIntLE(offsetBytes, 32, 6);
+  bytes.writeUIntLE(needle.expiresMs, 38, 6);
+  return bytes;
+}
+
+function decodeListed(bytes: Buffer, at: number): ListedNeedle {
+  return {
+    key: bytes.toString("hex", at, at + KEY_BYTES),
+    stamp: readStamp(bytes, at + 16),
+    needleBytes: bytes.readUInt32LE(at + 28),
+    offsetBytes: bytes.readUIntLE(at + 32, 6),
+    expiresMs: bytes.readUIntLE(at + 38, 6),
+  };
+}
+
+/** No record comes out of a block that does not match its hash. */
+export async function* readNeedleList(
+  source: ByteSource,
+  hashes: FileHashes,
+  path: string,
+): AsyncGenerator<ListedNeedle[]> {
+  let rest: Buffer | undefined;
+  for await (const block of checkedBlocks(source, hashes, path)) {
+    if (!rest) checkFileHeader(block, "needle_list");
+    const bytes = rest ? Buffer.concat([rest, block]) : block.subarray(FILE_HEADER_BYTES);
+    let at = 0;
+    while (at + RECORD_BYTES <= bytes.length) {
+      const batch: ListedNeedle[] = [];
+      for (; at + RECORD_BYTES <= bytes.length && batch.length < BATCH_RECORDS; at += RECORD_BYTES) {
+        batch.push(decodeListed(bytes, at));
+      }
+      yield batch;
+    }
+    rest = bytes.subarray(at);
+  }
+}

@@ -1,0 +1,156 @@
+import { Holds } from "../concurrency/holds.ts";
+import { settleAll } from "../concurrency/settle.ts";
+import { type ByteSource, type Disk, memorySource } from "../disk/disk.ts";
+import type { CachedFile, FileCache } from "../disk/file-cache.ts";
+import { DamageError, keepDamage } from "../errors.ts";
+import { BLOOM, chunkName, FILENAMES, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
+import { type Address, chunkOf, type Key, keyOf, prefixOf } from "../needle/address.ts";
+import { decodeHead } from "../needle/needle.ts";
+import { firstReadBytes, ONE_READ_BYTES, type ReadNeedle, readBody, type Span } from "../needle/read-needle.ts";
+import type { StoredAttributes, VersionFacts } from "./attributes.ts";
+import { CHUNK_HEADER_BYTES, SEAL_BYTES, sealSeedOf, unseal } from "./chunk.ts";
+import { FilenamesReader } from "./filenames.ts";
+import { readChecked } from "./hashed-file.ts";
+import { KeyFilter } from "./key-filter.ts";
+import { LayeredIndex, type Slot } from "./layered-index.ts";
+
+interface Chunk {
+  file: CachedFile;
+  sealSeed: number;
+  /** Added to a place in bytes, gives the offset in this chunk. */
+  shiftBytes: number;
+}
+
+/** One immutable version of a group, ready to be read. */
+export class Version {
+  readonly facts: VersionFacts;
+  readonly filenames: FilenamesReader;
+  readonly #holds = new Holds();
+  readonly #index: LayeredIndex;
+  readonly #filter: KeyFilter;
+  readonly #chunks: Chunk[] = [];
+  readonly #files: CachedFile[];
+
+  private constructor(
+    files: FileCache,
+    dir: string,
+    attributes: StoredAttributes,
+    index: LayeredIndex,
+    filter: KeyFilter,
+  ) {
+    const { facts } = attributes;
+    this.facts = facts;
+    this.#index = index;
+    this.#filter = filter;
+    let shiftBytes = CHUNK_HEADER_BYTES;
+    for (const [chunk, bytes] of facts.chunkBytes.entries()) {
+      const sealSeed = sealSeedOf(facts.cut, facts.group, chunk);
+      this.#chunks.push({ file: files.file(`${dir}/${chunkName(chunk)}`), sealSeed, shiftBytes });
+      shiftBytes -= bytes;
+    }
+    const names = files.file(`${dir}/${FILENAMES}`);
+    this.filenames = new FilenamesReader(names, attributes.files[FILENAMES].sizeBytes, facts.cut);
+    this.#files = [names, ...this.#chunks.map((chunk) => chunk.file)];
+  }
+
+  /** Reads the index and the filter from `dir`, and no chunk. `servedFrom` is where the files will be when read. */
+  static async load(
+    disk: Disk,
+    files: FileCache,
+    dir: string,
+    attributes: StoredAttributes,
+    servedFrom = dir,
+  ): Promise<Version> {
+    const [layerIndex, needleIndex, bloom] = await settleAll(
+      [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) => readChecked(disk, `${dir}/${name}`, attributes.files[name])),
+    );
+    return new Version(
+      files,
+      servedFrom,
+      attributes,
+      new LayeredIndex({ layerIndex, needleIndex }),
+      new KeyFilter(bloom),
+    );
+  }
+
+  get indexBytes(): number {
+    return this.#index.sizeBytes + this.#filter.bytes.length;
+  }
+
+  get dataBytes(): number {
+    return this.facts.chunkBytes.reduce((sum, bytes) => sum + bytes, 0);
+  }
+
+  /** From RAM alone, so now and then it is a neighbour's size. */
+  likelyBytesOf(key: Key): number {
+    if (!this.#filter.mayHold(key)) return 0;
+    return (this.#index.find(prefixOf(key))[0]?.sizeUnits ?? 0) * this.facts.alignment;
+  }
+
+  /** Undefined only if the version is known not to hold the address. */
+  async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const prefix = prefixOf(address.key);
+    const slots = this.#filter.mayHold(address.key) ? this.#index.find(prefix) : [];
+    if (slots.length > 0) {
+      const chunk = this.#chunks[chunkOf(prefix, this.#chunks.length)];
+      this.#holds.take();
+      try {
+        const found = await (slots.length === 1
+          ? this.#readSlot(chunk, chunk.file, slots[0], address, span)
+          : this.#readRun(chunk, slots, address, span));
+        if (found) return found;
+      } finally {
+        this.#holds.release();
+      }
+    }
+    for (const [first, last] of this.facts.gaps) {
+      if (prefix >= first && prefix <= last) throw new DamageError("Blobs were lost where this one would be.");
+    }
+    return undefined;
+  }
+
+  /** Opens every file and keeps it open, so that reads go on while the directory is renamed. */
+  async pin(): Promise<void> {
+    await settleAll(this.#files.map((file) => file.pin().catch(keepDamage)));
+  }
+
+  /** Waits for the readers. No new one may come. */
+  async close(): Promise<void> {
+    await this.#holds.drained();
+    for (const file of this.#files) await file.close();
+  }
+
+  async #readRun(chunk: Chunk, slots: Slot[], address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const { alignment } = this.facts;
+    const startBytes = slots[0].placeUnits * alignment + chunk.shiftBytes;
+    const runBytes = slots.reduce((sum, slot) => sum + slot.sizeUnits * alignment, 0);
+    const source =
+      runBytes <= ONE_READ_BYTES ? memorySource(await chunk.file.read(startBytes, runBytes), startBytes) : chunk.file;
+    let damage: DamageError | undefined;
+    for (const slot of slots) {
+      const found = await this.#readSlot(chunk, source, slot, address, span).catch(keepDamage);
+      if (found instanceof DamageError) damage = found;
+      else if (found) return found;
+    }
+    if (damage) throw damage;
+    return undefined;
+  }
+
+  async #readSlot(
+    chunk: Chunk,
+    source: ByteSource,
+    slot: Slot,
+    address: Address,
+    span: Span,
+  ): Promise<ReadNeedle | undefined> {
+    const { alignment } = this.facts;
+    const offsetBytes = slot.placeUnits * alignment + chunk.shiftBytes;
+    const bytes = await source.read(offsetBytes, firstReadBytes(slot.sizeUnits * alignment, span));
+    const first = unseal(chunk.sealSeed, offsetBytes, bytes);
+    if (!first) throw new DamageError("The needle is not in its place in the chunk.");
+    const head = decodeHead(first);
+    if (head.summary.id === address.id) return readBody(source, offsetBytes + SEAL_BYTES, first, head, span);
+    if (prefixOf(keyOf(head.summary.id)) === prefixOf(address.key)) return undefined;
+    throw new DamageError("Another needle lies in the needle's place.");
+  }
+}

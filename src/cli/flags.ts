@@ -1,0 +1,83 @@
+/** Every flag. Each is also a variable (`--token-file` is HAYLOFT_TOKEN_FILE) and a key of the config file. */
+import { MAX_CHUNKS, MAX_GROUPS } from "../../engine/identity.ts";
+import {
+  parseBucket,
+  parseBytes,
+  parseDurationMs,
+  parseListen,
+  parseServerUrl,
+  parseSwitch,
+  wholeNumber,
+} from "./values.ts";
+
+export interface Flag<Value> {
+  help: string;
+  /** What the help calls its value. A switch has none. */
+  value?: string;
+  parse(text: string): Value;
+  /** It may be repeated, and one value may hold several, with commas between. */
+  isList?: boolean;
+  /** In the config file, it is relative to that file. */
+  isPath?: boolean;
+}
+
+function valued<Value>(value: string, parse: (text: string) => Value, help: string): Flag<Value> {
+  return { value, parse, help };
+}
+
+function path(value: string, help: string): Flag<string> {
+  return { value, parse: (text) => text, help, isPath: true };
+}
+
+function toggle(help: string): Flag<boolean> {
+  return { parse: parseSwitch, help };
+}
+
+function list<Value>(flag: Flag<Value>): Flag<Value> & { isList: true } {
+  return { ...flag, isList: true };
+}
+
+export const FLAGS = {
+  config: path("FILE", "a TOML file that sets any of these flags"),
+  data: path("DIR", "the store's directory"),
+  server: valued("URL", parseServerUrl, "a running host, in place of --data"),
+  json: toggle("print one JSON value on standard output"),
+
+  listen: valued("HOST:PORT", parseListen, "where to serve (default: 127.0.0.1:7070)"),
+  groups: valued("N", wholeNumber(1, MAX_GROUPS), "groups of a new store (default: 64)"),
+  chunks: valued("N", wholeNumber(1, MAX_CHUNKS), "chunks in each version of a new store (default: 12)"),
+  "merge-files": valued(
+    "N",
+    wholeNumber(1),
+    "merge a group at this many hot needles (default: a quarter of its version, 10000 at least)",
+  ),
+  "merge-age": valued("TIME", parseDurationMs, "merge a group when a hot needle is this old (default: 15d)"),
+  "merge-rate": valued("SIZE", parseBytes, "bytes a second for background merges and compaction (default: no limit)"),
+  "open-files": valued(
+    "N",
+    wholeNumber(8),
+    "chunks and volumes to keep open (default: 1024, or a quarter of ulimit -n)",
+  ),
+  "token-file": path("FILE", "a file that holds the token"),
+  insecure: toggle("serve beyond loopback with no token"),
+  "public-read": list(valued("BUCKET", parseBucket, "a bucket whose blobs anyone may read (may be repeated)")),
+  "tls-cert": path("FILE", "the certificate chain, as PEM"),
+  "tls-key": path("FILE", "the certificate's private key, as PEM"),
+  "tls-ca": path("FILE", "a certificate to trust for https, as PEM"),
+
+  group: valued("N", wholeNumber(0), "only this group"),
+  chunk: valued("K", wholeNumber(0), "of the chunks, repair only this one"),
+  bucket: valued("BUCKET", parseBucket, "the bucket to fill"),
+  force: toggle("also rewrite what has not changed"),
+  "dry-run": toggle("say what would be done, and change nothing"),
+  rate: valued("SIZE", parseBytes, "bytes a second, such as 100MB"),
+  "accept-loss": toggle("give up the blobs that cannot be saved, so that they answer 404"),
+};
+
+export type FlagName = keyof typeof FLAGS;
+
+export type Settings = {
+  [Name in FlagName]?: (typeof FLAGS)[Name] extends { isList: true }
+    ? ReturnType<(typeof FLAGS)[Name]["parse"]>[]
+    : ReturnType<(typeof FLAGS)[Name]["parse"]>;
+};

@@ -1,0 +1,67 @@
+import { writeSync } from "node:fs";
+import { SingleBar } from "cli-progress";
+import type { Log } from "../../engine/log.ts";
+
+/** Returns only when all of it is written, since the process may exit next. */
+function write(fd: number, line: string): void {
+  const bytes = Buffer.from(`${line}\n`);
+  for (let done = 0; done < bytes.length; ) {
+    try {
+      done += writeSync(fd, bytes, done);
+    } catch (error) {
+      // Anything else means that the reader has gone, as `head` does.
+      if ((error as NodeJS.ErrnoException).code !== "EAGAIN") return;
+      Bun.sleepSync(1);
+    }
+  }
+}
+
+export function printResult(line: string): void {
+  write(1, line);
+}
+
+export function printNotice(line: string): void {
+  write(2, process.stderr.isTTY ? `\r\x1b[K${line}` : line);
+}
+
+/** For a command that opens a store itself: what is wrong, in plain lines. */
+export const commandLog: Log = {
+  info: () => {},
+  warn: (fields, message) =>
+    printNotice(Object.keys(fields).length > 0 ? `${message} ${JSON.stringify(fields)}` : message),
+  error: (fields, message) => commandLog.warn(fields, message),
+};
+
+const QUIET_MS = 2000;
+
+/** A bar on a terminal. Elsewhere it is a line every two seconds, and a quick job prints none. */
+export class ProgressBar {
+  readonly #bar: SingleBar;
+  readonly #showAtMs = performance.now() + (process.stderr.isTTY ? 0 : QUIET_MS);
+  #isShown = false;
+
+  constructor(label: string, format: (amount: number) => string) {
+    this.#bar = new SingleBar({
+      format: `${label} [{bar}] {percentage}% | {value} of {total} | {eta_formatted} left`,
+      formatValue: (value, _, field) => (field === "value" || field === "total" ? format(value) : String(value)),
+      stream: process.stderr,
+      barsize: 24,
+      linewrap: true,
+      noTTYOutput: true,
+      notTTYSchedule: QUIET_MS,
+      clearOnComplete: true,
+    });
+  }
+
+  update(done: number, total: number): void {
+    if (total === 0 || performance.now() < this.#showAtMs) return;
+    if (!this.#isShown) this.#bar.start(total, done);
+    this.#isShown = true;
+    this.#bar.setTotal(total);
+    this.#bar.update(done);
+  }
+
+  stop(): void {
+    if (this.#isShown) this.#bar.stop();
+  }
+}

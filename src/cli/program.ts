@@ -1,0 +1,66 @@
+import { Command, CommanderError, Option } from "commander";
+import { InputError, StoreError } from "../../engine/errors.ts";
+import { version } from "../../package.json";
+import { COMMANDS, type CommandSpec } from "./commands.ts";
+import { FLAGS, type FlagName } from "./flags.ts";
+import { printNotice, printResult } from "./output.ts";
+import { type Layer, resolveSettings } from "./settings.ts";
+import { UsageError } from "./usage-error.ts";
+
+const FOOTER = `
+Every flag is also a variable (--token-file is HAYLOFT_TOKEN_FILE) and a key in --config FILE.
+Exit status: 0 done and healthy; 1 failed, or damage found or left; 2 wrong usage.`;
+
+interface Invocation {
+  spec: CommandSpec;
+  flags: Layer;
+  words: string[];
+}
+
+function optionOf(name: FlagName): Option {
+  const { value, help } = FLAGS[name];
+  if (!value) return new Option(`--${name}`, help);
+  return new Option(`--${name} <${value}>`, help).argParser((text, before: string[] = []) => [...before, text]);
+}
+
+function parseWords(words: string[]): Invocation {
+  let invocation: Invocation | undefined;
+  const program = new Command("hayloft")
+    .description("A store for billions of small blobs.")
+    .version(version)
+    .addHelpText("afterAll", FOOTER)
+    .showHelpAfterError("See hayloft --help, or hayloft COMMAND --help.")
+    .exitOverride();
+  for (const spec of COMMANDS) {
+    const command = program.command(spec.usage).description(spec.summary);
+    const options = spec.flags.map((name) => ({ name, option: optionOf(name) }));
+    for (const { option } of options) command.addOption(option);
+    command.action(() => {
+      const flags: Layer = new Map();
+      for (const { name, option } of options) {
+        const given = command.getOptionValue(option.attributeName()) as string[] | true | undefined;
+        if (given) flags.set(name, { texts: given === true ? ["true"] : given, label: `--${name}` });
+      }
+      invocation = { spec, flags, words: command.args };
+    });
+  }
+  program.parse(words, { from: "user" });
+  return invocation as Invocation;
+}
+
+/** Gives the exit status. A bug is thrown. */
+export async function runProgram(words: string[]): Promise<number> {
+  let wantsJson = words.includes("--json");
+  try {
+    const { spec, flags, words: rest } = parseWords(words);
+    const settings = resolveSettings(spec.flags, flags, process.env);
+    wantsJson = settings.json ?? false;
+    return await spec.run(settings, rest);
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    if (!(error instanceof UsageError || error instanceof StoreError)) throw error;
+    printNotice(`hayloft: ${error.message}`);
+    if (wantsJson) printResult(JSON.stringify({ ok: false, error: error.message }));
+    return error instanceof UsageError || error instanceof InputError ? 2 : 1;
+  }
+}

@@ -1,0 +1,76 @@
+/** What the commands print for people. */
+import type { DamagedFile, LostBlob } from "../../recovery/report.ts";
+import type { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../host/operations.ts";
+import type { Status } from "../host/status.ts";
+import type { ImportAnswer } from "../import/import-folder.ts";
+import { counted, formatBytes, quoted } from "./values.ts";
+
+const LOST_REMEDY =
+  "A lost blob answers 500 until it is written again or deleted. To give them all up: hayloft recover --accept-loss";
+
+function lostLines({ lost, lost_count: count }: { lost: LostBlob[]; lost_count: number }): string[] {
+  const lines = lost.map((blob) => {
+    if ("key" in blob) return `lost: a blob of group ${blob.group} with the key ${blob.key}, whose name is lost too`;
+    return `lost: ${quoted(`${blob.bucket}/${blob.name}`)}${blob.alt === "" ? "" : ` alt ${quoted(blob.alt)}`}`;
+  });
+  return count > lost.length ? [...lines, `lost: ${counted(count - lost.length, "more blob")}`] : lines;
+}
+
+function damageLines(answer: VerifyAnswer): string[] {
+  const line = (label: string) => (damaged: DamagedFile) => `${label}: ${damaged.file}: ${damaged.problem}`;
+  return [...answer.damaged.map(line("damaged")), ...answer.gaps.map(line("gap")), ...lostLines(answer)];
+}
+
+function damageSummary({ damaged, lost_count: lost, gaps }: VerifyAnswer): string {
+  const parts = [counted(damaged.length, "damaged file"), counted(lost, "lost blob")];
+  return [...parts, ...(gaps.length > 0 ? [counted(gaps.length, "gap")] : [])].join(", ");
+}
+
+export function statusLines(status: Status): string[] {
+  const merged = status.groups.filter((group) => group.version !== null).length;
+  const aBlob = status.merged_blobs > 0 ? ` (${(status.index_bytes / status.merged_blobs).toFixed(1)} B a blob)` : "";
+  const hot = `${counted(status.hot_blobs, "blob")} and ${counted(status.hot_deletes, "delete")}`;
+  return [
+    `Hot tier  ${hot}, ${formatBytes(status.volume_bytes)} in ${counted(status.volumes, "volume")}`,
+    `Merged    ${counted(status.merged_blobs, "blob")}, ${formatBytes(status.merged_bytes)} in ${merged} of ${counted(status.groups.length, "group")}`,
+    `Index     ${formatBytes(status.index_bytes)} of RAM${aBlob}`,
+    `Disk      ${formatBytes(status.free_bytes)} free`,
+    ...status.problems.map((problem) => `Problem   ${problem}`),
+    status.problems.length > 0 ? "Next: hayloft recover" : "No known damage. hayloft verify reads every byte.",
+  ];
+}
+
+export function mergeLines(answer: MergeAnswer): string[] {
+  const { merged, failed, dry_run: isDry } = answer;
+  const needles = merged.reduce((sum, group) => sum + group.hot_needles, 0);
+  const summary = `${counted(needles, "hot needle")} in ${counted(merged.length, "group")}`;
+  return [
+    ...(isDry ? merged.map(({ group, hot_needles: count }) => `group ${group}: ${counted(count, "hot needle")}`) : []),
+    ...failed.map(({ group, error }) => `failed: ${group === undefined ? "compaction" : `group ${group}`}: ${error}`),
+    ...lostLines(answer),
+    merged.length + failed.length === 0 ? "Nothing to merge." : `${isDry ? "Would merge" : "Merged"} ${summary}.`,
+    ...(answer.lost_count > 0 ? [LOST_REMEDY] : []),
+  ];
+}
+
+export function verifyLines(answer: VerifyAnswer): string[] {
+  const checked = `Checked ${formatBytes(answer.checked_bytes)}`;
+  if (answer.ok) return [`${checked}: no damage.`];
+  return [...damageLines(answer), `${checked}: ${damageSummary(answer)}. Next: hayloft recover`];
+}
+
+export function recoverLines(answer: RecoverAnswer): string[] {
+  const { found, repairs, dry_run: isDry } = answer;
+  if (found.ok && repairs.length === 0) return [`Checked ${formatBytes(found.checked_bytes)}: nothing to recover.`];
+  const done = repairs.map((repair) => `${isDry ? "plan" : "done"}: ${repair}`);
+  if (isDry) return [...damageLines(found), ...done, `Found ${damageSummary(found)}. Nothing was changed.`];
+  const fetched = `${formatBytes(answer.fetched_bytes)} fetched`;
+  if (answer.ok) return [...damageLines(found), ...done, `The store is healthy again (${fetched}).`];
+  return [...done, ...damageLines(answer), `Left: ${damageSummary(answer)} (${fetched}).`, LOST_REMEDY];
+}
+
+export function importLines(answer: ImportAnswer): string[] {
+  const others = [`${answer.unchanged} unchanged`, `${answer.skipped} skipped`, `${answer.failed} failed`];
+  const imported = `${counted(answer.imported, "file")} (${formatBytes(answer.imported_bytes)})`;
+  return [`Imported ${imported} in ${answer.seconds.toFixed(1)} s: ${others.join(", ")}.`];
+}

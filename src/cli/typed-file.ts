@@ -1,0 +1,59 @@
+/** Files that people write by hand, in whatever editor they have. */
+import { closeSync, openSync, readSync } from "node:fs";
+import { toDiskError } from "../../engine/disk/real-disk.ts";
+import { UsageError } from "./usage-error.ts";
+
+const MOST_BYTES = 1024 * 1024;
+
+function encodingOf(bytes: Buffer): Bun.Encoding {
+  const start = bytes.toString("hex", 0, 2);
+  // With no byte-order mark, UTF-16 shows by the zero half of its first character.
+  if (start === "fffe" || (bytes.length >= 2 && bytes[0] !== 0 && bytes[1] === 0)) return "utf-16le" as Bun.Encoding;
+  if (start === "feff" || (bytes.length >= 2 && bytes[0] === 0)) return "utf-16be" as Bun.Encoding;
+  return "utf-8";
+}
+
+function readBounded(path: string): Buffer {
+  const bytes = Buffer.alloc(MOST_BYTES + 1);
+  const fd = openSync(path, "r");
+  try {
+    // Not by its size: it may be a pipe.
+    for (let done = 0; ; ) {
+      const count = readSync(fd, bytes, done, bytes.length - done, null);
+      if (count === 0) return bytes.subarray(0, done);
+      done += count;
+    }
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** The text, with no byte-order mark, LF for every line's end, and no spaces around any line. */
+export function readTypedFile(path: string, what: string): string {
+  let bytes: Buffer;
+  try {
+    bytes = readBounded(path);
+  } catch (error) {
+    throw new UsageError((toDiskError(error, `read the ${what}`, path) as Error).message);
+  }
+  if (bytes.length > MOST_BYTES)
+    throw new UsageError(`The ${what} ${path} is over 1 MiB, so it cannot be the right file.`);
+  try {
+    const lines = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes).split(/\r\n|\r|\n/);
+    return lines.map((line) => line.trim()).join("\n");
+  } catch {
+    throw new UsageError(`The ${what} ${path} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
+  }
+}
+
+export function readToken(path: string): string {
+  const lines = readTypedFile(path, "token file")
+    .split("\n")
+    .filter((line) => line !== "");
+  if (lines.length !== 1)
+    throw new UsageError(`The token file ${path} must have one line of text, and has ${lines.length}.`);
+  if (!/^[!-~]{1,1024}$/.test(lines[0])) {
+    throw new UsageError(`The token in ${path} must be at most 1024 ASCII letters, digits and signs, with no space.`);
+  }
+  return lines[0];
+}

@@ -1,0 +1,77 @@
+import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { lockDirectory } from "../../engine/disk/directory-lock.ts";
+import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
+import { RefusedError } from "../../engine/errors.ts";
+
+/** Only a hint for people. The lock is what keeps a second process out. */
+const NOTE_HEADER = "hayloft-serving 1\n";
+
+/** A data directory that this process owns. */
+export class DataDirectory {
+  readonly path: string;
+  readonly #unlock: () => void;
+  #hasNote = false;
+
+  private constructor(path: string, unlock: () => void) {
+    this.path = path;
+    this.#unlock = unlock;
+  }
+
+  static async own(given: string, mayCreate: boolean): Promise<DataDirectory> {
+    const path = resolve(given);
+    if (!existsSync(path)) {
+      if (!mayCreate) throw new RefusedError(`There is no Hayloft store in ${path}: it does not exist.`);
+      await createDurably(path);
+    }
+    if (!statSync(path).isDirectory()) throw new RefusedError(`${path} is not a directory.`);
+    const unlock = lockDirectory(path);
+    if (unlock) return new DataDirectory(path, unlock);
+    const url = servingUrl(path);
+    throw new RefusedError(
+      url
+        ? `The store in ${path} is in use by a running host. To work on it, use --server ${url}`
+        : `The store in ${path} is in use by another hayloft process. Wait for it to end.`,
+    );
+  }
+
+  /** Tells whoever finds the directory in use where to go. */
+  announce(url: string): void {
+    this.#hasNote = true;
+    try {
+      writeFileSync(notePath(this.path), `${NOTE_HEADER}${process.pid} ${url}\n`);
+    } catch {
+      // A full disk must still serve.
+    }
+  }
+
+  release(): void {
+    if (this.#hasNote) rmSync(notePath(this.path), { force: true });
+    this.#unlock();
+  }
+}
+
+function notePath(dir: string): string {
+  return `${dir}/serving`;
+}
+
+function servingUrl(dir: string): string | undefined {
+  try {
+    const [, pid, url] = /^hayloft-serving 1\n(\d+) (\S+)\n$/.exec(readFileSync(notePath(dir), "utf8")) ?? [];
+    // A host that was killed leaves its note behind.
+    return existsSync(`/proc/${pid}`) ? url : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+async function createDurably(path: string): Promise<void> {
+  let first: string;
+  try {
+    first = mkdirSync(path, { recursive: true }) ?? path;
+  } catch (error) {
+    throw toDiskError(error, "create", path);
+  }
+  // Or a power cut could take the directory, with acknowledged writes in it.
+  for (let dir = path; dir !== dirname(first); dir = dirname(dir)) await realDisk.syncDirectory(dirname(dir));
+}

@@ -1,0 +1,70 @@
+import type { Store } from "../../engine/store.ts";
+import { versionNameOf } from "../../engine/version/attributes.ts";
+
+export interface GroupStatus {
+  group: number;
+  /** Null before the first merge. */
+  version: string | null;
+  hot_blobs: number;
+  merged_blobs: number;
+}
+
+export interface Status {
+  hot_blobs: number;
+  hot_deletes: number;
+  merged_blobs: number;
+  index_bytes: number;
+  merged_bytes: number;
+  volumes: number;
+  volume_bytes: number;
+  volume_live_bytes: number;
+  free_bytes: number;
+  chunks: number;
+  /** What is known to be wrong without reading the data. */
+  problems: string[];
+  groups: GroupStatus[];
+}
+
+function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined): number {
+  return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
+}
+
+export async function statusOf(store: Store): Promise<Status> {
+  const freeBytes = await store.options.disk.freeBytes(store.options.dataDir);
+  const { tallies } = store.hot.index;
+  const volumes = store.hot.volumes.all();
+  const versions = store.groups.map((group) => group.state.version);
+  return {
+    hot_blobs: total(tallies, (tally) => tally.blobs),
+    hot_deletes: total(tallies, (tally) => tally.entries - tally.blobs),
+    merged_blobs: total(versions, (version) => version?.facts.needles),
+    index_bytes: total(versions, (version) => version?.indexBytes),
+    merged_bytes: total(versions, (version) => version?.dataBytes),
+    volumes: volumes.length,
+    volume_bytes: total(volumes, ({ state }) => state.indexedBytes),
+    volume_live_bytes: total(volumes, ({ state }) => state.liveBytes),
+    free_bytes: freeBytes,
+    chunks: store.identity.chunks,
+    problems: problemsOf(store),
+    groups: store.groups.map(({ number, state }) => ({
+      group: number,
+      version: state.version ? versionNameOf(state.version.facts) : (state.onDisk?.name.slice(0, 8) ?? null),
+      hot_blobs: tallies[number].blobs,
+      merged_blobs: state.version?.facts.needles ?? 0,
+    })),
+  };
+}
+
+function problemsOf(store: Store): string[] {
+  const problems: string[] = [];
+  for (const { number, state } of store.groups) {
+    const { damagedNeedles = 0, gaps = [] } = state.version?.facts ?? {};
+    if (state.damage) problems.push(`Group ${number} cannot be read: ${state.damage.message}`);
+    if (damagedNeedles > 0) problems.push(`Group ${number} holds damaged blobs: ${damagedNeedles}.`);
+    if (gaps.length > 0) problems.push(`Group ${number} has lost blobs whose names are unknown.`);
+  }
+  for (const { state, path } of store.hot.volumes.all()) {
+    if (state.gaps.length > 0) problems.push(`${path} has lost blobs whose names are unknown.`);
+  }
+  return problems;
+}

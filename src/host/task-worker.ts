@@ -1,0 +1,52 @@
+import { Mutex } from "../../engine/concurrency/mutex.ts";
+import type { JobControl } from "../../engine/concurrency/pace.ts";
+import type { Task, TaskRunner } from "../../engine/concurrency/task.ts";
+import { CancelledError, type PackedError, unpackError } from "../../engine/errors.ts";
+import { workerUrl } from "./self.ts";
+
+/** An idle Worker is ended, which returns all the memory that its tasks used. */
+const IDLE_MS = 2000;
+
+export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
+export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
+
+/** Runs tasks in a Worker, one at a time. */
+export class TaskWorker {
+  readonly #turn = new Mutex();
+  #worker?: Worker;
+  #idleTimer?: Timer;
+
+  readonly run: TaskRunner = (task, input, control) => this.#turn.run(() => this.#run(task, input, control));
+
+  /** No task may be under way. */
+  close(): void {
+    clearTimeout(this.#idleTimer);
+    this.#worker?.terminate();
+    this.#worker = undefined;
+  }
+
+  async #run<Input, Output>({ name }: Task<Input, Output>, input: Input, control: JobControl): Promise<Output> {
+    const { bytesPerSecond, signal, onBytes } = control;
+    if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
+    clearTimeout(this.#idleTimer);
+    this.#worker ??= new Worker(workerUrl());
+    const worker = this.#worker;
+    const send = (message: ToWorker): void => worker.postMessage(message);
+    const cancel = (): void => send("cancel");
+    const outcome = Promise.withResolvers<Output>();
+    worker.onerror = ({ message }) => outcome.reject(new Error(`The worker failed: ${message}`));
+    worker.onmessage = ({ data }: MessageEvent<FromWorker>) => {
+      if ("bytes" in data) onBytes?.(data.bytes);
+      else if ("error" in data) outcome.reject(unpackError(data.error));
+      else outcome.resolve(data.output as Output);
+    };
+    signal?.addEventListener("abort", cancel);
+    send({ name, input, bytesPerSecond });
+    try {
+      return await outcome.promise;
+    } finally {
+      signal?.removeEventListener("abort", cancel);
+      this.#idleTimer = setTimeout(() => this.close(), IDLE_MS);
+    }
+  }
+}

@@ -1,0 +1,78 @@
+/** Conditional and range requests, as in sections 13 and 14 of RFC 9110. */
+import type { ByteRange } from "../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
+import type { Summary } from "../../engine/needle/summary.ts";
+import { etagOf } from "../blobs/blob-service.ts";
+import { Problem } from "./problem.ts";
+
+export interface Conditions {
+  match: string | null;
+  noneMatch: string | null;
+  modifiedSince: string | null;
+  unmodifiedSince: string | null;
+}
+
+export function conditionsOf(headers: Headers): Conditions | undefined {
+  const match = headers.get("if-match");
+  const noneMatch = headers.get("if-none-match");
+  const modifiedSince = headers.get("if-modified-since");
+  const unmodifiedSince = headers.get("if-unmodified-since");
+  if ((match ?? noneMatch ?? modifiedSince ?? unmodifiedSince) === null) return undefined;
+  return { match, noneMatch, modifiedSince, unmodifiedSince };
+}
+
+/** In whole seconds, as HTTP dates are. */
+export function modifiedMsOf({ stamp }: Summary): number {
+  const timeMs = timeMsOf(stamp);
+  return timeMs - (timeMs % 1000);
+}
+
+/** NaN, which fails every comparison, for what is not an HTTP date. */
+function parseDate(text: string | null): number {
+  if (text === null || !/^[A-Z][a-z]{2,8},? .*\d\d:\d\d:\d\d/.test(text)) return Number.NaN;
+  return Date.parse(text.endsWith("GMT") ? text : `${text} GMT`);
+}
+
+function matches(list: string, blob: Summary | undefined, allowsWeak: boolean): boolean {
+  if (!blob) return false;
+  const etag = etagOf(blob);
+  // A tag that has lost its quotes in a shell is understood too.
+  const accepted = allowsWeak ? ["*", etag, blob.md5, `W/${etag}`] : ["*", etag, blob.md5];
+  return list.split(",").some((tag) => accepted.includes(tag.trim()));
+}
+
+function failed(header: string): Problem {
+  return new Problem(412, `The blob does not meet the ${header} condition. Read it again to see its present state.`);
+}
+
+function checkUnchanged({ match, unmodifiedSince }: Conditions, blob: Summary | undefined): void {
+  if (match !== null) {
+    if (!matches(match, blob, false)) throw failed("If-Match");
+  } else if (blob && modifiedMsOf(blob) > parseDate(unmodifiedSince)) {
+    throw failed("If-Unmodified-Since");
+  }
+}
+
+export function checkWriteConditions(conditions: Conditions, blob: Summary | undefined): void {
+  checkUnchanged(conditions, blob);
+  if (conditions.noneMatch !== null && matches(conditions.noneMatch, blob, true)) throw failed("If-None-Match");
+}
+
+/** Throws for a 412, and returns true for a 304. */
+export function isNotModified(conditions: Conditions, blob: Summary): boolean {
+  checkUnchanged(conditions, blob);
+  if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
+  return modifiedMsOf(blob) <= parseDate(conditions.modifiedSince);
+}
+
+/** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
+export function rangeOf(header: string | null): ByteRange | undefined {
+  const [, first, last] = (header !== null && /^bytes=\s*(\d*)-(\d*)$/i.exec(header)) || [];
+  if (!first) return last ? { suffix: Number(last) } : undefined;
+  const range = { first: Number(first), last: last === "" ? Number.POSITIVE_INFINITY : Number(last) };
+  return range.last < range.first ? undefined : range;
+}
+
+export function passesIfRange(header: string | null, blob: Summary): boolean {
+  return header === null || header === etagOf(blob) || parseDate(header) === modifiedMsOf(blob);
+}

@@ -1,0 +1,66 @@
+import { BusyError, InputError, StoreError, TooLargeError } from "../../engine/errors.ts";
+
+const MOST_REQUESTS = 16_384;
+const MOST_UPLOAD_BYTES = 512 * 1024 * 1024;
+const MOST_DOWNLOAD_BYTES = 1024 * 1024 * 1024;
+
+/** Bounds the memory that requests take. Past a bound, they get a 503. */
+export class Load {
+  /** Requests whose handlers have not returned. */
+  handling = 0;
+  readonly #unfinishedRequests: () => number;
+  #uploadBytes = 0;
+
+  constructor(unfinishedRequests: () => number) {
+    this.#unfinishedRequests = unfinishedRequests;
+  }
+
+  checkRequests(): void {
+    if (this.#unfinishedRequests() > MOST_REQUESTS) throw new BusyError("Too many requests are under way.");
+  }
+
+  /** Bun keeps a response until a slow client has taken it, and tells only how many it keeps, not their sizes. */
+  checkDownload(bytes: number): void {
+    if ((this.#unfinishedRequests() - this.handling) * bytes > MOST_DOWNLOAD_BYTES) {
+      throw new BusyError("Too many large downloads are under way.");
+    }
+  }
+
+  /** Reads the whole body, and counts it until `use` is done with it. */
+  async withBody<T>(request: Request, limit: BodyLimit, use: (body: Buffer) => Promise<T>): Promise<T> {
+    let heldBytes = 0;
+    const hold = (bytes: number): void => {
+      if (heldBytes + bytes > limit.bytes) throw new TooLargeError(limit.message);
+      if (this.#uploadBytes + bytes > MOST_UPLOAD_BYTES) throw new BusyError("Too many uploads are under way.");
+      heldBytes += bytes;
+      this.#uploadBytes += bytes;
+    };
+    try {
+      const declared = request.headers.get("content-length");
+      if (declared !== null) hold(Number(declared));
+      return await use(await receive(request, declared === null ? hold : undefined));
+    } finally {
+      this.#uploadBytes -= heldBytes;
+    }
+  }
+}
+
+export interface BodyLimit {
+  bytes: number;
+  message: string;
+}
+
+/** With `onPiece`, the body's length is not known beforehand. */
+async function receive(request: Request, onPiece?: (bytes: number) => void): Promise<Buffer> {
+  try {
+    if (!onPiece) return Buffer.from(await request.arrayBuffer());
+    const pieces: Uint8Array[] = [];
+    for await (const piece of request.body ?? []) {
+      onPiece(piece.length);
+      pieces.push(piece);
+    }
+    return Buffer.concat(pieces);
+  } catch (error) {
+    throw error instanceof StoreError ? error : new InputError("The request's body ended early. Nothing was stored.");
+  }
+}

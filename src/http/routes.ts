@@ -1,0 +1,103 @@
+import { toOpenAPISchema } from "@elysiajs/openapi";
+import { type AnyElysia, Elysia } from "elysia";
+import { BusyError, InputError } from "../../engine/errors.ts";
+import { version } from "../../package.json";
+import type { Host } from "../host/host.ts";
+import type { BlobApi } from "./blob-api.ts";
+import type { JobStreams } from "./job-stream.ts";
+import { Problem, type ProblemWriter } from "./problem.ts";
+import { listBlobs, readBlob } from "./read-blob.ts";
+import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
+import { DOCS, JOB_QUERIES } from "./route-docs.ts";
+import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
+
+export type BlobHandler = (api: BlobApi, request: Request, target: RequestTarget) => Promise<Response>;
+
+const BLOB = "/blobs/:bucket/*";
+
+const ALLOWED: [path: RegExp, methods: string][] = [
+  [/^\/blobs\/[^/]+\/./, "GET, HEAD, PUT, DELETE"],
+  [/^\/blobs\/[^/]+\/?$/, "GET, POST"],
+  [/^\/(?:batch\/[^/]+|admin\/(?:merge|verify|recover))\/?$/, "POST"],
+  [/^\/(?:healthz|status|openapi\.json)$/, "GET"],
+];
+
+function noRoute(method: string, path: string): Problem {
+  const allow = ALLOWED.find(([pattern]) => pattern.test(path))?.[1];
+  if (allow) return new Problem(405, `${method} does not apply here. Use ${allow}.`, { allow });
+  return new Problem(
+    404,
+    "There is no such route. Blobs are at /blobs/{bucket}/{name}, and /openapi.json has the rest.",
+  );
+}
+
+/** Every route of the native API. Access has been checked before, but for reads of one blob. */
+export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams, problems: ProblemWriter): AnyElysia {
+  const { operations, store } = host;
+  // Names and bodies are taken raw: Elysia would decode the one and parse the other.
+  const raw = (handler: BlobHandler) => (context: { request: Request }) =>
+    handler(api, context.request, targetOf(context.request.url));
+  const readOrList: BlobHandler = (_, request, target) =>
+    (isBlobPath(target.path) ? readBlob : listBlobs)(api, request, target);
+  const health = (): Response => {
+    if (store.needsIndexRebuild) throw new BusyError("The hot index is being rebuilt.");
+    return Response.json({ status: "ok" });
+  };
+
+  const app: AnyElysia = new Elysia()
+    .onError(({ code, error, request }) => {
+      const { path } = targetOf(request.url);
+      let cause: unknown = error;
+      if (code === "NOT_FOUND") cause = noRoute(request.method, path);
+      if (code === "VALIDATION") {
+        const { path: field = "", message = "" } = error.valueError ?? {};
+        cause = new InputError(`The parameter ${field.slice(1)} is wrong (${message}). See /openapi.json.`);
+      }
+      return problems.respond(cause, request.method, path);
+    })
+    .get(BLOB, raw(readOrList), { detail: DOCS.get })
+    .head(BLOB, raw(readOrList), { detail: DOCS.head })
+    .put(BLOB, raw(putBlob), { parse: "none", detail: DOCS.put })
+    .delete(BLOB, raw(deleteBlob), { parse: "none", detail: DOCS.delete })
+    .get("/blobs/:bucket", raw(listBlobs), { detail: DOCS.list })
+    .post("/blobs/:bucket", raw(postBlob), { parse: "none", detail: DOCS.post })
+    .post("/batch/:bucket", raw(postBatch), { parse: "none", detail: DOCS.batch })
+    .get("/healthz", health, { detail: DOCS.health })
+    .get("/status", async () => Response.json(await operations.status()), { detail: DOCS.status })
+    .get("/openapi.json", () => Response.json(describe(app)), { detail: DOCS.openapi })
+    .post("/admin/merge", ({ query }) => jobs.respond((watcher) => operations.merge(query, watcher)), {
+      parse: "none",
+      query: JOB_QUERIES.merge,
+      detail: DOCS.merge,
+    })
+    .post("/admin/verify", ({ query }) => jobs.respond((watcher) => operations.verify(query, watcher)), {
+      parse: "none",
+      query: JOB_QUERIES.verify,
+      detail: DOCS.verify,
+    })
+    .post("/admin/recover", ({ query }) => jobs.respond((watcher) => operations.recover(query, watcher)), {
+      parse: "none",
+      query: JOB_QUERIES.recover,
+      detail: DOCS.recover,
+    });
+  return app;
+}
+
+function describe(app: AnyElysia): object {
+  const { paths } = toOpenAPISchema(app, { staticFile: false });
+  const operations = Object.values(paths).flatMap((path) => Object.values(path ?? {})) as { operationId: string }[];
+  // The plugin would put its own guesses in the place of the parameters and bodies that are taken raw.
+  for (const operation of operations) {
+    Object.assign(
+      operation,
+      Object.values(DOCS).find(({ operationId }) => operationId === operation.operationId),
+    );
+  }
+  return {
+    openapi: "3.0.3",
+    info: { title: "Hayloft", version, description: "A store for billions of small blobs." },
+    security: [{ token: [] }],
+    components: { securitySchemes: { token: { type: "http", scheme: "bearer" } } },
+    paths: Object.fromEntries(Object.entries(paths).map(([path, item]) => [path.replace("*", "{name}"), item])),
+  };
+}

@@ -1,0 +1,149 @@
+import { randomBytes } from "node:crypto";
+import { InputError } from "../../engine/errors.ts";
+import { type BlobName, checkBucket, idOf } from "../../engine/needle/address.ts";
+import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
+import { etagOf, md5Of, type WriteCondition } from "../blobs/blob-service.ts";
+import type { BlobApi } from "./blob-api.ts";
+import { checkWriteConditions, conditionsOf } from "./conditions.ts";
+import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "./form-parts.ts";
+import type { BodyLimit } from "./load.ts";
+import { Problem } from "./problem.ts";
+import { NO_SUCH_BLOB } from "./read-blob.ts";
+import { blobNameOf, type Query, queryOf, type RequestTarget } from "./request-target.ts";
+import { checkMd5, checkUploadHeaders, contentOf, type UploadHeaders, uploadHeadersOf } from "./upload-headers.ts";
+
+const BLOB_LIMIT: BodyLimit = { bytes: MAX_BODY_BYTES, message: `A blob is at most 16 MiB (${MAX_BODY_BYTES} bytes).` };
+
+interface Upload {
+  name: BlobName;
+  content: BlobContent;
+}
+
+function resultOf({ name: { name, alt }, content }: Upload): { name: string; alt: string; size: number; etag: string } {
+  return { name, alt, size: content.body.length, etag: etagOf(content) };
+}
+
+function conditionOf(headers: Headers): WriteCondition | undefined {
+  const conditions = conditionsOf(headers);
+  return conditions && ((current) => checkWriteConditions(conditions, current?.summary));
+}
+
+function chosenCookie(query: Query): string {
+  const cookie = query.get("cookie");
+  if (cookie === undefined) return "";
+  if (/^[\w-]{8,}$/.test(cookie) && cookie.length <= MAX_COOKIE_BYTES) return cookie;
+  throw new InputError(`A cookie is 8 to ${MAX_COOKIE_BYTES} characters out of A-Z, a-z, 0-9, '_' and '-'.`);
+}
+
+export function putBlob({ blobs, load }: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+  const query = queryOf(target);
+  const name = blobNameOf(target, query);
+  const cookie = chosenCookie(query);
+  const headers = uploadHeadersOf(request.headers);
+  idOf(name);
+  checkUploadHeaders(headers);
+  if (request.headers.has("content-range")) throw new InputError("A blob is written whole. Leave out Content-Range.");
+  return load.withBody(request, BLOB_LIMIT, async (body) => {
+    const upload = { name, content: contentOf(headers, name.name, cookie, body) };
+    await blobs.write([upload], conditionOf(request.headers));
+    const result = resultOf(upload);
+    return Response.json(result, { status: 201, headers: { etag: result.etag } });
+  });
+}
+
+export async function deleteBlob(
+  { blobs, access }: BlobApi,
+  request: Request,
+  target: RequestTarget,
+): Promise<Response> {
+  const query = queryOf(target);
+  const name = blobNameOf(target, query);
+  const cookie = access.hasToken(request.headers) ? undefined : query.get("cookie");
+  const condition = conditionOf(request.headers);
+  const withCookie: WriteCondition = (current) => {
+    if (current && !access.maySee(name.bucket, current, cookie)) throw new Problem(404, NO_SUCH_BLOB);
+    condition?.(current);
+  };
+  await blobs.write([{ name, content: undefined }], cookie === undefined ? condition : withCookie);
+  return new Response(null, { status: 204 });
+}
+
+/** The request's metadata, Cache-Control and TTL are defaults for its parts. Its other headers describe the form. */
+function headersOfPart(request: UploadHeaders, part: FormPart): UploadHeaders {
+  const own = uploadHeadersOf(part.headers);
+  const inherited = request.stored.filter(([name]) => !name.startsWith("content-"));
+  return { ttlSeconds: request.ttlSeconds, ...own, stored: [...new Map([...inherited, ...own.stored])] };
+}
+
+/** Stores an upload for each part of the request's form, all under one sync for each lane. */
+function storeForm(
+  { blobs, load }: BlobApi,
+  request: Request,
+  headers: UploadHeaders,
+  cookie: string,
+  nameOf: (part: FormPart) => BlobName,
+): Promise<Upload[]> {
+  return load.withBody(request, FORM_LIMIT, async (body) => {
+    if (headers.md5 !== undefined) checkMd5(headers, md5Of(body));
+    const uploads = formPartsOf(body, headers.contentType ?? "").map((part, at) => {
+      try {
+        const name = nameOf(part);
+        const partHeaders = headersOfPart(headers, part);
+        idOf(name);
+        checkUploadHeaders(partHeaders);
+        return { name, content: contentOf(partHeaders, part.filename ?? "", cookie, part.body) };
+      } catch (error) {
+        if (error instanceof InputError) error.message = `Part ${at + 1}: ${error.message}`;
+        throw error;
+      }
+    });
+    await blobs.write(uploads, conditionOf(request.headers));
+    return uploads;
+  });
+}
+
+export async function postBatch(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+  const query = queryOf(target);
+  const { bucket, alt } = blobNameOf(target, query);
+  const headers = uploadHeadersOf(request.headers);
+  checkBucket(bucket);
+  if (!isForm(headers.contentType)) throw new InputError("A batch is multipart/form-data, with a file for each blob.");
+  const uploads = await storeForm(api, request, headers, chosenCookie(query), ({ filename, headers: own }) => {
+    if (!filename) throw new InputError("It has no filename, which is to be the blob's name.");
+    const ownAlt = own.find(([name]) => name === "x-hayloft-alt")?.[1];
+    return { bucket, name: filename, alt: ownAlt === undefined ? alt : Buffer.from(ownAlt, "latin1").toString() };
+  });
+  return Response.json({ blobs: uploads.map(resultOf) }, { status: 201 });
+}
+
+/** The server picks the name and the cookie. */
+export async function postBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+  const name = { ...blobNameOf(target, queryOf(target)), name: randomBytes(16).toString("hex") };
+  const cookie = randomBytes(16).toString("hex");
+  const headers = uploadHeadersOf(request.headers);
+  idOf(name);
+  checkUploadHeaders(headers);
+
+  const taken = new Set<string>();
+  const nameOfPart = ({ field }: FormPart): BlobName => {
+    if (taken.size === taken.add(field).size) throw new InputError("Its field name, the alternate key, is used twice.");
+    return { ...name, alt: field };
+  };
+  const uploads = isForm(headers.contentType)
+    ? await storeForm(api, request, headers, cookie, nameOfPart)
+    : await api.load.withBody(request, BLOB_LIMIT, async (body) => {
+        const upload = { name, content: contentOf(headers, "", cookie, body) };
+        await api.blobs.write([upload]);
+        return [upload];
+      });
+
+  const stored = uploads.map(resultOf).map((result) => {
+    const alt = result.alt === "" ? "" : `&alt=${encodeURIComponent(result.alt)}`;
+    return { ...result, url: `/blobs/${name.bucket}/${name.name}?cookie=${cookie}${alt}` };
+  });
+  const { url, etag } = stored.find(({ alt }) => alt === "") ?? stored[0];
+  return Response.json(
+    { name: name.name, cookie, url, blobs: stored },
+    { status: 201, headers: { location: url, etag } },
+  );
+}

@@ -1,0 +1,40 @@
+/** The Worker that runs merges and checks, so that they take nothing from the event loop that serves. */
+import { systemClock } from "../engine/clock.ts";
+import { createPace } from "../engine/concurrency/pace.ts";
+import type { Task } from "../engine/concurrency/task.ts";
+import { realDisk } from "../engine/disk/real-disk.ts";
+import { assert, packError } from "../engine/errors.ts";
+import { buildVersion } from "../engine/merge/build-version.ts";
+import { checkVersionFiles, findLosses } from "../recovery/check-version.ts";
+import { checkVolume } from "../recovery/check-volume.ts";
+import type { FromWorker, ToWorker } from "./host/task-worker.ts";
+
+declare const self: Worker;
+
+const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume];
+
+let running = new AbortController();
+
+function send(message: FromWorker): void {
+  self.postMessage(message);
+}
+
+async function run({ name, input, bytesPerSecond }: Exclude<ToWorker, "cancel">): Promise<void> {
+  running = new AbortController();
+  const onBytes = (bytes: number): void => {
+    if (bytes > 0) send({ bytes });
+  };
+  try {
+    const task = TASKS.find((known) => known.name === name);
+    assert(task, `the worker knows the task ${name}`);
+    const pace = createPace(systemClock, { bytesPerSecond, signal: running.signal, onBytes });
+    send({ output: await task.run({ disk: realDisk, pace }, input as never) });
+  } catch (error) {
+    send({ error: packError(error) });
+  }
+}
+
+self.onmessage = ({ data }: MessageEvent<ToWorker>): void => {
+  if (data === "cancel") running.abort();
+  else void run(data);
+};

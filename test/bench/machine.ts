@@ -1,0 +1,60 @@
+/** What the benchmark asks of the operating system. */
+import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { cpus, release, totalmem } from "node:os";
+import { run } from "../support/processes.ts";
+
+export const SERVER_CORE = ["taskset", "-c", "0"];
+export const LOAD_CORE = ["taskset", "-c", "1"];
+
+export async function must(command, options) {
+  const result = await run(command, options);
+  if (result.status !== 0)
+    throw new Error(`${command.join(" ")} ended with ${result.status}: ${result.stderr}${result.stdout}`);
+  return result;
+}
+
+export function describeMachine() {
+  return `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Linux ${release()}`;
+}
+
+export const mayDropCaches = process.getuid() === 0;
+
+export async function dropCaches() {
+  await must(["sync"]);
+  writeFileSync("/proc/sys/vm/drop_caches", "3");
+}
+
+/** Counts the read requests that the device under `path` has completed. Undefined if it has no counter. */
+export function deviceReadCounter(path) {
+  const { dev } = statSync(path);
+  const counters = `/sys/dev/block/${(dev >> 8) & 0xfff}:${(dev & 0xff) | ((dev >> 12) & 0xfff00)}/stat`;
+  return existsSync(counters) ? () => Number.parseInt(readFileSync(counters, "utf8"), 10) : undefined;
+}
+
+/** The blocks that a tree takes, directories included. */
+export async function diskUsageBytes(path) {
+  return Number.parseInt((await must(["du", "-s", "-B1", path])).stdout, 10);
+}
+
+export function freePort() {
+  return new Promise((resolve) => {
+    const server = createServer().listen(0, "127.0.0.1", () => {
+      const { port } = server.address();
+      server.close(() => resolve(port));
+    });
+  });
+}
+
+export function median(values) {
+  return values.toSorted((a, b) => a - b)[values.length >> 1];
+}
+
+/** Calls `action` for each number below `count`, `width` at a time. */
+export async function inParallel(count, width, action) {
+  let next = 0;
+  const work = async () => {
+    while (next < count) await action(next++);
+  };
+  await Promise.all(Array.from({ length: width }, work));
+}

@@ -1,0 +1,38 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import { userInfo } from "node:os";
+import { eventually, spawn } from "../support/processes.ts";
+import { freePort, must, SERVER_CORE } from "./machine.ts";
+
+const NGINX = Bun.which("nginx") ?? Bun.which("/usr/sbin/nginx");
+
+export async function nginxVersion() {
+  return NGINX && (await must([NGINX, "-v"])).stderr.trim().replace("nginx version: ", "");
+}
+
+/** One worker over `dir`/files, a file for each blob. A PUT is a WebDAV write, which nginx does not sync. */
+export async function startNginx(dir) {
+  const port = await freePort();
+  mkdirSync(`${dir}/files`, { recursive: true });
+  const temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
+    (kind) => `${kind}_temp_path ${dir}/${kind};`,
+  );
+  writeFileSync(
+    `${dir}/nginx.conf`,
+    `user ${userInfo().username}; daemon off; worker_processes 1; pid ${dir}/pid; error_log stderr crit;
+    events { worker_connections 1024; }
+    http {
+      access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; ${temporaries.join(" ")}
+      server { listen 127.0.0.1:${port}; root ${dir}/files; dav_methods PUT; create_full_put_path on; }
+    }`,
+  );
+  const child = spawn([...SERVER_CORE, NGINX, "-e", "stderr", "-c", `${dir}/nginx.conf`]);
+  const url = `http://127.0.0.1:${port}`;
+  await eventually(() => fetch(url).catch(() => false), "nginx");
+  return {
+    url,
+    stop() {
+      child.kill();
+      return child.exited;
+    },
+  };
+}

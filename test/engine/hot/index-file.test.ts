@@ -1,0 +1,57 @@
+/** One contract for LMDB and for its stand-in in the crash tests. */
+import { describe, expect, test } from "bun:test";
+import { statSync } from "node:fs";
+import fc from "fast-check";
+import { lmdbOpener } from "../../../engine/hot/lmdb-index-file.ts";
+import { PlainIndexFile } from "../../support/plain-index-file.ts";
+import { tempDir } from "../../support/processes.ts";
+
+const lmdbIn = (dir) => lmdbOpener(dir, false, async () => undefined);
+const keys = fc
+  .uint8Array({ minLength: 1, maxLength: 3, min: 0, max: 255 })
+  .map((bytes) => Buffer.from(bytes).toString("latin1"));
+const values = fc.option(fc.uint8Array({ minLength: 1 }).map(Buffer.from), { nil: undefined });
+
+describe.each([
+  ["LMDB", () => lmdbIn(`${tempDir()}/index`).create()],
+  ["the stand-in", async () => new PlainIndexFile()],
+])("%s", (_, create) => {
+  test("agrees with a sorted map", async () => {
+    const file = await create();
+    const map = new Map();
+    await fc.assert(
+      fc.asyncProperty(
+        fc.array(fc.tuple(keys, values)),
+        keys,
+        keys,
+        fc.integer({ min: 1, max: 50 }),
+        async (changes, a, b, limit) => {
+          await file.commit([...changes, ["\xff".repeat(1200), Buffer.from("long")]]);
+          for (const [key, value] of changes) map.set(key, value);
+          for (const [key] of changes) expect(file.get(key)).toEqual(map.get(key));
+          const [start, end] = [a, b].sort();
+          const wanted = [...map]
+            .filter(([key, value]) => value && key >= start && key < end)
+            .sort(([x], [y]) => (x < y ? -1 : 1));
+          expect(file.range(start, end, limit)).toEqual(wanted.slice(0, limit));
+        },
+      ),
+    );
+    await file.close();
+  });
+});
+
+test("LMDB's file shrinks once it is nearly empty, and goes on working", async () => {
+  const dir = `${tempDir()}/index`;
+  const file = await lmdbIn(dir).create();
+  const many = Array.from({ length: 30_000 }, (_, at) => `key-${at}`);
+  await file.commit(many.map((key) => [key, Buffer.alloc(60)]));
+  await file.commit(many.slice(1).map((key) => [key, undefined]));
+  await file.shrink();
+  await file.commit([["later", Buffer.from("x")]]);
+  expect([statSync(`${dir}/data.mdb`).size < 100_000, await file.isInPlace()]).toEqual([true, true]);
+  await file.close();
+  const reopened = await lmdbIn(dir).open();
+  expect(reopened.range("a", "z", 9).map(([key]) => key)).toEqual(["key-0", "later"]);
+  await reopened.close();
+});

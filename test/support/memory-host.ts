@@ -1,0 +1,133 @@
+/** The real engine, recovery and blob service over the crashable disk, with a clock that the test moves. */
+import { inlineRunner } from "../../engine/concurrency/task.ts";
+import { DamageError } from "../../engine/errors.ts";
+import { Store } from "../../engine/store.ts";
+import { BlobService, md5Of } from "../../src/blobs/blob-service.ts";
+import { Operations } from "../../src/host/operations.ts";
+import { Upkeep } from "../../src/host/upkeep.ts";
+import { plainOpener } from "./plain-index-file.ts";
+
+export const BUCKET = "test";
+export const DATA = "/data";
+
+export class FakeClock {
+  constructor(timeMs = 1_800_000_000_000) {
+    this.timeMs = timeMs;
+  }
+
+  nowMs() {
+    return this.timeMs;
+  }
+
+  async sleep(durationMs) {
+    this.timeMs += durationMs;
+  }
+}
+
+export function contentOf(body, extra = {}) {
+  const bytes = Buffer.from(body);
+  return { body: bytes, md5: md5Of(bytes), cookie: "", contentType: "text/plain", headers: [], expiresMs: 0, ...extra };
+}
+
+export function blobName(name, alt = "") {
+  return { bucket: BUCKET, name, alt };
+}
+
+/** Small enough that a few blobs fill a volume, force a checkpoint and spill a sort. */
+const TINY = { openFiles: 6, volumeBytes: 6000, checkpointEntries: 8, sortRunBytes: 3000 };
+
+export async function memoryStoreOptions(crashable, options = {}) {
+  const { clock = new FakeClock(), access = "create", shape = {}, indexFiles, logged = [], ...tuning } = options;
+  const disk = crashable.mount();
+  if (access === "create") {
+    await disk.makeDirectory(DATA);
+    await disk.syncDirectory("/");
+  }
+  const record = (fields, message) => logged.push({ ...fields, message });
+  return {
+    ...TINY,
+    ...tuning,
+    disk,
+    clock,
+    log: { info: record, warn: record, error: record },
+    runTask: inlineRunner(disk, clock),
+    indexOpener: plainOpener(disk, `${DATA}/hash/index`, access === "read", indexFiles),
+    dataDir: DATA,
+    access,
+    shape: { groups: 2, chunks: 3, lanes: 2, storeId: "5a".repeat(16), ...shape },
+  };
+}
+
+export function scratchOn(disk) {
+  return async (action) => {
+    await disk.makeDirectory("/scratch");
+    try {
+      return await action("/scratch");
+    } finally {
+      await disk.remove("/scratch");
+    }
+  };
+}
+
+export async function openMemoryHost(crashable, options = {}) {
+  const store = await Store.open(await memoryStoreOptions(crashable, options));
+  return new MemoryHost(store);
+}
+
+export class MemoryHost {
+  constructor(store) {
+    this.store = store;
+    this.clock = store.options.clock;
+    this.blobs = new BlobService(store);
+    this.operations = new Operations(store, scratchOn(store.options.disk));
+    this.upkeep = new Upkeep(store);
+  }
+
+  put(name, body, extra) {
+    return this.blobs.write([{ name: blobName(name), content: contentOf(body, extra) }]);
+  }
+
+  delete(name) {
+    return this.blobs.write([{ name: blobName(name), content: undefined }]);
+  }
+
+  /** The body as text, undefined for an absent blob, or "DAMAGED". */
+  async get(name) {
+    try {
+      return (await this.blobs.read(blobName(name), "all"))?.body.toString("latin1");
+    } catch (error) {
+      if (error instanceof DamageError) return "DAMAGED";
+      throw error;
+    }
+  }
+
+  async names(query = {}) {
+    const names = [];
+    for (let after = ""; after !== null; ) {
+      const page = await this.blobs.list(BUCKET, { prefix: "", limit: 7, ...query, after });
+      names.push(...page.blobs.map((blob) => blob.name));
+      after = page.next;
+    }
+    return names;
+  }
+
+  merge(request = {}) {
+    return this.operations.merge(request, {});
+  }
+
+  verify(request = {}) {
+    return this.operations.verify(request, {});
+  }
+
+  recover(request = {}) {
+    return this.operations.recover(request, {});
+  }
+
+  status() {
+    return this.operations.status();
+  }
+
+  close() {
+    return this.store.close();
+  }
+}

@@ -1,0 +1,96 @@
+/** The compiled binary, as users run it. Everything that is started or made here ends with the test run. */
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { resolve } from "node:path";
+
+export const ROOT = resolve(import.meta.dir, "../..");
+export const BINARY = `${ROOT}/dist/hayloft`;
+
+const children = new Set();
+const dirs = [];
+
+export function tempDir() {
+  return dirs[dirs.push(mkdtempSync(`${tmpdir()}/hayloft-test-`)) - 1];
+}
+
+export async function cleanUp() {
+  for (const child of children) child.kill("SIGKILL");
+  await Promise.all([...children].map((child) => child.exited));
+  for (const dir of dirs.splice(0)) rmSync(dir, { recursive: true, force: true });
+}
+
+export function spawn(command, options = {}) {
+  const child = Bun.spawn(command.map(String), { stdin: "ignore", stdout: "pipe", stderr: "pipe", ...options });
+  children.add(child);
+  void child.exited.then(() => children.delete(child));
+  return child;
+}
+
+export async function run(command, options) {
+  const child = spawn(command, options);
+  const [stdout, stderr, status] = await Promise.all([child.stdout.text(), child.stderr.text(), child.exited]);
+  return { stdout, stderr, status };
+}
+
+export function hayloft(words, env = {}) {
+  return run([BINARY, ...words], { env });
+}
+
+/** Runs a command with --json, and gives its answer together with its `status`. */
+export async function hayloftJson(...words) {
+  const { stdout, stderr, status } = await hayloft([...words, "--json"]);
+  if (stdout === "") throw new Error(`hayloft ${words.join(" ")} ended with ${status}: ${stderr}`);
+  return { ...JSON.parse(stdout), status };
+}
+
+/** `prefix` is a command that runs the binary, such as taskset. */
+export async function serve(data, flags = [], { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0" } = {}) {
+  const place = [...(data ? ["--data", data] : []), ...(listen ? ["--listen", listen] : [])];
+  const child = spawn([...prefix, binary, "serve", ...place, ...flags], { env: { PATH: "/usr/bin:/bin", ...env } });
+  const ready = Promise.withResolvers();
+  const server = {
+    data,
+    child,
+    log: "",
+    url: "",
+    fetch: (path, init) => fetch(server.url + path, { decompress: false, ...init }),
+    put: (path, body, headers) => server.fetch(path, { method: "PUT", body, headers }),
+    status: async () => (await server.fetch("/status")).json(),
+    async stop(signal = "SIGTERM") {
+      child.kill(signal);
+      await logging;
+      return child.exited;
+    },
+  };
+  const logging = (async () => {
+    for await (const text of child.stderr.pipeThrough(new TextDecoderStream())) {
+      server.log = (server.log + text).slice(-1_000_000);
+      server.url ||= /"url":"([^"]+)"/.exec(server.log)?.[1] ?? "";
+      if (server.url) ready.resolve();
+    }
+    ready.reject(new Error(`The server ended before it was ready: ${server.log}`));
+  })();
+  await ready.promise;
+  return server;
+}
+
+/** Waits until `probe` gives something truthy, and returns that. */
+export async function eventually(probe, what = "the condition", timeoutMs = 90_000) {
+  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await Bun.sleep(50)) {
+    const result = await probe();
+    if (result) return result;
+  }
+  throw new Error(`Gave up waiting for ${what}.`);
+}
+
+export function filesUnder(dir) {
+  const entries = readdirSync(dir, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
+  return entries.map((entry) => `${entry.parentPath}/${entry.name}`).sort();
+}
+
+/** Each file's path within `dir`, with the SHA-1 of its bytes. */
+export function fingerprint(dir) {
+  return Object.fromEntries(
+    filesUnder(dir).map((path) => [path.slice(dir.length), Bun.SHA1.hash(readFileSync(path), "hex")]),
+  );
+}

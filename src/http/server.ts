@@ -6,10 +6,8 @@ import type { BlobApi } from "./blob-api.ts";
 import { JobStreams } from "./job-stream.ts";
 import { Load } from "./load.ts";
 import { Problem, ProblemWriter } from "./problem.ts";
-import { readBlob } from "./read-blob.ts";
 import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { createRoutes } from "./routes.ts";
-import { putBlob } from "./write-blob.ts";
 
 const IDLE_TIMEOUT_SECONDS = 60;
 /** How long a stop waits for the requests under way. */
@@ -44,11 +42,8 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     if (isStopping) throw new Problem(503, "The host is stopping.", { "retry-after": "1", connection: "close" });
     load.checkRequests();
     access.checkSite(headers);
-    // Reads and writes of one blob skip Elysia's router and context: see docs/benchmark.md for what that saves.
-    const isBlob = isBlobPath(target.path);
-    if (isBlob && (method === "GET" || method === "HEAD")) return readBlob(api, request, target);
-    if (target.path !== "/healthz") access.checkTrusted(headers);
-    if (isBlob && method === "PUT") return putBlob(api, request, target);
+    const checksItself = (method === "GET" || method === "HEAD") && isBlobPath(target.path);
+    if (!checksItself && target.path !== "/healthz") access.checkTrusted(headers);
     return routes.fetch(request.url.startsWith("/") ? new Request(`http://localhost${request.url}`, request) : request);
   };
 

@@ -37,6 +37,11 @@ export class BusyError extends StoreError {
   override readonly name: string = "BusyError";
 }
 
+/** Another host did not answer. */
+export class UnreachableError extends BusyError {
+  override readonly name: string = "UnreachableError";
+}
+
 /** The caller's input is malformed. */
 export class InputError extends StoreError {
   override readonly name: string = "InputError";
@@ -57,6 +62,10 @@ export function assert(condition: unknown, message: string): asserts condition {
 
 export function isMissing(error: unknown): boolean {
   return error instanceof DiskError && error.code === "ENOENT";
+}
+
+export function isReadFault(error: unknown): boolean {
+  return error instanceof DiskError && error.code === "EIO";
 }
 
 /** Gives the `DamageError` that `action` throws as a value. */
@@ -80,6 +89,12 @@ export function ignoreDiskError(error: unknown): undefined {
   if (!(error instanceof DiskError)) throw error;
 }
 
+/** For `.catch`: turns any expected failure into a value, but for a cancellation. */
+export function keepFailure(error: unknown): StoreError {
+  if (error instanceof StoreError && !(error instanceof CancelledError)) return error;
+  throw error;
+}
+
 /** An error in a form that crosses threads. */
 export interface PackedError {
   name: string;
@@ -93,7 +108,16 @@ export function packError(error: unknown): PackedError {
   return { name: "Error", message: error instanceof Error ? (error.stack ?? error.message) : String(error) };
 }
 
-const KINDS = { DamageError, RefusedError, BusyError, InputError, TooLargeError, CancelledError, StoreError };
+const KINDS = {
+  DamageError,
+  RefusedError,
+  BusyError,
+  UnreachableError,
+  InputError,
+  TooLargeError,
+  CancelledError,
+  StoreError,
+};
 
 export function unpackError({ name, message, code }: PackedError): Error {
   if (name === "DiskError") return new DiskError(code ?? "EIO", message);

@@ -1,6 +1,8 @@
 /** Every name inside a data directory. No part of a path ever comes from a user. */
 
 export const identityPath = (dataDir: string): string => `${dataDir}/store`;
+export const clusterPath = (dataDir: string): string => `${dataDir}/cluster`;
+export const scrubPath = (dataDir: string): string => `${dataDir}/scrub`;
 export const hashDir = (dataDir: string): string => `${dataDir}/hash`;
 export const indexDir = (dataDir: string): string => `${dataDir}/hash/index`;
 export const laneDir = (dataDir: string, lane: number): string => `${dataDir}/hash/${lane}`;
@@ -10,6 +12,10 @@ export const versionLogPath = (dataDir: string, group: number): string => `${gro
 
 /** Where a group's next version is built. */
 export const stagingDir = (dataDir: string, group: number): string => temporary(`${groupDir(dataDir, group)}/next`);
+
+/** Where a replica's version is fetched to. Like a partial file, it outlives a restart, so that the fetch can resume. */
+export const incomingDir = (dataDir: string, group: number): string => `${groupDir(dataDir, group)}/incoming`;
+export const partial = (path: string): string => `${path}.part`;
 
 export function volumePath(dataDir: string, lane: number, volume: number): string {
   return `${laneDir(dataDir, lane)}/${String(volume).padStart(8, "0")}.volume`;

@@ -28,6 +28,8 @@ export interface Identity {
   groups: number;
   chunks: number;
   lanes: number;
+  /** The map of the cluster that the store has joined. The `cluster` file has it too, so that either may be lost. */
+  cluster?: unknown;
 }
 
 export interface Shape {
@@ -43,9 +45,14 @@ export interface FoundIdentity {
   damage?: DamageError;
 }
 
-/** The writer's part of a stamp. It is a hash, since stamps are seen outside. */
-export function nodeIdOf({ storeId }: Identity): number {
-  return Number.parseInt(Bun.SHA256.hash(`node:${storeId}`, "hex").slice(0, 8), 16);
+/** Names the store to others without giving its id away. */
+export function storeTagOf({ storeId }: Identity): string {
+  return Bun.SHA256.hash(`node:${storeId}`, "hex").slice(0, 32);
+}
+
+/** The writer's part of a stamp. */
+export function nodeIdOf(identity: Identity): number {
+  return Number.parseInt(storeTagOf(identity).slice(0, 8), 16);
 }
 
 export function newIdentity(shape: Shape): Identity {
@@ -62,7 +69,7 @@ export function writeIdentity(disk: Disk, dataDir: string, identity: Identity): 
 }
 
 export async function readIdentity(disk: Disk, dataDir: string): Promise<Identity> {
-  return decodeDocument<Identity>("store", await readWhole(disk, identityPath(dataDir), 4096));
+  return decodeDocument<Identity>("store", await readWhole(disk, identityPath(dataDir), 1024 * 1024));
 }
 
 /** Undefined if the directory holds no store. */

@@ -4,7 +4,7 @@ import type { Stamp } from "./needle/stamp.ts";
 import type { NamedSummary } from "./needle/summary.ts";
 import { type Batches, mergeSorted } from "./sort/merge-sorted.ts";
 import type { Store } from "./store.ts";
-import type { GroupState } from "./version/group.ts";
+import type { Group, GroupState } from "./version/group.ts";
 
 export interface IdRange {
   startId: AddressId;
@@ -13,22 +13,24 @@ export interface IdRange {
 
 /**
  * The latest needle of each address in the range, in byte order, tombstones and expired ones included. `expected` is
- * about how many the caller will take. The versions stay held until the caller stops.
+ * about how many the caller will take. The groups' versions are those of the first `next`, and stay held to the end.
  */
 export async function* listNeedles(
   store: Store,
+  groups: readonly Group[],
   { startId, endId }: IdRange,
   expected: number,
 ): AsyncGenerator<NamedSummary[]> {
   const { index } = store.hot;
-  for (const { state } of store.groups) if (state.damage) throw state.damage;
-  const held = store.groups.map((group) => group.hold());
+  for (const { state } of groups) if (state.damage) throw state.damage;
+  const held = groups.map((group) => group.hold());
   const pageEntries = Math.ceil((1.5 * expected) / held.length) + 4;
 
   const streams: Batches<NamedSummary>[] = [];
-  for (const [group, { state }] of held.entries()) {
-    if (index.tallies[group].entries > 0)
-      streams.push(after(state.cut, index.range(group, startId, endId, pageEntries)));
+  for (const [at, { state }] of held.entries()) {
+    const { number } = groups[at];
+    if (index.tallies[number].entries > 0)
+      streams.push(after(state.cut, index.range(number, startId, endId, pageEntries)));
     streams.push(versionNames(state, startId, endId));
   }
   try {
@@ -48,10 +50,8 @@ async function* versionNames(state: GroupState, startId: AddressId, endId: Addre
 }
 
 /** Whether blobs have been lost with their names, so that a listing may lack some. */
-export function hasUnnamedLosses(store: Store): boolean {
-  return store.groups.some(
-    ({ number, state }) => store.hot.hasGap(number) || (state.version?.facts.gaps.length ?? 0) > 0,
-  );
+export function hasUnnamedLosses(store: Store, groups: readonly Group[]): boolean {
+  return groups.some(({ number, state }) => store.hot.hasGap(number) || (state.version?.facts.gaps.length ?? 0) > 0);
 }
 
 async function* after(cut: Stamp, entries: Batches<NamedSummary>): AsyncGenerator<NamedSummary[]> {

@@ -2,6 +2,7 @@ import type { Clock } from "./clock.ts";
 import { Mutex } from "./concurrency/mutex.ts";
 import { mapBounded } from "./concurrency/settle.ts";
 import type { TaskRunner } from "./concurrency/task.ts";
+import { BadSectors } from "./disk/bad-sectors.ts";
 import type { Disk } from "./disk/disk.ts";
 import { FileCache } from "./disk/file-cache.ts";
 import { ensureDirectory } from "./disk/whole-file.ts";
@@ -21,6 +22,7 @@ import {
 } from "./identity.ts";
 import type { Log } from "./log.ts";
 import { type Address, type AddressId, addressOf } from "./needle/address.ts";
+import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, ZERO_STAMP } from "./needle/stamp.ts";
 import { isExpired, isLive } from "./needle/summary.ts";
@@ -122,6 +124,31 @@ export class Store {
     if (found) return isExpired(found.head.summary, this.options.clock.nowMs()) ? undefined : found;
     if (hot.hasGap(address.group)) throw new DamageError("Blobs were lost from a volume, and this may be one of them.");
     return undefined;
+  }
+
+  /** The stamp up to which this store knows the address: its hot needle's, or else the cut. It reads no needle. */
+  knownUpTo(address: Address): Stamp {
+    return this.hot.find(address)?.stamp ?? this.groups[address.group].state.cut;
+  }
+
+  /** The highest stamp that the group holds on disk, or has held. */
+  highestOf(group: number): Stamp {
+    return higher(this.hot.index.tallies[group].newest, this.groups[group].state.cut);
+  }
+
+  /** No write to the group may be stamped at or before it. */
+  fenceOf(group: number): Stamp {
+    return higher(this.#fences[group], this.groups[group].state.cut);
+  }
+
+  /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
+  async copyOf(address: Address): Promise<AddressedNeedle | undefined> {
+    const entry = this.hot.find(address);
+    if (entry) return this.hot.copyOf(entry, new BadSectors());
+    const found = await this.groups[address.group].state.version?.read(address, "all");
+    if (!found) return undefined;
+    const { summary } = found.head;
+    return { address, ...encodeNeedle(address.id, summary.stamp, { ...found.head, ...summary, body: found.body }) };
   }
 
   /** Resolves once the needles are synced. No `await` may come between taking their stamps and this call. */

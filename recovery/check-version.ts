@@ -2,7 +2,7 @@ import type { Task, TaskEnvironment } from "../engine/concurrency/task.ts";
 import { BadSectors } from "../engine/disk/bad-sectors.ts";
 import { FileCache } from "../engine/disk/file-cache.ts";
 import { openStored, withFile } from "../engine/disk/whole-file.ts";
-import { DamageError, DiskError, keepDamage } from "../engine/errors.ts";
+import { DamageError, isReadFault, keepDamage } from "../engine/errors.ts";
 import { ATTRIBUTES, parseChunkName } from "../engine/file-names.ts";
 import type { Loss } from "../engine/merge/build-version.ts";
 import type { VersionPlace } from "../engine/merge/names-by-key.ts";
@@ -11,7 +11,7 @@ import { carryNeedle } from "../engine/needle/carry.ts";
 import { isExpired } from "../engine/needle/summary.ts";
 import { type FileHashes, readAttributes } from "../engine/version/attributes.ts";
 import type { Gap } from "../engine/version/chunk.ts";
-import { blockCountOf, isSoundBlock, readBlock } from "../engine/version/hashed-file.ts";
+import { allBlocksOf, isSoundBlock, readBlock } from "../engine/version/hashed-file.ts";
 import { MOST_LISTED } from "./report.ts";
 
 const OPEN_FILES = 16;
@@ -61,14 +61,14 @@ async function checkFile(
   path: string,
   hashes: FileHashes,
 ): Promise<Omit<FileFault, "name"> | undefined> {
-  const all = Array.from({ length: blockCountOf(hashes) }, (_, block) => block);
+  const all = allBlocksOf(hashes);
   const opened = await openStored(disk, path, "read").catch(keepDamage);
   if (opened instanceof DamageError) return { problem: "missing", blocks: all };
   return withFile(Promise.resolve(opened), async (file) => {
     const blocks: number[] = [];
     for (const block of all) {
       const bytes = await readBlock(file, hashes, block).catch((error) => {
-        if (error instanceof DiskError && error.code === "EIO") return Buffer.alloc(0);
+        if (isReadFault(error)) return Buffer.alloc(0);
         throw error;
       });
       if (!isSoundBlock(hashes, block, bytes)) blocks.push(block);
@@ -105,7 +105,12 @@ export const findLosses: Task<VersionCheckOrder, Losses> = {
           const { intact, summary } = carryNeedle(await version.read(listed), listed);
           if (intact) continue;
           if (found.losses.length === MOST_LISTED) found.unlisted++;
-          else found.losses.push({ key: listed.key, id: (summary ?? (await version.names.find(listed.key)))?.id });
+          else
+            found.losses.push({
+              key: listed.key,
+              stamp: listed.stamp,
+              id: (summary ?? (await version.names.find(listed.key)))?.id,
+            });
         }
         await pace(needles.reduce((bytes, needle) => bytes + needle.needleBytes, 0));
       }

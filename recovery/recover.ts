@@ -1,111 +1,102 @@
-import { basename } from "node:path";
 import { createPace } from "../engine/concurrency/pace.ts";
-import { parseChunkName } from "../engine/file-names.ts";
+import { mapBounded } from "../engine/concurrency/settle.ts";
+import { keepFailure, StoreError } from "../engine/errors.ts";
 import { compact } from "../engine/hot/compaction.ts";
 import { writeIdentity } from "../engine/identity.ts";
-import { mergeGroup } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
-import { isVersionLost } from "../engine/version/group.ts";
-import type { DamagedFile, DamageReport } from "./report.ts";
-import { type VerifyOptions, verify } from "./verify.ts";
+import { GroupPlanner } from "./plan-group.ts";
+import type { Repair, RepairOptions, RepairStep } from "./repair.ts";
+import type { DamageReport } from "./report.ts";
+import { startTransfer } from "./transfer.ts";
+import { groupsOf, type VerifyOptions, verify } from "./verify.ts";
 
-export interface RecoverOptions extends VerifyOptions {
-  /** Of the chunks, only this one is repaired. */
-  chunk?: number;
+const GROUPS_PLANNED_AT_ONCE = 32;
+
+export interface RecoverOptions extends VerifyOptions, RepairOptions {
   dryRun?: boolean;
-  /** Gives up what cannot be saved, so that it answers 404. */
-  acceptLoss?: boolean;
+  /** Told of bytes that are about to be fetched. */
+  onExpected?(bytes: number): void;
 }
 
-export interface Repair {
-  description: string;
-  run(): Promise<unknown>;
+export interface RepairOutcome extends RepairStep {
+  fetchedBytes: number;
+  error?: string;
 }
 
 export interface Recovery {
   found: DamageReport;
   /** What was done, or with `dryRun` what would be. */
-  repairs: string[];
+  repairs: RepairOutcome[];
+  /** Why some peers could not be asked. */
+  unheard: string[];
   /** What is still wrong. */
   left: DamageReport;
 }
 
-/** Verifies, rebuilds what can be rebuilt from this host's own volumes and chunks, and verifies again. */
+/** Verifies, repairs from this host's own files and from its peers, and verifies again. The rate is that of the repairs. */
 export async function recover(store: Store, options: RecoverOptions): Promise<Recovery> {
-  const repairs = options.dryRun ? [] : store.mendedAtStart.splice(0).map(({ message }) => `${message} Rebuild it.`);
-  const found = await verify(store, options);
-  const plan = [
-    ...planStoreRepairs(store, found),
-    ...planGroupRepairs(store, found, options),
-    ...planVolumeRepairs(store, found, options),
-  ];
-  repairs.push(...plan.map((repair) => repair.description));
-  if (options.dryRun || plan.length === 0) return { found, repairs, left: found };
-  for (const repair of plan) await store.upkeep.run(repair.run);
-  return { found, repairs, left: await verify(store, options) };
+  const { cluster } = options.replicas;
+  const groups = groupsOf(store, options.groups).filter((group) => cluster?.holds(group) ?? true);
+  const checking = { ...options, groups, bytesPerSecond: undefined };
+  const found = await verify(store, checking);
+
+  const planners = groups.map((group) => new GroupPlanner(store, group, found, options));
+  const ofGroups = await mapBounded(planners, GROUPS_PLANNED_AT_ONCE, (planner) => planner.plan());
+  const plan = [...planStoreRepairs(store, found), ...ofGroups.flat(), ...planVolumeRepairs(store, found, options)];
+  const unheard = [...new Set(planners.flatMap(({ failures }) => failures.map(({ message }) => message)))];
+
+  const repairs: RepairOutcome[] = [];
+  for (const { message } of options.dryRun ? [] : store.mendedAtStart.splice(0)) {
+    repairs.push({ description: `${message} Rebuild it.`, fetchedBytes: 0 });
+  }
+  for (const { run, ...step } of plan) {
+    const transfer = startTransfer(store.options.clock, options, options.onExpected);
+    const outcome = options.dryRun ? undefined : await run(transfer).catch(keepFailure);
+    const error = outcome instanceof StoreError ? outcome.message : undefined;
+    repairs.push({ ...step, fetchedBytes: transfer.fetchedBytes, error });
+  }
+  const mayDiffer = !options.dryRun && plan.length > 0 && !found.isHealthy;
+  return { found, repairs, unheard, left: mayDiffer ? await verify(store, checking) : found };
 }
 
 function planStoreRepairs(store: Store, found: DamageReport): Repair[] {
   const { disk, dataDir } = store.options;
-  const has = (file: string): boolean => found.files.some((damaged) => damaged.file === file);
-  const plan: Repair[] = [];
-  if (has("store"))
-    plan.push({ description: "Rewrite the store file.", run: () => writeIdentity(disk, dataDir, store.identity) });
-  if (has("hash/index"))
-    plan.push({ description: "Rebuild the hot index from the volumes.", run: () => store.rebuildIndex() });
-  return plan;
+  const repairs = {
+    store: { description: "Rewrite the store file.", run: () => writeIdentity(disk, dataDir, store.identity) },
+    "hash/index": {
+      description: "Rebuild the hot index from the volumes.",
+      run: () => store.upkeep.run(() => store.rebuildIndex()),
+    },
+  };
+  return Object.entries(repairs).flatMap(([file, repair]) =>
+    found.files.some((damaged) => damaged.file === file) ? [repair] : [],
+  );
 }
 
-function planGroupRepairs(store: Store, found: DamageReport, options: RecoverOptions): Repair[] {
-  const filesByGroup = Map.groupBy(found.files, (damaged) => damaged.group);
-  return store.groups.flatMap((group): Repair[] => {
-    const { number, state } = group;
-    const files = filesByGroup.get(number) ?? [];
-    const isLossy = found.lossyGroups.has(number);
-    if (isLossy && options.acceptLoss) {
-      const run = (): Promise<unknown> => mergeGroup(store, number, { ...options, onLoss: "drop" });
-      return [{ description: `Rewrite group ${number} without the blobs that cannot be read.`, run }];
-    }
-    if (isVersionLost(state)) return [];
-
-    const isLog = ({ file }: DamagedFile): boolean => basename(file) === "global_version";
-    // A chunk that has lost blobs stays as it is: rewriting cannot bring them back, and a backup of the file can.
-    const isMendable = (damaged: DamagedFile): boolean => {
-      const chunk = parseChunkName(basename(damaged.file));
-      return chunk === undefined ? !isLog(damaged) : !isLossy && chunk === (options.chunk ?? chunk);
-    };
-    if (files.some(isMendable)) {
-      return [
-        {
-          description: `Rebuild the files of group ${number} from its chunks.`,
-          run: () => mergeGroup(store, number, options),
-        },
-      ];
-    }
-    const isChosen = options.groups?.includes(number) ?? true;
-    if (!(files.some(isLog) || (state.damage && isChosen))) return [];
-    return [{ description: `Load group ${number} again, and mend its global_version.`, run: () => group.load() }];
-  });
-}
-
-function planVolumeRepairs(store: Store, found: DamageReport, options: RecoverOptions): Repair[] {
+function planVolumeRepairs(
+  store: Store,
+  found: DamageReport,
+  { acceptLoss, replicas, groups }: RecoverOptions,
+): Repair[] {
   const withGap = new Set(found.gaps.map(({ volume }) => volume));
+  // A gap may have held any of its lane's groups, so it is given up only for all of them.
+  const acceptsGaps = acceptLoss && (groups === undefined || store.identity.groups <= store.identity.lanes);
+  const mayRefetch = acceptLoss || replicas.cluster !== undefined || replicas.peersOf(0).length > 0;
   const mendable = [...found.files, ...found.gaps].filter(
     ({ volume, problem }) =>
-      volume !== undefined && (options.acceptLoss || !(withGap.has(volume) || problem === "missing")),
+      volume !== undefined && (withGap.has(volume) ? acceptsGaps : mayRefetch || problem !== "missing"),
   );
   return Array.from(
     Map.groupBy(mendable, ({ volume }) => volume as number),
     ([number, [{ file }]]) => ({
       description: `Copy the live needles of ${file} forward, and remove it.`,
-      async run() {
-        const {
-          hot,
-          options: { clock },
-        } = store;
-        if (hot.volumes.has(number)) await compact(hot, [hot.volumes.get(number)], createPace(clock, options));
-        await hot.checkpoint();
-      },
+      run: ({ control }) =>
+        store.upkeep.run(async () => {
+          const { hot, options } = store;
+          if (hot.volumes.has(number))
+            await compact(hot, [hot.volumes.get(number)], createPace(options.clock, control));
+          await hot.checkpoint();
+        }),
     }),
   );
 }

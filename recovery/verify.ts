@@ -1,11 +1,11 @@
 import { relative } from "node:path";
 import type { JobControl } from "../engine/concurrency/pace.ts";
-import { DamageError, DiskError, keepDamage } from "../engine/errors.ts";
+import { DamageError, isReadFault, keepDamage } from "../engine/errors.ts";
 import { groupDir, identityPath, indexDir, versionLogPath } from "../engine/file-names.ts";
 import type { HotEntry } from "../engine/hot/index-records.ts";
 import { saltOf } from "../engine/hot/volume-format.ts";
 import { readIdentity } from "../engine/identity.ts";
-import { keyOf } from "../engine/needle/address.ts";
+
 import { isLive } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
@@ -73,6 +73,7 @@ class Verification {
   async checkLane(lane: number, groups: number[]): Promise<void> {
     const { hot, identity, options } = this.#store;
     const damaged = new Map<number, VolumeCheck["stretches"]>();
+    let outdated: DamageError | undefined;
     for (const { state, path } of hot.volumes.all()) {
       // A crash may have come between the removal of an empty volume and the checkpoint that would have said so.
       const isSpent = state.closed && state.liveBytes === 0 && state.gaps.length === 0;
@@ -82,7 +83,9 @@ class Verification {
       const place = { file: this.#relative(path), volume: state.number };
       if (problem && !(isSpent && problem === "missing")) this.report.files.push({ ...place, problem });
       if (stretches.length > 0) damaged.set(state.number, stretches);
-      for (const [offsetBytes, lengthBytes] of state.gaps) {
+      if (state.gaps.length > 0 && stretches.length === 0)
+        outdated = new DamageError("It has a gap where the volume is sound again.");
+      for (const [offsetBytes, lengthBytes] of stretches.length > 0 ? state.gaps : []) {
         this.report.gaps.push({
           ...place,
           problem: `${lengthBytes} bytes at ${offsetBytes} held blobs whose names are lost`,
@@ -92,7 +95,7 @@ class Verification {
 
     // A store that may not write has rebuilt its index on the side, and the one on disk is as broken as it was.
     const atStart = options.access === "read" ? hot.rebuiltFor : undefined;
-    const damage = (await this.#checkEntries(groups, damaged).catch(keepDamage)) ?? atStart;
+    const damage = (await this.#checkEntries(groups, damaged).catch(keepDamage)) ?? atStart ?? outdated;
     const file = this.#relative(indexDir(options.dataDir));
     if (damage && !this.report.files.some((known) => known.file === file)) {
       this.report.files.push({ file, problem: damage.message });
@@ -129,7 +132,7 @@ class Verification {
           const end = entry.offsetBytes + entry.needleBytes;
           const isSuspect = damaged.get(entry.volume)?.some(([from, to]) => from < end && to > entry.offsetBytes);
           if (isSuspect && (await this.#isLost(entry))) {
-            this.report.addLost(lostBlob(group, { key: keyOf(entry.id), id: entry.id }));
+            this.report.addLostHot(group, entry);
           }
         }
         await options.clock.sleep(0);
@@ -145,7 +148,7 @@ class Verification {
       await hot.read(entry, "all");
       return false;
     } catch (error) {
-      if (error instanceof DamageError || (error instanceof DiskError && error.code === "EIO")) return true;
+      if (error instanceof DamageError || isReadFault(error)) return true;
       throw error;
     }
   }

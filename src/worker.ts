@@ -7,11 +7,12 @@ import { assert, packError } from "../engine/errors.ts";
 import { buildVersion } from "../engine/merge/build-version.ts";
 import { checkVersionFiles, findLosses } from "../recovery/check-version.ts";
 import { checkVolume } from "../recovery/check-volume.ts";
+import { prefillChunks } from "../recovery/prefill-chunks.ts";
 import type { FromWorker, ToWorker } from "./host/task-worker.ts";
 
 declare const self: Worker;
 
-const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume];
+const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume, prefillChunks];
 
 let running = new AbortController();
 

@@ -1,5 +1,6 @@
 import type { Clock } from "../clock.ts";
 import { CancelledError } from "../errors.ts";
+import { Mutex } from "./mutex.ts";
 
 /** How the owner of a long job watches, slows and stops it. */
 export interface JobControl {
@@ -18,7 +19,8 @@ const LONGEST_NAP_MS = 100;
 export function createPace(clock: Clock, { bytesPerSecond, signal, onBytes }: JobControl): Pace {
   let lastMs = clock.nowMs();
   let owedMs = 0;
-  return async (bytes) => {
+  const turn = new Mutex();
+  const pace: Pace = async (bytes) => {
     onBytes?.(bytes);
     if (bytesPerSecond) {
       owedMs += (bytes * 1000) / bytesPerSecond - Math.max(0, clock.nowMs() - lastMs);
@@ -33,4 +35,6 @@ export function createPace(clock: Clock, { bytesPerSecond, signal, onBytes }: Jo
     await clock.sleep(0);
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
   };
+  // Callers that waited side by side would each be let off the same debt.
+  return bytesPerSecond ? (bytes) => turn.run(() => pace(bytes)) : pace;
 }

@@ -1,13 +1,9 @@
-import { DamageError, DiskError } from "../errors.ts";
+import { DamageError, isReadFault } from "../errors.ts";
 import type { ByteSource } from "./disk.ts";
 
 const PAGE_BYTES = 4096;
-const TRIES = 3;
+export const READ_TRIES = 3;
 const MOST_BAD_PAGES = 64;
-
-function isReadFault(error: unknown): boolean {
-  return error instanceof DiskError && error.code === "EIO";
-}
 
 /**
  * Lets one job read past a few bad sectors: they come back as zeros, and fail their checksums like any other damage.
@@ -49,7 +45,7 @@ export class BadSectors {
         return await source.read(offsetBytes, lengthBytes);
       } catch (error) {
         if (!isReadFault(error)) throw error;
-        if (tries < TRIES) continue;
+        if (tries < READ_TRIES) continue;
         this.#pages.add(`${path}:${Math.floor(offsetBytes / PAGE_BYTES)}`);
         if (this.#pages.size > MOST_BAD_PAGES) throw error;
         return Buffer.alloc(lengthBytes);

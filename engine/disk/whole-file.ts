@@ -1,6 +1,7 @@
 import { dirname } from "node:path";
-import { DamageError, ignoreDiskError, isMissing } from "../errors.ts";
+import { DamageError, ignoreDiskError, isMissing, isReadFault } from "../errors.ts";
 import { temporary } from "../file-names.ts";
+import { READ_TRIES } from "./bad-sectors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
 
 /** Opens a file that ought to exist, so that its absence is damage. */
@@ -21,16 +22,28 @@ export async function withFile<T>(opening: Promise<DiskFile>, action: (file: Dis
   }
 }
 
+/** For small files that can be rebuilt, so that a bad sector in one is damage like any other. */
+async function readSmall(file: DiskFile, path: string, lengthBytes: number): Promise<Buffer> {
+  for (let tries = 0; tries < READ_TRIES; tries++) {
+    try {
+      return await file.read(0, lengthBytes);
+    } catch (error) {
+      if (!isReadFault(error)) throw error;
+    }
+  }
+  throw new DamageError(`${path} cannot be read (EIO).`);
+}
+
 export function readWhole(disk: Disk, path: string, limitBytes: number): Promise<Buffer> {
   return withFile(openStored(disk, path, "read"), async (file) => {
     const sizeBytes = await file.sizeBytes();
     if (sizeBytes > limitBytes) throw new DamageError(`${path} is larger than it can be.`);
-    return file.read(0, sizeBytes);
+    return readSmall(file, path, sizeBytes);
   });
 }
 
 export function readStart(disk: Disk, path: string, lengthBytes: number): Promise<Buffer> {
-  return withFile(openStored(disk, path, "random"), (file) => file.read(0, lengthBytes));
+  return withFile(openStored(disk, path, "random"), (file) => readSmall(file, path, lengthBytes));
 }
 
 export function writeSynced(disk: Disk, path: string, bytes: Buffer): Promise<void> {

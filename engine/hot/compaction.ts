@@ -1,13 +1,9 @@
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
-import { addressOf } from "../needle/address.ts";
-import { carryNeedle } from "../needle/carry.ts";
-import { summaryOf } from "../needle/summary.ts";
+import { DamageError } from "../errors.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import type { HotTier } from "./hot-tier.ts";
-import type { HotEntry } from "./index-records.ts";
-import type { AddressedNeedle } from "./lane.ts";
 import type { Volume, VolumeState } from "./volume.ts";
 import { SUPERBLOCK_BYTES } from "./volume-format.ts";
 
@@ -49,6 +45,7 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
   const remaining = await removeEmpty(hot, victims);
 
   const badSectors = new BadSectors();
+  const stuck: Volume[] = [];
   for (const [lane, ofLane] of Map.groupBy(remaining, ({ state }) => state.lane)) {
     const numbers = new Set(ofLane.map(({ state }) => state.number));
     for (let group = lane; group < hot.index.tallies.length; group += hot.lanes.length) {
@@ -56,14 +53,18 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
       for await (const entries of hot.index.walk(group)) {
         const moving = entries.filter((entry) => numbers.has(entry.volume));
         for (const batch of splitByBytes(moving, COPY_BATCH_BYTES)) {
-          await hot.append(await mapBounded(batch, PARALLEL_READS, (entry) => copyOf(hot, entry, badSectors)));
+          // A copy keeps its stamp, so it loses to any write that has come meanwhile.
+          const copies = await mapBounded(batch, PARALLEL_READS, (entry) => hot.copyOf(entry, badSectors));
+          // A volume that is missing or cut short may yet be put back, so its needles stay where they are.
+          await hot.append(copies.filter((copy) => !copy.isAbsent));
           await pace(batch.reduce((bytes, entry) => bytes + entry.needleBytes, 0));
         }
         await pace(0);
       }
     }
-    await removeEmpty(hot, ofLane);
+    stuck.push(...(await removeEmpty(hot, ofLane)));
   }
+  if (stuck.length > 0) throw new DamageError(`${stuck[0].path} is missing or cut short, and holds live blobs.`);
 }
 
 async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Volume[]> {
@@ -75,14 +76,4 @@ async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Vo
     else remaining.push(volume);
   }
   return remaining;
-}
-
-/** The copy keeps its stamp, so it loses to any write that has come meanwhile. */
-async function copyOf(hot: HotTier, entry: HotEntry, badSectors: BadSectors): Promise<AddressedNeedle> {
-  const { file, path } = hot.volumes.get(entry.volume);
-  const { id, stamp, offsetBytes, needleBytes } = entry;
-  const address = addressOf(id, hot.index.tallies.length);
-  const read = await badSectors.tolerate(file, path).read(offsetBytes, needleBytes);
-  const { bytes, intact } = carryNeedle(read, { key: address.key, stamp, needleBytes });
-  return { address, summary: summaryOf(entry), needleBytes, parts: [bytes], knownDamaged: !intact };
 }

@@ -109,7 +109,7 @@ export class HotIndex {
   ): AsyncGenerator<HotEntry[]> {
     let limit = firstPageEntries;
     for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
-      const page = this.#page(group, id, endId, limit);
+      const page = this.page(group, id, endId, limit);
       id = page.nextId;
       yield page.entries;
     }
@@ -121,7 +121,7 @@ export class HotIndex {
     this.#walks.add(walk);
     try {
       while (walk.nextId !== ID_END) {
-        const { entries, nextId } = this.#page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
+        const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
         for (const entry of entries) walk.digest ^= digestOf(entry);
         walk.nextId = nextId ?? ID_END;
         if (entries.length > 0) yield entries;
@@ -173,7 +173,8 @@ export class HotIndex {
     });
   }
 
-  #page(group: number, startId: AddressId, endId: AddressId, limit: number): Page {
+  /** About `limit` entries from `startId` up to `endId`, as they are at this moment. */
+  page(group: number, startId: AddressId, endId: AddressId, limit: number): Page {
     if (this.#damage) throw this.#damage;
     if (this.tallies[group].entries === 0) return { entries: [] };
     let stored: HotEntry[];

@@ -1,10 +1,13 @@
 import type { Clock } from "../clock.ts";
 import { settleAll } from "../concurrency/settle.ts";
+import type { BadSectors } from "../disk/bad-sectors.ts";
 import { BusyError, DamageError, DiskError, ignoreDiskError, keepDamage } from "../errors.ts";
 import { type Address, addressOf } from "../needle/address.ts";
-import { decodeHead } from "../needle/needle.ts";
+import { carryNeedle } from "../needle/carry.ts";
+import { decodeHead, encodeNeedle } from "../needle/needle.ts";
 import { firstReadBytes, type ReadNeedle, readBody, type Span } from "../needle/read-needle.ts";
 import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stamp.ts";
+import { isTombstone, summaryOf } from "../needle/summary.ts";
 import { emptyTally, HotIndex } from "./hot-index.ts";
 import type { IndexFile, IndexFileOpener } from "./index-file.ts";
 import { type Checkpoint, type HotEntry, hotEntry, readCheckpoint } from "./index-records.ts";
@@ -129,8 +132,26 @@ export class HotTier {
     }
   }
 
+  /** The entry's needle, fit to be appended anywhere, damaged or not. Like `read`, it must follow `find` at once. */
+  async copyOf(entry: HotEntry, badSectors: BadSectors): Promise<AddressedNeedle & { isAbsent?: boolean }> {
+    const { id, stamp, offsetBytes, needleBytes } = entry;
+    const address = addressOf(id, this.#context.identity.groups);
+    // The entry says all that a tombstone does.
+    if (isTombstone(entry)) return { address, ...encodeNeedle(id, stamp, undefined) };
+    const { file, path, holds } = this.volumes.get(entry.volume);
+    holds.take();
+    try {
+      const read = await badSectors.tolerate(file, path).read(offsetBytes, needleBytes);
+      const { bytes, intact, isAbsent } = carryNeedle(read, { key: address.key, stamp, needleBytes });
+      return { address, summary: summaryOf(entry), needleBytes, parts: [bytes], knownDamaged: !intact, isAbsent };
+    } finally {
+      holds.release();
+    }
+  }
+
   /** Resolves once all the needles are synced and visible. If it throws, some of them may be stored all the same. */
   async append(needles: readonly AddressedNeedle[]): Promise<void> {
+    if (needles.length === 0) return;
     if (this.index.pendingCount >= MOST_PENDING_ENTRIES) {
       throw this.#failure?.error ?? new BusyError("Writes arrive faster than the index takes them.");
     }

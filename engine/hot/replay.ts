@@ -1,7 +1,7 @@
 import type { DiskFile } from "../disk/disk.ts";
 import { ReadAhead } from "../disk/read-ahead.ts";
 import { readStart, withFile } from "../disk/whole-file.ts";
-import { catchDamage, DamageError, DiskError, RefusedError } from "../errors.ts";
+import { DamageError, DiskError, keepDamage, RefusedError } from "../errors.ts";
 import { laneDir, parseVolumeName, volumePath } from "../file-names.ts";
 import type { Log } from "../log.ts";
 import { newVolumeState, type Volume } from "./volume.ts";
@@ -31,7 +31,11 @@ export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, 
     await withFile(opening, (file) => replayVolume(context, volume, file, hasSuperblock, onFinding));
     volume.state.closed = true;
   }
-  for (const volume of volumes.all()) volume.state.closed = true;
+  const numbers = new Set(present.map(({ number }) => number));
+  for (const volume of volumes.all()) {
+    volume.state.closed = true;
+    volume.wasMissing = !numbers.has(volume.state.number);
+  }
 }
 
 interface FoundVolume {
@@ -48,8 +52,7 @@ async function findVolumes({ disk, dataDir, identity }: VolumeContext): Promise<
       const number = parseVolumeName(name);
       if (number === undefined) continue;
       const path = volumePath(dataDir, lane, number);
-      const start = await readStart(disk, path, SUPERBLOCK_BYTES);
-      const superblock = catchDamage(() => decodeSuperblock(start));
+      const superblock = await readStart(disk, path, SUPERBLOCK_BYTES).then(decodeSuperblock).catch(keepDamage);
       const hasSuperblock = !(superblock instanceof DamageError);
       const isOurs =
         !hasSuperblock ||

@@ -21,6 +21,8 @@ export interface Volume {
   readonly path: string;
   readonly file: CachedFile;
   readonly holds: Holds;
+  /** Its file was not there at the start. */
+  wasMissing?: boolean;
 }
 
 export function newVolumeState(lane: number, number: number): VolumeState {

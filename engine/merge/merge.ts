@@ -1,13 +1,30 @@
 import type { JobControl } from "../concurrency/pace.ts";
-import { ignoreDiskError } from "../errors.ts";
+import { withFile } from "../disk/whole-file.ts";
+import { DamageError, ignoreDiskError } from "../errors.ts";
+import { type HotEntry, hotEntry } from "../hot/index-records.ts";
+import type { EncodedNeedle } from "../needle/needle.ts";
 import { higher, type Stamp } from "../needle/stamp.ts";
-import { Spill } from "../sort/spill.ts";
+import type { Batches } from "../sort/merge-sorted.ts";
+import { readSpill, writeSpill } from "../sort/spill.ts";
 import type { Store } from "../store.ts";
 import { isVersionLost } from "../version/group.ts";
-import { type BuildOrder, type BuildResult, buildVersion, type LossPolicy } from "./build-version.ts";
+import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPolicy } from "./build-version.ts";
+import { COPIES_VOLUME, type InputsOrder } from "./inputs.ts";
 
+const PUT_BACK = "Put the files back from a backup, or run hayloft recover --accept-loss.";
+
+/** The steps that are not needed on a host that is alone. */
 export interface MergeOptions extends JobControl {
   onLoss?: LossPolicy;
+  /** What has expired by this time is left out. */
+  nowMs?: number;
+  /** Gives the cut, once this store holds every acknowledged needle up to it and no other can come. */
+  fence?(): Promise<Stamp>;
+  afterListing?(): Promise<void>;
+  /** Gives good copies of as many of the needles as can be had. */
+  findCopies?(losses: readonly Loss[]): Batches<EncodedNeedle>;
+  /** Throws to keep the version in `dir` from being installed. */
+  approve?(dir: string, result: BuildResult): Promise<void>;
 }
 
 /**
@@ -15,38 +32,31 @@ export interface MergeOptions extends JobControl {
  * version and the hot needles as they were. The caller holds `store.upkeep`, so that no volume goes away meanwhile.
  */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
-  const { disk, clock, dataDir, runTask, sortRunBytes } = store.options;
-  const { onLoss = "carry" } = options;
+  const { disk, clock, runTask } = store.options;
+  const { onLoss = "carry", nowMs = clock.nowMs(), findCopies } = options;
   const group = store.groups[number];
   let result: BuildResult;
   try {
     const stagingDir = await group.stage();
-    const { state, versionDir } = group;
-    if (isVersionLost(state) && onLoss !== "drop") throw state.damage;
+    if (isVersionLost(group.state) && onLoss !== "drop") throw group.state.damage;
+    const cut = await (options.fence ?? (() => fenceAlone(store, number, onLoss)))();
+    const inputs = await listInputs(store, number, cut, `${stagingDir}/scratch`);
+    await options.afterListing?.();
 
-    // The newest needle's stamp, not the time: the same needles then give the same files.
-    const cut = higher(state.cut, store.hot.index.tallies[number].newest);
-    await store.fence(number, cut);
-
-    const scratchDir = `${stagingDir}/scratch`;
-    await disk.makeDirectory(scratchDir);
-    const order: BuildOrder = {
-      dataDir,
-      identity: store.identity,
-      group: number,
-      cut,
-      nowMs: clock.nowMs(),
-      base: versionDir && state.onDisk ? { dir: versionDir, cut: state.onDisk.cut } : undefined,
-      changes: await listChanges(store, number, cut, `${scratchDir}/changes`),
-      stagingDir,
-      scratchDir,
-      runBytes: sortRunBytes,
-      onLoss,
-    };
+    const order: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
     result = await runTask(buildVersion, order, options);
-    await disk.remove(scratchDir);
+    const copies = findCopies && result.losses.length > 0 && (await gatherCopies(store, order, result, findCopies));
+    if (copies) result = await runTask(buildVersion, { ...order, copies }, options);
+
+    if (onLoss === "refuse" && result.absent > 0) {
+      throw new DamageError(
+        `Group ${number} has blobs in files that are missing or cut short: ${result.absent}. ${PUT_BACK}`,
+      );
+    }
+    await options.approve?.(stagingDir, result);
+    await disk.remove(order.scratchDir);
     await disk.syncDirectory(stagingDir);
-    await group.install();
+    await group.install(stagingDir);
   } catch (error) {
     await group.unstage().catch(ignoreDiskError);
     throw error;
@@ -55,16 +65,56 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   return result;
 }
 
+/** The cut is the newest needle's stamp, not the time: the same needles then give the same files. */
+async function fenceAlone(store: Store, group: number, onLoss: LossPolicy): Promise<Stamp> {
+  // A cut would pass the gap's needles, and make them dead even in a good copy of the volume.
+  if (store.hot.hasGap(group) && onLoss !== "drop")
+    throw new DamageError(`A volume of group ${group} has lost blobs with their names. ${PUT_BACK}`);
+  const cut = higher(store.groups[group].state.cut, store.hot.index.tallies[group].newest);
+  await store.fence(group, cut);
+  return cut;
+}
+
 /** An entry that is overwritten before the walk reaches it is left out, and rightly: its successor stays hot. */
-async function listChanges(store: Store, group: number, cut: Stamp, path: string): Promise<BuildOrder["changes"]> {
-  const oldCut = store.groups[group].state.cut;
-  const spill = await Spill.create(store.options.disk, path);
-  try {
+export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
+  const { disk, dataDir, sortRunBytes: runBytes } = store.options;
+  const { base, state } = store.groups[group];
+  async function* upToCut(): AsyncGenerator<HotEntry[]> {
     for await (const entries of store.hot.index.walk(group)) {
-      await spill.append(entries.filter(({ stamp }) => stamp > oldCut && stamp <= cut));
+      yield entries.filter(({ stamp }) => stamp > state.cut && stamp <= cut);
     }
-    return { path, endBytes: spill.endBytes };
-  } finally {
-    await spill.close();
   }
+  await disk.makeDirectory(scratchDir);
+  const changes = await writeSpill(disk, `${scratchDir}/changes`, upToCut());
+  return { dataDir, identity: store.identity, group, base, changes, scratchDir, runBytes };
+}
+
+/** Undefined if there are none. */
+async function gatherCopies(
+  store: Store,
+  { scratchDir }: BuildOrder,
+  { allLosses }: BuildResult,
+  findCopies: NonNullable<MergeOptions["findCopies"]>,
+): Promise<InputsOrder["copies"]> {
+  const { disk } = store.options;
+  const path = `${scratchDir}/copies`;
+  let endBytes = 0;
+  const entries = await withFile(disk.open(path, "create"), (file) => {
+    async function* storeCopies(): AsyncGenerator<HotEntry[]> {
+      for await (const losses of readSpill<Loss>(disk, allLosses)) {
+        for await (const needles of findCopies(losses)) {
+          await file.write(
+            endBytes,
+            needles.flatMap((needle) => needle.parts),
+          );
+          yield needles.map(({ summary, needleBytes }) => {
+            endBytes += needleBytes;
+            return hotEntry(summary, COPIES_VOLUME, endBytes - needleBytes, needleBytes);
+          });
+        }
+      }
+    }
+    return writeSpill(disk, `${scratchDir}/copy-entries`, storeCopies());
+  });
+  return endBytes > 0 ? { entries, path } : undefined;
 }

@@ -38,6 +38,8 @@ export class StoredVersion {
   gaps: Gap[] = [];
   /** The scan has met a loss that the version did not record. */
   hasNewGap = false;
+  /** As far as the scan has found. */
+  readonly missingChunks = new Set<number>();
   readonly #context: StoredVersionContext;
   readonly #place: VersionPlace;
   readonly #chunks: ByteSource[] = [];
@@ -70,8 +72,8 @@ export class StoredVersion {
 
   /** The bytes in the needle's place, unchecked and perhaps too few. Fast when asked in key order, one at a time. */
   async read({ key, offsetBytes, needleBytes }: ListedNeedle): Promise<Buffer> {
-    if (offsetBytes === NOWHERE) return Buffer.alloc(0);
     const chunk = chunkOf(prefixOf(key), this.#chunks.length);
+    if (offsetBytes === NOWHERE) return Buffer.alloc(this.missingChunks.has(chunk) ? 0 : needleBytes);
     if (this.#reading?.chunk !== chunk) this.#reading = { chunk, source: new ReadAhead(this.#chunks[chunk]) };
     return this.#reading.source.read(offsetBytes + SEAL_BYTES, needleBytes);
   }
@@ -105,6 +107,8 @@ export class StoredVersion {
     this.#scanned = scanned;
     this.#list = () => scanned.read();
 
+    for (const [chunk, source] of this.#chunks.entries())
+      if ((await source.read(0, 1)).length === 0) this.missingChunks.add(chunk);
     const known = new Array<number>(chunks).fill(0);
     const streams = [allNeedles(scans), asLost(await this.names.all())];
     for await (const needles of mergeSorted(streams, (needle) => needle.key)) {

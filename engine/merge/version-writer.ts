@@ -19,23 +19,14 @@ import type { Stamp } from "../needle/stamp.ts";
 import type { NamedSummary } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { encodeAttributes, type FileHashes, type VersionFacts } from "../version/attributes.ts";
-import {
-  CHUNK_HEADER_BYTES,
-  encodeChunkHeader,
-  type Gap,
-  SEAL_BYTES,
-  sealOf,
-  sealSeedOf,
-  slotBytesOf,
-} from "../version/chunk.ts";
+import { chunkHeaderOf, type Gap } from "../version/chunk.ts";
+import { ChunkWriter } from "../version/chunk-writer.ts";
 import { FilenamesWriter } from "../version/filenames.ts";
 import { HashedWriter } from "../version/hashed-file.ts";
 import { KeyFilter } from "../version/key-filter.ts";
 import { LayeredIndexBuilder } from "../version/layered-index.ts";
 import { encodeListed, type ListedNeedle } from "../version/needle-list.ts";
 import type { Layout } from "./layout.ts";
-
-const PADDING = Buffer.alloc(512);
 
 export interface VersionTarget {
   dir: string;
@@ -61,9 +52,8 @@ export class VersionWriter {
   readonly #files: DiskFile[] = [];
   readonly #hashes = new Map<string, FileHashes>();
   readonly #spareBlocks: Buffer[] = [];
-  readonly #seal = Buffer.alloc(SEAL_BYTES);
   #list?: HashedWriter;
-  #chunk?: { number: number; writer: HashedWriter; sealSeed: number };
+  #chunk?: ChunkWriter;
   #added = 0;
   #damaged = 0;
   #unnamed = 0;
@@ -85,20 +75,15 @@ export class VersionWriter {
     for (const { listed, bytes, intact, summary } of needles) {
       const prefix = prefixOf(listed.key);
       const number = chunkOf(prefix, chunkBytes.length);
-      const { writer, sealSeed } = this.#chunk?.number === number ? this.#chunk : await this.#advanceTo(number);
-      const slotBytes = slotBytesOf(bytes.length, alignment);
-      list.add(encodeListed(listed, writer.sizeBytes));
-      this.#seal.writeUInt32LE(sealOf(sealSeed, writer.sizeBytes, bytes));
-      writer.add(this.#seal);
-      writer.add(bytes);
-      writer.add(PADDING.subarray(0, slotBytes - SEAL_BYTES - bytes.length));
-      this.#index.add(prefix, slotBytes / alignment);
+      const chunk = this.#chunk?.header.chunk === number ? this.#chunk : await this.#advanceTo(number);
+      list.add(encodeListed(listed, chunk.file.sizeBytes));
+      this.#index.add(prefix, chunk.add(bytes) / alignment);
       this.#filter.add(listed.key);
       if (!intact) this.#damaged++;
       if (summary) names.push(summary);
       else this.#unnamed++;
     }
-    await this.#chunk?.writer.drain();
+    await this.#chunk?.file.drain();
     await list.drain();
     await this.#names.add(names);
   }
@@ -148,27 +133,20 @@ export class VersionWriter {
   }
 
   /** Also writes the empty chunks on the way. */
-  async #advanceTo(number: number): Promise<{ writer: HashedWriter; sealSeed: number }> {
-    const { group, groups, cut, gaps, layout } = this.#target;
-    const { alignment, chunkBytes, chunkNeedles } = layout;
-    const chunks = chunkBytes.length;
-    while (!this.#chunk || this.#chunk.number < number) {
+  async #advanceTo(number: number): Promise<ChunkWriter> {
+    while (!this.#chunk || this.#chunk.header.chunk < number) {
       await this.#finishChunk();
-      const chunk: number = (this.#chunk?.number ?? -1) + 1;
-      const writer = await this.#create(chunkName(chunk));
-      const gap = gaps.find(([first]) => chunkOf(first, chunks) === chunk) ?? null;
-      const [needles, slotsBytes] = [chunkNeedles[chunk], chunkBytes[chunk]];
-      writer.add(encodeChunkHeader({ group, groups, chunk, chunks, alignment, cut, needles, slotsBytes, gap }));
-      this.#chunk = { number: chunk, writer, sealSeed: sealSeedOf(cut, group, chunk) };
+      const chunk: number = (this.#chunk?.header.chunk ?? -1) + 1;
+      const header = chunkHeaderOf({ ...this.#target, ...this.#target.layout }, chunk);
+      this.#chunk = new ChunkWriter(await this.#create(chunkName(chunk)), header);
     }
     return this.#chunk;
   }
 
   async #finishChunk(): Promise<void> {
     if (!this.#chunk) return;
-    const { number, writer } = this.#chunk;
-    if (writer.sizeBytes !== CHUNK_HEADER_BYTES + this.#target.layout.chunkBytes[number]) throw changedUnderfoot();
-    this.#hashes.set(chunkName(number), await writer.finish());
+    if (!this.#chunk.isFull) throw changedUnderfoot();
+    this.#hashes.set(chunkName(this.#chunk.header.chunk), await this.#chunk.file.finish());
   }
 
   async #writeWhole(name: string, bytes: Buffer): Promise<void> {

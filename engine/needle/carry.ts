@@ -13,6 +13,8 @@ export interface CarriedNeedle {
   /** Always of the expected length. */
   bytes: Buffer;
   intact: boolean;
+  /** Not one of its bytes was there, so its file is missing or cut short. */
+  isAbsent?: boolean;
   /** Present if the head can be read. */
   summary?: NamedSummary;
 }
@@ -25,6 +27,7 @@ export interface CarriedNeedle {
  * some other needle become zeros.
  */
 export function carryNeedle(read: Buffer, expected: ExpectedNeedle): CarriedNeedle {
+  if (read.length === 0) return { bytes: Buffer.alloc(expected.needleBytes), intact: false, isAbsent: true };
   const bytes = read.length === expected.needleBytes ? read : Buffer.concat([read], expected.needleBytes);
   const { head, intact } = inspectNeedle(bytes);
   if (head) {

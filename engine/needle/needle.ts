@@ -55,7 +55,7 @@ export interface NeedleHead extends Metadata {
 /** A needle on its way to a volume. */
 export interface EncodedNeedle {
   summary: NamedSummary;
-  parts: Uint8Array[];
+  parts: readonly Uint8Array[];
   needleBytes: number;
 }
 
@@ -114,6 +114,25 @@ export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | u
   head.writeUInt32LE(crc32(head.subarray(NEEDLE_HEADER_BYTES)), 48);
   stampCrc(head.subarray(0, NEEDLE_HEADER_BYTES));
   return { summary, parts: [head, body], needleBytes: head.length + body.length };
+}
+
+/** The same needle under another stamp. It shares the body. */
+export function restamp({ summary, parts: [head, ...rest], needleBytes }: EncodedNeedle, stamp: Stamp): EncodedNeedle {
+  const copy = Buffer.from(head);
+  copy.write(stamp, 2, "hex");
+  stampCrc(copy.subarray(0, NEEDLE_HEADER_BYTES));
+  return { summary: { ...summary, stamp }, parts: [copy, ...rest], needleBytes };
+}
+
+/** Takes the two parts of a needle from elsewhere, and throws unless they are sound. */
+export function acceptNeedle(headBytes: Buffer, body: Buffer): EncodedNeedle {
+  const head = decodeHead(headBytes);
+  checkBody(head, body, 0, head.summary.sizeBytes);
+  return {
+    summary: head.summary,
+    parts: [headBytes.subarray(0, head.headBytes), body],
+    needleBytes: head.headBytes + body.length,
+  };
 }
 
 /** The length of the needle that `bytes` starts with, or undefined if no sound header is there. */

@@ -35,7 +35,7 @@ export function readStamp(bytes: Buffer, at: number): Stamp {
 /** Issues stamps above every one that it has issued or seen, whatever the clock says. */
 export class StampSource {
   readonly #clock: Clock;
-  readonly #node: string;
+  #node: string;
   #highest = ZERO_STAMP;
 
   constructor(clock: Clock, nodeId: number) {
@@ -45,6 +45,11 @@ export class StampSource {
 
   get highest(): Stamp {
     return this.#highest;
+  }
+
+  /** A writer that does not store all that it stamps needs a new id in each life, or it could repeat a stamp. */
+  renew(nodeId: number): void {
+    this.#node = hex(nodeId, 8);
   }
 
   observe(stamp: Stamp): void {

@@ -7,6 +7,7 @@ import { crc32 } from "../disk/checksums.ts";
 import type { Disk, DiskFile } from "../disk/disk.ts";
 import { FILE_HEADER_BYTES, withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
+import type { Batches } from "./merge-sorted.ts";
 
 const BLOCK_ITEMS = 256;
 const BLOCK_HEADER_BYTES = 8;
@@ -15,18 +16,13 @@ export class Spill<T> {
   readonly #file: DiskFile;
   #endBytes: number;
 
-  private constructor(file: DiskFile, endBytes: number) {
+  constructor(file: DiskFile, endBytes: number) {
     this.#file = file;
     this.#endBytes = endBytes;
   }
 
   static async create<T>(disk: Disk, path: string): Promise<Spill<T>> {
     return new Spill(await disk.open(path, "create"), FILE_HEADER_BYTES);
-  }
-
-  /** `endBytes` comes from the writer, so that a short file cannot pass for a complete one. */
-  static async open<T>(disk: Disk, path: string, endBytes: number): Promise<Spill<T>> {
-    return new Spill(await disk.open(path, "read"), endBytes);
   }
 
   get endBytes(): number {
@@ -67,5 +63,30 @@ export class Spill<T> {
 
   close(): Promise<void> {
     return this.#file.close();
+  }
+}
+
+/** A finished spill, in a form that crosses threads. Its length comes along, so that a short file cannot pass for it. */
+export interface SpillPlace {
+  path: string;
+  endBytes: number;
+}
+
+export async function writeSpill<T>(disk: Disk, path: string, batches: Batches<T>): Promise<SpillPlace> {
+  const spill = await Spill.create<T>(disk, path);
+  try {
+    for await (const items of batches) await spill.append(items);
+    return { path, endBytes: spill.endBytes };
+  } finally {
+    await spill.close();
+  }
+}
+
+export async function* readSpill<T>(disk: Disk, { path, endBytes }: SpillPlace): AsyncGenerator<T[]> {
+  const spill = new Spill<T>(await disk.open(path, "read"), endBytes);
+  try {
+    yield* spill.read();
+  } finally {
+    await spill.close();
   }
 }

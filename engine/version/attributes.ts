@@ -10,7 +10,7 @@ import type { Gap } from "./chunk.ts";
 export const HASH_BLOCK_BYTES = 1024 * 1024;
 export const SHA1_BYTES = 20;
 
-const MAX_ATTRIBUTES_BYTES = 256 * 1024 * 1024;
+export const MAX_ATTRIBUTES_BYTES = 256 * 1024 * 1024;
 
 export interface FileHashes {
   sizeBytes: number;

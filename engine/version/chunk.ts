@@ -16,6 +16,7 @@ import type { Disk } from "../disk/disk.ts";
 import { checkFileHeader, withFileHeader } from "../disk/file-header.ts";
 import { readStart } from "../disk/whole-file.ts";
 import { DamageError } from "../errors.ts";
+import { chunkOf } from "../needle/address.ts";
 import { NEEDLE_HEADER_BYTES } from "../needle/needle.ts";
 import { readStamp, type Stamp } from "../needle/stamp.ts";
 
@@ -98,4 +99,31 @@ export function unseal(seed: number, offsetBytes: number, slot: Buffer): Buffer 
   if (slot.length < SEAL_BYTES + NEEDLE_HEADER_BYTES) return undefined;
   const needle = slot.subarray(SEAL_BYTES);
   return slot.readUInt32LE(0) === sealOf(seed, offsetBytes, needle) ? needle : undefined;
+}
+
+export interface ChunkPlan {
+  group: number;
+  groups: number;
+  cut: Stamp;
+  alignment: number;
+  gaps: Gap[];
+  chunkBytes: number[];
+  chunkNeedles: number[];
+}
+
+export function chunkHeaderOf(plan: ChunkPlan, chunk: number): ChunkHeader {
+  const { group, groups, cut, alignment, gaps, chunkBytes, chunkNeedles } = plan;
+  const chunks = chunkBytes.length;
+  const gap = gaps.find(([first]) => chunkOf(first, chunks) === chunk) ?? null;
+  return {
+    group,
+    groups,
+    chunk,
+    chunks,
+    alignment,
+    cut,
+    needles: chunkNeedles[chunk],
+    slotsBytes: chunkBytes[chunk],
+    gap,
+  };
 }

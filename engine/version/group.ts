@@ -1,4 +1,5 @@
 import { Holds } from "../concurrency/holds.ts";
+import { Mutex } from "../concurrency/mutex.ts";
 import type { FileCache } from "../disk/file-cache.ts";
 import { ensureDirectory } from "../disk/whole-file.ts";
 import { DamageError, DiskError, keepDamage } from "../errors.ts";
@@ -31,6 +32,8 @@ export interface GroupState {
   version?: Version;
   /** Set if there should be a version and it cannot be loaded. Then nothing is known to be absent. */
   damage?: DamageError;
+  /** Files of the version that were not there when it was loaded. */
+  missingFiles?: string[];
   /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
   needsRewrite?: boolean;
   /** What `global_version` says of it, or will. */
@@ -42,6 +45,11 @@ export function isVersionLost({ damage, onDisk, cut }: GroupState): boolean {
   return damage !== undefined && onDisk?.cut !== cut;
 }
 
+/** If it is not, another version in the directory may be a backup that someone has put there. */
+function isWhole({ version, missingFiles = [] }: GroupState): boolean {
+  return version?.facts.damagedNeedles === 0 && version.facts.gaps.length === 0 && missingFiles.length === 0;
+}
+
 function recordOf({ facts, sha1 }: StoredAttributes): VersionRecord {
   return { digest: facts.digest, cut: facts.cut, attributesSha1: sha1 };
 }
@@ -49,6 +57,8 @@ function recordOf({ facts, sha1 }: StoredAttributes): VersionRecord {
 /** A group's directory, and the passage from one version to the next. Only one change may be under way. */
 export class Group {
   readonly number: number;
+  /** Held by whatever fetches a version of this group. It is taken before the store's `upkeep`, never after. */
+  readonly fetching = new Mutex();
   readonly #context: GroupContext;
   readonly #dir: string;
   #state: GroupState = { cut: ZERO_STAMP };
@@ -72,8 +82,14 @@ export class Group {
     return { state: this.#state, release: () => holds.release() };
   }
 
+  /** The best version on disk, as a merge reads it. */
+  get base(): { dir: string; cut: Stamp } | undefined {
+    const { onDisk } = this.#state;
+    return onDisk && { dir: `${this.#dir}/${onDisk.name}`, cut: onDisk.cut };
+  }
+
   get versionDir(): string | undefined {
-    return this.#state.onDisk && `${this.#dir}/${this.#state.onDisk.name}`;
+    return this.base?.dir;
   }
 
   /** Serves the best version on disk, and finishes or undoes the merge that a crash or an error has cut short. */
@@ -93,14 +109,21 @@ export class Group {
     } else {
       const dirName = readOnly ? best.name : await this.#restoreName(best.name);
       const loaded = await Version.load(disk, files, `${this.#dir}/${dirName}`, best.attributes).catch(keepDamage);
-      const state = { cut: best.cut, onDisk: { name: dirName, cut: best.cut }, record: recordOf(best.attributes) };
+      const present = await disk.list(`${this.#dir}/${dirName}`);
+      const missingFiles = Object.keys(best.attributes.files).filter((name) => !present.includes(name));
+      const state = {
+        cut: best.cut,
+        onDisk: { name: dirName, cut: best.cut },
+        record: recordOf(best.attributes),
+        missingFiles,
+      };
       await this.#serve(loaded instanceof DamageError ? { ...state, damage: loaded } : { ...state, version: loaded });
     }
     if (readOnly || names.length === 0) return;
 
     this.#isUnsettled = true;
     try {
-      await this.#commitAndTidy(candidates.length > 1 || records.at(-1)?.cut !== this.#state.cut);
+      await this.#commitAndTidy(candidates.length > 1 || records.at(-1)?.cut !== this.#state.cut, isWhole(this.#state));
     } catch (error) {
       // A full disk must still start and serve.
       if (!(error instanceof DiskError && error.isFull)) throw error;
@@ -112,10 +135,15 @@ export class Group {
     if (cut > this.#state.cut) await this.#serve(this.#lostState(cut, this.#state.onDisk));
   }
 
+  /** After a change that failed half-way, finds out which version the disk holds. */
+  async settle(): Promise<void> {
+    if (this.#isUnsettled) await this.load();
+  }
+
   /** Makes an empty staging directory. */
   async stage(): Promise<string> {
     const { disk, dataDir } = this.#context;
-    if (this.#isUnsettled) await this.load();
+    await this.settle();
     await ensureDirectory(disk, this.#dir);
     await this.unstage();
     await disk.makeDirectory(stagingDir(dataDir, this.number));
@@ -126,10 +154,9 @@ export class Group {
     return this.#context.disk.remove(stagingDir(this.#context.dataDir, this.number));
   }
 
-  /** Swaps in the version in the staging directory, whose files are synced. It returns when no reader has the old one. */
-  async install(): Promise<void> {
+  /** Swaps in the version in `staging`, whose files are synced. It returns when no reader has the old one. */
+  async install(staging: string): Promise<void> {
     const { disk, dataDir, files } = this.#context;
-    const staging = stagingDir(dataDir, this.number);
     const attributes = await readAttributes(disk, staging);
     const dirName = versionNameOf(attributes.facts);
     const dir = `${this.#dir}/${dirName}`;
@@ -149,7 +176,7 @@ export class Group {
     await commitVersion(disk, versionLogPath(dataDir, this.number), record);
 
     await this.#serve({ cut: record.cut, onDisk: { name: dirName, cut: record.cut }, version, record });
-    await this.#commitAndTidy(false);
+    await this.#commitAndTidy(false, true);
   }
 
   async close(): Promise<void> {
@@ -184,13 +211,13 @@ export class Group {
   }
 
   /** Other versions go only once the served one is loaded and committed. */
-  async #commitAndTidy(mayBeUnsynced: boolean): Promise<void> {
+  async #commitAndTidy(mayBeUnsynced: boolean, dropsOthers: boolean): Promise<void> {
     const { disk, dataDir } = this.#context;
-    const { record, version, onDisk } = this.#state;
+    const { record, onDisk } = this.#state;
     for (const name of (await disk.list(this.#dir)).filter(isTemporary)) await disk.remove(`${this.#dir}/${name}`);
     if (mayBeUnsynced) await disk.syncDirectory(this.#dir);
     if (record) await commitVersion(disk, versionLogPath(dataDir, this.number), record);
-    for (const name of version ? (await disk.list(this.#dir)).filter(isVersionDirName) : []) {
+    for (const name of dropsOthers ? (await disk.list(this.#dir)).filter(isVersionDirName) : []) {
       if (name !== onDisk?.name) await this.#discard(name);
     }
     this.#isUnsettled = false;

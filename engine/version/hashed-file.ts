@@ -29,6 +29,10 @@ export class HashedWriter {
     return this.#sizeBytes;
   }
 
+  get hasFullBlock(): boolean {
+    return this.#full.length > 0;
+  }
+
   /** Only copies: call `drain` often. */
   add(bytes: Buffer): void {
     this.#sizeBytes += bytes.length;
@@ -72,8 +76,16 @@ export class HashedWriter {
   }
 }
 
-export function blockCountOf({ sizeBytes }: FileHashes): number {
+function blockCountOf({ sizeBytes }: FileHashes): number {
   return Math.ceil(sizeBytes / HASH_BLOCK_BYTES);
+}
+
+export function allBlocksOf(hashes: FileHashes): number[] {
+  return Array.from({ length: blockCountOf(hashes) }, (_, block) => block);
+}
+
+export function blockHashOf({ blocks }: FileHashes, block: number): string {
+  return Buffer.from(blocks.subarray(block * SHA1_BYTES, (block + 1) * SHA1_BYTES)).toString("hex");
 }
 
 export function readBlock(source: ByteSource, { sizeBytes }: FileHashes, block: number): Promise<Buffer> {
@@ -81,8 +93,8 @@ export function readBlock(source: ByteSource, { sizeBytes }: FileHashes, block: 
   return source.read(offsetBytes, Math.min(HASH_BLOCK_BYTES, sizeBytes - offsetBytes));
 }
 
-export function isSoundBlock({ blocks }: FileHashes, block: number, bytes: Buffer): boolean {
-  return sha1(bytes) === Buffer.from(blocks.subarray(block * SHA1_BYTES, (block + 1) * SHA1_BYTES)).toString("hex");
+export function isSoundBlock(hashes: FileHashes, block: number, bytes: Buffer): boolean {
+  return sha1(bytes) === blockHashOf(hashes, block);
 }
 
 export async function* checkedBlocks(source: ByteSource, hashes: FileHashes, path: string): AsyncGenerator<Buffer> {

@@ -1,5 +1,4 @@
 import { InputError } from "../../engine/errors.ts";
-import { hasUnnamedLosses, listNeedles } from "../../engine/listing.ts";
 import {
   type BlobName,
   checkBucket,
@@ -9,13 +8,13 @@ import {
   MAX_NAME_BYTES,
   nameOf,
 } from "../../engine/needle/address.ts";
-import { type BlobContent, checkContent, encodeNeedle, type NeedleHead } from "../../engine/needle/needle.ts";
+import { type BlobContent, checkContent } from "../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
+import type { BlobSource, WriteCondition } from "./blob-source.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
-import { WriteOrder } from "./write-order.ts";
 
 export const MAX_PAGE_BLOBS = 1000;
 export const MAX_BATCH_PARTS = 1000;
@@ -26,9 +25,6 @@ export interface Write {
   /** Undefined deletes. */
   content: BlobContent | undefined;
 }
-
-/** Sees the blob as it is, or undefined, and throws to refuse the write. */
-export type WriteCondition = (current: NeedleHead | undefined) => void;
 
 export interface ListQuery {
   prefix: string;
@@ -63,32 +59,23 @@ export function etagOf({ md5 }: { md5: string }): string {
 /** Blobs by name. Every face of the product, and `import`, goes through it. */
 export class BlobService {
   readonly #store: Store;
-  readonly #order = new WriteOrder();
+  readonly #source: BlobSource;
 
-  constructor(store: Store) {
+  constructor(store: Store, source: BlobSource) {
     this.#store = store;
+    this.#source = source;
   }
 
   read(name: BlobName, span: Span): Promise<ReadNeedle | undefined> {
-    return this.#store.read(this.#store.locate(idOf(name)), span);
+    return this.#source.read(this.#store.locate(idOf(name)), span);
   }
 
   /** Resolves once all are synced. Bad input stores none of them. A condition applies to each. */
   async write(writes: readonly Write[], condition?: WriteCondition): Promise<void> {
-    const store = this.#store;
-    const addresses = writes.map(({ name }) => store.locate(idOf(name)));
     for (const { content } of writes) if (content) checkContent(content);
-    await this.#order.run(
-      addresses.map((address) => address.id),
-      async () => {
-        if (condition) for (const address of addresses) condition((await store.read(address, "none"))?.head);
-        await store.write(
-          addresses.map((address, at) => {
-            const { summary, parts, needleBytes } = encodeNeedle(address.id, store.stamps.next(), writes[at].content);
-            return { address, summary, parts, needleBytes };
-          }),
-        );
-      },
+    await this.#source.write(
+      writes.map(({ name, content }) => ({ address: this.#store.locate(idOf(name)), content })),
+      condition,
     );
   }
 
@@ -102,7 +89,9 @@ export class BlobService {
 
     const nowMs = this.#store.options.clock.nowMs();
     const found: NamedSummary[] = [];
-    for await (const needles of listNeedles(this.#store, range, limit)) {
+    let isIncomplete = false;
+    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, limit)) {
+      isIncomplete ||= hasUnnamedLosses;
       for (const needle of needles) if (isLive(needle, nowMs)) found.push(needle);
       if (found.length > limit) break;
       // A long run of deleted names must not hold up other requests.
@@ -112,7 +101,7 @@ export class BlobService {
       blobs: found.slice(0, limit).map(listedBlob),
       next: found.length > limit ? pageTokenOf(found[limit - 1].id) : null,
     };
-    return hasUnnamedLosses(this.#store) ? { ...page, incomplete: true } : page;
+    return isIncomplete ? { ...page, incomplete: true } : page;
   }
 }
 

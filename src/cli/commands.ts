@@ -54,12 +54,20 @@ export const COMMANDS: CommandSpec[] = [
       "merge-files",
       "merge-age",
       "merge-rate",
+      "repair-rate",
+      "scrub-every",
+      "scrub-rate",
+      "peers",
+      "advertise",
+      "zone",
+      "read-quorum",
       "open-files",
       "token-file",
       "insecure",
       "public-read",
       "tls-cert",
       "tls-key",
+      "tls-ca",
       "config",
     ],
     run: serve,
@@ -114,12 +122,12 @@ export const COMMANDS: CommandSpec[] = [
   },
   {
     usage: "recover",
-    summary: "verify, rebuild lost or damaged index files, and name the blobs that cannot be saved",
-    flags: ["group", "chunk", "dry-run", "rate", "accept-loss", ...TARGET],
+    summary: "verify, repair from this host's own files and from replicas, and name the blobs that cannot be saved",
+    flags: ["group", "chunk", "from", "dry-run", "rate", "accept-loss", ...TARGET],
     async run(settings) {
-      const { group, chunk, "dry-run": isDry, rate, "accept-loss": acceptLoss } = settings;
+      const { group, chunk, from, "dry-run": isDry, rate, "accept-loss": acceptLoss } = settings;
       const answer = await runJob(settings, "Recovering", isDry ? "read" : "write", (operations, watcher) =>
-        operations.recover({ group, chunk, dry_run: isDry, rate, accept_loss: acceptLoss }, watcher),
+        operations.recover({ group, chunk, from, dry_run: isDry, rate, accept_loss: acceptLoss }, watcher),
       );
       return report(settings, answer, recoverLines, answer.ok);
     },

@@ -7,6 +7,7 @@ import {
   parseListen,
   parseServerUrl,
   parseSwitch,
+  parseZone,
   wholeNumber,
 } from "./values.ts";
 
@@ -53,6 +54,17 @@ export const FLAGS = {
   ),
   "merge-age": valued("TIME", parseDurationMs, "merge a group when a hot needle is this old (default: 15d)"),
   "merge-rate": valued("SIZE", parseBytes, "bytes a second for background merges and compaction (default: no limit)"),
+  "repair-rate": valued("SIZE", parseBytes, "bytes a second for repairs and catching up (default: no limit)"),
+  "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
+  "scrub-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
+  peers: list(valued("URL,...", parseServerUrl, "every member of the cluster, this one included")),
+  advertise: valued("URL", parseServerUrl, "this host's URL among --peers (default: the listening address)"),
+  zone: valued("NAME", parseZone, "replicas go to different zones where they can (default: a zone of its own)"),
+  "read-quorum": valued(
+    "N",
+    wholeNumber(1, 3),
+    "replicas that a read compares; 1 suits blobs that never change (default: 2)",
+  ),
   "open-files": valued(
     "N",
     wholeNumber(8),
@@ -67,6 +79,7 @@ export const FLAGS = {
 
   group: valued("N", wholeNumber(0), "only this group"),
   chunk: valued("K", wholeNumber(0), "of the chunks, repair only this one"),
+  from: valued("URL", parseServerUrl, "fetch from this host only (default: any replica)"),
   bucket: valued("BUCKET", parseBucket, "the bucket to fill"),
   force: toggle("also rewrite what has not changed"),
   "dry-run": toggle("say what would be done, and change nothing"),

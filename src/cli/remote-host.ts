@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { BusyError, DamageError, InputError, StoreError } from "../../engine/errors.ts";
 import type { ListQuery, Page } from "../blobs/blob-service.ts";
+import type { Credentials } from "../cluster/wire/link.ts";
 import type {
   HostOperations,
   MergeAnswer,
@@ -17,11 +18,8 @@ import type { FileUpload, ImportTarget } from "../import/import-folder.ts";
 
 const BUSY_TRIES = 30;
 
-export interface Connection {
+export interface Connection extends Credentials {
   url: string;
-  token?: string;
-  /** A certificate to trust, as PEM. */
-  ca?: string;
 }
 
 /** A running host, through its HTTP API. */

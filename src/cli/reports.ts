@@ -26,6 +26,36 @@ function damageSummary({ damaged, lost_count: lost, gaps }: VerifyAnswer): strin
   return [...parts, ...(gaps.length > 0 ? [counted(gaps.length, "gap")] : [])].join(", ");
 }
 
+const STATE_MEANINGS = {
+  ok: "all replicas agree",
+  lagging: "a replica is behind and catching up; nothing is lost",
+  unreachable: "a replica cannot be asked; the other two serve",
+  refilling: "a replica has lost its copy and is refilling",
+  damaged: "a replica has damage; if it stays, run hayloft recover on it",
+  "no majority": "fewer than two replicas count, so requests get 503",
+};
+const MOST_NAMED_GROUPS = 12;
+
+function clusterLines({ members = [], groups }: Status): string[] {
+  const lines = members.map(({ url, zone, state, problem }) => {
+    return `Member    ${url}${zone && zone !== url ? ` in ${zone}` : ""}: ${state}${problem ? `. ${problem}` : ""}`;
+  });
+  for (const [state, alike] of Map.groupBy(groups, (group) => group.state)) {
+    if (!state) continue;
+    const hosts = new Set(
+      alike.flatMap(({ replicas = [] }) => replicas.filter((replica) => replica.state !== "ok").map(({ url }) => url)),
+    );
+    const numbers =
+      alike
+        .slice(0, MOST_NAMED_GROUPS)
+        .map(({ group }) => group)
+        .join(", ") + (alike.length > MOST_NAMED_GROUPS ? ", ..." : "");
+    const where = state === "ok" ? "" : ` (${numbers} on ${[...hosts].join(", ")})`;
+    lines.push(`Replicas  ${counted(alike.length, "group")} ${state}: ${STATE_MEANINGS[state]}${where}`);
+  }
+  return lines;
+}
+
 export function statusLines(status: Status): string[] {
   const merged = status.groups.filter((group) => group.version !== null).length;
   const aBlob = status.merged_blobs > 0 ? ` (${(status.index_bytes / status.merged_blobs).toFixed(1)} B a blob)` : "";
@@ -35,6 +65,7 @@ export function statusLines(status: Status): string[] {
     `Merged    ${counted(status.merged_blobs, "blob")}, ${formatBytes(status.merged_bytes)} in ${merged} of ${counted(status.groups.length, "group")}`,
     `Index     ${formatBytes(status.index_bytes)} of RAM${aBlob}`,
     `Disk      ${formatBytes(status.free_bytes)} free`,
+    ...clusterLines(status),
     ...status.problems.map((problem) => `Problem   ${problem}`),
     status.problems.length > 0 ? "Next: hayloft recover" : "No known damage. hayloft verify reads every byte.",
   ];
@@ -61,12 +92,26 @@ export function verifyLines(answer: VerifyAnswer): string[] {
 
 export function recoverLines(answer: RecoverAnswer): string[] {
   const { found, repairs, dry_run: isDry } = answer;
-  if (found.ok && repairs.length === 0) return [`Checked ${formatBytes(found.checked_bytes)}: nothing to recover.`];
-  const done = repairs.map((repair) => `${isDry ? "plan" : "done"}: ${repair}`);
-  if (isDry) return [...damageLines(found), ...done, `Found ${damageSummary(found)}. Nothing was changed.`];
-  const fetched = `${formatBytes(answer.fetched_bytes)} fetched`;
-  if (answer.ok) return [...damageLines(found), ...done, `The store is healthy again (${fetched}).`];
-  return [...done, ...damageLines(answer), `Left: ${damageSummary(answer)} (${fetched}).`, LOST_REMEDY];
+  const steps = [
+    ...answer.unheard.map((reason) => `not heard: ${reason}`),
+    ...repairs.map(({ description, error, fetched_bytes: bytes }) => {
+      if (error) return `failed: ${description} ${error}`;
+      return `${isDry ? "plan" : "done"}: ${description}${bytes > 0 ? ` Fetched ${formatBytes(bytes)}.` : ""}`;
+    }),
+  ];
+  if (found.ok && repairs.length === 0)
+    return [...steps, `Checked ${formatBytes(found.checked_bytes)}: nothing to recover.`];
+  if (isDry) return [...damageLines(found), ...steps, `Found ${damageSummary(found)}. Nothing was changed.`];
+  const fetched = `${counted(answer.fetched_bytes, "byte")} fetched`;
+  if (answer.ok)
+    return [...damageLines({ ...found, lost: [], lost_count: 0 }), ...steps, `The store is healthy (${fetched}).`];
+  const mayResume = answer.unheard.length > 0 || repairs.some(({ error }) => error);
+  return [
+    ...steps,
+    ...damageLines(answer),
+    `Left: ${damageSummary(answer)} (${fetched}).`,
+    mayResume ? "Run it again to go on." : LOST_REMEDY,
+  ];
 }
 
 export function importLines(answer: ImportAnswer): string[] {

@@ -1,18 +1,20 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import pino from "pino";
+import { REPLICAS } from "../cluster/membership/cluster-map.ts";
+import type { Surroundings } from "../host/assemble.ts";
 import { openHost } from "../host/host.ts";
+import { problemsOf } from "../host/status.ts";
+import type { UpkeepPolicy } from "../host/upkeep.ts";
 import { isLoopback } from "../http/access.ts";
 import { type ServerOptions, startServer } from "../http/server.ts";
+import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
-import { readToken, readTypedFile } from "./typed-file.ts";
+import { nextSignal } from "./signals.ts";
+import { readPem } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
 const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7070 };
-const DEFAULT_MERGE_AGE_MS = 15 * 24 * 3600 * 1000;
-
-function readPem(path: string, what: string): string {
-  return `${readTypedFile(path, what).replace(/\n+/g, "\n").trim()}\n`;
-}
+const DAY_MS = 24 * 3600 * 1000;
 
 function tlsOf({ "tls-cert": certPath, "tls-key": keyPath }: Settings): ServerOptions["tls"] {
   if (!certPath && !keyPath) return undefined;
@@ -36,26 +38,41 @@ function serverOptionsOf(settings: Settings): Omit<ServerOptions, "log"> {
       `Anyone who reaches ${listen.hostname} could read and delete every blob. Set --token-file, or else --insecure.`,
     );
   }
-  const token = tokenFile && readToken(tokenFile);
-  return { ...listen, insecure, token, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
+  return { ...listen, insecure, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
 }
 
-/** Resolves with the first signal. A second one ends the process at once. */
-function nextSignal(): Promise<string> {
-  const names = ["SIGTERM", "SIGINT"];
-  return new Promise((resolve) => {
-    const onSignal = (name: string): void => {
-      for (const other of names) process.off(other, onSignal);
-      resolve(name);
-    };
-    for (const name of names) process.on(name, onSignal);
-  });
+function memberOf(settings: Settings): Surroundings["member"] {
+  const { listen = DEFAULT_LISTEN, zone, "read-quorum": readQuorum } = settings;
+  if (!settings.peers?.length) return undefined;
+  const peers = settings.peers.toSorted();
+  if (new Set(peers).size < peers.length) throw new UsageError("--peers names a member twice.");
+  if (peers.length < REPLICAS)
+    throw new UsageError(`--peers must list every member, this one included: at least ${REPLICAS}.`);
+  const url =
+    settings.advertise ??
+    new URL(`${settings["tls-cert"] ? "https" : "http"}://${listen.hostname}:${listen.port}`).origin;
+  if (!peers.includes(url))
+    throw new UsageError(`This host is ${url}, which is not among --peers. Say which member it is with --advertise.`);
+  return { url, peers, zone: zone ?? url, readQuorum };
+}
+
+function policyOf(settings: Settings): UpkeepPolicy {
+  return {
+    needles: settings["merge-files"],
+    ageMs: settings["merge-age"] ?? 15 * DAY_MS,
+    mergeRate: settings["merge-rate"],
+    repairRate: settings["repair-rate"],
+    scrubEveryMs: settings["scrub-every"] ?? 30 * DAY_MS,
+    scrubRate: settings["scrub-rate"] ?? 20e6,
+  };
 }
 
 export async function serve(settings: Settings): Promise<number> {
   const { data, groups, chunks } = settings;
   if (!data) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serverOptions = serverOptionsOf(settings);
+  const member = memberOf(settings);
+  const credentials = credentialsOf(settings);
   const destination = pino.destination({ dest: 2, sync: true, maxLength: 1024 * 1024 });
   // A log on a full disk must not stop the host.
   destination.on("error", () => {});
@@ -67,24 +84,25 @@ export async function serve(settings: Settings): Promise<number> {
   const host = await openHost({
     dataDir: data,
     access: "create",
+    isServing: true,
+    member,
+    credentials,
     log,
     shape: { groups, chunks },
     openFiles: settings["open-files"],
   });
   try {
     const signal = nextSignal();
-    const server = startServer(host, { ...serverOptions, log });
-    host.directory.announce(server.url);
-    host.upkeep.startChores({
-      needles: settings["merge-files"],
-      ageMs: settings["merge-age"] ?? DEFAULT_MERGE_AGE_MS,
-      bytesPerSecond: settings["merge-rate"],
-    });
-    for (const problem of (await host.operations.status()).problems) log.error({}, problem);
-    log.info({ url: server.url, data: host.directory.path }, `Serving on ${server.url}`);
-
-    log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
-    await server.stop();
+    const server = startServer(host, { ...serverOptions, token: credentials.token, log });
+    try {
+      host.directory.announce(server.url);
+      await host.serve(policyOf(settings));
+      for (const problem of problemsOf(host.store)) log.error({}, problem);
+      log.info({ url: server.url, data: host.directory.path }, `Serving on ${server.url}`);
+      log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
+    } finally {
+      await server.stop();
+    }
   } finally {
     await host.close();
   }

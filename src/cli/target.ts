@@ -3,10 +3,11 @@ import { contentTypeOfName } from "../blobs/content-type.ts";
 import { type Host, openHost } from "../host/host.ts";
 import type { HostOperations } from "../host/operations.ts";
 import type { ImportTarget } from "../import/import-folder.ts";
+import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
 import { commandLog } from "./output.ts";
 import { RemoteHost } from "./remote-host.ts";
-import { readToken, readTypedFile } from "./typed-file.ts";
+import { nextSignal } from "./signals.ts";
 import { UsageError } from "./usage-error.ts";
 
 /** A running host or a stopped one: commands cannot tell which. */
@@ -22,18 +23,23 @@ export async function withTarget<T>(
   access: StoreOptions["access"],
   action: (target: Target) => Promise<T>,
 ): Promise<T> {
-  const { server, data, "token-file": tokenFile, "tls-ca": caFile, groups, chunks } = settings;
+  const { server, data, groups, chunks } = settings;
   if (server) {
-    const ca = caFile && readTypedFile(caFile, "certificate");
-    const remote = new RemoteHost({ url: server, token: tokenFile && readToken(tokenFile), ca });
+    const remote = new RemoteHost({ url: server, ...credentialsOf(settings) });
     return action({ operations: remote, blobs: remote, signal: new AbortController().signal });
   }
   if (!data) throw new UsageError("Say which store: --server URL for a running host, or --data DIR for a stopped one.");
 
-  const host = await openHost({ dataDir: data, access, log: commandLog, shape: { groups, chunks } });
-  // The first signal lets the command tidy up. The second ends it at once, which is safe too.
+  const host = await openHost({
+    dataDir: data,
+    access,
+    log: commandLog,
+    credentials: credentialsOf(settings),
+    shape: { groups, chunks },
+  });
+
   const interrupted = new AbortController();
-  for (const name of ["SIGINT", "SIGTERM"]) process.once(name, () => interrupted.abort());
+  void nextSignal().then(() => interrupted.abort());
   try {
     return await action({ operations: host.operations, blobs: importTargetOf(host), signal: interrupted.signal });
   } finally {

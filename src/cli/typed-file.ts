@@ -57,3 +57,7 @@ export function readToken(path: string): string {
   }
   return lines[0];
 }
+
+export function readPem(path: string, what: string): string {
+  return `${readTypedFile(path, what).replace(/\n+/g, "\n").trim()}\n`;
+}

@@ -78,6 +78,11 @@ export function parseBucket(text: string): string {
   throw new UsageError("expected 3 to 63 characters out of a-z, 0-9, '.' and '-'");
 }
 
+export function parseZone(text: string): string {
+  if (/^[\w.-]{1,63}$/.test(text)) return text;
+  throw new UsageError("expected up to 63 letters, digits, '.', '_' and '-'");
+}
+
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB`;

@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
@@ -8,64 +9,59 @@ import { lmdbOpener } from "../../engine/hot/lmdb-index-file.ts";
 import type { Shape } from "../../engine/identity.ts";
 import type { Log } from "../../engine/log.ts";
 import { DEFAULT_TUNING, Store, type StoreOptions } from "../../engine/store.ts";
-import { BlobService } from "../blobs/blob-service.ts";
+import { type Credentials, httpLink } from "../cluster/wire/link.ts";
+import { type Assembly, assemble, type Surroundings } from "./assemble.ts";
 import { DataDirectory } from "./data-directory.ts";
 import { probeInChild } from "./index-probe.ts";
-import { Operations } from "./operations.ts";
-import { TaskWorker } from "./task-worker.ts";
-import { Upkeep } from "./upkeep.ts";
+import { TaskWorkers } from "./task-worker.ts";
 
-export interface HostOptions {
+export interface HostOptions extends Pick<Surroundings, "member"> {
   dataDir: string;
   access: StoreOptions["access"];
   log: Log;
+  /** For calls to other hosts. */
+  credentials: Credentials;
+  isServing?: boolean;
   shape?: Shape;
   openFiles?: number;
 }
 
-/** A store on a real disk with all that works on it, whether a server or a command has opened it. */
-export interface Host {
+/** A store on a real disk, whether a server or a command has opened it. */
+export interface Host extends Assembly {
   directory: DataDirectory;
-  store: Store;
-  blobs: BlobService;
-  operations: Operations;
-  upkeep: Upkeep;
-  close(): Promise<void>;
 }
 
-export async function openHost({ dataDir, access, log, shape = {}, openFiles }: HostOptions): Promise<Host> {
+export async function openHost(options: HostOptions): Promise<Host> {
+  const { dataDir, access, log, credentials, isServing = false, shape = {}, openFiles, member } = options;
   const directory = await DataDirectory.own(dataDir, access === "create");
-  const worker = new TaskWorker();
-  const store = await Store.open({
-    ...DEFAULT_TUNING,
-    openFiles: openFiles ?? defaultOpenFiles(),
-    disk: realDisk,
-    clock: systemClock,
-    log,
-    runTask: worker.run,
-    indexOpener: lmdbOpener(indexDir(directory.path), access === "read", probeInChild),
-    dataDir: directory.path,
-    access,
-    shape,
-  }).catch((error) => {
+  const workers = new TaskWorkers();
+  let store: Store | undefined;
+  try {
+    store = await Store.open({
+      ...DEFAULT_TUNING,
+      openFiles: openFiles ?? defaultOpenFiles(),
+      disk: realDisk,
+      clock: systemClock,
+      log,
+      runTask: workers.run,
+      indexOpener: lmdbOpener(indexDir(directory.path), access === "read", probeInChild),
+      dataDir: directory.path,
+      access,
+      shape,
+    });
+    const random = (): number => randomBytes(4).readUInt32LE();
+    const assembly = await assemble(store, { link: httpLink(credentials), random, withScratch, isServing, member });
+    const close = async (): Promise<void> => {
+      await assembly.close();
+      workers.close();
+      directory.release();
+    };
+    return { ...assembly, directory, close };
+  } catch (error) {
+    await store?.close();
     directory.release();
     throw error;
-  });
-  const upkeep = new Upkeep(store);
-  if (access !== "read") upkeep.startCheckpoints();
-  return {
-    directory,
-    store,
-    blobs: new BlobService(store),
-    operations: new Operations(store, withScratch),
-    upkeep,
-    async close() {
-      await upkeep.stop();
-      await store.close();
-      worker.close();
-      directory.release();
-    },
-  };
+  }
 }
 
 /** Leaves most of the process's limit to connections and merges. */

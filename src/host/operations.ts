@@ -1,14 +1,14 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
-import { CancelledError, DiskError, InputError, StoreError } from "../../engine/errors.ts";
-import { mergeGroup } from "../../engine/merge/merge.ts";
-import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
+import { DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
 import { reclaim } from "../../engine/reclaim.ts";
 import type { Store } from "../../engine/store.ts";
-import { versionNameOf } from "../../engine/version/attributes.ts";
 import { recover } from "../../recovery/recover.ts";
-import { type DamagedFile, type DamageReport, type LostBlob, lostBlob, MOST_LISTED } from "../../recovery/report.ts";
+import type { RepairStep } from "../../recovery/repair.ts";
+import { type DamagedFile, type DamageReport, type LostBlob, MOST_LISTED } from "../../recovery/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
+import { hasWorkToMerge } from "./alone.ts";
 import { type Status, statusOf } from "./status.ts";
+import type { Topology } from "./topology.ts";
 
 export interface Progress {
   done_bytes: number;
@@ -34,6 +34,8 @@ export interface MergeRequest extends VerifyRequest {
 
 export interface RecoverRequest extends VerifyRequest {
   chunk?: number;
+  /** The one host to fetch from. */
+  from?: string;
   dry_run?: boolean;
   accept_loss?: boolean;
 }
@@ -62,7 +64,9 @@ export interface VerifyAnswer {
 export interface RecoverAnswer extends VerifyAnswer {
   dry_run: boolean;
   found: VerifyAnswer;
-  repairs: string[];
+  repairs: (RepairStep & { fetched_bytes: number; error?: string })[];
+  /** Why some replicas could not be asked. */
+  unheard: string[];
   fetched_bytes: number;
 }
 
@@ -79,13 +83,25 @@ function answerOf(report: DamageReport): VerifyAnswer {
   return { ok: isHealthy, checked_bytes: checkedBytes, damaged: files, lost_count: lostCount, lost, gaps };
 }
 
-function controlOf(request: VerifyRequest, { signal, onProgress }: Watcher, totalBytes: number): JobControl {
+/** Turns a job's bytes into its watcher's progress. */
+function meterOf(
+  request: VerifyRequest,
+  { signal, onProgress }: Watcher,
+  expectedBytes: number,
+): JobControl & { onExpected(bytes: number): void } {
   let doneBytes = 0;
-  const onBytes = (bytes: number): void => {
-    doneBytes += bytes;
-    onProgress?.({ done_bytes: doneBytes, total_bytes: Math.max(doneBytes, totalBytes) });
+  let totalBytes = expectedBytes;
+  return {
+    bytesPerSecond: request.rate,
+    signal,
+    onBytes(bytes) {
+      doneBytes += bytes;
+      onProgress?.({ done_bytes: doneBytes, total_bytes: Math.max(doneBytes, totalBytes) });
+    },
+    onExpected(bytes) {
+      totalBytes = Math.max(doneBytes, totalBytes) + bytes;
+    },
   };
-  return { bytesPerSecond: request.rate, signal, onBytes };
 }
 
 function checkBelow(what: string, value: number | undefined, count: number): void {
@@ -95,47 +111,50 @@ function checkBelow(what: string, value: number | undefined, count: number): voi
 
 export class Operations implements HostOperations {
   readonly #store: Store;
+  readonly #topology: Topology;
   readonly #withScratch: VerifyOptions["withScratch"];
 
-  constructor(store: Store, withScratch: VerifyOptions["withScratch"]) {
+  constructor(store: Store, topology: Topology, withScratch: VerifyOptions["withScratch"]) {
     this.#store = store;
+    this.#topology = topology;
     this.#withScratch = withScratch;
   }
 
-  status(): Promise<Status> {
-    return statusOf(this.#store);
+  async status(): Promise<Status> {
+    return statusOf(this.#store, await this.#topology.status());
   }
 
   async merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
     const store = this.#store;
-    const answer: MergeAnswer = {
-      ok: true,
-      dry_run: !!request.dry_run,
-      merged: [],
-      failed: [],
-      lost_count: 0,
-      lost: [],
-    };
-    const due = groupsOf(store, this.#chosenGroups(request)).filter((group) => this.#isDue(group, request));
+    const { force: isForced = false, dry_run: isDry = false } = request;
+    const groups = groupsOf(store, this.#chosenGroups(request));
+    if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
+    const due = groups.filter((group) => hasWorkToMerge(store, group, isForced));
+    const answer: MergeAnswer = { ok: true, dry_run: isDry, merged: [], failed: [], lost_count: 0, lost: [] };
+    if (isDry) return { ...answer, merged: await this.#wouldMerge(groups, new Set(due)) };
+
     const bytesOf = (group: number): number =>
       store.hot.index.tallies[group].bytes + (store.groups[group].state.version?.dataBytes ?? 0);
-    const control = controlOf(
+    const control = meterOf(
       request,
       watcher,
       due.reduce((sum, group) => sum + bytesOf(group), 0),
     );
-
-    const attempt = async (group: number | undefined, action: () => Promise<unknown>): Promise<void> => {
-      try {
-        await store.upkeep.run(action);
-      } catch (error) {
-        if (!(error instanceof StoreError) || error instanceof CancelledError) throw error;
-        const remedy = error instanceof DiskError && error.isFull ? " Free some space, then merge again." : "";
-        answer.failed.push({ group, error: error.message + remedy });
-      }
+    const fail = (group: number | undefined, error: unknown): undefined => {
+      if (error instanceof RefusedError) throw error;
+      const remedy = error instanceof DiskError && error.isFull ? " Free some space, then merge again." : "";
+      answer.failed.push({ group, error: keepFailure(error).message + remedy });
     };
-    for (const group of due) await attempt(group, () => this.#mergeOne(group, request, control, answer));
-    if (!request.dry_run) await attempt(undefined, () => reclaim(store, true, control));
+    for (const group of groups) {
+      const merged = await this.#topology
+        .merge(group, { isForced, isUnattended: false }, control)
+        .catch((error) => fail(group, error));
+      if (!merged) continue;
+      answer.merged.push({ group, version: merged.version, blobs: merged.blobs, hot_needles: merged.hotNeedles });
+      answer.lost_count += merged.lostCount;
+      answer.lost.push(...merged.lost.slice(0, MOST_LISTED - answer.lost.length));
+    }
+    await store.upkeep.run(() => reclaim(store, true, control)).catch((error) => fail(undefined, error));
     return { ...answer, ok: answer.failed.length === 0 && answer.lost_count === 0 };
   }
 
@@ -144,11 +163,24 @@ export class Operations implements HostOperations {
   }
 
   async recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
-    const { chunk, dry_run: dryRun = false, accept_loss: acceptLoss } = request;
+    const { chunk, from, dry_run: dryRun = false, accept_loss: acceptLoss } = request;
     checkBelow("chunk", chunk, this.#store.identity.chunks);
     const options = { ...this.#verifyOptions(request, watcher), chunk, dryRun, acceptLoss };
-    const { found, repairs, left } = await recover(this.#store, options);
-    return { ...answerOf(left), dry_run: dryRun, found: answerOf(found), repairs, fetched_bytes: 0 };
+    const { found, repairs, unheard, left } = await recover(this.#store, {
+      ...options,
+      replicas: await this.#topology.replicas(from),
+    });
+    // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
+    const hasFailed = repairs.some(({ error }) => error) || (from !== undefined && unheard.length > 0);
+    return {
+      ...answerOf(left),
+      ok: left.isHealthy && !hasFailed,
+      dry_run: dryRun,
+      found: answerOf(found),
+      repairs: repairs.map(({ fetchedBytes, ...repair }) => ({ ...repair, fetched_bytes: fetchedBytes })),
+      unheard,
+      fetched_bytes: repairs.reduce((sum, { fetchedBytes }) => sum + fetchedBytes, 0),
+    };
   }
 
   #chosenGroups({ group }: VerifyRequest): number[] | undefined {
@@ -158,29 +190,18 @@ export class Operations implements HostOperations {
 
   #verifyOptions(request: VerifyRequest, watcher: Watcher): VerifyOptions {
     const groups = this.#chosenGroups(request);
-    const control = controlOf(request, watcher, bytesToVerify(this.#store, groups));
-    return { ...control, groups, withScratch: this.#withScratch };
+    return { ...meterOf(request, watcher, bytesToVerify(this.#store, groups)), groups, withScratch: this.#withScratch };
   }
 
-  #isDue(group: number, { force }: MergeRequest): boolean {
-    const { hot, groups, options } = this.#store;
-    const { state } = groups[group];
-    if (state.damage || (force && state.version)) return true;
-    return hasAnythingToMerge(hot.index.tallies[group], state.version, options.clock.nowMs());
-  }
-
-  async #mergeOne(group: number, request: MergeRequest, control: JobControl, answer: MergeAnswer): Promise<void> {
-    const store = this.#store;
-    if (store.needsIndexRebuild) await store.rebuildIndex();
-    // A background merge may have come first.
-    if (!this.#isDue(group, request)) return;
-    const hotNeedles = store.hot.index.tallies[group].entries;
-    const result = request.dry_run ? undefined : await mergeGroup(store, group, { ...control, onLoss: "refuse" });
-    const facts = store.groups[group].state.version?.facts;
-    const version = facts ? versionNameOf(facts) : null;
-    answer.merged.push({ group, version, blobs: facts?.needles ?? 0, hot_needles: hotNeedles });
-    answer.lost_count += result?.facts.damagedNeedles ?? 0;
-    for (const loss of result?.losses ?? [])
-      if (answer.lost.length < MOST_LISTED) answer.lost.push(lostBlob(group, loss));
+  async #wouldMerge(groups: readonly number[], dueHere: Set<number>): Promise<MergeAnswer["merged"]> {
+    const status = await this.status();
+    return groups.flatMap((group) => {
+      const { version, merged_blobs: blobs, replicas = [] } = status.groups[group];
+      const needles = Math.max(
+        this.#store.hot.index.tallies[group].entries,
+        ...replicas.map((replica) => replica.hot_needles ?? 0),
+      );
+      return needles > 0 || dueHere.has(group) ? [{ group, version, blobs, hot_needles: needles }] : [];
+    });
   }
 }

@@ -1,7 +1,9 @@
 import type { Store } from "../../engine/store.ts";
 import { versionNameOf } from "../../engine/version/attributes.ts";
+import type { ClusterStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
 
-export interface GroupStatus {
+/** On a running member, it also says how the replicas agree. */
+export interface GroupStatus extends Partial<GroupAgreement> {
   group: number;
   /** Null before the first merge. */
   version: string | null;
@@ -22,6 +24,8 @@ export interface Status {
   chunks: number;
   /** What is known to be wrong without reading the data. */
   problems: string[];
+  /** Only in a cluster. */
+  members?: MemberStatus[];
   groups: GroupStatus[];
 }
 
@@ -29,7 +33,7 @@ function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export async function statusOf(store: Store): Promise<Status> {
+export async function statusOf(store: Store, cluster: ClusterStatus | undefined): Promise<Status> {
   const freeBytes = await store.options.disk.freeBytes(store.options.dataDir);
   const { tallies } = store.hot.index;
   const volumes = store.hot.volumes.all();
@@ -45,25 +49,30 @@ export async function statusOf(store: Store): Promise<Status> {
     volume_live_bytes: total(volumes, ({ state }) => state.liveBytes),
     free_bytes: freeBytes,
     chunks: store.identity.chunks,
-    problems: problemsOf(store),
+    problems: [...problemsOf(store), ...(cluster?.problems ?? [])],
+    members: cluster?.members,
     groups: store.groups.map(({ number, state }) => ({
       group: number,
       version: state.version ? versionNameOf(state.version.facts) : (state.onDisk?.name.slice(0, 8) ?? null),
       hot_blobs: tallies[number].blobs,
       merged_blobs: state.version?.facts.needles ?? 0,
+      ...cluster?.groups[number],
     })),
   };
 }
 
-function problemsOf(store: Store): string[] {
+export function problemsOf(store: Store): string[] {
   const problems: string[] = [];
   for (const { number, state } of store.groups) {
     const { damagedNeedles = 0, gaps = [] } = state.version?.facts ?? {};
     if (state.damage) problems.push(`Group ${number} cannot be read: ${state.damage.message}`);
+    if (!state.damage && state.missingFiles?.length)
+      problems.push(`Group ${number} lacks ${state.missingFiles.join(", ")}.`);
     if (damagedNeedles > 0) problems.push(`Group ${number} holds damaged blobs: ${damagedNeedles}.`);
     if (gaps.length > 0) problems.push(`Group ${number} has lost blobs whose names are unknown.`);
   }
-  for (const { state, path } of store.hot.volumes.all()) {
+  for (const { state, path, wasMissing } of store.hot.volumes.all()) {
+    if (wasMissing && state.liveBytes > 0) problems.push(`${path} was missing at the start.`);
     if (state.gaps.length > 0) problems.push(`${path} has lost blobs whose names are unknown.`);
   }
   return problems;

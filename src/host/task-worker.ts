@@ -1,4 +1,3 @@
-import { Mutex } from "../../engine/concurrency/mutex.ts";
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { Task, TaskRunner } from "../../engine/concurrency/task.ts";
 import { CancelledError, type PackedError, unpackError } from "../../engine/errors.ts";
@@ -10,27 +9,28 @@ const IDLE_MS = 2000;
 export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
 export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
 
-/** Runs tasks in a Worker, one at a time. */
-export class TaskWorker {
-  readonly #turn = new Mutex();
-  #worker?: Worker;
-  #idleTimer?: Timer;
+/** Runs each task in a Worker of its own. The store's locks keep them to two: a scrub, and one other. */
+export class TaskWorkers {
+  readonly #idle = new Map<Worker, Timer>();
 
-  readonly run: TaskRunner = (task, input, control) => this.#turn.run(() => this.#run(task, input, control));
+  readonly run: TaskRunner = (task, input, control) => this.#run(task, input, control);
 
   /** No task may be under way. */
   close(): void {
-    clearTimeout(this.#idleTimer);
-    this.#worker?.terminate();
-    this.#worker = undefined;
+    for (const worker of this.#idle.keys()) this.#take(worker).terminate();
+  }
+
+  #take(worker: Worker): Worker {
+    clearTimeout(this.#idle.get(worker));
+    this.#idle.delete(worker);
+    return worker;
   }
 
   async #run<Input, Output>({ name }: Task<Input, Output>, input: Input, control: JobControl): Promise<Output> {
     const { bytesPerSecond, signal, onBytes } = control;
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
-    clearTimeout(this.#idleTimer);
-    this.#worker ??= new Worker(workerUrl());
-    const worker = this.#worker;
+    const [idle] = this.#idle.keys();
+    const worker = idle ? this.#take(idle) : new Worker(workerUrl());
     const send = (message: ToWorker): void => worker.postMessage(message);
     const cancel = (): void => send("cancel");
     const outcome = Promise.withResolvers<Output>();
@@ -46,7 +46,10 @@ export class TaskWorker {
       return await outcome.promise;
     } finally {
       signal?.removeEventListener("abort", cancel);
-      this.#idleTimer = setTimeout(() => this.close(), IDLE_MS);
+      this.#idle.set(
+        worker,
+        setTimeout(() => this.#take(worker).terminate(), IDLE_MS),
+      );
     }
   }
 }

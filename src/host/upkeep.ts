@@ -1,73 +1,81 @@
-import { BusyError, CancelledError, StoreError } from "../../engine/errors.ts";
-import { mergeGroup } from "../../engine/merge/merge.ts";
 import { type MergePolicy, mergeReason } from "../../engine/merge/policy.ts";
 import { reclaim } from "../../engine/reclaim.ts";
 import type { Store } from "../../engine/store.ts";
-import { versionNameOf } from "../../engine/version/attributes.ts";
-import { type Group, isVersionLost } from "../../engine/version/group.ts";
-import { lostBlob } from "../../recovery/report.ts";
+import type { Group } from "../../engine/version/group.ts";
+import { recover } from "../../recovery/recover.ts";
+import type { LostBlob } from "../../recovery/report.ts";
+import { Scrub } from "../../recovery/scrub.ts";
+import type { VerifyOptions } from "../../recovery/verify.ts";
+import type { Loops } from "./loops.ts";
+import { Retries } from "./retries.ts";
+import type { Topology } from "./topology.ts";
 
 const CHECKPOINT_TICK_MS = 50;
 const CHORE_TICK_MS = 250;
-const FIRST_RETRY_MS = 5000;
-const LONGEST_RETRY_MS = 10 * 60 * 1000;
+const SCRUB_TICK_MS = 1000;
+const MOST_LOGGED_LOSSES = 100;
 
 export interface UpkeepPolicy extends MergePolicy {
-  bytesPerSecond?: number;
+  /** Bytes a second. */
+  mergeRate?: number;
+  repairRate?: number;
+  scrubRate: number;
+  scrubEveryMs: number;
 }
 
-/** What a host does without being asked: checkpoints, repairs of index files, merges and compaction. */
+/** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */
 export class Upkeep {
   readonly #store: Store;
-  readonly #stopping = new AbortController();
-  readonly #loops: Promise<void>[] = [];
-  /** Chores that have failed, by name. Each waits twice as long as the time before. */
-  readonly #retries = new Map<string, { atMs: number; waitMs: number }>();
+  readonly #topology: Topology;
+  readonly #loops: Loops;
+  readonly #withScratch: VerifyOptions["withScratch"];
+  readonly #retries: Retries;
+  readonly #scrub: Scrub;
 
-  constructor(store: Store) {
+  constructor(store: Store, topology: Topology, loops: Loops, withScratch: VerifyOptions["withScratch"]) {
     this.#store = store;
+    this.#topology = topology;
+    this.#loops = loops;
+    this.#withScratch = withScratch;
+    this.#retries = new Retries(store.options.clock, 2000, 10 * 60 * 1000);
+    this.#scrub = new Scrub(store, (group) => topology.suspects.add(group));
   }
 
   startCheckpoints(): void {
-    this.#repeat(CHECKPOINT_TICK_MS, async () => {
-      if (this.#store.needsIndexRebuild) return;
-      await this.#store.hot.tick().catch((error) => this.#report("write the hot index", error));
+    this.#loops.repeat(CHECKPOINT_TICK_MS, "write the hot index", async () => {
+      if (!this.#store.needsIndexRebuild) await this.#store.hot.tick();
     });
   }
 
   startChores(policy: UpkeepPolicy): void {
-    this.#repeat(CHORE_TICK_MS, () => this.runChores(policy));
-  }
-
-  /** Cancels the chore under way, and waits for it. */
-  async stop(): Promise<void> {
-    this.#stopping.abort();
-    await Promise.all(this.#loops);
+    const { groups, hot, identity } = this.#store;
+    const lanes = new Set(
+      hot.volumes.all().flatMap(({ state, wasMissing }) => (wasMissing && state.liveBytes > 0 ? [state.lane] : [])),
+    );
+    for (const { number, state } of groups)
+      if (state.missingFiles?.length || lanes.has(number % identity.lanes)) this.#topology.suspects.add(number);
+    this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.runChores(policy));
+    this.#loops.repeat(SCRUB_TICK_MS, "scrub", () => this.#attempt("scrub", () => this.runScrub(policy)));
   }
 
   /** One round. Commands get their turn between one chore and the next. */
   async runChores(policy: UpkeepPolicy): Promise<void> {
     const store = this.#store;
-    if (store.upkeep.isHeld) return;
-    if (store.needsIndexRebuild) await this.#attempt("rebuild the hot index", () => this.#rebuildIndex());
+    if (store.needsIndexRebuild)
+      await this.#attempt("rebuild the hot index", () => store.upkeep.run(() => this.#rebuildIndex()));
+    await this.#repairSuspects(policy);
     for (const group of store.groups) {
-      if (this.#reasonToMerge(group, policy))
-        await this.#attempt(`merge group ${group.number}`, () => this.#merge(group, policy));
+      const reason = this.#reasonToMerge(group, policy);
+      if (reason) await this.#attempt(`merge group ${group.number}`, () => this.#merge(group.number, reason, policy));
     }
-    if (store.needsIndexRebuild) return;
-    await this.#attempt("compact volumes", () => reclaim(store, false, { ...policy, signal: this.#stopping.signal }));
+    if (store.needsIndexRebuild || store.upkeep.isHeld) return;
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    await this.#attempt("compact volumes", () => store.upkeep.run(() => reclaim(store, false, control)));
   }
 
-  #repeat(everyMs: number, round: () => Promise<void>): void {
-    const loop = async (): Promise<void> => {
-      while (!this.#stopping.signal.aborted) {
-        await round();
-        for (let ms = 0; ms < everyMs && !this.#stopping.signal.aborted; ms += CHECKPOINT_TICK_MS) {
-          await this.#store.options.clock.sleep(CHECKPOINT_TICK_MS);
-        }
-      }
-    };
-    this.#loops.push(loop());
+  async runScrub({ scrubEveryMs, scrubRate }: UpkeepPolicy): Promise<void> {
+    const hasRun = await this.#scrub.runIfDue(scrubEveryMs, { bytesPerSecond: scrubRate, signal: this.#loops.signal });
+    if (hasRun) this.#store.options.log.info({}, "Scrubbed.");
   }
 
   async #rebuildIndex(): Promise<void> {
@@ -76,43 +84,66 @@ export class Upkeep {
     await this.#store.rebuildIndex();
   }
 
-  #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
+  async #repairSuspects({ repairRate }: UpkeepPolicy): Promise<void> {
     const store = this.#store;
-    if (store.needsIndexRebuild || isVersionLost(state)) return undefined;
-    if (state.damage || state.needsRewrite) return "damaged index";
-    return mergeReason(policy, store.hot.index.tallies[number], state.version, store.options.clock.nowMs());
+    const { log } = store.options;
+    const { suspects } = this.#topology;
+    for (const { number, state } of store.groups) if (state.damage || state.needsRewrite) suspects.add(number);
+    const groups = [...suspects].filter((group) => this.#retries.isDue(`repair ${group}`));
+    if (groups.length === 0 || store.needsIndexRebuild) return;
+
+    await this.#attempt("repair", async () => {
+      const control = { bytesPerSecond: repairRate, signal: this.#loops.signal, withScratch: this.#withScratch };
+      const { repairs, unheard, left } = await recover(store, {
+        ...control,
+        groups,
+        replicas: await this.#topology.replicas(),
+        isUnattended: true,
+      });
+      for (const { description, fetchedBytes, error } of repairs) {
+        if (error) log.error({ repair: description, cause: error }, "A repair has failed.");
+        else log.warn({ repair: description, fetched_bytes: fetchedBytes }, "Repaired.");
+      }
+      this.#logLosses(left.lost);
+      for (const group of groups) {
+        const isWhole = !left.lossyGroups.has(group) && !left.files.some((damaged) => damaged.group === group);
+        const mayImprove = unheard.length > 0 || repairs.some((repair) => repair.group === group && repair.error);
+        this.#retries.note(`repair ${group}`, isWhole);
+        if (isWhole || !mayImprove) suspects.delete(group);
+      }
+    });
   }
 
-  async #merge(group: Group, policy: UpkeepPolicy): Promise<void> {
+  #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
+    const store = this.#store;
+    if (store.needsIndexRebuild || state.damage) return undefined;
+    const reason = mergeReason(policy, store.hot.index.tallies[number], state.version, store.options.clock.nowMs());
+    return reason && this.#topology.leads(number) ? reason : undefined;
+  }
+
+  async #merge(group: number, reason: string, policy: UpkeepPolicy): Promise<void> {
     const { log, clock } = this.#store.options;
-    const reason = this.#reasonToMerge(group, policy);
-    if (!reason) return;
     const startMs = clock.nowMs();
-    const options = { ...policy, signal: this.#stopping.signal, onLoss: "refuse" } as const;
-    const { facts, losses } = await mergeGroup(this.#store, group.number, options);
-    const version = versionNameOf(facts);
-    log.info({ group: group.number, reason, version, blobs: facts.needles, ms: clock.nowMs() - startMs }, "Merged.");
-    for (const loss of losses) log.error(lostBlob(group.number, loss), "A blob is damaged, and answers 500.");
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    const merged = await this.#topology.merge(group, { isForced: false, isUnattended: true }, control);
+    if (!merged) return;
+    log.info({ group, reason, version: merged.version, blobs: merged.blobs, ms: clock.nowMs() - startMs }, "Merged.");
+    this.#logLosses(merged.lost);
+  }
+
+  #logLosses(lost: readonly LostBlob[]): void {
+    for (const blob of lost.slice(0, MOST_LOGGED_LOSSES))
+      this.#store.options.log.error(blob, "A blob is damaged on this host.");
   }
 
   async #attempt(chore: string, action: () => Promise<unknown>): Promise<void> {
-    const { clock } = this.#store.options;
-    const retry = this.#retries.get(chore);
-    if (this.#stopping.signal.aborted || (retry && Math.abs(clock.nowMs() - retry.atMs) < retry.waitMs)) return;
+    if (this.#loops.signal.aborted || !this.#retries.isDue(chore)) return;
     try {
-      await this.#store.upkeep.run(action);
-      this.#retries.delete(chore);
+      await action();
+      this.#retries.note(chore, true);
     } catch (error) {
-      this.#report(chore, error);
-      const waitMs = retry ? Math.min(2 * retry.waitMs, LONGEST_RETRY_MS) : FIRST_RETRY_MS;
-      this.#retries.set(chore, { atMs: clock.nowMs(), waitMs });
+      this.#loops.report(chore, error);
+      this.#retries.note(chore, false);
     }
-  }
-
-  /** A bug is thrown on, and stops the process. */
-  #report(chore: string, error: unknown): void {
-    if (!(error instanceof StoreError)) throw error;
-    if (error instanceof CancelledError || error instanceof BusyError) return;
-    this.#store.options.log.error({ cause: error.message }, `Could not ${chore}. It will be tried again.`);
   }
 }

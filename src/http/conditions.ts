@@ -62,7 +62,8 @@ export function checkWriteConditions(conditions: Conditions, blob: Summary | und
 export function isNotModified(conditions: Conditions, blob: Summary): boolean {
   checkUnchanged(conditions, blob);
   if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
-  return modifiedMsOf(blob) <= parseDate(conditions.modifiedSince);
+  // After a clock has been ahead, stamps stand still until it catches up, and their time tells nothing.
+  return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), Date.now());
 }
 
 /** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
@@ -74,5 +75,9 @@ export function rangeOf(header: string | null): ByteRange | undefined {
 }
 
 export function passesIfRange(header: string | null, blob: Summary): boolean {
-  return header === null || header === etagOf(blob) || parseDate(header) === modifiedMsOf(blob);
+  return (
+    header === null ||
+    header === etagOf(blob) ||
+    (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= Date.now())
+  );
 }

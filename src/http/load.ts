@@ -2,6 +2,7 @@ import { BusyError, InputError, StoreError, TooLargeError } from "../../engine/e
 
 const MOST_REQUESTS = 16_384;
 const MOST_UPLOAD_BYTES = 512 * 1024 * 1024;
+const MOST_READING_BYTES = 64 * 1024 * 1024;
 const MOST_DOWNLOAD_BYTES = 1024 * 1024 * 1024;
 
 /** Bounds the memory that requests take. Past a bound, they get a 503. */
@@ -9,7 +10,10 @@ export class Load {
   /** Requests whose handlers have not returned. */
   handling = 0;
   readonly #unfinishedRequests: () => number;
-  #uploadBytes = 0;
+  readonly #uploadBytes = { clients: 0, peers: 0 };
+
+  readonly #waitingToRead: (() => void)[] = [];
+  #readingBytes = 0;
 
   constructor(unfinishedRequests: () => number) {
     this.#unfinishedRequests = unfinishedRequests;
@@ -26,21 +30,36 @@ export class Load {
     }
   }
 
+  /** Large reads take turns. */
+  async withRoomToRead<T>(bytes: number, read: () => Promise<T>): Promise<T> {
+    while (this.#readingBytes >= MOST_READING_BYTES)
+      await new Promise<void>((resolve) => this.#waitingToRead.push(resolve));
+    this.#readingBytes += bytes;
+    try {
+      this.checkDownload(bytes);
+      return await read();
+    } finally {
+      this.#readingBytes -= bytes;
+      this.#waitingToRead.shift()?.();
+    }
+  }
+
   /** Reads the whole body, and counts it until `use` is done with it. */
   async withBody<T>(request: Request, limit: BodyLimit, use: (body: Buffer) => Promise<T>): Promise<T> {
+    const { pool = "clients" } = limit;
     let heldBytes = 0;
     const hold = (bytes: number): void => {
       if (heldBytes + bytes > limit.bytes) throw new TooLargeError(limit.message);
-      if (this.#uploadBytes + bytes > MOST_UPLOAD_BYTES) throw new BusyError("Too many uploads are under way.");
+      if (this.#uploadBytes[pool] + bytes > MOST_UPLOAD_BYTES) throw new BusyError("Too many uploads are under way.");
       heldBytes += bytes;
-      this.#uploadBytes += bytes;
+      this.#uploadBytes[pool] += bytes;
     };
     try {
       const declared = request.headers.get("content-length");
       if (declared !== null) hold(Number(declared));
       return await use(await receive(request, declared === null ? hold : undefined));
     } finally {
-      this.#uploadBytes -= heldBytes;
+      this.#uploadBytes[pool] -= heldBytes;
     }
   }
 }
@@ -48,6 +67,8 @@ export class Load {
 export interface BodyLimit {
   bytes: number;
   message: string;
+  /** Peers have their own, or hosts that are full of their clients' uploads could not finish each other's. */
+  pool?: "clients" | "peers";
 }
 
 /** With `onPiece`, the body's length is not known beforehand. */

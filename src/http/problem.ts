@@ -5,6 +5,7 @@ import {
   DamageError,
   DiskError,
   InputError,
+  RefusedError,
   StoreError,
   TooLargeError,
 } from "../../engine/errors.ts";
@@ -35,7 +36,7 @@ export function problemOf(error: unknown): Problem {
   if (error instanceof Problem) return error;
   if (error instanceof TooLargeError) return new Problem(413, error.message);
   if (error instanceof InputError) return new Problem(400, error.message);
-  if (error instanceof BusyError || error instanceof CancelledError) {
+  if (error instanceof BusyError || error instanceof CancelledError || error instanceof RefusedError) {
     return new Problem(503, `${error.message} Try again in a moment.`, RETRY_SOON);
   }
   if (error instanceof DamageError) {

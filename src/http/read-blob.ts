@@ -29,10 +29,9 @@ export async function readBlob(
   const isHead = request.method === "HEAD";
   const conditions = conditionsOf(headers);
   const asked = isHead ? undefined : rangeOf(headers.get("range"));
-  // With conditions the head comes first, which spares a large body when the answer is 304. A small one comes with it.
-  let span: Span = isHead || conditions ? "none" : (asked ?? "all");
+  // The head comes first, and a small body with it. A large one is read only once it is known to be wanted and allowed.
+  let found = await blobs.read(name, "none");
   for (let reads = 1; ; reads++) {
-    const found = await blobs.read(name, span);
     if (!found || !(hasToken || access.maySee(name.bucket, found.head, cookie)))
       return problemResponse(404, NO_SUCH_BLOB);
     const { head } = found;
@@ -53,7 +52,8 @@ export async function readBlob(
       return new Response(body, { status: 206, headers: { ...headersOf(head), "content-range": contentRange } });
     }
     // The blob may change between two reads, and a whole one answers any request.
-    span = reads === 1 && range ? range : "all";
+    const span: Span = reads === 1 && range ? range : "all";
+    found = await load.withRoomToRead(span === "all" ? sizeBytes : endBytes - startBytes, () => blobs.read(name, span));
   }
 }
 
@@ -76,7 +76,7 @@ function headersOf({ summary, contentType, headers: stored }: NeedleHead): Recor
   const headers: Record<string, string> = {
     "content-type": contentType,
     etag: etagOf(summary),
-    "last-modified": new Date(modifiedMsOf(summary)).toUTCString(),
+    "last-modified": new Date(Math.min(modifiedMsOf(summary), Date.now())).toUTCString(),
     "accept-ranges": "bytes",
     "x-content-type-options": "nosniff",
   };

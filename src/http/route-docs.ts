@@ -152,5 +152,11 @@ const jobQuery = { group: count, rate: t.Optional(t.Integer({ minimum: 1, descri
 export const JOB_QUERIES = {
   merge: t.Object({ ...jobQuery, force: flag, dry_run: flag }),
   verify: t.Object(jobQuery),
-  recover: t.Object({ ...jobQuery, chunk: count, dry_run: flag, accept_loss: flag }),
+  recover: t.Object({
+    ...jobQuery,
+    chunk: count,
+    from: t.Optional(t.String({ pattern: "^https?://[^/?#@]+$" })),
+    dry_run: flag,
+    accept_loss: flag,
+  }),
 };

@@ -2,9 +2,12 @@ import { toOpenAPISchema } from "@elysiajs/openapi";
 import { type AnyElysia, Elysia } from "elysia";
 import { BusyError, InputError } from "../../engine/errors.ts";
 import { version } from "../../package.json";
+import { PEER_PATH } from "../cluster/wire/link.ts";
+import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
 import type { Host } from "../host/host.ts";
 import type { BlobApi } from "./blob-api.ts";
 import type { JobStreams } from "./job-stream.ts";
+import type { BodyLimit } from "./load.ts";
 import { Problem, type ProblemWriter } from "./problem.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
 import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
@@ -14,6 +17,7 @@ import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 export type BlobHandler = (api: BlobApi, request: Request, target: RequestTarget) => Promise<Response>;
 
 const BLOB = "/blobs/:bucket/*";
+const MESSAGE_LIMIT: BodyLimit = { bytes: MAX_MESSAGE_BYTES, message: "The message is too large.", pool: "peers" };
 
 const ALLOWED: [path: RegExp, methods: string][] = [
   [/^\/blobs\/[^/]+\/./, "GET, HEAD, PUT, DELETE"],
@@ -33,7 +37,9 @@ function noRoute(method: string, path: string): Problem {
 
 /** Every route of the native API. Access has been checked before, but for reads of one blob. */
 export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams, problems: ProblemWriter): AnyElysia {
-  const { operations, store } = host;
+  const { operations, store, topology } = host;
+  const answerPeer = (request: Request): Promise<Response> =>
+    api.load.withBody(request, MESSAGE_LIMIT, async (message) => new Response(await topology.answer(message)));
   // Names and bodies are taken raw: Elysia would decode the one and parse the other.
   const raw = (handler: BlobHandler) => (context: { request: Request }) =>
     handler(api, context.request, targetOf(context.request.url));
@@ -62,6 +68,7 @@ export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams, problem
     .get("/blobs/:bucket", raw(listBlobs), { detail: DOCS.list })
     .post("/blobs/:bucket", raw(postBlob), { parse: "none", detail: DOCS.post })
     .post("/batch/:bucket", raw(postBatch), { parse: "none", detail: DOCS.batch })
+    .post(PEER_PATH, ({ request }) => answerPeer(request), { parse: "none", detail: { hide: true } })
     .get("/healthz", health, { detail: DOCS.health })
     .get("/status", async () => Response.json(await operations.status()), { detail: DOCS.status })
     .get("/openapi.json", () => Response.json(describe(app)), { detail: DOCS.openapi })

@@ -6,6 +6,7 @@ import type { BlobApi } from "./blob-api.ts";
 import { JobStreams } from "./job-stream.ts";
 import { Load } from "./load.ts";
 import { Problem, ProblemWriter } from "./problem.ts";
+import { readBlob } from "./read-blob.ts";
 import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { createRoutes } from "./routes.ts";
 
@@ -42,9 +43,13 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     if (isStopping) throw new Problem(503, "The host is stopping.", { "retry-after": "1", connection: "close" });
     load.checkRequests();
     access.checkSite(headers);
-    const checksItself = (method === "GET" || method === "HEAD") && isBlobPath(target.path);
-    if (!checksItself && target.path !== "/healthz") access.checkTrusted(headers);
-    return routes.fetch(request.url.startsWith("/") ? new Request(`http://localhost${request.url}`, request) : request);
+    // The one route that needs no token is picked by the same parse that checks it. Elysia would also zero a HEAD's length.
+    if ((method === "GET" || method === "HEAD") && isBlobPath(target.path)) return readBlob(api, request, target);
+    if (target.path !== "/healthz") access.checkTrusted(headers);
+    // Elysia looks for the path past a host name of at least four characters.
+    const isRoutable =
+      request.url.indexOf("/", "https://".length) > "https://abc".length && !request.url.startsWith("/");
+    return routes.fetch(isRoutable ? request : new Request(`http://localhost${target.path}?${target.query}`, request));
   };
 
   const server = listen(options, async (request) => {

@@ -203,7 +203,7 @@ test("recover rebuilds every index file from volumes and chunks, and verify chan
 
   rmSync(`${data}/hash/index`, { recursive: true });
   expect((await hayloftJson("recover", "--server", server.url)).repairs).toEqual([
-    expect.stringContaining("hot index"),
+    expect.objectContaining({ description: expect.stringContaining("hot index") }),
   ]);
   expect(await misses(server, 120)).toEqual({ 1: 404, 2: 404 });
   await server.stop();

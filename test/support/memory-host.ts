@@ -2,9 +2,8 @@
 import { inlineRunner } from "../../engine/concurrency/task.ts";
 import { DamageError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
-import { BlobService, md5Of } from "../../src/blobs/blob-service.ts";
-import { Operations } from "../../src/host/operations.ts";
-import { Upkeep } from "../../src/host/upkeep.ts";
+import { md5Of } from "../../src/blobs/blob-service.ts";
+import { assemble } from "../../src/host/assemble.ts";
 import { plainOpener } from "./plain-index-file.ts";
 
 export const BUCKET = "test";
@@ -21,6 +20,11 @@ export class FakeClock {
 
   async sleep(durationMs) {
     this.timeMs += durationMs;
+  }
+
+  /** Timers never fire: the test calls what they would. */
+  after() {
+    return () => {};
   }
 }
 
@@ -60,6 +64,7 @@ export async function memoryStoreOptions(crashable, options = {}) {
 
 export function scratchOn(disk) {
   return async (action) => {
+    await disk.remove("/scratch");
     await disk.makeDirectory("/scratch");
     try {
       return await action("/scratch");
@@ -71,16 +76,15 @@ export function scratchOn(disk) {
 
 export async function openMemoryHost(crashable, options = {}) {
   const store = await Store.open(await memoryStoreOptions(crashable, options));
-  return new MemoryHost(store);
+  return new MemoryHost(
+    await assemble(store, { withScratch: scratchOn(store.options.disk), isServing: true, link: options.link }),
+  );
 }
 
 export class MemoryHost {
-  constructor(store) {
-    this.store = store;
-    this.clock = store.options.clock;
-    this.blobs = new BlobService(store);
-    this.operations = new Operations(store, scratchOn(store.options.disk));
-    this.upkeep = new Upkeep(store);
+  constructor(assembly) {
+    Object.assign(this, assembly);
+    this.clock = assembly.store.options.clock;
   }
 
   put(name, body, extra) {
@@ -125,9 +129,5 @@ export class MemoryHost {
 
   status() {
     return this.operations.status();
-  }
-
-  close() {
-    return this.store.close();
   }
 }

@@ -183,7 +183,7 @@ describe("a start", () => {
     expect(await readAll(restarted, bodies)).toEqual(damaged);
     expect(await restarted.blobs.list("test", { prefix: "", after: "", limit: 9 })).toMatchObject({ incomplete: true });
 
-    await restarted.merge();
+    expect((await restarted.merge()).failed).toMatchObject([{ error: expect.stringContaining("--accept-loss") }]);
     expect(await restarted.recover()).toMatchObject({ ok: false, gaps: [{ volume: 1 }] });
     await restarted.close();
     restarted = await openMemoryHost(disk, ONE_VOLUME);

@@ -61,9 +61,17 @@ test.each([
   "/healthz/../status",
   "/blobs/open%2F..%2Fclosed/a",
 ])("%s does not borrow another path's permission", async (path) => {
-  for (const host of ["localhost", "odd/host?"]) {
+  for (const host of ["localhost", "odd/host?", "nas"]) {
     expect(await rawRequest(server, `GET ${path}`, { host })).toMatch(/^HTTP\/1.1 40[014]/);
   }
+});
+
+test.each(["a", "nas", "four"])("the short host name %s is routed and checked like any other", async (host) => {
+  expect(await rawRequest(server, "GET /healthz", { host })).toStartWith("HTTP/1.1 200");
+  expect(await rawRequest(server, "GET /blobs/blobs/x", { host })).toStartWith("HTTP/1.1 401");
+  expect(await rawRequest(server, "PUT /blobs/open/short", { host, ...auth, "content-length": 1 }, "x")).toStartWith(
+    "HTTP/1.1 201",
+  );
 });
 
 test("a cookie opens its own blob and no other", async () => {

@@ -1,0 +1,137 @@
+import { mapBounded } from "../concurrency/settle.ts";
+import type { TaskEnvironment } from "../concurrency/task.ts";
+import { BadSectors } from "../disk/bad-sectors.ts";
+import type { ByteSource } from "../disk/disk.ts";
+import { FileCache } from "../disk/file-cache.ts";
+import { volumePath } from "../file-names.ts";
+import type { HotEntry } from "../hot/index-records.ts";
+import type { Identity } from "../identity.ts";
+import { type Key, keyOf } from "../needle/address.ts";
+import { carryNeedle } from "../needle/carry.ts";
+import { isTombstone, type NamedSummary, summaryOf } from "../needle/summary.ts";
+import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
+import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
+import { readSpill, type SpillPlace } from "../sort/spill.ts";
+import type { ListedNeedle } from "../version/needle-list.ts";
+import type { VersionPlace } from "./names-by-key.ts";
+import { StoredVersion } from "./stored-version.ts";
+import type { PlacedNeedle } from "./version-writer.ts";
+
+export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
+/** The `volume` of an entry whose needle lies in the file of copies. */
+export const COPIES_VOLUME = -1;
+
+const PARALLEL_READS = 16;
+const OPEN_FILES = 128;
+
+/** Where a group's needles are on this host. */
+export interface InputsOrder {
+  dataDir: string;
+  identity: Identity;
+  group: number;
+  base?: VersionPlace;
+  /** Hot entries. */
+  changes: SpillPlace;
+  /** Good copies from elsewhere, which take the place of damaged needles. */
+  copies?: { entries: SpillPlace; path: string };
+  scratchDir: string;
+  runBytes: number;
+}
+
+type Change = HotEntry & { key: Key };
+export type Source = ListedNeedle | Change;
+
+function isChange(source: Source): source is Change {
+  return "volume" in source;
+}
+
+/** A group's old version and hot needles as one stream in key order. */
+export class Inputs {
+  readonly scratch: Scratch;
+  base?: StoredVersion;
+  readonly #order: InputsOrder;
+  readonly #files: FileCache;
+  readonly #badSectors = new BadSectors();
+  readonly #volumes = new Map<number, ByteSource>();
+  readonly #sorts: ExternalSort<Change>[] = [];
+
+  private constructor({ disk }: TaskEnvironment, order: InputsOrder) {
+    this.#order = order;
+    this.scratch = { disk, dir: order.scratchDir, runBytes: order.runBytes };
+    this.#files = new FileCache(disk, OPEN_FILES);
+  }
+
+  static async use<T>(
+    environment: TaskEnvironment,
+    order: InputsOrder,
+    action: (inputs: Inputs) => Promise<T>,
+  ): Promise<T> {
+    const { base, group, identity, copies, changes } = order;
+    const inputs = new Inputs(environment, order);
+    try {
+      if (copies) await inputs.#sort("copies-by-key", copies.entries);
+      await inputs.#sort("changes-by-key", changes);
+      const shared = {
+        scratch: inputs.scratch,
+        files: inputs.#files,
+        badSectors: inputs.#badSectors,
+        pace: environment.pace,
+      };
+      inputs.base = base && (await StoredVersion.open({ ...shared, group, chunks: identity.chunks }, base));
+      return await action(inputs);
+    } finally {
+      await inputs.base?.close();
+      for (const sort of inputs.#sorts) await sort.close();
+      await inputs.#files.close();
+    }
+  }
+
+  /** The latest needle of each key, but for the deleted. May be read more than once. */
+  async *latest(): AsyncGenerator<Source[]> {
+    const streams: Batches<Source>[] = this.#sorts.map((sort) => sort.sorted());
+    if (this.base) streams.push(this.base.needles());
+    for await (const sources of mergeSorted(streams, (source) => source.key)) {
+      yield sources.filter((source) => !(isChange(source) && isTombstone(source)));
+    }
+  }
+
+  /** Reads and checks needles that come in key order. */
+  async read(sources: readonly Source[]): Promise<PlacedNeedle[]> {
+    // Hot needles lie scattered, so they are read side by side. Those of the old version lie in order.
+    const hot = await mapBounded(sources.filter(isChange), PARALLEL_READS, (change) => this.#readHot(change));
+    const needles: PlacedNeedle[] = [];
+    let nextHot = 0;
+    for (const listed of sources) {
+      const read = isChange(listed) ? hot[nextHot++] : await (this.base as StoredVersion).read(listed);
+      const { bytes, intact, isAbsent, summary } = carryNeedle(read, listed);
+      needles.push({ listed, bytes, intact, isAbsent, summary });
+    }
+    return needles;
+  }
+
+  /** For a needle whose head cannot be read. Ask in key order. */
+  async nameOf(source: Source): Promise<NamedSummary | undefined> {
+    const named = isChange(source) ? source : await this.base?.names.find(source.key);
+    return named && summaryOf(named);
+  }
+
+  async #sort(name: string, place: SpillPlace): Promise<void> {
+    const sort = new ExternalSort<Change>(this.scratch, name, (change) => change.key);
+    this.#sorts.push(sort);
+    for await (const entries of readSpill<HotEntry>(this.scratch.disk, place)) {
+      await sort.add(entries.map((entry) => Object.assign(entry, { key: keyOf(entry.id) })));
+    }
+  }
+
+  #readHot({ volume, offsetBytes, needleBytes }: Change): Promise<Buffer> {
+    let source = this.#volumes.get(volume);
+    if (!source) {
+      const { dataDir, group, identity, copies } = this.#order;
+      const path =
+        copies && volume === COPIES_VOLUME ? copies.path : volumePath(dataDir, group % identity.lanes, volume);
+      source = this.#badSectors.tolerate(this.#files.file(path), path);
+      this.#volumes.set(volume, source);
+    }
+    return source.read(offsetBytes, needleBytes);
+  }
+}

@@ -1,0 +1,69 @@
+import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/errors.ts";
+import type { Store } from "../engine/store.ts";
+import { adoptVersion, dropOvertaken, isWorthAdopting } from "./adopt.ts";
+import type { RemoteVersion } from "./fetch-blocks.ts";
+import { pullHot } from "./fetch-needles.ts";
+import type { GroupSummary, Peer, Transfer } from "./peer.ts";
+
+/** A peer that merges meanwhile makes an attempt start over. */
+const ATTEMPTS = 3;
+
+export interface Heard {
+  peer: Peer;
+  summary: GroupSummary;
+}
+
+/** Asks all the peers at once. */
+export async function survey(
+  peers: readonly Peer[],
+  group: number,
+): Promise<{ heard: Heard[]; failures: StoreError[] }> {
+  const answers = await Promise.all(
+    peers.map((peer) => peer.summary(group).then((summary) => ({ peer, summary }), keepFailure)),
+  );
+  return {
+    heard: answers.filter((answer): answer is Heard => !(answer instanceof StoreError)),
+    failures: answers.filter((answer) => answer instanceof StoreError),
+  };
+}
+
+/** The version with `cut`, or else the newest, among those that the peers can send. */
+export function versionAmong(heard: readonly Heard[], cut?: string): RemoteVersion | undefined {
+  const offers = heard.filter(({ summary }) => summary.version !== null);
+  const wanted =
+    cut ??
+    offers
+      .map(({ summary }) => summary.cut)
+      .sort()
+      .at(-1);
+  const chosen = offers.filter(({ summary }) => summary.cut === wanted);
+  return (
+    chosen[0] && { group: chosen[0].summary.group, cut: chosen[0].summary.cut, holders: chosen.map(({ peer }) => peer) }
+  );
+}
+
+export async function adoptNewest(
+  store: Store,
+  group: number,
+  heard: readonly Heard[],
+  transfer: Transfer,
+): Promise<void> {
+  const newest = versionAmong(heard);
+  if (newest && isWorthAdopting(store, newest)) await adoptVersion(store, newest, transfer);
+  else await dropOvertaken(store, group);
+}
+
+/** Takes the newest version and all the hot needles that the peers hold. It fails unless every one of them answers. */
+export async function catchUp(store: Store, group: number, peers: readonly Peer[], transfer: Transfer): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      const { heard, failures } = await survey(peers, group);
+      if (failures.length > 0) throw failures[0];
+      await adoptNewest(store, group, heard, transfer);
+      for (const peer of peers) await pullHot(store, group, peer, transfer);
+      return;
+    } catch (error) {
+      if (!(error instanceof BusyError) || error instanceof UnreachableError || attempt === ATTEMPTS) throw error;
+    }
+  }
+}

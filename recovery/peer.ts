@@ -1,0 +1,69 @@
+import type { JobControl } from "../engine/concurrency/pace.ts";
+import type { AddressId } from "../engine/needle/address.ts";
+import type { Stamp } from "../engine/needle/stamp.ts";
+import type { NamedSummary } from "../engine/needle/summary.ts";
+
+/** What one replica holds of a group. A cut is used once, so two replicas with one cut have the same version. */
+export interface GroupSummary {
+  group: number;
+  cut: Stamp;
+  /** The short name of the version whose files it can send, if there is one. */
+  version: string | null;
+  hotNeedles: number;
+  hotDigest: string;
+  /** The highest stamp that it holds. */
+  highest: Stamp;
+  fence: Stamp;
+  /** False while it may lack writes that it has acknowledged. */
+  isFilled: boolean;
+  /** It knows of damage that it has not mended. */
+  isDamaged: boolean;
+}
+
+export interface HotPage {
+  summary: GroupSummary;
+  entries: [id: AddressId, stamp: Stamp][];
+  nextId: AddressId | null;
+}
+
+/** A needle as another host has it. Nothing in it has been checked. */
+export interface NeedleCopy {
+  summary: NamedSummary;
+  bytes: Buffer;
+}
+
+/** Another host's store, for reading. Any call may fail with a `StoreError`. */
+export interface Peer {
+  readonly name: string;
+  summary(group: number): Promise<GroupSummary>;
+  /** Bytes of a file of its version with that cut. Fewer at the file's end. */
+  readFile(group: number, cut: Stamp, name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer>;
+  /** Gives no entries if its hot tier has `digest` too. */
+  hotPage(group: number, startId: AddressId, digest: string): Promise<HotPage>;
+  /** The latest needle, or null, for as many of the first ids as fit in one answer: at least one. */
+  needles(ids: readonly AddressId[]): Promise<(NeedleCopy | null)[]>;
+  /** Tells it that what it sent of the group was damaged. */
+  reportDamage(group: number): Promise<void>;
+}
+
+/** Where a recovery can turn. */
+export interface Replicas {
+  peersOf(group: number): Peer[];
+  /** Present if the store is a member of a cluster, where versions are cut by a majority and never by one host. */
+  cluster?: {
+    holds(group: number): boolean;
+    isFilled(group: number): boolean;
+    refill(group: number, transfer: Transfer): Promise<void>;
+    /** Has a majority cut a new version, led by this host if it may and can, and takes that version. */
+    mergeAnew(group: number, how: { mayLead: boolean; dropsLosses: boolean }, transfer: Transfer): Promise<void>;
+  };
+}
+
+/** Paces, counts and cancels what one job fetches. */
+export interface Transfer {
+  readonly control: JobControl;
+  fetchedBytes: number;
+  /** Announces bytes that are about to be fetched. */
+  expect(bytes: number): void;
+  fetched(bytes: number): Promise<void>;
+}

@@ -1,0 +1,194 @@
+import { basename } from "node:path";
+import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
+import { parseChunkName } from "../engine/file-names.ts";
+import type { LossPolicy } from "../engine/merge/build-version.ts";
+import { mergeGroup } from "../engine/merge/merge.ts";
+import type { Store } from "../engine/store.ts";
+import { isVersionLost } from "../engine/version/group.ts";
+import { adoptVersion, BetterCopyError, isWorthAdopting } from "./adopt.ts";
+import { catchUp, type Heard, survey, versionAmong } from "./catch-up.ts";
+import type { RemoteVersion } from "./fetch-blocks.ts";
+import { findCopies } from "./fetch-needles.ts";
+import { isChosenFile, mendFiles } from "./mend-files.ts";
+import type { Peer, Transfer } from "./peer.ts";
+import { rebuildVersion } from "./rebuild-version.ts";
+import type { RecoveryCase, Repair, RepairOptions } from "./repair.ts";
+import type { DamageReport } from "./report.ts";
+import { summaryOf } from "./source.ts";
+
+const namesOf = (peers: readonly Peer[]): string => peers.map((peer) => peer.name).join(" or ");
+
+/** Chooses the cheapest way to make one group whole. */
+export class GroupPlanner {
+  /** Why peers could not be asked, or repairs failed that may succeed another time. */
+  failures: StoreError[] = [];
+  readonly #store: Store;
+  readonly #group: number;
+  readonly #options: RepairOptions;
+  /** The version's damaged files that may be repaired. */
+  readonly #files: string[];
+  readonly #isLogDamaged: boolean;
+  readonly #found: DamageReport;
+  #heard: Heard[] = [];
+
+  constructor(store: Store, group: number, found: DamageReport, options: RepairOptions) {
+    this.#store = store;
+    this.#group = group;
+    this.#options = options;
+    this.#found = found;
+    const names = found.files.filter((damaged) => damaged.group === group).map(({ file }) => basename(file));
+
+    this.#isLogDamaged = names.includes("global_version");
+    this.#files = names.filter((name) => name !== "global_version" && isChosenFile(name, options.chunk));
+  }
+
+  async plan(): Promise<Repair[]> {
+    const { heard, failures } = await survey(this.#options.replicas.peersOf(this.#group), this.#group);
+    this.#heard = heard;
+    this.failures = failures;
+    return [this.#mendHot(), this.#mendVersion() ?? this.#reload(), this.#catchUp(), this.#acceptLoss()].filter(
+      (repair) => repair !== undefined,
+    );
+  }
+
+  get #peers(): Peer[] {
+    return this.#heard.map(({ peer }) => peer);
+  }
+
+  #repair(description: string, run: Repair["run"], kind?: RecoveryCase): Repair {
+    const prefix = kind ? `Group ${this.#group}, case ${kind}` : `Group ${this.#group}`;
+    const noteFailure = (error: unknown): never => {
+      if (error instanceof StoreError && !(error instanceof DamageError)) this.failures.push(error);
+      throw error;
+    };
+    return {
+      description: `${prefix}: ${description}`,
+      group: this.#group,
+      case: kind,
+      run: (transfer) => run(transfer).catch(noteFailure),
+    };
+  }
+
+  #mendHot(): Repair | undefined {
+    const store = this.#store;
+    const lost = this.#found.lostHot.get(this.#group) ?? [];
+    if (lost.length === 0 || this.#peers.length === 0) return undefined;
+    return this.#repair(`fetch ${lost.length} damaged hot needles from ${namesOf(this.#peers)}.`, (transfer) =>
+      // Under the lock, or compaction could copy the damaged needle over the good one.
+      store.upkeep.run(async () => {
+        for await (const copies of findCopies(store, this.#peers, lost, transfer)) await store.hot.append(copies);
+      }),
+    );
+  }
+
+  #mendVersion(): Repair | undefined {
+    const store = this.#store;
+    const { cluster } = this.#options.replicas;
+    const { state } = store.groups[this.#group];
+    // A store that is alone may hold writes that a copy of it never saw, so it takes no newer version.
+    const newest = versionAmong(this.#heard, cluster ? undefined : state.cut);
+    if (newest && isWorthAdopting(store, newest)) return this.#adopt(newest);
+
+    const same = versionAmong(this.#heard, state.cut);
+    if (this.#files.length > 0 && same) {
+      const what = `fetch the damaged blocks of ${this.#files.join(", ")} from ${namesOf(same.holders)}.`;
+      const run = async (transfer: Transfer): Promise<void> => {
+        const isWhole = await store.upkeep.run(() => mendFiles(store, same, this.#options.chunk, transfer));
+        if (!isWhole) await this.#mergeAgain(transfer);
+      };
+      return this.#repair(what, run, 1);
+    }
+    return this.#rebuild();
+  }
+
+  #adopt(version: RemoteVersion): Repair {
+    const { cluster } = this.#options.replicas;
+    const isSame = version.cut === this.#store.groups[this.#group].state.cut;
+    const what = `${isSame ? "fetch the missing" : "adopt the newer"} version from ${namesOf(version.holders)}.`;
+    const run = (transfer: Transfer): Promise<void> =>
+      adoptVersion(this.#store, version, transfer).catch((error) => {
+        if (!(cluster && error instanceof BetterCopyError)) throw error;
+        return cluster.mergeAnew(this.#group, { mayLead: false, dropsLosses: false }, transfer);
+      });
+    return this.#repair(what, run, isSame ? 1 : 2);
+  }
+
+  #rebuild(): Repair | undefined {
+    const { state } = this.#store.groups[this.#group];
+    const hasPeers = this.#peers.length > 0;
+    if (isVersionLost(state) && !(hasPeers && this.#options.replicas.cluster)) return undefined;
+    // With no copy to be had, a chunk that has lost blobs stays as it is: a backup of the file can still mend it.
+    const isLossy = this.#found.lossyGroups.has(this.#group);
+    const isMendable = (name: string): boolean => parseChunkName(name) === undefined || !isLossy || hasPeers;
+    // In a cluster, the replica that has a good copy of a carried needle asks for the merge itself.
+    const mayMendCarried =
+      hasPeers && !this.#options.replicas.cluster && (state.version?.facts.damagedNeedles ?? 0) > 0;
+    if (!this.#files.some(isMendable) && !isVersionLost(state) && !mayMendCarried) return undefined;
+    const sources = hasPeers ? `its sound needles and those of ${namesOf(this.#peers)}` : "its chunks";
+    return this.#repair(`merge the version again from ${sources}.`, (transfer) => this.#mergeAgain(transfer), 3);
+  }
+
+  async #mergeAgain(transfer: Transfer): Promise<void> {
+    const store = this.#store;
+    const { cluster } = this.#options.replicas;
+    if (!cluster) return this.#mergeAlone(this.#options.isUnattended ? "refuse" : "carry", transfer);
+    const rebuilt = await store.upkeep
+      .run(() => rebuildVersion(store, this.#group, this.#peers, transfer))
+      .catch(keepDamage);
+    if (rebuilt instanceof DamageError)
+      await cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: false }, transfer);
+  }
+
+  async #mergeAlone(onLoss: LossPolicy, transfer: Transfer): Promise<void> {
+    const store = this.#store;
+    await store.upkeep.run(() =>
+      mergeGroup(store, this.#group, {
+        ...transfer.control,
+        // At the same cut the needles keep their places, so a chunk from a backup still fits afterwards.
+        ...(onLoss !== "drop" && { nowMs: 0, fence: async () => store.groups[this.#group].state.cut }),
+        onLoss,
+        findCopies: (losses) => findCopies(store, this.#peers, losses, transfer, onLoss === "drop"),
+      }),
+    );
+  }
+
+  #reload(): Repair | undefined {
+    const group = this.#store.groups[this.#group];
+    const { damage, needsRewrite, missingFiles = [] } = group.state;
+    // The files are sound now, so someone has put them back.
+    const isMended = (damage || needsRewrite || missingFiles.length > 0) && !this.#found.lossyGroups.has(this.#group);
+    if (!this.#isLogDamaged && !isMended) return undefined;
+    return this.#repair("load it again, and mend its global_version.", () =>
+      this.#store.upkeep.run(() => group.load()),
+    );
+  }
+
+  #catchUp(): Repair | undefined {
+    const store = this.#store;
+    const { cluster } = this.#options.replicas;
+    if (!cluster) return undefined;
+    if (!cluster.isFilled(this.#group)) {
+      return this.#repair("refill it from all its other replicas.", (transfer) =>
+        cluster.refill(this.#group, transfer),
+      );
+    }
+    const own = store.needsIndexRebuild ? undefined : summaryOf(store, this.#group);
+    const ahead = this.#heard.filter(({ summary }) => summary.hotNeedles > 0 && summary.hotDigest !== own?.hotDigest);
+    if (ahead.length === 0) return undefined;
+    const peers = ahead.map(({ peer }) => peer);
+    return this.#repair(`fetch any hot needles that only ${namesOf(peers)} has.`, (transfer) =>
+      catchUp(store, this.#group, peers, transfer),
+    );
+  }
+
+  #acceptLoss(): Repair | undefined {
+    const { replicas, acceptLoss } = this.#options;
+    if (!acceptLoss || !this.#found.lossyGroups.has(this.#group)) return undefined;
+    return this.#repair("rewrite it without the blobs that cannot be read.", async (transfer) => {
+      // What would be given up may yet be saved.
+      if (this.failures.length > 0) throw this.failures[0];
+      if (!replicas.cluster) return this.#mergeAlone("drop", transfer);
+      await replicas.cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: true }, transfer);
+    });
+  }
+}

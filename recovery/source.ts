@@ -1,0 +1,71 @@
+/** The other side of `Peer`: what a store gives to one that recovers from it. */
+import { openStored, withFile } from "../engine/disk/whole-file.ts";
+import { BusyError, DamageError, InputError, keepDamage } from "../engine/errors.ts";
+import { ATTRIBUTES, versionFileNames } from "../engine/file-names.ts";
+import { type AddressId, ID_END } from "../engine/needle/address.ts";
+import type { Stamp } from "../engine/needle/stamp.ts";
+import type { Store } from "../engine/store.ts";
+import { isVersionLost } from "../engine/version/group.ts";
+import type { GroupSummary, HotPage, NeedleCopy } from "./peer.ts";
+
+export const MOST_READ_BYTES = 4 * 1024 * 1024;
+
+const PAGE_ENTRIES = 2048;
+
+/** As far as the store alone can tell. */
+export function summaryOf(store: Store, group: number): GroupSummary {
+  const { state } = store.groups[group];
+  const { entries, digest } = store.hot.index.tallies[group];
+  if (store.hot.index.damage) throw new BusyError("The hot index is about to be rebuilt.");
+  return {
+    group,
+    cut: state.cut,
+    version: state.onDisk && !isVersionLost(state) ? state.onDisk.name.slice(0, 8) : null,
+    hotNeedles: entries,
+    hotDigest: digest.toString(16),
+    highest: store.highestOf(group),
+    fence: store.fenceOf(group),
+    isFilled: !store.hot.hasGap(group),
+    isDamaged: state.damage !== undefined || (state.version?.facts.damagedNeedles ?? 0) > 0,
+  };
+}
+
+export function readVersionFile(
+  store: Store,
+  group: number,
+  cut: Stamp,
+  name: string,
+  offsetBytes: number,
+  lengthBytes: number,
+): Promise<Buffer> {
+  const { base } = store.groups[group];
+  const isKnown = name === ATTRIBUTES || versionFileNames(store.identity.chunks).includes(name);
+  const isInBounds =
+    Number.isSafeInteger(offsetBytes) && offsetBytes >= 0 && lengthBytes >= 0 && lengthBytes <= MOST_READ_BYTES;
+  if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");
+  if (base?.cut !== cut) throw new BusyError(`The version of group ${group} has changed.`);
+  return withFile(openStored(store.options.disk, `${base.dir}/${name}`, "read"), (file) =>
+    file.read(offsetBytes, lengthBytes),
+  );
+}
+
+/** The summary is of the same moment as the entries, so the reader can tell if a merge has swept some away. */
+export function hotPageOf(store: Store, summary: GroupSummary, startId: AddressId, digest: string): HotPage {
+  if (digest === summary.hotDigest) return { summary, entries: [], nextId: null };
+  const { entries, nextId = null } = store.hot.index.page(summary.group, startId, ID_END, PAGE_ENTRIES);
+  return { summary, entries: entries.map(({ id, stamp }) => [id, stamp]), nextId };
+}
+
+export async function copiesOf(store: Store, ids: readonly AddressId[]): Promise<(NeedleCopy | null)[]> {
+  const copies: (NeedleCopy | null)[] = [];
+  for (let bytes = 0; copies.length < ids.length && bytes < MOST_READ_BYTES; ) {
+    const copy = await store.copyOf(store.locate(ids[copies.length])).catch(keepDamage);
+    if (!copy || copy instanceof DamageError) {
+      copies.push(null);
+    } else {
+      copies.push({ summary: copy.summary, bytes: Buffer.concat(copy.parts) });
+      bytes += copy.needleBytes;
+    }
+  }
+  return copies;
+}

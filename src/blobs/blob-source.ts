@@ -1,0 +1,38 @@
+import type { IdRange } from "../../engine/listing.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../../engine/needle/needle.ts";
+import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../engine/needle/stamp.ts";
+import type { NamedSummary } from "../../engine/needle/summary.ts";
+
+export interface AddressedWrite {
+  address: Address;
+  /** Undefined deletes. */
+  content: BlobContent | undefined;
+}
+
+export interface EncodedWrite extends EncodedNeedle {
+  address: Address;
+}
+
+/** Sees the blob as it is, or undefined, and throws to refuse the write. It may be called more than once. */
+export type WriteCondition = (current: NeedleHead | undefined) => void;
+
+export interface ListedBatch {
+  /** In order, with tombstones and expired ones. */
+  needles: readonly NamedSummary[];
+  hasUnnamedLosses: boolean;
+}
+
+/** Where the blobs are: in this store alone, or on a majority of replicas. */
+export interface BlobSource {
+  read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
+  write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
+  /** Gives at least one batch. `expected` is about how many needles the caller will take. */
+  list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
+}
+
+export function encodeWrite({ address, content }: AddressedWrite, stamp: Stamp): EncodedWrite {
+  const { summary, parts, needleBytes } = encodeNeedle(address.id, stamp, content);
+  return { address, summary, parts, needleBytes };
+}

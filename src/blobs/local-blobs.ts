@@ -1,0 +1,27 @@
+import { hasUnnamedLosses, listNeedles } from "../../engine/listing.ts";
+import type { Store } from "../../engine/store.ts";
+import { type BlobSource, encodeWrite } from "./blob-source.ts";
+import { WriteOrder } from "./write-order.ts";
+
+/** The blobs of a store that is alone. */
+export function localBlobs(store: Store): BlobSource {
+  const order = new WriteOrder();
+  return {
+    read: (address, span) => store.read(address, span),
+
+    write: (writes, condition) =>
+      order.run(
+        writes.map(({ address }) => address.id),
+        async () => {
+          if (condition) for (const { address } of writes) condition((await store.read(address, "none"))?.head);
+          await store.write(writes.map((write) => encodeWrite(write, store.stamps.next())));
+        },
+      ),
+
+    async *list(range, expected) {
+      yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
+      for await (const needles of listNeedles(store, store.groups, range, expected))
+        yield { needles, hasUnnamedLosses: false };
+    },
+  };
+}

@@ -1,0 +1,81 @@
+import { RefusedError } from "../../engine/errors.ts";
+import type { GroupSummary } from "../../recovery/peer.ts";
+import type { Summaries } from "./levelling.ts";
+import { MAJORITY } from "./membership/cluster-map.ts";
+import type { Membership } from "./membership/membership.ts";
+import type { Remote } from "./wire/remote.ts";
+
+export interface MemberStatus {
+  url: string;
+  /** Null until the cluster is founded. */
+  zone: string | null;
+  /** "unknown" is from a host that is stopped, and has asked nobody. */
+  state: "self" | "up" | "down" | "refused" | "unknown";
+  problem?: string;
+}
+
+/** "lagging" mends itself and has lost nothing. "refilling" and "damaged" are a copy that is lost, in whole or in part. */
+export type ReplicaState = "ok" | "lagging" | "refilling" | "damaged" | "unreachable";
+
+export interface ReplicaStatus {
+  url: string;
+  state: ReplicaState;
+  version: string | null;
+  hot_needles: number | null;
+}
+
+export interface GroupAgreement {
+  /** All three replicas hold the same needles. */
+  agree: boolean;
+  /** That of its worst replica. */
+  state: ReplicaState | "no majority";
+  replicas: ReplicaStatus[];
+}
+
+export interface ClusterStatus {
+  members: MemberStatus[];
+  /** By group. Empty until the cluster is founded. */
+  groups: GroupAgreement[];
+  problems: string[];
+}
+
+const WORST_FIRST: ReplicaState[] = ["damaged", "refilling", "unreachable", "lagging", "ok"];
+
+export function memberStatusOf(
+  url: string,
+  zone: string | null,
+  remote: Remote | undefined,
+  wasAsked: boolean,
+): MemberStatus {
+  if (!remote) return { url, zone, state: "self" };
+  const { problem } = remote;
+  if (!problem) return { url, zone, state: wasAsked ? "up" : "unknown" };
+  return { url, zone, state: problem instanceof RefusedError ? "refused" : "down", problem: problem.message };
+}
+
+export function agreementOf(
+  { map, replicas: placement }: Membership,
+  group: number,
+  summaries: Summaries,
+): GroupAgreement {
+  const heard = placement[group].map((member) => summaries[member]?.get(group));
+  const filled = heard.filter((summary): summary is GroupSummary => summary?.isFilled === true);
+  const rankOf = ({ cut, highest, hotNeedles }: GroupSummary): string =>
+    `${cut}${highest}${String(hotNeedles).padStart(12, "0")}`;
+  const best = filled.toSorted((a, b) => (rankOf(a) < rankOf(b) ? 1 : -1))[0];
+
+  const stateOf = (summary: GroupSummary | undefined): ReplicaState => {
+    if (!summary) return "unreachable";
+    if (!summary.isFilled) return "refilling";
+    if (summary.isDamaged) return "damaged";
+    return summary.cut === best.cut && summary.hotDigest === best.hotDigest ? "ok" : "lagging";
+  };
+  const replicas = heard.map((summary, at) => ({
+    url: map.members[placement[group][at]].url,
+    state: stateOf(summary),
+    version: summary?.version ?? null,
+    hot_needles: summary?.hotNeedles ?? null,
+  }));
+  const worst = WORST_FIRST.find((state) => replicas.some((replica) => replica.state === state)) as ReplicaState;
+  return { agree: worst === "ok", state: filled.length < MAJORITY ? "no majority" : worst, replicas };
+}

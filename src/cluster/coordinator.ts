@@ -1,0 +1,113 @@
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { BusyError, keepFailure, StoreError, UnreachableError } from "../../engine/errors.ts";
+import type { IdRange } from "../../engine/listing.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import { restamp } from "../../engine/needle/needle.ts";
+import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../engine/needle/stamp.ts";
+import {
+  type AddressedWrite,
+  type BlobSource,
+  type EncodedWrite,
+  encodeWrite,
+  type ListedBatch,
+  type WriteCondition,
+} from "../blobs/blob-source.ts";
+import { WriteOrder } from "../blobs/write-order.ts";
+import { majorityList } from "./majority-list.ts";
+import { MajorityRead } from "./majority-read.ts";
+import { majorityWrite } from "./majority-write.ts";
+import { MAJORITY } from "./membership/cluster-map.ts";
+import type { Node } from "./node.ts";
+import type { Replica } from "./replica.ts";
+import type { View } from "./wire/calls.ts";
+
+const CONDITIONS_AT_ONCE = 32;
+const MOST_CONDITION_ROUNDS = 32;
+
+/** This host as the one that a client has asked. */
+export class Coordinator implements BlobSource {
+  readonly #node: Node;
+  readonly #replica: Replica;
+  readonly #reads: MajorityRead;
+  readonly #readQuorum: number;
+  readonly #leadOrder = new WriteOrder();
+
+  constructor(node: Node, replica: Replica, readQuorum: number) {
+    this.#node = node;
+    this.#replica = replica;
+    this.#reads = new MajorityRead(node, replica);
+    this.#readQuorum = readQuorum;
+  }
+
+  async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    if (this.#readQuorum === 1) {
+      // Any replica's blob will do. Its absence will not, since the blob may be on its way there.
+      const any = await this.#readAny(address, span).catch(keepFailure);
+      if (any && !(any instanceof StoreError)) return any;
+    }
+    return (await this.#reads.read(address, span, Math.max(this.#readQuorum, MAJORITY))).found;
+  }
+
+  async write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
+    const { stamps } = this.#node.store;
+    // Of two writes to one address the later wins, which a new stamp for the earlier alone would undo.
+    const last = writes.length === 1 ? writes : [...new Map(writes.map((write) => [write.address.id, write])).values()];
+    const needles = last.map((write) => encodeWrite(write, stamps.next()));
+    if (!condition) return majorityWrite(this.#node, this.#replica, needles);
+
+    const views = await mapBounded(needles, CONDITIONS_AT_ONCE, ({ address }) => this.#view(address));
+    for (const { head } of views) condition(head ?? undefined);
+    await mapBounded([...needles.keys()], CONDITIONS_AT_ONCE, (at) =>
+      this.#writeThroughLead(needles[at], views[at], condition),
+    );
+  }
+
+  list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {
+    return majorityList(this.#node, range, expected);
+  }
+
+  /** As the group's lead: writes the needle if nothing has happened to its address since `asOf`, or says what has. */
+  writeIf(needle: EncodedWrite, asOf: Stamp): Promise<View | null> {
+    const { address } = needle;
+    const { stamps } = this.#node.store;
+    return this.#leadOrder.run([address.id], async () => {
+      const view = await this.#view(address);
+      if (view.asOf !== asOf) return view;
+      stamps.observe(asOf);
+      await majorityWrite(this.#node, this.#replica, [{ address, ...restamp(needle, stamps.next()) }]);
+      return null;
+    });
+  }
+
+  async #readAny(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const isHere = this.#node.membership.isFilled(address.group);
+    return (await (isHere ? this.#replica.read(address, span) : this.#reads.read(address, span, 1))).found;
+  }
+
+  async #view(address: Address): Promise<View> {
+    const { asOf, found } = await this.#reads.read(address, "none", MAJORITY);
+    return { asOf, head: found?.head ?? null };
+  }
+
+  /** The condition is checked here, and the lead checks that what it was checked against still stands. */
+  async #writeThroughLead({ address, parts }: EncodedWrite, first: View, condition: WriteCondition): Promise<void> {
+    const node = this.#node;
+    const lead = node.members[node.membership.replicas[address.group][0]];
+    if (!node.isUp(node.membership.replicas[address.group][0])) await node.refresh();
+    let { asOf } = first;
+    for (let round = 0; round < MOST_CONDITION_ROUNDS; round++) {
+      const { instead } = await lead
+        .call("writeIf", { request: node.newRequestId(), asOf, blobs: parts })
+        .catch((error) => {
+          throw error instanceof UnreachableError
+            ? new BusyError(`A conditional write needs its group's lead. ${error.message}`)
+            : error;
+        });
+      if (!instead) return;
+      condition(instead.head ?? undefined);
+      asOf = instead.asOf;
+    }
+    throw new BusyError("The blob keeps changing under the condition.");
+  }
+}

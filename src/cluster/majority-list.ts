@@ -1,0 +1,73 @@
+import type { IdRange } from "../../engine/listing.ts";
+import type { AddressId } from "../../engine/needle/address.ts";
+import { higher, type Stamp } from "../../engine/needle/stamp.ts";
+import type { NamedSummary } from "../../engine/needle/summary.ts";
+import { byKey } from "../../engine/sort/merge-sorted.ts";
+import type { ListedBatch } from "../blobs/blob-source.ts";
+import { MAJORITY } from "./membership/cluster-map.ts";
+import type { Node } from "./node.ts";
+import { type Answer, noMajority, poll, pollTwice } from "./quorum.ts";
+import type { Listing } from "./wire/calls.ts";
+
+export const MOST_LISTED_NEEDLES = 2048;
+
+/** The latest needle of each address in the range, from a majority of every group's replicas. */
+export async function* majorityList(
+  node: Node,
+  { startId, endId }: IdRange,
+  expected: number,
+): AsyncGenerator<ListedBatch> {
+  let limit = expected + 1;
+  for (let nextId = startId; ; limit = Math.min(4 * limit, MOST_LISTED_NEEDLES)) {
+    const listings = await askMajorities(node, { startId: nextId, endId }, limit);
+    // Past the shortest page that goes on, not every replica has been heard.
+    const lastId = listings
+      .flatMap(({ isLast, needles }) => (isLast ? [] : [needles[needles.length - 1].id]))
+      .sort()[0];
+    yield {
+      needles: reconcile(node, listings, lastId ?? endId),
+      hasUnnamedLosses: listings.some((listing) => listing.hasUnnamedLosses),
+    };
+    if (lastId === undefined) return;
+    nextId = `${lastId}\0`;
+  }
+}
+
+async function askMajorities(node: Node, range: IdRange, limit: number): Promise<Listing[]> {
+  const { members, membership } = node;
+  const shortGroup = (answers: Answer<Listing>[]): number => {
+    const counts = membership.replicas.map(() => 0);
+    for (const { value } of answers) for (const [group] of value.cuts) counts[group]++;
+    return counts.findIndex((count) => count < MAJORITY);
+  };
+  const ask = (member: number): Promise<Listing> => members[member].call("list", { ...range, limit });
+  const { answers, failures } = await pollTwice(node, () =>
+    poll(node, [...members.keys()], ask, (heard) => shortGroup(heard) < 0),
+  );
+  const group = shortGroup(answers);
+  if (group < 0) return answers.map(({ value }) => value);
+  const counted = answers
+    .filter(({ value }) => value.cuts.some(([spoken]) => spoken === group))
+    .map(({ member }) => member);
+  throw noMajority(node, membership.replicas[group], counted, failures);
+}
+
+/** A hot needle above every cut wins by its stamp. Below that, the replica with the highest cut is right. */
+function reconcile({ store }: Node, listings: Listing[], lastId: AddressId): NamedSummary[] {
+  const highestCuts = new Map<number, Stamp>();
+  for (const { cuts } of listings)
+    for (const [group, cut] of cuts) highestCuts.set(group, higher(cut, highestCuts.get(group) ?? cut));
+
+  const latest = new Map<AddressId, NamedSummary>();
+  for (const { cuts, needles } of listings) {
+    const ownCuts = new Map(cuts);
+    for (const needle of needles) {
+      if (needle.id > lastId) break;
+      const { group } = store.locate(needle.id);
+      const highestCut = highestCuts.get(group) as Stamp;
+      const counts = needle.stamp > highestCut || ownCuts.get(group) === highestCut;
+      if (counts && needle.stamp > (latest.get(needle.id)?.stamp ?? "")) latest.set(needle.id, needle);
+    }
+  }
+  return [...latest.values()].sort(byKey((needle) => needle.id));
+}

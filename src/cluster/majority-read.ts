@@ -1,0 +1,92 @@
+import { DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import type { Span } from "../../engine/needle/read-needle.ts";
+import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import type { Node } from "./node.ts";
+import { type Answer, noMajority, type Poll, poll, pollTwice } from "./quorum.ts";
+import type { Reading, Replica } from "./replica.ts";
+
+/** Compares stamps with a quorum, and reads the bytes once, from a replica that knows the highest: this one if it can. */
+export class MajorityRead {
+  readonly #node: Node;
+  readonly #replica: Replica;
+
+  constructor(node: Node, replica: Replica) {
+    this.#node = node;
+    this.#replica = replica;
+  }
+
+  async read(address: Address, span: Span, quorum: number): Promise<Reading> {
+    const node = this.#node;
+    const replicas = node.membership.replicas[address.group];
+    const probed = await pollTwice(node, () => this.#probe(address, replicas, quorum));
+    if (!probed.isEnough)
+      throw noMajority(
+        node,
+        replicas,
+        probed.answers.map(({ member }) => member),
+        probed.failures,
+      );
+
+    let needed = highestOf(probed.answers);
+    const failures: Answer<StoreError>[] = [];
+    const behind: Reading[] = [];
+    for (const member of this.#inOrderOfUse(replicas, probed.answers, needed)) {
+      const reading = await this.#readFrom(member, address, span).catch(keepFailure);
+      if (reading instanceof StoreError) failures.push({ member, value: reading });
+      else if (reading.asOf >= needed) return reading;
+      else behind.push(reading);
+    }
+
+    // The one replica that was ahead has failed. The other two are a majority too, and have all that was acknowledged.
+    if (failures.length === 1) {
+      const rest = await this.#probe(
+        address,
+        replicas.filter((member) => member !== failures[0].member),
+        replicas.length - 1,
+      );
+      needed = highestOf(rest.answers);
+      const reading = rest.isEnough && behind.find(({ asOf }) => asOf >= needed);
+      if (reading) return reading;
+    }
+    if (failures.every(({ value }) => value instanceof DamageError) && failures[0]) throw failures[0].value;
+    throw noMajority(
+      node,
+      failures.map(({ member }) => member),
+      [],
+      failures,
+    );
+  }
+
+  #probe(address: Address, members: readonly number[], quorum: number): Promise<Poll<Stamp>> {
+    const { membership, members: hosts } = this.#node;
+    const ask = async (member: number, isNeeded: () => boolean): Promise<Stamp> =>
+      member === membership.self
+        ? this.#replica.probe(address)
+        : (await hosts[member].call("probe", { id: address.id }, isNeeded)).asOf;
+    return poll(this.#node, members, ask, (answers) => answers.length >= quorum);
+  }
+
+  /** Those that are known to be up to date, then those that were not heard, then those that were behind. */
+  #inOrderOfUse(replicas: readonly number[], answers: Answer<Stamp>[], needed: Stamp): number[] {
+    const { membership } = this.#node;
+    const rankOf = (member: number): number => {
+      const asOf = answers.find((answer) => answer.member === member)?.value;
+      if (asOf === undefined) return 2;
+      if (asOf < needed) return 3;
+      return member === membership.self ? 0 : 1;
+    };
+    return replicas.toSorted((a, b) => rankOf(a) - rankOf(b));
+  }
+
+  async #readFrom(member: number, address: Address, span: Span): Promise<Reading> {
+    const { membership, members } = this.#node;
+    if (member === membership.self) return this.#replica.read(address, span);
+    const { asOf, head, bodyStartBytes, blobs } = await members[member].call("read", { id: address.id, span });
+    return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes } : undefined };
+  }
+}
+
+function highestOf(answers: Answer<Stamp>[]): Stamp {
+  return answers.reduce((highest, { value }) => higher(highest, value), ZERO_STAMP);
+}

@@ -1,0 +1,170 @@
+import { acceptNeedle } from "../../engine/needle/needle.ts";
+import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import type { Store } from "../../engine/store.ts";
+import type { Peer, Replicas } from "../../recovery/peer.ts";
+import type { EncodedWrite } from "../blobs/blob-source.ts";
+import { Coordinator } from "./coordinator.ts";
+import { Jobs } from "./jobs.ts";
+import { Levelling } from "./levelling.ts";
+import { MOST_LISTED_NEEDLES } from "./majority-list.ts";
+import type { Membership } from "./membership/membership.ts";
+import { follow, mergeAnywhere, runJob } from "./merging.ts";
+import { type Node, otherReplicas } from "./node.ts";
+import { Refill } from "./refill.ts";
+import { Replica } from "./replica.ts";
+import type { Callee, Handlers, SourceCalls, View } from "./wire/calls.ts";
+import { Once } from "./wire/once.ts";
+import type { Remote } from "./wire/remote.ts";
+import { checkedGroup, peerOf } from "./wire/source-calls.ts";
+
+const REFRESH_WAIT_MS = 250;
+const MOST_CONDITIONAL_WRITES = 4096;
+
+export interface MemberParts {
+  store: Store;
+  membership: Membership;
+  /** In the order of the map, with none for this host. */
+  remotes: (Remote | undefined)[];
+  source: Handlers<keyof SourceCalls>;
+  suspects: Set<number>;
+  stopping: AbortSignal;
+  life: number;
+  readQuorum: number;
+}
+
+/** A host that has joined its cluster: its parts, and the calls that they answer. */
+export class Member implements Node {
+  readonly store: Store;
+  readonly membership: Membership;
+  readonly members: Callee[];
+  readonly missed: Set<number>[];
+  readonly suspects: Set<number>;
+  readonly stopping: AbortSignal;
+  readonly replica = new Replica(this);
+  readonly coordinator: Coordinator;
+  readonly levelling: Levelling;
+  readonly handlers: Handlers;
+  readonly #remotes: (Remote | undefined)[];
+  readonly #refill = new Refill(this);
+  readonly #jobs: Jobs;
+  readonly #conditionalWrites = new Once<View | null>(MOST_CONDITIONAL_WRITES, MOST_CONDITIONAL_WRITES);
+  readonly #life: number;
+  #requests = 0;
+
+  constructor({ store, membership, remotes, source, suspects, stopping, life, readQuorum }: MemberParts) {
+    this.store = store;
+    this.membership = membership;
+    this.suspects = suspects;
+    this.stopping = stopping;
+    this.#remotes = remotes;
+    this.#life = life;
+    this.missed = remotes.map(() => new Set());
+    this.coordinator = new Coordinator(this, this.replica, readQuorum);
+    this.levelling = new Levelling(this, this.#refill);
+    this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
+    this.handlers = { ...source, ...this.#memberHandlers() };
+    const self: Callee = {
+      url: membership.map.members[membership.self].url,
+      call: async (method, args) => (await this.handlers[method](args as never)) as never,
+    };
+    this.members = remotes.map((remote) => remote ?? self);
+  }
+
+  isUp(member: number): boolean {
+    return !this.#remotes[member]?.problem;
+  }
+
+  async refresh(): Promise<void> {
+    const pings = this.#remotes.flatMap((remote) => (remote?.problem ? [remote.ping()] : []));
+    await Promise.race([Promise.all(pings), this.store.options.clock.sleep(REFRESH_WAIT_MS)]);
+  }
+
+  newRequestId(): string {
+    return `${this.membership.self}.${this.#life}.${this.#requests++}`;
+  }
+
+  /** Background merges are led by the first replica that is up and filled. Two leads at once would do no harm. */
+  leads(group: number): boolean {
+    const { replicas, self } = this.membership;
+    const isFit = (member: number): boolean =>
+      member === self
+        ? this.membership.isFilled(group)
+        : this.isUp(member) && this.levelling.summaries[member]?.get(group)?.isFilled !== false;
+    return replicas[group].find(isFit) === self;
+  }
+
+  /** `from` narrows the peers to one. A host that is stopped cannot lead, since its followers could not call it. */
+  replicas(from: string | undefined, isServing: boolean): Replicas {
+    const peersOf = (group: number): Peer[] =>
+      otherReplicas(this, group)
+        .map((member) => peerOf(this.members[member]))
+        .filter(({ name }) => name === (from ?? name));
+    return {
+      peersOf,
+      cluster: {
+        holds: (group) => this.membership.holds(group),
+        isFilled: (group) => this.membership.isFilled(group),
+        refill: async (group, transfer) => {
+          await this.#refill.begin();
+          await this.#refill.run(group, transfer);
+        },
+        mergeAnew: async (group, { mayLead, dropsLosses }, transfer) => {
+          await mergeAnywhere(this, group, { ...transfer.control, isForced: true, dropsLosses }, mayLead && isServing);
+          await follow(this, group, transfer);
+        },
+      },
+    };
+  }
+
+  async close(): Promise<void> {
+    await this.#jobs.settled();
+    await this.#conditionalWrites.settled();
+    if (this.store.options.access === "read") return;
+    if (!this.store.needsIndexRebuild) this.membership.checkMarks();
+    await this.membership.saveIfChanged();
+  }
+
+  #needlesOf(blobs: readonly Uint8Array[]): EncodedWrite[] {
+    const bufferOf = ({ buffer, byteOffset, length }: Uint8Array): Buffer => Buffer.from(buffer, byteOffset, length);
+    return Array.from({ length: blobs.length / 2 }, (_, at) => {
+      const { summary, parts, needleBytes } = acceptNeedle(bufferOf(blobs[2 * at]), bufferOf(blobs[2 * at + 1]));
+      return { address: this.store.locate(summary.id), summary, parts, needleBytes };
+    });
+  }
+
+  #memberHandlers(): Omit<Handlers, keyof SourceCalls> {
+    const { store, membership, replica } = this;
+    return {
+      ping: () => ({}),
+      summaries: ({ asker }) => {
+        const groups = membership.held.map((group) => replica.summary(group));
+        const missed = asker === null ? [] : [...this.missed[asker]];
+        if (asker !== null) this.missed[asker].clear();
+        return { groups, missed };
+      },
+      probe: ({ id }) => ({ asOf: replica.probe(store.locate(id)) }),
+      read: async ({ id, span }) => {
+        const { asOf, found } = await replica.read(store.locate(id), span);
+        return {
+          asOf,
+          head: found?.head ?? null,
+          bodyStartBytes: found?.bodyStartBytes ?? 0,
+          blobs: found ? [found.body] : [],
+        };
+      },
+      list: ({ startId, endId, limit }) => replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES)),
+      write: async ({ blobs, isSettled }) => ({ verdicts: await replica.write(this.#needlesOf(blobs), isSettled) }),
+      writeIf: async ({ request, asOf, blobs }) => ({
+        instead: await this.#conditionalWrites.run(request, () =>
+          this.coordinator.writeIf(this.#needlesOf(blobs)[0], asOf),
+        ),
+      }),
+      fence: async ({ group, cut }) => {
+        // With no cut there is no promise to save, only writes to wait for.
+        await (cut === ZERO_STAMP ? store : membership).fence(checkedGroup(store, group), cut);
+        return replica.summary(group);
+      },
+      job: ({ request, job }) => this.#jobs.answer(request, job),
+    };
+  }
+}

@@ -1,0 +1,71 @@
+import { storeTagOf } from "../../../engine/identity.ts";
+import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
+import type { Store } from "../../../engine/store.ts";
+import type { ClusterMap } from "./cluster-map.ts";
+
+export interface MemberSettings {
+  /** This host's URL among `peers`. */
+  url: string;
+  /** Every member, sorted. */
+  peers: string[];
+  zone: string;
+}
+
+/** How a host introduces itself. One that is alone has no peers. */
+export interface Hello extends MemberSettings {
+  groups: number;
+  chunks: number;
+  storeTag: string;
+  hasData: boolean;
+  map: ClusterMap | null;
+}
+
+export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap | null): Hello {
+  const { url, peers, zone } = settings;
+  const { groups, chunks } = store.identity;
+  const hasData = store.groups.some(
+    ({ number, state }) => store.highestOf(number) !== ZERO_STAMP || state.damage || store.hot.hasGap(number),
+  );
+  return { url, peers, zone, groups, chunks, storeTag: storeTagOf(store.identity), hasData, map };
+}
+
+function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
+  return !newcomer.hasData || (map.origin !== null && map.founders.includes(newcomer.storeTag));
+}
+
+/** Why two hosts cannot be in one cluster, if they cannot. */
+export function disagreement(mine: Hello, theirs: Hello, url: string): string | undefined {
+  if (theirs.peers.length === 0) return `${url} is not a member: it was started without --peers.`;
+  if (theirs.peers.join() !== mine.peers.join()) {
+    return `The member lists disagree: ${url} has --peers ${theirs.peers.join()}, and this host has ${mine.peers.join()}.`;
+  }
+  if (theirs.url !== url) return `${url} calls itself ${theirs.url}. Check its --advertise.`;
+  for (const field of ["groups", "chunks"] as const) {
+    if (theirs[field] === mine[field]) continue;
+    return `${url} has ${theirs[field]} ${field}, and this host has ${mine[field]}. Create a new host's store with the cluster's --${field}.`;
+  }
+  const remedy = "Only an empty data directory can join.";
+  if (mine.map && theirs.map) {
+    return mine.map.id === theirs.map.id ? undefined : `${url} and this host belong to different clusters. ${remedy}`;
+  }
+  if (mine.map && !mayJoin(theirs, mine.map))
+    return `${url} holds a foreign store, with data from outside this cluster. ${remedy}`;
+  if (theirs.map && !mayJoin(mine, theirs.map))
+    return `This host holds a foreign store, with data from outside the cluster of ${url}. ${remedy}`;
+  if (!mine.map && !theirs.map && mine.hasData && theirs.hasData) {
+    return `${url} and this host both hold data, from different stores. Only empty hosts can join a store.`;
+  }
+  return undefined;
+}
+
+/** The map for members that have none yet, in the order of their URLs. Undefined if several have data. */
+export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap | undefined {
+  const withData = hellos.filter((hello) => hello.hasData);
+  if (withData.length > 1) return undefined;
+  return {
+    id,
+    members: hellos.map(({ url, zone }) => ({ url, zone })),
+    origin: withData[0] ? hellos.indexOf(withData[0]) : null,
+    founders: (withData[0] ? withData : hellos).map((hello) => hello.storeTag),
+  };
+}

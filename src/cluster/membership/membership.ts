@@ -1,0 +1,194 @@
+import { Mutex } from "../../../engine/concurrency/mutex.ts";
+import { ignoreDiskError } from "../../../engine/errors.ts";
+import { writeIdentity } from "../../../engine/identity.ts";
+import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
+import type { Store } from "../../../engine/store.ts";
+import { type ClusterMap, replicasOf } from "./cluster-map.ts";
+import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
+
+/** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
+export interface Greeting {
+  cluster: string;
+  from: number;
+  incarnations: number[];
+  life: number;
+  /** The sender's highest stamp on disk when this life began, and now. */
+  startMark: Stamp;
+  mark: Stamp;
+  /** In this life, the sender has durably taken note that it lost data. */
+  hasForgotten: boolean;
+  /** What the sender has last seen of the receiver. */
+  sighting: Sighting | null;
+}
+
+/** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
+export class Membership {
+  readonly map: ClusterMap;
+  readonly self: number;
+  /** For each group, its lead first. */
+  readonly replicas: number[][];
+  readonly held: number[];
+  readonly #store: Store;
+  readonly #record: MemberRecord;
+  readonly #unfilled: Set<number>;
+  readonly #life: number;
+  readonly #startMark: Stamp;
+  readonly #saving = new Mutex();
+  #nextSave?: Promise<void>;
+  #mark = ZERO_STAMP;
+  #forgetting: "no" | "unsaved" | "saved" = "no";
+  #isDirty = false;
+
+  private constructor(store: Store, record: MemberRecord, url: string, life: number) {
+    this.#store = store;
+    this.#record = record;
+    this.#life = life;
+    this.map = record.map;
+    this.self = record.map.members.findIndex((member) => member.url === url);
+    this.replicas = store.groups.map(({ number }) => replicasOf(record.map, number));
+    this.held = store.groups.map(({ number }) => number).filter((group) => this.holds(group));
+    // A directory that was copied from another member has made none of this one's promises.
+    this.#unfilled = new Set(record.url === url ? record.unfilled.filter((group) => this.holds(group)) : this.held);
+    record.url = url;
+    this.checkMarks();
+    this.#startMark = this.#mark;
+    if (this.#unfilled.size === this.held.length) this.#forgetting = "unsaved";
+  }
+
+  /** `life` is new for each start. `isNew` says that the record is not on disk yet. */
+  static async start(
+    store: Store,
+    record: MemberRecord,
+    url: string,
+    life: number,
+    isNew: boolean,
+  ): Promise<Membership> {
+    const membership = new Membership(store, record, url, life);
+    for (const [group, fence] of record.fences.entries()) await store.fence(group, fence);
+    if (store.options.access === "read") return membership;
+    // A full disk must still start and serve, but joining has to be on disk.
+    await (isNew ? membership.save() : membership.save().catch(ignoreDiskError));
+    if (!store.identity.cluster) {
+      store.identity.cluster = record.map;
+      await writeIdentity(store.options.disk, store.options.dataDir, store.identity).catch(ignoreDiskError);
+    }
+    return membership;
+  }
+
+  holds(group: number): boolean {
+    return this.replicas[group].includes(this.self);
+  }
+
+  /** Whether this host counts toward the group's majority. */
+  isFilled(group: number): boolean {
+    return this.holds(group) && !this.#unfilled.has(group) && !this.#store.hot.hasGap(group);
+  }
+
+  incarnationOf(member: number): number {
+    return this.#record.incarnations[member];
+  }
+
+  /** From when the others hear of it, no answer that this host gave before counts any more. */
+  async raiseIncarnation(): Promise<void> {
+    this.#record.incarnations[this.self]++;
+    await this.save();
+  }
+
+  /** Durably refuses client writes up to `cut`. When it returns, those accepted before are visible or have failed. */
+  async fence(group: number, cut: Stamp): Promise<void> {
+    await this.#store.fence(group, cut);
+    this.#record.fences[group] = higher(this.#record.fences[group], cut);
+    await this.save();
+  }
+
+  /** `fence` is the highest that the other replicas have, since this host may have forgotten its own. */
+  async noteFilled(group: number, fence: Stamp): Promise<void> {
+    await this.#store.fence(group, fence);
+    this.#record.fences[group] = higher(this.#record.fences[group], fence);
+    this.#record.marks[group] = this.#store.highestOf(group);
+    this.#unfilled.delete(group);
+    // A crash before this is saved only means another refill, but the fence must not be lost without it.
+    await this.save();
+  }
+
+  noteOnDisk(stamp: Stamp): void {
+    if (stamp > this.#mark) this.#mark = stamp;
+  }
+
+  /** A group whose highest stamp has gone down has lost files. */
+  checkMarks(): void {
+    const { marks } = this.#record;
+    for (const group of this.held) {
+      const highest = this.#store.highestOf(group);
+      if (highest < marks[group]) this.#unfilled.add(group);
+      this.#isDirty ||= highest !== marks[group];
+      marks[group] = highest;
+      this.noteOnDisk(highest);
+    }
+  }
+
+  greet(member: number): Greeting {
+    return {
+      cluster: this.map.id,
+      from: this.self,
+      incarnations: this.#record.incarnations,
+      life: this.#life,
+      startMark: this.#startMark,
+      mark: this.#mark,
+      hasForgotten: this.#forgetting === "saved",
+      sighting: this.#record.sightings[member],
+    };
+  }
+
+  /** Returns a promise if what it has learned has to be saved before the message is acted on. */
+  hear({ from, incarnations, life, startMark, mark, hasForgotten, sighting }: Greeting): Promise<void> | undefined {
+    const record = this.#record;
+    let isUrgent = false;
+    for (const [member, incarnation] of incarnations.entries()) {
+      isUrgent ||= incarnation > record.incarnations[member];
+      record.incarnations[member] = Math.max(incarnation, record.incarnations[member]);
+    }
+    if (sighting && sighting.life !== this.#life && sighting.mark > this.#startMark && this.#forgetting === "no") {
+      this.#forget(from);
+      isUrgent = true;
+    }
+
+    // An earlier life's mark is kept, and sent, until the member has shown that it knows of any loss.
+    const known = record.sightings[from];
+    if (known?.life === life ? mark > known.mark : !known || hasForgotten || startMark >= known.mark) {
+      record.sightings[from] = { life, mark };
+      this.#isDirty = true;
+    }
+    return isUrgent ? this.save().catch(ignoreDiskError) : undefined;
+  }
+
+  async saveIfChanged(): Promise<void> {
+    if (this.#isDirty) await this.save().catch(ignoreDiskError);
+  }
+
+  /** Calls that come during one write share the next. */
+  save(): Promise<void> {
+    this.#nextSave ??= this.#saving.run(async () => {
+      this.#nextSave = undefined;
+      const wasUnsaved = this.#forgetting === "unsaved";
+      this.#isDirty = false;
+      await writeRecord(this.#store, { ...this.#record, unfilled: [...this.#unfilled] }).catch((error) => {
+        this.#isDirty = true;
+        throw error;
+      });
+      if (wasUnsaved) this.#forgetting = "saved";
+    });
+    return this.#nextSave;
+  }
+
+  #forget(witness: number): void {
+    const fields = { witness: this.map.members[witness].url };
+    this.#store.options.log.warn(
+      fields,
+      "This host has less than it had, as after a restore. It refills before it counts.",
+    );
+    for (const group of this.held) this.#unfilled.add(group);
+    this.#record.incarnations[this.self]++;
+    this.#forgetting = "unsaved";
+  }
+}

@@ -1,0 +1,75 @@
+/** Who leads a merge that has been asked for. */
+import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
+import { adoptNewest, survey } from "../../recovery/catch-up.ts";
+import { pullHot } from "../../recovery/fetch-needles.ts";
+import type { Transfer } from "../../recovery/peer.ts";
+import { startTransfer } from "../../recovery/transfer.ts";
+import type { MergedGroup } from "../host/topology.ts";
+import { runJobOn } from "./jobs.ts";
+import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
+import { type Node, otherReplicas, peersOf } from "./node.ts";
+import type { Job } from "./wire/calls.ts";
+import { peerOf } from "./wire/source-calls.ts";
+
+/** Returns when the replicas that can be reached hold the new version. This host leads if it may and can. */
+export async function mergeAnywhere(
+  node: Node,
+  group: number,
+  options: LeadOptions,
+  mayLead: boolean,
+): Promise<MergedGroup | undefined> {
+  let failure: StoreError | undefined;
+  if (mayLead && node.membership.isFilled(group)) {
+    const outcome = await leadToTheEnd(node, group, options).catch(keepFailure);
+    if (!(outcome instanceof DamageError)) return rethrown(outcome);
+    failure = outcome;
+  }
+  const { isForced, dropsLosses = false, bytesPerSecond: rate, signal } = options;
+  for (const member of otherReplicas(node, group)) {
+    const outcome = await runJobOn(node, member, { kind: "lead", group, isForced, dropsLosses, rate }, signal).catch(
+      keepFailure,
+    );
+    if (!(outcome instanceof BusyError || outcome instanceof DamageError)) return rethrown(outcome);
+    failure = outcome;
+  }
+  throw failure;
+}
+
+function rethrown<T>(outcome: T | StoreError): T {
+  if (outcome instanceof StoreError) throw outcome;
+  return outcome;
+}
+
+async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
+  const merged = await leadMerge(node, group, options);
+  if (node.store.groups[group].state.version) await awaitFollowers(node, group, options);
+  return merged;
+}
+
+export async function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
+  const { heard } = await survey(peersOf(node, group), group);
+  await adoptNewest(node.store, group, heard, transfer);
+}
+
+/** The other end of `runJobOn`. */
+export async function runJob(node: Node, job: Job): Promise<MergedGroup | undefined> {
+  const { store, members, membership, stopping } = node;
+  const control = { bytesPerSecond: job.rate, signal: stopping };
+  if (!membership.holds(job.group))
+    throw new BusyError(`${members[membership.self].url} does not hold group ${job.group}.`);
+  if (job.kind === "lead") {
+    if (!membership.isFilled(job.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
+    return leadToTheEnd(node, job.group, { ...job, ...control });
+  }
+  const transfer = startTransfer(store.options.clock, control);
+  const lead = peerOf(members[job.from]);
+  if (job.kind === "pull") {
+    // A replica that has been away takes the needles all the same: the version that it lacks is about to be replaced.
+    await pullHot(store, job.group, lead, transfer, "hot only");
+  } else {
+    const { cut } = await lead.summary(job.group);
+    await follow(node, job.group, transfer);
+    if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${lead.name}.`);
+  }
+  return undefined;
+}

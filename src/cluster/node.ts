@@ -1,0 +1,32 @@
+import type { Store } from "../../engine/store.ts";
+import type { Peer } from "../../recovery/peer.ts";
+import type { Membership } from "./membership/membership.ts";
+import type { Callee } from "./wire/calls.ts";
+import { peerOf } from "./wire/source-calls.ts";
+
+/** What every part of a member works with. */
+export interface Node {
+  readonly store: Store;
+  readonly membership: Membership;
+  /** In the order of the map. This host is among them, and calls to it cross no network. */
+  readonly members: readonly Callee[];
+  /** For each member, the groups of writes that did not reach it. */
+  readonly missed: Set<number>[];
+  /** Groups in which damage has shown. */
+  readonly suspects: Set<number>;
+  /** Aborted when the host stops. */
+  readonly stopping: AbortSignal;
+  isUp(member: number): boolean;
+  /** Gives members that have seemed to be down a moment to show that they are not. */
+  refresh(): Promise<void>;
+  /** Unlike any other in the cluster. */
+  newRequestId(): string;
+}
+
+export function otherReplicas({ membership }: Node, group: number): number[] {
+  return membership.replicas[group].filter((member) => member !== membership.self);
+}
+
+export function peersOf(node: Node, group: number): Peer[] {
+  return otherReplicas(node, group).map((member) => peerOf(node.members[member]));
+}

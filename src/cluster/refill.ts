@@ -1,0 +1,58 @@
+import { createPace } from "../../engine/concurrency/pace.ts";
+import { settleAll } from "../../engine/concurrency/settle.ts";
+import { compact } from "../../engine/hot/compaction.ts";
+import { higher, ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import { catchUp } from "../../recovery/catch-up.ts";
+import type { Transfer } from "../../recovery/peer.ts";
+import { type Node, otherReplicas, peersOf } from "./node.ts";
+
+/**
+ * Haystack's bulk sync. A write that this host once acknowledged is on at least one other replica, and nothing tells
+ * which, so a group is refilled from all of them.
+ */
+export class Refill {
+  readonly #node: Node;
+  /** Groups that are refilled, and wait for the others of their lane before its gaps can go. */
+  readonly #pastGap = new Set<number>();
+
+  constructor(node: Node) {
+    this.#node = node;
+  }
+
+  isDue(group: number): boolean {
+    return !this.#node.membership.isFilled(group) && !this.#pastGap.has(group);
+  }
+
+  /** Comes before any number of `run`s, once the other members have been heard. */
+  begin(): Promise<void> {
+    return this.#node.membership.raiseIncarnation();
+  }
+
+  async run(group: number, transfer: Transfer): Promise<void> {
+    const node = this.#node;
+    // This tells them of the new incarnation, and lets the writes finish that they took before they knew of it.
+    const asking = otherReplicas(node, group).map((member) =>
+      node.members[member].call("fence", { group, cut: ZERO_STAMP }),
+    );
+    const fence = (await settleAll(asking)).reduce((highest, summary) => higher(highest, summary.fence), ZERO_STAMP);
+    await catchUp(node.store, group, peersOf(node, group), transfer);
+    await node.membership.noteFilled(group, fence);
+    if (node.store.hot.hasGap(group)) this.#pastGap.add(group);
+    await this.closeGaps();
+  }
+
+  /** What a gap held has been fetched again once all the groups of its lane are refilled. */
+  async closeGaps(): Promise<void> {
+    const { store, membership, stopping } = this.#node;
+    for (const [lane, groups] of this.#pastGap.size > 0
+      ? Map.groupBy(membership.held, (group) => group % store.identity.lanes)
+      : []) {
+      if (!groups.every((group) => this.#pastGap.has(group))) continue;
+      await store.upkeep.run(() => {
+        const volumes = store.hot.volumes.all().filter(({ state }) => state.lane === lane && state.gaps.length > 0);
+        return compact(store.hot, volumes, createPace(store.options.clock, { signal: stopping }));
+      });
+      for (const group of groups) this.#pastGap.delete(group);
+    }
+  }
+}

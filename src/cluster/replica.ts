@@ -1,0 +1,89 @@
+import { BusyError, DamageError, isReadFault } from "../../engine/errors.ts";
+import type { AddressedNeedle } from "../../engine/hot/lane.ts";
+import { hasUnnamedLosses, type IdRange, listNeedles } from "../../engine/listing.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
+import { higher, type Stamp } from "../../engine/needle/stamp.ts";
+import { summaryOf as fieldsOf } from "../../engine/needle/summary.ts";
+import type { GroupSummary } from "../../recovery/peer.ts";
+import { summaryOf } from "../../recovery/source.ts";
+import type { Node } from "./node.ts";
+import type { Listing, Verdict } from "./wire/calls.ts";
+
+export interface Reading {
+  asOf: Stamp;
+  found: ReadNeedle | undefined;
+}
+
+/** This host as one of the three copies of its groups. */
+export class Replica {
+  readonly #node: Node;
+
+  constructor(node: Node) {
+    this.#node = node;
+  }
+
+  summary(group: number): GroupSummary {
+    const { store, membership, suspects } = this.#node;
+    const summary = summaryOf(store, group);
+    return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
+  }
+
+  probe(address: Address): Stamp {
+    const { store, membership, members } = this.#node;
+    if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
+    return store.knownUpTo(address);
+  }
+
+  /** Damage queues the group's repair. */
+  async read(address: Address, span: Span): Promise<Reading> {
+    const { store, suspects } = this.#node;
+    try {
+      return { asOf: store.knownUpTo(address), found: await store.read(address, span) };
+    } catch (error) {
+      if (error instanceof DamageError || isReadFault(error)) suspects.add(address.group);
+      throw error;
+    }
+  }
+
+  /**
+   * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
+   * host's needles before that one came.
+   */
+  async write(needles: readonly AddressedNeedle[], isSettled: boolean): Promise<Verdict[]> {
+    const { store, membership } = this.#node;
+    const fresh: AddressedNeedle[] = [];
+    const verdicts = needles.map((needle): Verdict => {
+      const { address, summary } = needle;
+      if (!membership.holds(address.group)) return null;
+      const fence = store.fenceOf(address.group);
+      const known = store.knownUpTo(address);
+      const isRefused = summary.stamp <= fence || (summary.stamp < known && !isSettled);
+      if (!isRefused && summary.stamp > known) fresh.push(needle);
+      if (!membership.isFilled(address.group)) return null;
+      return isRefused ? higher(fence, known) : true;
+    });
+    if (fresh.length > 0) await store.write(fresh);
+    for (const { summary } of fresh) membership.noteOnDisk(summary.stamp);
+    return verdicts;
+  }
+
+  async list(range: IdRange, limit: number): Promise<Listing> {
+    const { store, membership } = this.#node;
+    const groups = store.groups.filter(
+      ({ number, state }) => membership.isFilled(number) && !state.damage && !state.needsRewrite,
+    );
+    const listing: Listing = {
+      cuts: groups.map(({ number, state }) => [number, state.cut]),
+      needles: [],
+      isLast: true,
+      hasUnnamedLosses: hasUnnamedLosses(store, groups),
+    };
+    for await (const needles of listNeedles(store, groups, range, limit)) {
+      listing.needles.push(...needles.map(fieldsOf));
+      if (listing.needles.length > limit)
+        return { ...listing, needles: listing.needles.slice(0, limit), isLast: false };
+    }
+    return listing;
+  }
+}

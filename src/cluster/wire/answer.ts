@@ -1,0 +1,40 @@
+import { catchDamage, DamageError, InputError, packError, RefusedError, StoreError } from "../../../engine/errors.ts";
+import type { Greeting } from "../membership/membership.ts";
+import type { Handlers } from "./calls.ts";
+import { decodeMessage, encodeMessage, type Item } from "./message.ts";
+
+/** What the sender of a message may call, and how it is greeted back. */
+export interface Reception {
+  handlers: Partial<Handlers>;
+  /** Called once the calls are done, so that it is no older than their outcomes. */
+  greet(): Greeting | null;
+}
+
+/** Answers one message. `receive` may throw to fail all of its calls. */
+export async function answerMessage(
+  bytes: Buffer,
+  receive: (greeting: Greeting | null) => Reception | Promise<Reception>,
+): Promise<Buffer> {
+  const message = catchDamage(() => decodeMessage(bytes));
+  if (message instanceof DamageError)
+    throw new InputError("This route is for messages between hosts, and this is none.");
+  let reception: Reception;
+  try {
+    reception = await receive(message.greeting);
+  } catch (error) {
+    return encodeMessage({ greeting: null, items: message.items.map(() => failed(error)) });
+  }
+  const items = await Promise.all(message.items.map((item) => run(reception.handlers, item).catch(failed)));
+  return encodeMessage({ greeting: reception.greet(), items });
+}
+
+async function run(handlers: Partial<Handlers>, { method, body }: Item): Promise<Item> {
+  const handler = method && Object.hasOwn(handlers, method) ? handlers[method] : undefined;
+  if (!handler) throw new RefusedError(`Only a member of its cluster may ask a host for ${method}.`);
+  return { body: (await handler(body as never)) as Item["body"] };
+}
+
+function failed(error: unknown): Item {
+  if (!(error instanceof StoreError)) throw error;
+  return { error: packError(error) };
+}

@@ -1,0 +1,79 @@
+/** All that one host can ask of another. Bytes travel in `blobs`, outside the CBOR. */
+import type { IdRange } from "../../../engine/listing.ts";
+import type { AddressId } from "../../../engine/needle/address.ts";
+import type { NeedleHead } from "../../../engine/needle/needle.ts";
+import type { Span } from "../../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
+import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import type { GroupSummary, HotPage } from "../../../recovery/peer.ts";
+import type { MergedGroup } from "../../host/topology.ts";
+import type { Hello } from "../membership/hello.ts";
+
+type Nothing = Record<string, never>;
+
+/** What a replica knows of an address: the blob or none, as of a hot needle's stamp or else the replica's cut. */
+export interface View {
+  asOf: Stamp;
+  head: NeedleHead | null;
+}
+
+/** True: stored. A stamp: refused, and it has to be stamped above that. Null: this replica does not count. */
+export type Verdict = true | Stamp | null;
+
+export interface Listing {
+  /** The groups that it speaks for, each with its cut. */
+  cuts: [group: number, cut: Stamp][];
+  /** With tombstones. */
+  needles: NamedSummary[];
+  isLast: boolean;
+  hasUnnamedLosses: boolean;
+}
+
+export type Job =
+  | { kind: "pull" | "follow"; group: number; from: number; rate?: number }
+  | { kind: "lead"; group: number; isForced: boolean; dropsLosses: boolean; rate?: number };
+
+/** These only read, so a stopped host, or one that is alone, may ask and be asked them too. */
+export interface SourceCalls {
+  hello(args: Nothing): Hello;
+  summary(args: { group: number }): GroupSummary;
+  file(args: { group: number; cut: Stamp; name: string; offsetBytes: number; lengthBytes: number }): {
+    blobs: Buffer[];
+  };
+  hotPage(args: { group: number; startId: AddressId; digest: string }): HotPage;
+  /** A blob for each summary that is not null. */
+  needles(args: { ids: readonly AddressId[] }): { summaries: (NamedSummary | null)[]; blobs: Buffer[] };
+  reportDamage(args: { group: number }): Nothing;
+}
+
+export interface Calls extends SourceCalls {
+  ping(args: Nothing): Nothing;
+  /** `missed` are the groups of writes that did not reach `asker` since it last asked. */
+  summaries(args: { asker: number | null }): { groups: GroupSummary[]; missed: number[] };
+  /** Fails if the replica does not count. */
+  probe(args: { id: AddressId }): { asOf: Stamp };
+  read(args: { id: AddressId; span: Span }): View & { bodyStartBytes: number; blobs: Buffer[] };
+  list(args: IdRange & { limit: number }): Listing;
+  /** Two blobs for each needle: its head and its body. `isSettled` lets a newer needle count as stored. */
+  write(args: { isSettled: boolean; blobs: readonly Uint8Array[] }): { verdicts: Verdict[] };
+  /** To a group's lead. Gives what it found instead, if that is not as of `asOf`. */
+  writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
+  fence(args: { group: number; cut: Stamp }): GroupSummary;
+  /** Starts the job if it is new, and waits a moment for it. */
+  job(args: { request: string; job: Job }): { isDone: boolean; merged?: MergedGroup };
+}
+
+export type Method = keyof Calls;
+export type ArgsOf<Name extends Method> = Parameters<Calls[Name]>[0];
+export type ResultOf<Name extends Method> = ReturnType<Calls[Name]>;
+
+export type Handlers<Names extends Method = Method> = {
+  [Name in Names]: (args: ArgsOf<Name>) => ResultOf<Name> | Promise<ResultOf<Name>>;
+};
+
+/** A host that can be called: another one, or this one. Any call may fail with a `StoreError`. */
+export interface Callee {
+  readonly url: string;
+  /** While `isNeeded` gives false, the call may be dropped to make room. */
+  call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>>;
+}

@@ -1,0 +1,87 @@
+import type { Clock } from "../../../engine/clock.ts";
+import { BusyError, StoreError, unpackError } from "../../../engine/errors.ts";
+import { blobBytesOf, type Item } from "./message.ts";
+
+const BATCH_CALLS = 512;
+const BATCH_BYTES = 4 * 1024 * 1024;
+const CALL_OVERHEAD_BYTES = 1024;
+/** Past this, calls whose answers nobody waits for are dropped. The others are bounded by the requests under way. */
+const QUEUE_BYTES = 16 * 1024 * 1024;
+
+interface Waiting {
+  item: Item;
+  bytes: number;
+  isNeeded?: () => boolean;
+  done: PromiseWithResolvers<unknown>;
+}
+
+/** Gathers calls to one host into messages, with only a few under way. */
+export class Channel {
+  readonly #clock: Clock;
+  readonly #width: number;
+  readonly #exchange: (items: Item[]) => Promise<Item[]>;
+  #queue: Waiting[] = [];
+  #queuedBytes = 0;
+  #dropAtBytes = QUEUE_BYTES;
+  #senders = 0;
+  #isSenderStarting = false;
+
+  constructor(clock: Clock, width: number, exchange: (items: Item[]) => Promise<Item[]>) {
+    this.#clock = clock;
+    this.#width = width;
+    this.#exchange = exchange;
+  }
+
+  call(item: Item, isNeeded?: () => boolean): Promise<unknown> {
+    if (this.#queuedBytes > this.#dropAtBytes) this.#dropUnneeded();
+    const waiting = { item, bytes: CALL_OVERHEAD_BYTES + blobBytesOf(item), isNeeded, done: Promise.withResolvers() };
+    this.#queue.push(waiting);
+    this.#queuedBytes += waiting.bytes;
+    if (this.#senders < this.#width && !this.#isSenderStarting) void this.#send();
+    return waiting.done.promise;
+  }
+
+  #dropUnneeded(): void {
+    const dropped = new BusyError("The host is too far behind to be sent this.");
+    this.#queue = this.#queue.filter(({ isNeeded, bytes, done }) => {
+      if (isNeeded?.() ?? true) return true;
+      this.#queuedBytes -= bytes;
+      done.reject(dropped);
+      return false;
+    });
+    this.#dropAtBytes = this.#queuedBytes + QUEUE_BYTES;
+  }
+
+  async #send(): Promise<void> {
+    this.#senders++;
+    this.#isSenderStarting = true;
+    // The other requests of this turn of the event loop join the message.
+    await this.#clock.sleep(0);
+    this.#isSenderStarting = false;
+    while (this.#queue.length > 0) {
+      const batch = this.#takeBatch();
+      if (this.#queue.length > 0 && this.#senders < this.#width && !this.#isSenderStarting) void this.#send();
+      try {
+        const outcomes = await this.#exchange(batch.map(({ item }) => item));
+        for (const [at, { body, error }] of outcomes.entries()) {
+          if (error) batch[at].done.reject(unpackError(error));
+          else batch[at].done.resolve(body);
+        }
+      } catch (error) {
+        if (!(error instanceof StoreError)) throw error;
+        for (const { done } of batch) done.reject(error);
+      }
+    }
+    this.#dropAtBytes = QUEUE_BYTES;
+    this.#senders--;
+  }
+
+  #takeBatch(): Waiting[] {
+    let count = 0;
+    let bytes = 0;
+    while (count < Math.min(this.#queue.length, BATCH_CALLS) && bytes < BATCH_BYTES)
+      bytes += this.#queue[count++].bytes;
+    this.#queuedBytes -= bytes;
+    return this.#queue.splice(0, count);
+  }
+}

@@ -1,0 +1,120 @@
+import type { Clock } from "../../../engine/clock.ts";
+import {
+  catchDamage,
+  DamageError,
+  keepFailure,
+  RefusedError,
+  StoreError,
+  UnreachableError,
+  unpackError,
+} from "../../../engine/errors.ts";
+import type { Greeting } from "../membership/membership.ts";
+import type { ArgsOf, Callee, Method, ResultOf } from "./calls.ts";
+import { Channel } from "./channel.ts";
+import type { Link } from "./link.ts";
+import { decodeMessage, encodeMessage, type Item } from "./message.ts";
+
+/** A host that takes longer over a ping is stalled: calls to it fail at once, until it answers another. */
+const PING_TIMEOUT_MS = 2000;
+const SMALL_TIMEOUT_MS = 5000;
+/** For calls that wait for a disk or carry much. A dead host is found sooner, by its pings. */
+const LARGE_TIMEOUT_MS = 30_000;
+
+/** The greetings of the messages to and from one host. */
+export interface Greeter {
+  greet(): Greeting | null;
+  hear(greeting: Greeting): Promise<void> | undefined;
+}
+
+export const GUEST: Greeter = { greet: () => null, hear: () => undefined };
+
+/** Another host. Small calls are batched, on channels of their own so that a probe never waits for a sync. */
+export class Remote implements Callee {
+  readonly url: string;
+  /** Why the last message failed, if it did. */
+  problem?: StoreError;
+  readonly #link: Link;
+  readonly #clock: Clock;
+  readonly #greeter: Greeter;
+  readonly #channels: Partial<Record<Method, Channel>>;
+  readonly #underWay = new Set<AbortController>();
+  #pinging?: Promise<void>;
+  #isStalled = false;
+  #isClosed = false;
+
+  constructor(url: string, link: Link, clock: Clock, greeter: Greeter) {
+    this.url = url;
+    this.#link = link;
+    this.#clock = clock;
+    this.#greeter = greeter;
+    const small = new Channel(clock, 2, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
+    const writes = new Channel(clock, 4, (items) => this.#exchange(items, LARGE_TIMEOUT_MS));
+    this.#channels = { probe: small, summary: small, write: writes };
+  }
+
+  async call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>> {
+    const item = { method, body: args } as Item;
+    const channel = this.#channels[method];
+    if (channel) return (await channel.call(item, isNeeded)) as ResultOf<Name>;
+    const timeoutMs = method === "ping" || method === "hello" ? PING_TIMEOUT_MS : LARGE_TIMEOUT_MS;
+    const [{ body, error }] = await this.#exchange([item], timeoutMs);
+    if (error) throw unpackError(error);
+    return body as ResultOf<Name>;
+  }
+
+  /** Never fails: the outcome is in `problem`. */
+  ping(): Promise<void> {
+    this.#pinging ??= this.call("ping", {})
+      .catch(keepFailure)
+      .then((outcome) => {
+        if (outcome instanceof StoreError) this.problem = outcome;
+        this.#pinging = undefined;
+      });
+    return this.#pinging;
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#abortAll();
+  }
+
+  async #exchange(items: Item[], timeoutMs: number): Promise<Item[]> {
+    const isPing = timeoutMs === PING_TIMEOUT_MS;
+    if (this.#isClosed || (this.#isStalled && !isPing)) throw new UnreachableError(`${this.url} does not answer.`);
+    const aborting = new AbortController();
+    const cancelTimeout = this.#clock.after(timeoutMs, () => {
+      aborting.abort();
+      if (items[0].method !== "ping") return;
+      this.#isStalled = true;
+      this.#abortAll();
+    });
+    this.#underWay.add(aborting);
+    try {
+      const bytes = await this.#link(
+        this.url,
+        encodeMessage({ greeting: this.#greeter.greet(), items }),
+        aborting.signal,
+      );
+      const answer = catchDamage(() => decodeMessage(bytes));
+      if (answer instanceof DamageError || answer.items.length !== items.length)
+        throw new UnreachableError(`${this.url} sent a garbled answer.`);
+      this.#isStalled = false;
+      const [{ error }] = answer.items;
+      if (error?.name === RefusedError.name) throw new RefusedError(error.message);
+      this.problem = undefined;
+      const saving = answer.greeting ? this.#greeter.hear(answer.greeting) : undefined;
+      if (saving !== undefined) await saving;
+      return answer.items;
+    } catch (error) {
+      if (error instanceof StoreError) this.problem = error;
+      throw error;
+    } finally {
+      cancelTimeout();
+      this.#underWay.delete(aborting);
+    }
+  }
+
+  #abortAll(): void {
+    for (const aborting of this.#underWay) aborting.abort();
+  }
+}

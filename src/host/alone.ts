@@ -1,0 +1,81 @@
+import type { JobControl } from "../../engine/concurrency/pace.ts";
+import { RefusedError } from "../../engine/errors.ts";
+import { storeTagOf } from "../../engine/identity.ts";
+import { mergeGroup } from "../../engine/merge/merge.ts";
+import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
+import type { Store } from "../../engine/store.ts";
+import type { Replicas } from "../../recovery/peer.ts";
+import { summaryOf } from "../../recovery/source.ts";
+import type { BlobSource } from "../blobs/blob-source.ts";
+import { localBlobs } from "../blobs/local-blobs.ts";
+import { helloOf } from "../cluster/membership/hello.ts";
+import { answerMessage } from "../cluster/wire/answer.ts";
+import type { Link } from "../cluster/wire/link.ts";
+import { GUEST, Remote } from "../cluster/wire/remote.ts";
+import { peerOf, sourceHandlers } from "../cluster/wire/source-calls.ts";
+import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from "./topology.ts";
+
+export function hasWorkToMerge(store: Store, group: number, isForced: boolean): boolean {
+  const { state } = store.groups[group];
+  if (state.damage || (isForced && state.version)) return true;
+  return hasAnythingToMerge(store.hot.index.tallies[group], state.version, store.options.clock.nowMs());
+}
+
+/** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
+export class Alone implements Topology {
+  readonly blobs: BlobSource;
+  readonly suspects = new Set<number>();
+  readonly #store: Store;
+  readonly #link: Link;
+
+  constructor(store: Store, link: Link) {
+    this.#store = store;
+    this.#link = link;
+    this.blobs = localBlobs(store);
+  }
+
+  async start(): Promise<void> {}
+
+  leads(): boolean {
+    return true;
+  }
+
+  merge(group: number, { isForced }: MergeOrder, control: JobControl): Promise<MergedGroup | undefined> {
+    const store = this.#store;
+    return store.upkeep.run(async () => {
+      if (!hasWorkToMerge(store, group, isForced)) return undefined;
+      const hotNeedles = store.hot.index.tallies[group].entries;
+      return mergedGroupOf(await mergeGroup(store, group, { ...control, onLoss: "refuse" }), hotNeedles);
+    });
+  }
+
+  async replicas(from?: string): Promise<Replicas> {
+    if (from === undefined) return { peersOf: () => [] };
+    const copy = new Remote(from, this.#link, this.#store.options.clock, GUEST);
+    if ((await copy.call("hello", {})).storeTag !== storeTagOf(this.#store.identity)) {
+      throw new RefusedError(
+        `${from} holds a foreign store. A store that is alone recovers only from a copy of itself.`,
+      );
+    }
+    return { peersOf: () => [peerOf(copy)] };
+  }
+
+  async status(): Promise<undefined> {}
+
+  answer(message: Buffer): Promise<Buffer> {
+    const store = this.#store;
+    const handlers = sourceHandlers(store, {
+      hello: () => helloOf(store, { url: "", peers: [], zone: "" }, null),
+      summaryOf: (group) => summaryOf(store, group),
+      suspect: () => {},
+    });
+    return answerMessage(message, (greeting) => {
+      if (greeting) throw new RefusedError("That host is not a member: it was started without --peers.");
+      return { handlers, greet: () => null };
+    });
+  }
+
+  cancel(): void {}
+
+  async close(): Promise<void> {}
+}

@@ -1,0 +1,95 @@
+import { RefusedError } from "../../engine/errors.ts";
+import type { Store } from "../../engine/store.ts";
+import type { VerifyOptions } from "../../recovery/verify.ts";
+import { BlobService } from "../blobs/blob-service.ts";
+import { Cluster } from "../cluster/cluster.ts";
+import { MAJORITY } from "../cluster/membership/cluster-map.ts";
+import type { MemberSettings } from "../cluster/membership/hello.ts";
+import { readRecord } from "../cluster/membership/member-record.ts";
+import type { Link } from "../cluster/wire/link.ts";
+import { Alone } from "./alone.ts";
+import { Loops } from "./loops.ts";
+import { Operations } from "./operations.ts";
+import type { Topology } from "./topology.ts";
+import { Upkeep, type UpkeepPolicy } from "./upkeep.ts";
+
+export interface Surroundings {
+  link: Link;
+  /** 32 random bits. */
+  random(): number;
+  withScratch: VerifyOptions["withScratch"];
+  /** False for a command on a stopped host. */
+  isServing: boolean;
+  member?: MemberSettings & { readQuorum?: number };
+}
+
+/** A store with all that works on it. Nothing here knows whether the disk, the clock and the network are real. */
+export interface Assembly {
+  store: Store;
+  topology: Topology;
+  blobs: BlobService;
+  operations: Operations;
+  upkeep: Upkeep;
+  /** Starts what a serving host does by itself. Throws if its peers refuse it. */
+  serve(policy: UpkeepPolicy): Promise<void>;
+  close(): Promise<void>;
+}
+
+export async function assemble(store: Store, surroundings: Surroundings): Promise<Assembly> {
+  const { withScratch } = surroundings;
+  const topology = await topologyOf(store, surroundings);
+  const loops = new Loops(store.options.clock, store.options.log);
+  const upkeep = new Upkeep(store, topology, loops, withScratch);
+  if (store.options.access !== "read") upkeep.startCheckpoints();
+  return {
+    store,
+    topology,
+    blobs: new BlobService(store, topology.blobs),
+    operations: new Operations(store, topology, withScratch),
+    upkeep,
+    async serve(policy) {
+      await topology.start(loops, policy.repairRate);
+      upkeep.startChores(policy);
+    },
+    async close() {
+      const stopped = loops.stop();
+      topology.cancel();
+      await stopped;
+      await topology.close();
+      await store.close();
+    },
+  };
+}
+
+async function topologyOf(store: Store, { link, random, isServing, member }: Surroundings): Promise<Topology> {
+  const record = await readRecord(store);
+  if (member)
+    return Cluster.open(store, record, {
+      ...member,
+      readQuorum: member.readQuorum ?? MAJORITY,
+      link,
+      random,
+      isServing,
+    });
+  if (!record) return new Alone(store, link);
+
+  const peers = record.map.members.map(({ url }) => url);
+  if (isServing)
+    throw new RefusedError(
+      `The store in ${store.options.dataDir} is a member of a cluster. Start it with --peers ${peers.join()}`,
+    );
+  if (record.url === "") {
+    throw new RefusedError(
+      "This member's cluster file is lost. Start the host with --peers, and it will refill itself.",
+    );
+  }
+  return Cluster.open(store, record, {
+    url: record.url,
+    peers,
+    zone: "",
+    readQuorum: MAJORITY,
+    link,
+    random,
+    isServing,
+  });
+}

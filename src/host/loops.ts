@@ -1,0 +1,64 @@
+import type { Clock } from "../../engine/clock.ts";
+import { BusyError, CancelledError, StoreError } from "../../engine/errors.ts";
+import type { Log } from "../../engine/log.ts";
+
+const LOG_EVERY_MS = 10_000;
+
+/** A host's background work. */
+export class Loops {
+  readonly #clock: Clock;
+  readonly #log: Log;
+  readonly #stopping = new AbortController();
+  readonly #running: Promise<void>[] = [];
+  readonly #wakers = new Set<() => void>();
+  readonly #loggedMs = new Map<string, number>();
+
+  constructor(clock: Clock, log: Log) {
+    this.#clock = clock;
+    this.#log = log;
+  }
+
+  get signal(): AbortSignal {
+    return this.#stopping.signal;
+  }
+
+  /** Runs `round` again and again, with a pause between. */
+  repeat(pauseMs: number, chore: string, round: () => Promise<unknown>): void {
+    const loop = async (): Promise<void> => {
+      while (!this.signal.aborted) {
+        await round().catch((error) => this.report(chore, error));
+        if (!this.signal.aborted) await this.#pause(pauseMs);
+      }
+    };
+    this.#running.push(loop());
+  }
+
+  /** A bug is thrown on, and stops the process. */
+  report(chore: string, error: unknown): void {
+    if (!(error instanceof StoreError)) throw error;
+    if (error instanceof CancelledError || error instanceof BusyError) return;
+    const nowMs = this.#clock.nowMs();
+    if (Math.abs(nowMs - (this.#loggedMs.get(chore) ?? 0)) < LOG_EVERY_MS) return;
+    this.#loggedMs.set(chore, nowMs);
+    this.#log.error({ cause: error.message }, `Could not ${chore}. It will be tried again.`);
+  }
+
+  /** Cancels the rounds under way, and waits for them. */
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    for (const wake of this.#wakers) wake();
+    await Promise.all(this.#running);
+  }
+
+  #pause(durationMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        cancel();
+        this.#wakers.delete(wake);
+        resolve();
+      };
+      const cancel = this.#clock.after(durationMs, wake);
+      this.#wakers.add(wake);
+    });
+  }
+}

@@ -1,0 +1,51 @@
+import type { JobControl } from "../../engine/concurrency/pace.ts";
+import type { BuildResult } from "../../engine/merge/build-version.ts";
+import { versionNameOf } from "../../engine/version/attributes.ts";
+import type { Replicas } from "../../recovery/peer.ts";
+import { type LostBlob, lostBlob } from "../../recovery/report.ts";
+import type { BlobSource } from "../blobs/blob-source.ts";
+import type { ClusterStatus } from "../cluster/cluster-status.ts";
+import type { Loops } from "./loops.ts";
+
+export interface MergeOrder {
+  /** Merges even what has nothing new. */
+  isForced: boolean;
+  /** Nobody waits for it. */
+  isUnattended: boolean;
+}
+
+export interface MergedGroup {
+  group: number;
+  version: string;
+  blobs: number;
+  hotNeedles: number;
+  lostCount: number;
+  lost: LostBlob[];
+}
+
+/** All that differs between a host that is alone and a member of a cluster. */
+export interface Topology {
+  readonly blobs: BlobSource;
+  /** Groups in which damage has shown, and that wait for a repair. */
+  readonly suspects: Set<number>;
+  /** Starts the background work that it needs. */
+  start(loops: Loops, repairRate: number | undefined): Promise<void>;
+  /** Whether the group's background merges are this host's to start. */
+  leads(group: number): boolean;
+  /** Undefined if there was nothing to merge. */
+  merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined>;
+  /** Where a recovery can turn. `from` is the one host to use. */
+  replicas(from?: string): Promise<Replicas>;
+  status(): Promise<ClusterStatus | undefined>;
+  /** Answers a message from another host. */
+  answer(message: Buffer): Promise<Buffer>;
+  /** Ends the calls to other hosts, so that nothing waits for one. */
+  cancel(): void;
+  close(): Promise<void>;
+}
+
+export function mergedGroupOf({ facts, losses }: BuildResult, hotNeedles: number): MergedGroup {
+  const { group, needles: blobs, damagedNeedles: lostCount } = facts;
+  const lost = lostCount > 0 ? losses.map((loss) => lostBlob(group, loss)) : [];
+  return { group, version: versionNameOf(facts), blobs, hotNeedles, lostCount, lost };
+}

@@ -51,7 +51,10 @@ async function* versionNames(state: GroupState, startId: AddressId, endId: Addre
 
 /** Whether blobs have been lost with their names, so that a listing may lack some. */
 export function hasUnnamedLosses(store: Store, groups: readonly Group[]): boolean {
-  return groups.some(({ number, state }) => store.hot.hasGap(number) || (state.version?.facts.gaps.length ?? 0) > 0);
+  return groups.some(({ number, state }) => {
+    const { gaps = [], unnamedNeedles = 0 } = state.version?.facts ?? {};
+    return store.hot.hasGap(number) || gaps.length + unnamedNeedles > 0;
+  });
 }
 
 async function* after(cut: Stamp, entries: Batches<NamedSummary>): AsyncGenerator<NamedSummary[]> {

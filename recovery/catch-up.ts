@@ -5,8 +5,7 @@ import type { RemoteVersion } from "./fetch-blocks.ts";
 import { pullHot } from "./fetch-needles.ts";
 import type { GroupSummary, Peer, Transfer } from "./peer.ts";
 
-/** A peer that merges meanwhile makes an attempt start over. */
-const ATTEMPTS = 3;
+const ATTEMPTS = 5;
 
 export interface Heard {
   peer: Peer;
@@ -53,17 +52,23 @@ export async function adoptNewest(
   else await dropOvertaken(store, group);
 }
 
-/** Takes the newest version and all the hot needles that the peers hold. It fails unless every one of them answers. */
-export async function catchUp(store: Store, group: number, peers: readonly Peer[], transfer: Transfer): Promise<void> {
+/** Starts `action` over if a peer's merge gets in its way. */
+export async function despiteMerges<T>(action: () => Promise<T>): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
-      const { heard, failures } = await survey(peers, group);
-      if (failures.length > 0) throw failures[0];
-      await adoptNewest(store, group, heard, transfer);
-      for (const peer of peers) await pullHot(store, group, peer, transfer);
-      return;
+      return await action();
     } catch (error) {
       if (!(error instanceof BusyError) || error instanceof UnreachableError || attempt === ATTEMPTS) throw error;
     }
   }
+}
+
+/** Takes the newest version and all the hot needles that the peers hold. It fails unless every one of them answers. */
+export function catchUp(store: Store, group: number, peers: readonly Peer[], transfer: Transfer): Promise<void> {
+  return despiteMerges(async () => {
+    const { heard, failures } = await survey(peers, group);
+    if (failures.length > 0) throw failures[0];
+    await adoptNewest(store, group, heard, transfer);
+    for (const peer of peers) await pullHot(store, group, peer, transfer);
+  });
 }

@@ -93,6 +93,7 @@ async function replayVolume(
   for await (const finding of scan) {
     const { fault, offsetBytes } = finding;
     if (fault) log.error({ file: path, offset: offsetBytes, fault }, "A volume is damaged. Run hayloft recover.");
+    volume.hadFault ||= fault !== undefined;
     endBytes = finding.endBytes;
     isMarked = !finding.needle && !fault;
     if (!isMarked) state.indexedBytes = endBytes;

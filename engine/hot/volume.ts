@@ -23,6 +23,8 @@ export interface Volume {
   readonly holds: Holds;
   /** Its file was not there at the start. */
   wasMissing?: boolean;
+  /** The start has met damage in it. */
+  hadFault?: boolean;
 }
 
 export function newVolumeState(lane: number, number: number): VolumeState {

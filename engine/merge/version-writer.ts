@@ -102,8 +102,8 @@ export class VersionWriter {
     await this.#writeWhole(BLOOM, this.#filter.bytes);
     const digest = await this.#writeFilenames(pace);
 
-    const damagedNeedles = this.#damaged;
-    const facts = { group, digest, cut, needles, damagedNeedles, alignment, chunkBytes, gaps, firstExpiryMs, expiries };
+    const counts = { needles, damagedNeedles: this.#damaged, unnamedNeedles: this.#unnamed };
+    const facts = { group, digest, cut, ...counts, alignment, chunkBytes, gaps, firstExpiryMs, expiries };
     const names = versionFileNames(chunkBytes.length);
     const files = Object.fromEntries(names.map((name) => [name, this.#hashes.get(name) as FileHashes]));
     await this.#writeWhole(ATTRIBUTES, encodeAttributes({ facts, files }));

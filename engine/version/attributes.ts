@@ -28,6 +28,8 @@ export interface VersionFacts {
   needles: number;
   /** Needles that were carried over damaged. */
   damagedNeedles: number;
+  /** Those of them that `filenames` lacks, because their names are lost too. */
+  unnamedNeedles: number;
   alignment: number;
   /** The bytes of each chunk's slots. */
   chunkBytes: number[];

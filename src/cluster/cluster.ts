@@ -41,6 +41,7 @@ export interface ClusterOptions extends MemberSettings {
 export class Cluster implements Topology {
   readonly suspects = new Set<number>();
   readonly blobs: BlobSource;
+  readonly hasReplicas = true;
   readonly #store: Store;
   readonly #options: ClusterOptions;
   readonly #remotes: (Remote | undefined)[];
@@ -75,12 +76,12 @@ export class Cluster implements Topology {
       summaryOf: (group) => this.#member?.replica.summary(group) ?? { ...summaryOf(store, group), isFilled: false },
       suspect: (group) => this.suspects.add(group),
     });
-    const joined = (): Promise<Member> => this.#joined();
+    const ready = (): Member | Promise<Member> => (options.isServing && this.#member) || this.#serving();
     this.blobs = {
-      read: async (address, span) => (this.#member ?? (await joined())).coordinator.read(address, span),
-      write: async (writes, condition) => (this.#member ?? (await joined())).coordinator.write(writes, condition),
+      read: async (address, span) => (await ready()).coordinator.read(address, span),
+      write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),
       async *list(range, expected) {
-        yield* (await joined()).coordinator.list(range, expected);
+        yield* (await ready()).coordinator.list(range, expected);
       },
     };
   }
@@ -122,12 +123,7 @@ export class Cluster implements Topology {
     { isForced, isUnattended }: MergeOrder,
     control: JobControl,
   ): Promise<MergedGroup | undefined> {
-    if (!this.#options.isServing) {
-      throw new RefusedError(
-        "This store is a member of a cluster, where only a majority may merge. Start the host, and use --server.",
-      );
-    }
-    const member = await this.#joined();
+    const member = await this.#serving();
     // The followers of a background merge notice it by themselves.
     return isUnattended
       ? leadMerge(member, group, { ...control, isForced })
@@ -246,6 +242,13 @@ export class Cluster implements Topology {
       stopping: this.#stopping.signal,
     };
     this.#member = new Member({ store, membership, life, readQuorum, ...shared });
+  }
+
+  async #serving(): Promise<Member> {
+    if (this.#options.isServing) return this.#joined();
+    throw new RefusedError(
+      "This store is a member of a cluster, where only a majority may write or merge. Start the host, and use --server.",
+    );
   }
 
   async #joined(): Promise<Member> {

@@ -3,6 +3,7 @@ import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } fro
 import { mergeGroup } from "../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
+import type { VersionFacts } from "../../engine/version/attributes.ts";
 import { isVersionLost } from "../../engine/version/group.ts";
 import { adoptNewest, type Heard, survey, versionAmong } from "../../recovery/catch-up.ts";
 import { findCopies, pullHot } from "../../recovery/fetch-needles.ts";
@@ -16,7 +17,7 @@ import { type Answer, NoMajorityError, noMajority } from "./quorum.ts";
 import { peerOf } from "./wire/source-calls.ts";
 
 /** Another lead's version can turn up at any step, and then the merge starts over from it. */
-const ATTEMPTS = 3;
+const ATTEMPTS = 5;
 
 export interface LeadOptions extends JobControl {
   /** Merges even if no replica has anything new. */
@@ -30,6 +31,7 @@ export async function leadMerge(node: Node, group: number, options: LeadOptions)
     try {
       return await new LedMerge(node, group, options).run();
     } catch (error) {
+      if (error instanceof DamageError) node.suspects.add(group);
       if (!(error instanceof BusyError) || attempt === ATTEMPTS) throw error;
       await node.refresh();
     }
@@ -91,6 +93,7 @@ class LedMerge {
         fence: () => this.#fenceAndGather(),
         afterListing: () => this.#levelFollowers(),
         findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
+        approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
       }),
     );
     return mergedGroupOf(result, this.#hotNeedles);
@@ -137,6 +140,12 @@ class LedMerge {
     const { bytesPerSecond: rate, signal } = this.#options;
     const job = { kind: "pull", group: this.#group, from: this.#node.membership.self, rate } as const;
     return this.#withFollowers((member) => runJobOn(this.#node, member, job, signal));
+  }
+
+  /** A needle with no name cannot be asked for, so the followers would give up their good copies for it. */
+  #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): void {
+    if (unnamedNeedles <= (this.#node.store.groups[this.#group].state.version?.facts.unnamedNeedles ?? 0)) return;
+    throw new DamageError(`This host's copy of group ${this.#group} must be repaired before it can lead a merge.`);
   }
 
   async #withFollowers(step: (member: number) => Promise<unknown>): Promise<void> {

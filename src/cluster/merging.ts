@@ -1,6 +1,6 @@
 /** Who leads a merge that has been asked for. */
 import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
-import { adoptNewest, survey } from "../../recovery/catch-up.ts";
+import { adoptNewest, despiteMerges, survey } from "../../recovery/catch-up.ts";
 import { pullHot } from "../../recovery/fetch-needles.ts";
 import type { Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
@@ -46,9 +46,11 @@ async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Pr
   return merged;
 }
 
-export async function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
-  const { heard } = await survey(peersOf(node, group), group);
-  await adoptNewest(node.store, group, heard, transfer);
+export function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
+  return despiteMerges(async () => {
+    const { heard } = await survey(peersOf(node, group), group);
+    await adoptNewest(node.store, group, heard, transfer);
+  });
 }
 
 /** The other end of `runJobOn`. */

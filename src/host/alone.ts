@@ -24,6 +24,7 @@ export function hasWorkToMerge(store: Store, group: number, isForced: boolean): 
 /** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
 export class Alone implements Topology {
   readonly blobs: BlobSource;
+  readonly hasReplicas = false;
   readonly suspects = new Set<number>();
   readonly #store: Store;
   readonly #link: Link;

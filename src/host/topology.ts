@@ -26,6 +26,7 @@ export interface MergedGroup {
 /** All that differs between a host that is alone and a member of a cluster. */
 export interface Topology {
   readonly blobs: BlobSource;
+  readonly hasReplicas: boolean;
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects: Set<number>;
   /** Starts the background work that it needs. */

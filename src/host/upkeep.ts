@@ -49,9 +49,11 @@ export class Upkeep {
 
   startChores(policy: UpkeepPolicy): void {
     const { groups, hot, identity } = this.#store;
-    const lanes = new Set(
-      hot.volumes.all().flatMap(({ state, wasMissing }) => (wasMissing && state.liveBytes > 0 ? [state.lane] : [])),
-    );
+    const hurt = hot.volumes
+      .all()
+      .filter(({ state, wasMissing, hadFault }) => (wasMissing || hadFault) && state.liveBytes > 0);
+    // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
+    const lanes = new Set(this.#topology.hasReplicas ? hurt.map(({ state }) => state.lane) : []);
     for (const { number, state } of groups)
       if (state.missingFiles?.length || lanes.has(number % identity.lanes)) this.#topology.suspects.add(number);
     this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.runChores(policy));

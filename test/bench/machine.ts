@@ -1,6 +1,5 @@
 /** What the benchmark asks of the operating system. */
 import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { cpus, release, totalmem } from "node:os";
 import { run } from "../support/processes.ts";
 
@@ -35,15 +34,6 @@ export function deviceReadCounter(path) {
 /** The blocks that a tree takes, directories included. */
 export async function diskUsageBytes(path) {
   return Number.parseInt((await must(["du", "-s", "-B1", path])).stdout, 10);
-}
-
-export function freePort() {
-  return new Promise((resolve) => {
-    const server = createServer().listen(0, "127.0.0.1", () => {
-      const { port } = server.address();
-      server.close(() => resolve(port));
-    });
-  });
 }
 
 export function median(values) {

@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
-import { eventually, spawn } from "../support/processes.ts";
-import { freePort, must, SERVER_CORE } from "./machine.ts";
+import { eventually, freePort, spawn } from "../support/processes.ts";
+import { must, SERVER_CORE } from "./machine.ts";
 
 const NGINX = Bun.which("nginx") ?? Bun.which("/usr/sbin/nginx");
 

@@ -1,5 +1,6 @@
 /** The compiled binary, as users run it. Everything that is started or made here ends with the test run. */
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { resolve } from "node:path";
 
@@ -93,4 +94,13 @@ export function fingerprint(dir) {
   return Object.fromEntries(
     filesUnder(dir).map((path) => [path.slice(dir.length), Bun.SHA1.hash(readFileSync(path), "hex")]),
   );
+}
+
+export function freePort() {
+  return new Promise((resolve) => {
+    const server = createServer().listen(0, "127.0.0.1", () => {
+      const { port } = server.address();
+      server.close(() => resolve(port));
+    });
+  });
 }

@@ -1,0 +1,372 @@
+/** The narrow cases that the protocol exists for, staged one by one in the simulated cluster. */
+import { describe, expect, test } from "bun:test";
+import { BusyError } from "../../../engine/errors.ts";
+import { encodeWrite } from "../../../src/blobs/blob-source.ts";
+import { decodeMessage } from "../../../src/cluster/wire/message.ts";
+import { readAll, snapshot } from "../../support/filled-host.ts";
+import { blobName, contentOf } from "../../support/memory-host.ts";
+import { freshBody } from "../../support/model.ts";
+import { SimulatedCluster } from "../../support/simulated-cluster.ts";
+
+const [A, B, C] = [0, 1, 2];
+const NEVER = new Promise(() => {});
+
+function scenario(name, steps, options = {}) {
+  test(name, () => SimulatedCluster.run(name, { groups: 1, ...options }, steps));
+}
+
+const callsIn = (bytes) =>
+  decodeMessage(bytes).items.map(({ method, body }) => (method === "job" ? body.job.kind : method));
+
+/** Loses the requests that `matches`, which sees (from, to, call). */
+function lose(cluster, matches) {
+  cluster.tap = (from, to, bytes) => (callsIn(bytes).some((call) => matches(from, to, call)) ? NEVER : undefined);
+}
+
+/** Leaves what hosts do for clients, and stops their catching up. */
+const isLevelling = (call) => call === "summaries";
+
+function needleOf({ store }, name, body, stamp = store.stamps.next()) {
+  return encodeWrite({ address: store.locate(`test\0${name}\0`), content: contentOf(body) }, stamp);
+}
+
+async function fill(cluster, count) {
+  const bodies = Object.fromEntries(Array.from({ length: count }, (_, at) => [`blob-${at}`, freshBody()]));
+  for (const [name, body] of Object.entries(bodies)) await cluster.hosts[A].put(name, body);
+  await cluster.settle();
+  return bodies;
+}
+
+function rot(cluster, index, text) {
+  const { disk } = cluster.slots[index];
+  const { path, offset } = disk.locate(text);
+  disk.flip(path, offset);
+}
+
+async function expectSoundAndIdentical(cluster) {
+  await cluster.settle();
+  for (const host of cluster.hosts) expect((await host.verify()).ok).toBe(true);
+  const [first, ...others] = cluster.versionsOf(0);
+  expect(others).toEqual([first, first]);
+}
+
+describe("a write", () => {
+  scenario("through a host with a slow clock beats an earlier one", async (cluster) => {
+    cluster.slots[A].skewMs = 3_600_000;
+    lose(cluster, (_, to, call) => (to === C && call === "write") || isLevelling(call));
+    await cluster.hosts[A].put("a", "earlier");
+    lose(cluster, (_, __, call) => isLevelling(call));
+    await cluster.hosts[C].put("a", "later");
+    for (const host of cluster.hosts) expect(await host.get("a")).toBe("later");
+  });
+
+  scenario("is not acknowledged by one replica alone", async (cluster) => {
+    lose(cluster, (_, __, call) => call === "write");
+    expect(await cluster.hosts[A].put("a", "x").catch((error) => error)).toBeInstanceOf(BusyError);
+  });
+
+  scenario("keeps the later of two parts with one name, when it has to be stamped again", async (cluster) => {
+    cluster.slots[A].skewMs = 3_600_000;
+    await cluster.hosts[A].put("other", "x");
+    await cluster.hosts[A].merge();
+    await cluster.hosts[C].blobs.write(
+      ["first", "second"].map((body) => ({ name: blobName("a"), content: contentOf(body) })),
+    );
+    expect(await cluster.hosts[B].get("a")).toBe("second");
+  });
+
+  scenario("that is on its way while a merge fences is not lost, even if a fenced host restarts", async (cluster) => {
+    await fill(cluster, 1);
+    cluster.slots[A].skewMs = 60_000;
+    // A and B cut a version that B never gets. C, whose clock is behind, hears nothing of it.
+    lose(cluster, (from, to, call) => from === C || to === C || call === "follow" || isLevelling(call));
+    void cluster.hosts[A].merge();
+    await cluster.until(() => cluster.hosts[A].store.groups[0].state.version, "the merge");
+    cluster.crash(B);
+    await cluster.start(B);
+    lose(cluster, (from, to, call) => from === A || to === A || isLevelling(call));
+    await cluster.time.sleep(3000);
+    await cluster.hosts[C].put("late", "kept");
+    cluster.tap = undefined;
+    await cluster.settle();
+    expect(await cluster.hosts[A].get("late")).toBe("kept");
+  });
+
+  scenario(
+    "does not count the answer of a host that has lost its disk since",
+    async (cluster) => {
+      const holders = (await cluster.hosts[A].status()).groups[0].replicas.map(({ url }) => Number(url.at(-1)));
+      const coordinator = cluster.hosts.findIndex((_, index) => !holders.includes(index));
+      const [forgetful, slow, deaf] = holders;
+      const release = Promise.withResolvers();
+      cluster.tap = (from, to, bytes) => {
+        if (from !== coordinator || !callsIn(bytes).includes("write")) return undefined;
+        return to === slow ? release.promise : to === deaf ? NEVER : undefined;
+      };
+      let isAcknowledged = false;
+      const writing = cluster.hosts[coordinator].put("a", "x").then(
+        () => {
+          isAcknowledged = true;
+        },
+        () => {},
+      );
+      await cluster.time.sleep(100);
+      cluster.wipe(forgetful);
+      await cluster.start(forgetful);
+      await cluster.settle();
+      release.resolve();
+      await cluster.time.sleep(100);
+      const copies = () => holders.filter((index) => cluster.hosts[index].store.hot.index.tallies[0].entries > 0);
+      expect(!isAcknowledged || copies().length >= 2).toBe(true);
+      await writing;
+    },
+    { size: 4 },
+  );
+});
+
+describe("a led merge", () => {
+  scenario("takes in a write that the lead has missed", async (cluster) => {
+    lose(cluster, (_, to, call) => (to === A && call === "write") || isLevelling(call));
+    await cluster.hosts[B].put("missed", "kept");
+    expect((await cluster.hosts[A].merge()).merged).toMatchObject([{ blobs: 1 }]);
+    expect(await cluster.hosts[A].get("missed")).toBe("kept");
+  });
+
+  scenario("spreads a later needle that has hidden an acknowledged one from it", async (cluster) => {
+    const { hosts } = cluster;
+    await hosts[A].put("a", "acknowledged");
+    const overwrite = () => hosts[A].store.hot.append([needleOf(hosts[A], "a", "on the lead alone")]);
+    cluster.tap = (_, __, bytes) =>
+      callsIn(bytes).includes("fence") ? overwrite() : callsIn(bytes).some(isLevelling) ? NEVER : undefined;
+    await hosts[A].merge();
+    cluster.crash(A);
+    expect(["acknowledged", "on the lead alone"]).toContain(await hosts[B].get("a"));
+  });
+
+  scenario("cuts no version without a majority", async (cluster) => {
+    await fill(cluster, 3);
+    cluster.isolate(A);
+    expect((await cluster.hosts[A].merge()).failed).toMatchObject([{ error: expect.stringContaining("No majority") }]);
+    expect(cluster.versionsOf(0)).toEqual([]);
+  });
+
+  scenario("does not count a host that is refilling", async (cluster) => {
+    cluster.crash(A);
+    await cluster.hosts[B].put("a", "on B and C");
+    cluster.crash(B);
+    cluster.wipe(C);
+    await cluster.start(A);
+    await cluster.start(C);
+    for (const index of [A, C])
+      expect((await cluster.hosts[index].put("b", "x").catch((error) => error)).message).toContain("refilled");
+    for (const index of [A, C]) expect((await cluster.hosts[index].merge()).ok).toBe(false);
+    await cluster.start(B);
+    await cluster.settle();
+    expect(await cluster.hosts[C].get("a")).toBe("on B and C");
+  });
+
+  scenario("has the followers build the chunks from their own needles", async (cluster) => {
+    await fill(cluster, 30);
+    const fetched = new Set();
+    cluster.tap = (_, __, bytes) => {
+      for (const { method, body } of decodeMessage(bytes).items) if (method === "file") fetched.add(body.name);
+    };
+    await cluster.hosts[A].merge();
+    expect([...fetched].filter((name) => name.startsWith("chunk"))).toEqual([]);
+    await expectSoundAndIdentical(cluster);
+  });
+
+  scenario("by three leads at once ends in one version", async (cluster) => {
+    const bodies = await fill(cluster, 30);
+    for (const { failed } of await Promise.all(cluster.hosts.map((host) => host.merge()))) expect(failed).toEqual([]);
+    await expectSoundAndIdentical(cluster);
+    expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
+  });
+
+  for (const isMerged of [false, true]) {
+    scenario(
+      `takes a needle that the lead cannot read from a replica (merged before: ${isMerged})`,
+      async (cluster) => {
+        const bodies = await fill(cluster, 10);
+        if (isMerged) await cluster.hosts[A].merge();
+        rot(cluster, A, bodies["blob-3"]);
+        expect(await cluster.hosts[A].merge({ force: true })).toMatchObject({ ok: true, lost: [] });
+        await expectSoundAndIdentical(cluster);
+      },
+    );
+  }
+
+  scenario("is not led by a host that has lost a needle together with its name", async (cluster) => {
+    const bodies = await fill(cluster, 10);
+    await cluster.hosts[A].merge();
+    rot(cluster, A, "test\0blob-3\0");
+    cluster.slots[A].disk.flip(`${cluster.hosts[A].store.groups[0].versionDir}/filenames`, 30);
+    expect((await cluster.hosts[A].merge({ force: true })).ok).toBe(true);
+    await expectSoundAndIdentical(cluster);
+    expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
+  });
+
+  scenario("that had to carry a needle damaged gets it back from a replica that was away", async (cluster) => {
+    const bodies = await fill(cluster, 10);
+    cluster.crash(C);
+    for (const index of [A, B]) rot(cluster, index, bodies["blob-3"]);
+    expect((await cluster.hosts[A].merge()).lost).toMatchObject([{ name: "blob-3" }]);
+    expect(await cluster.hosts[A].get("blob-3").catch(() => "DAMAGED")).toBe("DAMAGED");
+    await cluster.start(C);
+    await expectSoundAndIdentical(cluster);
+    expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
+  });
+});
+
+describe("recovery", () => {
+  scenario("mends a block that is damaged on all three hosts, in different needles", async (cluster) => {
+    const bodies = await fill(cluster, 30);
+    await cluster.hosts[A].merge();
+    const { disk } = cluster.slots[A];
+    const chunk = disk.contents(disk.locate(bodies["blob-0"]).path);
+    const neighbours = Object.values(bodies).filter((body) => chunk.includes(body));
+    const before = cluster.versionsOf(0);
+    for (const index of [A, B, C]) rot(cluster, index, neighbours[index]);
+    for (const host of cluster.hosts) expect((await host.recover()).ok).toBe(true);
+    expect(cluster.versionsOf(0)).toEqual(before);
+  });
+
+  scenario("names a blob that is damaged everywhere, and gives it up only when told", async (cluster) => {
+    const bodies = await fill(cluster, 5);
+    await cluster.hosts[A].merge();
+    for (const index of [A, B, C]) rot(cluster, index, bodies["blob-2"]);
+    expect(await cluster.hosts[A].recover()).toMatchObject({ ok: false, lost: [{ name: "blob-2" }] });
+    expect(await readAll(cluster.hosts[B], bodies)).toEqual({ ...bodies, "blob-2": "DAMAGED" });
+    cluster.crash(C);
+    expect((await cluster.hosts[A].recover({ accept_loss: true })).ok).toBe(false);
+    await cluster.start(C);
+    await cluster.time.sleep(3000);
+    expect((await cluster.hosts[A].recover({ accept_loss: true })).ok).toBe(true);
+    expect(await readAll(cluster.hosts[C], bodies)).toEqual({ ...bodies, "blob-2": undefined });
+  });
+
+  scenario("takes nothing unchecked from a peer whose copy is damaged too", async (cluster) => {
+    const bodies = await fill(cluster, 5);
+    await cluster.hosts[A].merge();
+    await cluster.stop(C);
+    cluster.crash(B);
+    rot(cluster, C, bodies["blob-2"]);
+    rot(cluster, A, `test\0blob-2\0`);
+    const before = snapshot(cluster.slots[C].disk, "/data/groups");
+    const stopped = await cluster.start(C, { isServing: false });
+    expect((await stopped.recover({ from: "http://host-0" })).ok).toBe(false);
+    expect(snapshot(cluster.slots[C].disk, "/data/groups")).toEqual(before);
+  });
+
+  scenario("has another replica lead when the only copy of the newest version is gone", async (cluster) => {
+    const bodies = await fill(cluster, 10);
+    lose(cluster, (_, __, call) => call === "follow" || isLevelling(call));
+    await cluster.hosts[A].merge();
+    await cluster.stop(A);
+    cluster.tap = undefined;
+    cluster.slots[A].disk.erase("/data/groups/0");
+    const stopped = await cluster.start(A, { isServing: false });
+    expect(await stopped.recover()).toMatchObject({ ok: true, repairs: [{ case: 3 }, {}] });
+    await stopped.close();
+    await cluster.start(A);
+    await expectSoundAndIdentical(cluster);
+    expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
+  });
+
+  scenario("keeps to its rate", async (cluster) => {
+    await fill(cluster, 30);
+    await cluster.hosts[A].merge();
+    const { disk } = cluster.slots[C];
+    disk.erase(disk.locate("<body").path);
+    const startMs = cluster.time.nowMs;
+    const { fetched_bytes: bytes } = await cluster.hosts[C].recover({ rate: 100 });
+    expect(cluster.time.nowMs - startMs).toBeWithin(bytes * 9.9, bytes * 11);
+  });
+
+  scenario("closes a gap in a volume by itself", async (cluster) => {
+    const bodies = await fill(cluster, 10);
+    await cluster.stop(C);
+    const { disk } = cluster.slots[C];
+    const { path } = disk.locate("<body");
+    disk.overwrite(path, disk.contents(path).fill(0, 500, 1500));
+    disk.erase("/data/hash/index");
+    await cluster.start(C);
+    await cluster.settle();
+    await cluster.until(async () => (await cluster.hosts[C].verify()).ok, "the repair");
+    expect((await cluster.hosts[C].status()).hot_blobs).toBe(10);
+    expect(await readAll(cluster.hosts[C], bodies)).toEqual(bodies);
+  });
+
+  for (const lost of [["/data/hash", "/data/groups"], ["/data/cluster"]]) {
+    scenario(`of a host that has lost ${lost.join(" and ")} comes before it counts`, async (cluster) => {
+      cluster.crash(A);
+      await cluster.hosts[B].put("a", "on B and C");
+      await cluster.stop(C);
+      cluster.crash(B);
+      for (const path of lost) cluster.slots[C].disk.erase(path);
+      await Promise.all([cluster.start(A), cluster.start(C)]);
+      expect(await cluster.hosts[A].get("a").catch((error) => error.message)).toContain("refilled");
+      await cluster.start(B);
+      await cluster.settle();
+      expect(await cluster.hosts[A].get("a")).toBe("on B and C");
+    });
+  }
+});
+
+scenario(
+  "--read-quorum 1 reads a blob with no other host, but calls none absent alone",
+  async (cluster) => {
+    const bodies = await fill(cluster, 1);
+    cluster.isolate(A);
+    expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
+    expect(await cluster.hosts[A].get("other").catch((error) => error)).toBeInstanceOf(BusyError);
+  },
+  { readQuorum: 1 },
+);
+
+scenario("status tells lag from loss", async (cluster) => {
+  const statesOf = async () =>
+    (await cluster.hosts[A].status()).groups[0].replicas
+      .toSorted((a, b) => (a.url < b.url ? -1 : 1))
+      .map(({ state }) => state);
+  lose(cluster, (from, to, call) => (to === C && call === "write") || (from === C && call !== "hello"));
+  await cluster.hosts[A].put("a", "x");
+  expect(await statesOf()).toEqual(["ok", "ok", "lagging"]);
+  cluster.wipe(C);
+  expect(await statesOf()).toEqual(["ok", "ok", "unreachable"]);
+  await cluster.start(C);
+  expect(await statesOf()).toEqual(["ok", "ok", "refilling"]);
+});
+
+scenario(
+  "six hosts in three zones keep each group on three, one in each zone",
+  async (cluster) => {
+    const bodies = await fill(cluster, 60);
+    await cluster.hosts[5].merge();
+    const { groups, members } = await cluster.hosts[A].status();
+    for (const { group, replicas } of groups) {
+      expect(new Set(replicas.map(({ url }) => members.find((member) => member.url === url).zone)).size).toBe(3);
+      expect(cluster.versionsOf(group)).toHaveLength(3);
+    }
+    for (const index of [0, 3]) cluster.crash(index);
+    expect([await readAll(cluster.hosts[1], bodies), (await cluster.hosts[4].names()).length]).toEqual([bodies, 60]);
+  },
+  { size: 6, groups: 8, zoneOf: (index) => `zone-${index % 3}` },
+);
+
+test("a host of another cluster is refused", () =>
+  SimulatedCluster.run(1, { groups: 1 }, async (cluster) => {
+    await fill(cluster, 2);
+    const foreign = cluster.slots[C].disk.clone();
+    for (const index of [A, B, C]) cluster.wipe(index);
+    await Promise.all([A, B, C].map((index) => cluster.start(index)));
+    await cluster.settle();
+    cluster.crash(C);
+    cluster.slots[C].disk = foreign;
+    expect((await cluster.start(C).catch((error) => error)).message).toContain("different clusters");
+    await cluster.time.sleep(3000);
+    expect([await cluster.hosts[A].names(), (await cluster.hosts[A].status()).members[C].state]).toEqual([
+      [],
+      "refused",
+    ]);
+  }));

@@ -1,0 +1,16 @@
+import { expect, test } from "bun:test";
+import { simulate } from "../../support/simulation.ts";
+
+/** Each seed that has ever failed. */
+const KEPT_SEEDS = [99, 144];
+const FIRST = Number(process.env.FIRST_SEED ?? 0);
+const FRESH_SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 12) }, (_, at) => FIRST + at);
+
+test.each([...new Set([...KEPT_SEEDS, ...FRESH_SEEDS])])("a stormy life keeps every promise, seed %i", async (seed) => {
+  const { writes, reads, faults } = await simulate(seed);
+  expect(Math.min(writes, reads, faults)).toBeGreaterThan(0);
+});
+
+test("a seed replays the same life", async () => {
+  expect(await simulate(1)).toEqual(await simulate(1));
+});

@@ -1,0 +1,156 @@
+/** The real cluster code over crashable disks, a fake network and virtual time. */
+import { UnreachableError } from "../../engine/errors.ts";
+import { Store } from "../../engine/store.ts";
+import { assemble } from "../../src/host/assemble.ts";
+import { CrashableDisk } from "./crashable-disk.ts";
+import { MemoryHost, memoryStoreOptions, scratchOn } from "./memory-host.ts";
+import { Random } from "./random.ts";
+import { VirtualTime } from "./virtual-time.ts";
+
+const NEVER_MS = 1e12;
+export const QUIET_POLICY = { ageMs: NEVER_MS, needles: 1e9, scrubEveryMs: NEVER_MS, scrubRate: 0 };
+
+export class SimulatedCluster {
+  time = new VirtualTime();
+  /** The shares of messages that are lost, come late, and come twice. */
+  weather = { loss: 0, lateness: 0, repeats: 0 };
+  /** "a b" stops all that goes from host a to host b. */
+  blocked = new Set();
+  /** Sees each request as (from, to, bytes) before it is delivered. It may wait. */
+  tap;
+
+  constructor(seed = 0, { size = 3, groups = 2, policy = QUIET_POLICY, zoneOf, readQuorum } = {}) {
+    this.random = new Random(seed);
+    this.shape = { groups, chunks: 3, lanes: 2 };
+    this.policy = policy;
+    this.readQuorum = readQuorum;
+    this.slots = Array.from({ length: size }, (_, index) => {
+      const url = `http://host-${index}`;
+      return {
+        index,
+        url,
+        zone: zoneOf?.(index) ?? url,
+        disk: new CrashableDisk(`${seed}:${index}`),
+        skewMs: 0,
+        logged: [],
+      };
+    });
+  }
+
+  /** Runs the test's steps in virtual time, on a cluster that has been founded. */
+  static run(seed, options, steps) {
+    const cluster = new SimulatedCluster(seed, options);
+    const whole = async () => {
+      await Promise.all(cluster.slots.map((_, index) => cluster.start(index)));
+      await cluster.settle();
+      return steps(cluster);
+    };
+    return cluster.time.run(whole(), 3_600_000);
+  }
+
+  /** Undefined for one that is down. */
+  get hosts() {
+    return this.slots.map((slot) => slot.host);
+  }
+
+  /** With `isServing: false`, it is a command on a stopped host. With `peers: null`, a host that is alone. */
+  async start(index, { isServing = true, peers = this.slots.map(({ url }) => url), ...options } = {}) {
+    const slot = this.slots[index];
+    const life = {};
+    slot.life = life;
+    const after = (durationMs, action) => this.time.after(durationMs, () => slot.life === life && action());
+    const clock = {
+      nowMs: () => Math.floor(this.time.nowMs + slot.skewMs),
+      after,
+      sleep: (durationMs) =>
+        durationMs > 0 ? new Promise((resolve) => after(durationMs, resolve)) : Promise.resolve(),
+    };
+    slot.disk.intercept = (name) =>
+      name.startsWith("sync") ? clock.sleep(this.random.pick([0, 1, 1, 10])) : undefined;
+    const shape = { ...this.shape, storeId: this.random.hex(32), ...options.shape };
+    const store = await Store.open(
+      await memoryStoreOptions(slot.disk, { ...options, clock, shape, logged: slot.logged }),
+    );
+    const assembly = await assemble(store, {
+      link: (url, bytes, signal) => this.#send(slot, life, url, bytes, signal),
+      random: () => this.random.below(2 ** 32),
+      withScratch: scratchOn(store.options.disk),
+      isServing,
+      member: isServing && peers ? { url: slot.url, peers, zone: slot.zone, readQuorum: this.readQuorum } : undefined,
+    });
+    const host = new MemoryHost(assembly);
+    if (!isServing) return host;
+    slot.host = host;
+    await assembly.serve(this.policy);
+    return host;
+  }
+
+  async stop(index) {
+    const { host } = this.slots[index];
+    this.slots[index].host = undefined;
+    await host.close();
+  }
+
+  crash(index, { cutsPower = true } = {}) {
+    const slot = this.slots[index];
+    slot.host = undefined;
+    slot.life = undefined;
+    if (cutsPower) slot.disk.cutPower();
+    else slot.disk.kill();
+  }
+
+  wipe(index) {
+    this.crash(index);
+    this.slots[index].disk = new CrashableDisk(this.random.below(1e9));
+  }
+
+  isolate(index) {
+    for (const other of this.slots.keys()) this.blocked.add(`${index} ${other}`).add(`${other} ${index}`);
+  }
+
+  async until(probe, what, limitMs = 300_000) {
+    for (const endMs = this.time.nowMs + limitMs; !(await probe()); await this.time.sleep(200)) {
+      if (this.time.nowMs > endMs) throw new Error(`Gave up waiting for ${what}.`);
+    }
+  }
+
+  /** Waits until every group's replicas agree. */
+  settle() {
+    const agrees = async () =>
+      (await this.hosts[0].status().catch(() => undefined))?.groups.every((group) => group.agree);
+    return this.until(agrees, "the replicas to agree");
+  }
+
+  /** For each host that holds the group, its version's files with their hashes. */
+  versionsOf(group) {
+    return this.slots.flatMap(({ disk, host }) => {
+      const dir = host?.store.groups[group].versionDir;
+      const hashOf = (path) => [path, Bun.SHA1.hash(disk.contents(path), "hex")];
+      return dir ? [Object.fromEntries(disk.paths(dir).map(hashOf))] : [];
+    });
+  }
+
+  #carry(from, to, deliver) {
+    const { loss, lateness } = this.weather;
+    if (this.blocked.has(`${from.index} ${to.index}`) || this.random.chance(loss)) return;
+    this.time.after(this.random.chance(lateness) ? this.random.below(8000) : this.random.below(4), deliver);
+  }
+
+  #send(from, life, url, bytes, signal) {
+    const to = this.slots.find((slot) => slot.url === url);
+    const { promise, resolve, reject } = Promise.withResolvers();
+    const fail = () => reject(new UnreachableError(`${url} cannot be reached.`));
+    signal.addEventListener("abort", fail);
+    const back = (action) => this.#carry(to, from, () => from.life === life && action());
+    const deliver = async (isHeard) => {
+      await this.tap?.(from.index, to.index, bytes);
+      const { host, life: answering } = to;
+      const answer = await host?.topology.answer(Buffer.from(bytes));
+      if (isHeard) back(() => (answer && to.life === answering ? resolve(answer) : fail()));
+    };
+    if (from.life !== life) return promise;
+    this.#carry(from, to, () => void deliver(true));
+    if (this.random.chance(this.weather.repeats)) this.time.after(this.random.below(6000), () => void deliver(false));
+    return promise;
+  }
+}

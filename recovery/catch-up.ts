@@ -2,7 +2,7 @@ import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/
 import type { Store } from "../engine/store.ts";
 import { adoptVersion, dropOvertaken, isWorthAdopting } from "./adopt.ts";
 import type { RemoteVersion } from "./fetch-blocks.ts";
-import { pullHot } from "./fetch-needles.ts";
+import { type PullPurpose, pullHot } from "./fetch-needles.ts";
 import type { GroupSummary, Peer, Transfer } from "./peer.ts";
 
 const ATTEMPTS = 5;
@@ -64,11 +64,17 @@ export async function despiteMerges<T>(action: () => Promise<T>): Promise<T> {
 }
 
 /** Takes the newest version and all the hot needles that the peers hold. It fails unless every one of them answers. */
-export function catchUp(store: Store, group: number, peers: readonly Peer[], transfer: Transfer): Promise<void> {
+export function catchUp(
+  store: Store,
+  group: number,
+  peers: readonly Peer[],
+  transfer: Transfer,
+  purpose: PullPurpose = "catch up",
+): Promise<void> {
   return despiteMerges(async () => {
     const { heard, failures } = await survey(peers, group);
     if (failures.length > 0) throw failures[0];
     await adoptNewest(store, group, heard, transfer);
-    for (const peer of peers) await pullHot(store, group, peer, transfer);
+    for (const peer of peers) await pullHot(store, group, peer, transfer, purpose);
   });
 }

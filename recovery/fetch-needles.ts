@@ -1,11 +1,11 @@
-import { BusyError, keepFailure, StoreError } from "../engine/errors.ts";
+import { BusyError, DamageError, keepFailure, StoreError } from "../engine/errors.ts";
 import type { AddressedNeedle } from "../engine/hot/lane.ts";
 import type { Loss } from "../engine/merge/build-version.ts";
 import type { AddressId } from "../engine/needle/address.ts";
 import { carryNeedle } from "../engine/needle/carry.ts";
 import type { Stamp } from "../engine/needle/stamp.ts";
 import type { Store } from "../engine/store.ts";
-import type { GroupSummary, NeedleCopy, Peer, Transfer } from "./peer.ts";
+import type { HotPage, NeedleCopy, Peer, Transfer } from "./peer.ts";
 import { summaryOf } from "./source.ts";
 
 const IDS_AT_ONCE = 1024;
@@ -63,46 +63,56 @@ export async function* findCopies(
   }
 }
 
-/** "level" fails if the peer has a newer version, "filled" also if it does not count, and "hot only" in neither case. */
-export type PullDemand = "level" | "filled" | "hot only";
-
 /**
- * Copies the hot needles that the peer has and this store lacks. Once it returns, the store holds all that the peer held
- * when it began, or something newer. A damaged needle is copied too, since the older one here would be a wrong answer.
+ * Why needles are pulled, which decides what is an obstacle.
+ *
+ * A damaged needle may be a write that was never acknowledged, and a copy of it would spoil the sound blob beneath it. Only
+ * a refill takes it, because there the lost copy may have been the second.
  */
+const PURPOSES = {
+  "catch up": { needsVersion: true, needsFilled: false, onDamaged: "skip" },
+  refill: { needsVersion: true, needsFilled: false, onDamaged: "copy" },
+  lead: { needsVersion: true, needsFilled: true, onDamaged: "fail" },
+  // The version that a follower may lack is about to be replaced.
+  follow: { needsVersion: false, needsFilled: false, onDamaged: "fail" },
+} as const;
+
+export type PullPurpose = keyof typeof PURPOSES;
+
+/** Copies the hot needles that the peer has and this store lacks: all that it held when this began, or newer ones. */
 export async function pullHot(
   store: Store,
   group: number,
   peer: Peer,
   transfer: Transfer,
-  demand: PullDemand = "level",
+  purpose: PullPurpose,
 ): Promise<void> {
+  const { needsVersion, needsFilled, onDamaged } = PURPOSES[purpose];
+  const lacks = (id: AddressId, stamp: Stamp): boolean => stamp > store.knownUpTo(store.locate(id));
   let firstCut: Stamp | undefined;
-  const checkPeer = ({ cut, isFilled }: GroupSummary): void => {
-    firstCut ??= cut;
-    // What a merge has swept out of the peer's hot tier is in its version, and this store has to have that.
-    if (cut > (demand === "hot only" ? firstCut : store.groups[group].state.cut)) {
+  for (let startId: AddressId | null = ""; startId !== null; ) {
+    const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, summaryOf(store, group).hotDigest);
+    firstCut ??= summary.cut;
+    // What a merge has swept out of the peer's hot tier is in its version.
+    if (summary.cut > (needsVersion ? store.groups[group].state.cut : firstCut)) {
       throw new BusyError(`${peer.name} has a newer version of group ${group}.`);
     }
-    if (demand === "filled" && !isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);
-  };
-  const lacks = ([id, stamp]: [AddressId, Stamp]): boolean => stamp > store.knownUpTo(store.locate(id));
+    if (needsFilled && !summary.isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);
 
-  for (let startId: AddressId | null = ""; startId !== null; ) {
-    const page = await peer.hotPage(group, startId, summaryOf(store, group).hotDigest);
-    checkPeer(page.summary);
-    const wanted = page.entries.filter(lacks);
-    for await (const needles of fetchNeedles(
-      store,
-      peer,
-      wanted.map(([id]) => id),
-      transfer,
-    )) {
+    const wanted = new Map(entries.filter(([id, stamp]) => lacks(id, stamp)));
+    for await (const fetched of fetchNeedles(store, peer, [...wanted.keys()], transfer)) {
+      const needles = fetched.filter(({ summary: { id, stamp } }) => lacks(id, stamp));
+      const damaged = needles.filter((needle) => needle.knownDamaged);
       // Past the fence, which holds back only new writes.
-      await store.hot.append(needles.filter(({ summary }) => lacks([summary.id, summary.stamp])));
+      await store.hot.append(onDamaged === "copy" ? needles : needles.filter((needle) => !needle.knownDamaged));
+      if (damaged.length === 0) continue;
+      await peer.reportDamage(group);
+      if (onDamaged === "fail") throw new DamageError(`${peer.name} has a needle of group ${group} damaged.`);
+      for (const { address } of damaged) wanted.delete(address.id);
     }
-    if (wanted.some(lacks)) throw new BusyError(`${peer.name} has merged group ${group} meanwhile.`);
+    if ([...wanted].some(([id, stamp]) => lacks(id, stamp)))
+      throw new BusyError(`${peer.name} has merged group ${group} meanwhile.`);
     await transfer.fetched(0);
-    startId = page.nextId;
+    startId = nextId;
   }
 }

@@ -54,6 +54,8 @@ export interface Replicas {
     holds(group: number): boolean;
     isFilled(group: number): boolean;
     refill(group: number, transfer: Transfer): Promise<void>;
+    /** Undoes those of the damaged hot needles that were never acknowledged. The caller holds `store.upkeep`. */
+    withdraw(group: number, damaged: readonly { id: AddressId; stamp: Stamp }[]): Promise<void>;
     /** Has a majority cut a new version, led by this host if it may and can, and takes that version. */
     mergeAnew(group: number, how: { mayLead: boolean; dropsLosses: boolean }, transfer: Transfer): Promise<void>;
   };

@@ -76,7 +76,12 @@ export class GroupPlanner {
     return this.#repair(`fetch ${lost.length} damaged hot needles from ${namesOf(this.#peers)}.`, (transfer) =>
       // Under the lock, or compaction could copy the damaged needle over the good one.
       store.upkeep.run(async () => {
-        for await (const copies of findCopies(store, this.#peers, lost, transfer)) await store.hot.append(copies);
+        const left = new Map(lost.map((needle) => [needle.id, needle]));
+        for await (const copies of findCopies(store, this.#peers, lost, transfer)) {
+          await store.hot.append(copies);
+          for (const { address } of copies) left.delete(address.id);
+        }
+        if (left.size > 0) await this.#options.replicas.cluster?.withdraw(this.#group, [...left.values()]);
       }),
     );
   }

@@ -123,7 +123,7 @@ class LedMerge {
       if (!isFilled) throw new BusyError(`${members[member].url} is being refilled.`);
     });
     for (const member of this.#followers) {
-      await pullHot(store, group, peerOf(members[member]), this.#transfer, "filled").catch((error) =>
+      await pullHot(store, group, peerOf(members[member]), this.#transfer, "lead").catch((error) =>
         this.#leaveOut(member, error),
       );
     }

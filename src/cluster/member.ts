@@ -16,6 +16,7 @@ import type { Callee, Handlers, SourceCalls, View } from "./wire/calls.ts";
 import { Once } from "./wire/once.ts";
 import type { Remote } from "./wire/remote.ts";
 import { checkedGroup, peerOf } from "./wire/source-calls.ts";
+import { withdraw } from "./withdraw.ts";
 
 const REFRESH_WAIT_MS = 250;
 const MOST_CONDITIONAL_WRITES = 4096;
@@ -108,6 +109,7 @@ export class Member implements Node {
           await this.#refill.begin();
           await this.#refill.run(group, transfer);
         },
+        withdraw: (group, damaged) => withdraw(this, group, damaged),
         mergeAnew: async (group, { mayLead, dropsLosses }, transfer) => {
           await mergeAnywhere(this, group, { ...transfer.control, isForced: true, dropsLosses }, mayLead && isServing);
           await follow(this, group, transfer);

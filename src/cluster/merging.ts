@@ -66,8 +66,7 @@ export async function runJob(node: Node, job: Job): Promise<MergedGroup | undefi
   const transfer = startTransfer(store.options.clock, control);
   const lead = peerOf(members[job.from]);
   if (job.kind === "pull") {
-    // A replica that has been away takes the needles all the same: the version that it lacks is about to be replaced.
-    await pullHot(store, job.group, lead, transfer, "hot only");
+    await pullHot(store, job.group, lead, transfer, "follow");
   } else {
     const { cut } = await lead.summary(job.group);
     await follow(node, job.group, transfer);

@@ -35,7 +35,7 @@ export class Refill {
       node.members[member].call("fence", { group, cut: ZERO_STAMP }),
     );
     const fence = (await settleAll(asking)).reduce((highest, summary) => higher(highest, summary.fence), ZERO_STAMP);
-    await catchUp(node.store, group, peersOf(node, group), transfer);
+    await catchUp(node.store, group, peersOf(node, group), transfer, "refill");
     await node.membership.noteFilled(group, fence);
     if (node.store.hot.hasGap(group)) this.#pastGap.add(group);
     await this.closeGaps();

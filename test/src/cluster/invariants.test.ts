@@ -273,6 +273,19 @@ describe("recovery", () => {
     expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
   });
 
+  scenario("undoes a write that reached one host only and has rotted there", async (cluster) => {
+    const { hosts } = cluster;
+    await hosts[A].put("a", "acknowledged");
+    await cluster.settle();
+    await hosts[A].store.hot.append([needleOf(hosts[A], "a", "never acknowledged")]);
+    rot(cluster, A, "never acknowledged");
+    expect(await hosts[A].get("a")).toBe("acknowledged");
+    await hosts[B].merge();
+    await hosts[A].merge();
+    await expectSoundAndIdentical(cluster);
+    expect(await hosts[C].get("a")).toBe("acknowledged");
+  });
+
   scenario("keeps to its rate", async (cluster) => {
     await fill(cluster, 30);
     await cluster.hosts[A].merge();

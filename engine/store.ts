@@ -114,6 +114,8 @@ export class Store {
 
   /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const warming = this.hot.index.warm(address.group, address.id);
+    if (warming !== undefined) await warming;
     const { hot } = this;
     const entry = hot.find(address);
     if (entry) return isLive(entry, this.options.clock.nowMs()) ? hot.read(entry, span) : undefined;
@@ -143,6 +145,7 @@ export class Store {
 
   /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
   async copyOf(address: Address): Promise<AddressedNeedle | undefined> {
+    await this.hot.warm([address]);
     const entry = this.hot.find(address);
     if (entry) return this.hot.copyOf(entry, new BadSectors());
     const found = await this.groups[address.group].state.version?.read(address, "all");

@@ -1,14 +1,22 @@
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
 import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
-import { ATTRIBUTES, chunkName, groupDir, incomingDir, NEEDLE_LIST, versionFileNames } from "../engine/file-names.ts";
+import {
+  ATTRIBUTES,
+  chunkName,
+  groupDir,
+  incomingDir,
+  NEEDLE_LIST,
+  parseChunkName,
+  versionFileNames,
+} from "../engine/file-names.ts";
 import { listInputs } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
 import { readAttributes, type StoredAttributes } from "../engine/version/attributes.ts";
 import { isVersionLost } from "../engine/version/group.ts";
 import { allBlocksOf } from "../engine/version/hashed-file.ts";
 import { findLosses } from "./check-version.ts";
-import { bytesOfBlocks, fetchAttributes, fetchBlocks, type RemoteVersion } from "./fetch-blocks.ts";
+import { bytesOfBlocks, fetchAttributes, fetchBlocks, fetchDamagedBlocks, type RemoteVersion } from "./fetch-blocks.ts";
 import { stillLacking, withPartialFile } from "./partial-file.ts";
 import type { Transfer } from "./peer.ts";
 import { prefillChunks } from "./prefill-chunks.ts";
@@ -54,6 +62,7 @@ class Adoption {
   readonly #attributes: StoredAttributes;
   readonly #attributesBytes: Buffer;
   readonly #dir: string;
+  #hasTakenDamage = false;
 
   constructor(
     store: Store,
@@ -118,8 +127,13 @@ class Adoption {
       const wanted = known ?? (await stillLacking(file, hashes, allBlocksOf(hashes)));
       this.#transfer.expect(bytesOfBlocks(hashes, wanted));
       const lacking = await fetchBlocks(this.#version, name, hashes, wanted, file, this.#transfer);
-      if (lacking.length > 0)
-        throw new DamageError(`No replica has a sound copy of ${name} of group ${this.#version.group}.`);
+      if (lacking.length > 0) {
+        if (!this.#version.takesDamage || parseChunkName(name) === undefined) {
+          throw new DamageError(`No replica has a sound copy of ${name} of group ${this.#version.group}.`);
+        }
+        this.#hasTakenDamage = true;
+        await fetchDamagedBlocks(this.#version, name, hashes, lacking, file);
+      }
       await file.sync();
     });
   }
@@ -130,11 +144,12 @@ class Adoption {
     const group = store.groups[this.#version.group];
     await group.settle();
     if (!isWorthAdopting(store, this.#version)) return disk.remove(this.#dir);
-    if (this.#attributes.facts.damagedNeedles > 0) await this.#checkNoBetterCopy();
+    if (this.#hasTakenDamage || this.#attributes.facts.damagedNeedles > 0) await this.#checkNoBetterCopy();
     await disk.remove(`${this.#dir}/scratch`);
     await disk.syncDirectory(this.#dir);
     store.stamps.observe(this.#version.cut);
     await group.install(this.#dir);
+    if (this.#hasTakenDamage) group.state.hasDamage = true;
     await store.hot.sweep(group.number);
   }
 

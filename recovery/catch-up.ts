@@ -46,9 +46,10 @@ export async function adoptNewest(
   group: number,
   heard: readonly Heard[],
   transfer: Transfer,
+  takesDamage = false,
 ): Promise<void> {
   const newest = versionAmong(heard);
-  if (newest && isWorthAdopting(store, newest)) await adoptVersion(store, newest, transfer);
+  if (newest && isWorthAdopting(store, newest)) await adoptVersion(store, { ...newest, takesDamage }, transfer);
   else await dropOvertaken(store, group);
 }
 
@@ -74,7 +75,7 @@ export function catchUp(
   return despiteMerges(async () => {
     const { heard, failures } = await survey(peers, group);
     if (failures.length > 0) throw failures[0];
-    await adoptNewest(store, group, heard, transfer);
+    await adoptNewest(store, group, heard, transfer, purpose === "refill");
     for (const peer of peers) await pullHot(store, group, peer, transfer, purpose);
   });
 }

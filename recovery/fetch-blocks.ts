@@ -21,6 +21,8 @@ export interface RemoteVersion {
   group: number;
   cut: Stamp;
   holders: readonly Peer[];
+  /** A chunk's block that is sound nowhere is taken as it is. A refill needs that, since no merge can mend it sooner. */
+  takesDamage?: boolean;
 }
 
 export function bytesOfBlocks({ sizeBytes }: FileHashes, blocks: readonly number[]): number {
@@ -109,6 +111,27 @@ export async function fetchBlocks(
 
   const runs = runsOf(blocks, isPaced ? 1 : MOST_READ_BYTES / HASH_BLOCK_BYTES);
   return (await mapBounded(runs, isPaced ? 1 : PARALLEL_RUNS, (run) => fetchRun(run, version.holders))).flat();
+}
+
+/** Copies blocks from the first holder, unchecked. Their needles still have checksums of their own. */
+export async function fetchDamagedBlocks(
+  version: RemoteVersion,
+  name: string,
+  hashes: FileHashes,
+  blocks: readonly number[],
+  into: DiskFile,
+): Promise<void> {
+  for (const block of blocks) {
+    const bytes = await readFrom(
+      version.holders[0],
+      version,
+      name,
+      block * HASH_BLOCK_BYTES,
+      bytesOfBlocks(hashes, [block]),
+    );
+    if (bytes instanceof StoreError) throw bytes;
+    if (bytes.length > 0) await into.write(block * HASH_BLOCK_BYTES, [bytes]);
+  }
 }
 
 function runsOf(blocks: readonly number[], longest: number): number[][] {

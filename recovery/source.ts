@@ -26,7 +26,7 @@ export function summaryOf(store: Store, group: number): GroupSummary {
     highest: store.highestOf(group),
     fence: store.fenceOf(group),
     isFilled: !store.hot.hasGap(group),
-    isDamaged: state.damage !== undefined || (state.version?.facts.damagedNeedles ?? 0) > 0,
+    isDamaged: state.damage !== undefined || (state.hasDamage ?? (state.version?.facts.damagedNeedles ?? 0) > 0),
   };
 }
 

@@ -43,7 +43,13 @@ export async function verify(store: Store, options: VerifyOptions): Promise<Dama
   for (const [lane, ofLane] of Map.groupBy(groups, (group) => group % store.identity.lanes)) {
     await store.upkeep.run(() => verification.checkLane(lane, ofLane));
   }
-  for (const group of groups) await store.upkeep.run(() => verification.checkGroup(group));
+  const { files, lossyGroups } = verification.report;
+  for (const group of groups) {
+    await store.upkeep.run(async () => {
+      await verification.checkGroup(group);
+      store.groups[group].state.hasDamage = lossyGroups.has(group) || files.some((damaged) => damaged.group === group);
+    });
+  }
   return verification.report;
 }
 

@@ -6,12 +6,16 @@ const { symbols } = dlopen("libc.so.6", {
   __errno_location: { args: [], returns: "ptr" },
   fallocate: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
   flock: { args: ["i32", "i32"], returns: "i32" },
+  madvise: { args: ["u64", "u64", "i32"], returns: "i32" },
+  mlock: { args: ["u64", "u64"], returns: "i32" },
+  munlock: { args: ["u64", "u64"], returns: "i32" },
   posix_fadvise: { args: ["i32", "i64", "i64", "i32"], returns: "i32" },
   preadv2: { args: ["i32", "ptr", "i32", "i64", "i32"], returns: "i32" },
 });
 
 const FALLOC_FL_KEEP_SIZE = 1;
 const LOCK_EX_NB = 2 | 4;
+const MADV_DONTNEED = 4;
 const POSIX_FADV_RANDOM = 1;
 const RWF_NOWAIT = 8;
 const TWO_TO_32 = 2 ** 32;
@@ -37,6 +41,19 @@ export function lockExclusively(fd: number): string | undefined {
 
 export function disableReadAhead(fd: number): void {
   symbols.posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+}
+
+export function lockMemory(address: number, lengthBytes: number): boolean {
+  return symbols.mlock(address, lengthBytes) === 0;
+}
+
+export function unlockMemory(address: number, lengthBytes: number): void {
+  symbols.munlock(address, lengthBytes);
+}
+
+/** Only for a shared mapping of a file. It would zero any other memory. */
+export function dropMappedPages(address: number, lengthBytes: number): void {
+  symbols.madvise(address, lengthBytes, MADV_DONTNEED);
 }
 
 /** Reads what the page cache holds, and never waits for the device. Returns the count, or -1. */

@@ -71,6 +71,12 @@ export class HotIndex {
     return this.#damage;
   }
 
+  /** Returns a promise if `get` could have to wait for the disk until it has resolved. */
+  warm(group: number, id: AddressId): Promise<void> | undefined {
+    if (this.#damage || this.tallies[group].entries === 0) return undefined;
+    return this.#file.warm(entryKey(group, id));
+  }
+
   get(group: number, id: AddressId): HotEntry | undefined {
     if (this.#damage) throw this.#damage;
     if (this.tallies[group].entries === 0) return undefined;
@@ -109,6 +115,7 @@ export class HotIndex {
   ): AsyncGenerator<HotEntry[]> {
     let limit = firstPageEntries;
     for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
+      await this.warm(group, id);
       const page = this.page(group, id, endId, limit);
       id = page.nextId;
       yield page.entries;
@@ -121,6 +128,7 @@ export class HotIndex {
     this.#walks.add(walk);
     try {
       while (walk.nextId !== ID_END) {
+        await this.warm(group, walk.nextId);
         const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
         for (const entry of entries) walk.digest ^= digestOf(entry);
         walk.nextId = nextId ?? ID_END;

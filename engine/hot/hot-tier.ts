@@ -68,6 +68,7 @@ export class HotTier {
     const owner: LaneOwner = {
       volumeBytes: context.volumeBytes,
       createVolume: (lane) => this.volumes.create(lane),
+      prepare: (needles) => this.warm(needles.map((needle) => needle.address)),
       onSynced: (needle, volume, offsetBytes) => this.#onSynced(needle, volume, offsetBytes),
       onClosed: (volume) => {
         volume.closed = true;
@@ -103,6 +104,14 @@ export class HotTier {
 
   laneOf(group: number): Lane {
     return this.lanes[group % this.lanes.length];
+  }
+
+  /** Returns a promise if `find` could block the event loop on a slow disk until it has resolved. */
+  warm(addresses: readonly Address[]): Promise<void> | undefined {
+    let warming: Promise<void> | undefined;
+    // All the keys of one turn share one promise.
+    for (const { group, id } of addresses) warming = this.index.warm(group, id) ?? warming;
+    return warming;
   }
 
   /** The latest hot needle of the address, unless a version has taken it over. */

@@ -19,6 +19,8 @@ export interface OpenVolume {
 export interface LaneOwner {
   readonly volumeBytes: number;
   createVolume(lane: number): Promise<OpenVolume>;
+  /** Lets `onSynced` go without waiting for the disk. It does not fail. */
+  prepare(needles: readonly AddressedNeedle[]): Promise<unknown> | undefined;
   /** The needle is synced, and readers may now see it. */
   onSynced(needle: AddressedNeedle, volume: VolumeState, offsetBytes: number): void;
   onClosed(volume: VolumeState): void;
@@ -90,7 +92,9 @@ export class Lane {
     try {
       const needles = batch.flatMap((append) => append.needles);
       const { state, writer } = this.#usableVolume() ?? (await this.#nextVolume());
+      const preparing = this.#owner.prepare(needles);
       const offsets = await writer.append(needles);
+      await preparing;
       for (let at = 0; at < needles.length; at++) this.#owner.onSynced(needles[at], state, offsets[at]);
       for (const append of batch) append.done.resolve();
     } catch (error) {

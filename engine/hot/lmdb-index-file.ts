@@ -4,6 +4,8 @@ import { constants, tmpdir } from "node:os";
 import { resolve } from "node:path";
 import { getSystemErrorName } from "node:util";
 import { open, type RootDatabase } from "lmdb";
+import { Holds } from "../concurrency/holds.ts";
+import { Mapping } from "../disk/mapping.ts";
 import { realDisk, toDiskError } from "../disk/real-disk.ts";
 import { DamageError, DiskError, ignoreDiskError } from "../errors.ts";
 import { displaced, temporary } from "../file-names.ts";
@@ -14,6 +16,11 @@ type Database = RootDatabase<Buffer, string>;
 
 /** With less room than this a commit is not tried, as LMDB would fill the log with its failures. */
 const COMMIT_ROOM_BYTES = 1024 * 1024;
+/** Address space only. It is set once, so that LMDB never has to move the mapping. */
+const MAP_BYTES = 2 ** 38;
+/** A file up to this size is locked in memory. A larger one has each key fetched on another thread before it is read. */
+const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
+const RELEASE_EVERY_RECORDS = 16_384;
 const SHRINK_RECORDS = 20_000;
 
 const keyEncoder = {
@@ -40,6 +47,7 @@ function openDatabase(dir: string, readOnly: boolean): Database {
     encoding: "binary",
     keyEncoder,
     pageSize: 4096,
+    mapSize: MAP_BYTES,
     // A commit is then durable when it resolves.
     overlappingSync: false,
     // Or a failed commit also rejects a promise that nobody holds.
@@ -77,13 +85,25 @@ class LmdbIndexFile implements IndexFile {
   readonly #dir: string;
   readonly #isScratch: boolean;
   #database: Database;
-  #inode: number;
+  #inode = 0;
+  #mapping?: Mapping;
+  #isLocked = false;
+  #warming?: { keys: string[]; done: Promise<void> };
+  readonly #warmings = new Holds();
+  #recordsRead = 0;
 
   constructor(dir: string, { readOnly = false, isScratch = false }) {
     this.#dir = dir;
     this.#isScratch = isScratch;
     this.#database = openDatabase(dir, readOnly);
-    this.#inode = statSync(dataPath(dir)).ino;
+    this.#attach();
+  }
+
+  warm(key: string): Promise<void> | undefined {
+    if (this.#isLocked) return undefined;
+    this.#warming ??= { keys: [], done: this.#warmBatch() };
+    this.#warming.keys.push(key);
+    return this.#warming.done;
   }
 
   get(key: string): Buffer | undefined {
@@ -97,6 +117,11 @@ class LmdbIndexFile implements IndexFile {
   }
 
   range(start: string, end: string, limit: number): IndexRecord[] {
+    this.#recordsRead += limit;
+    if (this.#recordsRead >= RELEASE_EVERY_RECORDS && !this.#isLocked) {
+      this.#recordsRead = 0;
+      this.#mapping?.release();
+    }
     try {
       return Array.from(this.#database.getRange({ start, end, limit }), ({ key, value }) => [key, value]);
     } catch (error) {
@@ -104,8 +129,9 @@ class LmdbIndexFile implements IndexFile {
     }
   }
 
-  commit(changes: readonly IndexChange[]): Promise<void> {
-    return commitTo(this.#database, this.#dir, changes);
+  async commit(changes: readonly IndexChange[]): Promise<void> {
+    await commitTo(this.#database, this.#dir, changes);
+    this.#keepInMemory();
   }
 
   /** LMDB never returns pages, so a nearly empty index is copied into a new file. Readers use the old one meanwhile. */
@@ -132,7 +158,8 @@ class LmdbIndexFile implements IndexFile {
     }
     const old = this.#database;
     this.#database = copy;
-    this.#inode = statSync(dataPath(this.#dir)).ino;
+    this.#attach();
+    await this.#warmings.drained();
     await old.close();
     await realDisk.remove(previous);
   }
@@ -142,8 +169,34 @@ class LmdbIndexFile implements IndexFile {
   }
 
   async close(): Promise<void> {
+    this.#mapping = undefined;
+    await this.#warmings.drained();
     await this.#database.close();
     if (this.#isScratch) rmSync(this.#dir, { recursive: true, force: true });
+  }
+
+  #attach(): void {
+    this.#inode = statSync(dataPath(this.#dir)).ino;
+    this.#mapping = Mapping.find(this.#inode, MAP_BYTES);
+    this.#keepInMemory();
+  }
+
+  #keepInMemory(): void {
+    const sizeBytes = statSync(dataPath(this.#dir), { throwIfNoEntry: false })?.size ?? 0;
+    if (sizeBytes > MAP_BYTES / 2) this.#mapping = undefined;
+    this.#isLocked = sizeBytes <= MOST_LOCKED_BYTES && this.#mapping?.lock(sizeBytes) === true;
+    if (!this.#isLocked) this.#mapping?.release();
+  }
+
+  /** One trip to another thread for all the keys of this turn of the event loop. */
+  async #warmBatch(): Promise<void> {
+    this.#warmings.take();
+    await new Promise(setImmediate);
+    const keys = this.#warming?.keys ?? [];
+    this.#warming = undefined;
+    // Whatever goes wrong here shows again in the lookup.
+    await this.#database.prefetch(keys).catch(() => {});
+    this.#warmings.release();
   }
 }
 

@@ -34,6 +34,8 @@ export interface GroupState {
   damage?: DamageError;
   /** Files of the version that were not there when it was loaded. */
   missingFiles?: string[];
+  /** The last look at the group's files or hot needles has found damage. */
+  hasDamage?: boolean;
   /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
   needsRewrite?: boolean;
   /** What `global_version` says of it, or will. */

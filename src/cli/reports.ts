@@ -8,21 +8,23 @@ import { counted, formatBytes, quoted } from "./values.ts";
 const LOST_REMEDY =
   "A lost blob answers 500 until it is written again or deleted. To give them all up: hayloft recover --accept-loss";
 
-function lostLines({ lost, lost_count: count }: { lost: LostBlob[]; lost_count: number }): string[] {
+function lostLines({ lost, lost_count: count }: { lost: LostBlob[]; lost_count: number }, label = "lost"): string[] {
   const lines = lost.map((blob) => {
-    if ("key" in blob) return `lost: a blob of group ${blob.group} with the key ${blob.key}, whose name is lost too`;
-    return `lost: ${quoted(`${blob.bucket}/${blob.name}`)}${blob.alt === "" ? "" : ` alt ${quoted(blob.alt)}`}`;
+    if ("key" in blob)
+      return `${label}: a blob of group ${blob.group} with the key ${blob.key}, whose name is lost too`;
+    return `${label}: ${quoted(`${blob.bucket}/${blob.name}`)}${blob.alt === "" ? "" : ` alt ${quoted(blob.alt)}`}`;
   });
-  return count > lost.length ? [...lines, `lost: ${counted(count - lost.length, "more blob")}`] : lines;
+  return count > lost.length ? [...lines, `${label}: ${counted(count - lost.length, "more blob")}`] : lines;
 }
 
-function damageLines(answer: VerifyAnswer): string[] {
+/** Before a recovery has tried, a blob is only unreadable on this host. */
+function damageLines(answer: VerifyAnswer, label = "unreadable here"): string[] {
   const line = (label: string) => (damaged: DamagedFile) => `${label}: ${damaged.file}: ${damaged.problem}`;
-  return [...answer.damaged.map(line("damaged")), ...answer.gaps.map(line("gap")), ...lostLines(answer)];
+  return [...answer.damaged.map(line("damaged")), ...answer.gaps.map(line("gap")), ...lostLines(answer, label)];
 }
 
 function damageSummary({ damaged, lost_count: lost, gaps }: VerifyAnswer): string {
-  const parts = [counted(damaged.length, "damaged file"), counted(lost, "lost blob")];
+  const parts = [counted(damaged.length, "damaged file"), counted(lost, "unreadable blob")];
   return [...parts, ...(gaps.length > 0 ? [counted(gaps.length, "gap")] : [])].join(", ");
 }
 
@@ -67,7 +69,9 @@ export function statusLines(status: Status): string[] {
     `Disk      ${formatBytes(status.free_bytes)} free`,
     ...clusterLines(status),
     ...status.problems.map((problem) => `Problem   ${problem}`),
-    status.problems.length > 0 ? "Next: hayloft recover" : "No known damage. hayloft verify reads every byte.",
+    status.problems.length > 0
+      ? `Next: ${status.members?.some(({ problem }) => problem) ? "bring every member up" : "hayloft recover"}`
+      : "No known damage. hayloft verify reads every byte.",
   ];
 }
 
@@ -108,9 +112,9 @@ export function recoverLines(answer: RecoverAnswer): string[] {
   const mayResume = answer.unheard.length > 0 || repairs.some(({ error }) => error);
   return [
     ...steps,
-    ...damageLines(answer),
+    ...damageLines(answer, "lost"),
     `Left: ${damageSummary(answer)} (${fetched}).`,
-    mayResume ? "Run it again to go on." : LOST_REMEDY,
+    mayResume ? "Once the cause is mended, run it again: it resumes." : LOST_REMEDY,
   ];
 }
 

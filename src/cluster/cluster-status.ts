@@ -79,3 +79,11 @@ export function agreementOf(
   const worst = WORST_FIRST.find((state) => replicas.some((replica) => replica.state === state)) as ReplicaState;
   return { agree: worst === "ok", state: filled.length < MAJORITY ? "no majority" : worst, replicas };
 }
+
+/** Lag, a refill and one member that is down are no problems: the cluster serves, and mends them by itself. */
+export function problemsAmong(groups: readonly GroupAgreement[]): string[] {
+  return (["no majority", "damaged"] as const).flatMap((state) => {
+    const count = groups.filter((group) => group.state === state).length;
+    return count > 0 ? [`Groups with ${state === "damaged" ? "a damaged replica" : state}: ${count}.`] : [];
+  });
+}

@@ -7,7 +7,7 @@ import { summaryOf } from "../../recovery/source.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
 import type { Loops } from "../host/loops.ts";
 import type { MergedGroup, MergeOrder, Topology } from "../host/topology.ts";
-import { agreementOf, type ClusterStatus, memberStatusOf } from "./cluster-status.ts";
+import { agreementOf, type ClusterStatus, memberStatusOf, problemsAmong } from "./cluster-status.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
 import type { ClusterMap } from "./membership/cluster-map.ts";
@@ -164,7 +164,7 @@ export class Cluster implements Topology {
         ? this.#store.groups.map(({ number }) => agreementOf(member.membership, number, summaries))
         : [];
     const refusals = members.flatMap(({ state, problem }) => (state === "refused" && problem ? [problem] : []));
-    return { members, groups, problems: member ? refusals : [this.#whyNotJoined()] };
+    return { members, groups, problems: member ? [...refusals, ...problemsAmong(groups)] : [this.#whyNotJoined()] };
   }
 
   answer(message: Buffer): Promise<Buffer> {

@@ -43,7 +43,6 @@ export class Jobs {
         .then(
           (merged) => resolve({ isDone: true, merged }),
           (error) => {
-            if (!(error instanceof StoreError)) throw error;
             // To the asker, this host's stop is one more way of not answering.
             reject(error instanceof CancelledError ? new StoreError("The replica is stopping.") : error);
           },

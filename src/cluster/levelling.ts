@@ -65,11 +65,8 @@ export class Levelling {
       this.#attempt(group, transfer, () => this.#refill.run(group, transfer)),
     );
     await this.#refill.closeGaps();
-    if (refills.length > 0)
-      store.options.log.info(
-        { groups: refills.filter((group) => membership.isFilled(group)).length, bytes: transfer.fetchedBytes },
-        "Refilled.",
-      );
+    const filled = refills.filter((group) => membership.isFilled(group)).length;
+    if (filled > 0) store.options.log.info({ groups: filled, bytes: transfer.fetchedBytes }, "Refilled.");
 
     const lagging = groups.filter((group) => !refills.includes(group) && this.#isLagging(group));
     await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>

@@ -144,7 +144,7 @@ export class Member implements Node {
         if (asker !== null) this.missed[asker].clear();
         return { groups, missed };
       },
-      probe: ({ id }) => ({ asOf: replica.probe(store.locate(id)) }),
+      probe: async ({ id }) => ({ asOf: await replica.probe(store.locate(id)) }),
       read: async ({ id, span }) => {
         const { asOf, found } = await replica.read(store.locate(id), span);
         return {

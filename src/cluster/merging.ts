@@ -1,5 +1,5 @@
 /** Who leads a merge that has been asked for. */
-import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
+import { BusyError, DamageError, InputError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { adoptNewest, despiteMerges, survey } from "../../recovery/catch-up.ts";
 import { pullHot } from "../../recovery/fetch-needles.ts";
 import type { Transfer } from "../../recovery/peer.ts";
@@ -9,7 +9,7 @@ import { runJobOn } from "./jobs.ts";
 import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
 import type { Job } from "./wire/calls.ts";
-import { peerOf } from "./wire/source-calls.ts";
+import { checkedGroup, peerOf } from "./wire/source-calls.ts";
 
 /** Returns when the replicas that can be reached hold the new version. This host leads if it may and can. */
 export async function mergeAnywhere(
@@ -57,7 +57,8 @@ export function follow(node: Node, group: number, transfer: Transfer): Promise<v
 export async function runJob(node: Node, job: Job): Promise<MergedGroup | undefined> {
   const { store, members, membership, stopping } = node;
   const control = { bytesPerSecond: job.rate, signal: stopping };
-  if (!membership.holds(job.group))
+  if (job.kind !== "lead" && !members[job.from]) throw new InputError(`There is no member ${job.from}.`);
+  if (!membership.holds(checkedGroup(store, job.group)))
     throw new BusyError(`${members[membership.self].url} does not hold group ${job.group}.`);
   if (job.kind === "lead") {
     if (!membership.isFilled(job.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);

@@ -29,8 +29,9 @@ export class Replica {
     return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
   }
 
-  probe(address: Address): Stamp {
+  async probe(address: Address): Promise<Stamp> {
     const { store, membership, members } = this.#node;
+    await store.hot.warm([address]);
     if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
     return store.knownUpTo(address);
   }
@@ -39,6 +40,8 @@ export class Replica {
   async read(address: Address, span: Span): Promise<Reading> {
     const { store, suspects } = this.#node;
     try {
+      await store.hot.warm([address]);
+      // What is read is no older than this stamp.
       return { asOf: store.knownUpTo(address), found: await store.read(address, span) };
     } catch (error) {
       if (error instanceof DamageError || isReadFault(error)) suspects.add(address.group);
@@ -52,6 +55,7 @@ export class Replica {
    */
   async write(needles: readonly AddressedNeedle[], isSettled: boolean): Promise<Verdict[]> {
     const { store, membership } = this.#node;
+    await store.hot.warm(needles.map((needle) => needle.address));
     const fresh: AddressedNeedle[] = [];
     const verdicts = needles.map((needle): Verdict => {
       const { address, summary } = needle;

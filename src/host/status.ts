@@ -66,10 +66,9 @@ export function problemsOf(store: Store): string[] {
   for (const { number, state } of store.groups) {
     const { damagedNeedles = 0, gaps = [] } = state.version?.facts ?? {};
     if (state.damage) problems.push(`Group ${number} cannot be read: ${state.damage.message}`);
-    if (!state.damage && state.missingFiles?.length)
-      problems.push(`Group ${number} lacks ${state.missingFiles.join(", ")}.`);
-    if (damagedNeedles > 0) problems.push(`Group ${number} holds damaged blobs: ${damagedNeedles}.`);
-    if (gaps.length > 0) problems.push(`Group ${number} has lost blobs whose names are unknown.`);
+    else if (state.missingFiles?.length) problems.push(`Group ${number} lacks ${state.missingFiles.join(", ")}.`);
+    else if (gaps.length > 0) problems.push(`Group ${number} has lost blobs whose names are unknown.`);
+    else if (state.hasDamage ?? damagedNeedles > 0) problems.push(`Group ${number} has damage.`);
   }
   for (const { state, path, wasMissing } of store.hot.volumes.all()) {
     if (wasMissing && state.liveBytes > 0) problems.push(`${path} was missing at the start.`);

@@ -1,19 +1,91 @@
--- Arguments: method, a path with %d for the key, the number of keys, the body's bytes, a seed.
-local head, tail, keys
+-- The load for wrk. Its arguments are name=value pairs: see wrk.ts.
+local given = {}
+local sent, answered = 0, 0
+
+local function noise(count)
+  local bytes = {}
+  for at = 1, count do bytes[at] = string.char(math.random(0, 255)) end
+  return table.concat(bytes)
+end
+
+local function around(text, mark)
+  local from, to = text:find(mark, 1, true)
+  return text:sub(1, from - 1), text:sub(to + 1)
+end
+
+local function reader(path, keys)
+  local head, tail = around(wrk.format("GET", path), "%d")
+  return function() return head .. math.random(0, keys - 1) .. tail end
+end
+
+-- Every write is to a new key, counted from `first`.
+local function writer(path, bytes, first)
+  local head, tail = around(wrk.format("PUT", path, nil, noise(bytes)), "%d")
+  return function()
+    sent = sent + 1
+    return head .. string.format("%d", first + sent - 1) .. tail
+  end
+end
+
+local function batcher(path, name, bytes, first, parts)
+  local head, tail = around('--B\r\nContent-Disposition: form-data; name="f"; filename="' .. name .. '"\r\n\r\n', "%d")
+  tail = tail .. noise(bytes) .. "\r\n"
+  local headers = { ["Content-Type"] = "multipart/form-data; boundary=B" }
+  return function()
+    local pieces = {}
+    for at = 1, parts do pieces[at] = head .. string.format("%d", first + sent + at - 1) .. tail end
+    sent = sent + parts
+    return wrk.format("POST", path, headers, table.concat(pieces) .. "--B--\r\n")
+  end
+end
+
+local function source(prefix)
+  local function number(name) return tonumber(given[prefix .. name]) end
+  local path = given[prefix .. "path"]
+  if number("parts") then return batcher(path, given[prefix .. "name"], number("bytes"), number("first"), number("parts")) end
+  if number("bytes") then return writer(path, number("bytes"), number("first")) end
+  return reader(path, number("keys"))
+end
+
+local main, other, share
 
 function init(args)
-  keys = tonumber(args[3])
-  math.randomseed(tonumber(args[5]))
-  local bytes = {}
-  for at = 1, tonumber(args[4]) do bytes[at] = string.char(math.random(0, 255)) end
-  local body = #bytes > 0 and table.concat(bytes) or nil
-  local whole = wrk.format(args[1], args[2], nil, body)
-  local from, to = whole:find("%d", 1, true)
-  head, tail = whole:sub(1, from - 1), whole:sub(to + 1)
+  for _, pair in ipairs(args) do
+    local name, value = pair:match("^([^=]+)=(.*)$")
+    given[name] = value
+  end
+  math.randomseed(tonumber(given.seed))
+  main = source("")
+  share = tonumber(given["other.share"] or 0)
+  other = share > 0 and source("other.")
+
+  local pauseMs = tonumber(given.pauseMs)
+  -- wrk pauses for whole milliseconds.
+  if pauseMs then delay = function() return math.floor(pauseMs + math.random()) end end
+
+  local limit = tonumber(given.requests)
+  if limit then
+    -- wrk builds one request to look at before it starts, and never sends it.
+    local send = main
+    main = function()
+      main = send
+      return wrk.format("GET", "/")
+    end
+    request = function()
+      if sent < limit * (tonumber(given.parts) or 1) then return main() end
+      return ""
+    end
+    response = function(status)
+      if status >= 300 then os.exit(1) end
+      answered = answered + 1
+      if answered == limit then os.exit(0) end
+    end
+  end
 end
 
 function request()
-  return head .. math.random(0, keys - 1) .. tail
+  if share > 0 and math.random() < share then return other() end
+  return main()
 end
 
 function done(summary, latency)

@@ -48,3 +48,23 @@ export async function inParallel(count, width, action) {
   };
   await Promise.all(Array.from({ length: width }, work));
 }
+
+/** `field` is VmRSS, or VmHWM for the peak. */
+export function memoryBytes(pid, field = "VmRSS") {
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) * 1024;
+}
+
+export function resetPeakMemory(pid) {
+  writeFileSync(`/proc/${pid}/clear_refs`, "5");
+}
+
+/** `field` is one of /proc/PID/io, such as write_bytes. */
+export function ioBytes(pid, field) {
+  return Number(new RegExp(`^${field}: (\\d+)`, "m").exec(readFileSync(`/proc/${pid}/io`, "utf8"))[1]);
+}
+
+export async function secondsOf(action) {
+  const startMs = performance.now();
+  await action();
+  return (performance.now() - startMs) / 1000;
+}

@@ -1,20 +1,46 @@
-import { LOAD_CORE, must } from "./machine.ts";
+/**
+ * A load is GETs of random keys, `{path, keys}`; PUTs of new ones, `{path, bytes}`; or batches of them,
+ * `{path, name, bytes, parts}`. `%d` stands for the key. `other` is a second load with its `share` of the requests.
+ */
+import { LOAD_CORE, median, must } from "./machine.ts";
 
-/** Runs load.lua against `url`, and throws unless every answer was a success. */
-export async function wrk(url, seconds, { method = "GET", path, keys, bodyBytes = 0 }) {
-  const script = [
-    "-s",
-    `${import.meta.dir}/load.lua`,
-    url,
-    "--",
-    method,
-    path,
-    keys,
-    bodyBytes,
-    Math.floor(Math.random() * 1e9),
-  ];
-  const { stdout } = await must([...LOAD_CORE, "wrk", "-t1", "-c32", `-d${seconds}s`, "--timeout", "10s", ...script]);
+let nextFirst = 20_000_000;
+
+function wordsOf({ other, ...load }, prefix = "") {
+  // No run writes a key that an earlier one has written.
+  nextFirst += 5_000_000;
+  const words = Object.entries({ first: nextFirst, ...load }).map(([name, value]) => `${prefix}${name}=${value}`);
+  return other ? [...words, ...wordsOf(other, "other.")] : words;
+}
+
+function runWrk(url, seconds, load, { connections = 32, core = LOAD_CORE } = {}) {
+  const flags = ["-t1", `-c${connections}`, `-d${seconds}s`, "--timeout", "60s", "-s", `${import.meta.dir}/load.lua`];
+  return must([...core, "wrk", ...flags, url, "--", `seed=${Math.floor(Math.random() * 1e9)}`, ...wordsOf(load)]);
+}
+
+/** Throws unless every answer was a success. */
+export async function wrk(url, seconds, load, options) {
+  const { stdout } = await runWrk(url, seconds, load, options);
   const result = JSON.parse(stdout.slice(stdout.indexOf("{")));
   if (result.errors > 0) throw new Error(`${result.errors} of ${result.requests} requests to ${url} failed.`);
   return { ...result, perSecond: result.requests / result.seconds };
+}
+
+/** Writes exactly the keys from `first` up to `end`. */
+export async function fill(url, load, first, end) {
+  const requests = (end - first) / (load.parts ?? 1);
+  const { stdout } = await runWrk(url, 3600, { ...load, first, requests }, { connections: load.parts ? 4 : 32 });
+  if (stdout.includes('"requests"')) throw new Error(`Filling ${url} did not finish.`);
+}
+
+/** Each of the runs in turn, three times over. Gives each one's median; undefined for a run that is absent. */
+export async function inTurn(runs) {
+  const figures = Object.fromEntries(Object.entries(runs).flatMap(([name, run]) => (run ? [[name, []]] : [])));
+  for (let round = 0; round < 3; round++)
+    for (const [name, list] of Object.entries(figures)) list.push(await runs[name]());
+  return Object.fromEntries(Object.entries(figures).map(([name, list]) => [name, median(list)]));
+}
+
+export function rateOf(server, seconds, load, options) {
+  return server && (async () => (await wrk(server.url, seconds, load, options)).perSecond * (load.parts ?? 1));
 }

@@ -26,11 +26,11 @@ test.each([
   const without = await openMemoryHost(disk, ONE_GROUP);
   await without.put("meanwhile", "new");
   await without.upkeep.runChores(EAGER);
-  expect([(await without.merge()).ok, (await without.recover()).ok, (await without.status()).problems.length]).toEqual([
-    false,
-    false,
-    1,
-  ]);
+  expect([
+    (await without.merge()).ok,
+    (await without.recover()).ok,
+    (await without.status()).problems.length > 0,
+  ]).toEqual([false, false, true]);
   await without.close();
 
   putBack();

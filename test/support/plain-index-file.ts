@@ -7,11 +7,18 @@ import { checkIndexFile } from "../../engine/hot/index-records.ts";
 export class PlainIndexFile {
   #disk;
   #dir;
+  #isCold = false;
 
   constructor(disk, dir, records = []) {
     this.#disk = disk;
     this.#dir = dir;
     this.records = new Map(records.map(([key, value]) => [key, Buffer.from(value)]));
+  }
+
+  /** Every other call makes its caller wait, as for a file that is not in memory. */
+  warm() {
+    this.#isCold = !this.#isCold;
+    return this.#isCold ? Promise.resolve() : undefined;
   }
 
   get(key) {

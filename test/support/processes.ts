@@ -7,7 +7,8 @@ import { resolve } from "node:path";
 export const ROOT = resolve(import.meta.dir, "../..");
 export const BINARY = `${ROOT}/dist/hayloft`;
 
-const children = new Set();
+/** Each with the signal that ends it. */
+const children = new Map();
 const dirs = [];
 
 export function tempDir() {
@@ -15,14 +16,14 @@ export function tempDir() {
 }
 
 export async function cleanUp() {
-  for (const child of children) child.kill("SIGKILL");
-  await Promise.all([...children].map((child) => child.exited));
+  for (const [child, signal] of children) child.kill(signal);
+  await Promise.all([...children.keys()].map((child) => child.exited));
   for (const dir of dirs.splice(0)) rmSync(dir, { recursive: true, force: true });
 }
 
-export function spawn(command, options = {}) {
+export function spawn(command, { stopSignal = "SIGKILL", ...options } = {}) {
   const child = Bun.spawn(command.map(String), { stdin: "ignore", stdout: "pipe", stderr: "pipe", ...options });
-  children.add(child);
+  children.set(child, stopSignal);
   void child.exited.then(() => children.delete(child));
   return child;
 }

@@ -8,7 +8,9 @@ export interface ClusterMap {
   members: { url: string; zone: string }[];
   /** The member that brought data along, or null. It holds every group. */
   origin: number | null;
-  /** The tags of the stores that lacked nothing at the founding. Any other has to be filled first. */
+  /** Its `holdings` at the founding. With any others, it has lived on alone, and is foreign. */
+  originHoldings: string | null;
+  /** The tags of the stores that founded an empty cluster, and so lacked nothing. Any other has to be filled first. */
   founders: string[];
 }
 

@@ -17,6 +17,8 @@ export interface Hello extends MemberSettings {
   chunks: number;
   storeTag: string;
   hasData: boolean;
+  /** A digest of the store's id and of each group's highest stamp. */
+  holdings: string;
   map: ClusterMap | null;
 }
 
@@ -26,11 +28,13 @@ export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap 
   const hasData = store.groups.some(
     ({ number, state }) => store.highestOf(number) !== ZERO_STAMP || state.damage || store.hot.hasGap(number),
   );
-  return { url, peers, zone, groups, chunks, storeTag: storeTagOf(store.identity), hasData, map };
+  const storeTag = storeTagOf(store.identity);
+  const holdings = Bun.SHA256.hash(storeTag + store.groups.map(({ number }) => store.highestOf(number)).join(), "hex");
+  return { url, peers, zone, groups, chunks, storeTag, hasData, holdings, map };
 }
 
 function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
-  return !newcomer.hasData || (map.origin !== null && map.founders.includes(newcomer.storeTag));
+  return !newcomer.hasData || newcomer.holdings === map.originHoldings;
 }
 
 /** Why two hosts cannot be in one cluster, if they cannot. */
@@ -42,7 +46,7 @@ export function disagreement(mine: Hello, theirs: Hello, url: string): string | 
   if (theirs.url !== url) return `${url} calls itself ${theirs.url}. Check its --advertise.`;
   for (const field of ["groups", "chunks"] as const) {
     if (theirs[field] === mine[field]) continue;
-    return `${url} has ${theirs[field]} ${field}, and this host has ${mine[field]}. Create a new host's store with the cluster's --${field}.`;
+    return `${url} has ${theirs[field]} ${field}, and this host has ${mine[field]}. A new host needs the cluster's --${field}, and an empty data directory.`;
   }
   const remedy = "Only an empty data directory can join.";
   if (mine.map && theirs.map) {
@@ -66,6 +70,8 @@ export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap |
     id,
     members: hellos.map(({ url, zone }) => ({ url, zone })),
     origin: withData[0] ? hellos.indexOf(withData[0]) : null,
-    founders: (withData[0] ? withData : hellos).map((hello) => hello.storeTag),
+    originHoldings: withData[0]?.holdings ?? null,
+    // Even the origin refills, as it could be a backup from before the founding.
+    founders: withData[0] ? [] : hellos.map((hello) => hello.storeTag),
   };
 }

@@ -143,6 +143,8 @@ export class Membership {
   /** Returns a promise if what it has learned has to be saved before the message is acted on. */
   hear({ from, incarnations, life, startMark, mark, hasForgotten, sighting }: Greeting): Promise<void> | undefined {
     const record = this.#record;
+    // So that a member's mark rises with each write, even if its clock has once been ahead.
+    this.#store.stamps.observe(mark);
     let isUrgent = false;
     for (const [member, incarnation] of incarnations.entries()) {
       isUrgent ||= incarnation > record.incarnations[member];

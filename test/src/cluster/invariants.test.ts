@@ -53,11 +53,36 @@ async function expectSoundAndIdentical(cluster) {
 describe("a write", () => {
   scenario("through a host with a slow clock beats an earlier one", async (cluster) => {
     cluster.slots[A].skewMs = 3_600_000;
-    lose(cluster, (_, to, call) => (to === C && call === "write") || isLevelling(call));
+    lose(cluster, (from, to) => from === C || to === C);
+    await cluster.time.sleep(10);
     await cluster.hosts[A].put("a", "earlier");
     lose(cluster, (_, __, call) => isLevelling(call));
     await cluster.hosts[C].put("a", "later");
     for (const host of cluster.hosts) expect(await host.get("a")).toBe("later");
+  });
+
+  scenario("with a condition sees an acknowledged write that its host and the lead have missed", async (cluster) => {
+    const [lead, ...others] = (await cluster.hosts[A].status()).groups[0].replicas.map(({ url }) => Number(url.at(-1)));
+    lose(cluster, (_, to, call) => (to === lead && call === "write") || isLevelling(call));
+    await cluster.hosts[others[0]].put("a", "there");
+    const seen = [];
+    await cluster.hosts[lead].blobs.write([{ name: blobName("a"), content: undefined }], (current) =>
+      seen.push(current?.summary.sizeBytes),
+    );
+    expect(seen).toEqual([5]);
+  });
+
+  scenario("is refused by a refilled host, up to the fence that it had", async (cluster) => {
+    const fenceOf = (index) => cluster.hosts[index].store.fenceOf(0);
+    await fill(cluster, 1);
+    lose(cluster, (_, __, call) => call === "pull");
+    void cluster.hosts[A].merge();
+    await cluster.time.sleep(200);
+    const promised = fenceOf(C);
+    cluster.wipe(C);
+    await cluster.start(C);
+    await cluster.settle();
+    expect([cluster.versionsOf(0), fenceOf(C) >= promised, promised > "1".padStart(24, "0")]).toEqual([[], true, true]);
   });
 
   scenario("is not acknowledged by one replica alone", async (cluster) => {
@@ -277,10 +302,13 @@ describe("recovery", () => {
     const { hosts } = cluster;
     await hosts[A].put("a", "acknowledged");
     await cluster.settle();
-    await hosts[A].store.hot.append([needleOf(hosts[A], "a", "never acknowledged")]);
+    const stray = needleOf(hosts[A], "a", "never acknowledged");
+    await hosts[A].store.hot.append([stray]);
     rot(cluster, A, "never acknowledged");
     expect(await hosts[A].get("a")).toBe("acknowledged");
-    await hosts[B].merge();
+    await cluster.until(async () => (await hosts[A].verify()).ok, "the repair");
+    // Were the write still on its way, it could no longer be acknowledged.
+    for (const index of [B, C]) expect(hosts[index].store.fenceOf(0) >= stray.summary.stamp).toBe(true);
     await hosts[A].merge();
     await expectSoundAndIdentical(cluster);
     expect(await hosts[C].get("a")).toBe("acknowledged");
@@ -366,6 +394,85 @@ scenario(
   },
   { size: 6, groups: 8, zoneOf: (index) => `zone-${index % 3}` },
 );
+
+describe("a store that began alone", () => {
+  function grown(name, prepare, steps) {
+    test(name, async () => {
+      const cluster = new SimulatedCluster(name, { groups: 1 });
+      const whole = async () => {
+        const alone = await cluster.start(A, { peers: null });
+        for (const each of ["old", "other"]) await alone.put(each, `the ${each} blob`);
+        await alone.merge();
+        await cluster.stop(A);
+        const prepared = prepare(cluster);
+        await Promise.all([A, B, C].map((index) => cluster.start(index)));
+        await cluster.until(
+          async () =>
+            (await cluster.hosts[B].status()).groups[0].replicas?.every(({ state }) =>
+              ["ok", "damaged"].includes(state),
+            ),
+          "the refill",
+        );
+        await steps(cluster, prepared);
+      };
+      await cluster.time.run(whole());
+    });
+  }
+
+  grown(
+    "takes its damage along, and the rest is served",
+    (cluster) => rot(cluster, A, "the old blob"),
+    async (cluster) => {
+      await cluster.hosts[B].put("new", "x");
+      expect([await cluster.hosts[C].get("other"), await cluster.hosts[C].get("old")]).toEqual([
+        "the other blob",
+        "DAMAGED",
+      ]);
+      expect((await cluster.hosts[A].recover({ accept_loss: true })).ok).toBe(true);
+      await expectSoundAndIdentical(cluster);
+    },
+  );
+
+  for (const livesOn of [false, true]) {
+    grown(
+      `cannot undo the cluster's writes from a backup (which has lived on alone: ${livesOn})`,
+      (cluster) => cluster.slots[A].disk.clone(),
+      async (cluster, backup) => {
+        await cluster.hosts[B].put("acknowledged", "x");
+        await cluster.hosts[B].delete("old");
+        cluster.crash(A);
+        cluster.slots[A].disk = backup;
+        if (livesOn) {
+          await cluster.time.sleep(1000);
+          await (await cluster.start(A, { peers: null })).put("stray", "x");
+          await cluster.hosts[A].merge();
+          await cluster.stop(A);
+        }
+        const refusal = await cluster.start(A).then(
+          () => "none",
+          (error) => error.message,
+        );
+        await cluster.time.sleep(5000);
+        expect(refusal).toContain(livesOn ? "foreign store" : "none");
+        expect(await cluster.hosts[C].names()).toEqual(["acknowledged", "other"]);
+      },
+    );
+  }
+});
+
+scenario("status shows damage that verify has found, or that no repair could mend", async (cluster) => {
+  const bodies = await fill(cluster, 1);
+  for (const index of [A, B, C]) rot(cluster, index, bodies["blob-0"]);
+  await cluster.hosts[B].verify();
+  expect((await cluster.hosts[A].status()).groups[0].state).toBe("damaged");
+  await cluster.hosts[A].get("blob-0");
+  await cluster.time.sleep(10_000);
+  expect((await cluster.hosts[A].status()).groups[0].replicas.map(({ state }) => state)).toEqual([
+    "damaged",
+    "damaged",
+    "damaged",
+  ]);
+});
 
 test("a host of another cluster is refused", () =>
   SimulatedCluster.run(1, { groups: 1 }, async (cluster) => {

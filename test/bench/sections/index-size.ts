@@ -1,12 +1,13 @@
 import { randomFillSync } from "node:crypto";
-import { planLayout } from "../../engine/merge/layout.ts";
-import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
-import { slotBytesOf } from "../../engine/version/chunk.ts";
-import { KeyFilter } from "../../engine/version/key-filter.ts";
-import { LayeredIndex, LayeredIndexBuilder } from "../../engine/version/layered-index.ts";
+import { planLayout } from "../../../engine/merge/layout.ts";
+import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
+import { slotBytesOf } from "../../../engine/version/chunk.ts";
+import { KeyFilter } from "../../../engine/version/key-filter.ts";
+import { LayeredIndex, LayeredIndexBuilder } from "../../../engine/version/layered-index.ts";
+import { figure } from "../report.ts";
 
 /** The RAM a blob of one group's index and filter, built by the merge's own code from made-up keys and lengths. */
-export async function indexBytesABlob(count, needleBytesOf) {
+async function indexBytesABlob(count, needleBytesOf) {
   const prefixes = randomFillSync(new Uint32Array(count)).sort();
   const lengths = Uint32Array.from(prefixes, needleBytesOf);
   async function* needles() {
@@ -20,4 +21,9 @@ export async function indexBytesABlob(count, needleBytesOf) {
   const builder = new LayeredIndexBuilder(count, sizeCode);
   for (let at = 0; at < count; at++) builder.add(prefixes[at], slotBytesOf(lengths[at], alignment) / alignment);
   return (new LayeredIndex(builder.finish()).sizeBytes + KeyFilter.sizedFor(count).bytes.length) / count;
+}
+
+export async function indexSize() {
+  const bytes = await indexBytesABlob(4e6, () => 4096 + 90 + Math.floor(Math.random() * 100));
+  figure("index and filter, 4 million synthetic needles in one group", bytes, " B a blob", { most: 4.5 });
 }

@@ -1,0 +1,63 @@
+import { eventually, freePort, spawn, tempDir } from "../../support/processes.ts";
+import { LOAD_CORE, must, SERVER_CORE } from "../machine.ts";
+import { fill } from "../wrk.ts";
+
+const WEED = Bun.which("weed");
+const LOOPBACK = ["-ip=127.0.0.1", "-ip.bind=127.0.0.1"];
+const QUIET = { stdout: "ignore", stderr: "ignore" };
+
+export async function seaweedVersion() {
+  if (!WEED) return "SeaweedFS is absent";
+  return `SeaweedFS ${/\d+\.\d+/.exec((await must([WEED, "version"])).stdout)[0]}`;
+}
+
+/** A master, which the load never touches, and a volume server for each copy. */
+export async function startSeaweed({ copies = 1, core = SERVER_CORE } = {}) {
+  if (!WEED) return undefined;
+  const ports = async () => [await freePort(), await freePort()];
+  const [port, grpc] = await ports();
+  const masterFlags = [`-port=${port}`, `-port.grpc=${grpc}`, `-mdir=${tempDir()}`, "-peers=none", "-telemetry=false"];
+  const master = spawn([...LOAD_CORE, WEED, "master", ...LOOPBACK, ...masterFlags], QUIET);
+  const volumes = [];
+  for (let copy = 0; copy < copies; copy++) {
+    const [own, ownGrpc] = await ports();
+    const flags = [`-port=${own}`, `-port.grpc=${ownGrpc}`, `-dir=${tempDir()}`, `-master=127.0.0.1:${port}.${grpc}`];
+    const start = () => spawn([...core, WEED, "volume", ...LOOPBACK, ...flags, "-max=64", "-preStopSeconds=0"], QUIET);
+    volumes.push({ url: `http://127.0.0.1:${own}`, start, child: start() });
+  }
+  const [first] = volumes;
+  const end = (child, signal) => child.kill(signal) ?? child.exited;
+
+  const seaweed = {
+    url: first.url,
+    pid: () => first.child.pid,
+    /** A path for a billion ids that are assigned beforehand, in one volume. */
+    async assign() {
+      const ask = () => fetch(`http://127.0.0.1:${port}/dir/assign?count=1000000000&replication=00${copies - 1}`);
+      const { fid } = await eventually(async () => {
+        const answer = await ask().then(
+          (response) => response.json(),
+          () => undefined,
+        );
+        return answer?.fid && answer;
+      }, "SeaweedFS");
+      return `/${fid}_%d`;
+    },
+    /** Gives the load that reads them. */
+    async fill(bytes, keys) {
+      const path = await seaweed.assign();
+      await fill(first.url, { path, bytes }, 0, keys);
+      return { path, keys };
+    },
+    async restart(path) {
+      await end(first.child, "SIGTERM");
+      first.child = first.start();
+      await eventually(
+        async () => (await fetch(first.url + path.replace("%d", 0)).catch(() => undefined))?.ok,
+        "SeaweedFS",
+      );
+    },
+    stop: () => Promise.all([master, ...volumes.map(({ child }) => child)].map((child) => end(child, "SIGKILL"))),
+  };
+  return seaweed;
+}

@@ -1,0 +1,111 @@
+import { tempDir } from "../../support/processes.ts";
+import { deviceReadCounter, diskUsageBytes, dropCaches, inParallel, mayDropCaches, must } from "../machine.ts";
+import { fioRate } from "../peers/fio.ts";
+import { fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
+import { fillFiles, startNginx } from "../peers/nginx.ts";
+import { startSeaweed } from "../peers/seaweed.ts";
+import { compare, figure, notMeasured } from "../report.ts";
+import { inTurn, rateOf } from "../wrk.ts";
+
+const KIB = 1024;
+const COUNTED_READS = 10_000;
+
+export async function cachedReads({ seconds, isQuick }) {
+  const keys = isQuick ? 30_000 : 200_000;
+  const files = tempDir();
+  fillFiles(files, "small", 4 * KIB, keys);
+  const [hot, merged, nginx, seaweed] = [
+    await startHayloft(NO_MERGES),
+    await startHayloft(NO_MERGES),
+    await startNginx(files),
+    await startSeaweed(),
+  ];
+  for (const server of [hot, merged]) await fillHayloft(server, "small", 4 * KIB, keys);
+  await merge(merged);
+  const theirs = await seaweed?.fill(4 * KIB, keys);
+  await must(["sync"]);
+
+  const load = gets("small", keys);
+  const rates = await inTurn({
+    merged: rateOf(merged, seconds, load),
+    hot: rateOf(hot, seconds, load),
+    nginx: rateOf(nginx, seconds, load),
+    seaweed: rateOf(seaweed, seconds, theirs),
+  });
+  for (const tier of ["merged", "hot"]) {
+    compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { least: 1.5 });
+    compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { least: 0.85 });
+  }
+}
+
+const cold = (run) => run && (() => dropCaches().then(run));
+
+export async function coldReads({ isQuick }) {
+  if (!mayDropCaches) return notMeasured("cold GET", "dropping the page cache needs root");
+  const [keys, seconds] = isQuick ? [150_000, 1] : [1_000_000, 2];
+  const files = tempDir();
+  fillFiles(files, "small", 4 * KIB, keys);
+  let ours = await startHayloft(NO_MERGES);
+  await fillHayloft(ours, "small", 4 * KIB, keys);
+  await merge(ours);
+  await ours.stop();
+  figure("merged store on disk", (await diskUsageBytes(ours.data)) / keys / (4 * KIB), " x the blobs' bytes", {
+    most: 1.07,
+  });
+  ours = await startHayloft(NO_MERGES, ours.data);
+  await countReads("device reads for a cold GET", ours, (at) => Math.floor((at * keys) / COUNTED_READS), 200, 1.05);
+  await countReads("device reads for an absent blob", ours, (at) => keys + at, 404, 0.02);
+
+  const [nginx, seaweed] = [await startNginx(files, { isCold: true }), await startSeaweed()];
+  const theirs = await seaweed?.fill(4 * KIB, keys);
+  const rates = await inTurn({
+    ours: cold(rateOf(ours, seconds, gets("small", keys))),
+    nginx: cold(rateOf(nginx, seconds, gets("small", keys))),
+    seaweed: cold(rateOf(seaweed, seconds, theirs)),
+  });
+  compare("cold GET", rates.ours, "SeaweedFS", rates.seaweed, { least: 1.3 });
+  compare("cold GET", rates.ours, "nginx", rates.nginx, { least: 2 });
+}
+
+async function countReads(measure, server, keyOf, status, most) {
+  const reads = deviceReadCounter(server.data);
+  if (!reads) return notMeasured(measure, "the filesystem is on no block device");
+  await dropCaches();
+  const before = reads();
+  await inParallel(COUNTED_READS, 8, async (at) => {
+    const response = await server.fetch(gets("small").path.replace("%d", keyOf(at)));
+    await response.bytes();
+    if (response.status !== status) throw new Error(`A GET answered ${response.status}.`);
+  });
+  figure(measure, (reads() - before) / COUNTED_READS, "", { most });
+}
+
+export async function largerColdReads() {
+  if (!mayDropCaches) return notMeasured("cold GET of larger blobs", "dropping the page cache needs root");
+  const [large, medium, seconds] = [150_000, 350_000, 1];
+  const [ours, seaweed] = [await startHayloft(NO_MERGES), await startSeaweed()];
+  await fillHayloft(ours, "large", 64 * KIB, large);
+  await fillHayloft(ours, "medium", 8 * KIB, medium);
+  await merge(ours);
+  const [theirLarge, theirMedium] = [await seaweed?.fill(64 * KIB, large), await seaweed?.fill(8 * KIB, medium)];
+  const fioFile = `${tempDir()}/fio`;
+  const mix = (most, rest) => ({ ...most, other: { ...rest, share: 0.3 } });
+
+  for (const [measure, load, theirs, sizes] of [
+    ["cold GET, 64 KiB", gets("large", large), theirLarge, "64k/100"],
+    [
+      "cold GET, 70% 8 KiB and 30% 64 KiB",
+      mix(gets("medium", medium), gets("large", large)),
+      mix(theirMedium, theirLarge),
+      "8k/70:64k/30",
+    ],
+  ]) {
+    const rates = await inTurn({
+      ours: cold(rateOf(ours, seconds, load)),
+      seaweed: cold(rateOf(seaweed, seconds, theirs)),
+      fio: cold(fioRate(fioFile, large * 64 * KIB, sizes, seconds)),
+    });
+    compare(measure, rates.ours, "SeaweedFS", rates.seaweed, { least: 1 });
+    compare(measure, rates.ours, "fio", rates.fio);
+  }
+}

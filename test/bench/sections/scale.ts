@@ -1,0 +1,100 @@
+/** One million blobs, then ten, with default settings. */
+import { eventually } from "../../support/processes.ts";
+import { diskUsageBytes, ioBytes, median, memoryBytes, secondsOf } from "../machine.ts";
+import { fillHayloft, gets, merge, startHayloft } from "../peers/hayloft.ts";
+import { startSeaweed } from "../peers/seaweed.ts";
+import { compare, figure, notMeasured } from "../report.ts";
+import { fill, inTurn, rateOf } from "../wrk.ts";
+
+const BYTES = 100;
+const [FEW, MANY] = [1_000_000, 10_000_000];
+const SETTLE_MS = 3000;
+
+async function pageMs(server) {
+  const times = [];
+  for (let page = 0; page < 101; page++) {
+    const after = `photos/${100_000 + Math.floor(Math.random() * 700_000)}`;
+    times.push(1000 * (await secondsOf(async () => (await server.fetch(`/blobs/small?after=${after}`)).json())));
+  }
+  return median(times);
+}
+
+async function grow(data, first, keys, seconds) {
+  let server = await startHayloft([], data);
+  await fillHayloft(server, "small", BYTES, keys, first);
+  await merge(server);
+  const writtenBytes = ioBytes(server.child.pid, "write_bytes");
+  const mergeSeconds = await secondsOf(() => merge(server, "--force"));
+  await server.stop("SIGKILL");
+
+  const startSeconds = await secondsOf(async () => {
+    server = await startHayloft([], server.data);
+    await eventually(async () => (await server.fetch("/blobs/small/photos/7.jpg")).ok);
+  });
+  const readAtStart = ioBytes(server.child.pid, "rchar");
+  await Bun.sleep(SETTLE_MS);
+  const rssBytes = memoryBytes(server.child.pid);
+  const { index_bytes: indexBytes } = await server.status();
+  const { rate } = await inTurn({ rate: rateOf(server, seconds, gets("small", keys)) });
+  const listingMs = await pageMs(server);
+  await server.stop();
+  const storedBytes = await diskUsageBytes(server.data);
+  return {
+    data: server.data,
+    writtenBytes,
+    storedBytes,
+    mergeSeconds,
+    startSeconds,
+    readAtStart,
+    rssBytes,
+    indexBytes,
+    rate,
+    listingMs,
+  };
+}
+
+export async function scale({ seconds }) {
+  const few = await grow(undefined, 0, FEW, seconds);
+  const many = await grow(few.data, FEW, MANY, seconds);
+  figure("index and filter, 10 million blobs", many.indexBytes / MANY, " B a blob", { most: 5 });
+  figure(
+    "RSS after a restart, growth from 1 to 10 million",
+    (many.rssBytes - few.rssBytes) / (MANY - FEW),
+    " B a blob",
+    { most: 6 },
+  );
+  figure("RSS after a restart, 10 million", many.rssBytes / 2 ** 20, " MiB");
+  figure("start to first GET after kill -9, 10 million", many.startSeconds, " s", { most: 2 });
+  figure("bytes read by that start", many.readAtStart / many.indexBytes, " x the index's");
+  const beside = "at 1 million";
+  compare("cached GET at 10 million", many.rate, beside, few.rate);
+  compare("a page of 1,000 names at 10 million", many.listingMs, beside, few.listingMs, { unit: " ms" });
+  compare("merge time a blob at 10 million", (1e6 * many.mergeSeconds) / MANY, beside, (1e6 * few.mergeSeconds) / FEW, {
+    unit: " µs",
+  });
+  compare(
+    "bytes written a byte stored, up to 10 million",
+    (few.writtenBytes + many.writtenBytes) / many.storedBytes,
+    "up to 1 million",
+    few.writtenBytes / few.storedBytes,
+    { unit: "" },
+  );
+}
+
+export async function seaweedMemory() {
+  const measure = "SeaweedFS: RSS after a restart, growth from 1 to 10 million";
+  const seaweed = await startSeaweed({ core: [] });
+  if (!seaweed) return notMeasured(measure, "SeaweedFS is absent");
+  const path = await seaweed.assign();
+  const rss = [];
+  for (const [first, end] of [
+    [0, FEW],
+    [FEW, MANY],
+  ]) {
+    await fill(seaweed.url, { path, bytes: BYTES }, first, end);
+    await seaweed.restart(path);
+    await Bun.sleep(SETTLE_MS);
+    rss.push(memoryBytes(seaweed.pid()));
+  }
+  figure(measure, (rss[1] - rss[0]) / (MANY - FEW), " B a blob");
+}

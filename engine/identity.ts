@@ -17,7 +17,7 @@ import { readChunkHeader } from "./version/chunk.ts";
 
 export const DEFAULT_GROUPS = 64;
 export const DEFAULT_CHUNKS = 12;
-export const DEFAULT_LANES = 4;
+export const DEFAULT_LANES = 1;
 export const MAX_GROUPS = 16384;
 export const MAX_CHUNKS = 100;
 

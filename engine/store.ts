@@ -35,7 +35,7 @@ export const DEFAULT_TUNING = {
   openFiles: 1024,
   volumeBytes: 256 * 1024 * 1024,
   checkpointEntries: 16_384,
-  sortRunBytes: 24 * 1024 * 1024,
+  sortRunBytes: 12 * 1024 * 1024,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -112,6 +112,20 @@ export class Store {
     return addressOf(id, this.identity.groups);
   }
 
+  /**
+   * A small live blob that can be read without waiting, or else undefined, which says nothing of the blob. The body is lent:
+   * it is valid until the next call.
+   */
+  readCached(address: Address): ReadNeedle | undefined {
+    const { hot } = this;
+    if (hot.index.mayBlock(address.group)) return undefined;
+    const nowMs = this.options.clock.nowMs();
+    const entry = hot.find(address);
+    if (entry && !isLive(entry, nowMs)) return undefined;
+    const found = entry ? hot.readCached(entry) : this.groups[address.group].state.version?.readCached(address);
+    return found && !isExpired(found.head.summary, nowMs) ? found : undefined;
+  }
+
   /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     const warming = this.hot.index.warm(address.group, address.id);
@@ -155,12 +169,12 @@ export class Store {
   }
 
   /** Resolves once the needles are synced. No `await` may come between taking their stamps and this call. */
-  async write(needles: readonly AddressedNeedle[]): Promise<void> {
+  write(needles: readonly AddressedNeedle[]): Promise<void> {
     for (const { address, summary } of needles) {
       assert(summary.stamp > this.#fences[address.group], "no write is stamped at or before a cut");
     }
     if (this.hot.index.damage) throw new BusyError("The hot index is about to be rebuilt.");
-    await this.hot.append(needles);
+    return this.hot.append(needles);
   }
 
   /** Once it resolves, every write to the group that is stamped at or before `cut` is visible or has failed. */

@@ -9,7 +9,7 @@ import type { VersionPlace } from "../engine/merge/names-by-key.ts";
 import { StoredVersion } from "../engine/merge/stored-version.ts";
 import { carryNeedle } from "../engine/needle/carry.ts";
 import { isExpired } from "../engine/needle/summary.ts";
-import { type FileHashes, readAttributes } from "../engine/version/attributes.ts";
+import { type FileHashes, HASH_BLOCK_BYTES, readAttributes } from "../engine/version/attributes.ts";
 import type { Gap } from "../engine/version/chunk.ts";
 import { allBlocksOf, isSoundBlock, readBlock } from "../engine/version/hashed-file.ts";
 import { MOST_LISTED } from "./report.ts";
@@ -66,8 +66,9 @@ async function checkFile(
   if (opened instanceof DamageError) return { problem: "missing", blocks: all };
   return withFile(Promise.resolve(opened), async (file) => {
     const blocks: number[] = [];
+    const room = Buffer.allocUnsafe(Math.min(hashes.sizeBytes, HASH_BLOCK_BYTES));
     for (const block of all) {
-      const bytes = await readBlock(file, hashes, block).catch((error) => {
+      const bytes = await readBlock(file, hashes, block, room).catch((error) => {
         if (isReadFault(error)) return Buffer.alloc(0);
         throw error;
       });

@@ -1,5 +1,4 @@
 import type { Pace } from "../engine/concurrency/pace.ts";
-import { settleAll } from "../engine/concurrency/settle.ts";
 import type { Task } from "../engine/concurrency/task.ts";
 import type { DiskFile } from "../engine/disk/disk.ts";
 import { withFile } from "../engine/disk/whole-file.ts";
@@ -10,7 +9,8 @@ import { type Batches, Cursor, splitByBytes } from "../engine/sort/merge-sorted.
 import { readAttributes } from "../engine/version/attributes.ts";
 import { chunkHeaderOf } from "../engine/version/chunk.ts";
 import { ChunkWriter } from "../engine/version/chunk-writer.ts";
-import { allBlocksOf, blockHashOf, HashedWriter } from "../engine/version/hashed-file.ts";
+import { FileSetWriter } from "../engine/version/file-set-writer.ts";
+import { allBlocksOf, blockHashOf } from "../engine/version/hashed-file.ts";
 import { type ListedNeedle, readNeedleList } from "../engine/version/needle-list.ts";
 
 export interface PrefillOrder extends InputsOrder {
@@ -46,28 +46,30 @@ async function prefill(
     for (const { key } of needles) chunkNeedles[chunkOf(prefixOf(key), identity.chunks)]++;
 
   const needles = await Cursor.open(ownBytes(inputs, listed(), pace));
-  const opened: DiskFile[] = [];
-  const spareBlocks: Buffer[] = [];
+  const written = new FileSetWriter(disk, dir);
+
   const lacking: number[][] = [];
   try {
     for (const [chunk, count] of chunkNeedles.entries()) {
       const header = chunkHeaderOf({ ...facts, groups: identity.groups, chunkNeedles }, chunk);
-      opened.push(await disk.open(`${dir}/${chunkName(chunk)}`, "create"));
-      const writer = new ChunkWriter(new HashedWriter(opened[chunk], spareBlocks), header);
+
+      const writer = new ChunkWriter(written.create(chunkName(chunk)), header);
       for (let added = 0; added < count; added++) {
         writer.add(needles.current as Buffer);
-        if (writer.file.hasFullBlock) await writer.file.drain();
+
         const reading = needles.advance();
-        if (reading !== undefined) await reading;
+        if (reading === undefined) continue;
+        await reading;
+        await written.keepPace();
       }
-      const [built, wanted] = [await writer.file.finish(), files[chunkName(chunk)]];
+      const [built, wanted] = [writer.file.finish(), files[chunkName(chunk)]];
       lacking.push(allBlocksOf(wanted).filter((block) => blockHashOf(built, block) !== blockHashOf(wanted, block)));
     }
-    await settleAll(opened.map((file) => file.sync()));
+    await written.sync();
     return lacking;
   } finally {
     await needles.close();
-    await settleAll(opened.map((file) => file.close()));
+    await written.close();
   }
 }
 

@@ -1,4 +1,5 @@
 /** The Worker that runs merges and checks, so that they take nothing from the event loop that serves. */
+import { getPriority, setPriority } from "node:os";
 import { systemClock } from "../engine/clock.ts";
 import { createPace } from "../engine/concurrency/pace.ts";
 import type { Task } from "../engine/concurrency/task.ts";
@@ -12,7 +13,11 @@ import type { FromWorker, ToWorker } from "./host/task-worker.ts";
 
 declare const self: Worker;
 
+const WORKER_NICENESS = Math.max(10, getPriority());
 const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume, prefillChunks];
+
+// On Linux this is the thread's own priority, so requests come first where the two share a core.
+setPriority(WORKER_NICENESS);
 
 let running = new AbortController();
 

@@ -15,9 +15,9 @@ export class BadSectors {
   /** A missing file reads as an empty one. */
   tolerate(source: ByteSource, path: string): ByteSource {
     return {
-      read: async (offsetBytes, lengthBytes) => {
+      read: async (offsetBytes, lengthBytes, room) => {
         try {
-          return await source.read(offsetBytes, lengthBytes);
+          return await source.read(offsetBytes, lengthBytes, room);
         } catch (error) {
           if (error instanceof DamageError) return Buffer.alloc(0);
           if (!isReadFault(error)) throw error;

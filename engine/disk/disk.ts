@@ -18,11 +18,17 @@ export interface Disk {
 export type OpenMode = "read" | "random" | "write" | "create";
 
 export interface ByteSource {
-  /** Returns fewer bytes only at the end of the file. */
-  read(offsetBytes: number, lengthBytes: number): Promise<Buffer>;
+  /** Returns fewer bytes only at the end of the file. It may use `room`, which is long enough, instead of allocating. */
+  read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer>;
 }
 
-export interface DiskFile extends ByteSource {
+export interface CachedSource extends ByteSource {
+  /** The bytes if they are few, all there and in memory. They are lent until the next call, to this file or any other. */
+  readCached(offsetBytes: number, lengthBytes: number): Buffer | undefined;
+}
+
+export interface DiskFile extends CachedSource {
+  /** Writes of more than one part must not overlap in time. */
   write(offsetBytes: number, parts: readonly Uint8Array[]): Promise<void>;
   /** `fdatasync`. After a failure the state of the unsynced bytes is unknown, so it must not be tried again. */
   sync(): Promise<void>;

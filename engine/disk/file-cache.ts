@@ -1,4 +1,4 @@
-import type { ByteSource, Disk, DiskFile } from "./disk.ts";
+import type { CachedSource, Disk, DiskFile } from "./disk.ts";
 import { openStored } from "./whole-file.ts";
 
 interface Slot {
@@ -10,7 +10,7 @@ interface Slot {
 }
 
 /** A file that is open only while the cache has room for it. */
-export interface CachedFile extends ByteSource {
+export interface CachedFile extends CachedSource {
   /** Keeps the file open until `close`, so that it can be read after its path has gone to another. */
   pin(): Promise<void>;
   /** No read may be under way. */
@@ -33,7 +33,11 @@ export class FileCache {
   file(path: string): CachedFile {
     const slot: Slot = { path, users: 0, recentlyUsed: false };
     return {
-      read: (offsetBytes, lengthBytes) => this.#read(slot, offsetBytes, lengthBytes),
+      read: (offsetBytes, lengthBytes, room) => this.#read(slot, offsetBytes, lengthBytes, room),
+      readCached: (offsetBytes, lengthBytes) => {
+        slot.recentlyUsed = true;
+        return slot.file?.readCached(offsetBytes, lengthBytes);
+      },
       pin: () => this.#pin(slot),
       close: () => this.#close(slot),
     };
@@ -43,11 +47,11 @@ export class FileCache {
     for (const slot of this.#open) await this.#close(slot);
   }
 
-  async #read(slot: Slot, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
+  async #read(slot: Slot, offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
     slot.users++;
     slot.recentlyUsed = true;
     try {
-      return await (slot.file ?? (await this.#opened(slot))).read(offsetBytes, lengthBytes);
+      return await (slot.file ?? (await this.#opened(slot))).read(offsetBytes, lengthBytes, room);
     } finally {
       if (--slot.users === 0) this.#waiters.shift()?.();
     }

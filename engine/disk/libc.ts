@@ -56,11 +56,15 @@ export function dropMappedPages(address: number, lengthBytes: number): void {
   symbols.madvise(address, lengthBytes, MADV_DONTNEED);
 }
 
-/** Reads what the page cache holds, and never waits for the device. Returns the count, or -1. */
-export function readWithoutWaiting(fd: number, into: Buffer, offsetBytes: number): number {
-  const address = Number(ptr(into));
+/** `bytes` must have an `ArrayBuffer` of their own, which does not move. */
+export function addressOfBytes(bytes: Buffer): number {
+  return Number(ptr(bytes));
+}
+
+/** Reads what the page cache holds, and starts the device on the rest without waiting. Returns the count, or -1. */
+export function readWithoutWaiting(fd: number, address: number, lengthBytes: number, offsetBytes: number): number {
   iovec[0] = address >>> 0;
   iovec[1] = address / TWO_TO_32;
-  iovec[2] = into.length;
+  iovec[2] = lengthBytes;
   return symbols.preadv2(fd, iovecAt, 1, offsetBytes, RWF_NOWAIT);
 }

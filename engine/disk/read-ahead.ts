@@ -2,10 +2,11 @@ import type { ByteSource } from "./disk.ts";
 
 const WINDOW_BYTES = 1024 * 1024;
 
-/** Serves a run of small forward reads from a few large ones. One read at a time. */
+/** Serves a run of small forward reads from a few large ones. One at a time: each result is lent until the next read. */
 export class ReadAhead implements ByteSource {
-  readonly #source: ByteSource;
   readonly #onFill: (bytes: number) => Promise<void>;
+  #source: ByteSource;
+  #room?: Buffer;
   #window: Buffer = Buffer.alloc(0);
   #startBytes = 0;
   #reachesEnd = false;
@@ -15,18 +16,33 @@ export class ReadAhead implements ByteSource {
     this.#onFill = onFill;
   }
 
+  /** Goes on with another file, and keeps the buffer. */
+  switchTo(source: ByteSource): void {
+    if (source === this.#source) return;
+    this.#source = source;
+    this.#window = Buffer.alloc(0);
+    this.#startBytes = 0;
+    this.#reachesEnd = false;
+  }
+
+  /** The bytes, if the window has them. */
+  peek(offsetBytes: number, lengthBytes: number): Buffer | undefined {
+    const at = offsetBytes - this.#startBytes;
+    const isThere = at >= 0 && (at + lengthBytes <= this.#window.length || this.#reachesEnd);
+    return isThere ? this.#window.subarray(at, at + lengthBytes) : undefined;
+  }
+
   async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
-    let at = offsetBytes - this.#startBytes;
-    if (at < 0 || (at + lengthBytes > this.#window.length && !this.#reachesEnd)) {
-      const wantedBytes = Math.max(lengthBytes, WINDOW_BYTES);
-      const previousEndBytes = at < 0 ? 0 : this.#startBytes + this.#window.length;
-      this.#window = await this.#source.read(offsetBytes, wantedBytes);
-      this.#startBytes = offsetBytes;
-      this.#reachesEnd = this.#window.length < wantedBytes;
-      await this.#onFill(this.#window.length - Math.max(0, previousEndBytes - offsetBytes));
-      at = 0;
-    }
-    return this.#window.subarray(at, at + lengthBytes);
+    const held = this.peek(offsetBytes, lengthBytes);
+    if (held) return held;
+    const wantedBytes = Math.max(lengthBytes, WINDOW_BYTES);
+    const previousEndBytes = offsetBytes < this.#startBytes ? 0 : this.#startBytes + this.#window.length;
+    if (!this.#room || this.#room.length < wantedBytes) this.#room = Buffer.allocUnsafe(wantedBytes);
+    this.#window = await this.#source.read(offsetBytes, wantedBytes, this.#room);
+    this.#startBytes = offsetBytes;
+    this.#reachesEnd = this.#window.length < wantedBytes;
+    await this.#onFill(this.#window.length - Math.max(0, previousEndBytes - offsetBytes));
+    return this.#window.subarray(0, lengthBytes);
   }
 
   /** The offset of the first `pattern` at or after `fromBytes`, or undefined. */

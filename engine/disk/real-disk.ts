@@ -3,7 +3,7 @@ import { mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
-import { allocateKeepingSize, disableReadAhead, readWithoutWaiting } from "./libc.ts";
+import { addressOfBytes, allocateKeepingSize, disableReadAhead, readWithoutWaiting } from "./libc.ts";
 
 const open = promisify(fs.open);
 const close = promisify(fs.close);
@@ -17,7 +17,23 @@ const pwrite = promisify(fs.write);
 const FLAGS: Record<OpenMode, string> = { read: "r", random: "r", write: "r+", create: "w+" };
 
 /** A larger copy out of the page cache would hold up the event loop. */
-const INLINE_READ_BYTES = 256 * 1024;
+const LENT = Buffer.from(new ArrayBuffer(256 * 1024));
+const LENT_ADDRESS = addressOfBytes(LENT);
+const MOST_KEPT_BYTES = 8 * 1024 * 1024;
+const TURNS_TO_POLL = 2;
+let lastLent = LENT;
+let turn: Promise<void> | undefined;
+
+/** All who wait for the event loop's next turn share one callback. */
+function nextTurn(): Promise<void> {
+  turn ??= new Promise((resolve) =>
+    setImmediate(() => {
+      turn = undefined;
+      resolve();
+    }),
+  );
+  return turn;
+}
 
 /** Gives an error of the operating system its `DiskError`, and leaves any other as it is. */
 export function toDiskError(error: unknown, action: string, path: string): unknown {
@@ -38,17 +54,30 @@ async function attempt<T>(action: string, path: string, call: Promise<T>): Promi
 class RealFile implements DiskFile {
   readonly #fd: number;
   readonly #path: string;
+  #room?: Buffer;
 
   constructor(fd: number, path: string) {
     this.#fd = fd;
     this.#path = path;
   }
 
-  async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
-    const bytes = Buffer.allocUnsafe(lengthBytes);
-    const inline = lengthBytes > 0 && lengthBytes <= INLINE_READ_BYTES;
-    let done = inline ? Math.max(0, readWithoutWaiting(this.#fd, bytes, offsetBytes)) : 0;
-    while (done < lengthBytes) {
+  readCached(offsetBytes: number, lengthBytes: number): Buffer | undefined {
+    if (lengthBytes > LENT.length) return undefined;
+    if (readWithoutWaiting(this.#fd, LENT_ADDRESS, lengthBytes, offsetBytes) !== lengthBytes) return undefined;
+    if (lastLent.length !== lengthBytes) lastLent = LENT.subarray(0, lengthBytes);
+    return lastLent;
+  }
+
+  async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
+    // A miss has started the device. A fast one is done within a turn or two, which is cheaper than waking a thread.
+    for (let turns = 0; lengthBytes <= LENT.length; turns++) {
+      const lent = this.readCached(offsetBytes, lengthBytes);
+      if (lent) return Buffer.from(lent);
+      if (turns === TURNS_TO_POLL) break;
+      await nextTurn();
+    }
+    const bytes = room?.subarray(0, lengthBytes) ?? Buffer.allocUnsafe(lengthBytes);
+    for (let done = 0; done < lengthBytes; ) {
       const call = pread(this.#fd, bytes, done, lengthBytes - done, offsetBytes + done);
       const { bytesRead } = await attempt("read", this.#path, call);
       if (bytesRead === 0) return bytes.subarray(0, done);
@@ -58,11 +87,27 @@ class RealFile implements DiskFile {
   }
 
   async write(offsetBytes: number, parts: readonly Uint8Array[]): Promise<void> {
-    const bytes = parts.length === 1 ? parts[0] : Buffer.concat(parts);
+    const bytes = parts.length === 1 ? parts[0] : this.#joined(parts);
     for (let done = 0; done < bytes.length; ) {
       const call = pwrite(this.#fd, bytes, done, bytes.length - done, offsetBytes + done);
       done += (await attempt("write", this.#path, call)).bytesWritten;
     }
+  }
+
+  /** A file's writes come one at a time, so they can share a buffer, which spares the kernel zeroing fresh pages. */
+  #joined(parts: readonly Uint8Array[]): Uint8Array {
+    let lengthBytes = 0;
+    for (const part of parts) lengthBytes += part.length;
+    if (lengthBytes > MOST_KEPT_BYTES) return Buffer.concat(parts);
+    if (lengthBytes > (this.#room?.length ?? 0))
+      this.#room = Buffer.allocUnsafe(Math.min(2 * lengthBytes, MOST_KEPT_BYTES));
+    const room = this.#room ?? Buffer.alloc(0);
+    let at = 0;
+    for (const part of parts) {
+      room.set(part, at);
+      at += part.length;
+    }
+    return room.subarray(0, lengthBytes);
   }
 
   sync(): Promise<void> {

@@ -1,3 +1,4 @@
+import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
 import { type AddressId, ID_END } from "../needle/address.ts";
@@ -17,7 +18,8 @@ import {
   type Tally,
 } from "./index-records.ts";
 
-const WALK_PAGE_ENTRIES = 512;
+const WALK_PAGE_ENTRIES = 256;
+const ENCODED_A_TURN = 512;
 
 interface Page {
   entries: HotEntry[];
@@ -49,6 +51,7 @@ export function emptyTally(): Tally {
 export class HotIndex {
   readonly tallies: Tally[];
   readonly #file: IndexFile;
+  readonly #clock: Clock;
   /** For each group, the changes that the file lacks. Null is a removal. */
   readonly #pending: Map<AddressId, HotEntry | null>[];
   readonly #walks = new Set<Walk>();
@@ -56,7 +59,8 @@ export class HotIndex {
   #pendingCount = 0;
   #damage?: DamageError;
 
-  constructor(file: IndexFile, tallies: Tally[]) {
+  constructor(file: IndexFile, tallies: Tally[], clock: Clock) {
+    this.#clock = clock;
     this.#file = file;
     this.tallies = tallies;
     this.#pending = tallies.map(() => new Map());
@@ -71,10 +75,13 @@ export class HotIndex {
     return this.#damage;
   }
 
+  mayBlock(group: number): boolean {
+    return this.tallies[group].entries > 0 && !this.#damage && !this.#file.isResident;
+  }
+
   /** Returns a promise if `get` could have to wait for the disk until it has resolved. */
   warm(group: number, id: AddressId): Promise<void> | undefined {
-    if (this.#damage || this.tallies[group].entries === 0) return undefined;
-    return this.#file.warm(entryKey(group, id));
+    return this.mayBlock(group) ? this.#file.warm(entryKey(group, id)) : undefined;
   }
 
   get(group: number, id: AddressId): HotEntry | undefined {
@@ -85,10 +92,15 @@ export class HotIndex {
     try {
       const key = entryKey(group, id);
       const bytes = this.#file.get(key);
-      return bytes && decodeEntry(key, bytes);
+      return bytes && decodeEntry(key, bytes, id);
     } catch (error) {
       throw this.#noted(error);
     }
+  }
+
+  /** What `get` would give for an entry that a walk has yielded in this turn of the event loop, without a lookup. */
+  latestOf(group: number, walked: HotEntry): HotEntry {
+    return this.#pending[group].get(walked.id) ?? walked;
   }
 
   /** Puts `next`, or nothing, in the place of `previous`, which is what `get` gives now. */
@@ -146,21 +158,24 @@ export class HotIndex {
   commit(describe: () => Checkpoint): Promise<void> {
     return this.#writing.run(async () => {
       if (this.#damage) throw this.#damage;
-      const taken = this.#pending.map((pending) => [...pending]);
+      const taken = this.#pending.map((pending) => ({ ids: [...pending.keys()], entries: [...pending.values()] }));
+      const checkpoint = encodeCheckpoint(describe());
       const changes: IndexChange[] = [];
-      for (const [group, entries] of taken.entries()) {
-        for (const [id, entry] of entries) {
-          const key = entryKey(group, id);
-          changes.push([key, entry ? encodeEntry(key, entry) : undefined]);
+      for (const [group, { ids, entries }] of taken.entries()) {
+        for (let at = 0; at < ids.length; at++) {
+          const [key, entry] = [entryKey(group, ids[at]), entries[at]];
+          if (changes.push([key, entry ? encodeEntry(key, entry) : undefined]) % ENCODED_A_TURN === 0)
+            await this.#clock.sleep(0);
         }
       }
-      changes.push([CHECKPOINT_KEY, encodeCheckpoint(describe())]);
+      changes.push([CHECKPOINT_KEY, checkpoint]);
       await this.#file.commit(changes).catch((error) => {
         throw this.#noted(error);
       });
-      for (const [group, entries] of taken.entries()) {
+      for (const [group, { ids, entries }] of taken.entries()) {
         const pending = this.#pending[group];
-        for (const [id, entry] of entries) if (pending.get(id) === entry && pending.delete(id)) this.#pendingCount--;
+        for (let at = 0; at < ids.length; at++)
+          if (pending.get(ids[at]) === entries[at] && pending.delete(ids[at])) this.#pendingCount--;
       }
     });
   }

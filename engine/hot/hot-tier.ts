@@ -4,8 +4,8 @@ import type { BadSectors } from "../disk/bad-sectors.ts";
 import { BusyError, DamageError, DiskError, ignoreDiskError, keepDamage } from "../errors.ts";
 import { type Address, addressOf } from "../needle/address.ts";
 import { carryNeedle } from "../needle/carry.ts";
-import { decodeHead, encodeNeedle } from "../needle/needle.ts";
-import { firstReadBytes, type ReadNeedle, readBody, type Span } from "../needle/read-needle.ts";
+import { decodeHead, encodeNeedle, type NeedleHead } from "../needle/needle.ts";
+import { firstReadBytes, type ReadNeedle, readBody, type Span, wholeNeedle } from "../needle/read-needle.ts";
 import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stamp.ts";
 import { isTombstone, summaryOf } from "../needle/summary.ts";
 import { emptyTally, HotIndex } from "./hot-index.ts";
@@ -40,6 +40,12 @@ export interface HotContext extends ReplayContext {
   checkpointEntries: number;
 }
 
+function headOf({ id, stamp }: HotEntry, bytes: Buffer): NeedleHead {
+  const head = decodeHead(bytes, 0, id);
+  if (head.summary.id === id && head.summary.stamp === stamp) return head;
+  throw new DamageError("Another needle lies in the needle's place.");
+}
+
 /** Haystack: needles appended to volumes, and an index of them that is written behind the data. */
 export class HotTier {
   readonly index: HotIndex;
@@ -60,7 +66,11 @@ export class HotTier {
     this.rebuiltFor = known ? undefined : (checkpoint as DamageError);
     // A read-only store rebuilds into a scratch file, which it may write.
     this.#mayCheckpoint = !context.readOnly || !known;
-    this.index = new HotIndex(file, known?.tallies ?? Array.from({ length: identity.groups }, emptyTally));
+    this.index = new HotIndex(
+      file,
+      known?.tallies ?? Array.from({ length: identity.groups }, emptyTally),
+      context.clock,
+    );
     this.volumes = new VolumeSet(context, known?.nextVolume ?? 1);
     for (const state of known?.volumes ?? []) this.volumes.add(state);
     if (known) stamps.observe(known.highestStamp);
@@ -131,14 +141,16 @@ export class HotTier {
     holds.take();
     try {
       const first = await file.read(entry.offsetBytes, firstReadBytes(entry.needleBytes, span));
-      const head = decodeHead(first);
-      if (head.summary.id !== entry.id || head.summary.stamp !== entry.stamp) {
-        throw new DamageError("Another needle lies in the needle's place.");
-      }
-      return await readBody(file, entry.offsetBytes, first, head, span);
+      return await readBody(file, entry.offsetBytes, first, headOf(entry, first), span);
     } finally {
       holds.release();
     }
+  }
+
+  /** Like `Store.readCached`. */
+  readCached(entry: HotEntry): ReadNeedle | undefined {
+    const bytes = this.volumes.get(entry.volume).file.readCached(entry.offsetBytes, entry.needleBytes);
+    return bytes && wholeNeedle(bytes, 0, headOf(entry, bytes));
   }
 
   /** The entry's needle, fit to be appended anywhere, damaged or not. Like `read`, it must follow `find` at once. */
@@ -181,8 +193,9 @@ export class HotTier {
     let oldest = stamps.highest;
     for await (const entries of this.index.walk(group)) {
       // The walk reads a page and hands it over a turn later, by when a write may have replaced an entry.
-      for (const { id } of entries) {
-        const entry = this.index.get(group, id) as HotEntry;
+      for (const walked of entries) {
+        const { id } = walked;
+        const entry = this.index.latestOf(group, walked);
         if (entry.stamp <= cut) {
           this.#replace(group, id, entry, undefined);
         } else {
@@ -289,10 +302,10 @@ export class HotTier {
     this.#noteChange();
   }
 
-  /** For loops that change many entries. A full disk does not stop them until memory would suffer. */
+  /** For loops that change many entries faster than `tick` writes them. A full disk does not stop them until memory would suffer. */
   #boundPending(): Promise<void> | undefined {
     const { pendingCount } = this.index;
-    if (!this.#mayCheckpoint || pendingCount < this.#context.checkpointEntries) return undefined;
+    if (!this.#mayCheckpoint || pendingCount < 4 * this.#context.checkpointEntries) return undefined;
     if (pendingCount >= 2 * MOST_PENDING_ENTRIES) return this.checkpoint();
     return this.#failure ? undefined : this.checkpoint().catch(ignoreDiskError);
   }

@@ -5,8 +5,10 @@ export type IndexChange = [key: string, value: Buffer | undefined];
 
 /** The ordered map beneath the hot index. Keys are bytes, one to a character. */
 export interface IndexFile {
-  /** Undefined if the key can be looked up without waiting for the disk. Else it can be once the promise resolves. */
-  warm(key: string): Promise<void> | undefined;
+  /** All of it is in memory, so that no lookup can wait for the disk. */
+  readonly isResident: boolean;
+  /** Brings the key's pages into memory without blocking. */
+  warm(key: string): Promise<void>;
   /** The bytes are valid until the next call. */
   get(key: string): Buffer | undefined;
   /** From `start` up to, but not including, `end`. */

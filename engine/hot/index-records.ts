@@ -9,7 +9,7 @@
  * LMDB has no checksums. So an entry's CRC is seeded with its key, and the checkpoint has a digest of each group's
  * entries, which shows when one has gone missing.
  */
-import { checkCrc, crc32, stampCrc } from "../disk/checksums.ts";
+import { checkCrc, crc32OfText, stampCrc } from "../disk/checksums.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import type { AddressId } from "../needle/address.ts";
@@ -22,6 +22,10 @@ export const CHECKPOINT_KEY = "\xff\xff";
 
 const ENTRY_BYTES = SUMMARY_BYTES + 18;
 const CHECK_PAGE_RECORDS = 4096;
+const SLAB_BYTES = 64 * 1024;
+
+let slab = Buffer.alloc(0);
+let slabUsedBytes = 0;
 
 export interface HotEntry extends NamedSummary {
   volume: number;
@@ -68,23 +72,22 @@ export function digestOf({ id, stamp }: Pick<HotEntry, "id" | "stamp">): bigint 
   return Bun.hash.xxHash64(stamp + id);
 }
 
-function seedOf(key: string): number {
-  return crc32(Buffer.from(key, "latin1"));
-}
-
 export function encodeEntry(key: string, entry: HotEntry): Buffer {
-  const bytes = Buffer.allocUnsafe(ENTRY_BYTES);
+  // LMDB's library asks native code for the address of each new ArrayBuffer, so entries share a few large ones.
+  if (slabUsedBytes + ENTRY_BYTES > slab.length) [slab, slabUsedBytes] = [Buffer.allocUnsafe(SLAB_BYTES), 0];
+  const bytes = slab.subarray(slabUsedBytes, slabUsedBytes + ENTRY_BYTES);
+  slabUsedBytes += ENTRY_BYTES;
   writeSummary(entry, bytes, 0);
   bytes.writeUInt32LE(entry.volume, 39);
   bytes.writeUIntLE(entry.offsetBytes, 43, 6);
   bytes.writeUInt32LE(entry.needleBytes, 49);
-  return stampCrc(bytes, seedOf(key));
+  return stampCrc(bytes, crc32OfText(key));
 }
 
-export function decodeEntry(key: string, bytes: Buffer): HotEntry {
+export function decodeEntry(key: string, bytes: Buffer, id = key.slice(2)): HotEntry {
   if (bytes.length !== ENTRY_BYTES) throw new DamageError("An entry of the hot index has the wrong length.");
-  checkCrc(bytes, "An entry of the hot index", seedOf(key));
-  const summary = readSummary(bytes, 0, key.slice(2));
+  checkCrc(bytes, "An entry of the hot index", crc32OfText(key));
+  const summary = readSummary(bytes, 0, id);
   return hotEntry(summary, bytes.readUInt32LE(39), bytes.readUIntLE(43, 6), bytes.readUInt32LE(49));
 }
 

@@ -87,7 +87,7 @@ class LmdbIndexFile implements IndexFile {
   #database: Database;
   #inode = 0;
   #mapping?: Mapping;
-  #isLocked = false;
+  isResident = false;
   #warming?: { keys: string[]; done: Promise<void> };
   readonly #warmings = new Holds();
   #recordsRead = 0;
@@ -99,8 +99,7 @@ class LmdbIndexFile implements IndexFile {
     this.#attach();
   }
 
-  warm(key: string): Promise<void> | undefined {
-    if (this.#isLocked) return undefined;
+  warm(key: string): Promise<void> {
     this.#warming ??= { keys: [], done: this.#warmBatch() };
     this.#warming.keys.push(key);
     return this.#warming.done;
@@ -118,7 +117,7 @@ class LmdbIndexFile implements IndexFile {
 
   range(start: string, end: string, limit: number): IndexRecord[] {
     this.#recordsRead += limit;
-    if (this.#recordsRead >= RELEASE_EVERY_RECORDS && !this.#isLocked) {
+    if (this.#recordsRead >= RELEASE_EVERY_RECORDS && !this.isResident) {
       this.#recordsRead = 0;
       this.#mapping?.release();
     }
@@ -184,8 +183,8 @@ class LmdbIndexFile implements IndexFile {
   #keepInMemory(): void {
     const sizeBytes = statSync(dataPath(this.#dir), { throwIfNoEntry: false })?.size ?? 0;
     if (sizeBytes > MAP_BYTES / 2) this.#mapping = undefined;
-    this.#isLocked = sizeBytes <= MOST_LOCKED_BYTES && this.#mapping?.lock(sizeBytes) === true;
-    if (!this.#isLocked) this.#mapping?.release();
+    this.isResident = sizeBytes <= MOST_LOCKED_BYTES && this.#mapping?.lock(sizeBytes) === true;
+    if (!this.isResident) this.#mapping?.release();
   }
 
   /** One trip to another thread for all the keys of this turn of the event loop. */

@@ -1,7 +1,8 @@
 import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskEnvironment } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
-import type { ByteSource } from "../disk/disk.ts";
+import { BufferPool } from "../disk/buffer-pool.ts";
+import type { ByteSource, CachedSource } from "../disk/disk.ts";
 import { FileCache } from "../disk/file-cache.ts";
 import { volumePath } from "../file-names.ts";
 import type { HotEntry } from "../hot/index-records.ts";
@@ -23,6 +24,7 @@ export const COPIES_VOLUME = -1;
 
 const PARALLEL_READS = 16;
 const OPEN_FILES = 128;
+const rooms = new BufferPool(2 * COPY_BATCH_BYTES, 1);
 
 /** Where a group's needles are on this host. */
 export interface InputsOrder {
@@ -38,8 +40,17 @@ export interface InputsOrder {
   runBytes: number;
 }
 
+interface OpenVolume {
+  file: CachedSource;
+  tolerant: ByteSource;
+}
+
 type Change = HotEntry & { key: Key };
 export type Source = ListedNeedle | Change;
+
+function keyed({ id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes }: HotEntry): Change {
+  return { id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes, key: keyOf(id) };
+}
 
 function isChange(source: Source): source is Change {
   return "volume" in source;
@@ -52,7 +63,8 @@ export class Inputs {
   readonly #order: InputsOrder;
   readonly #files: FileCache;
   readonly #badSectors = new BadSectors();
-  readonly #volumes = new Map<number, ByteSource>();
+  readonly #volumes = new Map<number, OpenVolume>();
+  #room = rooms.take();
   readonly #sorts: ExternalSort<Change>[] = [];
 
   private constructor({ disk }: TaskEnvironment, order: InputsOrder) {
@@ -83,6 +95,7 @@ export class Inputs {
       await inputs.base?.close();
       for (const sort of inputs.#sorts) await sort.close();
       await inputs.#files.close();
+      rooms.give(inputs.#room);
     }
   }
 
@@ -95,18 +108,35 @@ export class Inputs {
     }
   }
 
-  /** Reads and checks needles that come in key order. */
+  /** Reads and checks needles that come in key order. Their bytes are lent until the next call. */
   async read(sources: readonly Source[]): Promise<PlacedNeedle[]> {
-    // Hot needles lie scattered, so they are read side by side. Those of the old version lie in order.
-    const hot = await mapBounded(sources.filter(isChange), PARALLEL_READS, (change) => this.#readHot(change));
-    const needles: PlacedNeedle[] = [];
-    let nextHot = 0;
-    for (const listed of sources) {
-      const read = isChange(listed) ? hot[nextHot++] : await (this.base as StoredVersion).read(listed);
-      const { bytes, intact, isAbsent, summary } = carryNeedle(read, listed);
-      needles.push({ listed, bytes, intact, isAbsent, summary });
+    const neededBytes = sources.reduce((bytes, source) => bytes + source.needleBytes, 0);
+    if (neededBytes > this.#room.length) this.#room = Buffer.allocUnsafe(neededBytes);
+    let usedBytes = 0;
+    const kept = (lent: Buffer): Buffer => {
+      this.#room.set(lent, usedBytes);
+      usedBytes += lent.length;
+      return this.#room.subarray(usedBytes - lent.length, usedBytes);
+    };
+
+    const reads = new Array<Buffer>(sources.length);
+    const misses: number[] = [];
+    for (const [at, source] of sources.entries()) {
+      const lent = isChange(source)
+        ? this.#volumeOf(source).file.readCached(source.offsetBytes, source.needleBytes)
+        : (this.base as StoredVersion).read(source);
+      if (lent === undefined) misses.push(at);
+      else reads[at] = kept(lent instanceof Promise ? await lent : lent);
     }
-    return needles;
+    // Hot needles lie scattered, so those that are not in memory are read side by side.
+    await mapBounded(misses, PARALLEL_READS, async (at) => {
+      const change = sources[at] as Change;
+      reads[at] = await this.#volumeOf(change).tolerant.read(change.offsetBytes, change.needleBytes);
+    });
+    return sources.map((listed, at) => {
+      const { bytes, intact, isAbsent, summary } = carryNeedle(reads[at], listed);
+      return { listed, bytes, intact, isAbsent, summary };
+    });
   }
 
   /** For a needle whose head cannot be read. Ask in key order. */
@@ -119,19 +149,20 @@ export class Inputs {
     const sort = new ExternalSort<Change>(this.scratch, name, (change) => change.key);
     this.#sorts.push(sort);
     for await (const entries of readSpill<HotEntry>(this.scratch.disk, place)) {
-      await sort.add(entries.map((entry) => Object.assign(entry, { key: keyOf(entry.id) })));
+      await sort.add(entries.map(keyed));
     }
   }
 
-  #readHot({ volume, offsetBytes, needleBytes }: Change): Promise<Buffer> {
-    let source = this.#volumes.get(volume);
-    if (!source) {
+  #volumeOf({ volume }: Change): OpenVolume {
+    let open = this.#volumes.get(volume);
+    if (!open) {
       const { dataDir, group, identity, copies } = this.#order;
       const path =
         copies && volume === COPIES_VOLUME ? copies.path : volumePath(dataDir, group % identity.lanes, volume);
-      source = this.#badSectors.tolerate(this.#files.file(path), path);
-      this.#volumes.set(volume, source);
+      const file = this.#files.file(path);
+      open = { file, tolerant: this.#badSectors.tolerate(file, path) };
+      this.#volumes.set(volume, open);
     }
-    return source.read(offsetBytes, needleBytes);
+    return open;
   }
 }

@@ -45,7 +45,7 @@ export class StoredVersion {
   readonly #chunks: ByteSource[] = [];
   #list!: () => Batches<ListedNeedle>;
   #scanned?: Spill<ListedNeedle>;
-  #reading?: { chunk: number; source: ReadAhead };
+  #reading?: ReadAhead;
 
   private constructor(context: StoredVersionContext, place: VersionPlace) {
     this.#context = context;
@@ -70,12 +70,16 @@ export class StoredVersion {
     return this.#list();
   }
 
-  /** The bytes in the needle's place, unchecked and perhaps too few. Fast when asked in key order, one at a time. */
-  async read({ key, offsetBytes, needleBytes }: ListedNeedle): Promise<Buffer> {
+  /** The bytes in the needle's place, unchecked, perhaps too few, and lent until the next call. Ask in key order. */
+  read({ key, offsetBytes, needleBytes }: ListedNeedle): Buffer | Promise<Buffer> {
     const chunk = chunkOf(prefixOf(key), this.#chunks.length);
     if (offsetBytes === NOWHERE) return Buffer.alloc(this.missingChunks.has(chunk) ? 0 : needleBytes);
-    if (this.#reading?.chunk !== chunk) this.#reading = { chunk, source: new ReadAhead(this.#chunks[chunk]) };
-    return this.#reading.source.read(offsetBytes + SEAL_BYTES, needleBytes);
+    this.#reading ??= new ReadAhead(this.#chunks[chunk]);
+    this.#reading.switchTo(this.#chunks[chunk]);
+    return (
+      this.#reading.peek(offsetBytes + SEAL_BYTES, needleBytes) ??
+      this.#reading.read(offsetBytes + SEAL_BYTES, needleBytes)
+    );
   }
 
   async close(): Promise<void> {

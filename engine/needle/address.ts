@@ -1,4 +1,5 @@
 import { InputError } from "../errors.ts";
+import { hexBetween } from "./hex.ts";
 
 export const MAX_NAME_BYTES = 1024;
 export const MAX_ALT_BYTES = 64;
@@ -89,12 +90,12 @@ export function keyOf(id: AddressId): Key {
 export function addressOf(id: AddressId, groups: number): Address {
   const digest = sha256(id);
   const groupDigest = id.endsWith("\0") ? digest : sha256(id.slice(0, id.lastIndexOf("\0") + 1));
-  return { id, key: digest.slice(0, 2 * KEY_BYTES), group: Number.parseInt(groupDigest.slice(56), 16) % groups };
+  return { id, key: digest.slice(0, 2 * KEY_BYTES), group: hexBetween(groupDigest, 56, 64) % groups };
 }
 
 /** The first four bytes of a key: all that the index in RAM keeps of it. */
 export function prefixOf(key: Key): number {
-  return Number.parseInt(key.slice(0, 8), 16);
+  return hexBetween(key, 0, 8);
 }
 
 export function chunkOf(prefix: number, chunks: number): number {

@@ -1,10 +1,12 @@
-import { type Key, keyOf } from "./address.ts";
+import { type AddressId, type Key, keyOf } from "./address.ts";
 import { inspectNeedle, needleBytesOf } from "./needle.ts";
 import type { Stamp } from "./stamp.ts";
 import type { NamedSummary } from "./summary.ts";
 
 export interface ExpectedNeedle {
   key: Key;
+  /** If it is known, it spares a hash. */
+  id?: AddressId;
   stamp: Stamp;
   needleBytes: number;
 }
@@ -29,11 +31,15 @@ export interface CarriedNeedle {
 export function carryNeedle(read: Buffer, expected: ExpectedNeedle): CarriedNeedle {
   if (read.length === 0) return { bytes: Buffer.alloc(expected.needleBytes), intact: false, isAbsent: true };
   const bytes = read.length === expected.needleBytes ? read : Buffer.concat([read], expected.needleBytes);
-  const { head, intact } = inspectNeedle(bytes);
+  const { head, intact } = inspectNeedle(bytes, expected.id);
   if (head) {
     const { summary, headBytes } = head;
     const fits = headBytes + summary.sizeBytes === expected.needleBytes;
-    if (fits && summary.stamp === expected.stamp && keyOf(summary.id) === expected.key) {
+    if (
+      fits &&
+      summary.stamp === expected.stamp &&
+      (summary.id === expected.id || keyOf(summary.id) === expected.key)
+    ) {
       return { bytes, intact, summary };
     }
   } else if ((needleBytesOf(bytes) ?? expected.needleBytes) === expected.needleBytes) {

@@ -11,7 +11,7 @@
  *
  * The header and the fields make the head. A checksum for each block lets a range be checked without the rest.
  */
-import { CRC_BYTES, crc32, hasValidCrc, stampCrc } from "../disk/checksums.ts";
+import { CRC_BYTES, crc32Between } from "../disk/checksums.ts";
 import { decodeCbor, encodeCbor } from "../disk/file-header.ts";
 import { assert, DamageError, InputError, TooLargeError } from "../errors.ts";
 import { type AddressId, MAX_ID_BYTES } from "./address.ts";
@@ -20,6 +20,7 @@ import { type NamedSummary, readSummary, TOMBSTONE, writeSummary } from "./summa
 
 export const NEEDLE_MAGIC = Buffer.from([0xb1, 0x0b]);
 export const NEEDLE_HEADER_BYTES = 56;
+export const HEADER_CRC_AT = NEEDLE_HEADER_BYTES - CRC_BYTES;
 export const BODY_BLOCK_BYTES = 64 * 1024;
 export const MAX_BODY_BYTES = 16 * 1024 * 1024;
 export const MAX_METADATA_BYTES = 8 * 1024;
@@ -49,7 +50,7 @@ export interface BlobContent extends Metadata {
 export interface NeedleHead extends Metadata {
   summary: NamedSummary;
   headBytes: number;
-  blockCrcs: Buffer;
+  blockCrcs: number[];
 }
 
 /** A needle on its way to a volume. */
@@ -99,20 +100,21 @@ export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | u
   const head = Buffer.allocUnsafe(NEEDLE_HEADER_BYTES + text.length + headers.length + crcListBytes(body.length));
   assert(head.length <= MAX_HEAD_BYTES && id.length <= MAX_ID_BYTES, "a needle's head is bounded");
   let at = NEEDLE_HEADER_BYTES + head.write(text, NEEDLE_HEADER_BYTES, "latin1");
-  head.set(headers, at);
+  if (headers.length > 0) head.set(headers, at);
   at += headers.length;
   for (let start = 0; start < body.length; start += BODY_BLOCK_BYTES) {
-    at = head.writeUInt32LE(crc32(body.subarray(start, start + BODY_BLOCK_BYTES)), at);
+    at = head.writeUInt32LE(crc32Between(body, start, Math.min(start + BODY_BLOCK_BYTES, body.length)), at);
   }
 
-  head.set(NEEDLE_MAGIC, 0);
+  head[0] = NEEDLE_MAGIC[0];
+  head[1] = NEEDLE_MAGIC[1];
   writeSummary(summary, head, 2);
   head.writeUInt16LE(id.length, 41);
   head[43] = cookie.length;
   head.writeUInt16LE(type.length, 44);
   head.writeUInt16LE(headers.length, 46);
-  head.writeUInt32LE(crc32(head.subarray(NEEDLE_HEADER_BYTES)), 48);
-  stampCrc(head.subarray(0, NEEDLE_HEADER_BYTES));
+  head.writeUInt32LE(crc32Between(head, NEEDLE_HEADER_BYTES, head.length), 48);
+  head.writeUInt32LE(crc32Between(head, 0, HEADER_CRC_AT), HEADER_CRC_AT);
   return { summary, parts: [head, body], needleBytes: head.length + body.length };
 }
 
@@ -120,7 +122,7 @@ export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | u
 export function restamp({ summary, parts: [head, ...rest], needleBytes }: EncodedNeedle, stamp: Stamp): EncodedNeedle {
   const copy = Buffer.from(head);
   copy.write(stamp, 2, "hex");
-  stampCrc(copy.subarray(0, NEEDLE_HEADER_BYTES));
+  copy.writeUInt32LE(crc32Between(copy, 0, HEADER_CRC_AT), HEADER_CRC_AT);
   return { summary: { ...summary, stamp }, parts: [copy, ...rest], needleBytes };
 }
 
@@ -135,60 +137,77 @@ export function acceptNeedle(headBytes: Buffer, body: Buffer): EncodedNeedle {
   };
 }
 
-/** The length of the needle that `bytes` starts with, or undefined if no sound header is there. */
-export function needleBytesOf(bytes: Buffer): number | undefined {
-  if (bytes.length < NEEDLE_HEADER_BYTES || bytes[0] !== NEEDLE_MAGIC[0] || bytes[1] !== NEEDLE_MAGIC[1]) return;
-  if (!hasValidCrc(bytes.subarray(0, NEEDLE_HEADER_BYTES))) return;
-  const bodyBytes = bytes.readUInt32LE(15);
-  const idBytes = bytes.readUInt16LE(41);
-  const fieldBytes = idBytes + bytes[43] + bytes.readUInt16LE(44) + bytes.readUInt16LE(46) + crcListBytes(bodyBytes);
-  const headBytes = NEEDLE_HEADER_BYTES + fieldBytes;
+/** The length of the needle that starts at `at`, or undefined if no sound header is there. */
+export function needleBytesOf(bytes: Buffer, at = 0): number | undefined {
+  if (bytes.length < at + NEEDLE_HEADER_BYTES || bytes[at] !== NEEDLE_MAGIC[0] || bytes[at + 1] !== NEEDLE_MAGIC[1])
+    return;
+  if (crc32Between(bytes, at, at + HEADER_CRC_AT) !== bytes.readUInt32LE(at + HEADER_CRC_AT)) return;
+  const bodyBytes = bytes.readUInt32LE(at + 15);
+  const idBytes = bytes.readUInt16LE(at + 41);
+  const textBytes = idBytes + bytes[at + 43] + bytes.readUInt16LE(at + 44);
+  const headBytes = NEEDLE_HEADER_BYTES + textBytes + bytes.readUInt16LE(at + 46) + crcListBytes(bodyBytes);
   if (bodyBytes > MAX_BODY_BYTES || headBytes > MAX_HEAD_BYTES || idBytes > MAX_ID_BYTES) return;
   return headBytes + bodyBytes;
 }
 
-/** Checks and decodes the head that `bytes` starts with. */
-export function decodeHead(bytes: Buffer): NeedleHead {
-  const needleBytes = needleBytesOf(bytes);
+function holdsText(bytes: Buffer, start: number, end: number, text: string): boolean {
+  if (end - start !== text.length) return false;
+  for (let at = start; at < end; at++) if (bytes[at] !== text.charCodeAt(at - start)) return false;
+  return true;
+}
+
+/** Spares making a string that is there already. */
+function textBetween(bytes: Buffer, start: number, end: number, likely: string): string {
+  return holdsText(bytes, start, end, likely) ? likely : bytes.toString("latin1", start, end);
+}
+
+let lastType = "";
+
+/** Checks and decodes the head that starts at `at`. Nothing in the result points into `bytes`. */
+export function decodeHead(bytes: Buffer, at = 0, likelyId = ""): NeedleHead {
+  const needleBytes = needleBytesOf(bytes, at);
   if (needleBytes === undefined) throw new DamageError("The needle's header fails its checksum.");
-  const headBytes = needleBytes - bytes.readUInt32LE(15);
-  if (headBytes > bytes.length || crc32(bytes.subarray(NEEDLE_HEADER_BYTES, headBytes)) !== bytes.readUInt32LE(48)) {
+  const headBytes = needleBytes - bytes.readUInt32LE(at + 15);
+  const idAt = at + NEEDLE_HEADER_BYTES;
+  const bodyAt = at + headBytes;
+  if (bodyAt > bytes.length || crc32Between(bytes, idAt, bodyAt) !== bytes.readUInt32LE(at + 48)) {
     throw new DamageError("The needle's name and metadata fail their checksum.");
   }
-  const cookieAt = NEEDLE_HEADER_BYTES + bytes.readUInt16LE(41);
-  const typeAt = cookieAt + bytes[43];
-  const headersAt = typeAt + bytes.readUInt16LE(44);
-  const crcsAt = headersAt + bytes.readUInt16LE(46);
+  const cookieAt = idAt + bytes.readUInt16LE(at + 41);
+  const typeAt = cookieAt + bytes[at + 43];
+  const headersAt = typeAt + bytes.readUInt16LE(at + 44);
+  const crcsAt = headersAt + bytes.readUInt16LE(at + 46);
+  const blockCrcs: number[] = [];
+  for (let crcAt = crcsAt; crcAt < bodyAt; crcAt += CRC_BYTES) blockCrcs.push(bytes.readUInt32LE(crcAt));
+  lastType = textBetween(bytes, typeAt, headersAt, lastType);
   return {
-    summary: readSummary(bytes, 2, bytes.toString("latin1", NEEDLE_HEADER_BYTES, cookieAt)),
-    cookie: typeAt === cookieAt ? "" : bytes.toString("latin1", cookieAt, typeAt),
-    contentType: headersAt === typeAt ? DEFAULT_CONTENT_TYPE : bytes.toString("latin1", typeAt, headersAt),
+    summary: readSummary(bytes, at + 2, textBetween(bytes, idAt, cookieAt, likelyId)),
+    cookie: textBetween(bytes, cookieAt, typeAt, ""),
+    contentType: lastType || DEFAULT_CONTENT_TYPE,
     headers:
       crcsAt === headersAt
         ? NO_HEADERS
         : (decodeCbor(bytes.subarray(headersAt, crcsAt), "The needle's metadata") as StoredHeaders),
     headBytes,
-    blockCrcs: bytes.subarray(crcsAt, headBytes),
+    blockCrcs,
   };
 }
 
 /** Checks `body`, which is meant to be the bytes from `startBytes` to `endBytes`: whole blocks, but for the last. */
 export function checkBody(head: NeedleHead, body: Buffer, startBytes: number, endBytes: number): void {
   if (body.length !== endBytes - startBytes) throw new DamageError("The needle is cut short.");
-  let crcAt = (startBytes / BODY_BLOCK_BYTES) * CRC_BYTES;
-  for (let at = 0; at < body.length; at += BODY_BLOCK_BYTES, crcAt += CRC_BYTES) {
-    const block = body.length <= BODY_BLOCK_BYTES ? body : body.subarray(at, at + BODY_BLOCK_BYTES);
-    if (crc32(block) !== head.blockCrcs.readUInt32LE(crcAt)) {
+  for (let at = 0, block = startBytes / BODY_BLOCK_BYTES; at < body.length; at += BODY_BLOCK_BYTES, block++) {
+    if (crc32Between(body, at, Math.min(at + BODY_BLOCK_BYTES, body.length)) !== head.blockCrcs[block]) {
       throw new DamageError("The needle's bytes fail their checksum.");
     }
   }
 }
 
 /** What can be made of bytes that should start with a whole needle. */
-export function inspectNeedle(bytes: Buffer): { head?: NeedleHead; intact: boolean } {
+export function inspectNeedle(bytes: Buffer, likelyId?: AddressId): { head?: NeedleHead; intact: boolean } {
   let head: NeedleHead | undefined;
   try {
-    head = decodeHead(bytes);
+    head = decodeHead(bytes, 0, likelyId);
     const { sizeBytes } = head.summary;
     checkBody(head, bytes.subarray(head.headBytes, head.headBytes + sizeBytes), 0, sizeBytes);
     return { head, intact: true };

@@ -31,6 +31,14 @@ export function boundsOf(span: Span, sizeBytes: number): [startBytes: number, en
   return span.first < sizeBytes ? [span.first, Math.min(span.last + 1, sizeBytes)] : [0, 0];
 }
 
+/** The needle at `at` of `bytes`, if all of it is there. */
+export function wholeNeedle(bytes: Buffer, at: number, head: NeedleHead): ReadNeedle {
+  const { sizeBytes } = head.summary;
+  const body = bytes.subarray(at + head.headBytes, at + head.headBytes + sizeBytes);
+  checkBody(head, body, 0, sizeBytes);
+  return { head, body, bodyStartBytes: 0 };
+}
+
 /** Completes the read of the needle at `offsetBytes`, of which `first` is the start. */
 export function readBody(
   source: ByteSource,
@@ -40,11 +48,7 @@ export function readBody(
   span: Span,
 ): ReadNeedle | Promise<ReadNeedle> {
   const { sizeBytes } = head.summary;
-  if (span === "all" || head.headBytes + sizeBytes <= first.length) {
-    const body = first.subarray(head.headBytes, head.headBytes + sizeBytes);
-    checkBody(head, body, 0, sizeBytes);
-    return { head, body, bodyStartBytes: 0 };
-  }
+  if (span === "all" || head.headBytes + sizeBytes <= first.length) return wholeNeedle(first, 0, head);
   const [wantedStart, wantedEnd] = boundsOf(span, sizeBytes);
   if (wantedStart === wantedEnd) return { head, body: Buffer.alloc(0), bodyStartBytes: 0 };
   const startBytes = wantedStart - (wantedStart % BODY_BLOCK_BYTES);

@@ -1,4 +1,5 @@
 import type { Clock } from "../clock.ts";
+import { hexBetween } from "./hex.ts";
 
 /**
  * A hybrid logical clock value, as 24 hex digits:  milliseconds (12) | counter (4) | the writer's node id (8).
@@ -11,12 +12,8 @@ export const ZERO_STAMP: Stamp = "0".repeat(2 * STAMP_BYTES);
 
 const MAX_COUNTER = 0xffff;
 
-function hex(value: number, digits: number): string {
-  return value.toString(16).padStart(digits, "0");
-}
-
 export function timeMsOf(stamp: Stamp): number {
-  return Number.parseInt(stamp.slice(0, 12), 16);
+  return hexBetween(stamp, 0, 12);
 }
 
 export function higher(a: Stamp, b: Stamp): Stamp {
@@ -35,12 +32,12 @@ export function readStamp(bytes: Buffer, at: number): Stamp {
 /** Issues stamps above every one that it has issued or seen, whatever the clock says. */
 export class StampSource {
   readonly #clock: Clock;
-  #node: string;
+  readonly #bytes = Buffer.alloc(STAMP_BYTES);
   #highest = ZERO_STAMP;
 
   constructor(clock: Clock, nodeId: number) {
     this.#clock = clock;
-    this.#node = hex(nodeId, 8);
+    this.#bytes.writeUInt32BE(nodeId, 8);
   }
 
   get highest(): Stamp {
@@ -49,7 +46,7 @@ export class StampSource {
 
   /** A writer that does not store all that it stamps needs a new id in each life, or it could repeat a stamp. */
   renew(nodeId: number): void {
-    this.#node = hex(nodeId, 8);
+    this.#bytes.writeUInt32BE(nodeId, 8);
   }
 
   observe(stamp: Stamp): void {
@@ -59,12 +56,15 @@ export class StampSource {
   next(): Stamp {
     const nowMs = Math.floor(this.#clock.nowMs());
     let timeMs = timeMsOf(this.#highest);
-    let counter = Number.parseInt(this.#highest.slice(12, 16), 16) + 1;
+    let counter = hexBetween(this.#highest, 12, 16) + 1;
     if (nowMs > timeMs || counter > MAX_COUNTER) {
       timeMs = Math.max(nowMs, timeMs + 1);
       counter = 0;
     }
-    this.#highest = hex(timeMs, 12) + hex(counter, 4) + this.#node;
+    // Through bytes, which is faster than formatting numbers, and gives one flat string.
+    this.#bytes.writeUIntBE(timeMs, 0, 6);
+    this.#bytes.writeUInt16BE(counter, 6);
+    this.#highest = this.#bytes.toString("hex");
     return this.#highest;
   }
 }

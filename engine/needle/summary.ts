@@ -4,6 +4,7 @@
  *   0  stamp (12)    12  flags, u8    13  size, u32    17  expiry, u48    23  MD5 (16)
  */
 import type { AddressId } from "./address.ts";
+import { writeHex } from "./hex.ts";
 import { readStamp, type Stamp } from "./stamp.ts";
 
 export const SUMMARY_BYTES = 39;
@@ -25,11 +26,11 @@ export interface NamedSummary extends Summary {
 }
 
 export function writeSummary(summary: Summary, into: Buffer, at: number): void {
-  into.write(summary.stamp, at, "hex");
+  writeHex(summary.stamp, into, at);
   into[at + 12] = summary.flags;
   into.writeUInt32LE(summary.sizeBytes, at + 13);
   into.writeUIntLE(summary.expiresMs, at + 17, 6);
-  into.write(summary.md5, at + 23, "hex");
+  writeHex(summary.md5, into, at + 23);
 }
 
 export function readSummary(bytes: Buffer, at: number, id: AddressId): NamedSummary {

@@ -8,10 +8,10 @@ import {
   type ChunkHeader,
   decodeChunkHeader,
   type Gap,
+  isSealed,
   SEAL_BYTES,
   sealSeedOf,
   slotBytesOf,
-  unseal,
 } from "./chunk.ts";
 import type { ListedNeedle } from "./needle-list.ts";
 
@@ -82,8 +82,8 @@ export class ChunkScan {
   }
 
   async #needleAt(seed: number, offsetBytes: number): Promise<ListedNeedle | undefined> {
-    const bytes = unseal(seed, offsetBytes, await this.#source.read(offsetBytes, SEAL_BYTES + MAX_HEAD_BYTES));
-    const head = bytes && catchDamage(() => decodeHead(bytes));
+    const slot = await this.#source.read(offsetBytes, SEAL_BYTES + MAX_HEAD_BYTES);
+    const head = isSealed(seed, offsetBytes, slot) && catchDamage(() => decodeHead(slot, SEAL_BYTES));
     if (!head || head instanceof DamageError) return undefined;
     const { id, stamp, sizeBytes, expiresMs } = head.summary;
     return { key: keyOf(id), stamp, needleBytes: head.headBytes + sizeBytes, offsetBytes, expiresMs };

@@ -7,9 +7,9 @@ import {
   sealSeedOf,
   slotBytesOf,
 } from "./chunk.ts";
-import type { HashedWriter } from "./hashed-file.ts";
+import type { HashedWriter } from "./file-set-writer.ts";
 
-const PADDING = Buffer.alloc(512);
+const PADDINGS = Array.from({ length: 512 }, (_, length) => Buffer.alloc(length));
 const seal = Buffer.alloc(SEAL_BYTES);
 
 /** Lays needles out in one chunk. */
@@ -36,7 +36,7 @@ export class ChunkWriter {
     seal.writeUInt32LE(sealOf(this.#sealSeed, this.file.sizeBytes, needle));
     this.file.add(seal);
     this.file.add(needle);
-    this.file.add(PADDING.subarray(0, slotBytes - SEAL_BYTES - needle.length));
+    this.file.add(PADDINGS[slotBytes - SEAL_BYTES - needle.length]);
     return slotBytes;
   }
 }

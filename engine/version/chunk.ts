@@ -17,7 +17,7 @@ import { checkFileHeader, withFileHeader } from "../disk/file-header.ts";
 import { readStart } from "../disk/whole-file.ts";
 import { DamageError } from "../errors.ts";
 import { chunkOf } from "../needle/address.ts";
-import { NEEDLE_HEADER_BYTES } from "../needle/needle.ts";
+import { HEADER_CRC_AT, NEEDLE_HEADER_BYTES } from "../needle/needle.ts";
 import { readStamp, type Stamp } from "../needle/stamp.ts";
 
 export const CHUNK_HEADER_BYTES = 64;
@@ -87,18 +87,18 @@ export function sealSeedOf(cut: Stamp, group: number, chunk: number): number {
 
 const sealed = Buffer.alloc(10);
 
-/** The seal of the slot at `offsetBytes`, whose needle starts `needle`. */
-export function sealOf(seed: number, offsetBytes: number, needle: Buffer): number {
+/** The seal of the slot at `offsetBytes`, whose needle starts at `at` of `bytes`. */
+export function sealOf(seed: number, offsetBytes: number, bytes: Buffer, at = 0): number {
   sealed.writeUIntLE(offsetBytes, 0, 6);
-  sealed.writeUInt32LE(needle.readUInt32LE(NEEDLE_HEADER_BYTES - 4), 6);
+  sealed.writeUInt32LE(bytes.readUInt32LE(at + HEADER_CRC_AT), 6);
   return crc32(sealed, seed);
 }
 
-/** The bytes after the seal of `slot`, or undefined if the seal is wrong. */
-export function unseal(seed: number, offsetBytes: number, slot: Buffer): Buffer | undefined {
-  if (slot.length < SEAL_BYTES + NEEDLE_HEADER_BYTES) return undefined;
-  const needle = slot.subarray(SEAL_BYTES);
-  return slot.readUInt32LE(0) === sealOf(seed, offsetBytes, needle) ? needle : undefined;
+export function isSealed(seed: number, offsetBytes: number, slot: Buffer): boolean {
+  return (
+    slot.length >= SEAL_BYTES + NEEDLE_HEADER_BYTES &&
+    slot.readUInt32LE(0) === sealOf(seed, offsetBytes, slot, SEAL_BYTES)
+  );
 }
 
 export interface ChunkPlan {

@@ -8,6 +8,7 @@ import { BloomFilter, Hashing } from "bloom-filters";
 import { checkFileHeader, FILE_HEADER_BYTES, withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import type { Key } from "../needle/address.ts";
+import { hexBetween } from "../needle/hex.ts";
 
 const BITS_A_KEY = 9.6;
 const HASHES = 7;
@@ -18,8 +19,8 @@ class KeyBits extends Hashing {
   readonly #indexes = new Array<number>(HASHES).fill(0);
 
   override getIndexes(key: Key, bits: number): number[] {
-    let index = Number.parseInt(key.slice(8, 20), 16) % bits;
-    const step = Number.parseInt(key.slice(20), 16) % bits;
+    let index = hexBetween(key, 8, 20) % bits;
+    const step = hexBetween(key, 20, 32) % bits;
     for (let at = 0; at < HASHES; at++) {
       this.#indexes[at] = index;
       index += step;

@@ -7,6 +7,7 @@ import type { ByteSource } from "../disk/disk.ts";
 import { checkFileHeader, FILE_HEADER_BYTES } from "../disk/file-header.ts";
 import { KEY_BYTES } from "../needle/address.ts";
 import type { ExpectedNeedle } from "../needle/carry.ts";
+import { writeHex } from "../needle/hex.ts";
 import { readStamp } from "../needle/stamp.ts";
 import type { FileHashes } from "./attributes.ts";
 import { checkedBlocks } from "./hashed-file.ts";
@@ -19,10 +20,13 @@ export interface ListedNeedle extends ExpectedNeedle {
   expiresMs: number;
 }
 
+const encoded = Buffer.alloc(RECORD_BYTES);
+
+/** The record is lent until the next call. */
 export function encodeListed(needle: Omit<ListedNeedle, "offsetBytes">, offsetBytes: number): Buffer {
-  const bytes = Buffer.allocUnsafe(RECORD_BYTES);
-  bytes.write(needle.key, 0, "hex");
-  bytes.write(needle.stamp, 16, "hex");
+  const bytes = encoded;
+  writeHex(needle.key, bytes, 0);
+  writeHex(needle.stamp, bytes, 16);
   bytes.writeUInt32LE(needle.needleBytes, 28);
   bytes.writeUIntLE(offsetBytes, 32, 6);
   bytes.writeUIntLE(needle.expiresMs, 38, 6);

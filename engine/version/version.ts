@@ -5,10 +5,17 @@ import type { CachedFile, FileCache } from "../disk/file-cache.ts";
 import { DamageError, keepDamage } from "../errors.ts";
 import { BLOOM, chunkName, FILENAMES, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
 import { type Address, chunkOf, type Key, keyOf, prefixOf } from "../needle/address.ts";
-import { decodeHead } from "../needle/needle.ts";
-import { firstReadBytes, ONE_READ_BYTES, type ReadNeedle, readBody, type Span } from "../needle/read-needle.ts";
+import { decodeHead, type NeedleHead } from "../needle/needle.ts";
+import {
+  firstReadBytes,
+  ONE_READ_BYTES,
+  type ReadNeedle,
+  readBody,
+  type Span,
+  wholeNeedle,
+} from "../needle/read-needle.ts";
 import type { StoredAttributes, VersionFacts } from "./attributes.ts";
-import { CHUNK_HEADER_BYTES, SEAL_BYTES, sealSeedOf, unseal } from "./chunk.ts";
+import { CHUNK_HEADER_BYTES, isSealed, SEAL_BYTES, sealSeedOf } from "./chunk.ts";
 import { FilenamesReader } from "./filenames.ts";
 import { readChecked } from "./hashed-file.ts";
 import { KeyFilter } from "./key-filter.ts";
@@ -90,7 +97,7 @@ export class Version {
   /** Undefined only if the version is known not to hold the address. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     const prefix = prefixOf(address.key);
-    const slots = this.#filter.mayHold(address.key) ? this.#index.find(prefix) : [];
+    const slots = this.#slotsOf(address.key, prefix);
     if (slots.length > 0) {
       const chunk = this.#chunks[chunkOf(prefix, this.#chunks.length)];
       this.#holds.take();
@@ -109,6 +116,19 @@ export class Version {
     return undefined;
   }
 
+  /** Like `Store.readCached`. */
+  readCached(address: Address): ReadNeedle | undefined {
+    const prefix = prefixOf(address.key);
+    const slots = this.#slotsOf(address.key, prefix);
+    if (slots.length !== 1) return undefined;
+    const { alignment } = this.facts;
+    const chunk = this.#chunks[chunkOf(prefix, this.#chunks.length)];
+    const offsetBytes = slots[0].placeUnits * alignment + chunk.shiftBytes;
+    const bytes = chunk.file.readCached(offsetBytes, slots[0].sizeUnits * alignment);
+    const head = bytes && headIn(chunk, offsetBytes, bytes, address);
+    return head && wholeNeedle(bytes, SEAL_BYTES, head);
+  }
+
   /** Opens every file and keeps it open, so that reads go on while the directory is renamed. */
   async pin(): Promise<void> {
     await settleAll(this.#files.map((file) => file.pin().catch(keepDamage)));
@@ -118,6 +138,10 @@ export class Version {
   async close(): Promise<void> {
     await this.#holds.drained();
     for (const file of this.#files) await file.close();
+  }
+
+  #slotsOf(key: Key, prefix: number): Slot[] {
+    return this.#filter.mayHold(key) ? this.#index.find(prefix) : [];
   }
 
   async #readRun(chunk: Chunk, slots: Slot[], address: Address, span: Span): Promise<ReadNeedle | undefined> {
@@ -146,11 +170,17 @@ export class Version {
     const { alignment } = this.facts;
     const offsetBytes = slot.placeUnits * alignment + chunk.shiftBytes;
     const bytes = await source.read(offsetBytes, firstReadBytes(slot.sizeUnits * alignment, span));
-    const first = unseal(chunk.sealSeed, offsetBytes, bytes);
-    if (!first) throw new DamageError("The needle is not in its place in the chunk.");
-    const head = decodeHead(first);
-    if (head.summary.id === address.id) return readBody(source, offsetBytes + SEAL_BYTES, first, head, span);
-    if (prefixOf(keyOf(head.summary.id)) === prefixOf(address.key)) return undefined;
-    throw new DamageError("Another needle lies in the needle's place.");
+    const head = headIn(chunk, offsetBytes, bytes, address);
+    return head && readBody(source, offsetBytes + SEAL_BYTES, bytes.subarray(SEAL_BYTES), head, span);
   }
+}
+
+/** Undefined if the slot holds a neighbour with the same prefix. */
+function headIn(chunk: Chunk, offsetBytes: number, slot: Buffer, address: Address): NeedleHead | undefined {
+  if (!isSealed(chunk.sealSeed, offsetBytes, slot))
+    throw new DamageError("The needle is not in its place in the chunk.");
+  const head = decodeHead(slot, SEAL_BYTES, address.id);
+  if (head.summary.id === address.id) return head;
+  if (prefixOf(keyOf(head.summary.id)) === prefixOf(address.key)) return undefined;
+  throw new DamageError("Another needle lies in the needle's place.");
 }

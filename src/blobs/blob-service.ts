@@ -1,5 +1,6 @@
 import { InputError } from "../../engine/errors.ts";
 import {
+  type Address,
   type BlobName,
   checkBucket,
   ID_END,
@@ -8,23 +9,17 @@ import {
   MAX_NAME_BYTES,
   nameOf,
 } from "../../engine/needle/address.ts";
-import { type BlobContent, checkContent } from "../../engine/needle/needle.ts";
+import { checkContent } from "../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
-import type { BlobSource, WriteCondition } from "./blob-source.ts";
+import type { AddressedWrite, BlobSource, WriteCondition } from "./blob-source.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 
 export const MAX_PAGE_BLOBS = 1000;
 export const MAX_BATCH_PARTS = 1000;
 export const MAX_BATCH_BYTES = 64 * 1024 * 1024;
-
-export interface Write {
-  name: BlobName;
-  /** Undefined deletes. */
-  content: BlobContent | undefined;
-}
 
 export interface ListQuery {
   prefix: string;
@@ -66,17 +61,24 @@ export class BlobService {
     this.#source = source;
   }
 
-  read(name: BlobName, span: Span): Promise<ReadNeedle | undefined> {
-    return this.#source.read(this.#store.locate(idOf(name)), span);
+  /** Throws for a name that cannot be. */
+  locate(name: BlobName): Address {
+    return this.#store.locate(idOf(name));
+  }
+
+  /** See `Store.readCached`. */
+  readCached(address: Address): ReadNeedle | undefined {
+    return this.#source.readCached?.(address);
+  }
+
+  read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    return this.#source.read(address, span);
   }
 
   /** Resolves once all are synced. Bad input stores none of them. A condition applies to each. */
-  async write(writes: readonly Write[], condition?: WriteCondition): Promise<void> {
+  write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     for (const { content } of writes) if (content) checkContent(content);
-    await this.#source.write(
-      writes.map(({ name, content }) => ({ address: this.#store.locate(idOf(name)), content })),
-      condition,
-    );
+    return this.#source.write(writes, condition);
   }
 
   async list(bucket: string, { prefix, after, limit }: ListQuery): Promise<Page> {

@@ -26,6 +26,8 @@ export interface ListedBatch {
 
 /** Where the blobs are: in this store alone, or on a majority of replicas. */
 export interface BlobSource {
+  /** See `Store.readCached`. */
+  readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
   /** Gives at least one batch. `expected` is about how many needles the caller will take. */

@@ -1,7 +1,12 @@
 import mime from "mime";
 import { DEFAULT_CONTENT_TYPE } from "../../engine/needle/needle.ts";
 
+/** Uploads come in runs of one kind. */
+let last = { extension: "", type: DEFAULT_CONTENT_TYPE };
+
 export function contentTypeOfName(name: string): string {
   const dotAt = name.lastIndexOf(".");
-  return (dotAt > name.lastIndexOf("/") && mime.getType(name.slice(dotAt + 1))) || DEFAULT_CONTENT_TYPE;
+  const extension = dotAt > name.lastIndexOf("/") ? name.slice(dotAt + 1) : "";
+  if (extension !== last.extension) last = { extension, type: mime.getType(extension) || DEFAULT_CONTENT_TYPE };
+  return last.type;
 }

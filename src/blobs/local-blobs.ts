@@ -7,6 +7,7 @@ import { WriteOrder } from "./write-order.ts";
 export function localBlobs(store: Store): BlobSource {
   const order = new WriteOrder();
   return {
+    readCached: (address) => store.readCached(address),
     read: (address, span) => store.read(address, span),
 
     write: (writes, condition) =>

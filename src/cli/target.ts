@@ -53,7 +53,7 @@ function importTargetOf({ blobs }: Host): ImportTarget {
     putFiles: (bucket, files) =>
       blobs.write(
         files.map(({ name, body, md5 }) => ({
-          name: { bucket, name, alt: "" },
+          address: blobs.locate({ bucket, name, alt: "" }),
           content: { body, md5, contentType: contentTypeOfName(name), cookie: "", headers: [], expiresMs: 0 },
         })),
       ),

@@ -10,7 +10,7 @@ import { type Node, otherReplicas } from "./node.ts";
 import type { Refill } from "./refill.ts";
 import { peerOf } from "./wire/source-calls.ts";
 
-const GROUPS_AT_ONCE = 4;
+const GROUPS_AT_ONCE = 8;
 /** Under steady writes the digests always differ, and comparing entries costs a walk of both indexes. */
 const COMPARE_EVERY_MS = 10 * 60 * 1000;
 

@@ -30,7 +30,7 @@ export class TaskWorkers {
     const { bytesPerSecond, signal, onBytes } = control;
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
     const [idle] = this.#idle.keys();
-    const worker = idle ? this.#take(idle) : new Worker(workerUrl());
+    const worker = idle ? this.#take(idle) : new Worker(workerUrl(), { smol: true });
     const send = (message: ToWorker): void => worker.postMessage(message);
     const cancel = (): void => send("cancel");
     const outcome = Promise.withResolvers<Output>();

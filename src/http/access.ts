@@ -34,6 +34,7 @@ export function unauthorized(): Problem {
 export class Access {
   readonly #rules: AccessRules;
   readonly #publicBuckets: Set<string>;
+  #goodHost = "localhost";
 
   constructor(rules: AccessRules) {
     this.#rules = rules;
@@ -44,11 +45,13 @@ export class Access {
   checkSite(headers: Headers): void {
     if (this.#rules.token !== undefined) return;
     const host = headers.get("host");
-    if (host !== null && !this.#rules.insecure && !isLoopback(host)) {
-      throw new Problem(
-        403,
-        "A server with no token answers only as localhost. To use another name, set --token-file.",
-      );
+    if (host !== null && host !== this.#goodHost && !this.#rules.insecure) {
+      if (!isLoopback(host))
+        throw new Problem(
+          403,
+          "A server with no token answers only as localhost. To use another name, set --token-file.",
+        );
+      this.#goodHost = host;
     }
     const origin = headers.get("origin");
     if (origin !== null && origin !== `http://${host}` && origin !== `https://${host}`) {

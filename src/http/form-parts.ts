@@ -14,6 +14,7 @@ import type { BodyLimit } from "./load.ts";
 import { percentDecode } from "./request-target.ts";
 
 const PART_HEADER_BYTES = 16 * 1024;
+const PLAIN_DISPOSITION = /^form-data; name="([^"\\%]*)"; filename="([^"\\%]*)"$/;
 const BATCH_TOO_LARGE = "A batch is at most 64 MiB. Split it.";
 
 /** The limit is on the parts' bytes, so the body has some room for their headers. */
@@ -76,6 +77,8 @@ function formPartOf(part: MultipartPart): FormPart {
  * LF with a percent sign, while other clients escape a quote and a backslash: this reads both.
  */
 function parametersOf(disposition: string): Map<string, string> {
+  const plain = PLAIN_DISPOSITION.exec(disposition);
+  if (plain) return new Map<string, string>().set("name", plain[1]).set("filename", plain[2]);
   const parameters = new Map<string, string>();
   for (const [, name, quoted, bare] of disposition.matchAll(
     /;\s*([\w*-]+)\s*=\s*(?:"((?:\\"(?!\s*(?:;|$))|[^"])*)"|([^;\s]*))/g,

@@ -57,7 +57,8 @@ export class Load {
     try {
       const declared = request.headers.get("content-length");
       if (declared !== null) hold(Number(declared));
-      return await use(await receive(request, declared === null ? hold : undefined));
+      const receiving = declared === null ? receivePieces(request, hold) : request.arrayBuffer();
+      return await use(Buffer.from(await receiving.catch(endedEarly)));
     } finally {
       this.#uploadBytes[pool] -= heldBytes;
     }
@@ -71,17 +72,16 @@ export interface BodyLimit {
   pool?: "clients" | "peers";
 }
 
-/** With `onPiece`, the body's length is not known beforehand. */
-async function receive(request: Request, onPiece?: (bytes: number) => void): Promise<Buffer> {
-  try {
-    if (!onPiece) return Buffer.from(await request.arrayBuffer());
-    const pieces: Uint8Array[] = [];
-    for await (const piece of request.body ?? []) {
-      onPiece(piece.length);
-      pieces.push(piece);
-    }
-    return Buffer.concat(pieces);
-  } catch (error) {
-    throw error instanceof StoreError ? error : new InputError("The request's body ended early. Nothing was stored.");
+/** For a body whose length is not known beforehand. */
+async function receivePieces(request: Request, onPiece: (bytes: number) => void): Promise<ArrayBuffer> {
+  const pieces: Uint8Array[] = [];
+  for await (const piece of request.body ?? []) {
+    onPiece(piece.length);
+    pieces.push(piece);
   }
+  return Bun.concatArrayBuffers(pieces);
+}
+
+function endedEarly(error: unknown): never {
+  throw error instanceof StoreError ? error : new InputError("The request's body ended early. Nothing was stored.");
 }

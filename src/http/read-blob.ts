@@ -1,10 +1,11 @@
 import { InputError } from "../../engine/errors.ts";
+import type { Address } from "../../engine/needle/address.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle, type Span } from "../../engine/needle/read-needle.ts";
 import { etagOf, MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
 import { unauthorized } from "./access.ts";
 import type { BlobApi } from "./blob-api.ts";
-import { conditionsOf, isNotModified, modifiedMsOf, passesIfRange, rangeOf } from "./conditions.ts";
+import { type Conditions, conditionsOf, isNotModified, modifiedMsOf, passesIfRange, rangeOf } from "./conditions.ts";
 import { Problem, problemResponse } from "./problem.ts";
 import { blobNameOf, queryOf, type RequestTarget } from "./request-target.ts";
 
@@ -13,12 +14,27 @@ const INERT_TYPE = /^(?:image\/(?:png|jpeg|gif|webp|avif)|(?:video|audio)\/[\w.-
 
 export const NO_SUCH_BLOB = "There is no such blob, or the cookie is not its own. Check the name, alt and cookie.";
 
+/** What a request asks of a blob. */
+interface Wish {
+  bucket: string;
+  hasToken: boolean;
+  cookie: string | undefined;
+  isHead: boolean;
+  conditions: Conditions | undefined;
+  range: ByteRange | undefined;
+  ifRange: string | null;
+}
+
+/** The part of a body that has yet to be read. */
+interface Lack {
+  span: Span;
+  sizeBytes: number;
+  spanBytes: number;
+}
+
 /** GET and HEAD of one blob. It checks access itself, since a cookie is known only once the blob is read. */
-export async function readBlob(
-  { blobs, access, load }: BlobApi,
-  request: Request,
-  target: RequestTarget,
-): Promise<Response> {
+export function readBlob(api: BlobApi, request: Request, target: RequestTarget): Response | Promise<Response> {
+  const { blobs, access } = api;
   const { headers } = request;
   const query = queryOf(target);
   const name = blobNameOf(target, query);
@@ -27,34 +43,53 @@ export async function readBlob(
   if (!hasToken && cookie === undefined && !access.isOpen(name.bucket)) throw unauthorized();
 
   const isHead = request.method === "HEAD";
-  const conditions = conditionsOf(headers);
-  const asked = isHead ? undefined : rangeOf(headers.get("range"));
-  // The head comes first, and a small body with it. A large one is read only once it is known to be wanted and allowed.
-  let found = await blobs.read(name, "none");
-  for (let reads = 1; ; reads++) {
-    if (!found || !(hasToken || access.maySee(name.bucket, found.head, cookie)))
-      return problemResponse(404, NO_SUCH_BLOB);
-    const { head } = found;
-    const { sizeBytes } = head.summary;
-    if (conditions && isNotModified(conditions, head.summary)) {
-      return new Response(null, { status: 304, headers: cacheHeadersOf(head) });
-    }
-    if (isHead) return new Response(null, { headers: { ...headersOf(head), "content-length": String(sizeBytes) } });
+  const range = isHead ? undefined : rangeOf(headers.get("range"));
+  const ifRange = range ? headers.get("if-range") : null;
+  const wish: Wish = {
+    bucket: name.bucket,
+    hasToken,
+    cookie,
+    isHead,
+    conditions: conditionsOf(headers),
+    range,
+    ifRange,
+  };
+  const address = blobs.locate(name);
+  // A Response copies its body, so a lent one will do.
+  const cached = blobs.readCached(address);
+  return cached ? (answer(api, wish, cached) as Response) : readAndAnswer(api, wish, address);
+}
 
-    const range =
-      asked && passesIfRange(headers.get("if-range"), head.summary) ? satisfiable(asked, sizeBytes) : undefined;
-    const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
-    const body = bytesOf(found, startBytes, endBytes);
-    if (body) {
-      load.checkDownload(body.length);
-      if (!range) return new Response(body, { headers: headersOf(head) });
-      const contentRange = `bytes ${startBytes}-${endBytes - 1}/${sizeBytes}`;
-      return new Response(body, { status: 206, headers: { ...headersOf(head), "content-range": contentRange } });
-    }
+async function readAndAnswer(api: BlobApi, wish: Wish, address: Address): Promise<Response> {
+  // The head comes first, and a small body with it. A large one is read only once it is known to be wanted and allowed.
+  let outcome = answer(api, wish, await api.blobs.read(address, "none"));
+  for (let reads = 1; !(outcome instanceof Response); reads++) {
     // The blob may change between two reads, and a whole one answers any request.
-    const span: Span = reads === 1 && range ? range : "all";
-    found = await load.withRoomToRead(span === "all" ? sizeBytes : endBytes - startBytes, () => blobs.read(name, span));
+    const [span, bytes] = reads === 1 ? [outcome.span, outcome.spanBytes] : ["all" as const, outcome.sizeBytes];
+    outcome = answer(api, wish, await api.load.withRoomToRead(bytes, () => api.blobs.read(address, span)));
   }
+  return outcome;
+}
+
+function answer({ access, load }: BlobApi, wish: Wish, found: ReadNeedle | undefined): Response | Lack {
+  if (!found || !(wish.hasToken || access.maySee(wish.bucket, found.head, wish.cookie)))
+    return problemResponse(404, NO_SUCH_BLOB);
+  const { head } = found;
+  const { sizeBytes } = head.summary;
+  if (wish.conditions && isNotModified(wish.conditions, head.summary)) {
+    return new Response(null, { status: 304, headers: cacheHeadersOf(head) });
+  }
+  if (wish.isHead) return new Response(null, { headers: { ...headersOf(head), "content-length": String(sizeBytes) } });
+
+  const range =
+    wish.range && passesIfRange(wish.ifRange, head.summary) ? satisfiable(wish.range, sizeBytes) : undefined;
+  const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
+  const body = bytesOf(found, startBytes, endBytes);
+  if (!body) return { span: range ?? "all", sizeBytes, spanBytes: endBytes - startBytes };
+  load.checkDownload(body.length);
+  if (!range) return new Response(body, { headers: headersOf(head) });
+  const contentRange = `bytes ${startBytes}-${endBytes - 1}/${sizeBytes}`;
+  return new Response(body, { status: 206, headers: { ...headersOf(head), "content-range": contentRange } });
 }
 
 /** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */

@@ -14,7 +14,7 @@ import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { DOCS, JOB_QUERIES } from "./route-docs.ts";
 import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 
-export type BlobHandler = (api: BlobApi, request: Request, target: RequestTarget) => Promise<Response>;
+export type BlobHandler = (api: BlobApi, request: Request, target: RequestTarget) => Response | Promise<Response>;
 
 const BLOB = "/blobs/:bucket/*";
 const MESSAGE_LIMIT: BodyLimit = { bytes: MAX_MESSAGE_BYTES, message: "The message is too large.", pool: "peers" };

@@ -9,6 +9,7 @@ import { Problem, ProblemWriter } from "./problem.ts";
 import { readBlob } from "./read-blob.ts";
 import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { createRoutes } from "./routes.ts";
+import { putBlob } from "./write-blob.ts";
 
 const IDLE_TIMEOUT_SECONDS = 60;
 /** How long a stop waits for the requests under way. */
@@ -43,24 +44,36 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     if (isStopping) throw new Problem(503, "The host is stopping.", { "retry-after": "1", connection: "close" });
     load.checkRequests();
     access.checkSite(headers);
-    // The one route that needs no token is picked by the same parse that checks it. Elysia would also zero a HEAD's length.
-    if ((method === "GET" || method === "HEAD") && isBlobPath(target.path)) return readBlob(api, request, target);
+    // One blob's reads and PUTs skip Elysia. A read needs no token, so it is picked by the same parse that checks it, and
+    // Elysia would zero a HEAD's length.
+    const isBlob = isBlobPath(target.path);
+    if (isBlob && (method === "GET" || method === "HEAD")) return readBlob(api, request, target);
     if (target.path !== "/healthz") access.checkTrusted(headers);
+    if (isBlob && method === "PUT") return putBlob(api, request, target);
     // Elysia looks for the path past a host name of at least four characters.
     const isRoutable =
       request.url.indexOf("/", "https://".length) > "https://abc".length && !request.url.startsWith("/");
     return routes.fetch(isRoutable ? request : new Request(`http://localhost${target.path}?${target.query}`, request));
   };
 
-  const server = listen(options, async (request) => {
-    const target = targetOf(request.url);
+  const finish = async (answering: Promise<Response>, request: Request, target: RequestTarget): Promise<Response> => {
     load.handling++;
     try {
-      return await route(request, target);
+      return await answering;
     } catch (error) {
       return problems.respond(error, request.method, target.path);
     } finally {
       load.handling--;
+    }
+  };
+
+  const server = listen(options, (request) => {
+    const target = targetOf(request.url);
+    try {
+      const answer = route(request, target);
+      return answer instanceof Response ? answer : finish(answer, request, target);
+    } catch (error) {
+      return problems.respond(error, request.method, target.path);
     }
   });
 
@@ -81,7 +94,7 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
 
 function listen(
   { hostname, port, tls }: ServerOptions,
-  fetch: (request: Request) => Promise<Response>,
+  fetch: (request: Request) => Response | Promise<Response>,
 ): Bun.Server<undefined> {
   try {
     return Bun.serve({

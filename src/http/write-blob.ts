@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { InputError } from "../../engine/errors.ts";
-import { type BlobName, checkBucket, idOf } from "../../engine/needle/address.ts";
+import { type Address, type BlobName, checkBucket } from "../../engine/needle/address.ts";
 import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
 import { etagOf, md5Of } from "../blobs/blob-service.ts";
 import type { WriteCondition } from "../blobs/blob-source.ts";
@@ -17,6 +17,7 @@ const BLOB_LIMIT: BodyLimit = { bytes: MAX_BODY_BYTES, message: `A blob is at mo
 
 interface Upload {
   name: BlobName;
+  address: Address;
   content: BlobContent;
 }
 
@@ -40,15 +41,21 @@ export function putBlob({ blobs, load }: BlobApi, request: Request, target: Requ
   const query = queryOf(target);
   const name = blobNameOf(target, query);
   const cookie = chosenCookie(query);
-  const headers = uploadHeadersOf(request.headers);
-  idOf(name);
+  // One call into native code, where iterating and asking for each would be a dozen.
+  const given = request.headers.toJSON();
+  const headers = uploadHeadersOf(Object.entries(given) as [string, string][]);
+  const address = blobs.locate(name);
   checkUploadHeaders(headers);
-  if (request.headers.has("content-range")) throw new InputError("A blob is written whole. Leave out Content-Range.");
+  const isConditional = Object.keys(given).some((header) => header.startsWith("if-"));
+  if ("content-range" in given) throw new InputError("A blob is written whole. Leave out Content-Range.");
   return load.withBody(request, BLOB_LIMIT, async (body) => {
-    const upload = { name, content: contentOf(headers, name.name, cookie, body) };
-    await blobs.write([upload], conditionOf(request.headers));
+    const upload = { name, address, content: contentOf(headers, name.name, cookie, body) };
+    await blobs.write([upload], isConditional ? conditionOf(request.headers) : undefined);
     const result = resultOf(upload);
-    return Response.json(result, { status: 201, headers: { etag: result.etag } });
+    return new Response(JSON.stringify(result), {
+      status: 201,
+      headers: { "content-type": "application/json", etag: result.etag },
+    });
   });
 }
 
@@ -65,7 +72,10 @@ export async function deleteBlob(
     if (current && !access.maySee(name.bucket, current, cookie)) throw new Problem(404, NO_SUCH_BLOB);
     condition?.(current);
   };
-  await blobs.write([{ name, content: undefined }], cookie === undefined ? condition : withCookie);
+  await blobs.write(
+    [{ address: blobs.locate(name), content: undefined }],
+    cookie === undefined ? condition : withCookie,
+  );
   return new Response(null, { status: 204 });
 }
 
@@ -90,9 +100,12 @@ function storeForm(
       try {
         const name = nameOf(part);
         const partHeaders = headersOfPart(headers, part);
-        idOf(name);
         checkUploadHeaders(partHeaders);
-        return { name, content: contentOf(partHeaders, part.filename ?? "", cookie, part.body) };
+        return {
+          name,
+          address: blobs.locate(name),
+          content: contentOf(partHeaders, part.filename ?? "", cookie, part.body),
+        };
       } catch (error) {
         if (error instanceof InputError) error.message = `Part ${at + 1}: ${error.message}`;
         throw error;
@@ -122,7 +135,7 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
   const name = { ...blobNameOf(target, queryOf(target)), name: randomBytes(16).toString("hex") };
   const cookie = randomBytes(16).toString("hex");
   const headers = uploadHeadersOf(request.headers);
-  idOf(name);
+  const address = api.blobs.locate(name);
   checkUploadHeaders(headers);
 
   const taken = new Set<string>();
@@ -133,7 +146,7 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
   const uploads = isForm(headers.contentType)
     ? await storeForm(api, request, headers, cookie, nameOfPart)
     : await api.load.withBody(request, BLOB_LIMIT, async (body) => {
-        const upload = { name, content: contentOf(headers, "", cookie, body) };
+        const upload = { name, address, content: contentOf(headers, "", cookie, body) };
         await api.blobs.write([upload]);
         return [upload];
       });

@@ -1,7 +1,7 @@
 /** Each record format gives back what went in, and answers damaged bytes with a typed error. */
 import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
-import { stampCrc } from "../../engine/disk/checksums.ts";
+import { crc32Between, crc32OfText, stampCrc } from "../../engine/disk/checksums.ts";
 import { memorySource } from "../../engine/disk/disk.ts";
 import { decodeDocument, encodeDocument, withFileHeader } from "../../engine/disk/file-header.ts";
 import { DamageError, RefusedError } from "../../engine/errors.ts";
@@ -11,7 +11,7 @@ import { idOf } from "../../engine/needle/address.ts";
 import { decodeHead, encodeNeedle } from "../../engine/needle/needle.ts";
 import { decodeAttributes, encodeAttributes } from "../../engine/version/attributes.ts";
 import { decodeChunkHeader, encodeChunkHeader } from "../../engine/version/chunk.ts";
-import { HashedWriter } from "../../engine/version/hashed-file.ts";
+import { HashedWriter } from "../../engine/version/file-set-writer.ts";
 import { encodeListed, readNeedleList } from "../../engine/version/needle-list.ts";
 import { decodeVersionLog, encodeVersionLog } from "../../engine/version/version-log.ts";
 import { blobNames, contents, hex, offsets, stamps, summaries } from "../support/arbitraries.ts";
@@ -146,10 +146,13 @@ test("needle_list gives back its records across blocks, and none from a damaged 
   const sample = fc.sample(record, 500);
   const records = Array.from({ length: 30_000 }, (_, at) => ({ ...sample[at % sample.length] }));
   const written = [];
-  const writer = new HashedWriter({ write: async (_, [part]) => written.push(Buffer.from(part)) }, []);
+  const writer = new HashedWriter({
+    write: (_, block, length) => written.push(block.subarray(0, length)),
+    end: () => {},
+  });
   writer.add(withFileHeader("needle_list"));
   for (const each of records) writer.add(encodeListed(each, each.offsetBytes));
-  const hashes = await writer.finish();
+  const hashes = writer.finish();
   const bytes = Buffer.concat(written);
   const readAll = async () => (await Array.fromAsync(readNeedleList(memorySource(bytes), hashes, "list"))).flat();
 
@@ -157,4 +160,14 @@ test("needle_list gives back its records across blocks, and none from a damaged 
   expect(await readAll()).toEqual(records);
   bytes[1_200_000] ^= 1;
   await expect(readAll()).rejects.toThrow(DamageError);
+});
+
+test("the CRC loops agree with zlib", () => {
+  fc.assert(
+    fc.property(fc.uint8Array({ maxLength: 400, size: "max" }), fc.nat(), u32, (bytes, place, seed) => {
+      const start = place % (bytes.length + 1);
+      expect(crc32Between(bytes, start, bytes.length, seed)).toBe(Bun.hash.crc32(bytes.subarray(start), seed));
+      expect(crc32OfText(Buffer.from(bytes).toString("latin1"))).toBe(Bun.hash.crc32(bytes));
+    }),
+  );
 });

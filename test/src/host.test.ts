@@ -9,6 +9,7 @@ import {
   hayloft,
   hayloftJson,
   ROOT,
+  run,
   serve,
   tempDir,
 } from "../support/processes.ts";
@@ -250,3 +251,28 @@ describe("a broken LMDB file is rebuilt without being asked", () => {
     expect(await hayloftJson("status", "--data", data)).toMatchObject({ hot_blobs: 1600 });
   });
 });
+
+test.each([true, false])(
+  "many readers each get their own bytes, cached or not (index locked in memory: %p)",
+  async (mayLock) => {
+    const asRoot = process.getuid() === 0 ? ["setpriv", "--bounding-set=-ipc_lock"] : [];
+    const prefix = mayLock ? [] : ["prlimit", "--memlock=0", ...asRoot];
+    let server = await serve(tempDir(), ["--groups", 2]);
+    await putMany(server, 0, 400);
+    await hayloft(["merge", "--server", server.url]);
+    await putMany(server, 300, 800);
+    await server.stop();
+    server = await serve(server.data, [], { prefix });
+    const lockedKiB = Number(/VmLck:\s+(\d+)/.exec(readFileSync(`/proc/${server.child.pid}/status`, "utf8"))[1]);
+    expect(lockedKiB > 0).toBe(mayLock);
+    // This drops a file from the page cache, with no need for root.
+    for (const path of filesUnder(server.data).filter((each) => /chunk\.|\.volume/.test(each))) {
+      await run(["dd", `if=${path}`, "iflag=nocache", "count=0"]);
+    }
+    const readers = Array.from({ length: 8 }, (_, reader) => misses(server, 800, 1 + reader));
+    await putMany(server, 700, 900);
+    for (const missed of await Promise.all(readers)) expect(missed).toEqual({});
+    expect((await (await server.fetch("/blobs/test")).json()).blobs).toHaveLength(900);
+    await server.stop();
+  },
+);

@@ -253,6 +253,13 @@ export class CrashableDisk {
       );
 
     return {
+      readCached: (
+        offset,
+        length, // A test that watches or holds up reads sees them all.
+      ) =>
+        !this.intercept && offset + length <= file.bytes.length
+          ? file.bytes.subarray(offset, offset + length)
+          : undefined,
       read: (offset, length) =>
         act("read", { offset, length }, () => Buffer.from(file.bytes.subarray(offset, offset + length))),
       write: (offset, parts) => {

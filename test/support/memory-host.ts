@@ -87,18 +87,33 @@ export class MemoryHost {
     this.clock = assembly.store.options.clock;
   }
 
+  write(writes, condition) {
+    return this.blobs.write(
+      writes.map(({ name, content }) => ({ address: this.blobs.locate(name), content })),
+      condition,
+    );
+  }
+
+  /** As the server does: at once if the blob is in memory, which every other call takes it to be. */
+  async read(name, span) {
+    const address = this.blobs.locate(name);
+    this.triesCache = !this.triesCache;
+    const cached = this.triesCache && this.blobs.readCached(address);
+    return cached ? { ...cached, body: Buffer.from(cached.body) } : this.blobs.read(address, span);
+  }
+
   put(name, body, extra) {
-    return this.blobs.write([{ name: blobName(name), content: contentOf(body, extra) }]);
+    return this.write([{ name: blobName(name), content: contentOf(body, extra) }]);
   }
 
   delete(name) {
-    return this.blobs.write([{ name: blobName(name), content: undefined }]);
+    return this.write([{ name: blobName(name), content: undefined }]);
   }
 
   /** The body as text, undefined for an absent blob, or "DAMAGED". */
   async get(name) {
     try {
-      return (await this.blobs.read(blobName(name), "all"))?.body.toString("latin1");
+      return (await this.read(blobName(name), "all"))?.body.toString("latin1");
     } catch (error) {
       if (error instanceof DamageError) return "DAMAGED";
       throw error;

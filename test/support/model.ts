@@ -20,7 +20,7 @@ export class Model {
     for (const [name, body] of pairs) this.#names.set(name, [...(this.#names.get(name) ?? [undefined]), body]);
     try {
       const contentFor = (body) => (body === undefined ? undefined : contentOf(body));
-      await host.blobs.write(pairs.map(([name, body]) => ({ name: blobName(name), content: contentFor(body) })));
+      await host.write(pairs.map(([name, body]) => ({ name: blobName(name), content: contentFor(body) })));
     } catch (error) {
       if (error instanceof StoreError) return false;
       throw error;

@@ -15,11 +15,13 @@ export class PlainIndexFile {
     this.records = new Map(records.map(([key, value]) => [key, Buffer.from(value)]));
   }
 
-  /** Every other call makes its caller wait, as for a file that is not in memory. */
-  warm() {
+  /** Every other caller has to wait, as for a file that is not in memory. */
+  get isResident() {
     this.#isCold = !this.#isCold;
-    return this.#isCold ? Promise.resolve() : undefined;
+    return this.#isCold;
   }
+
+  async warm() {}
 
   get(key) {
     return this.records.get(key);

@@ -97,7 +97,7 @@ class Simulation {
       content: isDelete(name) ? undefined : this.#body(),
     }));
     const begun = writes.map(({ name, content }) => this.history.begin(name.name, content?.body.toString()));
-    await host.blobs.write(writes);
+    await host.write(writes);
     if (!isAlive()) return;
     for (const write of begun) write.acknowledged();
     this.counts.writes++;
@@ -107,7 +107,7 @@ class Simulation {
     const name = `once-${Math.floor((this.time.nowMs % STORM_MS) / 3000)}`;
     const content = this.#body();
     const write = this.history.begin(name, content.body.toString());
-    await host.blobs.write([{ name: blobName(name), content }], (current) => {
+    await host.write([{ name: blobName(name), content }], (current) => {
       if (!current) return;
       write.refused();
       throw new AlreadyThere();
@@ -120,7 +120,7 @@ class Simulation {
 
   async #read(host, isAlive, name = this.random.pick(NAMES)) {
     const began = this.history.now();
-    const found = await host.blobs.read(blobName(name), "all");
+    const found = await host.read(blobName(name), "all");
     if (isAlive()) this.history.check(name, found?.body.toString(), began, "A read");
     this.counts.reads++;
   }

@@ -1,6 +1,6 @@
 import { rmSync } from "node:fs";
-import { tempDir } from "../../support/processes.ts";
-import { median, memoryBytes, must, resetPeakMemory, SERVER_CORE, secondsOf } from "../machine.ts";
+import { serve, tempDir } from "../../support/processes.ts";
+import { median, memoryBytes, must, resetPeakMemory, secondsOf } from "../machine.ts";
 import { batches, fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
 import { compare, figure, whole } from "../report.ts";
 import { inTurn, wrk } from "../wrk.ts";
@@ -12,34 +12,51 @@ const WRITE_SHARE = 0.04;
 async function copySyncAndHash(dir) {
   const copy = `${tempDir()}/copy`;
   const script = 'cp -r "$0" "$1" && sync && find "$1" -type f -exec openssl sha1 {} +';
-  const seconds = await secondsOf(() => must([...SERVER_CORE, "sh", "-c", script, dir, copy]));
+  const seconds = await secondsOf(() => must(["sh", "-c", script, dir, copy]));
   rmSync(copy, { recursive: true });
   await must(["sync"]);
   return seconds;
 }
 
+/** Neither side is pinned: the merge has its Worker, and the copy has the kernel's writeback. */
 export async function mergeTime({ isQuick }) {
-  const keys = isQuick ? 100_000 : 500_000;
-  const [ours, plain] = [[], []];
+  const keys = isQuick ? 100_000 : 400_000;
+  const seconds = { first: [], next: [], copyFirst: [], copyNext: [] };
   for (let round = 0; round < 3; round++) {
-    const server = await startHayloft(NO_MERGES);
-    await fillHayloft(server, "small", BYTES, keys);
-    await must(["sync"]);
-    ours.push(await secondsOf(() => merge(server)));
+    const server = await serve(tempDir(), NO_MERGES);
+    for (const [step, copy, from, to] of [
+      ["first", "copyFirst", 0, keys],
+      ["next", "copyNext", keys, 1.25 * keys],
+    ]) {
+      await fillHayloft(server, "small", BYTES, to, from);
+      await must(["sync"]);
+      seconds[step].push(await secondsOf(() => merge(server)));
+      seconds[copy].push(await copySyncAndHash(`${server.data}/groups`));
+    }
     await server.stop();
-    plain.push(await copySyncAndHash(`${server.data}/groups`));
     rmSync(server.data, { recursive: true });
   }
-  compare(`merge of ${whole(keys)} hot blobs`, median(ours), "cp, sync and SHA-1", median(plain), {
-    unit: " s",
-    most: 2.5,
-  });
+  const target = { unit: " s", most: 2.5 };
+  compare(
+    `first merge, of ${whole(keys)} hot blobs`,
+    median(seconds.first),
+    "cp, sync and SHA-1",
+    median(seconds.copyFirst),
+    target,
+  );
+  compare(
+    "next merge, with a quarter more",
+    median(seconds.next),
+    "cp, sync and SHA-1",
+    median(seconds.copyNext),
+    target,
+  );
 }
 
 export async function mergeMemory() {
   for (const [keys, bytes] of [
-    [500_000, BYTES],
-    [3_000_000, 64],
+    [400_000, BYTES],
+    [2_000_000, 64],
   ]) {
     let server = await startHayloft([...NO_MERGES, "--groups", 1]);
     await fillHayloft(server, "small", bytes, keys);

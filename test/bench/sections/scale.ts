@@ -1,5 +1,5 @@
 /** One million blobs, then ten, with default settings. */
-import { eventually } from "../../support/processes.ts";
+import { eventually, serve, tempDir } from "../../support/processes.ts";
 import { diskUsageBytes, ioBytes, median, memoryBytes, secondsOf } from "../machine.ts";
 import { fillHayloft, gets, merge, startHayloft } from "../peers/hayloft.ts";
 import { startSeaweed } from "../peers/seaweed.ts";
@@ -20,7 +20,8 @@ async function pageMs(server) {
 }
 
 async function grow(data, first, keys, seconds) {
-  let server = await startHayloft([], data);
+  // The fill is not timed, so it may have both cores.
+  let server = await serve(data);
   await fillHayloft(server, "small", BYTES, keys, first);
   await merge(server);
   const writtenBytes = ioBytes(server.child.pid, "write_bytes");
@@ -54,7 +55,7 @@ async function grow(data, first, keys, seconds) {
 }
 
 export async function scale({ seconds }) {
-  const few = await grow(undefined, 0, FEW, seconds);
+  const few = await grow(tempDir(), 0, FEW, seconds);
   const many = await grow(few.data, FEW, MANY, seconds);
   figure("index and filter, 10 million blobs", many.indexBytes / MANY, " B a blob", { most: 5 });
   figure(

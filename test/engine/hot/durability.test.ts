@@ -294,7 +294,7 @@ describe("an index that rots while the host runs", () => {
     expect(await host.get("a")).toBe("DAMAGED");
     await expect(host.put("c", "x")).rejects.toThrow(BusyError);
     await host.upkeep.runChores({ ageMs: 1e12 });
-    expect((await host.blobs.read(blobName("a"), "all")).body.toString()).toBe("body of a");
+    expect((await host.read(blobName("a"), "all")).body.toString()).toBe("body of a");
   });
 
   test("cannot make a merge drop a needle", async () => {

@@ -13,7 +13,7 @@ describe("a version", () => {
     const { disk, host } = await filledHost(3);
     const hash = new Bun.CryptoHasher("sha1");
     for (const name of await host.names()) {
-      const { id, stamp } = (await host.blobs.read(blobName(name), "none")).head.summary;
+      const { id, stamp } = (await host.read(blobName(name), "none")).head.summary;
       hash.update(`${id}\0${stamp}`);
     }
     const name = hash.digest("hex").slice(0, 8);
@@ -118,9 +118,9 @@ describe("a read", () => {
     const disk = new CrashableDisk();
     const host = await openMemoryHost(disk, ONE_GROUP);
     const content = contentOf(freshBody(50), { cookie: "a-cookie", headers: [["x-hayloft-meta-who", "me"]] });
-    await host.blobs.write([{ name: blobName("photo", "thumb"), content }]);
+    await host.write([{ name: blobName("photo", "thumb"), content }]);
     if (merged) await host.merge();
-    const read = (span) => host.blobs.read(blobName("photo", "thumb"), span).catch((error) => error.name);
+    const read = (span) => host.read(blobName("photo", "thumb"), span).catch((error) => error.name);
     const right = await read("all");
     const { path } = disk.locate(content.body);
     let refusals = 0;

@@ -66,7 +66,7 @@ describe("a write", () => {
     lose(cluster, (_, to, call) => (to === lead && call === "write") || isLevelling(call));
     await cluster.hosts[others[0]].put("a", "there");
     const seen = [];
-    await cluster.hosts[lead].blobs.write([{ name: blobName("a"), content: undefined }], (current) =>
+    await cluster.hosts[lead].write([{ name: blobName("a"), content: undefined }], (current) =>
       seen.push(current?.summary.sizeBytes),
     );
     expect(seen).toEqual([5]);
@@ -94,7 +94,7 @@ describe("a write", () => {
     cluster.slots[A].skewMs = 3_600_000;
     await cluster.hosts[A].put("other", "x");
     await cluster.hosts[A].merge();
-    await cluster.hosts[C].blobs.write(
+    await cluster.hosts[C].write(
       ["first", "second"].map((body) => ({ name: blobName("a"), content: contentOf(body) })),
     );
     expect(await cluster.hosts[B].get("a")).toBe("second");

@@ -1,0 +1,18 @@
+/** Keys, stamps and MD5s are short hex strings. These loops spare each use a substring or a call into native code. */
+
+function digitAt(text: string, at: number): number {
+  const code = text.charCodeAt(at);
+  return (code & 0xf) + (code >> 6) * 9;
+}
+
+/** The number in up to 13 digits. */
+export function hexBetween(text: string, start: number, end: number): number {
+  let value = 0;
+  for (let at = start; at < end; at++) value = value * 16 + digitAt(text, at);
+  return value;
+}
+
+export function writeHex(text: string, into: Uint8Array, at: number): void {
+  for (let digit = 0; digit < text.length; digit += 2)
+    into[at + (digit >> 1)] = (digitAt(text, digit) << 4) | digitAt(text, digit + 1);
+}

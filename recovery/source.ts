@@ -50,7 +50,15 @@ export function readVersionFile(
 }
 
 /** The summary is of the same moment as the entries, so the reader can tell if a merge has swept some away. */
-export function hotPageOf(store: Store, summary: GroupSummary, startId: AddressId, digest: string): HotPage {
+export async function hotPageOf(
+  store: Store,
+  summaryNow: () => GroupSummary,
+  startId: AddressId,
+  digest: string,
+): Promise<HotPage> {
+  const before = summaryNow();
+  if (digest !== before.hotDigest) await store.hot.index.warmRange(before.group, startId, ID_END, PAGE_ENTRIES);
+  const summary = summaryNow();
   if (digest === summary.hotDigest) return { summary, entries: [], nextId: null };
   const { entries, nextId = null } = store.hot.index.page(summary.group, startId, ID_END, PAGE_ENTRIES);
   return { summary, entries: entries.map(({ id, stamp }) => [id, stamp]), nextId };

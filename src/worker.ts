@@ -13,11 +13,15 @@ import type { FromWorker, ToWorker } from "./host/task-worker.ts";
 
 declare const self: Worker;
 
-const WORKER_NICENESS = Math.max(10, getPriority());
+const WORKER_NICENESS = 10;
 const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume, prefillChunks];
 
 // On Linux this is the thread's own priority, so requests come first where the two share a core.
-setPriority(WORKER_NICENESS);
+try {
+  setPriority(Math.max(WORKER_NICENESS, getPriority()));
+} catch {
+  // A sandbox may forbid it.
+}
 
 let running = new AbortController();
 

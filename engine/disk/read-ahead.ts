@@ -20,9 +20,7 @@ export class ReadAhead implements ByteSource {
   switchTo(source: ByteSource): void {
     if (source === this.#source) return;
     this.#source = source;
-    this.#window = Buffer.alloc(0);
-    this.#startBytes = 0;
-    this.#reachesEnd = false;
+    this.#forget();
   }
 
   /** The bytes, if the window has them. */
@@ -38,11 +36,19 @@ export class ReadAhead implements ByteSource {
     const wantedBytes = Math.max(lengthBytes, WINDOW_BYTES);
     const previousEndBytes = offsetBytes < this.#startBytes ? 0 : this.#startBytes + this.#window.length;
     if (!this.#room || this.#room.length < wantedBytes) this.#room = Buffer.allocUnsafe(wantedBytes);
+    // Should the read fail, the old window is overwritten all the same.
+    this.#forget();
     this.#window = await this.#source.read(offsetBytes, wantedBytes, this.#room);
     this.#startBytes = offsetBytes;
     this.#reachesEnd = this.#window.length < wantedBytes;
     await this.#onFill(this.#window.length - Math.max(0, previousEndBytes - offsetBytes));
     return this.#window.subarray(0, lengthBytes);
+  }
+
+  #forget(): void {
+    this.#window = Buffer.alloc(0);
+    this.#startBytes = 0;
+    this.#reachesEnd = false;
   }
 
   /** The offset of the first `pattern` at or after `fromBytes`, or undefined. */

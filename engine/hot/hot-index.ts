@@ -19,6 +19,7 @@ import {
 } from "./index-records.ts";
 
 const WALK_PAGE_ENTRIES = 256;
+const WARMED_PAGES = 32;
 const ENCODED_A_TURN = 512;
 
 interface Page {
@@ -84,6 +85,11 @@ export class HotIndex {
     return this.mayBlock(group) ? this.#file.warm(entryKey(group, id)) : undefined;
   }
 
+  /** The same for `page`. */
+  async warmRange(group: number, startId: AddressId, endId: AddressId, limit: number): Promise<void> {
+    if (this.mayBlock(group)) await this.#file.warmRange(entryKey(group, startId), entryKey(group, endId), limit);
+  }
+
   get(group: number, id: AddressId): HotEntry | undefined {
     if (this.#damage) throw this.#damage;
     if (this.tallies[group].entries === 0) return undefined;
@@ -99,8 +105,9 @@ export class HotIndex {
   }
 
   /** What `get` would give for an entry that a walk has yielded in this turn of the event loop, without a lookup. */
-  latestOf(group: number, walked: HotEntry): HotEntry {
-    return this.#pending[group].get(walked.id) ?? walked;
+  latestOf(group: number, walked: HotEntry): HotEntry | undefined {
+    const pending = this.#pending[group].get(walked.id);
+    return pending === null ? undefined : (pending ?? walked);
   }
 
   /** Puts `next`, or nothing, in the place of `previous`, which is what `get` gives now. */
@@ -127,7 +134,7 @@ export class HotIndex {
   ): AsyncGenerator<HotEntry[]> {
     let limit = firstPageEntries;
     for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
-      await this.warm(group, id);
+      await this.warmRange(group, id, endId, limit);
       const page = this.page(group, id, endId, limit);
       id = page.nextId;
       yield page.entries;
@@ -139,8 +146,9 @@ export class HotIndex {
     const walk: Walk = { group, nextId: "", digest: 0n };
     this.#walks.add(walk);
     try {
-      while (walk.nextId !== ID_END) {
-        await this.warm(group, walk.nextId);
+      for (let pages = 0; walk.nextId !== ID_END; pages++) {
+        if (pages % WARMED_PAGES === 0)
+          await this.warmRange(group, walk.nextId, ID_END, WARMED_PAGES * WALK_PAGE_ENTRIES);
         const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
         for (const entry of entries) walk.digest ^= digestOf(entry);
         walk.nextId = nextId ?? ID_END;

@@ -196,6 +196,7 @@ export class HotTier {
       for (const walked of entries) {
         const { id } = walked;
         const entry = this.index.latestOf(group, walked);
+        if (!entry) continue;
         if (entry.stamp <= cut) {
           this.#replace(group, id, entry, undefined);
         } else {

@@ -9,6 +9,8 @@ export interface IndexFile {
   readonly isResident: boolean;
   /** Brings the key's pages into memory without blocking. */
   warm(key: string): Promise<void>;
+  /** The same for what `range` would read. */
+  warmRange(start: string, end: string, limit: number): Promise<void>;
   /** The bytes are valid until the next call. */
   get(key: string): Buffer | undefined;
   /** From `start` up to, but not including, `end`. */

@@ -84,6 +84,7 @@ async function commitTo(database: Database, dir: string, changes: readonly Index
 class LmdbIndexFile implements IndexFile {
   readonly #dir: string;
   readonly #isScratch: boolean;
+  readonly #outside?: OutsideReader;
   #database: Database;
   #inode = 0;
   #mapping?: Mapping;
@@ -92,7 +93,8 @@ class LmdbIndexFile implements IndexFile {
   readonly #warmings = new Holds();
   #recordsRead = 0;
 
-  constructor(dir: string, { readOnly = false, isScratch = false }) {
+  constructor(dir: string, { readOnly = false, isScratch = false }, outside?: OutsideReader) {
+    this.#outside = outside;
     this.#dir = dir;
     this.#isScratch = isScratch;
     this.#database = openDatabase(dir, readOnly);
@@ -103,6 +105,11 @@ class LmdbIndexFile implements IndexFile {
     this.#warming ??= { keys: [], done: this.#warmBatch() };
     this.#warming.keys.push(key);
     return this.#warming.done;
+  }
+
+  /** The library can only fetch single keys on another thread. */
+  async warmRange(start: string, end: string, limit: number): Promise<void> {
+    await this.#outside?.warm({ dir: this.#dir, start, end, limit });
   }
 
   get(key: string): Buffer | undefined {
@@ -223,19 +230,40 @@ export async function probeLmdbIndex(dir: string, readOnly: boolean): Promise<vo
   }
 }
 
-/** Runs `probeLmdbIndex` in another process, and gives the damage that it finds or dies of. */
-export type IndexProbe = (dir: string, readOnly: boolean) => Promise<DamageError | undefined>;
+export interface KeyRange {
+  dir: string;
+  start: string;
+  end: string;
+  limit: number;
+}
+
+/** Reads the ranges, for the sake of the page cache. It blocks, so it too is meant for a process of its own. */
+export async function readLmdbRanges(ranges: readonly KeyRange[]): Promise<void> {
+  for (const [dir, ofDir] of Map.groupBy(ranges, (range) => range.dir)) {
+    const database = openDatabase(dir, true);
+    for (const { start, end, limit } of ofDir) Array.from(database.getKeys({ start, end, limit }));
+    await database.close();
+  }
+}
+
+/** What has to be done to an index from outside the process that serves. */
+export interface OutsideReader {
+  /** Runs `probeLmdbIndex`, and gives the damage that it finds or dies of. */
+  probe(dir: string, readOnly: boolean): Promise<DamageError | undefined>;
+  /** Runs `readLmdbRanges`. It does not fail. */
+  warm(range: KeyRange): Promise<void>;
+}
 
 /** With `readOnly` nothing in `dir` changes: LMDB's lock file, and an index that has to be rebuilt, go elsewhere. */
-export function lmdbOpener(dir: string, readOnly: boolean, probe: IndexProbe): IndexFileOpener {
+export function lmdbOpener(dir: string, readOnly: boolean, outside: OutsideReader): IndexFileOpener {
   return {
     async open() {
       if (!existsSync(dataPath(dir))) return new DamageError("The hot index is missing.");
-      if (!readOnly) return (await probe(dir, false)) ?? new LmdbIndexFile(dir, {});
+      if (!readOnly) return (await outside.probe(dir, false)) ?? new LmdbIndexFile(dir, {}, outside);
       const scratch = scratchDir();
       symlinkSync(resolve(dataPath(dir)), dataPath(scratch));
       try {
-        const damage = await probe(scratch, true);
+        const damage = await outside.probe(scratch, true);
         if (!damage) return new LmdbIndexFile(scratch, { readOnly, isScratch: true });
         await realDisk.remove(scratch);
         return damage;
@@ -249,7 +277,7 @@ export function lmdbOpener(dir: string, readOnly: boolean, probe: IndexProbe): I
       if (readOnly) return new LmdbIndexFile(scratchDir(), { isScratch: true });
       await realDisk.remove(dir);
       await realDisk.makeDirectory(dir);
-      return new LmdbIndexFile(dir, {});
+      return new LmdbIndexFile(dir, {}, outside);
     },
   };
 }

@@ -12,7 +12,7 @@ import { DEFAULT_TUNING, Store, type StoreOptions } from "../../engine/store.ts"
 import { type Credentials, httpLink } from "../cluster/wire/link.ts";
 import { type Assembly, assemble, type Surroundings } from "./assemble.ts";
 import { DataDirectory } from "./data-directory.ts";
-import { probeInChild } from "./index-probe.ts";
+import { IndexChildren } from "./index-child.ts";
 import { TaskWorkers } from "./task-worker.ts";
 
 export interface HostOptions extends Pick<Surroundings, "member"> {
@@ -35,6 +35,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
   const { dataDir, access, log, credentials, isServing = false, shape = {}, openFiles, member } = options;
   const directory = await DataDirectory.own(dataDir, access === "create");
   const workers = new TaskWorkers();
+  const children = new IndexChildren();
   let store: Store | undefined;
   try {
     store = await Store.open({
@@ -44,7 +45,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
       clock: systemClock,
       log,
       runTask: workers.run,
-      indexOpener: lmdbOpener(indexDir(directory.path), access === "read", probeInChild),
+      indexOpener: lmdbOpener(indexDir(directory.path), access === "read", children),
       dataDir: directory.path,
       access,
       shape,
@@ -54,11 +55,13 @@ export async function openHost(options: HostOptions): Promise<Host> {
     const close = async (): Promise<void> => {
       await assembly.close();
       workers.close();
+      children.close();
       directory.release();
     };
     return { ...assembly, directory, close };
   } catch (error) {
     await store?.close();
+    children.close();
     directory.release();
     throw error;
   }

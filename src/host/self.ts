@@ -1,8 +1,8 @@
 /** How to start more of this program, which is either a compiled binary or source files. */
 import { fileURLToPath } from "node:url";
 
-/** Not for users: see `probeLmdbIndex`. */
-export const PROBE_COMMAND = "__probe-index";
+/** Not for users: see `IndexChildren`. */
+export const INDEX_COMMAND = "__read-index";
 
 let entryPoint = new URL("../main.ts", import.meta.url).href;
 

@@ -18,12 +18,16 @@ local function reader(path, keys)
   return function() return head .. math.random(0, keys - 1) .. tail end
 end
 
--- Every write is to a new key, counted from `first`.
+-- Every write is to a new key, counted from `first`. With `scrambled`, the keys come in no order.
+local function keyOf(count)
+  return string.format("%d", given.scrambled and (count * 618041) % 9999999967 or count)
+end
+
 local function writer(path, bytes, first)
   local head, tail = around(wrk.format("PUT", path, nil, noise(bytes)), "%d")
   return function()
     sent = sent + 1
-    return head .. string.format("%d", first + sent - 1) .. tail
+    return head .. keyOf(first + sent - 1) .. tail
   end
 end
 
@@ -33,7 +37,7 @@ local function batcher(path, name, bytes, first, parts)
   local headers = { ["Content-Type"] = "multipart/form-data; boundary=B" }
   return function()
     local pieces = {}
-    for at = 1, parts do pieces[at] = head .. string.format("%d", first + sent + at - 1) .. tail end
+    for at = 1, parts do pieces[at] = head .. keyOf(first + sent + at - 1) .. tail end
     sent = sent + parts
     return wrk.format("POST", path, headers, table.concat(pieces) .. "--B--\r\n")
   end
@@ -76,7 +80,7 @@ function init(args)
       return ""
     end
     response = function(status)
-      if status >= 300 then os.exit(1) end
+      if status >= 300 then io.stderr:write("A write was answered " .. status) os.exit(1) end
       answered = answered + 1
       if answered == limit then os.exit(0) end
     end

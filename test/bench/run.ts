@@ -6,7 +6,7 @@ import { describeMachine } from "./machine.ts";
 import { fioVersion } from "./peers/fio.ts";
 import { nginxVersion } from "./peers/nginx.ts";
 import { seaweedVersion } from "./peers/seaweed.ts";
-import { ratios, startTable } from "./report.ts";
+import { notMeasured, ratios, startTable } from "./report.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
@@ -47,6 +47,9 @@ startTable();
 for (const name of chosen) {
   try {
     await SECTIONS[name]({ isQuick, seconds: isQuick ? 1 : 4 });
+  } catch (error) {
+    notMeasured(name, error.message.slice(-300).replaceAll("\n", " "));
+    process.exitCode = 1;
   } finally {
     await cleanUp();
   }

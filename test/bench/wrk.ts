@@ -18,9 +18,18 @@ function runWrk(url, seconds, load, { connections = 32, core = LOAD_CORE } = {})
   return must([...core, "wrk", ...flags, url, "--", `seed=${Math.floor(Math.random() * 1e9)}`, ...wordsOf(load)]);
 }
 
+/** wrk counts only statuses from 400 up as errors, and would take a redirect or an empty body. */
+async function checkSample(url) {
+  const response = await fetch(url, { redirect: "manual" });
+  if (response.status !== 200 || (await response.bytes()).length < 64) throw new Error(`${url} does not give a blob.`);
+}
+
 /** Throws unless every answer was a success. */
 export async function wrk(url, seconds, load, options) {
-  const { stdout } = await runWrk(url, seconds, load, options);
+  if (load.keys) await checkSample(url + load.path.replace("%d", load.keys - 1));
+  // SeaweedFS's ids stay in order, as its master assigns them, which is its best case.
+  const order = /^\/(blobs|batch)/.test(load.path) ? { scrambled: 1 } : {};
+  const { stdout } = await runWrk(url, seconds, { ...load, ...order }, options);
   const result = JSON.parse(stdout.slice(stdout.indexOf("{")));
   if (result.errors > 0) throw new Error(`${result.errors} of ${result.requests} requests to ${url} failed.`);
   return { ...result, perSecond: result.requests / result.seconds };
@@ -29,7 +38,7 @@ export async function wrk(url, seconds, load, options) {
 /** Writes exactly the keys from `first` up to `end`. */
 export async function fill(url, load, first, end) {
   const requests = (end - first) / (load.parts ?? 1);
-  const { stdout } = await runWrk(url, 3600, { ...load, first, requests }, { connections: load.parts ? 4 : 32 });
+  const { stdout } = await runWrk(url, 1200, { ...load, first, requests }, { connections: load.parts ? 4 : 32 });
   if (stdout.includes('"requests"')) throw new Error(`Filling ${url} did not finish.`);
 }
 

@@ -273,6 +273,9 @@ test.each([true, false])(
     await putMany(server, 700, 900);
     for (const missed of await Promise.all(readers)) expect(missed).toEqual({});
     expect((await (await server.fetch("/blobs/test")).json()).blobs).toHaveLength(900);
+    // A listing of an index that is not locked has a child process wait for the disk.
+    const { pid } = server.child;
+    expect(readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8") !== "").toBe(!mayLock);
     await server.stop();
   },
 );

@@ -23,6 +23,8 @@ export class PlainIndexFile {
 
   async warm() {}
 
+  async warmRange() {}
+
   get(key) {
     return this.records.get(key);
   }

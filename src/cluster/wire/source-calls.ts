@@ -25,7 +25,7 @@ export function sourceHandlers(store: Store, owner: SourceOwner): Handlers<keyof
       blobs: [await readVersionFile(store, checkedGroup(store, group), cut, name, offsetBytes, lengthBytes)],
     }),
     hotPage: ({ group, startId, digest }) =>
-      hotPageOf(store, owner.summaryOf(checkedGroup(store, group)), startId, digest),
+      hotPageOf(store, () => owner.summaryOf(checkedGroup(store, group)), startId, digest),
     async needles({ ids }) {
       const copies = await copiesOf(store, ids);
       return {

@@ -1,5 +1,13 @@
-import { tempDir } from "../../support/processes.ts";
-import { deviceReadCounter, diskUsageBytes, dropCaches, inParallel, mayDropCaches, must } from "../machine.ts";
+import { serve, tempDir } from "../../support/processes.ts";
+import {
+  deviceReadCounter,
+  diskUsageBytes,
+  dropCaches,
+  inParallel,
+  mayDropCaches,
+  must,
+  SERVER_CORE,
+} from "../machine.ts";
 import { fioRate } from "../peers/fio.ts";
 import { fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
 import { fillFiles, startNginx } from "../peers/nginx.ts";
@@ -14,14 +22,16 @@ export async function cachedReads({ seconds, isQuick }) {
   const keys = isQuick ? 30_000 : 200_000;
   const files = tempDir();
   fillFiles(files, "small", 4 * KIB, keys);
-  const [hot, merged, nginx, seaweed] = [
-    await startHayloft(NO_MERGES),
-    await startHayloft(NO_MERGES),
-    await startNginx(files),
-    await startSeaweed(),
-  ];
+  let hot = await startHayloft(NO_MERGES);
+  const [merged, nginx, seaweed] = [await startHayloft(NO_MERGES), await startNginx(files), await startSeaweed()];
   for (const server of [hot, merged]) await fillHayloft(server, "small", 4 * KIB, keys);
   await merge(merged);
+  const copy = tempDir();
+  await hot.stop();
+  await must(["cp", "-rT", hot.data, copy]);
+  hot = await startHayloft(NO_MERGES, hot.data);
+  const noLock = ["prlimit", "--memlock=0", ...(mayDropCaches ? ["setpriv", "--bounding-set=-ipc_lock"] : [])];
+  const unlocked = await serve(copy, NO_MERGES, { prefix: [...SERVER_CORE, ...noLock] });
   const theirs = await seaweed?.fill(4 * KIB, keys);
   await must(["sync"]);
 
@@ -29,10 +39,11 @@ export async function cachedReads({ seconds, isQuick }) {
   const rates = await inTurn({
     merged: rateOf(merged, seconds, load),
     hot: rateOf(hot, seconds, load),
+    "hot, index not locked": rateOf(unlocked, seconds, load),
     nginx: rateOf(nginx, seconds, load),
     seaweed: rateOf(seaweed, seconds, theirs),
   });
-  for (const tier of ["merged", "hot"]) {
+  for (const tier of ["merged", "hot", "hot, index not locked"]) {
     compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { least: 1.5 });
     compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { least: 0.85 });
   }

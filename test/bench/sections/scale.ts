@@ -1,10 +1,10 @@
 /** One million blobs, then ten, with default settings. */
 import { eventually, serve, tempDir } from "../../support/processes.ts";
-import { diskUsageBytes, ioBytes, median, memoryBytes, secondsOf } from "../machine.ts";
-import { fillHayloft, gets, merge, startHayloft } from "../peers/hayloft.ts";
+import { diskUsageBytes, dropCaches, ioBytes, mayDropCaches, median, memoryBytes, secondsOf } from "../machine.ts";
+import { fillHayloft, gets, merge, puts, startHayloft } from "../peers/hayloft.ts";
 import { startSeaweed } from "../peers/seaweed.ts";
 import { compare, figure, notMeasured } from "../report.ts";
-import { fill, inTurn, rateOf } from "../wrk.ts";
+import { fill, inTurn, rateOf, wrk } from "../wrk.ts";
 
 const BYTES = 100;
 const [FEW, MANY] = [1_000_000, 10_000_000];
@@ -27,11 +27,7 @@ async function grow(data, first, keys, seconds) {
   const writtenBytes = ioBytes(server.child.pid, "write_bytes");
   const mergeSeconds = await secondsOf(() => merge(server, "--force"));
   await server.stop("SIGKILL");
-
-  const startSeconds = await secondsOf(async () => {
-    server = await startHayloft([], server.data);
-    await eventually(async () => (await server.fetch("/blobs/small/photos/7.jpg")).ok);
-  });
+  server = await startHayloft([], data);
   const readAtStart = ioBytes(server.child.pid, "rchar");
   await Bun.sleep(SETTLE_MS);
   const rssBytes = memoryBytes(server.child.pid);
@@ -45,13 +41,26 @@ async function grow(data, first, keys, seconds) {
     writtenBytes,
     storedBytes,
     mergeSeconds,
-    startSeconds,
     readAtStart,
     rssBytes,
     indexBytes,
     rate,
     listingMs,
   };
+}
+
+/** With a second of uploads to replay, and a cold page cache where it may be dropped. */
+async function startAfterKill(data) {
+  let server = await startHayloft([], data);
+  await wrk(server.url, 1, puts("late", 4096));
+  await server.stop("SIGKILL");
+  if (mayDropCaches) await dropCaches();
+  const seconds = await secondsOf(async () => {
+    server = await startHayloft([], data);
+    await eventually(async () => (await server.fetch("/blobs/small/photos/7.jpg")).ok);
+  });
+  await server.stop();
+  return seconds;
 }
 
 export async function scale({ seconds }) {
@@ -65,8 +74,10 @@ export async function scale({ seconds }) {
     { most: 6 },
   );
   figure("RSS after a restart, 10 million", many.rssBytes / 2 ** 20, " MiB");
-  figure("start to first GET after kill -9, 10 million", many.startSeconds, " s", { most: 2 });
-  figure("bytes read by that start", many.readAtStart / many.indexBytes, " x the index's");
+  const { start } = await inTurn({ start: () => startAfterKill(many.data) });
+  figure("start to first GET after kill -9, 10 million", start, " s", { most: 2 });
+  figure("bytes read by that start", many.readAtStart / many.indexBytes, " x the index's", { most: 1.1 });
+  figure("merged store of 100 B blobs", many.storedBytes / MANY, " B a blob");
   const beside = "at 1 million";
   compare("cached GET at 10 million", many.rate, beside, few.rate);
   compare("a page of 1,000 names at 10 million", many.listingMs, beside, few.listingMs, { unit: " ms" });
@@ -74,7 +85,7 @@ export async function scale({ seconds }) {
     unit: " µs",
   });
   compare(
-    "bytes written a byte stored, up to 10 million",
+    "bytes written a byte of the merged store, up to 10 million",
     (few.writtenBytes + many.writtenBytes) / many.storedBytes,
     "up to 1 million",
     few.writtenBytes / few.storedBytes,

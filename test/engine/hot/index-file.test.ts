@@ -6,7 +6,7 @@ import { lmdbOpener } from "../../../engine/hot/lmdb-index-file.ts";
 import { PlainIndexFile } from "../../support/plain-index-file.ts";
 import { tempDir } from "../../support/processes.ts";
 
-const lmdbIn = (dir) => lmdbOpener(dir, false, async () => undefined);
+const lmdbIn = (dir) => lmdbOpener(dir, false, { probe: async () => undefined });
 const keys = fc
   .uint8Array({ minLength: 1, maxLength: 3, min: 0, max: 255 })
   .map((bytes) => Buffer.from(bytes).toString("latin1"));

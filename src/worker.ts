@@ -14,6 +14,7 @@ import type { FromWorker, ToWorker } from "./host/task-worker.ts";
 declare const self: Worker;
 
 const WORKER_NICENESS = 10;
+const COLLECT_EVERY_MS = 150;
 const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume, prefillChunks];
 
 // On Linux this is the thread's own priority, so requests come first where the two share a core.
@@ -23,7 +24,15 @@ try {
   // A sandbox may forbid it.
 }
 
+let nextCollectionMs = 0;
 let running = new AbortController();
+
+/** Left to itself, the collector lets a busy heap grow to several times what is in use. */
+function collectNowAndThen(): void {
+  if (performance.now() < nextCollectionMs) return;
+  Bun.gc(true);
+  nextCollectionMs = performance.now() + COLLECT_EVERY_MS;
+}
 
 function send(message: FromWorker): void {
   self.postMessage(message);
@@ -33,6 +42,7 @@ async function run({ name, input, bytesPerSecond }: Exclude<ToWorker, "cancel">)
   running = new AbortController();
   const onBytes = (bytes: number): void => {
     if (bytes > 0) send({ bytes });
+    collectNowAndThen();
   };
   try {
     const task = TASKS.find((known) => known.name === name);

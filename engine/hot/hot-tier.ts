@@ -303,10 +303,10 @@ export class HotTier {
     this.#noteChange();
   }
 
-  /** For loops that change many entries faster than `tick` writes them. A full disk does not stop them until memory would suffer. */
+  /** For loops that change many entries. A full disk does not stop them until memory would suffer. */
   #boundPending(): Promise<void> | undefined {
     const { pendingCount } = this.index;
-    if (!this.#mayCheckpoint || pendingCount < 4 * this.#context.checkpointEntries) return undefined;
+    if (!this.#mayCheckpoint || pendingCount < this.#context.checkpointEntries) return undefined;
     if (pendingCount >= 2 * MOST_PENDING_ENTRIES) return this.checkpoint();
     return this.#failure ? undefined : this.checkpoint().catch(ignoreDiskError);
   }

@@ -21,6 +21,7 @@ const MAP_BYTES = 2 ** 38;
 /** A file up to this size is locked in memory. A larger one has each key fetched on another thread before it is read. */
 const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
 const RELEASE_EVERY_RECORDS = 16_384;
+const LARGE_COMMIT_RECORDS = 8192;
 const SHRINK_RECORDS = 20_000;
 
 const keyEncoder = {
@@ -138,6 +139,8 @@ class LmdbIndexFile implements IndexFile {
   async commit(changes: readonly IndexChange[]): Promise<void> {
     await commitTo(this.#database, this.#dir, changes);
     this.#keepInMemory();
+    // A sweep's commits follow each other closely, and their garbage would pile up to hundreds of MiB.
+    if (changes.length >= LARGE_COMMIT_RECORDS && changes[0][1] === undefined) Bun.gc(true);
   }
 
   /** LMDB never returns pages, so a nearly empty index is copied into a new file. Readers use the old one meanwhile. */

@@ -1,3 +1,4 @@
+import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskEnvironment } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
@@ -81,8 +82,8 @@ export class Inputs {
     const { base, group, identity, copies, changes } = order;
     const inputs = new Inputs(environment, order);
     try {
-      if (copies) await inputs.#sort("copies-by-key", copies.entries);
-      await inputs.#sort("changes-by-key", changes);
+      if (copies) await inputs.#sort("copies-by-key", copies.entries, environment.pace);
+      await inputs.#sort("changes-by-key", changes, environment.pace);
       const shared = {
         scratch: inputs.scratch,
         files: inputs.#files,
@@ -145,11 +146,12 @@ export class Inputs {
     return named && summaryOf(named);
   }
 
-  async #sort(name: string, place: SpillPlace): Promise<void> {
+  async #sort(name: string, place: SpillPlace, pace: Pace): Promise<void> {
     const sort = new ExternalSort<Change>(this.scratch, name, (change) => change.key);
     this.#sorts.push(sort);
     for await (const entries of readSpill<HotEntry>(this.scratch.disk, place)) {
       await sort.add(entries.map(keyed));
+      await pace(0);
     }
   }
 

@@ -1,3 +1,4 @@
+import type { Clock } from "../engine/clock.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/errors.ts";
 import type { Store } from "../engine/store.ts";
 import { adoptVersion, dropOvertaken, isWorthAdopting } from "./adopt.ts";
@@ -5,7 +6,8 @@ import type { RemoteVersion } from "./fetch-blocks.ts";
 import { type PullPurpose, pullHot } from "./fetch-needles.ts";
 import type { GroupSummary, Peer, Transfer } from "./peer.ts";
 
-const ATTEMPTS = 5;
+const ATTEMPTS = 8;
+const PAUSE_MS = 25;
 
 export interface Heard {
   peer: Peer;
@@ -54,12 +56,13 @@ export async function adoptNewest(
 }
 
 /** Starts `action` over if a peer's merge gets in its way. */
-export async function despiteMerges<T>(action: () => Promise<T>): Promise<T> {
+export async function despiteMerges<T>(clock: Clock, action: () => Promise<T>): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
       return await action();
     } catch (error) {
       if (!(error instanceof BusyError) || error instanceof UnreachableError || attempt === ATTEMPTS) throw error;
+      await clock.sleep(attempt * PAUSE_MS);
     }
   }
 }
@@ -72,7 +75,7 @@ export function catchUp(
   transfer: Transfer,
   purpose: PullPurpose = "catch up",
 ): Promise<void> {
-  return despiteMerges(async () => {
+  return despiteMerges(store.options.clock, async () => {
     const { heard, failures } = await survey(peers, group);
     if (failures.length > 0) throw failures[0];
     await adoptNewest(store, group, heard, transfer, purpose === "refill");

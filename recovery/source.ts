@@ -30,7 +30,7 @@ export function summaryOf(store: Store, group: number): GroupSummary {
   };
 }
 
-export function readVersionFile(
+export async function readVersionFile(
   store: Store,
   group: number,
   cut: Stamp,
@@ -38,15 +38,19 @@ export function readVersionFile(
   offsetBytes: number,
   lengthBytes: number,
 ): Promise<Buffer> {
-  const { base } = store.groups[group];
+  const { base, state } = store.groups[group];
   const isKnown = name === ATTRIBUTES || versionFileNames(store.identity.chunks).includes(name);
   const isInBounds =
     Number.isSafeInteger(offsetBytes) && offsetBytes >= 0 && lengthBytes >= 0 && lengthBytes <= MOST_READ_BYTES;
   if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");
-  if (base?.cut !== cut) throw new BusyError(`The version of group ${group} has changed.`);
-  return withFile(openStored(store.options.disk, `${base.dir}/${name}`, "read"), (file) =>
-    file.read(offsetBytes, lengthBytes),
-  );
+  const changed = (): BusyError => new BusyError(`The version of group ${group} has changed.`);
+  if (base?.cut !== cut) throw changed();
+  const opening = openStored(store.options.disk, `${base.dir}/${name}`, "read");
+  const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
+  // Or a version that has been replaced under the read would pass for a damaged one.
+  if (store.groups[group].isInstalling || store.groups[group].state !== state) throw changed();
+  if (bytes instanceof DamageError) throw bytes;
+  return bytes;
 }
 
 /** The summary is of the same moment as the entries, so the reader can tell if a merge has swept some away. */

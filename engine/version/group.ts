@@ -66,6 +66,7 @@ export class Group {
   #state: GroupState = { cut: ZERO_STAMP };
   #listings = new Holds();
   #isUnsettled = false;
+  #isInstalling = false;
 
   constructor(context: GroupContext, number: number) {
     this.#context = context;
@@ -158,6 +159,20 @@ export class Group {
 
   /** Swaps in the version in `staging`, whose files are synced. It returns when no reader has the old one. */
   async install(staging: string): Promise<void> {
+    this.#isInstalling = true;
+    try {
+      await this.#install(staging);
+    } finally {
+      this.#isInstalling = false;
+    }
+  }
+
+  /** While it is true, a path in the group's directory may be missing, or belong to the next version. */
+  get isInstalling(): boolean {
+    return this.#isInstalling;
+  }
+
+  async #install(staging: string): Promise<void> {
     const { disk, dataDir, files } = this.#context;
     const attributes = await readAttributes(disk, staging);
     const dirName = versionNameOf(attributes.facts);

@@ -1,7 +1,7 @@
 import { BadSectors } from "../engine/disk/bad-sectors.ts";
 import { FileCache } from "../engine/disk/file-cache.ts";
 import { replaceWhole } from "../engine/disk/whole-file.ts";
-import { DamageError, keepDamage } from "../engine/errors.ts";
+import { BusyError, DamageError, keepDamage } from "../engine/errors.ts";
 import { ATTRIBUTES, parseChunkName, partial } from "../engine/file-names.ts";
 import type { Store } from "../engine/store.ts";
 import {
@@ -40,6 +40,8 @@ export async function mendFiles(
   const { dir } = group.base;
   const { files } = await soundAttributes(store, dir, version, transfer);
   const { faults: all } = await runTask(checkVersionFiles, { dir }, { signal: transfer.control.signal });
+  if (all.some(({ name }) => name === ATTRIBUTES))
+    throw new BusyError("The attributes file was damaged during the repair.");
   const faults = all.filter(({ name }) => isChosenFile(name, chunk));
   for (const { name, blocks } of faults) transfer.expect(bytesOfBlocks(files[name], blocks));
 

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { simulate } from "../../support/simulation.ts";
 
 /** Each seed that has ever failed. */
-const KEPT_SEEDS = [99, 144, 345, 445, 712, 943];
+const KEPT_SEEDS = [43, 99, 144, 345, 445, 712, 943];
 const FIRST = Number(process.env.FIRST_SEED ?? 0);
 const FRESH_SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 12) }, (_, at) => FIRST + at);
 

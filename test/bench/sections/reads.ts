@@ -19,7 +19,7 @@ const KIB = 1024;
 const COUNTED_READS = 10_000;
 
 export async function cachedReads({ seconds, isQuick }) {
-  const keys = isQuick ? 30_000 : 200_000;
+  const keys = isQuick ? 15_000 : 200_000;
   const files = tempDir();
   fillFiles(files, "small", 4 * KIB, keys);
   let hot = await startHayloft(NO_MERGES);
@@ -53,7 +53,7 @@ const cold = (run) => run && (() => dropCaches().then(run));
 
 export async function coldReads({ isQuick }) {
   if (!mayDropCaches) return notMeasured("cold GET", "dropping the page cache needs root");
-  const [keys, seconds] = isQuick ? [150_000, 1] : [1_000_000, 2];
+  const [keys, seconds] = isQuick ? [60_000, 1] : [1_000_000, 2];
   const files = tempDir();
   fillFiles(files, "small", 4 * KIB, keys);
   let ours = await startHayloft(NO_MERGES);

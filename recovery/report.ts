@@ -1,4 +1,4 @@
-import { type AddressId, type BlobName, type Key, nameOf } from "../engine/needle/address.ts";
+import { type AddressId, type BlobName, isInner, type Key, nameOf, splitInner } from "../engine/needle/address.ts";
 
 import type { Stamp } from "../engine/needle/stamp.ts";
 
@@ -13,11 +13,18 @@ export interface DamagedFile {
   volume?: number;
 }
 
-/** A blob that cannot be read. Where its name is lost too, only the key is left. */
-export type LostBlob = { group: number } & (BlobName | { key: Key });
+/** A blob that cannot be read. Where its name is lost too, only the key is left. With `inner`, what is lost is a
+ * needle of that kind that belongs to the blob or bucket. */
+export type LostBlob = { group: number } & ((BlobName & { inner?: string }) | { key: Key });
 
 export function lostBlob(group: number, { key, id }: { key: Key; id?: AddressId }): LostBlob {
-  return id === undefined ? { group, key } : { group, ...nameOf(id) };
+  return id === undefined ? { group, key } : namedLoss(group, id);
+}
+
+function namedLoss(group: number, id: AddressId): LostBlob {
+  if (!isInner(id)) return { group, ...nameOf(id) };
+  const { kind, owner } = splitInner(id);
+  return { group, ...nameOf(owner), inner: kind };
 }
 
 export class DamageReport {
@@ -38,7 +45,7 @@ export class DamageReport {
   }
 
   addLostHot(group: number, { id, stamp }: { id: AddressId; stamp: Stamp }): void {
-    this.addLost({ group, ...nameOf(id) });
+    this.addLost(namedLoss(group, id));
     const known = this.lostHot.get(group) ?? [];
     if (known.length < MOST_LISTED) known.push({ id, stamp });
     this.lostHot.set(group, known);

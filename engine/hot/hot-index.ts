@@ -1,7 +1,7 @@
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
-import { type AddressId, ID_END } from "../needle/address.ts";
+import { type AddressId, ID_END, isInner } from "../needle/address.ts";
 import { ZERO_STAMP } from "../needle/stamp.ts";
 import { isTombstone } from "../needle/summary.ts";
 import { byKey } from "../sort/merge-sorted.ts";
@@ -39,6 +39,7 @@ export function emptyTally(): Tally {
   return {
     entries: 0,
     blobs: 0,
+    deletes: 0,
     bytes: 0,
     digest: 0n,
     oldest: "",
@@ -233,6 +234,6 @@ export class HotIndex {
 function count(tally: Tally, entry: HotEntry, sign: 1 | -1): bigint {
   tally.entries += sign;
   tally.bytes += sign * entry.needleBytes;
-  if (!isTombstone(entry)) tally.blobs += sign;
+  if (!isInner(entry.id)) tally[isTombstone(entry) ? "deletes" : "blobs"] += sign;
   return digestOf(entry);
 }

@@ -2,7 +2,7 @@
  * What the hot index keeps in its file.
  *
  *   entry       key    group, u16 big-endian | id
- *               value  0 summary (39) | 39 volume, u32 | 43 offset, u48 | 49 needle length, u32 | 53 CRC-32
+ *               value  0 summary (47) | 47 volume, u32 | 51 offset, u48 | 57 needle length, u32 | 61 CRC-32
  *   checkpoint  key    FF FF
  *               value  a CBOR document, committed with the entries that it describes
  *
@@ -36,8 +36,9 @@ export interface HotEntry extends NamedSummary {
 /** Running totals of one group's entries. */
 export interface Tally {
   entries: number;
-  /** Entries that are not tombstones. */
+  /** Neither of these two counts inner needles. */
   blobs: number;
+  deletes: number;
   bytes: number;
   /** The XOR of `digestOf` over the entries. */
   digest: bigint;
@@ -60,8 +61,8 @@ export interface Checkpoint {
 }
 
 export function hotEntry(summary: NamedSummary, volume: number, offsetBytes: number, needleBytes: number): HotEntry {
-  const { id, stamp, flags, sizeBytes, expiresMs, md5 } = summary;
-  return { id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes };
+  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount } = summary;
+  return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes };
 }
 
 export function entryKey(group: number, id: AddressId): string {
@@ -78,9 +79,9 @@ export function encodeEntry(key: string, entry: HotEntry): Buffer {
   const bytes = slab.subarray(slabUsedBytes, slabUsedBytes + ENTRY_BYTES);
   slabUsedBytes += ENTRY_BYTES;
   writeSummary(entry, bytes, 0);
-  bytes.writeUInt32LE(entry.volume, 39);
-  bytes.writeUIntLE(entry.offsetBytes, 43, 6);
-  bytes.writeUInt32LE(entry.needleBytes, 49);
+  bytes.writeUInt32LE(entry.volume, 47);
+  bytes.writeUIntLE(entry.offsetBytes, 51, 6);
+  bytes.writeUInt32LE(entry.needleBytes, 57);
   return stampCrc(bytes, crc32OfText(key));
 }
 
@@ -88,7 +89,7 @@ export function decodeEntry(key: string, bytes: Buffer, id = key.slice(2)): HotE
   if (bytes.length !== ENTRY_BYTES) throw new DamageError("An entry of the hot index has the wrong length.");
   checkCrc(bytes, "An entry of the hot index", crc32OfText(key));
   const summary = readSummary(bytes, 0, id);
-  return hotEntry(summary, bytes.readUInt32LE(39), bytes.readUIntLE(43, 6), bytes.readUInt32LE(49));
+  return hotEntry(summary, bytes.readUInt32LE(47), bytes.readUIntLE(51, 6), bytes.readUInt32LE(57));
 }
 
 export function encodeCheckpoint(checkpoint: Checkpoint): Buffer {

@@ -5,7 +5,7 @@
  *               36  lane, u8       40  number, u32      60  CRC-32
  *   frame        0  "HFRM"          4  synced offset, u48                  10  needle length, u32
  *               14  flags, u8      15  id length, u16
- *               17  summary (39) | id          (not in a mark)
+ *               17  summary (47) | id          (not in a mark)
  *                   CRC-32, seeded with the volume's salt and the frame's offset
  *
  * The synced offset was on disk before the frame was written: what is wrong below it is damage, not a torn write.

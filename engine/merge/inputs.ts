@@ -49,8 +49,10 @@ interface OpenVolume {
 type Change = HotEntry & { key: Key };
 export type Source = ListedNeedle | Change;
 
-function keyed({ id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes }: HotEntry): Change {
-  return { id, stamp, flags, sizeBytes, expiresMs, md5, volume, offsetBytes, needleBytes, key: keyOf(id) };
+function keyed(entry: HotEntry): Change {
+  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes } = entry;
+  const key = keyOf(id);
+  return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes, key };
 }
 
 function isChange(source: Source): source is Change {

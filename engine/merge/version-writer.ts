@@ -11,7 +11,7 @@ import {
   NEEDLE_LIST,
   versionFileNames,
 } from "../file-names.ts";
-import { chunkOf, prefixOf } from "../needle/address.ts";
+import { chunkOf, isInner, prefixOf } from "../needle/address.ts";
 import type { CarriedNeedle } from "../needle/carry.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import type { NamedSummary } from "../needle/summary.ts";
@@ -53,6 +53,7 @@ export class VersionWriter {
   #added = 0;
   #damaged = 0;
   #unnamed = 0;
+  #inner = 0;
 
   constructor(scratch: Scratch, target: VersionTarget) {
     this.#target = target;
@@ -77,6 +78,7 @@ export class VersionWriter {
       this.#index.add(prefix, this.#chunk.add(bytes) / alignment);
       this.#filter.add(listed.key);
       if (!intact) this.#damaged++;
+      if (summary && isInner(summary.id)) this.#inner++;
       if (summary) names.push(summary);
       else this.#unnamed++;
     }
@@ -98,7 +100,7 @@ export class VersionWriter {
     await this.#writeWhole(BLOOM, this.#filter.bytes);
     const digest = await this.#writeFilenames(pace);
 
-    const counts = { needles, damagedNeedles: this.#damaged, unnamedNeedles: this.#unnamed };
+    const counts = { needles, innerNeedles: this.#inner, damagedNeedles: this.#damaged, unnamedNeedles: this.#unnamed };
     const facts = { group, digest, cut, ...counts, alignment, chunkBytes, gaps, firstExpiryMs, expiries };
     const names = versionFileNames(chunkBytes.length);
     const files = Object.fromEntries(names.map((name) => [name, this.#hashes.get(name) as FileHashes]));

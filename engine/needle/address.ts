@@ -3,7 +3,8 @@ import { hexBetween } from "./hex.ts";
 
 export const MAX_NAME_BYTES = 1024;
 export const MAX_ALT_BYTES = 64;
-export const MAX_ID_BYTES = 63 + MAX_NAME_BYTES + MAX_ALT_BYTES + 2;
+/** With room for what an inner id adds. */
+export const MAX_ID_BYTES = 63 + MAX_NAME_BYTES + MAX_ALT_BYTES + 2 + 96;
 export const KEY_BYTES = 16;
 
 /**
@@ -73,6 +74,27 @@ export function nameOf(id: AddressId): BlobName {
   const nameAt = id.indexOf("\0") + 1;
   const altAt = id.lastIndexOf("\0") + 1;
   return { bucket: id.slice(0, nameAt - 1), name: textOf(id.slice(nameAt, altAt - 1)), alt: textOf(id.slice(altAt)) };
+}
+
+/** Above every bucket's name. */
+export const INNER_MARK = "~";
+
+/**
+ * An inner needle is no blob, but belongs to one or to a bucket:  ~kind 00 the owner's id 00 label 00.
+ * This gives the start that the ids of all labels with `labelStart` share.
+ */
+export function innerPrefix(kind: string, owner: AddressId, labelStart: string): AddressId {
+  return `${INNER_MARK}${kind}\0${owner}\0${labelStart}`;
+}
+
+export function isInner(id: AddressId): boolean {
+  return id.startsWith(INNER_MARK);
+}
+
+export function splitInner(id: AddressId): { kind: string; owner: AddressId; label: string } {
+  const ownerAt = id.indexOf("\0") + 1;
+  const labelAt = id.lastIndexOf("\0", id.length - 2) + 1;
+  return { kind: id.slice(1, ownerAt - 1), owner: id.slice(ownerAt, labelAt - 1), label: id.slice(labelAt, -1) };
 }
 
 function sha256(id: AddressId): string {

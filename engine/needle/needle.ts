@@ -1,12 +1,12 @@
 /**
  * A needle. Its bytes do not depend on where it lies, so it moves between volumes and chunks unchanged.
  *
- *   header   0  magic B1 0B         2  summary (39)
- *           41  id length, u16     43  cookie length, u8
- *           44  type length, u16   46  headers length, u16
- *           48  CRC-32 of the fields
- *           52  CRC-32 of the header
- *   fields  56  id | cookie | content type | headers, as CBOR pairs | a CRC-32 for each 64 KiB of the body
+ *   header   0  magic B1 0B         2  summary (47)
+ *           49  id length, u16     51  cookie length, u8
+ *           52  type length, u16   54  headers length, u16
+ *           56  CRC-32 of the fields
+ *           60  CRC-32 of the header
+ *   fields  64  id | cookie | content type | headers, as CBOR pairs | a CRC-32 for each 64 KiB of the body
  *   body
  *
  * The header and the fields make the head. A checksum for each block lets a range be checked without the rest.
@@ -16,10 +16,10 @@ import { decodeCbor, encodeCbor } from "../disk/file-header.ts";
 import { assert, DamageError, InputError, TooLargeError } from "../errors.ts";
 import { type AddressId, MAX_ID_BYTES } from "./address.ts";
 import type { Stamp } from "./stamp.ts";
-import { type NamedSummary, readSummary, TOMBSTONE, writeSummary } from "./summary.ts";
+import { type NamedSummary, readSummary, type Summary, TOMBSTONE, writeSummary } from "./summary.ts";
 
 export const NEEDLE_MAGIC = Buffer.from([0xb1, 0x0b]);
-export const NEEDLE_HEADER_BYTES = 56;
+export const NEEDLE_HEADER_BYTES = 64;
 export const HEADER_CRC_AT = NEEDLE_HEADER_BYTES - CRC_BYTES;
 export const BODY_BLOCK_BYTES = 64 * 1024;
 export const MAX_BODY_BYTES = 16 * 1024 * 1024;
@@ -41,7 +41,8 @@ export interface Metadata {
   headers: StoredHeaders;
 }
 
-export interface BlobContent extends Metadata {
+/** Only a manifest needs the optional fields. */
+export interface BlobContent extends Metadata, Partial<Pick<Summary, "flags" | "blobBytes" | "partCount">> {
   body: Uint8Array;
   md5: string;
   expiresMs: number;
@@ -63,6 +64,7 @@ export interface EncodedNeedle {
 const NO_HEADERS: StoredHeaders = [];
 const NO_BYTES = Buffer.alloc(0);
 const DELETED: BlobContent = {
+  flags: TOMBSTONE,
   body: NO_BYTES,
   md5: "0".repeat(32),
   expiresMs: 0,
@@ -75,10 +77,15 @@ function crcListBytes(bodyBytes: number): number {
   return Math.ceil(bodyBytes / BODY_BLOCK_BYTES) * CRC_BYTES;
 }
 
-export function checkContent({ body, cookie, contentType, headers }: BlobContent): void {
+export function checkContent(content: BlobContent): void {
+  const { body } = content;
   if (body.length > MAX_BODY_BYTES) {
     throw new TooLargeError(`The blob is ${body.length} bytes, and the limit is 16 MiB (${MAX_BODY_BYTES} bytes).`);
   }
+  checkMetadata(content);
+}
+
+export function checkMetadata({ cookie, contentType, headers }: Metadata): void {
   if (cookie.length > MAX_COOKIE_BYTES) throw new InputError(`A cookie is at most ${MAX_COOKIE_BYTES} characters.`);
   let bytes = contentType.length;
   for (const [name, value] of headers) bytes += name.length + value.length;
@@ -91,10 +98,10 @@ export function checkContent({ body, cookie, contentType, headers }: BlobContent
 export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | undefined): EncodedNeedle {
   const content = given ?? DELETED;
   checkContent(content);
-  const { body, cookie, md5, expiresMs } = content;
+  const { body, cookie, md5, expiresMs, flags = 0, blobBytes = body.length, partCount = 0 } = content;
   const type = content.contentType === DEFAULT_CONTENT_TYPE ? "" : content.contentType;
   const headers = content.headers.length === 0 ? NO_BYTES : encodeCbor(content.headers);
-  const summary = { id, stamp, flags: given ? 0 : TOMBSTONE, sizeBytes: body.length, expiresMs, md5 };
+  const summary = { id, stamp, flags, sizeBytes: body.length, expiresMs, md5, blobBytes, partCount };
 
   const text = id + cookie + type;
   const head = Buffer.allocUnsafe(NEEDLE_HEADER_BYTES + text.length + headers.length + crcListBytes(body.length));
@@ -109,11 +116,11 @@ export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | u
   head[0] = NEEDLE_MAGIC[0];
   head[1] = NEEDLE_MAGIC[1];
   writeSummary(summary, head, 2);
-  head.writeUInt16LE(id.length, 41);
-  head[43] = cookie.length;
-  head.writeUInt16LE(type.length, 44);
-  head.writeUInt16LE(headers.length, 46);
-  head.writeUInt32LE(crc32Between(head, NEEDLE_HEADER_BYTES, head.length), 48);
+  head.writeUInt16LE(id.length, 49);
+  head[51] = cookie.length;
+  head.writeUInt16LE(type.length, 52);
+  head.writeUInt16LE(headers.length, 54);
+  head.writeUInt32LE(crc32Between(head, NEEDLE_HEADER_BYTES, head.length), 56);
   head.writeUInt32LE(crc32Between(head, 0, HEADER_CRC_AT), HEADER_CRC_AT);
   return { summary, parts: [head, body], needleBytes: head.length + body.length };
 }
@@ -143,9 +150,9 @@ export function needleBytesOf(bytes: Buffer, at = 0): number | undefined {
     return;
   if (crc32Between(bytes, at, at + HEADER_CRC_AT) !== bytes.readUInt32LE(at + HEADER_CRC_AT)) return;
   const bodyBytes = bytes.readUInt32LE(at + 15);
-  const idBytes = bytes.readUInt16LE(at + 41);
-  const textBytes = idBytes + bytes[at + 43] + bytes.readUInt16LE(at + 44);
-  const headBytes = NEEDLE_HEADER_BYTES + textBytes + bytes.readUInt16LE(at + 46) + crcListBytes(bodyBytes);
+  const idBytes = bytes.readUInt16LE(at + 49);
+  const textBytes = idBytes + bytes[at + 51] + bytes.readUInt16LE(at + 52);
+  const headBytes = NEEDLE_HEADER_BYTES + textBytes + bytes.readUInt16LE(at + 54) + crcListBytes(bodyBytes);
   if (bodyBytes > MAX_BODY_BYTES || headBytes > MAX_HEAD_BYTES || idBytes > MAX_ID_BYTES) return;
   return headBytes + bodyBytes;
 }
@@ -170,13 +177,13 @@ export function decodeHead(bytes: Buffer, at = 0, likelyId = ""): NeedleHead {
   const headBytes = needleBytes - bytes.readUInt32LE(at + 15);
   const idAt = at + NEEDLE_HEADER_BYTES;
   const bodyAt = at + headBytes;
-  if (bodyAt > bytes.length || crc32Between(bytes, idAt, bodyAt) !== bytes.readUInt32LE(at + 48)) {
+  if (bodyAt > bytes.length || crc32Between(bytes, idAt, bodyAt) !== bytes.readUInt32LE(at + 56)) {
     throw new DamageError("The needle's name and metadata fail their checksum.");
   }
-  const cookieAt = idAt + bytes.readUInt16LE(at + 41);
-  const typeAt = cookieAt + bytes[at + 43];
-  const headersAt = typeAt + bytes.readUInt16LE(at + 44);
-  const crcsAt = headersAt + bytes.readUInt16LE(at + 46);
+  const cookieAt = idAt + bytes.readUInt16LE(at + 49);
+  const typeAt = cookieAt + bytes[at + 51];
+  const headersAt = typeAt + bytes.readUInt16LE(at + 52);
+  const crcsAt = headersAt + bytes.readUInt16LE(at + 54);
   const blockCrcs: number[] = [];
   for (let crcAt = crcsAt; crcAt < bodyAt; crcAt += CRC_BYTES) blockCrcs.push(bytes.readUInt32LE(crcAt));
   lastType = textBetween(bytes, typeAt, headersAt, lastType);

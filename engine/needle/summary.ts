@@ -2,23 +2,31 @@
  * What an index or a listing knows of a needle without reading it.
  *
  *   0  stamp (12)    12  flags, u8    13  size, u32    17  expiry, u48    23  MD5 (16)
+ *  39  the blob's size, u48            45  part count, u16
  */
 import type { AddressId } from "./address.ts";
 import { writeHex } from "./hex.ts";
 import { readStamp, type Stamp } from "./stamp.ts";
 
-export const SUMMARY_BYTES = 39;
+export const SUMMARY_BYTES = 47;
 
 /** The needle records a delete. */
 export const TOMBSTONE = 1;
+/** The body lists the needles that hold the blob's bytes. */
+export const MANIFEST = 2;
 
 export interface Summary {
   stamp: Stamp;
   flags: number;
+  /** Of the needle's body. */
   sizeBytes: number;
   /** 0 for never. */
   expiresMs: number;
   md5: string;
+  /** It differs from `sizeBytes` only in a manifest. */
+  blobBytes: number;
+  /** Of a multipart upload, whose `md5` is that of its parts' MD5s. Else 0. */
+  partCount: number;
 }
 
 export interface NamedSummary extends Summary {
@@ -31,6 +39,8 @@ export function writeSummary(summary: Summary, into: Buffer, at: number): void {
   into.writeUInt32LE(summary.sizeBytes, at + 13);
   into.writeUIntLE(summary.expiresMs, at + 17, 6);
   writeHex(summary.md5, into, at + 23);
+  into.writeUIntLE(summary.blobBytes, at + 39, 6);
+  into.writeUInt16LE(summary.partCount, at + 45);
 }
 
 export function readSummary(bytes: Buffer, at: number, id: AddressId): NamedSummary {
@@ -40,17 +50,24 @@ export function readSummary(bytes: Buffer, at: number, id: AddressId): NamedSumm
     flags: bytes[at + 12],
     sizeBytes: bytes.readUInt32LE(at + 13),
     expiresMs: bytes.readUIntLE(at + 17, 6),
-    md5: bytes.toString("hex", at + 23, at + SUMMARY_BYTES),
+    md5: bytes.toString("hex", at + 23, at + 39),
+    blobBytes: bytes.readUIntLE(at + 39, 6),
+    partCount: bytes.readUInt16LE(at + 45),
   };
 }
 
 /** Drops whatever else the object carries. */
-export function summaryOf({ id, stamp, flags, sizeBytes, expiresMs, md5 }: NamedSummary): NamedSummary {
-  return { id, stamp, flags, sizeBytes, expiresMs, md5 };
+export function summaryOf(named: NamedSummary): NamedSummary {
+  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount } = named;
+  return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount };
 }
 
 export function isTombstone({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & TOMBSTONE) !== 0;
+}
+
+export function isManifest({ flags }: Pick<Summary, "flags">): boolean {
+  return (flags & MANIFEST) !== 0;
 }
 
 export function isExpired({ expiresMs }: Pick<Summary, "expiresMs">, nowMs: number): boolean {

@@ -26,6 +26,8 @@ export interface VersionFacts {
   digest: string;
   cut: Stamp;
   needles: number;
+  /** Those of them that are no blobs of their own. */
+  innerNeedles: number;
   /** Needles that were carried over damaged. */
   damagedNeedles: number;
   /** Those of them that `filenames` lacks, because their names are lost too. */
@@ -48,6 +50,10 @@ export interface Attributes {
 export interface StoredAttributes extends Attributes {
   /** Of the attributes file, and so of every byte of the version. */
   sha1: string;
+}
+
+export function blobCountOf(facts: VersionFacts | undefined): number {
+  return facts ? facts.needles - facts.innerNeedles : 0;
 }
 
 export function versionNameOf({ digest }: { digest: string }): string {

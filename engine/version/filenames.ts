@@ -4,7 +4,7 @@
  *   file     file header | blocks | footer
  *   block    level, u8 | entries | CRC-32, seeded with the cut and the block's offset
  *   entry    bytes shared with the id before, u8 | length of the rest, u16 | the rest
- *            then, at level 0:  summary (39);  above:  the child's offset, u48 | its length, u32
+ *            then, at level 0:  summary (47);  above:  the child's offset, u48 | its length, u32
  *   footer   root's offset, u48 | root's length, u32 | needles with no name, u32 | CRC-32, seeded with the cut
  *
  * An entry above level 0 bears the first id of its child.

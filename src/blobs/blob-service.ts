@@ -1,6 +1,9 @@
+import type { Clock } from "../../engine/clock.ts";
 import { InputError } from "../../engine/errors.ts";
+import type { IdRange } from "../../engine/listing.ts";
 import {
   type Address,
+  type AddressId,
   type BlobName,
   checkBucket,
   ID_END,
@@ -14,10 +17,11 @@ import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
-import type { AddressedWrite, BlobSource, WriteCondition } from "./blob-source.ts";
+import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 
 export const MAX_PAGE_BLOBS = 1000;
+export const MAX_REQUEST_BYTES = 5 * 1024 ** 3;
 export const MAX_BATCH_PARTS = 1000;
 export const MAX_BATCH_BYTES = 64 * 1024 * 1024;
 
@@ -47,16 +51,18 @@ export function md5Of(body: Uint8Array): string {
   return Bun.MD5.hash(body, "hex");
 }
 
-export function etagOf({ md5 }: { md5: string }): string {
-  return `"${md5}"`;
+export function etagOf({ md5, partCount }: { md5: string; partCount?: number }): string {
+  return partCount ? `"${md5}-${partCount}"` : `"${md5}"`;
 }
 
-/** Blobs by name. Every face of the product, and `import`, goes through it. */
+/** Needles by name. Every face of the product goes through it. */
 export class BlobService {
+  readonly clock: Clock;
   readonly #store: Store;
   readonly #source: BlobSource;
 
   constructor(store: Store, source: BlobSource) {
+    this.clock = store.options.clock;
     this.#store = store;
     this.#source = source;
   }
@@ -64,6 +70,10 @@ export class BlobService {
   /** Throws for a name that cannot be. */
   locate(name: BlobName): Address {
     return this.#store.locate(idOf(name));
+  }
+
+  addressOf(id: AddressId): Address {
+    return this.#store.locate(id);
   }
 
   /** See `Store.readCached`. */
@@ -81,35 +91,75 @@ export class BlobService {
     return this.#source.write(writes, condition);
   }
 
+  /** See `BlobSource`. */
+  readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {
+    return this.#source.readEverywhere(address);
+  }
+
+  /** See `BlobSource`. */
+  deleteExactly({ id, stamp }: NamedSummary): Promise<void> {
+    return this.#source.deleteExactly(this.addressOf(id), stamp);
+  }
+
+  /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */
+  async *scan(range: IdRange, expected: number): AsyncGenerator<ListedBatch> {
+    const nowMs = this.clock.nowMs();
+    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected)) {
+      yield { needles: needles.filter((needle) => isLive(needle, nowMs)), hasUnnamedLosses };
+      // A long run of deleted names must not hold up other requests.
+      await this.clock.sleep(0);
+    }
+  }
+
+  /** The first `limit` live needles of the range. */
+  async first(range: IdRange, limit: number): Promise<ListedBatch> {
+    const needles: NamedSummary[] = [];
+    let hasUnnamedLosses = false;
+    for await (const batch of this.scan(range, limit)) {
+      hasUnnamedLosses ||= batch.hasUnnamedLosses;
+      needles.push(...batch.needles);
+      if (needles.length >= limit) break;
+    }
+    return { needles: needles.slice(0, limit), hasUnnamedLosses };
+  }
+
+  /** For slow callers: between two pages nothing is held, which would keep a merge waiting. */
+  async *pages({ startId, endId }: IdRange): AsyncGenerator<readonly NamedSummary[]> {
+    for (let nextId = startId; ; ) {
+      const { needles } = await this.first({ startId: nextId, endId }, MAX_PAGE_BLOBS);
+      if (needles.length > 0) yield needles;
+      if (needles.length < MAX_PAGE_BLOBS) return;
+      nextId = `${needles[needles.length - 1].id}\0`;
+    }
+  }
+
   async list(bucket: string, { prefix, after, limit }: ListQuery): Promise<Page> {
-    checkBucket(bucket);
-    if (idBytesOf(prefix).length > MAX_NAME_BYTES) throw new InputError(`A prefix is at most ${MAX_NAME_BYTES} bytes.`);
-    const firstId = `${bucket}\0${idBytesOf(prefix)}`;
+    const { startId: firstId, endId } = prefixRange(bucket, prefix);
     const afterId = after === "" ? firstId : startAfter(bucket, after);
     if (afterId.length > MAX_NAME_BYTES + 256) throw new InputError("`after` is longer than any name.");
-    const range = { startId: afterId > firstId ? afterId : firstId, endId: firstId + ID_END };
-
-    const nowMs = this.#store.options.clock.nowMs();
-    const found: NamedSummary[] = [];
-    let isIncomplete = false;
-    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, limit)) {
-      isIncomplete ||= hasUnnamedLosses;
-      for (const needle of needles) if (isLive(needle, nowMs)) found.push(needle);
-      if (found.length > limit) break;
-      // A long run of deleted names must not hold up other requests.
-      await this.#store.options.clock.sleep(0);
-    }
+    const range = { startId: afterId > firstId ? afterId : firstId, endId };
+    const { needles, hasUnnamedLosses } = await this.first(range, limit + 1);
     const page: Page = {
-      blobs: found.slice(0, limit).map(listedBlob),
-      next: found.length > limit ? pageTokenOf(found[limit - 1].id) : null,
+      blobs: needles.slice(0, limit).map(listedBlob),
+      next: needles.length > limit ? pageTokenOf(needles[limit - 1].id) : null,
     };
-    return isIncomplete ? { ...page, incomplete: true } : page;
+    return hasUnnamedLosses ? { ...page, incomplete: true } : page;
   }
+}
+
+export function startingWith(startId: AddressId): IdRange {
+  return { startId, endId: startId + ID_END };
+}
+
+export function prefixRange(bucket: string, prefix: string): IdRange {
+  checkBucket(bucket);
+  if (idBytesOf(prefix).length > MAX_NAME_BYTES) throw new InputError(`A prefix is at most ${MAX_NAME_BYTES} bytes.`);
+  return startingWith(`${bucket}\0${idBytesOf(prefix)}`);
 }
 
 function listedBlob(summary: NamedSummary): ListedBlob {
   const { name, alt } = nameOf(summary.id);
   const modified = new Date(timeMsOf(summary.stamp)).toISOString();
   const expires = summary.expiresMs === 0 ? undefined : new Date(summary.expiresMs).toISOString();
-  return { name, alt, size: summary.sizeBytes, etag: etagOf(summary), modified, expires };
+  return { name, alt, size: summary.blobBytes, etag: etagOf(summary), modified, expires };
 }

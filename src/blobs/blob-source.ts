@@ -30,6 +30,10 @@ export interface BlobSource {
   readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
+  /** What each copy holds. It fails unless all answer, so what none of them has is gone for good. */
+  readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]>;
+  /** Deletes the blob if it still has that stamp. It never undoes a later write, not even one that races with it. */
+  deleteExactly(address: Address, stamp: Stamp): Promise<void>;
   /** Gives at least one batch. `expected` is about how many needles the caller will take. */
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
 }

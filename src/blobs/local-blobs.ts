@@ -19,6 +19,14 @@ export function localBlobs(store: Store): BlobSource {
         },
       ),
 
+    readEverywhere: async (address) => [await store.read(address, "all")],
+
+    deleteExactly: (address, stamp) =>
+      order.run([address.id], async () => {
+        if ((await store.read(address, "none"))?.head.summary.stamp !== stamp) return;
+        await store.write([encodeWrite({ address, content: undefined }, store.stamps.next())]);
+      }),
+
     async *list(range, expected) {
       yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
       for await (const needles of listNeedles(store, store.groups, range, expected))

@@ -3,6 +3,7 @@ import { MAX_CHUNKS, MAX_GROUPS } from "../../engine/identity.ts";
 import {
   parseBucket,
   parseBytes,
+  parseDomain,
   parseDurationMs,
   parseListen,
   parseServerUrl,
@@ -77,6 +78,14 @@ export const FLAGS = {
   "tls-key": path("FILE", "the certificate's private key, as PEM"),
   "tls-ca": path("FILE", "a certificate to trust for https, as PEM"),
 
+  "s3-listen": valued("HOST:PORT", parseListen, "where to serve S3 as well"),
+  "s3-keys-file": path("FILE", "the keys of S3 clients: one ACCESS_KEY:SECRET a line"),
+  "s3-domain": list(valued("NAME", parseDomain, "BUCKET.NAME is an address of that bucket (may be repeated)")),
+  "abandon-after": valued(
+    "TIME",
+    parseDurationMs,
+    "abort a multipart upload that has lain idle this long (default: 7d)",
+  ),
   group: valued("N", wholeNumber(0), "only this group"),
   chunk: valued("K", wholeNumber(0), "of the chunks, repair only this one"),
   from: valued("URL", parseServerUrl, "fetch from this host only (default: any replica)"),

@@ -12,7 +12,8 @@ function lostLines({ lost, lost_count: count }: { lost: LostBlob[]; lost_count: 
   const lines = lost.map((blob) => {
     if ("key" in blob)
       return `${label}: a blob of group ${blob.group} with the key ${blob.key}, whose name is lost too`;
-    return `${label}: ${quoted(`${blob.bucket}/${blob.name}`)}${blob.alt === "" ? "" : ` alt ${quoted(blob.alt)}`}`;
+    const what = blob.inner === undefined ? "" : `${blob.inner === "part" ? "a part" : `the ${blob.inner} record`} of `;
+    return `${label}: ${what}${quoted(`${blob.bucket}/${blob.name}`)}${blob.alt === "" ? "" : ` alt ${quoted(blob.alt)}`}`;
   });
   return count > lost.length ? [...lines, `${label}: ${counted(count - lost.length, "more blob")}`] : lines;
 }

@@ -6,11 +6,13 @@ import { openHost } from "../host/host.ts";
 import { problemsOf } from "../host/status.ts";
 import type { UpkeepPolicy } from "../host/upkeep.ts";
 import { isLoopback } from "../http/access.ts";
+import type { RunningServer } from "../http/listening.ts";
 import { type ServerOptions, startServer } from "../http/server.ts";
+import type { S3Options } from "../s3/server.ts";
 import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
 import { nextSignal } from "./signals.ts";
-import { readPem } from "./typed-file.ts";
+import { readPem, readS3Keys } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
 const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7070 };
@@ -41,6 +43,18 @@ function serverOptionsOf(settings: Settings): Omit<ServerOptions, "log"> {
   return { ...listen, insecure, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
 }
 
+function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
+  const {
+    "s3-listen": listen,
+    "s3-keys-file": keysFile,
+    "s3-domain": domains = [],
+    "public-read": publicBuckets = [],
+  } = settings;
+  if (!listen && !keysFile) return undefined;
+  if (!listen || !keysFile) throw new UsageError("--s3-listen and --s3-keys-file go together.");
+  return { ...listen, secrets: readS3Keys(keysFile), domains, publicBuckets, tls: tlsOf(settings) };
+}
+
 function memberOf(settings: Settings): Surroundings["member"] {
   const { listen = DEFAULT_LISTEN, zone, "read-quorum": readQuorum } = settings;
   if (!settings.peers?.length) return undefined;
@@ -64,6 +78,7 @@ function policyOf(settings: Settings): UpkeepPolicy {
     repairRate: settings["repair-rate"],
     scrubEveryMs: settings["scrub-every"] ?? 30 * DAY_MS,
     scrubRate: settings["scrub-rate"] ?? 20e6,
+    abandonAfterMs: settings["abandon-after"] ?? 7 * DAY_MS,
   };
 }
 
@@ -71,6 +86,7 @@ export async function serve(settings: Settings): Promise<number> {
   const { data, groups, chunks } = settings;
   if (!data) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serverOptions = serverOptionsOf(settings);
+  const s3Options = s3OptionsOf(settings);
   const member = memberOf(settings);
   const credentials = credentialsOf(settings);
   const destination = pino.destination({ dest: 2, sync: true, maxLength: 1024 * 1024 });
@@ -94,13 +110,17 @@ export async function serve(settings: Settings): Promise<number> {
   try {
     const signal = nextSignal();
     const server = startServer(host, { ...serverOptions, token: credentials.token, log });
+    let s3: RunningServer | undefined;
     try {
       host.directory.announce(server.url);
+      s3 = s3Options && (await (await import("../s3/server.ts")).startS3Server(host, { ...s3Options, log }));
       await host.serve(policyOf(settings));
       for (const problem of problemsOf(host.store)) log.error({}, problem);
-      log.info({ url: server.url, data: host.directory.path }, `Serving on ${server.url}`);
+      log.info({ url: server.url, s3: s3?.url, data: host.directory.path }, `Serving on ${server.url}`);
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {
+      // S3 first: its last requests may need answers from peers, who may need ours.
+      await s3?.stop();
       await server.stop();
     }
   } finally {

@@ -58,6 +58,23 @@ export function readToken(path: string): string {
   return lines[0];
 }
 
+/** Each access key's secret. An error never shows a line, which may hold one. */
+export function readS3Keys(path: string): Map<string, string> {
+  const secrets = new Map<string, string>();
+  for (const [at, line] of readTypedFile(path, "S3 keys file").split("\n").entries()) {
+    if (line === "" || line.startsWith("#")) continue;
+    const [, key, secret] = /^([\w.@+=-]{1,128})\s*:\s*([!-~]{1,256})$/.exec(line) ?? [];
+    if (!secret)
+      throw new UsageError(
+        `Line ${at + 1} of ${path} must be ACCESS_KEY:SECRET, in ASCII and with no space in either.`,
+      );
+    if (secrets.has(key)) throw new UsageError(`Line ${at + 1} of ${path} repeats the access key ${key}.`);
+    secrets.set(key, secret);
+  }
+  if (secrets.size === 0) throw new UsageError(`${path} has no key. Write one ACCESS_KEY:SECRET a line.`);
+  return secrets;
+}
+
 export function readPem(path: string, what: string): string {
   return `${readTypedFile(path, what).replace(/\n+/g, "\n").trim()}\n`;
 }

@@ -78,6 +78,11 @@ export function parseBucket(text: string): string {
   throw new UsageError("expected 3 to 63 characters out of a-z, 0-9, '.' and '-'");
 }
 
+export function parseDomain(text: string): string {
+  if (/^[a-z0-9-]+(\.[a-z0-9-]+)*$/i.test(text)) return text;
+  throw new UsageError("expected a host name with no port, such as s3.example.com");
+}
+
 export function parseZone(text: string): string {
   if (/^[\w.-]{1,63}$/.test(text)) return text;
   throw new UsageError("expected up to 63 letters, digits, '.', '_' and '-'");

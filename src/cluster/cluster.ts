@@ -80,6 +80,8 @@ export class Cluster implements Topology {
     this.blobs = {
       read: async (address, span) => (await ready()).coordinator.read(address, span),
       write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),
+      readEverywhere: async (address) => (await ready()).coordinator.readEverywhere(address),
+      deleteExactly: async (address, stamp) => (await ready()).coordinator.deleteExactly(address, stamp),
       async *list(range, expected) {
         yield* (await ready()).coordinator.list(range, expected);
       },

@@ -1,10 +1,10 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../../engine/errors.ts";
 import type { IdRange } from "../../engine/listing.ts";
-import type { Address } from "../../engine/needle/address.ts";
+import { type Address, isInner } from "../../engine/needle/address.ts";
 import { restamp } from "../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
-import type { Stamp } from "../../engine/needle/stamp.ts";
+import { type Stamp, stampAfter } from "../../engine/needle/stamp.ts";
 import {
   type AddressedWrite,
   type BlobSource,
@@ -16,7 +16,7 @@ import {
 import { WriteOrder } from "../blobs/write-order.ts";
 import { majorityList } from "./majority-list.ts";
 import { MajorityRead } from "./majority-read.ts";
-import { majorityWrite } from "./majority-write.ts";
+import { majorityWrite, offerWrite } from "./majority-write.ts";
 import { MAJORITY } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
 import type { Replica } from "./replica.ts";
@@ -41,7 +41,7 @@ export class Coordinator implements BlobSource {
   }
 
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    if (this.#readQuorum === 1) {
+    if (this.#readQuorum === 1 && !isInner(address.id)) {
       // Any replica's blob will do. Its absence will not, since the blob may be on its way there.
       const any = await this.#readAny(address, span).catch(keepFailure);
       if (any && !(any instanceof StoreError)) return any;
@@ -61,6 +61,18 @@ export class Coordinator implements BlobSource {
     await mapBounded([...needles.keys()], CONDITIONS_AT_ONCE, (at) =>
       this.#writeThroughLead(needles[at], views[at], condition),
     );
+  }
+
+  readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {
+    return this.#reads.readEach(address);
+  }
+
+  async deleteExactly(address: Address, stamp: Stamp): Promise<void> {
+    const { asOf, head } = await this.#view(address);
+    if (head?.summary.stamp !== stamp) return;
+    // Stamped just above what was read, it loses to every other write. The very next stamp is kept for `withdraw`.
+    const tombstone = encodeWrite({ address, content: undefined }, stampAfter(stampAfter(asOf)));
+    await offerWrite(this.#node, this.#replica, tombstone);
   }
 
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {

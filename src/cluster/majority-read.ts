@@ -1,6 +1,7 @@
-import { DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
+import { settleAll } from "../../engine/concurrency/settle.ts";
+import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Address } from "../../engine/needle/address.ts";
-import type { Span } from "../../engine/needle/read-needle.ts";
+import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import type { Node } from "./node.ts";
 import { type Answer, noMajority, type Poll, poll, pollTwice } from "./quorum.ts";
@@ -56,6 +57,15 @@ export class MajorityRead {
       [],
       failures,
     );
+  }
+
+  /** Every replica's own view. It fails unless all of them count. */
+  async readEach(address: Address): Promise<(ReadNeedle | undefined)[]> {
+    const replicas = this.#node.membership.replicas[address.group];
+    const { isEnough, answers, failures } = await this.#probe(address, replicas, replicas.length);
+    if (!isEnough) throw failures[0]?.value ?? new BusyError("A replica is being refilled.");
+    const readings = await settleAll(answers.map(({ member }) => this.#readFrom(member, address, "all")));
+    return readings.map(({ found }) => found);
   }
 
   #probe(address: Address, members: readonly number[], quorum: number): Promise<Poll<Stamp>> {

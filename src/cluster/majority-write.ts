@@ -31,6 +31,11 @@ export async function majorityWrite(node: Node, replica: Replica, needles: reado
   throw new BusyError("Merges keep overtaking the write.");
 }
 
+/** Keeps the needle's stamp, so a replica that knows a higher one leaves it out. */
+export async function offerWrite(node: Node, replica: Replica, needle: EncodedWrite): Promise<void> {
+  await sendRound(node, replica, [needle], false);
+}
+
 async function sendRound(
   node: Node,
   replica: Replica,

@@ -1,7 +1,7 @@
 import { RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { VerifyOptions } from "../../recovery/verify.ts";
-import { BlobService } from "../blobs/blob-service.ts";
+import { type Storage, storageOf } from "../blobs/storage.ts";
 import { Cluster } from "../cluster/cluster.ts";
 import { MAJORITY } from "../cluster/membership/cluster-map.ts";
 import type { MemberSettings } from "../cluster/membership/hello.ts";
@@ -10,6 +10,7 @@ import type { Link } from "../cluster/wire/link.ts";
 import { Alone } from "./alone.ts";
 import { Loops } from "./loops.ts";
 import { Operations } from "./operations.ts";
+import { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
 import { Upkeep, type UpkeepPolicy } from "./upkeep.ts";
 
@@ -24,10 +25,10 @@ export interface Surroundings {
 }
 
 /** A store with all that works on it. Nothing here knows whether the disk, the clock and the network are real. */
-export interface Assembly {
+export interface Assembly extends Storage {
   store: Store;
   topology: Topology;
-  blobs: BlobService;
+
   operations: Operations;
   upkeep: Upkeep;
   /** Starts what a serving host does by itself. Throws if its peers refuse it. */
@@ -41,15 +42,18 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const loops = new Loops(store.options.clock, store.options.log);
   const upkeep = new Upkeep(store, topology, loops, withScratch);
   if (store.options.access !== "read") upkeep.startCheckpoints();
+  const storage = storageOf(store, topology.blobs);
+  const sweeper = new Sweeper(storage);
   return {
     store,
     topology,
-    blobs: new BlobService(store, topology.blobs),
-    operations: new Operations(store, topology, withScratch),
+    ...storage,
+    operations: new Operations(store, topology, sweeper, withScratch),
     upkeep,
     async serve(policy) {
       await topology.start(loops, policy.repairRate);
       upkeep.startChores(policy);
+      sweeper.start(loops, topology, policy.abandonAfterMs);
     },
     async close() {
       const stopped = loops.stop();

@@ -8,6 +8,7 @@ import { type DamagedFile, type DamageReport, type LostBlob, MOST_LISTED } from 
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
 import { hasWorkToMerge } from "./alone.ts";
 import { type Status, statusOf } from "./status.ts";
+import type { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
 
 export interface Progress {
@@ -112,11 +113,13 @@ function checkBelow(what: string, value: number | undefined, count: number): voi
 export class Operations implements HostOperations {
   readonly #store: Store;
   readonly #topology: Topology;
+  readonly #sweeper: Sweeper;
   readonly #withScratch: VerifyOptions["withScratch"];
 
-  constructor(store: Store, topology: Topology, withScratch: VerifyOptions["withScratch"]) {
+  constructor(store: Store, topology: Topology, sweeper: Sweeper, withScratch: VerifyOptions["withScratch"]) {
     this.#store = store;
     this.#topology = topology;
+    this.#sweeper = sweeper;
     this.#withScratch = withScratch;
   }
 
@@ -129,6 +132,8 @@ export class Operations implements HostOperations {
     const { force: isForced = false, dry_run: isDry = false } = request;
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
+    // What it cannot delete now only waits for a later merge.
+    if (!isDry && request.group === undefined) await this.#sweeper.run(watcher.signal).catch(keepFailure);
     const due = groups.filter((group) => hasWorkToMerge(store, group, isForced));
     const answer: MergeAnswer = { ok: true, dry_run: isDry, merged: [], failed: [], lost_count: 0, lost: [] };
     if (isDry) return { ...answer, merged: await this.#wouldMerge(groups, new Set(due)) };

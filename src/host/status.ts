@@ -1,5 +1,5 @@
 import type { Store } from "../../engine/store.ts";
-import { versionNameOf } from "../../engine/version/attributes.ts";
+import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
 import type { ClusterStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
 
 /** On a running member, it also says how the replicas agree. */
@@ -40,8 +40,8 @@ export async function statusOf(store: Store, cluster: ClusterStatus | undefined)
   const versions = store.groups.map((group) => group.state.version);
   return {
     hot_blobs: total(tallies, (tally) => tally.blobs),
-    hot_deletes: total(tallies, (tally) => tally.entries - tally.blobs),
-    merged_blobs: total(versions, (version) => version?.facts.needles),
+    hot_deletes: total(tallies, (tally) => tally.deletes),
+    merged_blobs: total(versions, (version) => blobCountOf(version?.facts)),
     index_bytes: total(versions, (version) => version?.indexBytes),
     merged_bytes: total(versions, (version) => version?.dataBytes),
     volumes: volumes.length,
@@ -55,7 +55,7 @@ export async function statusOf(store: Store, cluster: ClusterStatus | undefined)
       group: number,
       version: state.version ? versionNameOf(state.version.facts) : (state.onDisk?.name.slice(0, 8) ?? null),
       hot_blobs: tallies[number].blobs,
-      merged_blobs: state.version?.facts.needles ?? 0,
+      merged_blobs: blobCountOf(state.version?.facts),
       ...cluster?.groups[number],
     })),
   };

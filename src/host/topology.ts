@@ -1,6 +1,6 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { BuildResult } from "../../engine/merge/build-version.ts";
-import { versionNameOf } from "../../engine/version/attributes.ts";
+import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
 import type { Replicas } from "../../recovery/peer.ts";
 import { type LostBlob, lostBlob } from "../../recovery/report.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
@@ -46,7 +46,7 @@ export interface Topology {
 }
 
 export function mergedGroupOf({ facts, losses }: BuildResult, hotNeedles: number): MergedGroup {
-  const { group, needles: blobs, damagedNeedles: lostCount } = facts;
+  const { group, damagedNeedles: lostCount } = facts;
   const lost = lostCount > 0 ? losses.map((loss) => lostBlob(group, loss)) : [];
-  return { group, version: versionNameOf(facts), blobs, hotNeedles, lostCount, lost };
+  return { group, version: versionNameOf(facts), blobs: blobCountOf(facts), hotNeedles, lostCount, lost };
 }

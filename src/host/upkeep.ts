@@ -21,6 +21,8 @@ export interface UpkeepPolicy extends MergePolicy {
   repairRate?: number;
   scrubRate: number;
   scrubEveryMs: number;
+  /** How long a multipart upload may lie idle. */
+  abandonAfterMs: number;
 }
 
 /** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */

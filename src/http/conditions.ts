@@ -12,11 +12,11 @@ export interface Conditions {
   unmodifiedSince: string | null;
 }
 
-export function conditionsOf(headers: Headers): Conditions | undefined {
-  const match = headers.get("if-match");
-  const noneMatch = headers.get("if-none-match");
-  const modifiedSince = headers.get("if-modified-since");
-  const unmodifiedSince = headers.get("if-unmodified-since");
+export function conditionsOf(headers: { get(name: string): string | null | undefined }): Conditions | undefined {
+  const match = headers.get("if-match") ?? null;
+  const noneMatch = headers.get("if-none-match") ?? null;
+  const modifiedSince = headers.get("if-modified-since") ?? null;
+  const unmodifiedSince = headers.get("if-unmodified-since") ?? null;
   if ((match ?? noneMatch ?? modifiedSince ?? unmodifiedSince) === null) return undefined;
   return { match, noneMatch, modifiedSince, unmodifiedSince };
 }
@@ -37,7 +37,8 @@ function matches(list: string, blob: Summary | undefined, allowsWeak: boolean): 
   if (!blob) return false;
   const etag = etagOf(blob);
   // A tag that has lost its quotes in a shell is understood too.
-  const accepted = allowsWeak ? ["*", etag, blob.md5, `W/${etag}`] : ["*", etag, blob.md5];
+  const bare = etag.slice(1, -1);
+  const accepted = allowsWeak ? ["*", etag, bare, `W/${etag}`] : ["*", etag, bare];
   return list.split(",").some((tag) => accepted.includes(tag.trim()));
 }
 

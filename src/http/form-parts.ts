@@ -53,7 +53,8 @@ export function formPartsOf(body: Buffer, contentType: string): FormPart[] {
 
 function refusalOf(error: Error): InputError {
   if (error instanceof InputError) return error;
-  if (error instanceof MaxFileSizeExceededError) return new TooLargeError("A part is over the limit of 16 MiB a blob.");
+  if (error instanceof MaxFileSizeExceededError)
+    return new TooLargeError("A part of a form is at most 16 MiB. Send a larger blob with PUT.");
   if (error instanceof MaxPartsExceededError) return new TooLargeError("A batch is at most 1000 parts. Split it.");
   if (error instanceof MaxTotalSizeExceededError) return new TooLargeError(BATCH_TOO_LARGE);
   if (error instanceof MaxHeaderSizeExceededError) return new InputError("A part's stored headers are at most 8 KiB.");

@@ -1,9 +1,18 @@
 import { BusyError, InputError, StoreError, TooLargeError } from "../../engine/errors.ts";
+import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
+import { MAX_REQUEST_BYTES } from "../blobs/blob-service.ts";
+import type { Bytes } from "../blobs/large/pieces.ts";
 
 const MOST_REQUESTS = 16_384;
 const MOST_UPLOAD_BYTES = 512 * 1024 * 1024;
 const MOST_READING_BYTES = 64 * 1024 * 1024;
 const MOST_DOWNLOAD_BYTES = 1024 * 1024 * 1024;
+
+export const STREAM_LIMIT: BodyLimit = {
+  bytes: MAX_REQUEST_BYTES,
+  mostHeldBytes: MAX_BODY_BYTES,
+  message: `One request stores at most 5 GiB (${MAX_REQUEST_BYTES} bytes). A larger blob takes S3's multipart upload.`,
+};
 
 /** Bounds the memory that requests take. Past a bound, they get a 503. */
 export class Load {
@@ -45,20 +54,43 @@ export class Load {
   }
 
   /** Reads the whole body, and counts it until `use` is done with it. */
-  async withBody<T>(request: Request, limit: BodyLimit, use: (body: Buffer) => Promise<T>): Promise<T> {
-    const { pool = "clients" } = limit;
+  withBody<T>(request: Request, limit: BodyLimit, use: (body: Buffer) => Promise<T>): Promise<T> {
+    return this.withUpload(limit, async (count) => {
+      const declared = request.headers.get("content-length");
+      if (declared !== null) count(Number(declared));
+      const receiving = declared === null ? receivePieces(request, count) : request.arrayBuffer();
+      return use(Buffer.from(await receiving.catch(endedEarly)));
+    });
+  }
+
+  /** For a body that is stored as it comes. */
+  withStream<T>(
+    source: Bytes,
+    declaredBytes: number | undefined,
+    use: (source: AsyncIterable<Uint8Array>) => Promise<T>,
+  ): Promise<T> {
+    return this.withUpload(STREAM_LIMIT, (count) => {
+      count(declaredBytes ?? 0);
+      return use(counted(source, declaredBytes === undefined ? count : () => {}));
+    });
+  }
+
+  /** `use` counts the bytes of a body before it takes them. They stay counted until it is done. */
+  async withUpload<T>(limit: BodyLimit, use: (count: (bytes: number) => void) => Promise<T>): Promise<T> {
+    const { pool = "clients", mostHeldBytes = limit.bytes } = limit;
+    let countedBytes = 0;
     let heldBytes = 0;
-    const hold = (bytes: number): void => {
-      if (heldBytes + bytes > limit.bytes) throw new TooLargeError(limit.message);
-      if (this.#uploadBytes[pool] + bytes > MOST_UPLOAD_BYTES) throw new BusyError("Too many uploads are under way.");
-      heldBytes += bytes;
-      this.#uploadBytes[pool] += bytes;
+    const count = (bytes: number): void => {
+      countedBytes += bytes;
+      if (countedBytes > limit.bytes) throw new TooLargeError(limit.message);
+      const moreBytes = Math.min(countedBytes, mostHeldBytes) - heldBytes;
+      if (this.#uploadBytes[pool] + moreBytes > MOST_UPLOAD_BYTES)
+        throw new BusyError("Too many uploads are under way.");
+      heldBytes += moreBytes;
+      this.#uploadBytes[pool] += moreBytes;
     };
     try {
-      const declared = request.headers.get("content-length");
-      if (declared !== null) hold(Number(declared));
-      const receiving = declared === null ? receivePieces(request, hold) : request.arrayBuffer();
-      return await use(Buffer.from(await receiving.catch(endedEarly)));
+      return await use(count);
     } finally {
       this.#uploadBytes[pool] -= heldBytes;
     }
@@ -68,6 +100,8 @@ export class Load {
 export interface BodyLimit {
   bytes: number;
   message: string;
+  /** Of a body that is stored as it comes, this much is in memory. */
+  mostHeldBytes?: number;
   /** Peers have their own, or hosts that are full of their clients' uploads could not finish each other's. */
   pool?: "clients" | "peers";
 }
@@ -82,6 +116,22 @@ async function receivePieces(request: Request, onPiece: (bytes: number) => void)
   return Bun.concatArrayBuffers(pieces);
 }
 
-function endedEarly(error: unknown): never {
+async function* counted(source: Bytes, count: (bytes: number) => void): AsyncGenerator<Uint8Array> {
+  for await (const bytes of source) {
+    count(bytes.length);
+    yield bytes;
+  }
+}
+
+/** Names the failure of a client's connection as that. */
+export async function* fromClient(body: Bytes): AsyncGenerator<Uint8Array> {
+  try {
+    yield* body;
+  } catch (error) {
+    endedEarly(error);
+  }
+}
+
+export function endedEarly(error: unknown): never {
   throw error instanceof StoreError ? error : new InputError("The request's body ended early. Nothing was stored.");
 }

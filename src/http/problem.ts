@@ -70,14 +70,18 @@ export class ProblemWriter {
     this.#log = log;
   }
 
-  /** `path` has no query, which may hold a cookie. */
   respond(error: unknown, method: string, path: string): Response {
     const { status, message, headers } = problemOf(error);
+    this.note(error, status, method, path);
+    return problemResponse(status, message, headers);
+  }
+
+  /** Logs what is the server's own failure. `path` has no query, which may hold a cookie. */
+  note(error: unknown, status: number, method: string, path: string): void {
     if (status >= 500 && this.#mayLog()) {
       const isBug = error instanceof Error && !(error instanceof StoreError || error instanceof Problem);
       this.#log.error({ method, path, status, cause: isBug ? error.stack : String(error) }, "A request failed.");
     }
-    return problemResponse(status, message, headers);
   }
 
   #mayLog(): boolean {

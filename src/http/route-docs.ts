@@ -61,7 +61,7 @@ function job(operationId: string, summary: string): DocumentDecoration {
 export const DOCS = {
   put: route(
     "putBlob",
-    "Store a blob of up to 16 MiB",
+    "Store a blob of up to 5 GiB",
     { 201: answer("Synced to disk.", "application/json", object(stored)) },
     {
       description: "Content-Type, Content-Encoding, Content-Disposition, Cache-Control and X-Hayloft-Meta-* are kept.",

@@ -8,7 +8,7 @@ import type { Host } from "../host/host.ts";
 import type { BlobApi } from "./blob-api.ts";
 import type { JobStreams } from "./job-stream.ts";
 import type { BodyLimit } from "./load.ts";
-import { Problem, type ProblemWriter } from "./problem.ts";
+import { Problem } from "./problem.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
 import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { DOCS, JOB_QUERIES } from "./route-docs.ts";
@@ -36,7 +36,7 @@ function noRoute(method: string, path: string): Problem {
 }
 
 /** Every route of the native API. Access has been checked before, but for reads of one blob. */
-export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams, problems: ProblemWriter): AnyElysia {
+export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams): AnyElysia {
   const { operations, store, topology } = host;
   const answerPeer = (request: Request): Promise<Response> =>
     api.load.withBody(request, MESSAGE_LIMIT, async (message) => new Response(await topology.answer(message)));
@@ -59,7 +59,7 @@ export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams, problem
         const { path: field = "", message = "" } = error.valueError ?? {};
         cause = new InputError(`The parameter ${field.slice(1)} is wrong (${message}). See /openapi.json.`);
       }
-      return problems.respond(cause, request.method, path);
+      return api.problems.respond(cause, request.method, path);
     })
     .get(BLOB, raw(readOrList), { detail: DOCS.get })
     .head(BLOB, raw(readOrList), { detail: DOCS.head })

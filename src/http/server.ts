@@ -1,9 +1,8 @@
-import { RefusedError } from "../../engine/errors.ts";
-import type { Log } from "../../engine/log.ts";
 import type { Host } from "../host/host.ts";
 import { Access, type AccessRules } from "./access.ts";
 import type { BlobApi } from "./blob-api.ts";
 import { JobStreams } from "./job-stream.ts";
+import { cannotListen, type Listening, originOf, type RunningServer, untilIdle } from "./listening.ts";
 import { Load } from "./load.ts";
 import { Problem, ProblemWriter } from "./problem.ts";
 import { readBlob } from "./read-blob.ts";
@@ -12,31 +11,17 @@ import { createRoutes } from "./routes.ts";
 import { putBlob } from "./write-blob.ts";
 
 const IDLE_TIMEOUT_SECONDS = 60;
-/** How long a stop waits for the requests under way. */
-const GRACE_MS = 30_000;
 
-export interface ServerOptions extends AccessRules {
-  /** IPv6 has brackets. */
-  hostname: string;
-  port: number;
-  tls?: { cert: string; key: string };
-  log: Log;
-}
-
-export interface RunningServer {
-  /** Where a client on this host reaches it. */
-  url: string;
-  /** Takes no new requests, and finishes those under way. */
-  stop(): Promise<void>;
-}
+export interface ServerOptions extends AccessRules, Listening {}
 
 export function startServer(host: Host, options: ServerOptions): RunningServer {
   const access = new Access(options);
   const load = new Load(() => server.pendingRequests);
-  const api: BlobApi = { blobs: host.blobs, access, load };
+
   const jobs = new JobStreams();
   const problems = new ProblemWriter(options.log);
-  const routes = createRoutes(host, api, jobs, problems);
+  const api: BlobApi = { blobs: host.blobs, large: host.large, buckets: host.buckets, access, load, problems };
+  const routes = createRoutes(host, api, jobs);
   let isStopping = false;
 
   const route = (request: Request, target: RequestTarget): Response | Promise<Response> => {
@@ -77,25 +62,22 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     }
   });
 
-  const hostname = { "0.0.0.0": "127.0.0.1", "[::]": "[::1]" }[options.hostname] ?? options.hostname;
   return {
-    url: `${options.tls ? "https" : "http"}://${hostname}:${server.port}`,
+    url: originOf(options, server.port),
     async stop() {
       isStopping = true;
       const closed = server.stop();
-      const deadlineMs = performance.now() + GRACE_MS;
-      while (server.pendingRequests > 0 && performance.now() < deadlineMs) await Bun.sleep(10);
+      const startMs = performance.now();
+      await untilIdle(() => server.pendingRequests, startMs);
       await jobs.cancelAll();
       await Promise.race([closed, Bun.sleep(100)]);
-      while (load.handling > 0 && performance.now() < deadlineMs) await Bun.sleep(10);
+      await untilIdle(() => load.handling, startMs);
     },
   };
 }
 
-function listen(
-  { hostname, port, tls }: ServerOptions,
-  fetch: (request: Request) => Response | Promise<Response>,
-): Bun.Server<undefined> {
+function listen(options: Listening, fetch: (request: Request) => Response | Promise<Response>): Bun.Server<undefined> {
+  const { hostname, port, tls } = options;
   try {
     return Bun.serve({
       hostname: hostname.replace(/^\[|\]$/g, ""),
@@ -109,8 +91,6 @@ function listen(
       maxRequestBodySize: Number.MAX_SAFE_INTEGER,
     });
   } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    const reason = code === "EADDRINUSE" ? "the port is in use, or the address is not this host's" : message;
-    throw new RefusedError(`Cannot listen on ${hostname}:${port}: ${reason}. Check --listen.`);
+    throw cannotListen(options, error, "--listen");
   }
 }

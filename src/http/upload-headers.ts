@@ -1,12 +1,12 @@
 import { InputError } from "../../engine/errors.ts";
-import { type BlobContent, checkContent } from "../../engine/needle/needle.ts";
+import { type BlobContent, checkMetadata } from "../../engine/needle/needle.ts";
 import { md5Of } from "../blobs/blob-service.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
+import type { Description } from "../blobs/large/uploads.ts";
 
-const META_PREFIX = "x-hayloft-meta-";
+export const META_PREFIX = "x-hayloft-meta-";
 const KEPT = new Set(["cache-control", "content-disposition", "content-encoding"]);
 const LONGEST_TTL_SECONDS = 100 * 366 * 24 * 3600;
-const NO_BODY = Buffer.alloc(0);
 
 /** What the headers of a request or of a part say about a blob. */
 export interface UploadHeaders {
@@ -14,6 +14,7 @@ export interface UploadHeaders {
   stored: [name: string, value: string][];
   ttlSeconds?: number;
   md5?: string;
+  lengthBytes?: number;
 }
 
 /** Names are in lower case, and values are bytes, one to a character. */
@@ -21,6 +22,7 @@ export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHead
   const upload: UploadHeaders = { stored: [] };
   for (const [name, value] of headers) {
     if (name === "content-type") upload.contentType = sendable(name, value) || undefined;
+    else if (name === "content-length") upload.lengthBytes = Number(value);
     else if (name === "x-hayloft-ttl") upload.ttlSeconds = ttlOf(value);
     else if (name === "content-md5") upload.md5 = md5FromBase64(value);
     else if (KEPT.has(name) || name.startsWith(META_PREFIX)) upload.stored.push([name, sendable(name, value)]);
@@ -29,7 +31,7 @@ export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHead
 }
 
 /** What is stored must be fit to send back, or the blob could never be read. */
-function sendable(name: string, value: string): string {
+export function sendable(name: string, value: string): string {
   if (/^[\w!#$%&'*+.^`|~-]+$/.test(name) && /^[\t -~\x80-\xff]*$/.test(value)) return value;
   throw new InputError(`The header ${JSON.stringify(name)} holds a character that HTTP does not allow.`);
 }
@@ -49,10 +51,10 @@ export function checkMd5({ md5 }: UploadHeaders, actual: string): void {
   throw new InputError("The body does not match its Content-MD5, and nothing was stored. Send it again.");
 }
 
-function described(upload: UploadHeaders, name: string, cookie: string, body: Uint8Array, md5: string): BlobContent {
+/** Throws unless `md5` is the one that the headers have announced. `name` gives the type if the headers do not. */
+export function descriptionOf(upload: UploadHeaders, name: string, cookie: string, md5: string): Description {
+  checkMd5(upload, md5);
   return {
-    body,
-    md5,
     cookie,
     contentType: upload.contentType ?? contentTypeOfName(name),
     headers: upload.stored,
@@ -61,13 +63,12 @@ function described(upload: UploadHeaders, name: string, cookie: string, body: Ui
 }
 
 /** Lets a request fail before its body is sent. */
-export function checkUploadHeaders(upload: UploadHeaders): void {
-  if (upload.stored.length > 0) checkContent(described(upload, "", "", NO_BODY, ""));
+export function checkUploadHeaders({ contentType = "", stored }: UploadHeaders): void {
+  checkMetadata({ cookie: "", contentType, headers: stored });
 }
 
-/** `name` gives the type if the headers do not. */
 export function contentOf(upload: UploadHeaders, name: string, cookie: string, body: Uint8Array): BlobContent {
   const md5 = md5Of(body);
-  checkMd5(upload, md5);
-  return described(upload, name, cookie, body, md5);
+  const { contentType, headers, expiresMs } = descriptionOf(upload, name, cookie, md5);
+  return { body, md5, cookie, contentType, headers, expiresMs };
 }

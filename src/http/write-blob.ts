@@ -4,16 +4,22 @@ import { type Address, type BlobName, checkBucket } from "../../engine/needle/ad
 import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
 import { etagOf, md5Of } from "../blobs/blob-service.ts";
 import type { WriteCondition } from "../blobs/blob-source.ts";
+import type { Description } from "../blobs/large/uploads.ts";
 import type { BlobApi } from "./blob-api.ts";
 import { checkWriteConditions, conditionsOf } from "./conditions.ts";
 import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "./form-parts.ts";
-import type { BodyLimit } from "./load.ts";
+import { fromClient, STREAM_LIMIT } from "./load.ts";
 import { Problem } from "./problem.ts";
 import { NO_SUCH_BLOB } from "./read-blob.ts";
 import { blobNameOf, type Query, queryOf, type RequestTarget } from "./request-target.ts";
-import { checkMd5, checkUploadHeaders, contentOf, type UploadHeaders, uploadHeadersOf } from "./upload-headers.ts";
-
-const BLOB_LIMIT: BodyLimit = { bytes: MAX_BODY_BYTES, message: `A blob is at most 16 MiB (${MAX_BODY_BYTES} bytes).` };
+import {
+  checkMd5,
+  checkUploadHeaders,
+  contentOf,
+  descriptionOf,
+  type UploadHeaders,
+  uploadHeadersOf,
+} from "./upload-headers.ts";
 
 interface Upload {
   name: BlobName;
@@ -21,8 +27,41 @@ interface Upload {
   content: BlobContent;
 }
 
-function resultOf({ name: { name, alt }, content }: Upload): { name: string; alt: string; size: number; etag: string } {
+interface Result {
+  name: string;
+  alt: string;
+  size: number;
+  etag: string;
+}
+
+function resultOf({ name: { name, alt }, content }: Upload): Result {
   return { name, alt, size: content.body.length, etag: etagOf(content) };
+}
+
+/** What a request says of the one blob in its body. */
+interface Intent {
+  name: BlobName;
+  address: Address;
+  headers: UploadHeaders;
+  cookie: string;
+  condition?: WriteCondition;
+}
+
+function storeBody({ blobs, large, load }: BlobApi, request: Request, intent: Intent): Promise<Result> {
+  const { name, address, headers, cookie, condition } = intent;
+  const sizeBytes = headers.lengthBytes;
+  if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
+    return load.withBody(request, STREAM_LIMIT, async (body) => {
+      const upload = { name, address, content: contentOf(headers, name.name, cookie, body) };
+      await blobs.write([upload], condition);
+      return resultOf(upload);
+    });
+  }
+  return load.withStream(fromClient(request.body ?? []), sizeBytes, async (source) => {
+    const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5);
+    const stored = await large.put({ address, source, sizeBytes, describe, condition });
+    return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
+  });
 }
 
 function conditionOf(headers: Headers): WriteCondition | undefined {
@@ -37,25 +76,22 @@ function chosenCookie(query: Query): string {
   throw new InputError(`A cookie is 8 to ${MAX_COOKIE_BYTES} characters out of A-Z, a-z, 0-9, '_' and '-'.`);
 }
 
-export function putBlob({ blobs, load }: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+export async function putBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
   const cookie = chosenCookie(query);
   // One call into native code, where iterating and asking for each would be a dozen.
   const given = request.headers.toJSON();
   const headers = uploadHeadersOf(Object.entries(given) as [string, string][]);
-  const address = blobs.locate(name);
+  const address = api.blobs.locate(name);
   checkUploadHeaders(headers);
   const isConditional = Object.keys(given).some((header) => header.startsWith("if-"));
   if ("content-range" in given) throw new InputError("A blob is written whole. Leave out Content-Range.");
-  return load.withBody(request, BLOB_LIMIT, async (body) => {
-    const upload = { name, address, content: contentOf(headers, name.name, cookie, body) };
-    await blobs.write([upload], isConditional ? conditionOf(request.headers) : undefined);
-    const result = resultOf(upload);
-    return new Response(JSON.stringify(result), {
-      status: 201,
-      headers: { "content-type": "application/json", etag: result.etag },
-    });
+  const condition = isConditional ? conditionOf(request.headers) : undefined;
+  const result = await storeBody(api, request, { name, address, headers, cookie, condition });
+  return new Response(JSON.stringify(result), {
+    status: 201,
+    headers: { "content-type": "application/json", etag: result.etag },
   });
 }
 
@@ -143,15 +179,11 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
     if (taken.size === taken.add(field).size) throw new InputError("Its field name, the alternate key, is used twice.");
     return { ...name, alt: field };
   };
-  const uploads = isForm(headers.contentType)
-    ? await storeForm(api, request, headers, cookie, nameOfPart)
-    : await api.load.withBody(request, BLOB_LIMIT, async (body) => {
-        const upload = { name, address, content: contentOf(headers, "", cookie, body) };
-        await api.blobs.write([upload]);
-        return [upload];
-      });
+  const results = isForm(headers.contentType)
+    ? (await storeForm(api, request, headers, cookie, nameOfPart)).map(resultOf)
+    : [await storeBody(api, request, { name, address, headers, cookie })];
 
-  const stored = uploads.map(resultOf).map((result) => {
+  const stored = results.map((result) => {
     const alt = result.alt === "" ? "" : `&alt=${encodeURIComponent(result.alt)}`;
     return { ...result, url: `/blobs/${name.bucket}/${name.name}?cookie=${cookie}${alt}` };
   });

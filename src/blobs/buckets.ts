@@ -1,0 +1,123 @@
+import { DamageError, keepFailure } from "../../engine/errors.ts";
+import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { type BlobService, prefixRange, startingWith } from "./blob-service.ts";
+import { readRecord, recordWrite } from "./inner-records.ts";
+
+/** A change through another host shows here after this long. */
+const CACHE_MS = 1000;
+const MOST_CACHED = 10_000;
+const ALL_RECORDS = startingWith("~bucket\0");
+
+/** Each has a record of its own, so that two can be changed at once. */
+const SETTINGS = ["acl", "cors", "lifecycle"] as const;
+export type Setting = (typeof SETTINGS)[number];
+
+export interface Bucket {
+  location: string;
+}
+
+/** A bucket exists if it has a record or a blob. So a native write makes one at no cost, and no blob is ever without one. */
+export class Buckets {
+  readonly #blobs: BlobService;
+  readonly #cache = new Map<string, { atMs: number; value: Promise<unknown> }>();
+
+  constructor(blobs: BlobService) {
+    this.#blobs = blobs;
+  }
+
+  /** A bucket that has only blobs gets its record here, so that it outlives them. */
+  async find(name: string): Promise<Bucket | undefined> {
+    const recorded = await this.#read<Bucket>(name, "").catch((error) => {
+      // Its blobs must stay in reach.
+      if (error instanceof DamageError) return { location: "" };
+      throw error;
+    });
+    if (recorded) return recorded;
+    this.#cache.delete(`${name}/`);
+    if (await this.isEmpty(name)) return undefined;
+    await this.create(name, { location: "" }).catch(keepFailure);
+    return { location: "" };
+  }
+
+  async isEmpty(name: string): Promise<boolean> {
+    return (await this.#blobs.first(prefixRange(name, ""), 1)).needles.length === 0;
+  }
+
+  async create(name: string, bucket: Bucket): Promise<void> {
+    // A setting that raced with the removal of an earlier bucket of this name must not apply to the new one.
+    await this.#write(name, SETTINGS, undefined);
+    await this.#write(name, [""], bucket);
+  }
+
+  async remove(name: string): Promise<void> {
+    await this.#write(name, SETTINGS, undefined);
+    await this.#write(name, [""], undefined);
+  }
+
+  setting<T>(name: string, setting: Setting): Promise<T | undefined> {
+    return this.#read<T>(name, setting);
+  }
+
+  /** Undefined takes it away. */
+  set(name: string, setting: Setting, value: unknown): Promise<void> {
+    return this.#write(name, [setting], value);
+  }
+
+  /** Makes the next look at the bucket see what other hosts have changed. */
+  refresh(name: string): void {
+    for (const label of ["", ...SETTINGS]) this.#cache.delete(`${name}/${label}`);
+  }
+
+  /** The buckets that have a record with this label, in order. */
+  async *having(label: Setting | "", fromName = ""): AsyncGenerator<{ name: string; createdMs: number }> {
+    for await (const page of this.#blobs.pages({ ...ALL_RECORDS, startId: ALL_RECORDS.startId + fromName })) {
+      for (const { id, stamp } of page) {
+        const inner = splitInner(id);
+        if (inner.label === label) yield { name: nameOf(inner.owner).bucket, createdMs: timeMsOf(stamp) };
+      }
+    }
+  }
+
+  /** Up to `limit`, in order. One with no record is as old as its first blob. */
+  async list(fromName: string, limit: number): Promise<{ name: string; createdMs: number }[]> {
+    const found = new Map<string, number>();
+    for await (const { name, createdMs } of this.having("", fromName))
+      if (found.set(name, createdMs).size === limit) break;
+    for (let startId = fromName, count = 0; count < limit && startId < INNER_MARK; count++) {
+      const [first] = (await this.#blobs.first({ startId, endId: INNER_MARK }, 1)).needles;
+      if (!first) break;
+      const { bucket } = nameOf(first.id);
+      if (!found.has(bucket)) found.set(bucket, timeMsOf(first.stamp));
+      startId = `${bucket}\0${ID_END}`;
+    }
+    return [...found.keys()]
+      .sort()
+      .slice(0, limit)
+      .map((name) => ({ name, createdMs: found.get(name) as number }));
+  }
+
+  #addressOf(name: string, label: string): Address {
+    return this.#blobs.addressOf(innerPrefix("bucket", `${name}\0\0`, `${label}\0`));
+  }
+
+  #read<T>(name: string, label: string): Promise<T | undefined> {
+    const key = `${name}/${label}`;
+    const atMs = this.#blobs.clock.nowMs();
+    const cached = this.#cache.get(key);
+    if (cached && Math.abs(atMs - cached.atMs) < CACHE_MS) return cached.value as Promise<T | undefined>;
+    if (this.#cache.size >= MOST_CACHED) this.#cache.clear();
+    const value = readRecord<T>(this.#blobs, this.#addressOf(name, label)).then((record) => record?.value);
+    this.#cache.set(key, { atMs, value });
+    value.catch(() => this.#cache.delete(key));
+    return value;
+  }
+
+  async #write(name: string, labels: readonly string[], value: unknown): Promise<void> {
+    try {
+      await this.#blobs.write(labels.map((label) => recordWrite(this.#addressOf(name, label), value)));
+    } finally {
+      this.refresh(name);
+    }
+  }
+}

@@ -1,0 +1,136 @@
+import type { Pace } from "../../../engine/concurrency/pace.ts";
+import { keepFailure } from "../../../engine/errors.ts";
+import type { AddressId } from "../../../engine/needle/address.ts";
+import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { type BlobService, startingWith } from "../blob-service.ts";
+import type { LargeBlobs } from "./large-blobs.ts";
+import {
+  ALL_PARTS,
+  attemptOf,
+  claimsRange,
+  isMultipartId,
+  type Manifest,
+  manifestIn,
+  OPEN_UPLOADS,
+  openId,
+  partsRange,
+  type Upload,
+  uploadOf,
+} from "./layout.ts";
+
+/** A single request that has sent no piece for this long has died with its host. */
+const LONGEST_SILENCE_MS = 3600_000;
+/** Counted from when this process first sees the claim, so that no other host's clock has a say. */
+const CLAIM_LIFE_MS = 3600_000;
+const MOST_WAITING = 100_000;
+
+export interface SweepOrder {
+  /** A multipart upload that has got no piece for this long is aborted. */
+  abandonAfterMs?: number;
+  /** How long dead pieces stay, for the readers on other hosts. */
+  graceMs: number;
+  pace: Pace;
+}
+
+/** Deletes the pieces that no blob has or will have. Whatever it cannot be sure of waits for the next round. */
+export class PartSweep {
+  readonly #blobs: BlobService;
+  readonly #large: LargeBlobs;
+  /** Since when claims and dead uploads have been seen: as of the last round, and in this one. */
+  #seenBefore = new Map<string, number>();
+  #seen = new Map<string, number>();
+
+  constructor(blobs: BlobService, large: LargeBlobs) {
+    this.#blobs = blobs;
+    this.#large = large;
+  }
+
+  /** One at a time. */
+  async run(order: SweepOrder): Promise<void> {
+    await this.#closeAbandoned(order);
+    for await (const { upload, needles } of this.#uploadsWithParts(order.pace)) {
+      await this.#sweep(upload, needles, order).catch(keepFailure);
+      await order.pace(0);
+    }
+    [this.#seenBefore, this.#seen] = [this.#seen, new Map()];
+  }
+
+  async #closeAbandoned({ abandonAfterMs = Number.POSITIVE_INFINITY, pace }: SweepOrder): Promise<void> {
+    for await (const page of this.#blobs.pages(startingWith(OPEN_UPLOADS))) {
+      for (const { id, stamp } of page) {
+        const upload = uploadOf(id);
+        const idleMs = isMultipartId(upload.id) ? abandonAfterMs : LONGEST_SILENCE_MS;
+        const sinceMs = this.#blobs.clock.nowMs() - idleMs;
+        if (timeMsOf(stamp) > sinceMs || (await this.#wasWrittenAfter(upload, sinceMs))) continue;
+        await this.#large.uploads.close(upload);
+        await pace(0);
+      }
+    }
+  }
+
+  async #wasWrittenAfter(upload: Upload, timeMs: number): Promise<boolean> {
+    for await (const page of this.#blobs.pages(partsRange(upload)))
+      if (page.some(({ stamp }) => timeMsOf(stamp) > timeMs)) return true;
+    return false;
+  }
+
+  async *#uploadsWithParts(pace: Pace): AsyncGenerator<{ upload: Upload; needles: number }> {
+    let current: { upload: Upload; needles: number } | undefined;
+    for await (const page of this.#blobs.pages(startingWith(ALL_PARTS))) {
+      for (const { id } of page) {
+        const upload = uploadOf(id);
+        if (current?.upload.id !== upload.id || current.upload.owner !== upload.owner) {
+          if (current) yield current;
+          current = { upload, needles: 0 };
+        }
+        current.needles++;
+      }
+      await pace(0);
+    }
+    if (current) yield current;
+  }
+
+  /** The order of the three looks is what makes it safe: see `Uploads.complete`. */
+  async #sweep(upload: Upload, needles: number, { graceMs, pace }: SweepOrder): Promise<void> {
+    const blobs = this.#blobs;
+    const owner = blobs.addressOf(upload.owner);
+    const current = manifestIn(await blobs.read(owner, "all"));
+    if (current?.upload === upload.id && pieceCountOf(current) === needles) return;
+
+    if ((await blobs.readEverywhere(blobs.addressOf(openId(upload)))).some((open) => open)) return;
+    if (await this.#isClaimed(upload)) return;
+    // A majority is not enough: a write that only one replica has may yet win, or be undone.
+    const manifests = (await blobs.readEverywhere(owner)).map(manifestIn);
+    const kept = new Set(
+      manifests.flatMap((manifest) =>
+        manifest?.upload === upload.id ? manifest.parts.map((part) => part.attempt) : [],
+      ),
+    );
+    if (kept.size === 0 && (this.#ageMsOf(upload.id) < graceMs || this.#large.isBeingRead(upload.id))) return;
+
+    for await (const page of blobs.pages(partsRange(upload))) {
+      const dead = page.filter(({ id }) => !kept.has(attemptOf(id) ?? ""));
+      if (dead.length > 0)
+        await blobs.write(dead.map(({ id }) => ({ address: blobs.addressOf(id), content: undefined })));
+      await pace(0);
+    }
+  }
+
+  async #isClaimed(upload: Upload): Promise<boolean> {
+    let isClaimed = false;
+    for await (const page of this.#blobs.pages(claimsRange(upload)))
+      for (const { id } of page) if (this.#ageMsOf(id) < CLAIM_LIFE_MS) isClaimed = true;
+    return isClaimed;
+  }
+
+  #ageMsOf(name: AddressId): number {
+    const nowMs = this.#blobs.clock.nowMs();
+    const sinceMs = Math.min(nowMs, this.#seen.get(name) ?? this.#seenBefore.get(name) ?? nowMs);
+    if (this.#seen.size < MOST_WAITING) this.#seen.set(name, sinceMs);
+    return nowMs - sinceMs;
+  }
+}
+
+function pieceCountOf({ parts, pieceBytes }: Manifest): number {
+  return parts.reduce((count, { sizeBytes }) => count + Math.ceil(sizeBytes / pieceBytes), 0);
+}

@@ -1,0 +1,116 @@
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { encodeCbor } from "../../../engine/disk/file-header.ts";
+import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import { checkContent, type Metadata } from "../../../engine/needle/needle.ts";
+import { MANIFEST } from "../../../engine/needle/summary.ts";
+import type { BlobService } from "../blob-service.ts";
+import type { WriteCondition } from "../blob-source.ts";
+import { readRecord, recordWrite } from "../inner-records.ts";
+import {
+  claimId,
+  type Manifest,
+  newUpload,
+  openId,
+  type Part,
+  PIECE_BYTES,
+  partRecordId,
+  type Upload,
+} from "./layout.ts";
+import { type Bytes, writePieces } from "./pieces.ts";
+
+/** Far below the time after which a claim is taken for that of a dead writer. */
+const LONGEST_CLAIM_MS = 60_000;
+const RECORDS_AT_ONCE = 32;
+
+/** All of a blob but its bytes. */
+export interface Description extends Metadata {
+  expiresMs: number;
+}
+
+export interface StoredBlob {
+  md5: string;
+  blobBytes: number;
+  partCount: number;
+}
+
+/** The upload has been completed or aborted, or has lain idle for too long. */
+export class UploadClosedError extends BusyError {
+  constructor() {
+    super("The upload is not open. It may have been completed or aborted, or have lain idle for too long.");
+  }
+}
+
+/** The steps of an upload in parts. None needs a lock or a group's lead: see `complete`. */
+export class Uploads {
+  readonly #blobs: BlobService;
+
+  constructor(blobs: BlobService) {
+    this.#blobs = blobs;
+  }
+
+  /** `notes` are kept for whoever completes it. */
+  async begin(address: Address, isMultipart: boolean, notes: object): Promise<Upload> {
+    const upload = newUpload(address.id, isMultipart, this.#blobs.clock.nowMs());
+    await this.#blobs.write([recordWrite(this.#blobs.addressOf(openId(upload)), notes)]);
+    return upload;
+  }
+
+  /** Throws unless the upload is open. */
+  async notesOf<Notes>(upload: Upload): Promise<Notes> {
+    const record = await readRecord<Notes>(this.#blobs, this.#blobs.addressOf(openId(upload)));
+    if (!record) throw new UploadClosedError();
+    return record.value;
+  }
+
+  /** `check` sees the part once all of it is there, and may throw to refuse it. */
+  async putPart(upload: Upload, number: number, source: Bytes, check: (part: Part) => Part): Promise<Part> {
+    const part = check(await writePieces(this.#blobs, upload, number, source));
+    await this.#blobs.write([recordWrite(this.#blobs.addressOf(partRecordId(upload, number)), part)]);
+    await this.notesOf(upload);
+    return part;
+  }
+
+  partsOf(upload: Upload, numbers: readonly number[]): Promise<({ value: Part; timeMs: number } | undefined)[]> {
+    return mapBounded(numbers, RECORDS_AT_ONCE, (number) =>
+      readRecord<Part>(this.#blobs, this.#blobs.addressOf(partRecordId(upload, number))),
+    );
+  }
+
+  /**
+   * Makes the parts the blob. It first writes a claim and then sees that the upload is open, while `PartSweep` first sees
+   * that it is closed and then looks for a claim. So one of them notices the other, and no manifest lacks its pieces.
+   */
+  async complete(
+    upload: Upload,
+    parts: Part[],
+    blob: Description & StoredBlob,
+    condition?: WriteCondition,
+  ): Promise<void> {
+    const blobs = this.#blobs;
+    const manifest: Manifest = { upload: upload.id, pieceBytes: PIECE_BYTES, parts };
+    const content = { ...blob, flags: MANIFEST, body: encodeCbor(manifest) };
+    checkContent(content);
+    const claim = blobs.addressOf(claimId(upload));
+    const claimedMs = blobs.clock.nowMs();
+    let isInDoubt = false;
+    try {
+      await blobs.write([recordWrite(claim, {})]);
+      await this.notesOf(upload);
+      if (blobs.clock.nowMs() - claimedMs > LONGEST_CLAIM_MS) throw new BusyError("The store answers too slowly.");
+      await blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition).catch((error) => {
+        // The manifest may yet arrive somewhere, so the claim has to stay.
+        isInDoubt = error instanceof StoreError;
+        throw error;
+      });
+      await this.close(upload).catch(keepFailure);
+    } finally {
+      if (!isInDoubt) await blobs.write([recordWrite(claim, undefined)]).catch(keepFailure);
+    }
+  }
+
+  /** After this, whatever no manifest names is swept away. */
+  close(upload: Upload): Promise<void> {
+    return this.#blobs.write([recordWrite(this.#blobs.addressOf(openId(upload)), undefined)]);
+  }
+}

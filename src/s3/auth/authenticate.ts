@@ -1,0 +1,37 @@
+import { S3Error } from "../errors.ts";
+import type { S3Request } from "../request.ts";
+import type { Keys, SigningKey } from "./keys.ts";
+import { checkHeaderV2, checkQueryV2 } from "./signature-v2.ts";
+import { checkHeaderV4, checkQueryV4, V4 } from "./signature-v4.ts";
+
+/** A request whose signature is right. */
+export interface Signer {
+  /** With Signature V4, what the signatures of the body's chunks go on from. */
+  seed?: SigningKey & { time: string; signature: string };
+}
+
+/** Undefined for an anonymous request. A presigned URL's x-amz parameters become headers. */
+export function authenticate(request: S3Request, keys: Keys): Signer | undefined {
+  const { headers, query } = request;
+  const authorization = headers.get("authorization");
+  const isPresigned = query.has("X-Amz-Algorithm") || query.has("X-Amz-Signature") || query.has("AWSAccessKeyId");
+  if (isPresigned) {
+    if (authorization)
+      throw new S3Error("InvalidArgument", "Sign with the Authorization header or the query, not both.");
+    const hoisted = new Map<string, string>();
+    for (const [name, value] of query) {
+      const header = name.toLowerCase();
+      if (header.startsWith("x-amz-") && !headers.has(header))
+        hoisted.set(header, Buffer.from(value).toString("latin1"));
+    }
+    const signer = query.has("AWSAccessKeyId") ? checkQueryV2(request, hoisted, keys) : checkQueryV4(request, keys);
+    // The JavaScript SDK presigns the checksum of an empty body, whatever is sent later.
+    if (/^A+=*$/.test(hoisted.get("x-amz-checksum-crc32") ?? "")) hoisted.delete("x-amz-checksum-crc32");
+    for (const [name, value] of hoisted) headers.set(name, value);
+    return signer;
+  }
+  if (!authorization) return undefined;
+  if (authorization.startsWith(`${V4} `)) return checkHeaderV4(request, authorization, keys);
+  if (authorization.startsWith("AWS ")) return checkHeaderV2(request, authorization, keys);
+  throw new S3Error("InvalidArgument", `Unsupported Authorization type. Use ${V4}.`);
+}

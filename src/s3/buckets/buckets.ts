@@ -1,0 +1,93 @@
+import { isBucketName } from "../../../engine/needle/address.ts";
+import { startingWith } from "../../blobs/blob-service.ts";
+import { OPEN_UPLOADS, uploadOf } from "../../blobs/large/layout.ts";
+import { type Call, emptyReply, existingBucket, isoTime, OWNER, type Reply, xmlReply } from "../call.ts";
+import { notImplemented, S3Error } from "../errors.ts";
+import { smallBodyOf } from "../payload/payload.ts";
+import { countIn } from "../request.ts";
+import { childOf, parseDocument, textOf } from "../xml.ts";
+import { isPublicAcl, mayListAnonymously, PUBLIC_READ } from "./acl.ts";
+import { checkMayList } from "./list-objects.ts";
+
+const DEFAULT_REGION = "us-east-1";
+const PAGE_BUCKETS = 10_000;
+/** S3 is stricter than the native API: a name has to work in a host name. */
+const UNFIT_FOR_DNS = /^[.-]|[.-]$|\.[.-]|-\.|^\d+\.\d+\.\d+\.\d+$/;
+
+export async function createBucket(call: Call): Promise<Reply> {
+  const { buckets } = call.api;
+  const { bucket, headers } = call.request;
+  if (!isBucketName(bucket) || UNFIT_FOR_DNS.test(bucket))
+    throw new S3Error(
+      "InvalidBucketName",
+      "A bucket's name is 3 to 63 of a-z, 0-9, '.' and '-', and must be fit for a host name.",
+    );
+  if (headers.get("x-amz-bucket-object-lock-enabled")?.toLowerCase() === "true") throw notImplemented("object lock");
+  if (headers.has("x-amz-object-ownership")) throw notImplemented("ownership controls");
+  const isPublic = isPublicAcl(headers);
+  const body = await smallBodyOf(call);
+  const configuration = body.length > 0 ? parseDocument(body, "CreateBucketConfiguration") : undefined;
+  const location = textOf(configuration, "LocationConstraint") ?? "";
+  if (childOf(configuration, "Tags")) throw notImplemented("tags");
+  if (!/^[\w.:-]{0,64}$/.test(location))
+    throw new S3Error("InvalidArgument", "The LocationConstraint is no region's name.");
+
+  buckets.refresh(bucket);
+  if (!(await buckets.find(bucket))) {
+    await buckets.create(bucket, { location: location === DEFAULT_REGION ? "" : location });
+    if (isPublic) await buckets.set(bucket, "acl", PUBLIC_READ);
+  } else if (isPublic !== (await mayListAnonymously(call))) {
+    throw new S3Error("BucketAlreadyExists", "The bucket exists, with another ACL.");
+  }
+  return emptyReply(200, { location: `/${bucket}` });
+}
+
+export async function headBucket(call: Call): Promise<Reply> {
+  const { location } = await existingBucket(call);
+  await checkMayList(call);
+  return emptyReply(200, { "x-amz-bucket-region": location || DEFAULT_REGION });
+}
+
+export async function getBucketLocation(call: Call): Promise<Reply> {
+  return xmlReply("LocationConstraint", (await existingBucket(call)).location);
+}
+
+/** Empty, which says that it has never been on. */
+export async function getBucketVersioning(call: Call): Promise<Reply> {
+  await existingBucket(call);
+  return xmlReply("VersioningConfiguration", "");
+}
+
+export async function deleteBucket(call: Call): Promise<Reply> {
+  const { blobs, buckets, large } = call.api;
+  const { bucket } = call.request;
+  await existingBucket(call);
+  if (!(await buckets.isEmpty(bucket))) {
+    const message =
+      "The bucket is not empty. Blobs with an alternate key count too, and only the native API lists them.";
+    throw new S3Error("BucketNotEmpty", message);
+  }
+  for await (const page of blobs.pages(startingWith(`${OPEN_UPLOADS}${bucket}\0`)))
+    for (const { id } of page) await large.uploads.close(uploadOf(id));
+  await buckets.remove(bucket);
+  return emptyReply(204);
+}
+
+export async function listBuckets({ api, request: { query } }: Call): Promise<Reply> {
+  const most = Math.max(1, Math.min(countIn(query, "max-buckets") ?? PAGE_BUCKETS, PAGE_BUCKETS));
+  const [prefix = "", token = ""] = [query.get("prefix"), query.get("continuation-token")];
+  if (!/^[a-z0-9.-]{0,63}$/.test(token))
+    throw new S3Error("InvalidArgument", "The continuation token is not one of ours.");
+  const all = /^[a-z0-9.-]{0,63}$/.test(prefix)
+    ? await api.buckets.list(token > prefix ? token : prefix, most + 1)
+    : [];
+  const found = all.filter(({ name }) => name.startsWith(prefix));
+  return xmlReply("ListAllMyBucketsResult", {
+    Owner: OWNER,
+    Buckets: {
+      Bucket: found.slice(0, most).map(({ name, createdMs }) => ({ Name: name, CreationDate: isoTime(createdMs) })),
+    },
+    ContinuationToken: found[most]?.name,
+    Prefix: query.get("prefix"),
+  });
+}

@@ -1,0 +1,83 @@
+/** One page of a listing by key, in which the keys that share a prefix up to a delimiter are one entry. */
+import { type AddressId, ID_END, idBytesOf, MAX_NAME_BYTES, nameOf } from "../../../engine/needle/address.ts";
+import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import { type BlobService, startingWith } from "../../blobs/blob-service.ts";
+import { S3Error } from "../errors.ts";
+
+/** Past this many names under one prefix, a new search costs less than reading on. */
+const MOST_PASSED = 512;
+
+export interface KeyQuery {
+  bucket: string;
+  prefix: string;
+  delimiter: string;
+  /** The page starts after this key, and after the common prefix that it has. */
+  after: string;
+  limit: number;
+  /** For inner needles: what their ids have before the bucket, and where to go on within the key `after`. */
+  space?: string;
+  afterId?: AddressId;
+  /** Undefined leaves the needle out. */
+  keyOf(id: AddressId): string | undefined;
+}
+
+export interface KeyPage {
+  entries: { key: string; summary: NamedSummary }[];
+  prefixes: string[];
+  /** Set if more follow: the page's last key or prefix. */
+  last?: string;
+}
+
+/** S3 has no name for a blob with an alternate key. */
+export function objectKeyOf(id: AddressId): string | undefined {
+  return id.endsWith("\0") ? nameOf(id).name : undefined;
+}
+
+export async function keyPage(blobs: BlobService, query: KeyQuery): Promise<KeyPage> {
+  const { bucket, prefix, delimiter, after, limit, space = "", keyOf } = query;
+  const page: KeyPage = { entries: [], prefixes: [] };
+  if (idBytesOf(after).length > 2 * MAX_NAME_BYTES)
+    throw new S3Error("InvalidArgument", "The marker is longer than any key.");
+  if (limit === 0 || idBytesOf(prefix).length > MAX_NAME_BYTES) return page;
+
+  const idOf = (text: string): AddressId => `${space}${bucket}\0${idBytesOf(text).slice(0, MAX_NAME_BYTES + 1)}`;
+  const commonPrefixOf = (key: string): string | undefined => {
+    const at = delimiter === "" || !key.startsWith(prefix) ? -1 : key.indexOf(delimiter, prefix.length);
+    return at < 0 ? undefined : key.slice(0, at + delimiter.length);
+  };
+  const { startId: firstId, endId } = startingWith(idOf(prefix));
+  const afterPrefix = commonPrefixOf(after);
+  let nextId = afterPrefix === undefined ? (query.afterId ?? `${idOf(after)}\0\xff`) : idOf(afterPrefix) + ID_END;
+  if (after === "" || nextId < firstId) nextId = firstId;
+
+  let last = "";
+  search: for (let expected = limit + 1; nextId < endId; expected = 1) {
+    let passed = 0;
+    for await (const { needles, hasUnnamedLosses } of blobs.scan({ startId: nextId, endId }, expected)) {
+      // S3 cannot mark a listing as incomplete, and a sync would take a lost object for a deleted one.
+      if (hasUnnamedLosses)
+        throw new S3Error(
+          "InternalError",
+          "Blobs have been lost with their names, so a listing would lack them. Run hayloft recover.",
+        );
+      for (const summary of needles) {
+        if (summary.id < nextId) {
+          passed++;
+          continue;
+        }
+        const key = keyOf(summary.id);
+        if (key === undefined) continue;
+        if (page.entries.length + page.prefixes.length === limit) return { ...page, last };
+        const common = commonPrefixOf(key);
+        passed = 0;
+        last = common ?? key;
+        if (common === undefined) page.entries.push({ key, summary });
+        else page.prefixes.push(common);
+        if (common !== undefined) nextId = idOf(common) + ID_END;
+      }
+      if (passed > MOST_PASSED) continue search;
+    }
+    break;
+  }
+  return page;
+}

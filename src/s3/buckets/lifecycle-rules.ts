@@ -1,0 +1,96 @@
+import type { XmlElement } from "@rgrove/parse-xml";
+import { prefixRange } from "../../blobs/blob-service.ts";
+import { randomLabel } from "../../blobs/large/layout.ts";
+import { DAY_MS, type Lifecycle, type LifecycleRule } from "../../blobs/lifecycle.ts";
+import { type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { notImplemented, S3Error } from "../errors.ts";
+import { xmlBodyOf } from "../payload/payload.ts";
+import {
+  checkChildren,
+  childOf,
+  childrenOf,
+  contentOf,
+  integerOf,
+  Markup,
+  malformed,
+  markupOf,
+  textOf,
+} from "../xml.ts";
+
+const MOST_RULES = 1000;
+const FILTERS = ["Prefix", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
+/** The last has nothing to act on, in a bucket with no versions. */
+const ACTIONS = ["Expiration", "AbortIncompleteMultipartUpload", "NoncurrentVersionExpiration"];
+
+function daysOf(parent: XmlElement | undefined, name: string): number | undefined {
+  const days = integerOf(parent, name);
+  if (days !== undefined && days < 1) throw new S3Error("InvalidArgument", `${name} must be a positive integer.`);
+  return days;
+}
+
+function dateMsOf(expiration: XmlElement | undefined): number | undefined {
+  const text = textOf(expiration, "Date")?.trim();
+  if (text === undefined) return undefined;
+  const dateMs = /^\d{4}-\d\d-\d\d(T.*(Z|[+-][\d:]+))?$/.test(text) ? Date.parse(text) : Number.NaN;
+  if (dateMs % DAY_MS !== 0) throw new S3Error("InvalidArgument", "Date must be a midnight, UTC, in ISO 8601.");
+  return dateMs;
+}
+
+/** Strict, since a filter that was passed over would delete more than was meant. */
+function ruleOf(bucket: string, rule: XmlElement): LifecycleRule {
+  const outer = childOf(rule, "Filter");
+  const filter = childOf(outer, "And") ?? outer;
+  if (childrenOf(rule).some(({ name }) => name.endsWith("Transition"))) throw notImplemented("lifecycle transitions");
+  if (childrenOf(filter, "Tag").length > 0) throw notImplemented("lifecycle rules by tag");
+  checkChildren(rule, ["ID", "Status", "Prefix", "Filter", ...ACTIONS]);
+  checkChildren(filter, FILTERS);
+  if (filter !== outer) checkChildren(outer, ["And"]);
+  if (outer && childOf(rule, "Prefix")) throw malformed("a rule has a Filter or a Prefix, not both.");
+  if (childrenOf(filter).length === 0 && filter?.text.trim()) throw malformed("a Filter holds elements, not text.");
+  const status = textOf(rule, "Status");
+  if (status !== "Enabled" && status !== "Disabled") throw malformed("a rule's Status is Enabled or Disabled.");
+  if (!ACTIONS.some((name) => childOf(rule, name)))
+    throw new S3Error("InvalidRequest", "At least one action needs to be specified in a rule.");
+
+  const expiration = childOf(rule, "Expiration");
+  checkChildren(expiration, ["Days", "Date", "ExpiredObjectDeleteMarker"]);
+  const [days, dateMs] = [daysOf(expiration, "Days"), dateMsOf(expiration)];
+  if (days !== undefined && dateMs !== undefined) throw malformed("an Expiration has Days or a Date, not both.");
+  const prefix = textOf(filter ?? rule, "Prefix") ?? "";
+  prefixRange(bucket, prefix);
+  return {
+    isEnabled: status === "Enabled",
+    prefix,
+    largerThanBytes: integerOf(filter, "ObjectSizeGreaterThan"),
+    smallerThanBytes: integerOf(filter, "ObjectSizeLessThan"),
+    days,
+    dateMs,
+    uploadDays: daysOf(childOf(rule, "AbortIncompleteMultipartUpload"), "DaysAfterInitiation"),
+  };
+}
+
+export async function putBucketLifecycle(call: Call): Promise<Reply> {
+  const { bucket } = call.request;
+  await existingBucket(call);
+  const elements = childrenOf(await xmlBodyOf(call, "LifecycleConfiguration", "BucketLifecycleConfiguration"), "Rule");
+  if (elements.length === 0 || elements.length > MOST_RULES) throw malformed(`it must have 1 to ${MOST_RULES} rules.`);
+  const ids = elements.map((rule) => textOf(rule, "ID") ?? randomLabel());
+  if (new Set(ids).size < ids.length || ids.some((id) => id.length > 255))
+    throw new S3Error("InvalidArgument", "Each rule needs an ID of its own, of at most 255 characters.");
+  const named = elements.map(
+    (rule, at) => new Markup((childOf(rule, "ID") ? "" : contentOf({ ID: ids[at] })) + markupOf(rule).xml),
+  );
+  const lifecycle: Lifecycle = {
+    rules: elements.map((rule) => ruleOf(bucket, rule)),
+    document: contentOf({ Rule: named }),
+  };
+  await call.api.buckets.set(bucket, "lifecycle", lifecycle);
+  return emptyReply(200);
+}
+
+export async function getBucketLifecycle(call: Call): Promise<Reply> {
+  await existingBucket(call);
+  const lifecycle = await call.api.buckets.setting<Lifecycle>(call.request.bucket, "lifecycle");
+  if (!lifecycle) throw new S3Error("NoSuchLifecycleConfiguration", "The lifecycle configuration does not exist.");
+  return xmlReply("LifecycleConfiguration", new Markup(lifecycle.document));
+}

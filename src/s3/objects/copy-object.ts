@@ -1,0 +1,101 @@
+import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
+import { etagOf } from "../../blobs/blob-service.ts";
+import type { Bytes } from "../../blobs/large/pieces.ts";
+import type { Description } from "../../blobs/large/uploads.ts";
+import { lackOfWhole } from "../../http/blob-body.ts";
+import { conditionsOf, isNotModified } from "../../http/conditions.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, isoTime, type Reply, xmlReply } from "../call.ts";
+import { S3Error } from "../errors.ts";
+import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../payload/checksums.ts";
+import { decoded } from "../request.ts";
+import { readObject } from "./get-object.ts";
+import {
+  aclHeadersOf,
+  checkOffered,
+  descriptionOf,
+  storedChecksumOf,
+  withChecksum,
+  writeConditionOf,
+} from "./object-headers.ts";
+
+/** The object that x-amz-copy-source names, read whole, if it meets the request's conditions. */
+export async function readCopySource(call: Call): Promise<ReadNeedle> {
+  const { headers } = call.request;
+  const [path, query] = (headers.get("x-amz-copy-source") as string).split(/\?(?=versionId=)/);
+  checkVersionId(query?.slice("versionId=".length));
+  // Some clients leave it unencoded.
+  const encoded = path.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, "0")}`);
+  const [, bucket, key] = /^\/?([^/]+)\/(.+)$/s.exec(decoded(encoded)) ?? [];
+  if (!key) throw new S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY, percent-encoded.");
+
+  let found = await readObject(call, "none", key, bucket);
+  const lack = lackOfWhole(found);
+  if (lack) found = await call.api.load.withRoomToRead(lack.sizeBytes, () => readObject(call, "all", key, bucket));
+  const conditions = conditionsOf({ get: (name) => headers.get(`x-amz-copy-source-${name}`) });
+  if (conditions && isNotModified(conditions, found.head.summary))
+    throw new S3Error("PreconditionFailed", "The source does not meet the copy's conditions.");
+  return found;
+}
+
+/** The checksum's value is set once the source has ended. */
+export function withHashing(source: Bytes, algorithm: string | undefined): { source: Bytes; checksum?: Checksum } {
+  if (algorithm === undefined) return { source };
+  const checksum = { algorithm: algorithmOf(algorithm), value: "" };
+  async function* hashed(): AsyncGenerator<Uint8Array> {
+    const hasher = hasherOf(checksum.algorithm);
+    for await (const bytes of source) {
+      hasher.update(bytes);
+      yield bytes;
+    }
+    checksum.value = hasher.digest();
+  }
+  return { source: hashed(), checksum };
+}
+
+export async function copyObject(call: Call): Promise<Reply> {
+  const { large, load } = call.api;
+  const { headers } = call.request;
+  const address = addressOf(call);
+  const directive = headers.get("x-amz-metadata-directive") ?? "COPY";
+  if (directive !== "COPY" && directive !== "REPLACE")
+    throw new S3Error("InvalidArgument", "Unknown metadata directive.");
+  checkOffered(headers);
+  await existingBucket(call);
+  const found = await readCopySource(call);
+  const { summary, cookie, contentType } = found.head;
+  const isSelf = summary.id === address.id;
+  if (
+    isSelf &&
+    directive === "COPY" &&
+    !["x-amz-acl", "x-amz-storage-class", "x-amz-checksum-algorithm"].some((name) => headers.has(name))
+  )
+    throw new S3Error(
+      "InvalidRequest",
+      "This copy request is illegal: it copies an object to itself and changes nothing.",
+    );
+
+  const stored = [...found.head.headers.filter(([name]) => !name.startsWith("x-amz-")), ...aclHeadersOf(headers)];
+  // A cookie guards the bytes, so it goes with them.
+  const description: Description = {
+    ...(directive === "REPLACE" ? descriptionOf(headers) : { contentType, headers: stored }),
+    cookie,
+    expiresMs: isSelf ? summary.expiresMs : 0,
+  };
+  const algorithm = headers.get("x-amz-checksum-algorithm") ?? storedChecksumOf(found.head)?.algorithm;
+  const { source: bytes, checksum } = withHashing(large.bytesOf(found), algorithm);
+  const condition = writeConditionOf(headers);
+  const copy = await load.withStream(bytes, summary.blobBytes, (source) =>
+    large.put({
+      address,
+      source,
+      sizeBytes: summary.blobBytes,
+      describe: () => withChecksum(description, checksum),
+      condition,
+    }),
+  );
+  return xmlReply("CopyObjectResult", {
+    LastModified: isoTime(Date.now()),
+    ETag: etagOf(copy),
+    ...checksumTree(checksum),
+  });
+}

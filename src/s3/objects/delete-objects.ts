@@ -1,0 +1,62 @@
+import type { XmlElement } from "@rgrove/parse-xml";
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import type { AddressedWrite, WriteCondition } from "../../blobs/blob-source.ts";
+import { checkWriteConditions, modifiedMsOf } from "../../http/conditions.ts";
+import { addressOf, type Call, checkVersionId, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { S3Error, s3ErrorOf } from "../errors.ts";
+import { xmlBodyOf } from "../payload/payload.ts";
+import { checkChildren, childrenOf, malformed, textOf } from "../xml.ts";
+
+const MOST_KEYS = 1000;
+const CONDITIONS_AT_ONCE = 32;
+
+/** An object that is gone already meets every one. */
+function conditionOf(etag?: string, size?: string, modified?: string): WriteCondition | undefined {
+  if ((etag ?? size ?? modified) === undefined) return undefined;
+  return (current) => {
+    if (!current) return;
+    const { summary } = current;
+    checkWriteConditions({ match: etag ?? null, noneMatch: null, modifiedSince: null, unmodifiedSince: null }, summary);
+    const isSameSize = size === undefined || Number(size) === summary.blobBytes;
+    if (!isSameSize || (modified !== undefined && Date.parse(modified) !== modifiedMsOf(summary)))
+      throw new S3Error("PreconditionFailed", "The object's size or time is not the one given.");
+  };
+}
+
+export async function deleteObject(call: Call): Promise<Reply> {
+  const { headers } = call.request;
+  const address = addressOf(call);
+  await existingBucket(call);
+  const given = ["if-match", "x-amz-if-match-size", "x-amz-if-match-last-modified-time"].map((name) =>
+    headers.get(name),
+  );
+  await call.api.blobs.write([{ address, content: undefined }], conditionOf(...given));
+  return emptyReply(204);
+}
+
+export async function deleteObjects(call: Call): Promise<Reply> {
+  await existingBucket(call);
+  const root = await xmlBodyOf(call, "Delete");
+  const objects = childrenOf(root, "Object");
+  if (objects.length === 0 || objects.length > MOST_KEYS) throw malformed(`it must name 1 to ${MOST_KEYS} objects.`);
+  for (const object of objects) checkChildren(object, ["Key", "VersionId", "ETag", "Size", "LastModifiedTime"]);
+  const names = objects.map((object) => ({ Key: textOf(object, "Key") ?? "", VersionId: textOf(object, "VersionId") }));
+
+  const plain: AddressedWrite[] = [];
+  const failures = await mapBounded(objects, CONDITIONS_AT_ONCE, async (object: XmlElement) => {
+    try {
+      checkVersionId(textOf(object, "VersionId"));
+      const write = { address: addressOf(call, textOf(object, "Key") ?? ""), content: undefined };
+      const condition = conditionOf(...["ETag", "Size", "LastModifiedTime"].map((name) => textOf(object, name)));
+      if (condition) await call.api.blobs.write([write], condition);
+      else plain.push(write);
+    } catch (error) {
+      return s3ErrorOf(error);
+    }
+  });
+  if (plain.length > 0) await call.api.blobs.write(plain);
+  return xmlReply("DeleteResult", {
+    Deleted: textOf(root, "Quiet")?.trim() === "true" ? [] : names.filter((_, at) => !failures[at]),
+    Error: failures.map((failure, at) => failure && { ...names[at], Code: failure.code, Message: failure.message }),
+  });
+}

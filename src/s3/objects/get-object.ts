@@ -1,0 +1,149 @@
+import type { NeedleHead } from "../../../engine/needle/needle.ts";
+import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { etagOf } from "../../blobs/blob-service.ts";
+import { manifestIn, type Part } from "../../blobs/large/layout.ts";
+import { answerFrom, bodyOf, Lack, lackOfWhole } from "../../http/blob-body.ts";
+import { cacheHeadersOf, contentRangeOf } from "../../http/blob-headers.ts";
+import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../http/conditions.ts";
+import { sendable } from "../../http/upload-headers.ts";
+import { isPublicObject, mayListAnonymously } from "../buckets/acl.ts";
+import { addressOf, type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { accessDenied, noSuchKey, S3Error } from "../errors.ts";
+import { checksumTree, checksumTypeOf } from "../payload/checksums.ts";
+import { countIn } from "../request.ts";
+import { checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
+
+/** The bytes that a request asks for. */
+interface Selection {
+  startBytes: number;
+  endBytes: number;
+  isPartial: boolean;
+  part?: Part;
+}
+
+/** GET and HEAD. It checks access itself, since an object may be public. */
+export function getObject(call: Call): Reply | Promise<Reply> {
+  return answerFrom(call.api, addressOf(call), (found, isLent) =>
+    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, isLent) : refuse(call),
+  );
+}
+
+/** Who may not list a bucket does not learn what it lacks either. */
+async function refuse(call: Call): Promise<never> {
+  await existingBucket(call);
+  const { api, request, signer } = call;
+  if (signer || api.publicBuckets.has(request.bucket)) throw noSuchKey();
+  const mayKnow = (await mayListAnonymously(call)) && !(await api.blobs.read(addressOf(call), "none"));
+  throw mayKnow ? noSuchKey() : accessDenied();
+}
+
+function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise<Reply> | Lack {
+  const { api, request } = call;
+  const { summary } = found.head;
+  const headers = request.query.size > 0 ? overriddenHeadersOf(call, found.head) : replyHeadersOf(found.head);
+  const conditions = conditionsOf(request.headers);
+  if (conditions && isNotModified(conditions, summary)) return emptyReply(304, cacheHeadersOf(headers));
+
+  const selection = select(call, found);
+  if (selection instanceof Lack) return selection;
+  const { startBytes, endBytes, isPartial, part } = selection;
+  const status = isPartial ? 206 : 200;
+  headers["content-length"] = String(endBytes - startBytes);
+  if (isPartial) headers["content-range"] = contentRangeOf(startBytes, endBytes, summary.blobBytes);
+  if (part) headers["x-amz-mp-parts-count"] = String(summary.partCount);
+  if (request.headers.get("x-amz-checksum-mode") === "ENABLED") {
+    const whole = storedChecksumOf(found.head);
+    Object.assign(headers, checksumHeadersOf(part ? part.checksum : isPartial ? undefined : whole, whole));
+  }
+  if (request.method === "HEAD") return { status, headers };
+
+  const body = bodyOf(api, found, startBytes, endBytes);
+  if (body instanceof Lack) return body;
+  if (body instanceof Uint8Array) return { status, headers, body: isLent ? Buffer.from(body) : body };
+  return body.then((bytes) => ({ status, headers, body: bytes }));
+}
+
+function overriddenHeadersOf({ request: { query }, signer }: Call, head: NeedleHead): Record<string, string> {
+  const overrides = ["content-type", ...KEPT].flatMap((name) => {
+    const value = query.get(`response-${name}`);
+    return value === undefined ? [] : [[name, sendable(name, Buffer.from(value).toString("latin1"))]];
+  });
+  if (overrides.length > 0 && !signer)
+    throw new S3Error("InvalidRequest", "Request specific response headers cannot be used for anonymous GET requests.");
+  const own: Record<string, string> = Object.fromEntries(overrides);
+  return { ...replyHeadersOf(head, own["content-type"]), ...own };
+}
+
+function select({ request: { headers, query } }: Call, found: ReadNeedle): Selection | Lack {
+  const { summary } = found.head;
+  const range = rangeOf(headers.get("range") ?? null);
+  const number = countIn(query, "partNumber");
+  if (number !== undefined) {
+    if (range) throw new S3Error("InvalidRequest", "Cannot specify both Range header and partNumber query parameter.");
+    if (number < 1 || number > Math.max(1, summary.partCount))
+      throw new S3Error("InvalidPart", "The object has no such part.");
+    if (summary.partCount > 0) return lackOfWhole(found) ?? selectPart(manifestIn(found)?.parts ?? [], number);
+  }
+  if (!range || !passesIfRange(headers.get("if-range") ?? null, summary))
+    return { startBytes: 0, endBytes: summary.blobBytes, isPartial: false };
+  const [startBytes, endBytes] = boundsOf(range, summary.blobBytes);
+  if (startBytes < endBytes) return { startBytes, endBytes, isPartial: true };
+  throw new S3Error("InvalidRange", "The requested range is not satisfiable.", {
+    "content-range": `bytes */${summary.blobBytes}`,
+  });
+}
+
+function selectPart(parts: Part[], number: number): Selection {
+  const part = parts[number - 1];
+  const startBytes = parts.slice(0, number - 1).reduce((bytes, { sizeBytes }) => bytes + sizeBytes, 0);
+  return { startBytes, endBytes: startBytes + part.sizeBytes, isPartial: part.sizeBytes > 0, part };
+}
+
+/** Throws if there is none. */
+export async function readObject(call: Call, span: "all" | "none", key?: string, bucket?: string): Promise<ReadNeedle> {
+  const found = await call.api.blobs.read(addressOf(call, key, bucket), span);
+  if (found) return found;
+  await existingBucket(call, bucket);
+  throw noSuchKey();
+}
+
+/** None can be set, and some clients ask before they copy. */
+export async function getObjectTagging(call: Call): Promise<Reply> {
+  await readObject(call, "none");
+  return xmlReply("Tagging", { TagSet: "" });
+}
+
+export async function getObjectAttributes(call: Call): Promise<Reply> {
+  const { headers } = call.request;
+  let found = await readObject(call, "none");
+  if (found.head.summary.partCount > 0 && lackOfWhole(found)) found = await readObject(call, "all");
+  const { summary } = found.head;
+  const checksum = storedChecksumOf(found.head);
+  const parts = summary.partCount > 0 ? manifestIn(found)?.parts : undefined;
+  const [after, most] = [
+    countIn(headers, "x-amz-part-number-marker") ?? 0,
+    countIn(headers, "x-amz-max-parts") ?? 1000,
+  ];
+  const all = {
+    ETag: etagOf(summary).slice(1, -1),
+    Checksum: checksum && { ...checksumTree(checksum), ChecksumType: checksumTypeOf(checksum) },
+    ObjectParts: parts && {
+      PartsCount: parts.length,
+      PartNumberMarker: after,
+      NextPartNumberMarker: Math.min(parts.length, after + most),
+      MaxParts: most,
+      IsTruncated: after + most < parts.length,
+      Part: parts
+        .slice(after, after + most)
+        .map((part, at) => ({ PartNumber: after + at + 1, Size: part.sizeBytes, ...checksumTree(part.checksum) })),
+    },
+    StorageClass: "STANDARD",
+    ObjectSize: summary.blobBytes,
+  };
+  const wanted = (headers.get("x-amz-object-attributes") ?? "").split(/\s*,\s*/);
+  const tree = Object.fromEntries(Object.entries(all).filter(([name]) => wanted.includes(name)));
+  return xmlReply("GetObjectAttributesResponse", tree, {
+    "last-modified": new Date(timeMsOf(summary.stamp)).toUTCString(),
+  });
+}

@@ -1,0 +1,106 @@
+/** Between S3's headers and what a needle keeps. Metadata is stored under its native name, so both APIs see it. */
+import { MAX_METADATA_BYTES, type Metadata, type NeedleHead } from "../../../engine/needle/needle.ts";
+import type { WriteCondition } from "../../blobs/blob-source.ts";
+import type { Description } from "../../blobs/large/uploads.ts";
+import { commonHeadersOf } from "../../http/blob-headers.ts";
+import { checkWriteConditions, conditionsOf } from "../../http/conditions.ts";
+import { META_PREFIX, sendable } from "../../http/upload-headers.ts";
+import { isPublicAcl, PUBLIC_READ } from "../buckets/acl.ts";
+import { noSuchKey, notImplemented, S3Error } from "../errors.ts";
+import { CHECKSUM_PREFIX, type Checksum, checksumIn, checksumTypeOf } from "../payload/checksums.ts";
+import type { Fields } from "../request.ts";
+
+const AMZ_META_PREFIX = "x-amz-meta-";
+export const KEPT = ["cache-control", "content-disposition", "content-encoding", "content-language", "expires"];
+/** For a checksum, which is added later. */
+const SPARE_BYTES = 96;
+
+/** Each of these promises something, so it cannot be passed over. */
+const NOT_OFFERED: [RegExp, string][] = [
+  [/server-side-encryption/, "server-side encryption"],
+  [/^x-amz-object-lock-/, "object lock"],
+  [/^x-amz-tagging$/, "tags"],
+  [/^x-amz-write-offset-bytes$/, "appending to an object"],
+  [/^x-amz-website-redirect-location$/, "website redirects"],
+];
+
+export function checkOffered(fields: Fields): void {
+  for (const [name, value] of fields) {
+    if (!name.startsWith("x-amz-") || name === "x-amz-date" || name === "x-amz-content-sha256" || value === "")
+      continue;
+    for (const [pattern, what] of NOT_OFFERED) if (pattern.test(name)) throw notImplemented(what);
+    if (name === "x-amz-storage-class" && value !== "STANDARD" && value !== "REDUCED_REDUNDANCY")
+      throw new S3Error("InvalidStorageClass", "The only storage class here is STANDARD.");
+  }
+}
+
+export function aclHeadersOf(fields: Fields): [string, string][] {
+  return isPublicAcl(fields) ? [["x-amz-acl", PUBLIC_READ]] : [];
+}
+
+/** From a request's headers, or a form's fields. */
+export function descriptionOf(fields: Fields): Description {
+  checkOffered(fields);
+  const contentType = sendable("content-type", fields.get("content-type") || "binary/octet-stream");
+  const headers = aclHeadersOf(fields);
+  for (const [name, value] of fields) {
+    if (name.startsWith(AMZ_META_PREFIX)) {
+      headers.push([META_PREFIX + name.slice(AMZ_META_PREFIX.length), sendable(name, value)]);
+    } else if (KEPT.includes(name)) {
+      const kept = name === "content-encoding" ? withoutAwsChunked(value) : value;
+      if (kept !== "") headers.push([name, sendable(name, kept)]);
+    }
+  }
+  let bytes = contentType.length + SPARE_BYTES;
+  for (const [name, value] of headers) bytes += name.length + value.length;
+  if (bytes > MAX_METADATA_BYTES)
+    throw new S3Error("MetadataTooLarge", "An object's headers and metadata are at most 8 KiB.");
+  return { cookie: "", contentType, headers, expiresMs: 0 };
+}
+
+function withoutAwsChunked(encodings: string): string {
+  return encodings
+    .split(",")
+    .filter((encoding) => encoding.trim() !== "aws-chunked")
+    .join(",")
+    .trim();
+}
+
+export function withChecksum(description: Description, checksum: Checksum | undefined): Description {
+  if (!checksum) return description;
+  return { ...description, headers: [...description.headers, [CHECKSUM_PREFIX + checksum.algorithm, checksum.value]] };
+}
+
+export function storedChecksumOf({ headers }: Metadata): Checksum | undefined {
+  return checksumIn(new Map(headers));
+}
+
+export function checksumHeadersOf(checksum: Checksum | undefined, whole = checksum): Record<string, string> {
+  if (!checksum || !whole) return {};
+  return { [CHECKSUM_PREFIX + checksum.algorithm]: checksum.value, "x-amz-checksum-type": checksumTypeOf(whole) };
+}
+
+export function replyHeadersOf(
+  { summary, contentType, headers: stored }: NeedleHead,
+  type = contentType,
+): Record<string, string> {
+  const headers = commonHeadersOf(summary, type);
+  for (const [name, value] of stored) {
+    if (name.startsWith(META_PREFIX)) headers[AMZ_META_PREFIX + name.slice(META_PREFIX.length)] = value;
+    else if (!name.startsWith("x-amz-")) headers[name] = value;
+  }
+  if (summary.expiresMs !== 0)
+    headers["x-amz-expiration"] = `expiry-date="${new Date(summary.expiresMs).toUTCString()}", rule-id="ttl"`;
+  return headers;
+}
+
+export function writeConditionOf(headers: Fields): WriteCondition | undefined {
+  const conditions = conditionsOf(headers);
+  return (
+    conditions &&
+    ((current) => {
+      if (!current && conditions.match !== null) throw noSuchKey();
+      checkWriteConditions(conditions, current?.summary);
+    })
+  );
+}

@@ -1,0 +1,135 @@
+/** A browser's upload: a form whose fields come first, and whose last part is the file. */
+import type { Readable } from "node:stream";
+import { Busboy } from "@fastify/busboy";
+import { etagOf } from "../../blobs/blob-service.ts";
+import type { Description } from "../../blobs/large/uploads.ts";
+import { isForm } from "../../http/form-parts.ts";
+import { fromClient } from "../../http/load.ts";
+import { addressOf, type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { S3Error } from "../errors.ts";
+import { badChecksum, checksumIn } from "../payload/checksums.ts";
+import { announcedMd5, checkAnnouncedMd5 } from "../payload/payload.ts";
+import { type Fields, pathEncoded } from "../request.ts";
+import { withHashing } from "./copy-object.ts";
+import { checksumHeadersOf, descriptionOf, withChecksum } from "./object-headers.ts";
+import { checkPolicy, type SizeBounds } from "./post-policy.ts";
+
+const MOST_FIELDS = 100;
+const MOST_FIELD_BYTES = 20 * 1024;
+// biome-ignore lint/suspicious/noTemplateCurlyInString: S3's own placeholder
+const FILENAME_MARK = "${filename}";
+
+interface Form {
+  fields: Map<string, string>;
+  filename: string;
+  /** It throws unless the form goes on to its proper end. */
+  file: AsyncIterable<Uint8Array>;
+}
+
+function malformedForm(reason: string): S3Error {
+  return new S3Error("MalformedPOSTRequest", `The body is not a well-formed multipart/form-data upload: ${reason}`);
+}
+
+function readForm(call: Call): Promise<Form> {
+  const contentType = call.request.headers.get("content-type");
+  if (!isForm(contentType) || !/boundary=./i.test(contentType))
+    throw malformedForm("its Content-Type is another, or has no boundary.");
+  return new Promise((resolve, reject) => {
+    const parser = new Busboy({
+      headers: { "content-type": contentType },
+      isPartAFile: (name) => name?.toLowerCase() === "file",
+      limits: { fields: MOST_FIELDS, fieldSize: MOST_FIELD_BYTES, files: 1, headerSize: MOST_FIELD_BYTES },
+    });
+    const message = call.openBody();
+    const fields = new Map<string, string>();
+    const isWhole = Promise.withResolvers<boolean>();
+    let file: Readable | undefined;
+    const fail = (reason: string): void => {
+      reject(malformedForm(reason));
+      isWhole.resolve(false);
+      file?.destroy(malformedForm(reason));
+    };
+    async function* bytesOf(stream: Readable): AsyncGenerator<Uint8Array> {
+      yield* fromClient(stream);
+      if (!(await isWhole.promise)) throw malformedForm("it ends early.");
+    }
+    parser.on("field", (name, value, _, isCut) => {
+      if (file) return;
+      if (isCut || fields.has(String(name).toLowerCase())) fail("a field is over 20 KiB, or given twice.");
+      fields.set(String(name).toLowerCase(), value);
+    });
+    parser.on("fieldsLimit", () => fail(`it has over ${MOST_FIELDS} fields.`));
+    parser.on("file", (_, stream, filename) => {
+      file = stream.on("error", () => isWhole.resolve(false));
+      resolve({ fields, filename: filename ?? "", file: bytesOf(stream) });
+    });
+    parser.on("finish", () => {
+      reject(new S3Error("InvalidArgument", "POST requires exactly one file upload per request."));
+      isWhole.resolve(true);
+    });
+    parser.on("error", () => fail("it ends early, or a part's headers are malformed."));
+    message.on("error", () => fail("it ends early."));
+    if (message.destroyed) fail("it ends early.");
+    message.pipe(parser);
+  });
+}
+
+async function* within(
+  source: AsyncIterable<Uint8Array>,
+  { leastBytes, mostBytes }: SizeBounds,
+): AsyncGenerator<Uint8Array> {
+  let sizeBytes = 0;
+  for await (const bytes of source) {
+    sizeBytes += bytes.length;
+    if (sizeBytes > mostBytes) throw new S3Error("EntityTooLarge", `The policy allows at most ${mostBytes} bytes.`);
+    yield bytes;
+  }
+  if (sizeBytes < leastBytes) throw new S3Error("EntityTooSmall", `The policy asks for at least ${leastBytes} bytes.`);
+}
+
+/** It checks access itself, by the form's policy. */
+export async function postObject(call: Call): Promise<Reply> {
+  const { api, request } = call;
+  await existingBucket(call);
+  const { fields, filename, file } = await readForm(call);
+  const key = fields.get("key")?.replaceAll(FILENAME_MARK, () => filename);
+  if (!key) throw new S3Error("InvalidArgument", "Bucket POST must contain a field named 'key', before the file.");
+  const bounds = checkPolicy(fields.set("key", key).set("bucket", request.bucket), api.keys);
+
+  const headers = new Map(
+    Array.from(fields, ([name, value]) => [
+      /^(acl|tagging)$/.test(name) ? `x-amz-${name}` : name,
+      Buffer.from(value).toString("latin1"),
+    ]),
+  );
+  const description = descriptionOf(headers);
+  const [md5, announced] = [announcedMd5(fields), checksumIn(fields)];
+  const { source: bytes, checksum } = withHashing(within(file, bounds), announced?.algorithm);
+  const describe = (actual: string): Description => {
+    checkAnnouncedMd5(md5, actual);
+    if (announced && announced.value !== checksum?.value) throw badChecksum(announced.algorithm);
+    return withChecksum(description, checksum);
+  };
+  const address = addressOf(call, key);
+  const stored = await api.load.withStream(bytes, undefined, (source) => api.large.put({ address, source, describe }));
+  const reply = successOf(call, fields, key, etagOf(stored));
+  return { ...reply, headers: { ...reply.headers, ...checksumHeadersOf(checksum) } };
+}
+
+function successOf({ request }: Call, fields: Fields, key: string, etag: string): Reply {
+  const redirect = URL.parse(fields.get("success_action_redirect") ?? fields.get("redirect") ?? "");
+  if (redirect && /^https?:$/.test(redirect.protocol)) {
+    for (const [name, value] of Object.entries({ bucket: request.bucket, key, etag }))
+      redirect.searchParams.append(name, value);
+    return emptyReply(303, { etag, location: redirect.href });
+  }
+  const location = `${request.isVirtualHost ? "" : `/${request.bucket}`}/${pathEncoded(key)}`;
+  const status = fields.get("success_action_status");
+  if (status !== "201") return emptyReply(status === "200" ? 200 : 204, { etag, location });
+  return xmlReply(
+    "PostResponse",
+    { Location: location, Bucket: request.bucket, Key: key, ETag: etag },
+    { etag, location },
+    201,
+  );
+}

@@ -1,0 +1,42 @@
+import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
+import { etagOf } from "../../blobs/blob-service.ts";
+import type { Description } from "../../blobs/large/uploads.ts";
+import { STREAM_LIMIT } from "../../http/load.ts";
+import { addressOf, type Call, emptyReply, existingBucket, type Reply } from "../call.ts";
+import { S3Error } from "../errors.ts";
+import { checkAnnouncedMd5, Payload } from "../payload/payload.ts";
+import { copyObject } from "./copy-object.ts";
+import { checksumHeadersOf, descriptionOf, withChecksum, writeConditionOf } from "./object-headers.ts";
+
+/** With neither header there is no body, and an object would be emptied by mistake. */
+export function checkHasBody({ request: { headers } }: Call): void {
+  if (!headers.has("content-length") && !headers.has("transfer-encoding"))
+    throw new S3Error("MissingContentLength", "You must provide the Content-Length HTTP header.");
+}
+
+export async function putObject(call: Call): Promise<Reply> {
+  const { api, request } = call;
+  if (request.headers.has("x-amz-copy-source")) return copyObject(call);
+  if (request.headers.has("content-range"))
+    throw new S3Error("InvalidRequest", "An object is written whole. Leave out Content-Range.");
+  checkHasBody(call);
+  const address = addressOf(call);
+  const description = descriptionOf(request.headers);
+  const condition = writeConditionOf(request.headers);
+  const payload = new Payload(call);
+  const { sizeBytes } = payload;
+  await existingBucket(call);
+
+  const describe = (md5: string): Description => {
+    checkAnnouncedMd5(payload.md5, md5);
+    return withChecksum(description, payload.checksum);
+  };
+  const stored =
+    sizeBytes === undefined || sizeBytes > MAX_BODY_BYTES
+      ? await payload.stream((source) => api.large.put({ address, source, sizeBytes, describe, condition }))
+      : await api.load.withUpload(STREAM_LIMIT, async (count) => {
+          count(sizeBytes);
+          return api.large.putWhole({ address, describe, condition }, await payload.whole());
+        });
+  return emptyReply(200, { etag: etagOf(stored), ...checksumHeadersOf(payload.checksum) });
+}

@@ -1,0 +1,101 @@
+/** Which operation a request asks for, and whether it may. */
+import type { Setting } from "../blobs/buckets.ts";
+import { getBucketAcl, getObjectAcl, putBucketAcl, putObjectAcl } from "./buckets/acl.ts";
+import {
+  createBucket,
+  deleteBucket,
+  getBucketLocation,
+  getBucketVersioning,
+  headBucket,
+  listBuckets,
+} from "./buckets/buckets.ts";
+import { getBucketCors, putBucketCors } from "./buckets/cors.ts";
+import { getBucketLifecycle, putBucketLifecycle } from "./buckets/lifecycle-rules.ts";
+import { listMultipartUploads, listObjects, listObjectVersions } from "./buckets/list-objects.ts";
+import { type Call, checkVersionId, emptyReply, existingBucket, type Operation, OWNER, type Reply } from "./call.ts";
+import { accessDenied, notImplemented, S3Error } from "./errors.ts";
+import { deleteObject, deleteObjects } from "./objects/delete-objects.ts";
+import { getObject, getObjectAttributes, getObjectTagging } from "./objects/get-object.ts";
+import {
+  abortMultipartUpload,
+  completeMultipartUpload,
+  createMultipartUpload,
+  listParts,
+  uploadPart,
+} from "./objects/multipart.ts";
+import { postObject } from "./objects/post-object.ts";
+import { putObject } from "./objects/put-object.ts";
+import type { S3Request } from "./request.ts";
+
+/** By the query parameter that selects them, and then by method. */
+type Table = Record<string, Partial<Record<string, Operation>>>;
+
+function deleteSetting(setting: Setting): Operation {
+  return async (call) => {
+    await existingBucket(call);
+    await call.api.buckets.set(call.request.bucket, setting, undefined);
+    return emptyReply(204);
+  };
+}
+
+const OF_SERVICE: Table = { "": { GET: listBuckets } };
+
+const OF_BUCKET: Table = {
+  "": { GET: listObjects, HEAD: headBucket, PUT: createBucket, DELETE: deleteBucket, POST: postObject },
+  acl: { GET: getBucketAcl, PUT: putBucketAcl },
+  cors: { GET: getBucketCors, PUT: putBucketCors, DELETE: deleteSetting("cors") },
+  delete: { POST: deleteObjects },
+  lifecycle: { GET: getBucketLifecycle, PUT: putBucketLifecycle, DELETE: deleteSetting("lifecycle") },
+  location: { GET: getBucketLocation },
+  uploads: { GET: listMultipartUploads },
+  versioning: { GET: getBucketVersioning },
+  versions: { GET: listObjectVersions },
+};
+
+const OF_OBJECT: Table = {
+  "": { GET: getObject, HEAD: getObject, PUT: putObject, DELETE: deleteObject },
+  acl: { GET: getObjectAcl, PUT: putObjectAcl },
+  attributes: { GET: getObjectAttributes },
+  tagging: { GET: getObjectTagging },
+  uploadId: { GET: listParts, PUT: uploadPart, POST: completeMultipartUpload, DELETE: abortMultipartUpload },
+  uploads: { POST: createMultipartUpload },
+};
+
+/** These decide for themselves what an anonymous request may do. */
+const OPEN = new Set<Operation>([getObject, listObjects, headBucket, postObject]);
+
+const ARGUMENT =
+  /^(?:x-.*|response-.*|max-.*|.*marker|prefix|delimiter|encoding-type|list-type|continuation-token|start-after|fetch-owner|bucket-region|versionId|AWSAccessKeyId|Signature|Expires|content-(?:type|md5))$/i;
+const OTHER_OBJECT_READS = ["legal-hold", "retention", "torrent"];
+
+/** What is not known is refused: taken for a plain PUT or DELETE, it would destroy something. */
+function selectorOf({ method, key, query }: S3Request, table: Table): string {
+  const names = [...query.keys()].filter((name) => name !== "" && !ARGUMENT.test(name));
+  const known = names.filter((name) => Object.hasOwn(table, name));
+  const isRead = method === "GET" || method === "HEAD";
+  const unknown = names.find((name) => {
+    if (known.includes(name) || (name === "partNumber" && (isRead || query.has("uploadId")))) return false;
+    // A link to an object may carry anything, to get past a cache.
+    return isRead && key !== "" ? OTHER_OBJECT_READS.includes(name) : !isRead || query.get(name) === "";
+  });
+  if (unknown !== undefined) throw notImplemented(`${method} with ?${unknown.slice(0, 64)}`);
+  if (known.length > 1) throw new S3Error("InvalidArgument", `Conflicting query parameters: ${known.join(", ")}.`);
+  return known[0] ?? "";
+}
+
+export function perform(call: Call): Reply | Promise<Reply> {
+  const { request, signer } = call;
+  const { method, bucket, key, query, headers } = request;
+  const table = bucket === "" ? OF_SERVICE : key === "" ? OF_BUCKET : OF_OBJECT;
+  const selector = query.size === 0 ? "" : selectorOf(request, table);
+  const operation = table[selector][method];
+  if (!operation) {
+    if (selector !== "") throw notImplemented(`${method} with ?${selector}`);
+    throw new S3Error("MethodNotAllowed", "The specified method is not allowed against this resource.");
+  }
+  if (!signer && !OPEN.has(operation)) throw accessDenied();
+  if ((headers.get("x-amz-expected-bucket-owner") ?? OWNER.ID) !== OWNER.ID)
+    throw new S3Error("AccessDenied", `Every bucket here has the owner ${OWNER.ID}.`);
+  checkVersionId(query.get("versionId"));
+  return operation(call);
+}

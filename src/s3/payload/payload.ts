@@ -1,0 +1,193 @@
+import type { XmlElement } from "@rgrove/parse-xml";
+import { md5Of } from "../../blobs/blob-service.ts";
+import { fromClient, STREAM_LIMIT } from "../../http/load.ts";
+import { UNSIGNED_PAYLOAD } from "../auth/signature-v4.ts";
+import type { Call } from "../call.ts";
+import { notImplemented, S3Error } from "../errors.ts";
+import { countIn, type Fields } from "../request.ts";
+import { MAX_XML_BYTES, parseDocument } from "../xml.ts";
+import { ChunkDecoder } from "./aws-chunked.ts";
+import {
+  algorithmOf,
+  badChecksum,
+  CHECKSUM_PREFIX,
+  type Checksum,
+  checksumIn,
+  type Hasher,
+  hasherOf,
+} from "./checksums.ts";
+
+const SIGNED_CHUNKS = ["STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"];
+const UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
+
+/** In hex. */
+export function announcedMd5(fields: Fields): string | undefined {
+  const value = fields.get("content-md5");
+  if (value === undefined) return undefined;
+  if (/^[A-Za-z0-9+/]{22}==$/.test(value)) return Buffer.from(value, "base64").toString("hex");
+  throw new S3Error("InvalidDigest", "The Content-MD5 you specified is not 16 bytes in base64.");
+}
+
+export function checkAnnouncedMd5(announced: string | undefined, actual: string): void {
+  if (announced !== undefined && announced !== actual) throw badChecksum("Content-MD5");
+}
+
+interface PayloadOptions {
+  /** The checksum to compute if the client sends none. */
+  algorithm?: string;
+  /** The request's checksum is about something else. */
+  ignoresChecksum?: boolean;
+}
+
+/** A request's body, taken out of its encoding, and checked against all that the request says of it. */
+export class Payload {
+  /** If it is known beforehand. */
+  readonly sizeBytes?: number;
+  readonly md5?: string;
+  /** Its value is set once the body has ended. */
+  readonly checksum?: Checksum;
+  readonly #call: Call;
+  readonly #chunks?: ChunkDecoder;
+  readonly #sha256?: { hasher: Bun.CryptoHasher; announced: string };
+  readonly #hasher?: Hasher;
+  readonly #trailerName?: string;
+  #receivedBytes = 0;
+
+  constructor(call: Call, options: PayloadOptions = {}) {
+    const { headers } = call.request;
+    const hash = headers.get("x-amz-content-sha256") ?? UNSIGNED_PAYLOAD;
+    this.#call = call;
+    if (/^[\da-f]{64}$/i.test(hash)) {
+      this.#sha256 = { hasher: new Bun.CryptoHasher("sha256"), announced: hash.toLowerCase() };
+    } else if (hash === UNSIGNED_CHUNKS || (SIGNED_CHUNKS.includes(hash) && call.signer?.seed)) {
+      this.#chunks = new ChunkDecoder(hash === UNSIGNED_CHUNKS ? undefined : call.signer?.seed);
+    } else if (hash.startsWith("STREAMING-")) {
+      throw notImplemented("that way of signing chunks");
+    } else if (hash !== UNSIGNED_PAYLOAD) {
+      throw new S3Error(
+        "InvalidArgument",
+        "x-amz-content-sha256 must be a SHA-256 in hex, UNSIGNED-PAYLOAD or a STREAMING value.",
+      );
+    } else if (
+      headers.has("x-amz-trailer") ||
+      (headers.has("x-amz-decoded-content-length") && /aws-chunked/.test(headers.get("content-encoding") ?? ""))
+    ) {
+      this.#chunks = new ChunkDecoder(undefined);
+    }
+    this.sizeBytes = countIn(headers, this.#chunks ? "x-amz-decoded-content-length" : "content-length");
+    this.md5 = announcedMd5(headers);
+    this.#trailerName = headers.get("x-amz-trailer")?.toLowerCase();
+    if (this.#trailerName !== undefined && !this.#chunks)
+      throw new S3Error("InvalidRequest", "x-amz-trailer needs an aws-chunked body.");
+
+    const announced = options.ignoresChecksum ? undefined : checksumIn(headers);
+    if (announced && this.#trailerName)
+      throw new S3Error("InvalidRequest", "Expecting a single checksum, in a header or the trailer.");
+    const name = announced?.algorithm ?? this.#trailerName?.replace(CHECKSUM_PREFIX, "") ?? options.algorithm;
+    if (name === undefined) return;
+    this.checksum = { algorithm: algorithmOf(name), value: announced?.value ?? "" };
+    this.#hasher = hasherOf(algorithmOf(name));
+    if (announced?.value === "") throw badChecksum(name);
+  }
+
+  /** For a body that the caller has room for. `onBytes` may throw to refuse it. */
+  whole(onBytes: (bytes: number) => void = () => {}): Promise<Uint8Array> {
+    return new Promise((resolve, reject) => {
+      const message = this.#call.openBody();
+      const pieces: Uint8Array[] = [];
+      const keep = (bytes: Uint8Array): void => {
+        onBytes(bytes.length);
+        pieces.push(bytes);
+      };
+      const attempt = (step: () => void): void => {
+        try {
+          step();
+        } catch (error) {
+          message.off("data", onData);
+          reject(error);
+        }
+      };
+      const onData = (bytes: Buffer): void => attempt(() => this.#push(bytes, keep));
+      message.on("data", onData);
+      message.on("end", () =>
+        attempt(() => {
+          this.#end();
+          resolve(pieces.length === 1 ? pieces[0] : Buffer.concat(pieces));
+        }),
+      );
+      message.on("error", () => reject(incomplete()));
+      if (message.destroyed) reject(incomplete());
+    });
+  }
+
+  /** The source throws, at its end at the latest, unless all is as announced. */
+  stream<T>(use: (source: AsyncIterable<Uint8Array>) => Promise<T>): Promise<T> {
+    return this.#call.api.load.withStream(this.#pieces(), this.sizeBytes, use);
+  }
+
+  async *#pieces(): AsyncGenerator<Uint8Array> {
+    // The connection has to outlive a refusal, which is sent on it.
+    for await (const bytes of fromClient(this.#call.openBody().iterator({ destroyOnReturn: false }))) {
+      const pieces: Uint8Array[] = [];
+      this.#push(bytes, (piece) => pieces.push(piece));
+      yield* pieces;
+    }
+    this.#end();
+  }
+
+  #push(bytes: Uint8Array, onPayload: (bytes: Uint8Array) => void): void {
+    const take = (payload: Uint8Array): void => {
+      this.#receivedBytes += payload.length;
+      if (this.#receivedBytes > (this.sizeBytes ?? Number.POSITIVE_INFINITY)) throw incomplete();
+      this.#sha256?.hasher.update(payload);
+      this.#hasher?.update(payload);
+      onPayload(payload);
+    };
+    if (this.#chunks) this.#chunks.push(bytes, take);
+    else take(bytes);
+  }
+
+  #end(): void {
+    this.#chunks?.end();
+    if (this.#receivedBytes !== (this.sizeBytes ?? this.#receivedBytes)) throw incomplete();
+    if (this.#sha256 && this.#sha256.hasher.digest("hex") !== this.#sha256.announced)
+      throw new S3Error(
+        "XAmzContentSHA256Mismatch",
+        "The body does not match its x-amz-content-sha256. Nothing was stored.",
+      );
+    const trailer = this.#chunks?.trailer;
+    if (trailer && [...trailer.keys()].join() !== (this.#trailerName ?? ""))
+      throw new S3Error("MalformedTrailerError", "The trailer is not the one that x-amz-trailer has announced.");
+    if (!this.checksum || !this.#hasher) return;
+    const actual = this.#hasher.digest();
+    const announced = trailer?.get(this.#trailerName ?? "") ?? (this.checksum.value || actual);
+    if (announced !== actual) throw badChecksum(this.checksum.algorithm);
+    this.checksum.value = actual;
+  }
+}
+
+function incomplete(): S3Error {
+  return new S3Error("IncompleteBody", "The body is not as long as the request says. Nothing was stored.");
+}
+
+export async function smallBodyOf(call: Call, options?: PayloadOptions): Promise<Uint8Array> {
+  const payload = new Payload(call, options);
+  let receivedBytes = 0;
+  const checkSize = (bytes: number): void => {
+    if (bytes > MAX_XML_BYTES) throw new S3Error("MaxMessageLengthExceeded", "A request's XML is at most 4 MiB.");
+  };
+  checkSize(payload.sizeBytes ?? 0);
+  const body = await call.api.load.withUpload(STREAM_LIMIT, (count) =>
+    payload.whole((bytes) => {
+      receivedBytes += bytes;
+      checkSize(receivedBytes);
+      count(bytes);
+    }),
+  );
+  checkAnnouncedMd5(payload.md5, md5Of(body));
+  return body;
+}
+
+export async function xmlBodyOf(call: Call, ...roots: string[]): Promise<XmlElement> {
+  return parseDocument(await smallBodyOf(call), ...roots);
+}

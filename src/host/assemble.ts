@@ -31,6 +31,7 @@ export interface Assembly extends Storage {
 
   operations: Operations;
   upkeep: Upkeep;
+  sweeper: Sweeper;
   /** Starts what a serving host does by itself. Throws if its peers refuse it. */
   serve(policy: UpkeepPolicy): Promise<void>;
   close(): Promise<void>;
@@ -50,6 +51,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     ...storage,
     operations: new Operations(store, topology, sweeper, withScratch),
     upkeep,
+    sweeper,
     async serve(policy) {
       await topology.start(loops, policy.repairRate);
       upkeep.startChores(policy);

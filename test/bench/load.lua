@@ -43,7 +43,19 @@ local function batcher(path, name, bytes, first, parts)
   end
 end
 
+-- A line for each request's head, with tabs for its line ends.
+local function replayer(path)
+  local body = io.open(path .. ".body", "rb"):read("*a")
+  local heads = {}
+  for line in io.lines(path) do heads[#heads + 1] = line:gsub("\t", "\r\n") end
+  return function()
+    sent = sent + 1
+    return heads[sent % #heads + 1] .. body
+  end
+end
+
 local function source(prefix)
+  if given.signed then return replayer(given.signed) end
   local function number(name) return tonumber(given[prefix .. name]) end
   local path = given[prefix .. "path"]
   if number("parts") then return batcher(path, given[prefix .. "name"], number("bytes"), number("first"), number("parts")) end

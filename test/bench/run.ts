@@ -12,6 +12,7 @@ import { indexSize } from "./sections/index-size.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
 import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
+import { largeBlobs, s3Listing, signedRequests } from "./sections/s3.ts";
 import { scale, seaweedMemory } from "./sections/scale.ts";
 import { replicatedWrites, writes } from "./sections/writes.ts";
 
@@ -21,6 +22,9 @@ const SECTIONS = {
   larger: largerColdReads,
   writes,
   replicas: replicatedWrites,
+  s3: signedRequests,
+  "s3-listing": s3Listing,
+  large: largeBlobs,
   latency: latencyInMerge,
   merge: mergeTime,
   "merge-memory": mergeMemory,

@@ -1,6 +1,6 @@
 /**
  * A load is GETs of random keys, `{path, keys}`; PUTs of new ones, `{path, bytes}`; or batches of them,
- * `{path, name, bytes, parts}`. `%d` stands for the key. `other` is a second load with its `share` of the requests.
+ * `{path, name, bytes, parts}`. `{signed}` names a file of ready requests. `%d` stands for the key. `other` is a second load with its `share` of the requests.
  */
 import { LOAD_CORE, median, must } from "./machine.ts";
 

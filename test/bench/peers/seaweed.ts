@@ -1,4 +1,6 @@
+import { writeFileSync } from "node:fs";
 import { eventually, freePort, spawn, tempDir } from "../../support/processes.ts";
+import { KEY, send } from "../../support/s3.ts";
 import { LOAD_CORE, must, SERVER_CORE } from "../machine.ts";
 import { fill } from "../wrk.ts";
 
@@ -60,4 +62,26 @@ export async function startSeaweed({ copies = 1, core = SERVER_CORE } = {}) {
     stop: () => Promise.all([master, ...volumes.map(({ child }) => child)].map((child) => end(child, "SIGKILL"))),
   };
   return seaweed;
+}
+
+/** Its master, volume server, filer and S3 gateway in one process. Gives the gateway's URL. */
+export async function startSeaweedS3() {
+  if (!WEED) return undefined;
+  const dir = tempDir();
+  const credentials = [{ accessKey: KEY.accessKeyId, secretKey: KEY.secretAccessKey }];
+  writeFileSync(`${dir}/s3.json`, JSON.stringify({ identities: [{ name: "bench", credentials, actions: ["Admin"] }] }));
+  const ports = {};
+  for (const part of ["master", "volume", "filer", "s3"])
+    for (const name of [`${part}.port`, `${part}.port.grpc`]) ports[name] = await freePort();
+  const flags = [
+    ...Object.entries(ports).map(([name, port]) => `-${name}=${port}`),
+    ...["-master.telemetry=false", "-master.peers=none", "-volume.max=64", "-s3.port.iceberg=0", "-s3.port.lance=0"],
+  ];
+  spawn([...SERVER_CORE, WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags], {
+    ...QUIET,
+    cwd: dir,
+  });
+  const url = `http://127.0.0.1:${ports["s3.port"]}`;
+  await eventually(async () => (await send(url, "GET", "/").catch(() => undefined))?.status === 200, "SeaweedFS");
+  return url;
 }

@@ -93,7 +93,16 @@ describe("a needle", () => {
         const { body, md5, expiresMs, cookie, contentType, headers } = content;
         expect(intact).toBe(true);
         expect(head).toMatchObject({ cookie, contentType, headers });
-        expect(head.summary).toEqual({ id: idOf(name), stamp, flags: 0, sizeBytes: body.length, md5, expiresMs });
+        expect(head.summary).toEqual({
+          id: idOf(name),
+          stamp,
+          flags: 0,
+          sizeBytes: body.length,
+          md5,
+          expiresMs,
+          blobBytes: body.length,
+          partCount: 0,
+        });
         expect(bytes.subarray(head.headBytes).equals(body)).toBe(true);
       }),
     );

@@ -369,12 +369,14 @@ describe("bad input", () => {
     await expectProblem(post("/admin/merge?group=x"), 400, "group");
   });
 
-  test("past 16 MiB is refused, before the body if its length is given", async () => {
+  test("past 5 GiB is refused before the body", async () => {
     expect((await server.put("/blobs/sizes/most", Buffer.alloc(16 * MIB))).status).toBe(201);
-    expect(await rawRequest(server, "PUT /blobs/sizes/more", { "content-length": 5e9 })).toMatch(/^HTTP\/1.1 413/);
-    await expectProblem(server.put("/blobs/sizes/more", Buffer.alloc(16 * MIB + 1)), 413, "16 MiB");
+    expect(await rawRequest(server, "PUT /blobs/sizes/more", { "content-length": 5 * 2 ** 30 + 1 })).toMatch(
+      /^HTTP\/1.1 413.*5 GiB/s,
+    );
+
     const chunked = (count) => new Blob([Buffer.alloc(count)]).stream().pipeThrough(new TransformStream());
-    await expectProblem(server.put("/blobs/sizes/more", chunked(17 * MIB)), 413, "16 MiB");
+
     expect((await server.put("/blobs/sizes/chunked", chunked(MIB))).status).toBe(201);
     expect((await list("/blobs/sizes")).blobs).toMatchObject([{ name: "chunked", size: MIB }, { size: 16 * MIB }]);
   });

@@ -8,6 +8,17 @@ import { type Manifest, manifestIn, type Part, PIECE_BYTES, pieceId, randomLabel
 
 export type Bytes = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
+const COLLECT_EVERY_BYTES = 24 * 1024 * 1024;
+let uncollectedBytes = 0;
+
+/** Left to itself, the collector lets hundreds of MiB of spent pieces pile up. */
+function noteSpent(bytes: number): void {
+  uncollectedBytes += bytes;
+  if (uncollectedBytes < COLLECT_EVERY_BYTES) return;
+  uncollectedBytes = 0;
+  Bun.gc(true);
+}
+
 export async function writePieces(blobs: BlobService, upload: Upload, number: number, source: Bytes): Promise<Part> {
   const attempt = randomLabel();
   const md5 = new Bun.CryptoHasher("md5");
@@ -19,6 +30,7 @@ export async function writePieces(blobs: BlobService, upload: Upload, number: nu
       const address = blobs.addressOf(pieceId(upload, attempt, index++));
       sizeBytes += piece.length;
       await writes.shrinkTo(0);
+      noteSpent(piece.length);
       writes.add(() => blobs.write([{ address, content: innerContent(piece) }]));
     }
     await writes.shrinkTo(0);
@@ -68,6 +80,7 @@ export async function* readPieces(
       if (found?.head.summary.sizeBytes !== ownBytes) throw await whyMissing(blobs, { owner, id });
       yield found.body.subarray(first - found.bodyStartBytes, end - found.bodyStartBytes);
       at += end - first;
+      noteSpent(end - first);
     }
     partStartBytes += sizeBytes;
   }

@@ -18,6 +18,7 @@ import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
 import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
+import type { Readers } from "./large/readers.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 
 export const MAX_PAGE_BLOBS = 1000;
@@ -58,11 +59,13 @@ export function etagOf({ md5, partCount }: { md5: string; partCount?: number }):
 /** Needles by name. Every face of the product goes through it. */
 export class BlobService {
   readonly clock: Clock;
+  readonly readers: Readers;
   readonly #store: Store;
   readonly #source: BlobSource;
 
   constructor(store: Store, source: BlobSource) {
     this.clock = store.options.clock;
+    this.readers = source.readers;
     this.#store = store;
     this.#source = source;
   }
@@ -89,6 +92,11 @@ export class BlobService {
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     for (const { content } of writes) if (content) checkContent(content);
     return this.#source.write(writes, condition);
+  }
+
+  /** See `BlobSource`. */
+  isBeingRead(upload: string): Promise<boolean> {
+    return this.#source.isBeingRead(upload);
   }
 
   /** See `BlobSource`. */

@@ -4,6 +4,7 @@ import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } f
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../engine/needle/summary.ts";
+import type { Readers } from "./large/readers.ts";
 
 export interface AddressedWrite {
   address: Address;
@@ -26,6 +27,9 @@ export interface ListedBatch {
 
 /** Where the blobs are: in this store alone, or on a majority of replicas. */
 export interface BlobSource {
+  readonly readers: Readers;
+  /** Whether any host that answers is sending pieces of the upload. */
+  isBeingRead(upload: string): Promise<boolean>;
   /** See `Store.readCached`. */
   readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;

@@ -26,8 +26,8 @@ export class Buckets {
     this.#blobs = blobs;
   }
 
-  /** A bucket that has only blobs gets its record here, so that it outlives them. */
-  async find(name: string): Promise<Bucket | undefined> {
+  /** With `mayRecord`, a bucket that has only blobs gets its record, so that it outlives them. */
+  async find(name: string, mayRecord = true): Promise<Bucket | undefined> {
     const recorded = await this.#read<Bucket>(name, "").catch((error) => {
       // Its blobs must stay in reach.
       if (error instanceof DamageError) return { location: "" };
@@ -36,7 +36,7 @@ export class Buckets {
     if (recorded) return recorded;
     this.#cache.delete(`${name}/`);
     if (await this.isEmpty(name)) return undefined;
-    await this.create(name, { location: "" }).catch(keepFailure);
+    if (mayRecord) await this.create(name, { location: "" }).catch(keepFailure);
     return { location: "" };
   }
 
@@ -44,15 +44,13 @@ export class Buckets {
     return (await this.#blobs.first(prefixRange(name, ""), 1)).needles.length === 0;
   }
 
-  async create(name: string, bucket: Bucket): Promise<void> {
-    // A setting that raced with the removal of an earlier bucket of this name must not apply to the new one.
-    await this.#write(name, SETTINGS, undefined);
-    await this.#write(name, [""], bucket);
+  create(name: string, bucket: Bucket): Promise<void> {
+    return this.#write(name, [""], bucket);
   }
 
+  /** No setting may be left to apply to a later bucket of that name, whether a crash or a `set` comes between. */
   async remove(name: string): Promise<void> {
-    await this.#write(name, SETTINGS, undefined);
-    await this.#write(name, [""], undefined);
+    for (const labels of [SETTINGS, [""], SETTINGS]) await this.#write(name, labels, undefined);
   }
 
   setting<T>(name: string, setting: Setting): Promise<T | undefined> {
@@ -60,8 +58,9 @@ export class Buckets {
   }
 
   /** Undefined takes it away. */
-  set(name: string, setting: Setting, value: unknown): Promise<void> {
-    return this.#write(name, [setting], value);
+  async set(name: string, setting: Setting, value: unknown): Promise<void> {
+    await this.#write(name, [setting], value);
+    if (!(await this.find(name))) await this.#write(name, [setting], undefined);
   }
 
   /** Makes the next look at the bucket see what other hosts have changed. */

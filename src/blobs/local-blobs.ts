@@ -1,12 +1,16 @@
 import { hasUnnamedLosses, listNeedles } from "../../engine/listing.ts";
 import type { Store } from "../../engine/store.ts";
 import { type BlobSource, encodeWrite } from "./blob-source.ts";
+import { Readers } from "./large/readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
 /** The blobs of a store that is alone. */
 export function localBlobs(store: Store): BlobSource {
   const order = new WriteOrder();
+  const readers = new Readers();
   return {
+    readers,
+    isBeingRead: async (upload) => readers.has(upload),
     readCached: (address) => store.readCached(address),
     read: (address, span) => store.read(address, span),
 

@@ -5,6 +5,7 @@ import type { Store } from "../../engine/store.ts";
 import type { Replicas } from "../../recovery/peer.ts";
 import { summaryOf } from "../../recovery/source.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
+import { Readers } from "../blobs/large/readers.ts";
 import type { Loops } from "../host/loops.ts";
 import type { MergedGroup, MergeOrder, Topology } from "../host/topology.ts";
 import { agreementOf, type ClusterStatus, memberStatusOf, problemsAmong } from "./cluster-status.ts";
@@ -78,6 +79,8 @@ export class Cluster implements Topology {
     });
     const ready = (): Member | Promise<Member> => (options.isServing && this.#member) || this.#serving();
     this.blobs = {
+      readers: new Readers(),
+      isBeingRead: async (upload) => (await ready()).coordinator.isBeingRead(upload),
       read: async (address, span) => (await ready()).coordinator.read(address, span),
       write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),
       readEverywhere: async (address) => (await ready()).coordinator.readEverywhere(address),
@@ -241,6 +244,7 @@ export class Cluster implements Topology {
       remotes: this.#remotes,
       source: this.#source,
       suspects: this.suspects,
+      readers: this.blobs.readers,
       stopping: this.#stopping.signal,
     };
     this.#member = new Member({ store, membership, life, readQuorum, ...shared });

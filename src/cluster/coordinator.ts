@@ -26,7 +26,7 @@ const CONDITIONS_AT_ONCE = 32;
 const MOST_CONDITION_ROUNDS = 32;
 
 /** This host as the one that a client has asked. */
-export class Coordinator implements BlobSource {
+export class Coordinator implements Omit<BlobSource, "readers"> {
   readonly #node: Node;
   readonly #replica: Replica;
   readonly #reads: MajorityRead;
@@ -61,6 +61,13 @@ export class Coordinator implements BlobSource {
     await mapBounded([...needles.keys()], CONDITIONS_AT_ONCE, (at) =>
       this.#writeThroughLead(needles[at], views[at], condition),
     );
+  }
+
+  async isBeingRead(upload: string): Promise<boolean> {
+    const answers = await Promise.all(
+      this.#node.members.map((member) => member.call("isReading", { upload }).catch(keepFailure)),
+    );
+    return answers.some((answer) => !(answer instanceof StoreError) && answer.isReading);
   }
 
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {

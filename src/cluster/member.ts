@@ -3,6 +3,7 @@ import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Peer, Replicas } from "../../recovery/peer.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
+import type { Readers } from "../blobs/large/readers.ts";
 import { Coordinator } from "./coordinator.ts";
 import { Jobs } from "./jobs.ts";
 import { Levelling } from "./levelling.ts";
@@ -28,6 +29,7 @@ export interface MemberParts {
   remotes: (Remote | undefined)[];
   source: Handlers<keyof SourceCalls>;
   suspects: Set<number>;
+  readers: Readers;
   stopping: AbortSignal;
   life: number;
   readQuorum: number;
@@ -52,7 +54,7 @@ export class Member implements Node {
   readonly #life: number;
   #requests = 0;
 
-  constructor({ store, membership, remotes, source, suspects, stopping, life, readQuorum }: MemberParts) {
+  constructor({ store, membership, remotes, source, suspects, readers, stopping, life, readQuorum }: MemberParts) {
     this.store = store;
     this.membership = membership;
     this.suspects = suspects;
@@ -63,7 +65,7 @@ export class Member implements Node {
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
     this.levelling = new Levelling(this, this.#refill);
     this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
-    this.handlers = { ...source, ...this.#memberHandlers() };
+    this.handlers = { ...source, ...this.#memberHandlers(readers) };
     const self: Callee = {
       url: membership.map.members[membership.self].url,
       call: async (method, args) => (await this.handlers[method](args as never)) as never,
@@ -134,10 +136,11 @@ export class Member implements Node {
     });
   }
 
-  #memberHandlers(): Omit<Handlers, keyof SourceCalls> {
+  #memberHandlers(readers: Readers): Omit<Handlers, keyof SourceCalls> {
     const { store, membership, replica } = this;
     return {
       ping: () => ({}),
+      isReading: ({ upload }) => ({ isReading: readers.has(upload) }),
       summaries: ({ asker }) => {
         const groups = membership.held.map((group) => replica.summary(group));
         const missed = asker === null ? [] : [...this.missed[asker]];

@@ -10,7 +10,6 @@ const TICK_MS = 1000;
 const SHORTEST_REST_MS = 15_000;
 /** A round takes at most a twentieth of the time. */
 const REST_A_ROUND = 20;
-const CLUSTER_GRACE_MS = 600_000;
 
 /** Deletes what nobody has deleted by name: blobs that a lifecycle rule has expired, and pieces that no blob has. */
 export class Sweeper {
@@ -33,7 +32,7 @@ export class Sweeper {
       if (--ticksLeft > 0 || !topology.leads(0)) return;
       const startMs = clock.nowMs();
       try {
-        await this.run(loops.signal, topology.hasReplicas ? CLUSTER_GRACE_MS : 0);
+        await this.run(loops.signal);
       } finally {
         const restMs = Math.min(REST_A_ROUND * (clock.nowMs() - startMs), 24 * 3600_000);
         ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
@@ -41,13 +40,13 @@ export class Sweeper {
     });
   }
 
-  run(signal: AbortSignal | undefined, graceMs = 0): Promise<void> {
+  run(signal: AbortSignal | undefined): Promise<void> {
     const pace = createPace(this.#storage.blobs.clock, { signal });
     return this.#turn.run(async () => {
       try {
         await applyLifecycles(this.#storage, pace);
       } finally {
-        await this.#parts.run({ abandonAfterMs: this.#abandonAfterMs, graceMs, pace });
+        await this.#parts.run({ abandonAfterMs: this.#abandonAfterMs, pace });
       }
     });
   }

@@ -1,6 +1,7 @@
 import { BusyError, InputError, StoreError, TooLargeError } from "../../engine/errors.ts";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
 import { MAX_REQUEST_BYTES } from "../blobs/blob-service.ts";
+import { Gathered } from "../blobs/gathered.ts";
 import type { Bytes } from "../blobs/large/pieces.ts";
 
 const MOST_REQUESTS = 16_384;
@@ -108,12 +109,12 @@ export interface BodyLimit {
 
 /** For a body whose length is not known beforehand. */
 async function receivePieces(request: Request, onPiece: (bytes: number) => void): Promise<ArrayBuffer> {
-  const pieces: Uint8Array[] = [];
+  const body = new Gathered();
   for await (const piece of request.body ?? []) {
     onPiece(piece.length);
-    pieces.push(piece);
+    body.add(piece);
   }
-  return Bun.concatArrayBuffers(pieces);
+  return Bun.concatArrayBuffers(body.takeRuns());
 }
 
 async function* counted(source: Bytes, count: (bytes: number) => void): AsyncGenerator<Uint8Array> {

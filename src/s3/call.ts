@@ -49,8 +49,8 @@ function noSuchBucket(): S3Error {
   return new S3Error("NoSuchBucket", "The specified bucket does not exist.");
 }
 
-export async function existingBucket({ api, request }: Call, name = request.bucket): Promise<Bucket> {
-  const bucket = isBucketName(name) && (await api.buckets.find(name));
+export async function existingBucket({ api, request, signer }: Call, name = request.bucket): Promise<Bucket> {
+  const bucket = isBucketName(name) && (await api.buckets.find(name, signer !== undefined));
   if (!bucket) throw noSuchBucket();
   return bucket;
 }

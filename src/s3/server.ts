@@ -1,9 +1,11 @@
 /** It runs on node:http, which gives the path as it was sent and keeps the length of a streamed answer. Bun.serve does neither. */
+
 import { randomBytes } from "node:crypto";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { createServer as createTlsServer } from "node:https";
 import type { AddressInfo } from "node:net";
 import { BusyError, StoreError } from "../../engine/errors.ts";
+import type { Bytes } from "../blobs/large/pieces.ts";
 import type { Storage } from "../blobs/storage.ts";
 import { cannotListen, type Listening, originOf, type RunningServer, untilIdle } from "../http/listening.ts";
 import { Load } from "../http/load.ts";
@@ -19,6 +21,9 @@ import { RequestParser, type S3Request } from "./request.ts";
 
 /** Long enough for a copy of 5 GiB, during which nothing is sent. */
 const IDLE_TIMEOUT_MS = 300_000;
+const STALL_MS = 300_000;
+/** An answer counts as finished once it is ended, so a longer one is ended only when the client has taken it. */
+const SMALL_BODY_BYTES = 256 * 1024;
 const KEEP_ALIVE_MS = 65_000;
 const MOST_HEADER_BYTES = 32 * 1024;
 
@@ -92,7 +97,9 @@ class S3Server {
     if (cors) Object.assign(headers, cors);
     headers["x-amz-request-id"] = id;
     if (isBodyHeldBack || this.isStopping) headers.connection = "close";
-    if (body === undefined || typeof body === "string" || body instanceof Uint8Array) {
+    if (body instanceof Uint8Array && body.length > SMALL_BODY_BYTES) {
+      await this.#stream(response.writeHead(status, headers), [body], "");
+    } else if (body === undefined || typeof body === "string" || body instanceof Uint8Array) {
       if (status !== 204 && status !== 304) headers["content-length"] ??= String(body ? Buffer.byteLength(body) : 0);
       response.writeHead(status, headers).end(body);
     } else {
@@ -108,7 +115,7 @@ class S3Server {
     return perform({ api, request, signer: authenticate(request, api.keys), openBody });
   }
 
-  async #stream(response: ServerResponse, pieces: AsyncGenerator<Buffer>, path: string): Promise<void> {
+  async #stream(response: ServerResponse, pieces: Bytes, path: string): Promise<void> {
     try {
       for await (const piece of pieces) {
         if (!response.destroyed && !response.write(piece)) await drained(response);
@@ -125,7 +132,10 @@ class S3Server {
 
 function drained(response: ServerResponse): Promise<void> {
   return new Promise((resolve) => {
+    // A stalled reader would keep a deleted blob's pieces.
+    const stalled = setTimeout(() => response.destroy(), STALL_MS);
     const wake = (): void => {
+      clearTimeout(stalled);
       response.off("drain", wake).off("close", wake);
       resolve();
     };
@@ -152,8 +162,9 @@ export async function startS3Server(storage: Storage, options: S3Options): Promi
     url: originOf(options, (server.address() as AddressInfo).port),
     async stop() {
       s3.isStopping = true;
-      server.close();
       await untilIdle(() => s3.unfinished + s3.handling);
+      // Only now, as it takes a connection for idle while its last answer is still on its way.
+      server.close();
       server.closeAllConnections();
     },
   };

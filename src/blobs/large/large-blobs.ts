@@ -4,7 +4,8 @@ import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { type BlobService, md5Of } from "../blob-service.ts";
 import type { WriteCondition } from "../blob-source.ts";
-import { type Manifest, manifestIn } from "./layout.ts";
+import { Gathered } from "../gathered.ts";
+import { manifestIn } from "./layout.ts";
 import { type Bytes, readPieces, writePieces } from "./pieces.ts";
 import { type Description, type StoredBlob, Uploads } from "./uploads.ts";
 
@@ -23,8 +24,6 @@ export interface IncomingBlob {
 export class LargeBlobs {
   readonly uploads: Uploads;
   readonly #blobs: BlobService;
-  /** For each upload, the streams that are reading it. */
-  readonly #readers = new Map<string, number>();
 
   constructor(blobs: BlobService) {
     this.#blobs = blobs;
@@ -36,14 +35,13 @@ export class LargeBlobs {
     if ((blob.sizeBytes ?? 0) > MAX_BODY_BYTES) return this.#putInPieces(blob, blob.source);
     const rest = joined([], blob.source);
     try {
-      const start: Uint8Array[] = [];
-      for (let heldBytes = 0; heldBytes <= MAX_BODY_BYTES; ) {
+      const start = new Gathered();
+      while (start.sizeBytes <= MAX_BODY_BYTES) {
         const next = await rest.next();
-        if (next.done) return await this.putWhole(blob, start.length === 1 ? start[0] : Buffer.concat(start.splice(0)));
-        start.push(next.value);
-        heldBytes += next.value.length;
+        if (next.done) return await this.putWhole(blob, start.takeWhole());
+        start.add(next.value);
       }
-      return await this.#putInPieces(blob, joined(start, rest));
+      return await this.#putInPieces(blob, joined(start.takeRuns(), rest));
     } finally {
       await rest.return(undefined);
     }
@@ -52,24 +50,12 @@ export class LargeBlobs {
   /** Bytes of a blob whose needle has been read whole, be it a manifest or not. */
   async *bytesOf(found: ReadNeedle, startBytes = 0, endBytes = found.head.summary.blobBytes): AsyncGenerator<Buffer> {
     const manifest = manifestIn(found);
-    if (manifest) yield* this.#read(found.head.summary.id, manifest, startBytes, endBytes);
+    if (manifest)
+      yield* this.#blobs.readers.during(
+        manifest.upload,
+        readPieces(this.#blobs, found.head.summary.id, manifest, startBytes, endBytes),
+      );
     else yield found.body.subarray(startBytes, endBytes);
-  }
-
-  isBeingRead(upload: string): boolean {
-    return this.#readers.has(upload);
-  }
-
-  async *#read(owner: string, manifest: Manifest, startBytes: number, endBytes: number): AsyncGenerator<Buffer> {
-    const { upload } = manifest;
-    this.#readers.set(upload, (this.#readers.get(upload) ?? 0) + 1);
-    try {
-      yield* readPieces(this.#blobs, owner, manifest, startBytes, endBytes);
-    } finally {
-      const left = (this.#readers.get(upload) as number) - 1;
-      if (left === 0) this.#readers.delete(upload);
-      else this.#readers.set(upload, left);
-    }
   }
 
   async putWhole(

@@ -27,8 +27,7 @@ const MOST_WAITING = 100_000;
 export interface SweepOrder {
   /** A multipart upload that has got no piece for this long is aborted. */
   abandonAfterMs?: number;
-  /** How long dead pieces stay, for the readers on other hosts. */
-  graceMs: number;
+
   pace: Pace;
 }
 
@@ -36,7 +35,7 @@ export interface SweepOrder {
 export class PartSweep {
   readonly #blobs: BlobService;
   readonly #large: LargeBlobs;
-  /** Since when claims and dead uploads have been seen: as of the last round, and in this one. */
+  /** Since when claims have been seen: as of the last round, and in this one. */
   #seenBefore = new Map<string, number>();
   #seen = new Map<string, number>();
 
@@ -91,7 +90,7 @@ export class PartSweep {
   }
 
   /** The order of the three looks is what makes it safe: see `Uploads.complete`. */
-  async #sweep(upload: Upload, needles: number, { graceMs, pace }: SweepOrder): Promise<void> {
+  async #sweep(upload: Upload, needles: number, { pace }: SweepOrder): Promise<void> {
     const blobs = this.#blobs;
     const owner = blobs.addressOf(upload.owner);
     const current = manifestIn(await blobs.read(owner, "all"));
@@ -106,7 +105,7 @@ export class PartSweep {
         manifest?.upload === upload.id ? manifest.parts.map((part) => part.attempt) : [],
       ),
     );
-    if (kept.size === 0 && (this.#ageMsOf(upload.id) < graceMs || this.#large.isBeingRead(upload.id))) return;
+    if (kept.size === 0 && (await blobs.isBeingRead(upload.id))) return;
 
     for await (const page of blobs.pages(partsRange(upload))) {
       const dead = page.filter(({ id }) => !kept.has(attemptOf(id) ?? ""));

@@ -48,6 +48,7 @@ export interface SourceCalls {
 
 export interface Calls extends SourceCalls {
   ping(args: Nothing): Nothing;
+  isReading(args: { upload: string }): { isReading: boolean };
   /** `missed` are the groups of writes that did not reach `asker` since it last asked. */
   summaries(args: { asker: number | null }): { groups: GroupSummary[]; missed: number[] };
   /** Fails if the replica does not count. */

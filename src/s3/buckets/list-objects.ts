@@ -68,8 +68,8 @@ export async function listObjects(call: Call): Promise<Reply> {
     NextMarker: listing.encoded(listing.last),
     MaxKeys: listing.limit,
     ...listing.tree,
-    // Clients do not decode it in this listing.
-    Prefix: query.get("prefix") ?? "",
+    // Clients do not decode it in this listing, so it is encoded only if XML could not hold it.
+    Prefix: /[^\t\n\r -\ufffd]/.test(query.get("prefix") ?? "") ? listing.tree.Prefix : (query.get("prefix") ?? ""),
     Contents: objectsOf(listing, OWNER_XML),
   });
 }

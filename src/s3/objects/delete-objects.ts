@@ -1,7 +1,7 @@
 import type { XmlElement } from "@rgrove/parse-xml";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import type { AddressedWrite, WriteCondition } from "../../blobs/blob-source.ts";
-import { checkWriteConditions, modifiedMsOf } from "../../http/conditions.ts";
+import { checkWriteConditions, conditionsOf, modifiedMsOf } from "../../http/conditions.ts";
 import { addressOf, type Call, checkVersionId, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
 import { S3Error, s3ErrorOf } from "../errors.ts";
 import { xmlBodyOf } from "../payload/payload.ts";
@@ -30,7 +30,13 @@ export async function deleteObject(call: Call): Promise<Reply> {
   const given = ["if-match", "x-amz-if-match-size", "x-amz-if-match-last-modified-time"].map((name) =>
     headers.get(name),
   );
-  await call.api.blobs.write([{ address, content: undefined }], conditionOf(...given));
+  const own = conditionOf(...given);
+  const others = conditionsOf({ get: (name) => (name === "if-match" ? undefined : headers.get(name)) });
+  const both: WriteCondition = (current) => {
+    own?.(current);
+    if (others) checkWriteConditions(others, current?.summary);
+  };
+  await call.api.blobs.write([{ address, content: undefined }], (own ?? others) && both);
   return emptyReply(204);
 }
 

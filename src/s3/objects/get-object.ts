@@ -12,7 +12,7 @@ import { addressOf, type Call, emptyReply, existingBucket, type Reply, xmlReply 
 import { accessDenied, noSuchKey, S3Error } from "../errors.ts";
 import { checksumTree, checksumTypeOf } from "../payload/checksums.ts";
 import { countIn } from "../request.ts";
-import { checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
+import { checkOffered, checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
 
 /** The bytes that a request asks for. */
 interface Selection {
@@ -24,6 +24,7 @@ interface Selection {
 
 /** GET and HEAD. It checks access itself, since an object may be public. */
 export function getObject(call: Call): Reply | Promise<Reply> {
+  if (call.request.headers.has("x-amz-server-side-encryption-customer-key")) checkOffered(call.request.headers);
   return answerFrom(call.api, addressOf(call), (found, isLent) =>
     found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, isLent) : refuse(call),
   );

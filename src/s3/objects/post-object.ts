@@ -44,6 +44,7 @@ function readForm(call: Call): Promise<Form> {
     const fields = new Map<string, string>();
     const isWhole = Promise.withResolvers<boolean>();
     let file: Readable | undefined;
+    let fieldBytes = 0;
     const fail = (reason: string): void => {
       reject(malformedForm(reason));
       isWhole.resolve(false);
@@ -55,7 +56,9 @@ function readForm(call: Call): Promise<Form> {
     }
     parser.on("field", (name, value, _, isCut) => {
       if (file) return;
-      if (isCut || fields.has(String(name).toLowerCase())) fail("a field is over 20 KiB, or given twice.");
+      fieldBytes += String(name).length + value.length;
+      if (isCut || fieldBytes > MOST_FIELD_BYTES) return fail("its fields are over 20 KiB.");
+      if (fields.has(String(name).toLowerCase())) return fail("a field is given twice.");
       fields.set(String(name).toLowerCase(), value);
     });
     parser.on("fieldsLimit", () => fail(`it has over ${MOST_FIELDS} fields.`));

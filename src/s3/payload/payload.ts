@@ -1,5 +1,6 @@
 import type { XmlElement } from "@rgrove/parse-xml";
 import { md5Of } from "../../blobs/blob-service.ts";
+import { Gathered } from "../../blobs/gathered.ts";
 import { fromClient, STREAM_LIMIT } from "../../http/load.ts";
 import { UNSIGNED_PAYLOAD } from "../auth/signature-v4.ts";
 import type { Call } from "../call.ts";
@@ -94,10 +95,10 @@ export class Payload {
   whole(onBytes: (bytes: number) => void = () => {}): Promise<Uint8Array> {
     return new Promise((resolve, reject) => {
       const message = this.#call.openBody();
-      const pieces: Uint8Array[] = [];
+      const body = new Gathered();
       const keep = (bytes: Uint8Array): void => {
         onBytes(bytes.length);
-        pieces.push(bytes);
+        body.add(bytes);
       };
       const attempt = (step: () => void): void => {
         try {
@@ -112,7 +113,7 @@ export class Payload {
       message.on("end", () =>
         attempt(() => {
           this.#end();
-          resolve(pieces.length === 1 ? pieces[0] : Buffer.concat(pieces));
+          resolve(body.takeWhole());
         }),
       );
       message.on("error", () => reject(incomplete()));
@@ -128,9 +129,9 @@ export class Payload {
   async *#pieces(): AsyncGenerator<Uint8Array> {
     // The connection has to outlive a refusal, which is sent on it.
     for await (const bytes of fromClient(this.#call.openBody().iterator({ destroyOnReturn: false }))) {
-      const pieces: Uint8Array[] = [];
-      this.#push(bytes, (piece) => pieces.push(piece));
-      yield* pieces;
+      const payload = new Gathered();
+      this.#push(bytes, (piece) => payload.add(piece));
+      yield* payload.takeRuns();
     }
     this.#end();
   }

@@ -1,6 +1,6 @@
 /** Pieces go when no blob has them, and never before. */
 import { describe, expect, test } from "bun:test";
-import { DamageError } from "../../../engine/errors.ts";
+import { BusyError, DamageError } from "../../../engine/errors.ts";
 import { startingWith } from "../../../src/blobs/blob-service.ts";
 import { encodeWrite } from "../../../src/blobs/blob-source.ts";
 import { UploadClosedError } from "../../../src/blobs/large/uploads.ts";
@@ -165,6 +165,44 @@ describe("on one host", () => {
     await host.merge();
     expect([await host.names(), (await innerIds(host)).length]).toEqual([["other", "tmp/a"], 2]);
   });
+  test("a rule keeps to its sizes, and stops once it is taken back", async () => {
+    const host = await openMemoryHost(new CrashableDisk(6));
+    for (const name of ["a", "bb", "ccc"]) await host.put(name, name);
+    await host.buckets.set("test", "lifecycle", {
+      document: "sizes",
+      rules: [{ isEnabled: true, prefix: "", dateMs: 0, largerThanBytes: 1, smallerThanBytes: 3 }],
+    });
+    await host.merge();
+    await host.buckets.set("test", "lifecycle", {
+      document: "all",
+      rules: [{ isEnabled: true, prefix: "", dateMs: 0 }],
+    });
+    interpose(
+      host.blobs,
+      "first",
+      ({ startId }) => startId === "test\0",
+      () => host.buckets.set("test", "lifecycle"),
+    );
+    await host.merge();
+    expect(await host.names()).toEqual(["a", "ccc"]);
+  });
+
+  test("a manifest that arrives after its write has failed finds its pieces", async () => {
+    const host = await openMemoryHost(new CrashableDisk(7));
+    const { upload, complete } = await begin(host, "a", "bytes");
+    let late;
+    interpose(
+      host.blobs,
+      "write",
+      (writes) => writes[0].address.id.startsWith("test") && (late = writes),
+      () => Promise.reject(new BusyError("No answer.")),
+    );
+    await expect(complete()).rejects.toThrow("No answer");
+    await host.large.uploads.close(upload);
+    await host.merge();
+    await host.blobs.write(late);
+    expect(await textOf(host, "a")).toBe("bytes");
+  });
 });
 
 describe("in a cluster", () => {
@@ -198,6 +236,21 @@ describe("in a cluster", () => {
     },
     { abandonAfterMs: 90_000 },
   );
+
+  scenario("a reader on another host keeps the pieces", async ({ hosts: [a, b] }) => {
+    await putLarge(a, "a", "bytes");
+    interpose(
+      b.blobs,
+      "read",
+      ({ id }) => id.startsWith("~part"),
+      () =>
+        a
+          .delete("a")
+          .then(() => a.merge())
+          .then(() => a.merge()),
+    );
+    expect(await textOf(b, "a")).toBe("bytes");
+  });
 
   scenario("an expiry never beats a write that races with it", async (cluster) => {
     const [a, b] = cluster.hosts;

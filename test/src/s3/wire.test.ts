@@ -1,11 +1,14 @@
 /** Requests that are put together by hand. */
+
 import { beforeAll, describe, expect, test } from "bun:test";
 import { createHmac, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
+import { Gathered } from "../../../src/blobs/gathered.ts";
 import { readS3Keys } from "../../../src/cli/typed-file.ts";
 import { Keys } from "../../../src/s3/auth/keys.ts";
 import { ChunkDecoder } from "../../../src/s3/payload/aws-chunked.ts";
 import { hayloftJson, tempDir } from "../../support/processes.ts";
+import { startRequest } from "../../support/requests.ts";
 import { codeOf, KEY, send, serveS3, sha256 } from "../../support/s3.ts";
 
 const MIB = 2 ** 20;
@@ -193,4 +196,68 @@ test("a keys file may come from any editor, and an error shows no secret", () =>
   ]);
   writeFileSync(path, "A:b\nhunter2\n");
   expect(() => readS3Keys(path)).toThrow(/^Line 2 (?!.*hunter2)/);
+});
+
+test("the older signature is checked in a header too", async () => {
+  const date = new Date().toUTCString();
+  const statusWith = async (secret) => {
+    const signature = createHmac("sha1", secret).update(`GET\n\n\n${date}\n/wire/`).digest("base64");
+    return (
+      await fetch(`${server.s3Url}/wire/`, { headers: { date, authorization: `AWS ${KEY.accessKeyId}:${signature}` } })
+    ).status;
+  };
+  expect([await statusWith(KEY.secretAccessKey), await statusWith("other")]).toEqual([200, 403]);
+});
+
+test("a form's policy expires, and its fields are bounded", async () => {
+  const post = async (expiration, more = "") => {
+    const policy = btoa(JSON.stringify({ expiration, conditions: [{ bucket: Bucket }, { key: "form" }] }));
+    const signature = createHmac("sha1", KEY.secretAccessKey).update(policy).digest("base64");
+    const body = new FormData();
+    const fields = {
+      key: "form",
+      AWSAccessKeyId: KEY.accessKeyId,
+      policy,
+      signature,
+      "x-ignore-a": more,
+      "x-ignore-b": more,
+      file: "x",
+    };
+    for (const [name, value] of Object.entries(fields)) body.append(name, value);
+    return (await fetch(`${server.s3Url}/wire`, { method: "POST", body })).status;
+  };
+  const [past, future] = ["2020-01-01T00:00:00Z", "2999-01-01T00:00:00Z"];
+  expect([await post(future), await post(past), await post(future, "x".repeat(11_000))]).toEqual([204, 403, 400]);
+});
+
+test("a setting survives the first uses of a bucket that the native API has made", async () => {
+  for (let round = 0; round < 20; round++) {
+    const bucket = { Bucket: `native-${round}` };
+    await server.put(`/blobs/${bucket.Bucket}/a`, "x");
+    const heads = [0, 0, 1, 1, 2, 3].map((ms) => Bun.sleep(ms).then(() => server.sdk.headBucket(bucket)));
+    await Promise.all([server.sdk.putBucketAcl({ ...bucket, ACL: "public-read" }), ...heads]);
+    expect((await server.sdk.getBucketAcl(bucket)).Grants).toHaveLength(2);
+  }
+});
+
+test("a body in runs of any lengths is gathered whole, and in few", () => {
+  const body = randomBytes(MIB);
+  const gathered = new Gathered();
+  for (let at = 0, count = 0; at < body.length; count++) {
+    const run = body.subarray(at, at + (count % 5000 === 4999 ? 9000 : count % 1000 === 1 ? 7000 : count % 3));
+    gathered.add(run);
+    at += run.length;
+  }
+  const runs = gathered.takeRuns();
+  expect([sha256(Buffer.concat(runs)), runs.length < 100]).toEqual([sha256(body), true]);
+});
+
+test("a stop lets a slow download finish", async () => {
+  await ask("PUT", "/wire/slow", { body: Buffer.alloc(15 * MIB), headers: { "x-amz-acl": "public-read" } });
+  const socket = startRequest({ url: server.s3Url }, "GET /wire/slow").pause();
+  await Bun.sleep(300);
+  const stopped = server.stop();
+  await Bun.sleep(500);
+  expect(Buffer.concat(await Array.fromAsync(socket)).length).toBeGreaterThan(15 * MIB);
+  expect(await stopped).toBe(0);
 });

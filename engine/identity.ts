@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import type { Disk } from "./disk/disk.ts";
 import { decodeDocument, encodeDocument } from "./disk/file-header.ts";
-import { readStart, readWhole, replaceWhole } from "./disk/whole-file.ts";
+import { readStart, readWhole } from "./disk/whole-file.ts";
+import type { Roster } from "./drives/roster.ts";
 import { DamageError, keepDamage, RefusedError } from "./errors.ts";
 import {
   groupsDir,
@@ -20,6 +21,7 @@ export const DEFAULT_CHUNKS = 12;
 export const DEFAULT_LANES = 1;
 export const MAX_GROUPS = 16384;
 export const MAX_CHUNKS = 100;
+export const MAX_IDENTITY_BYTES = 16 * 1024 * 1024;
 
 /** What is fixed when a store is created. */
 export interface Identity {
@@ -30,6 +32,8 @@ export interface Identity {
   lanes: number;
   /** The map of the cluster that the store has joined. The `cluster` file has it too, so that either may be lost. */
   cluster?: unknown;
+  /** Buckets that this host has been moving in from a file tree. */
+  fallbacks?: string[];
 }
 
 export interface Shape {
@@ -41,6 +45,9 @@ export interface Shape {
 
 export interface FoundIdentity {
   identity: Identity;
+  /** Undefined, like `roster`, if nothing that is left tells it. */
+  diskId?: number;
+  roster?: Roster;
   /** Set if the `store` file had to be made out from volumes or chunks. */
   damage?: DamageError;
 }
@@ -64,23 +71,24 @@ export function newIdentity(shape: Shape): Identity {
   };
 }
 
-export function writeIdentity(disk: Disk, dataDir: string, identity: Identity): Promise<void> {
-  return replaceWhole(disk, identityPath(dataDir), encodeDocument("store", identity));
+export function encodeIdentity(identity: Identity, diskId: number, roster: Roster): Buffer {
+  return encodeDocument("store", { identity, diskId, roster });
 }
 
-export async function readIdentity(disk: Disk, dataDir: string): Promise<Identity> {
-  return decodeDocument<Identity>("store", await readWhole(disk, identityPath(dataDir), 1024 * 1024));
+export async function readIdentity(disk: Disk, dataDir: string): Promise<FoundIdentity> {
+  return decodeDocument<FoundIdentity>("store", await readWhole(disk, identityPath(dataDir), MAX_IDENTITY_BYTES));
 }
 
 /** Undefined if the directory holds no store. */
 export async function findIdentity(disk: Disk, dataDir: string): Promise<FoundIdentity | undefined> {
   const stored = await readIdentity(disk, dataDir).catch(keepDamage);
-  if (!(stored instanceof DamageError)) return { identity: stored };
+  if (!(stored instanceof DamageError)) return stored;
 
   const volumes = await volumePaths(disk, dataDir);
   for (const path of volumes) {
     const superblock = await readStart(disk, path, SUPERBLOCK_BYTES).then(decodeSuperblock).catch(keepDamage);
-    if (!(superblock instanceof DamageError)) return { identity: newIdentity(superblock), damage: stored };
+    if (!(superblock instanceof DamageError))
+      return { identity: newIdentity(superblock), diskId: superblock.diskId, damage: stored };
   }
   let holdsData = volumes.length > 0;
   // A new id is harmless only while no volume is salted with the old one.

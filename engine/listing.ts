@@ -21,14 +21,15 @@ export async function* listNeedles(
   { startId, endId }: IdRange,
   expected: number,
 ): AsyncGenerator<NamedSummary[]> {
-  const { index } = store.hot;
   for (const { state } of groups) if (state.damage) throw state.damage;
+  const indexes = groups.map(({ number }) => store.hotOf(number).index);
   const held = groups.map((group) => group.hold());
   const pageEntries = Math.ceil((1.5 * expected) / held.length) + 4;
 
   const streams: Batches<NamedSummary>[] = [];
   for (const [at, { state }] of held.entries()) {
     const { number } = groups[at];
+    const index = indexes[at];
     if (index.tallies[number].entries > 0)
       streams.push(after(state.cut, index.range(number, startId, endId, pageEntries)));
     streams.push(versionNames(state, startId, endId));
@@ -53,7 +54,7 @@ async function* versionNames(state: GroupState, startId: AddressId, endId: Addre
 export function hasUnnamedLosses(store: Store, groups: readonly Group[]): boolean {
   return groups.some(({ number, state }) => {
     const { gaps = [], unnamedNeedles = 0 } = state.version?.facts ?? {};
-    return store.hot.hasGap(number) || gaps.length + unnamedNeedles > 0;
+    return store.hasGap(number) || gaps.length + unnamedNeedles > 0;
   });
 }
 

@@ -1,34 +1,32 @@
 import type { Clock } from "./clock.ts";
 import { Mutex } from "./concurrency/mutex.ts";
-import { mapBounded } from "./concurrency/settle.ts";
+import { mapBounded, settleAll } from "./concurrency/settle.ts";
 import type { TaskRunner } from "./concurrency/task.ts";
 import { BadSectors } from "./disk/bad-sectors.ts";
 import type { Disk } from "./disk/disk.ts";
 import { FileCache } from "./disk/file-cache.ts";
-import { ensureDirectory } from "./disk/whole-file.ts";
-import { assert, BusyError, DamageError, RefusedError } from "./errors.ts";
-import { groupsDir, hashDir, isTemporary } from "./file-names.ts";
+import type { Drive } from "./drives/drive.ts";
+import { DriveSet } from "./drives/drive-set.ts";
+import { findDrives } from "./drives/find-drives.ts";
+import { assert, BusyError, DamageError, DiskError } from "./errors.ts";
+import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
+import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
 import type { IndexFileOpener } from "./hot/index-file.ts";
+import type { Tally } from "./hot/index-records.ts";
 import type { AddressedNeedle } from "./hot/lane.ts";
-import {
-  checkShape,
-  findIdentity,
-  type Identity,
-  newIdentity,
-  nodeIdOf,
-  type Shape,
-  writeIdentity,
-} from "./identity.ts";
+import { type Identity, nodeIdOf, type Shape } from "./identity.ts";
 import type { Log } from "./log.ts";
 import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, ZERO_STAMP } from "./needle/stamp.ts";
-import { isExpired, isLive } from "./needle/summary.ts";
+import { isExpired, isLive, isTombstone } from "./needle/summary.ts";
+import { measureSpace } from "./space.ts";
 import { Group } from "./version/group.ts";
 
 const GROUPS_LOADED_AT_ONCE = 8;
+const VOLUMES_A_DISK = 64;
 
 /** Sizes that tests shrink, to reach every path with little data. */
 export const DEFAULT_TUNING = {
@@ -43,73 +41,119 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
   clock: Clock;
   log: Log;
   runTask: TaskRunner;
-  indexOpener: IndexFileOpener;
-  /** It exists, and no other process uses it. */
-  dataDir: string;
-  /** "create" makes a store if the directory has none. "read" changes nothing on disk. */
+  indexOpenerOf(dataDir: string): IndexFileOpener;
+  /** One for each disk. They exist, and no other process uses them. */
+  dataDirs: readonly string[];
+  /** In place of the base of each disk's reserve. */
+  reserveBytes?: number;
+  /** "create" makes a store if there is none, and adds empty directories as disks. "read" changes nothing on disk. */
   access: "create" | "write" | "read";
   /** What a new store gets, and an existing one must match. */
   shape: Shape;
 }
 
-/** One host's storage: the hot tier, and a version for each group. */
+/** One host's storage: a hot tier on each disk, and a version for each group. */
 export class Store {
   readonly options: StoreOptions;
   readonly identity: Identity;
   readonly stamps: StampSource;
+  readonly drives: DriveSet;
   readonly groups: Group[];
-  /** Held by whatever merges, compacts, verifies or repairs. Reads and writes never wait for it. */
+  /** For each group that is moving to another disk: that disk, which gets its new needles too. */
+  readonly mirrors = new Map<number, { drive: Drive; hasFailed: boolean }>();
+  /** Held by whatever merges, compacts, moves, verifies or repairs. Reads and writes never wait for it. */
   readonly upkeep = new Mutex();
   /** Files that were missing or damaged, and that opening the store has rebuilt, or would have. */
   readonly mendedAtStart: DamageError[] = [];
-  readonly #files: FileCache;
+  readonly files: FileCache;
   readonly #fences: Stamp[];
-  #hot?: HotTier;
 
-  private constructor(options: StoreOptions, identity: Identity) {
+  private constructor(options: StoreOptions, identity: Identity, drives: DriveSet) {
     this.options = options;
     this.identity = identity;
+    this.drives = drives;
     this.stamps = new StampSource(options.clock, nodeIdOf(identity));
-    this.#files = new FileCache(options.disk, options.openFiles);
+    this.files = new FileCache(options.disk, options.openFiles);
     this.#fences = new Array<Stamp>(identity.groups).fill(ZERO_STAMP);
-    const context = { ...options, identity, files: this.#files, readOnly: options.access === "read" };
-    this.groups = Array.from({ length: identity.groups }, (_, number) => new Group(context, number));
+    const context = { ...options, identity, files: this.files, readOnly: options.access === "read" };
+    this.groups = Array.from(
+      { length: identity.groups },
+      (_, number) => new Group({ ...context, dataDir: drives.homeOf(number).path }, number),
+    );
   }
 
   static async open(options: StoreOptions): Promise<Store> {
-    const { disk, dataDir, access, shape, log } = options;
-    const found = await findIdentity(disk, dataDir);
-    if (!found && access !== "create") throw new RefusedError(`There is no Hayloft store in ${dataDir}.`);
-    const identity = found?.identity ?? newIdentity(shape);
-    checkShape(dataDir, identity, shape);
-    const store = new Store(options, identity);
+    const { disk, dataDirs, access, shape, log } = options;
+    const found = await findDrives(disk, dataDirs, access === "create", shape);
+    const drives = new DriveSet(disk, log, found);
+    if (access !== "read") await drives.prepare(found.isNew, access === "create");
+    const store = new Store(options, found.identity, drives);
     try {
-      await mapBounded(store.groups, GROUPS_LOADED_AT_ONCE, (group) => group.load());
-      if (access !== "read") await store.#prepareDirectory(!found || found.damage !== undefined);
-      await store.#openHot();
+      await drives.onEach(async (drive) => {
+        await mapBounded(drives.groupsOn(drive), GROUPS_LOADED_AT_ONCE, (group) => store.groups[group].load());
+      });
+      await drives.onEach((drive) => store.#openHot(drive));
+      await measureSpace(store);
     } catch (error) {
       await store.close();
       throw error;
     }
-    for (const damage of found ? [found.damage, store.hot.rebuiltFor] : [])
-      if (damage) store.mendedAtStart.push(damage);
+    const rebuilt = drives.live
+      .filter(({ id }) => !found.isNew && found.present.has(id))
+      .map(({ hot }) => hot.rebuiltFor);
+    for (const damage of [...found.damage, ...rebuilt]) if (damage) store.mendedAtStart.push(damage);
     for (const { message } of access === "read" ? [] : store.mendedAtStart)
       log.warn({}, `${message} It has been rebuilt.`);
     return store;
   }
 
-  get hot(): HotTier {
-    if (!this.#hot) throw new BusyError("The hot index is being rebuilt.");
-    return this.#hot;
+  /** Throws if the group's disk is out of use. */
+  hotOf(group: number): HotTier {
+    return this.drives.homeOf(group).hot;
   }
 
-  /** True from when damage shows in the hot index until `rebuildIndex` has succeeded. */
+  /** Whether the group's disk is out of use. */
+  isDown(group: number): boolean {
+    return this.drives.homeOf(group).failure !== undefined;
+  }
+
+  tallyOf(group: number): Tally {
+    return this.isDown(group) ? emptyTally() : this.hotOf(group).index.tallies[group];
+  }
+
+  /** Whether hot needles of the group may have been lost without a name. */
+  hasGap(group: number): boolean {
+    return this.isDown(group) || this.hotOf(group).hasGap(group);
+  }
+
+  /** Those of the groups whose disks are in use, by the lanes that they write to. */
+  lanesOf(groups: readonly number[]): { drive: Drive; lane: number; groups: number[] }[] {
+    return this.drives.live.flatMap((drive) => {
+      const own = groups.filter((group) => this.drives.homeOf(group) === drive);
+      return Array.from(
+        Map.groupBy(own, (group) => group % this.identity.lanes),
+        ([lane, ofLane]) => ({ drive, lane, groups: ofLane }),
+      );
+    });
+  }
+
+  /** True from when damage shows in a hot index until `rebuildIndex` has succeeded. */
   get needsIndexRebuild(): boolean {
-    return !this.#hot || this.#hot.index.damage !== undefined;
+    return this.drives.all.some((drive) => drive.needsIndexRebuild);
   }
 
   locate(id: AddressId): Address {
     return addressOf(id, this.identity.groups);
+  }
+
+  /** Returns a promise if looking the addresses up could block the event loop until it has resolved. */
+  warm(addresses: readonly Address[]): Promise<unknown> | undefined {
+    let warmings: Set<Promise<void>> | undefined;
+    for (const { group, id } of addresses) {
+      const warming = this.isDown(group) ? undefined : this.hotOf(group).index.warm(group, id);
+      if (warming !== undefined) warmings = (warmings ?? new Set()).add(warming);
+    }
+    return warmings && Promise.all(warmings);
   }
 
   /**
@@ -117,7 +161,7 @@ export class Store {
    * it is valid until the next call.
    */
   readCached(address: Address): ReadNeedle | undefined {
-    const { hot } = this;
+    const hot = this.hotOf(address.group);
     if (hot.index.mayBlock(address.group)) return undefined;
     const nowMs = this.options.clock.nowMs();
     const entry = hot.find(address);
@@ -128,9 +172,9 @@ export class Store {
 
   /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    const warming = this.hot.index.warm(address.group, address.id);
+    const warming = this.hotOf(address.group).index.warm(address.group, address.id);
     if (warming !== undefined) await warming;
-    const { hot } = this;
+    const hot = this.hotOf(address.group);
     const entry = hot.find(address);
     if (entry) return isLive(entry, this.options.clock.nowMs()) ? hot.read(entry, span) : undefined;
 
@@ -144,12 +188,12 @@ export class Store {
 
   /** The stamp up to which this store knows the address: its hot needle's, or else the cut. It reads no needle. */
   knownUpTo(address: Address): Stamp {
-    return this.hot.find(address)?.stamp ?? this.groups[address.group].state.cut;
+    return this.hotOf(address.group).find(address)?.stamp ?? this.groups[address.group].state.cut;
   }
 
   /** The highest stamp that the group holds on disk, or has held. */
   highestOf(group: number): Stamp {
-    return higher(this.hot.index.tallies[group].newest, this.groups[group].state.cut);
+    return higher(this.tallyOf(group).newest, this.groups[group].state.cut);
   }
 
   /** No write to the group may be stamped at or before it. */
@@ -159,65 +203,102 @@ export class Store {
 
   /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
   async copyOf(address: Address): Promise<AddressedNeedle | undefined> {
-    await this.hot.warm([address]);
-    const entry = this.hot.find(address);
-    if (entry) return this.hot.copyOf(entry, new BadSectors());
+    await this.warm([address]);
+    const hot = this.hotOf(address.group);
+    const entry = hot.find(address);
+    if (entry) return hot.copyOf(entry, new BadSectors());
     const found = await this.groups[address.group].state.version?.read(address, "all");
     if (!found) return undefined;
     const { summary } = found.head;
     return { address, ...encodeNeedle(address.id, summary.stamp, { ...found.head, ...summary, body: found.body }) };
   }
 
-  /** Resolves once the needles are synced. No `await` may come between taking their stamps and this call. */
+  /** For clients' needles. No `await` may come between taking their stamps and this call. */
   write(needles: readonly AddressedNeedle[]): Promise<void> {
     for (const { address, summary } of needles) {
       assert(summary.stamp > this.#fences[address.group], "no write is stamped at or before a cut");
+      if (this.hotOf(address.group).index.damage) throw new BusyError("The hot index is about to be rebuilt.");
     }
-    if (this.hot.index.damage) throw new BusyError("The hot index is about to be rebuilt.");
-    return this.hot.append(needles);
+    this.takeRoom(needles);
+    return this.append(needles);
+  }
+
+  /** Throws if the needles would reach into a disk's reserve, which only deletes may. */
+  takeRoom(needles: readonly AddressedNeedle[]): void {
+    for (const { address, summary, needleBytes } of needles) {
+      const drive = this.drives.homeOf(address.group);
+      // Once one is refused all are, until the next measurement.
+      drive.roomBytes -= needleBytes;
+      if (drive.roomBytes < 0 && !isTombstone(summary))
+        throw new DiskError("ENOSPC", `${drive.path} is full, but for the reserve that deletes and merges need.`);
+    }
+  }
+
+  /** Resolves once all the needles are synced and visible. If it throws, some of them may be stored all the same. */
+  append(needles: readonly AddressedNeedle[]): Promise<void> {
+    if (this.drives.all.length === 1) return this.drives.all[0].hot.append(needles);
+    const appends = Array.from(
+      Map.groupBy(needles, ({ address }) => this.hotOf(address.group)),
+      ([hot, own]) => hot.append(own),
+    );
+    for (const [group, mirror] of this.mirrors) {
+      const own = needles.filter(({ address }) => address.group === group);
+      const copy = async (): Promise<void> => mirror.drive.hot.append(own);
+      if (own.length === 0) continue;
+      appends.push(
+        copy().catch((error) => {
+          mirror.hasFailed = true;
+          throw error;
+        }),
+      );
+    }
+    return settleAll(appends).then(() => {});
   }
 
   /** Once it resolves, every write to the group that is stamped at or before `cut` is visible or has failed. */
   async fence(group: number, cut: Stamp): Promise<void> {
     this.stamps.observe(cut);
     this.#fences[group] = higher(this.#fences[group], cut);
-    await this.hot.laneOf(group).drained();
+    const mirrored = this.mirrors.get(group)?.drive.tier?.laneOf(group).drained();
+    if (!this.isDown(group)) await this.hotOf(group).laneOf(group).drained();
+    await mirrored;
   }
 
-  /** Reads and writes get a `BusyError` meanwhile. The caller holds `upkeep`. */
-  async rebuildIndex(): Promise<void> {
-    const old = this.#hot;
-    this.#hot = undefined;
-    await old?.close();
-    await this.#openHot(old?.index.damage ?? new DamageError("The hot index is broken."));
+  /** Their groups' reads and writes get a `BusyError` meanwhile. The caller holds `upkeep`. */
+  async rebuildIndex(drives = this.drives.all.filter((drive) => drive.needsIndexRebuild)): Promise<void> {
+    for (const drive of drives) {
+      const old = drive.tier;
+      drive.tier = undefined;
+      await old?.close();
+      await this.#openHot(drive, old?.index.damage ?? new DamageError("The hot index is broken.")).catch((error) =>
+        this.drives.blame(drive, error),
+      );
+    }
   }
 
   /** No call may be under way, but for writes that are already queued. */
   async close(): Promise<void> {
     await this.upkeep.run(async () => {
-      await this.#hot?.close();
+      for (const { tier } of this.drives.all) await tier?.close();
       for (const group of this.groups) await group.close();
-      await this.#files.close();
+      await this.files.close();
     });
   }
 
-  async #prepareDirectory(needsIdentity: boolean): Promise<void> {
-    const { disk, dataDir } = this.options;
-    if (needsIdentity) await writeIdentity(disk, dataDir, this.identity);
-    await ensureDirectory(disk, hashDir(dataDir));
-    await ensureDirectory(disk, groupsDir(dataDir));
-    for (const name of (await disk.list(hashDir(dataDir))).filter(isTemporary)) {
-      await disk.remove(`${hashDir(dataDir)}/${name}`);
-    }
-  }
-
-  async #openHot(distrust?: DamageError): Promise<void> {
+  async #openHot(drive: Drive, distrust?: DamageError): Promise<void> {
+    const { options } = this;
+    await this.drives.measure(drive);
     const context: HotContext = {
-      ...this.options,
+      ...options,
+      dataDir: drive.path,
+      diskId: drive.id,
+      indexOpener: options.indexOpenerOf(drive.path),
+      // A small disk has small volumes, so that compacting one fits into its reserve.
+      volumeBytes: Math.min(options.volumeBytes, Math.max(SHORT_VOLUME_BYTES, drive.capacityBytes / VOLUMES_A_DISK)),
       identity: this.identity,
-      files: this.#files,
+      files: this.files,
       stamps: this.stamps,
-      readOnly: this.options.access === "read",
+      readOnly: options.access === "read",
       merged: {
         cutOf: (group) => this.groups[group].state.cut,
         bytesOf: ({ group, key }) => this.groups[group].state.version?.likelyBytesOf(key) ?? 0,
@@ -225,15 +306,15 @@ export class Store {
     };
     const hot = await HotTier.open(context, distrust);
     try {
-      for (const group of this.groups) {
-        await group.expectCut(hot.index.tallies[group.number].sweptCut);
-        this.stamps.observe(group.state.cut);
-        await hot.sweep(group.number);
+      for (const number of this.drives.groupsOn(drive)) {
+        await this.groups[number].expectCut(hot.index.tallies[number].sweptCut);
+        this.stamps.observe(this.groups[number].state.cut);
+        await hot.sweep(number);
       }
     } catch (error) {
       await hot.close();
       throw error;
     }
-    this.#hot = hot;
+    drive.tier = hot;
   }
 }

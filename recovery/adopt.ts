@@ -1,10 +1,10 @@
+import { dirname } from "node:path";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
 import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
 import {
   ATTRIBUTES,
   chunkName,
-  groupDir,
   incomingDir,
   NEEDLE_LIST,
   parseChunkName,
@@ -46,10 +46,10 @@ export function adoptVersion(store: Store, version: RemoteVersion, transfer: Tra
 
 /** Removes what was fetched of a version that has been overtaken. */
 export function dropOvertaken(store: Store, number: number): Promise<void> {
-  const { disk, dataDir } = store.options;
+  const { disk } = store.options;
   const group = store.groups[number];
-  const dir = incomingDir(dataDir, number);
   return group.fetching.run(async () => {
+    const dir = incomingDir(group.dataDir, number);
     const attributes = await readAttributes(disk, dir).catch(keepDamage);
     if (attributes instanceof DamageError || attributes.facts.cut < group.state.cut) await disk.remove(dir);
   });
@@ -75,16 +75,17 @@ class Adoption {
     this.#transfer = transfer;
     this.#attributes = fetched.attributes;
     this.#attributesBytes = fetched.bytes;
-    this.#dir = incomingDir(store.options.dataDir, version.group);
+    this.#dir = incomingDir(store.drives.homeOf(version.group).path, version.group);
   }
 
   async run(): Promise<void> {
     const store = this.#store;
     const group = store.groups[this.#version.group];
+    const hasOwnNeedles = store.hotOf(group.number).index.tallies[group.number].entries > 0 || group.base !== undefined;
     const present = await this.#prepareDirectory();
     let names = versionFileNames(store.identity.chunks);
     let prefilled = new Map<string, number[]>();
-    const hasOwnNeedles = group.base !== undefined || store.hot.index.tallies[group.number].entries > 0;
+
     if (hasOwnNeedles && !present.includes(chunkName(0))) {
       await this.#complete(NEEDLE_LIST);
       names = names.filter((name) => name !== NEEDLE_LIST);
@@ -97,10 +98,10 @@ class Adoption {
 
   /** Returns the files that an earlier attempt at the same version has left. */
   async #prepareDirectory(): Promise<string[]> {
-    const { disk, dataDir } = this.#store.options;
+    const { disk } = this.#store.options;
     const earlier = await readAttributes(disk, this.#dir).catch(keepDamage);
     if (earlier instanceof DamageError || earlier.sha1 !== this.#attributes.sha1) {
-      await ensureDirectory(disk, groupDir(dataDir, this.#version.group));
+      await ensureDirectory(disk, dirname(this.#dir));
       await disk.remove(this.#dir);
       await disk.makeDirectory(this.#dir);
     }
@@ -150,7 +151,7 @@ class Adoption {
     store.stamps.observe(this.#version.cut);
     await group.install(this.#dir);
     if (this.#hasTakenDamage) group.state.hasDamage = true;
-    await store.hot.sweep(group.number);
+    await store.hotOf(group.number).sweep(group.number);
   }
 
   async #checkNoBetterCopy(): Promise<void> {

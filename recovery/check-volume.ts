@@ -19,13 +19,15 @@ export interface VolumeCheck {
   problem?: string;
   /** In order. They cover all that is damaged. */
   stretches: [startBytes: number, endBytes: number][];
+  /** Needles that look punched. They are damaged if they are live. */
+  hollow: [id: string, offsetBytes: number][];
 }
 
 export const checkVolume: Task<VolumeCheckOrder, VolumeCheck> = {
   name: "checkVolume",
   async run({ disk, pace }, { path, salt, indexedBytes }) {
     const opened = await openStored(disk, path, "read").catch(keepDamage);
-    if (opened instanceof DamageError) return { problem: "missing", stretches: [[0, indexedBytes]] };
+    if (opened instanceof DamageError) return { problem: "missing", stretches: [[0, indexedBytes]], hollow: [] };
     return withFile(Promise.resolve(opened), async (file) => {
       const source = new ReadAhead(new BadSectors().tolerate(file, path), pace);
       const stretches: VolumeCheck["stretches"] = [];
@@ -41,17 +43,19 @@ export const checkVolume: Task<VolumeCheckOrder, VolumeCheck> = {
         sizeBytes: indexedBytes,
         syncedBytes: indexedBytes,
       });
+      const hollow: VolumeCheck["hollow"] = [];
       let hasOtherFault = stretches.length > 0;
       for await (const { fault, needle, offsetBytes, endBytes } of scan) {
-        if (!fault) continue;
+        if (fault === "hollow" && needle) hollow.push([needle.summary.id, offsetBytes]);
+        if (!fault || fault === "hollow") continue;
         hasOtherFault ||= !needle?.knownDamaged;
         if (stretches.length < MOST_STRETCHES) stretches.push([offsetBytes, endBytes]);
         else stretches[MOST_STRETCHES - 1][1] = endBytes;
       }
       // A needle that compaction carried here damaged is a lost blob, but no fault of this file.
-      if (!hasOtherFault) return { stretches };
+      if (!hasOtherFault) return { stretches, hollow };
       const places = stretches.length === 1 ? "1 place" : `${stretches.length} places`;
-      return { problem: `damaged in ${places}, from byte ${stretches[0][0]}`, stretches };
+      return { problem: `damaged in ${places}, from byte ${stretches[0][0]}`, stretches, hollow };
     });
   },
 };

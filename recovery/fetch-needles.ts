@@ -99,13 +99,15 @@ export async function pullHot(
     }
     if (needsFilled && !summary.isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);
 
-    await store.hot.warm(entries.map(([id]) => store.locate(id)));
+    await store.warm(entries.map(([id]) => store.locate(id)));
     const wanted = new Map(entries.filter(([id, stamp]) => lacks(id, stamp)));
     for await (const fetched of fetchNeedles(store, peer, [...wanted.keys()], transfer)) {
       const needles = fetched.filter(({ summary: { id, stamp } }) => lacks(id, stamp));
       const damaged = needles.filter((needle) => needle.knownDamaged);
+      // A merge may reach into the reserve, since it is what frees space.
+      if (purpose === "catch up" || purpose === "refill") store.takeRoom(needles);
       // Past the fence, which holds back only new writes.
-      await store.hot.append(onDamaged === "copy" ? needles : needles.filter((needle) => !needle.knownDamaged));
+      await store.append(onDamaged === "copy" ? needles : needles.filter((needle) => !needle.knownDamaged));
       if (damaged.length === 0) continue;
       await peer.reportDamage(group);
       if (onDamaged === "fail") throw new DamageError(`${peer.name} has a needle of group ${group} damaged.`);

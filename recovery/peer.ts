@@ -53,6 +53,8 @@ export interface Replicas {
   cluster?: {
     holds(group: number): boolean;
     isFilled(group: number): boolean;
+    /** From then on, this host does not count for the group until it is refilled. */
+    noteUnfilled(group: number): Promise<void>;
     refill(group: number, transfer: Transfer): Promise<void>;
     /** Undoes those of the damaged hot needles that were never acknowledged. The caller holds `store.upkeep`. */
     withdraw(group: number, damaged: readonly { id: AddressId; stamp: Stamp }[]): Promise<void>;

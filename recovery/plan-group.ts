@@ -78,7 +78,7 @@ export class GroupPlanner {
       store.upkeep.run(async () => {
         const left = new Map(lost.map((needle) => [needle.id, needle]));
         for await (const copies of findCopies(store, this.#peers, lost, transfer)) {
-          await store.hot.append(copies);
+          await store.append(copies);
           for (const { address } of copies) left.delete(address.id);
         }
         if (left.size > 0) await this.#options.replicas.cluster?.withdraw(this.#group, [...left.values()]);

@@ -18,7 +18,8 @@ export async function rebuildVersion(
   peers: readonly Peer[],
   transfer: Transfer,
 ): Promise<void> {
-  const { disk, dataDir } = store.options;
+  const { disk } = store.options;
+  const { dataDir } = store.groups[group];
   const state = (): Store["groups"][number]["state"] => store.groups[group].state;
   await mergeGroup(store, group, {
     ...transfer.control,

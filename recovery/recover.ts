@@ -2,7 +2,6 @@ import { createPace } from "../engine/concurrency/pace.ts";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../engine/errors.ts";
 import { compact } from "../engine/hot/compaction.ts";
-import { writeIdentity } from "../engine/identity.ts";
 import type { Store } from "../engine/store.ts";
 import { GroupPlanner } from "./plan-group.ts";
 import type { Repair, RepairOptions, RepairStep } from "./repair.ts";
@@ -36,7 +35,9 @@ export interface Recovery {
 /** Verifies, repairs from this host's own files and from its peers, and verifies again. The rate is that of the repairs. */
 export async function recover(store: Store, options: RecoverOptions): Promise<Recovery> {
   const { cluster } = options.replicas;
-  const groups = groupsOf(store, options.groups).filter((group) => cluster?.holds(group) ?? true);
+  const groups = groupsOf(store, options.groups).filter(
+    (group) => !store.isDown(group) && (cluster?.holds(group) ?? true),
+  );
   const checking = { ...options, groups, bytesPerSecond: undefined };
   const found = await verify(store, checking);
 
@@ -60,17 +61,18 @@ export async function recover(store: Store, options: RecoverOptions): Promise<Re
 }
 
 function planStoreRepairs(store: Store, found: DamageReport): Repair[] {
-  const { disk, dataDir } = store.options;
-  const repairs = {
-    store: { description: "Rewrite the store file.", run: () => writeIdentity(disk, dataDir, store.identity) },
-    "hash/index": {
-      description: "Rebuild the hot index from the volumes.",
-      run: () => store.upkeep.run(() => store.rebuildIndex()),
-    },
-  };
-  return Object.entries(repairs).flatMap(([file, repair]) =>
-    found.files.some((damaged) => damaged.file === file) ? [repair] : [],
-  );
+  return store.drives.live.flatMap((drive) => {
+    const repairs = {
+      store: { description: "Rewrite the store file.", run: () => store.drives.save() },
+      "hash/index": {
+        description: "Rebuild the hot index from the volumes.",
+        run: () => store.upkeep.run(() => store.rebuildIndex([drive])),
+      },
+    };
+    const isDamaged = (name: string): boolean =>
+      found.files.some(({ disk, file }) => disk === drive.path && file.endsWith(name));
+    return Object.entries(repairs).flatMap(([name, repair]) => (isDamaged(name) ? [repair] : []));
+  });
 }
 
 function planVolumeRepairs(
@@ -78,24 +80,24 @@ function planVolumeRepairs(
   found: DamageReport,
   { acceptLoss, replicas, groups }: RecoverOptions,
 ): Repair[] {
-  const withGap = new Set(found.gaps.map(({ volume }) => volume));
+  const withGap = new Set(found.gaps.map(({ file }) => file));
   // A gap may have held any of its lane's groups, so it is given up only for all of them.
   const acceptsGaps = acceptLoss && (groups === undefined || store.identity.groups <= store.identity.lanes);
   const mayRefetch = acceptLoss || replicas.cluster !== undefined || replicas.peersOf(0).length > 0;
   const mendable = [...found.files, ...found.gaps].filter(
-    ({ volume, problem }) =>
-      volume !== undefined && (withGap.has(volume) ? acceptsGaps : mayRefetch || problem !== "missing"),
+    ({ file, volume, problem }) =>
+      volume !== undefined && (withGap.has(file) ? acceptsGaps : mayRefetch || problem !== "missing"),
   );
   return Array.from(
-    Map.groupBy(mendable, ({ volume }) => volume as number),
-    ([number, [{ file }]]) => ({
+    Map.groupBy(mendable, ({ file }) => file),
+    ([file, [{ disk, volume: number = 0 }]]) => ({
       description: `Copy the live needles of ${file} forward, and remove it.`,
       run: ({ control }) =>
         store.upkeep.run(async () => {
-          const { hot, options } = store;
-          if (hot.volumes.has(number))
-            await compact(hot, [hot.volumes.get(number)], createPace(options.clock, control));
-          await hot.checkpoint();
+          const hot = store.drives.live.find(({ path }) => path === disk)?.hot;
+          if (hot?.volumes.has(number))
+            await compact(hot, [hot.volumes.get(number)], createPace(store.options.clock, control));
+          await hot?.checkpoint();
         }),
     }),
   );

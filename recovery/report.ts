@@ -6,10 +6,12 @@ import type { Stamp } from "../engine/needle/stamp.ts";
 export const MOST_LISTED = 100_000;
 
 export interface DamagedFile {
-  /** Relative to the data directory. */
+  /** Relative to the data directory, if there is only one. */
   file: string;
   problem: string;
   group?: number;
+  /** The data directory of a file that belongs to no group. */
+  disk?: string;
   volume?: number;
 }
 

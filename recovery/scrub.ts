@@ -7,6 +7,7 @@ import { saltOf } from "../engine/hot/volume-format.ts";
 import type { Store } from "../engine/store.ts";
 import { checkVersionFiles } from "./check-version.ts";
 import { checkVolume } from "./check-volume.ts";
+import { groupsOf } from "./verify.ts";
 
 const SAVE_EVERY_MS = 60_000;
 
@@ -32,13 +33,19 @@ export class Scrub {
     this.#onSuspect = onSuspect;
   }
 
-  /** Returns true if it has finished a scrub. */
-  async runIfDue(everyMs: number, control: JobControl): Promise<boolean> {
+  async isDue(everyMs: number): Promise<boolean> {
+    this.#state ??= await this.#load();
+    return (
+      this.#state.nextStep !== null || Math.abs(this.#store.options.clock.nowMs() - this.#state.startedMs) >= everyMs
+    );
+  }
+
+  /** Finishes the scrub under way, or makes a new one. */
+  async run(control: JobControl): Promise<void> {
     const { identity, options } = this.#store;
     this.#state ??= await this.#load();
     const state = this.#state;
     if (state.nextStep === null) {
-      if (Math.abs(options.clock.nowMs() - state.startedMs) < everyMs) return false;
       state.startedMs = options.clock.nowMs();
       state.nextStep = 0;
     }
@@ -53,15 +60,14 @@ export class Scrub {
         await this.#save(state);
       }
       state.nextStep = null;
-      return true;
     } finally {
       await this.#save(state);
     }
   }
 
   async #load(): Promise<ScrubState> {
-    const { disk, dataDir, clock } = this.#store.options;
-    const reading = readWhole(disk, scrubPath(dataDir), 4096).then((bytes) =>
+    const { disk, clock } = this.#store.options;
+    const reading = readWhole(disk, scrubPath(this.#store.drives.live[0].path), 4096).then((bytes) =>
       decodeDocument<ScrubState>("scrub", bytes),
     );
     const stored = await reading.catch(keepDamage);
@@ -69,25 +75,37 @@ export class Scrub {
   }
 
   async #save(state: ScrubState): Promise<ScrubState> {
-    const { disk, dataDir } = this.#store.options;
-    await replaceWhole(disk, scrubPath(dataDir), encodeDocument("scrub", state)).catch(ignoreDiskError);
+    const { disk } = this.#store.options;
+    await replaceWhole(disk, scrubPath(this.#store.drives.live[0].path), encodeDocument("scrub", state)).catch(
+      ignoreDiskError,
+    );
     return state;
   }
 
-  async #checkLane(lane: number, control: JobControl): Promise<void> {
-    const { hot, identity, options } = this.#store;
-    for (const { state, path } of hot.volumes.all().filter((volume) => volume.state.lane === lane)) {
-      const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
-      const { stretches } = await options.runTask(checkVolume, order, control);
-      if (stretches.length === 0 || !hot.volumes.has(state.number)) continue;
-      for (let group = lane; group < identity.groups; group += identity.lanes) this.#onSuspect(group);
+  /** That lane of every disk. */
+  async #checkLane(number: number, control: JobControl): Promise<void> {
+    const store = this.#store;
+    const { identity, options } = store;
+    for (const { drive, groups } of store.lanesOf(groupsOf(store)).filter(({ lane }) => lane === number)) {
+      const { hot } = drive;
+      for (const { state, path } of hot.volumes.all().filter((volume) => volume.state.lane === number)) {
+        const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
+        const { stretches, hollow } = await options.runTask(checkVolume, order, control);
+        const isLive = ([id, offsetBytes]: [string, number]): boolean => {
+          const entry = hot.find(store.locate(id));
+          return entry?.volume === state.number && entry.offsetBytes === offsetBytes;
+        };
+        await hot.warm(hollow.map(([id]) => store.locate(id)));
+        if ((stretches.length === 0 && !hollow.some(isLive)) || !hot.volumes.has(state.number)) continue;
+        for (const group of groups) this.#onSuspect(group);
+      }
     }
   }
 
   async #checkGroup(number: number, control: JobControl): Promise<void> {
     const group = this.#store.groups[number];
     const { state, versionDir: dir } = group;
-    if (!dir) return;
+    if (!dir || this.#store.isDown(number)) return;
     const { faults } = await this.#store.options.runTask(checkVersionFiles, { dir }, control);
     if (faults.length > 0 && group.state === state) this.#onSuspect(number);
   }

@@ -15,17 +15,17 @@ const PAGE_ENTRIES = 2048;
 /** As far as the store alone can tell. */
 export function summaryOf(store: Store, group: number): GroupSummary {
   const { state } = store.groups[group];
-  const { entries, digest } = store.hot.index.tallies[group];
-  if (store.hot.index.damage) throw new BusyError("The hot index is about to be rebuilt.");
+  const { entries, digest } = store.tallyOf(group);
+  if (store.drives.homeOf(group).needsIndexRebuild) throw new BusyError("The hot index is about to be rebuilt.");
   return {
     group,
     cut: state.cut,
-    version: state.onDisk && !isVersionLost(state) ? state.onDisk.name.slice(0, 8) : null,
+    version: state.onDisk && !store.isDown(group) && !isVersionLost(state) ? state.onDisk.name.slice(0, 8) : null,
     hotNeedles: entries,
     hotDigest: digest.toString(16),
     highest: store.highestOf(group),
     fence: store.fenceOf(group),
-    isFilled: !store.hot.hasGap(group),
+    isFilled: !store.hasGap(group),
     isDamaged: state.damage !== undefined || (state.hasDamage ?? (state.version?.facts.damagedNeedles ?? 0) > 0),
   };
 }
@@ -44,7 +44,7 @@ export async function readVersionFile(
     Number.isSafeInteger(offsetBytes) && offsetBytes >= 0 && lengthBytes >= 0 && lengthBytes <= MOST_READ_BYTES;
   if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");
   const changed = (): BusyError => new BusyError(`The version of group ${group} has changed.`);
-  if (base?.cut !== cut) throw changed();
+  if (base?.cut !== cut || store.isDown(group)) throw changed();
   const opening = openStored(store.options.disk, `${base.dir}/${name}`, "read");
   const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
   // Or a version that has been replaced under the read would pass for a damaged one.
@@ -61,10 +61,13 @@ export async function hotPageOf(
   digest: string,
 ): Promise<HotPage> {
   const before = summaryNow();
-  if (digest !== before.hotDigest) await store.hot.index.warmRange(before.group, startId, ID_END, PAGE_ENTRIES);
+  if (digest !== before.hotDigest)
+    await store.hotOf(before.group).index.warmRange(before.group, startId, ID_END, PAGE_ENTRIES);
   const summary = summaryNow();
   if (digest === summary.hotDigest) return { summary, entries: [], nextId: null };
-  const { entries, nextId = null } = store.hot.index.page(summary.group, startId, ID_END, PAGE_ENTRIES);
+  const { entries, nextId = null } = store
+    .hotOf(summary.group)
+    .index.page(summary.group, startId, ID_END, PAGE_ENTRIES);
   return { summary, entries: entries.map(({ id, stamp }) => [id, stamp]), nextId };
 }
 

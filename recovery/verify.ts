@@ -1,7 +1,9 @@
-import { relative } from "node:path";
+import { basename, relative } from "node:path";
 import type { JobControl } from "../engine/concurrency/pace.ts";
+import type { Drive } from "../engine/drives/drive.ts";
 import { DamageError, isReadFault, keepDamage } from "../engine/errors.ts";
 import { groupDir, identityPath, indexDir, versionLogPath } from "../engine/file-names.ts";
+import type { HotTier } from "../engine/hot/hot-tier.ts";
 import type { HotEntry } from "../engine/hot/index-records.ts";
 import { saltOf } from "../engine/hot/volume-format.ts";
 import { readIdentity } from "../engine/identity.ts";
@@ -12,7 +14,7 @@ import { isVersionLost } from "../engine/version/group.ts";
 import { readVersionLog } from "../engine/version/version-log.ts";
 import { checkVersionFiles, findLosses } from "./check-version.ts";
 import { checkVolume, type VolumeCheck } from "./check-volume.ts";
-import { DamageReport, lostBlob } from "./report.ts";
+import { type DamagedFile, DamageReport, lostBlob } from "./report.ts";
 
 export interface VerifyOptions extends JobControl {
   /** All of them, if not given. */
@@ -28,10 +30,11 @@ export function groupsOf(store: Store, chosen?: readonly number[]): readonly num
 /** About how many bytes `verify` will read. */
 export function bytesToVerify(store: Store, chosen?: readonly number[]): number {
   const groups = groupsOf(store, chosen);
-  const lanes = new Set(groups.map((group) => group % store.identity.lanes));
   let bytes = 0;
-  for (const group of groups) bytes += store.groups[group].state.version?.dataBytes ?? 0;
-  for (const { state } of store.hot.volumes.all()) if (lanes.has(state.lane)) bytes += state.indexedBytes;
+  for (const { drive, lane, groups: ofLane } of store.lanesOf(groups)) {
+    for (const group of ofLane) bytes += store.groups[group].state.version?.dataBytes ?? 0;
+    for (const { state } of drive.hot.volumes.all()) if (state.lane === lane) bytes += state.indexedBytes;
+  }
   return bytes;
 }
 
@@ -40,17 +43,27 @@ export async function verify(store: Store, options: VerifyOptions): Promise<Dama
   const verification = new Verification(store, options);
   const groups = groupsOf(store, options.groups);
   await verification.checkIdentity();
-  for (const [lane, ofLane] of Map.groupBy(groups, (group) => group % store.identity.lanes)) {
-    await store.upkeep.run(() => verification.checkLane(lane, ofLane));
-  }
+  for (const { drive, lane, groups: ofLane } of store.lanesOf(groups))
+    await store.upkeep.run(() => verification.checkLane(drive, lane, ofLane));
   const { files, lossyGroups } = verification.report;
   for (const group of groups) {
     await store.upkeep.run(async () => {
       await verification.checkGroup(group);
-      store.groups[group].state.hasDamage = lossyGroups.has(group) || files.some((damaged) => damaged.group === group);
+      const damagedFiles = files.filter((damaged) => damaged.group === group).map(({ file }) => basename(file));
+      Object.assign(store.groups[group].state, {
+        damagedFiles,
+        hasDamage: lossyGroups.has(group) || damagedFiles.length > 0,
+      });
     });
   }
   return verification.report;
+}
+
+/** Where a volume may have lost needles. */
+interface Suspects {
+  place: Omit<DamagedFile, "problem">;
+  stretches: VolumeCheck["stretches"];
+  hollow: Set<number>;
 }
 
 class Verification {
@@ -70,25 +83,26 @@ class Verification {
   }
 
   async checkIdentity(): Promise<void> {
-    const { disk, dataDir } = this.#store.options;
-    if ((await readIdentity(disk, dataDir).catch(keepDamage)) instanceof DamageError) {
-      this.report.files.push({ file: this.#relative(identityPath(dataDir)), problem: "missing or damaged" });
+    for (const { path: disk, failure } of this.#store.drives.all) {
+      if (failure !== undefined) this.report.gaps.push({ file: disk, disk, problem: `the disk ${failure}` });
+      else if ((await readIdentity(this.#store.options.disk, disk).catch(keepDamage)) instanceof DamageError)
+        this.report.files.push({ file: this.#relative(identityPath(disk)), disk, problem: "missing or damaged" });
     }
   }
 
-  async checkLane(lane: number, groups: number[]): Promise<void> {
-    const { hot, identity, options } = this.#store;
-    const damaged = new Map<number, VolumeCheck["stretches"]>();
+  async checkLane({ hot, path: disk }: Drive, lane: number, groups: number[]): Promise<void> {
+    const { identity, options } = this.#store;
+    const suspects = new Map<number, Suspects>();
     let outdated: DamageError | undefined;
     for (const { state, path } of hot.volumes.all()) {
       // A crash may have come between the removal of an empty volume and the checkpoint that would have said so.
       const isSpent = state.closed && state.liveBytes === 0 && state.gaps.length === 0;
       if (state.lane !== lane) continue;
       const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
-      const { problem, stretches } = await options.runTask(checkVolume, order, this.#control);
-      const place = { file: this.#relative(path), volume: state.number };
+      const { problem, stretches, hollow } = await options.runTask(checkVolume, order, this.#control);
+      const place = { file: this.#relative(path), disk, volume: state.number };
       if (problem && !(isSpent && problem === "missing")) this.report.files.push({ ...place, problem });
-      if (stretches.length > 0) damaged.set(state.number, stretches);
+      suspects.set(state.number, { place, stretches, hollow: new Set(hollow.map(([, offsetBytes]) => offsetBytes)) });
       if (state.gaps.length > 0 && stretches.length === 0)
         outdated = new DamageError("It has a gap where the volume is sound again.");
       for (const [offsetBytes, lengthBytes] of stretches.length > 0 ? state.gaps : []) {
@@ -101,16 +115,17 @@ class Verification {
 
     // A store that may not write has rebuilt its index on the side, and the one on disk is as broken as it was.
     const atStart = options.access === "read" ? hot.rebuiltFor : undefined;
-    const damage = (await this.#checkEntries(groups, damaged).catch(keepDamage)) ?? atStart ?? outdated;
-    const file = this.#relative(indexDir(options.dataDir));
+    const damage = (await this.#checkEntries(hot, groups, suspects).catch(keepDamage)) ?? atStart ?? outdated;
+    const file = this.#relative(indexDir(disk));
     if (damage && !this.report.files.some((known) => known.file === file)) {
-      this.report.files.push({ file, problem: damage.message });
+      this.report.files.push({ file, disk, problem: damage.message });
     }
   }
 
   async checkGroup(group: number): Promise<void> {
-    const { disk, dataDir, runTask } = this.#store.options;
-    const { state, versionDir: dir } = this.#store.groups[group];
+    if (this.#store.isDown(group)) return;
+    const { disk, runTask } = this.#store.options;
+    const { state, dataDir, versionDir: dir } = this.#store.groups[group];
     if (isVersionLost(state)) {
       const file = this.#relative(groupDir(dataDir, group));
       this.report.gaps.push({ file, group, problem: "the group's latest version is missing" });
@@ -129,25 +144,28 @@ class Verification {
     if (mayHaveLosses) await this.#nameLosses(group, dir);
   }
 
-  async #checkEntries(groups: number[], damaged: Map<number, VolumeCheck["stretches"]>): Promise<undefined> {
-    const { hot, options } = this.#store;
+  async #checkEntries(hot: HotTier, groups: number[], suspects: Map<number, Suspects>): Promise<undefined> {
+    const { options } = this.#store;
     await hot.index.checkInPlace();
     for (const group of groups) {
       for await (const entries of hot.index.walk(group)) {
         for (const entry of entries) {
           const end = entry.offsetBytes + entry.needleBytes;
-          const isSuspect = damaged.get(entry.volume)?.some(([from, to]) => from < end && to > entry.offsetBytes);
-          if (isSuspect && (await this.#isLost(entry))) {
-            this.report.addLostHot(group, entry);
-          }
+          const volume = suspects.get(entry.volume);
+          const isHollow = volume?.hollow.has(entry.offsetBytes);
+          const isSuspect = isHollow || volume?.stretches.some(([from, to]) => from < end && to > entry.offsetBytes);
+          if (!volume || !isSuspect || !(await this.#isLost(hot, entry))) continue;
+          this.report.addLostHot(group, entry);
+          if (isHollow && !this.report.files.some(({ file }) => file === volume.place.file))
+            this.report.files.push({ ...volume.place, problem: `zeros in a live needle at byte ${entry.offsetBytes}` });
         }
         await options.clock.sleep(0);
       }
     }
   }
 
-  async #isLost({ id }: HotEntry): Promise<boolean> {
-    const { hot, options } = this.#store;
+  async #isLost(hot: HotTier, { id }: HotEntry): Promise<boolean> {
+    const { options } = this.#store;
     const entry = hot.find(this.#store.locate(id));
     if (!entry || !isLive(entry, options.clock.nowMs())) return false;
     try {
@@ -173,7 +191,8 @@ class Verification {
       runTask(findLosses, { ...order, scratchDir, runBytes: sortRunBytes }, this.#control),
     );
     for (const loss of losses) {
-      const isSuperseded = loss.id !== undefined && !store.needsIndexRebuild && store.hot.find(store.locate(loss.id));
+      const isSuperseded =
+        loss.id !== undefined && !store.needsIndexRebuild && store.hotOf(group).find(store.locate(loss.id));
       if (!isSuperseded) this.report.addLost(lostBlob(group, loss));
     }
     this.report.lostCount += unlisted;
@@ -189,6 +208,7 @@ class Verification {
   }
 
   #relative(path: string): string {
-    return relative(this.#store.options.dataDir, path);
+    const [first, second] = this.#store.drives.all;
+    return second ? path : relative(first.path, path);
   }
 }

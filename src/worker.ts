@@ -1,10 +1,13 @@
 /** The Worker that runs merges and checks, so that they take nothing from the event loop that serves. */
+
 import { getPriority, setPriority } from "node:os";
 import { systemClock } from "../engine/clock.ts";
 import { createPace } from "../engine/concurrency/pace.ts";
 import type { Task } from "../engine/concurrency/task.ts";
 import { realDisk } from "../engine/disk/real-disk.ts";
+import { copyVersion } from "../engine/drives/move-group.ts";
 import { assert, packError } from "../engine/errors.ts";
+import { punchHoles } from "../engine/hot/holes.ts";
 import { buildVersion } from "../engine/merge/build-version.ts";
 import { checkVersionFiles, findLosses } from "../recovery/check-version.ts";
 import { checkVolume } from "../recovery/check-volume.ts";
@@ -15,7 +18,15 @@ declare const self: Worker;
 
 const WORKER_NICENESS = 10;
 const COLLECT_EVERY_MS = 150;
-const TASKS: Task<never, unknown>[] = [buildVersion, checkVersionFiles, findLosses, checkVolume, prefillChunks];
+const TASKS: Task<never, unknown>[] = [
+  buildVersion,
+  checkVersionFiles,
+  findLosses,
+  checkVolume,
+  prefillChunks,
+  copyVersion,
+  punchHoles,
+];
 
 // On Linux this is the thread's own priority, so requests come first where the two share a core.
 try {

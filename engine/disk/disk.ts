@@ -11,7 +11,8 @@ export interface Disk {
   remove(path: string): Promise<void>;
   /** Makes the directory's creations, renames and removals durable. */
   syncDirectory(path: string): Promise<void>;
-  freeBytes(path: string): Promise<number>;
+  /** Of the filesystem that holds the path. */
+  spaceOf(path: string): Promise<{ freeBytes: number; capacityBytes: number }>;
 }
 
 /** "random" reads with no read-ahead, so that a small read costs the device one small request. */
@@ -37,6 +38,8 @@ export interface DiskFile extends CachedSource {
   truncate(sizeBytes: number): Promise<void>;
   /** Reserves space without changing the file's size, where the filesystem can. */
   allocate(offsetBytes: number, lengthBytes: number): Promise<void>;
+  /** Turns whole pages into zeros that take no space. False if the filesystem cannot. */
+  punch(offsetBytes: number, lengthBytes: number): Promise<boolean>;
   /** Never fails: whatever matters has been synced before. */
   close(): Promise<void>;
 }

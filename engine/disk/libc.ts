@@ -10,10 +10,12 @@ const { symbols } = dlopen("libc.so.6", {
   mlock: { args: ["u64", "u64"], returns: "i32" },
   munlock: { args: ["u64", "u64"], returns: "i32" },
   posix_fadvise: { args: ["i32", "i64", "i64", "i32"], returns: "i32" },
+  syncfs: { args: ["i32"], returns: "i32" },
   preadv2: { args: ["i32", "ptr", "i32", "i64", "i32"], returns: "i32" },
 });
 
 const FALLOC_FL_KEEP_SIZE = 1;
+const FALLOC_FL_PUNCH_HOLE = 2;
 const LOCK_EX_NB = 2 | 4;
 const MADV_DONTNEED = 4;
 const POSIX_FADV_RANDOM = 1;
@@ -37,6 +39,15 @@ export function allocateKeepingSize(fd: number, offsetBytes: number, lengthBytes
 /** Returns the error's name, if there is one. The lock ends with the descriptor, so also with the process. */
 export function lockExclusively(fd: number): string | undefined {
   return failureOf(symbols.flock(fd, LOCK_EX_NB));
+}
+
+export function punchHole(fd: number, offsetBytes: number, lengthBytes: number): boolean {
+  return symbols.fallocate(fd, FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE, offsetBytes, lengthBytes) === 0;
+}
+
+/** Syncs the whole filesystem that holds the file. Returns the error's name, if there is one. */
+export function syncFilesystem(fd: number): string | undefined {
+  return failureOf(symbols.syncfs(fd));
 }
 
 export function disableReadAhead(fd: number): void {

@@ -3,7 +3,7 @@ import { mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
-import { addressOfBytes, allocateKeepingSize, disableReadAhead, readWithoutWaiting } from "./libc.ts";
+import { addressOfBytes, allocateKeepingSize, disableReadAhead, punchHole, readWithoutWaiting } from "./libc.ts";
 
 const open = promisify(fs.open);
 const close = promisify(fs.close);
@@ -130,6 +130,10 @@ class RealFile implements DiskFile {
     }
   }
 
+  async punch(offsetBytes: number, lengthBytes: number): Promise<boolean> {
+    return punchHole(this.#fd, offsetBytes, lengthBytes);
+  }
+
   close(): Promise<void> {
     return close(this.#fd).catch(() => {});
   }
@@ -174,8 +178,8 @@ export const realDisk: Disk = {
     }
   },
 
-  async freeBytes(path) {
-    const { bavail, bfree, bsize } = await attempt("examine", path, statfs(path));
-    return (process.geteuid?.() === 0 ? bfree : bavail) * bsize;
+  async spaceOf(path) {
+    const { bavail, bfree, blocks, bsize } = await attempt("examine", path, statfs(path));
+    return { freeBytes: (process.geteuid?.() === 0 ? bfree : bavail) * bsize, capacityBytes: blocks * bsize };
   },
 };

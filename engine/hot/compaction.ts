@@ -4,6 +4,7 @@ import { BadSectors } from "../disk/bad-sectors.ts";
 import { DamageError } from "../errors.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import type { HotTier } from "./hot-tier.ts";
+import type { HotEntry } from "./index-records.ts";
 import type { Volume, VolumeState } from "./volume.ts";
 import { SUPERBLOCK_BYTES } from "./volume-format.ts";
 
@@ -13,7 +14,9 @@ const PARALLEL_READS = 8;
 const WORTHWHILE_BYTES = 16 * 1024 * 1024;
 /** Each start leaves a short volume behind. A lane's are folded together when there are more than this. */
 const MOST_SHORT_VOLUMES = 8;
-const SHORT_VOLUME_BYTES = 1024 * 1024;
+/** What any volume may have that is not live. */
+const MARKS_BYTES = 4096;
+export const SHORT_VOLUME_BYTES = 1024 * 1024;
 
 function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
   return indexedBytes - SUPERBLOCK_BYTES - liveBytes;
@@ -38,6 +41,16 @@ export function wastefulVolumes(hot: HotTier, eager: boolean): Volume[] {
   return [...new Set([...mostlyDead, ...crowded])];
 }
 
+/** The volumes that would free more than `share` of what they take. */
+export function mostlyDeadFirst(hot: HotTier, share: number): Volume[] {
+  const shareOf = ({ state }: Volume): number =>
+    (deadBytesOf(state) - state.punchedBytes - MARKS_BYTES) / (state.indexedBytes - state.punchedBytes);
+  return hot.volumes
+    .all()
+    .filter((volume) => volume.state.gaps.length === 0 && shareOf(volume) > share)
+    .sort((a, b) => shareOf(b) - shareOf(a));
+}
+
 /** Copies the volumes' live needles forward and removes the volumes, while reads and writes go on. */
 export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pace): Promise<void> {
   for (const { state } of victims) if (!state.closed) await hot.lanes[state.lane].closeVolume();
@@ -49,22 +62,35 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
   for (const [lane, ofLane] of Map.groupBy(remaining, ({ state }) => state.lane)) {
     const numbers = new Set(ofLane.map(({ state }) => state.number));
     for (let group = lane; group < hot.index.tallies.length; group += hot.lanes.length) {
-      await hot.sweep(group);
-      for await (const entries of hot.index.walk(group)) {
-        const moving = entries.filter((entry) => numbers.has(entry.volume));
-        for (const batch of splitByBytes(moving, COPY_BATCH_BYTES)) {
-          // A copy keeps its stamp, so it loses to any write that has come meanwhile.
-          const copies = await mapBounded(batch, PARALLEL_READS, (entry) => hot.copyOf(entry, badSectors));
-          // A volume that is missing or cut short may yet be put back, so its needles stay where they are.
-          await hot.append(copies.filter((copy) => !copy.isAbsent));
-          await pace(batch.reduce((bytes, entry) => bytes + entry.needleBytes, 0));
-        }
-        await pace(0);
-      }
+      await copyEntries(hot, group, (entry) => numbers.has(entry.volume), hot, pace, badSectors);
     }
     stuck.push(...(await removeEmpty(hot, ofLane)));
   }
   if (stuck.length > 0) throw new DamageError(`${stuck[0].path} is missing or cut short, and holds live blobs.`);
+}
+
+/** Returns how many it could not copy: a volume that is missing or cut short may yet be put back, so they stay where they are. */
+export async function copyEntries(
+  hot: HotTier,
+  group: number,
+  isChosen: (entry: HotEntry) => boolean,
+  to: HotTier,
+  pace: Pace,
+  badSectors = new BadSectors(),
+): Promise<number> {
+  let absent = 0;
+  await hot.sweep(group);
+  for await (const entries of hot.index.walk(group)) {
+    for (const batch of splitByBytes(entries.filter(isChosen), COPY_BATCH_BYTES)) {
+      // A copy keeps its stamp, so it loses to any write that has come meanwhile.
+      const copies = await mapBounded(batch, PARALLEL_READS, (entry) => hot.copyOf(entry, badSectors));
+      absent += copies.filter((copy) => copy.isAbsent).length;
+      await to.append(copies.filter((copy) => !copy.isAbsent));
+      await pace(batch.reduce((bytes, entry) => bytes + entry.needleBytes, 0));
+    }
+    await pace(0);
+  }
+  return absent;
 }
 
 async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Volume[]> {

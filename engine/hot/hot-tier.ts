@@ -8,6 +8,7 @@ import { decodeHead, encodeNeedle, type NeedleHead } from "../needle/needle.ts";
 import { firstReadBytes, type ReadNeedle, readBody, type Span, wholeNeedle } from "../needle/read-needle.ts";
 import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stamp.ts";
 import { isTombstone, summaryOf } from "../needle/summary.ts";
+import { type Hole, holeIn } from "./holes.ts";
 import { emptyTally, HotIndex } from "./hot-index.ts";
 import type { IndexFile, IndexFileOpener } from "./index-file.ts";
 import { type Checkpoint, type HotEntry, hotEntry, readCheckpoint } from "./index-records.ts";
@@ -23,6 +24,7 @@ const CHECKPOINT_AGE_MS = 5000;
 const CHECKPOINT_BYTES = 256 * 1024 * 1024;
 /** While the index cannot be written, its changes stay in memory, up to this many. */
 const MOST_PENDING_ENTRIES = 250_000;
+const MOST_WAITING_HOLES = 250_000;
 
 /** What the hot tier needs to know of the versions. */
 export interface MergedView {
@@ -57,6 +59,8 @@ export class HotTier {
   readonly #mayCheckpoint: boolean;
   #changedAtMs?: number;
   #unindexedBytes = 0;
+  #waitingHoles = 0;
+  #isOpen = false;
   #failure?: { error: DiskError; atMs: number };
 
   private constructor(context: HotContext, file: IndexFile, checkpoint: Checkpoint | DamageError) {
@@ -80,7 +84,8 @@ export class HotTier {
       createVolume: (lane) => this.volumes.create(lane),
       prepare: (needles) => this.warm(needles.map((needle) => needle.address)),
       onSynced: (needle, volume, offsetBytes) => this.#onSynced(needle, volume, offsetBytes),
-      onClosed: (volume) => {
+      onClosed: (volume, isMarked) => {
+        this.volumes.get(volume.number).isUnmarked = !isMarked;
         volume.closed = true;
         this.#noteChange();
       },
@@ -94,6 +99,7 @@ export class HotTier {
     try {
       await replayVolumes(context, tier.volumes, (volume, finding) => tier.#replay(volume, finding));
       await tier.checkpoint().catch(ignoreDiskError);
+      tier.#isOpen = true;
       return tier;
     } catch (error) {
       await tier.index.close();
@@ -210,7 +216,25 @@ export class HotTier {
     tally.oldest = tally.entries === 0 ? "" : higher(oldest, stampAfter(cut));
   }
 
+  /** Drops all of a group that has gone elsewhere. Nothing may be writing to it. */
+  async evict(group: number): Promise<void> {
+    await this.laneOf(group).drained();
+    for await (const entries of this.index.walk(group)) {
+      for (const walked of entries) this.#replace(group, walked.id, this.index.latestOf(group, walked), undefined);
+      await (this.#boundPending() ?? this.#context.clock.sleep(0));
+    }
+    Object.assign(this.index.tallies[group], emptyTally());
+    this.#noteChange();
+  }
+
+  takeHoles(volume: Volume): Hole[] {
+    this.#waitingHoles -= volume.holes.length;
+    volume.holesSinceMs = undefined;
+    return volume.holes.splice(0);
+  }
+
   async removeVolume(volume: Volume): Promise<void> {
+    this.takeHoles(volume);
     await this.volumes.remove(volume);
     this.#noteChange();
   }
@@ -274,7 +298,13 @@ export class HotTier {
     if (fault === "gap") this.volumes.addGap(volume, offsetBytes, endBytes - offsetBytes);
     if (!needle) return undefined;
     const address = addressOf(needle.summary.id, this.#context.identity.groups);
-    this.#enter(address, needle, volume.state, offsetBytes, fault !== "needle" || needle.knownDamaged === true);
+    this.#enter(
+      address,
+      needle,
+      volume.state,
+      offsetBytes,
+      !(fault === "needle" || fault === "hollow") || needle.knownDamaged === true,
+    );
     return this.#boundPending();
   }
 
@@ -297,10 +327,18 @@ export class HotTier {
   }
 
   #replace(group: number, id: string, previous: HotEntry | undefined, next: HotEntry | undefined): void {
-    if (previous) this.volumes.get(previous.volume).state.liveBytes -= previous.needleBytes + frameBytesOf(id);
+    if (previous) this.#bury(previous);
     if (next) this.volumes.get(next.volume).state.liveBytes += next.needleBytes + frameBytesOf(id);
     this.index.replace(group, id, previous, next);
     this.#noteChange();
+  }
+
+  #bury({ id, volume: number, offsetBytes, needleBytes, sizeBytes }: HotEntry): void {
+    const volume = this.volumes.get(number);
+    volume.state.liveBytes -= needleBytes + frameBytesOf(id);
+    // A replay meets needles that have been punched already.
+    const hole = this.#isOpen && this.#waitingHoles < MOST_WAITING_HOLES && holeIn(offsetBytes, needleBytes, sizeBytes);
+    if (hole && volume.holes.push(hole)) this.#waitingHoles++;
   }
 
   /** For loops that change many entries. A full disk does not stop them until memory would suffer. */

@@ -23,7 +23,7 @@ export interface LaneOwner {
   prepare(needles: readonly AddressedNeedle[]): Promise<unknown> | undefined;
   /** The needle is synced, and readers may now see it. */
   onSynced(needle: AddressedNeedle, volume: VolumeState, offsetBytes: number): void;
-  onClosed(volume: VolumeState): void;
+  onClosed(volume: VolumeState, isMarked: boolean): void;
 }
 
 interface Append {
@@ -71,6 +71,14 @@ export class Lane {
   async markIfIdle(): Promise<void> {
     if (this.#turn.isHeld || !this.#open?.writer.needsMark) return;
     await this.#turn.run(async () => this.#open?.writer.mark().catch(ignoreDiskError));
+  }
+
+  /** If that fails, the volume is closed. */
+  markDurably(): Promise<void> {
+    return this.#turn.run(async () => {
+      if (this.#open && !this.#open.writer.hasFailed) await this.#open.writer.markDurably().catch(ignoreDiskError);
+      if (this.#open?.writer.hasFailed) await this.#closeVolume();
+    });
   }
 
   /** The next append starts a new volume. */
@@ -128,6 +136,6 @@ export class Lane {
     if (!open) return;
     this.#open = undefined;
     await open.writer.close();
-    this.#owner.onClosed(open.state);
+    this.#owner.onClosed(open.state, !open.writer.hasFailed);
   }
 }

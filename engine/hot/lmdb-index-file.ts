@@ -64,7 +64,7 @@ function openDatabase(dir: string, readOnly: boolean): Database {
 
 async function commitTo(database: Database, dir: string, changes: readonly IndexChange[]): Promise<void> {
   if (!(await stat(dataPath(dir)).catch(() => undefined))) throw new DamageError("The hot index is missing.");
-  if ((await realDisk.freeBytes(dir)) < COMMIT_ROOM_BYTES) {
+  if ((await realDisk.spaceOf(dir)).freeBytes < COMMIT_ROOM_BYTES) {
     throw new DiskError("ENOSPC", `Cannot write the hot index in ${dir}: no space left on device (ENOSPC).`);
   }
   try {

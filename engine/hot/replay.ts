@@ -45,7 +45,7 @@ interface FoundVolume {
 }
 
 /** Oldest first, so that of two copies of a needle the later one wins. */
-async function findVolumes({ disk, dataDir, identity }: VolumeContext): Promise<FoundVolume[]> {
+async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): Promise<FoundVolume[]> {
   const found = new Map<number, FoundVolume>();
   for (let lane = 0; lane < identity.lanes; lane++) {
     for (const name of await disk.list(laneDir(dataDir, lane))) {
@@ -56,9 +56,14 @@ async function findVolumes({ disk, dataDir, identity }: VolumeContext): Promise<
       const hasSuperblock = !(superblock instanceof DamageError);
       const isOurs =
         !hasSuperblock ||
-        (superblock.storeId === identity.storeId && superblock.lane === lane && superblock.volume === number);
+        (superblock.storeId === identity.storeId &&
+          superblock.diskId === diskId &&
+          superblock.lane === lane &&
+          superblock.volume === number);
       if (!isOurs || found.has(number)) {
-        throw new RefusedError(`${path} belongs to another store or has been renamed. Move it out of the way.`);
+        throw new RefusedError(
+          `${path} belongs to another store or disk, or has been renamed. Move it out of the way.`,
+        );
       }
       found.set(number, { lane, number, hasSuperblock });
     }
@@ -92,8 +97,9 @@ async function replayVolume(
   let isMarked = endBytes === SUPERBLOCK_BYTES;
   for await (const finding of scan) {
     const { fault, offsetBytes } = finding;
-    if (fault) log.error({ file: path, offset: offsetBytes, fault }, "A volume is damaged. Run hayloft recover.");
-    volume.hadFault ||= fault !== undefined;
+    const isDamage = fault !== undefined && fault !== "hollow";
+    if (isDamage) log.error({ file: path, offset: offsetBytes, fault }, "A volume is damaged. Run hayloft recover.");
+    volume.hadFault ||= isDamage;
     endBytes = finding.endBytes;
     isMarked = !finding.needle && !fault;
     if (!isMarked) state.indexedBytes = endBytes;
@@ -111,5 +117,6 @@ async function replayVolume(
   } catch (error) {
     // A full disk must still start and serve.
     if (!(error instanceof DiskError && error.isFull)) throw error;
+    volume.isUnmarked = true;
   }
 }

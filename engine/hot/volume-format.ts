@@ -2,7 +2,7 @@
  * A volume: a superblock, then records. A record is a needle and its frame, or a frame alone (a mark).
  *
  *   superblock   0  file header    16  store id (16)    32  groups, u16    34  chunks, u8    35  lanes, u8
- *               36  lane, u8       40  number, u32      60  CRC-32
+ *               36  lane, u8       40  number, u32      44  disk id, u32   60  CRC-32
  *   frame        0  "HFRM"          4  synced offset, u48                  10  needle length, u32
  *               14  flags, u8      15  id length, u16
  *               17  summary (47) | id          (not in a mark)
@@ -35,6 +35,7 @@ export interface Superblock {
   lanes: number;
   lane: number;
   volume: number;
+  diskId: number;
 }
 
 export function encodeSuperblock(superblock: Superblock): Buffer {
@@ -45,6 +46,7 @@ export function encodeSuperblock(superblock: Superblock): Buffer {
   bytes[35] = superblock.lanes;
   bytes[36] = superblock.lane;
   bytes.writeUInt32LE(superblock.volume, 40);
+  bytes.writeUInt32LE(superblock.diskId, 44);
   return stampCrc(bytes);
 }
 
@@ -59,6 +61,7 @@ export function decodeSuperblock(bytes: Buffer): Superblock {
     lanes: bytes[35],
     lane: bytes[36],
     volume: bytes.readUInt32LE(40),
+    diskId: bytes.readUInt32LE(44),
   };
 }
 

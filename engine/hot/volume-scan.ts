@@ -1,5 +1,6 @@
 import type { ReadAhead } from "../disk/read-ahead.ts";
 import { inspectNeedle, NEEDLE_HEADER_BYTES, needleBytesOf } from "../needle/needle.ts";
+import { looksHollow } from "./holes.ts";
 import {
   decodeFrame,
   FRAME_MAGIC,
@@ -15,8 +16,8 @@ export interface Finding {
   offsetBytes: number;
   endBytes: number;
   needle?: FramedNeedle;
-  /** "frame" loses nothing. "gap" is room enough for needles that nobody can name. */
-  fault?: "needle" | "frame" | "gap";
+  /** "frame" loses nothing. "gap" is room enough for needles that nobody can name. For "hollow", see holes.ts. */
+  fault?: "needle" | "hollow" | "frame" | "gap";
   /** From the stretch's frame; 0 if it has none. */
   syncedBytes: number;
 }
@@ -68,7 +69,10 @@ async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Fi
     return { offsetBytes, endBytes: offsetBytes + MARK_BYTES, syncedBytes: mark.syncedBytes };
   }
 
-  const { head, intact } = inspectNeedle(await options.source.read(offsetBytes, needleBytes));
+  const bytes = await options.source.read(offsetBytes, needleBytes);
+  const { head, intact } = inspectNeedle(bytes);
+  const isHollow =
+    !intact && head && bytes.length === needleBytes && looksHollow(bytes, offsetBytes, head.summary.sizeBytes);
   const frame = await frameAt(options, offsetBytes + needleBytes);
   const framed = frame?.needle?.needleBytes === needleBytes ? frame.needle : undefined;
   const needle = framed ?? (head && { summary: head.summary, needleBytes });
@@ -78,7 +82,7 @@ async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Fi
     offsetBytes,
     endBytes: offsetBytes + needleBytes + frameBytesOf(needle.summary.id),
     needle,
-    fault: !sound ? "needle" : framed ? undefined : "frame",
+    fault: isHollow && framed ? "hollow" : !sound ? "needle" : framed ? undefined : "frame",
     syncedBytes: frame?.syncedBytes ?? 0,
   };
 }

@@ -11,6 +11,7 @@ import { VolumeWriter } from "./volume-writer.ts";
 export interface VolumeContext {
   disk: Disk;
   dataDir: string;
+  diskId: number;
   identity: Identity;
   files: FileCache;
 }
@@ -65,10 +66,15 @@ export class VolumeSet {
   }
 
   async create(lane: number): Promise<OpenVolume> {
-    const { disk, dataDir, identity } = this.#context;
+    const { disk, dataDir, diskId, identity } = this.#context;
     const volume = this.#nextNumber++;
     await ensureDirectory(disk, laneDir(dataDir, lane));
-    const writer = await VolumeWriter.create(disk, volumePath(dataDir, lane, volume), { ...identity, lane, volume });
+    const writer = await VolumeWriter.create(disk, volumePath(dataDir, lane, volume), {
+      ...identity,
+      lane,
+      volume,
+      diskId,
+    });
     return { state: this.add(newVolumeState(lane, volume)).state, writer };
   }
 

@@ -101,7 +101,14 @@ export class VolumeWriter {
     this.#isMarked = true;
   }
 
-  /** Cannot lose a needle, so it does not fail. */
+  async markDurably(): Promise<void> {
+    if (this.needsMark) await this.mark();
+    this.#hasFailed = true;
+    await this.#file.sync();
+    this.#hasFailed = false;
+  }
+
+  /** Cannot lose a needle, so it does not fail. `hasFailed` then tells whether the last mark is on disk. */
   async close(): Promise<void> {
     if (this.needsMark) await this.mark().catch(ignoreDiskError);
     try {
@@ -109,6 +116,7 @@ export class VolumeWriter {
       await this.#file.truncate(this.#endBytes);
       if (!this.#hasFailed) await this.#file.sync();
     } catch (error) {
+      this.#hasFailed = true;
       ignoreDiskError(error);
     } finally {
       await this.#file.close();

@@ -1,5 +1,6 @@
 import { Holds } from "../concurrency/holds.ts";
 import type { CachedFile } from "../disk/file-cache.ts";
+import type { Hole } from "./holes.ts";
 import { SUPERBLOCK_BYTES } from "./volume-format.ts";
 
 /** What the checkpoint keeps of a volume. */
@@ -10,6 +11,8 @@ export interface VolumeState {
   indexedBytes: number;
   /** The records that the index points to. */
   liveBytes: number;
+  /** Given back to the filesystem. */
+  punchedBytes: number;
   /** Nothing will be appended, and nothing past `indexedBytes` counts. */
   closed: boolean;
   /** Damaged stretches that were met before the index knew what they held. */
@@ -20,7 +23,12 @@ export interface Volume {
   readonly state: VolumeState;
   readonly path: string;
   readonly file: CachedFile;
-  readonly holds: Holds;
+  holds: Holds;
+  /** Dead needles' pages that are yet to be punched. A restart leaves them to compaction. */
+  holes: Hole[];
+  holesSinceMs?: number;
+  /** No mark on disk may vouch for its last batch. */
+  isUnmarked?: boolean;
   /** Its file was not there at the start. */
   wasMissing?: boolean;
   /** The start has met damage in it. */
@@ -28,9 +36,9 @@ export interface Volume {
 }
 
 export function newVolumeState(lane: number, number: number): VolumeState {
-  return { number, lane, indexedBytes: SUPERBLOCK_BYTES, liveBytes: 0, closed: false, gaps: [] };
+  return { number, lane, indexedBytes: SUPERBLOCK_BYTES, liveBytes: 0, punchedBytes: 0, closed: false, gaps: [] };
 }
 
 export function volumeOf(state: VolumeState, path: string, file: CachedFile): Volume {
-  return { state, path, file, holds: new Holds() };
+  return { state, path, file, holds: new Holds(), holes: [] };
 }

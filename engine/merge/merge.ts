@@ -1,11 +1,12 @@
 import type { JobControl } from "../concurrency/pace.ts";
 import { withFile } from "../disk/whole-file.ts";
-import { DamageError, ignoreDiskError } from "../errors.ts";
+import { DamageError, ignoreDiskError, keepFailure } from "../errors.ts";
 import { type HotEntry, hotEntry } from "../hot/index-records.ts";
 import type { EncodedNeedle } from "../needle/needle.ts";
 import { higher, type Stamp } from "../needle/stamp.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
 import { readSpill, writeSpill } from "../sort/spill.ts";
+import { makeRoomToMerge } from "../space.ts";
 import type { Store } from "../store.ts";
 import { isVersionLost } from "../version/group.ts";
 import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPolicy } from "./build-version.ts";
@@ -35,6 +36,8 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   const { disk, clock, runTask } = store.options;
   const { onLoss = "carry", nowMs = clock.nowMs(), findCopies } = options;
   const group = store.groups[number];
+  const hot = store.hotOf(number);
+  await makeRoomToMerge(store, number, options).catch(keepFailure);
   let result: BuildResult;
   try {
     const stagingDir = await group.stage();
@@ -61,26 +64,26 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
     await group.unstage().catch(ignoreDiskError);
     throw error;
   }
-  await store.hot.sweep(number);
+  await hot.sweep(number);
   return result;
 }
 
 /** The cut is the newest needle's stamp, not the time: the same needles then give the same files. */
 async function fenceAlone(store: Store, group: number, onLoss: LossPolicy): Promise<Stamp> {
   // A cut would pass the gap's needles, and make them dead even in a good copy of the volume.
-  if (store.hot.hasGap(group) && onLoss !== "drop")
+  if (store.hasGap(group) && onLoss !== "drop")
     throw new DamageError(`A volume of group ${group} has lost blobs with their names. ${PUT_BACK}`);
-  const cut = higher(store.groups[group].state.cut, store.hot.index.tallies[group].newest);
+  const cut = higher(store.groups[group].state.cut, store.tallyOf(group).newest);
   await store.fence(group, cut);
   return cut;
 }
 
 /** An entry that is overwritten before the walk reaches it is left out, and rightly: its successor stays hot. */
 export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
-  const { disk, dataDir, sortRunBytes: runBytes } = store.options;
-  const { base, state } = store.groups[group];
+  const { disk, sortRunBytes: runBytes } = store.options;
+  const { base, state, dataDir } = store.groups[group];
   async function* upToCut(): AsyncGenerator<HotEntry[]> {
-    for await (const entries of store.hot.index.walk(group)) {
+    for await (const entries of store.hotOf(group).index.walk(group)) {
       yield entries.filter(({ stamp }) => stamp > state.cut && stamp <= cut);
     }
   }

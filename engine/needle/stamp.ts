@@ -20,9 +20,17 @@ export function higher(a: Stamp, b: Stamp): Stamp {
   return a > b ? a : b;
 }
 
-/** The lowest stamp above `stamp`. */
-export function stampAfter(stamp: Stamp): Stamp {
-  return (BigInt(`0x${stamp}`) + 1n).toString(16).padStart(2 * STAMP_BYTES, "0");
+/** The lowest stamp of that time. */
+export function stampAt(timeMs: number): Stamp {
+  return Math.max(0, Math.floor(timeMs))
+    .toString(16)
+    .padStart(12, "0")
+    .padEnd(2 * STAMP_BYTES, "0");
+}
+
+/** By default, the lowest stamp above `stamp`. */
+export function stampAfter(stamp: Stamp, steps = 1): Stamp {
+  return (BigInt(`0x${stamp}`) + BigInt(steps)).toString(16).padStart(2 * STAMP_BYTES, "0");
 }
 
 export function readStamp(bytes: Buffer, at: number): Stamp {

@@ -36,6 +36,7 @@ export interface GroupState {
   missingFiles?: string[];
   /** The last look at the group's files or hot needles has found damage. */
   hasDamage?: boolean;
+  damagedFiles?: string[];
   /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
   needsRewrite?: boolean;
   /** What `global_version` says of it, or will. */
@@ -61,8 +62,8 @@ export class Group {
   readonly number: number;
   /** Held by whatever fetches a version of this group. It is taken before the store's `upkeep`, never after. */
   readonly fetching = new Mutex();
-  readonly #context: GroupContext;
-  readonly #dir: string;
+  #context: GroupContext;
+  #dir: string;
   #state: GroupState = { cut: ZERO_STAMP };
   #listings = new Holds();
   #isUnsettled = false;
@@ -131,6 +132,19 @@ export class Group {
       // A full disk must still start and serve.
       if (!(error instanceof DiskError && error.isFull)) throw error;
     }
+  }
+
+  /** Goes on with what another disk holds of the group: a copy, or with `isBlank` nothing. */
+  async relocate(dataDir: string, isBlank: boolean): Promise<void> {
+    this.#context = { ...this.#context, dataDir };
+    this.#dir = groupDir(dataDir, this.number);
+    this.#isUnsettled = !isBlank;
+    await (isBlank ? this.#serve({ cut: ZERO_STAMP }) : this.load());
+  }
+
+  /** The data directory that holds it. */
+  get dataDir(): string {
+    return this.#context.dataDir;
   }
 
   /** The hot tier has dropped needles up to `cut`, so a version with a lower cut is not the whole truth. */

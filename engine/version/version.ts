@@ -22,6 +22,7 @@ import { KeyFilter } from "./key-filter.ts";
 import { LayeredIndex, type Slot } from "./layered-index.ts";
 
 interface Chunk {
+  path: string;
   file: CachedFile;
   sealSeed: number;
   /** Added to a place in bytes, gives the offset in this chunk. */
@@ -52,7 +53,8 @@ export class Version {
     let shiftBytes = CHUNK_HEADER_BYTES;
     for (const [chunk, bytes] of facts.chunkBytes.entries()) {
       const sealSeed = sealSeedOf(facts.cut, facts.group, chunk);
-      this.#chunks.push({ file: files.file(`${dir}/${chunkName(chunk)}`), sealSeed, shiftBytes });
+      const path = `${dir}/${chunkName(chunk)}`;
+      this.#chunks.push({ path, file: files.file(path), sealSeed, shiftBytes });
       shiftBytes -= bytes;
     }
     const names = files.file(`${dir}/${FILENAMES}`);
@@ -92,6 +94,15 @@ export class Version {
   likelyBytesOf(key: Key): number {
     if (!this.#filter.mayHold(key)) return 0;
     return (this.#index.find(prefixOf(key))[0]?.sizeUnits ?? 0) * this.facts.alignment;
+  }
+
+  /** The slots that a read of the key would look through: nearly always one. */
+  placeOf(key: Key): { path: string; offsetBytes: number; lengthBytes: number } | undefined {
+    const slots = this.#slotsOf(key, prefixOf(key));
+    const { path, shiftBytes } = this.#chunks[chunkOf(prefixOf(key), this.#chunks.length)];
+    const { alignment } = this.facts;
+    const lengthBytes = slots.reduce((sum, slot) => sum + slot.sizeUnits * alignment, 0);
+    return slots[0] && { path, offsetBytes: slots[0].placeUnits * alignment + shiftBytes, lengthBytes };
   }
 
   /** Undefined only if the version is known not to hold the address. */

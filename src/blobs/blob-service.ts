@@ -105,8 +105,15 @@ export class BlobService {
   }
 
   /** See `BlobSource`. */
-  deleteExactly({ id, stamp }: NamedSummary): Promise<void> {
-    return this.#source.deleteExactly(this.addressOf(id), stamp);
+  amend(...words: Parameters<BlobSource["amend"]>): ReturnType<BlobSource["amend"]> {
+    return this.#source.amend(...words);
+  }
+
+  /** Deletes the blob if it is still the one that was listed. */
+  async deleteExactly({ id, stamp }: NamedSummary): Promise<void> {
+    await this.amend(this.addressOf(id), async (current) =>
+      current?.summary.stamp === stamp ? { content: undefined } : undefined,
+    );
   }
 
   /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */

@@ -19,6 +19,9 @@ export interface EncodedWrite extends EncodedNeedle {
 /** Sees the blob as it is, or undefined, and throws to refuse the write. It may be called more than once. */
 export type WriteCondition = (current: NeedleHead | undefined) => void;
 
+/** Sees the blob as it is, and gives what to put in its place, or undefined to leave it. */
+export type Amendment = (current: NeedleHead | undefined) => Promise<Pick<AddressedWrite, "content"> | undefined>;
+
 export interface ListedBatch {
   /** In order, with tombstones and expired ones. */
   needles: readonly NamedSummary[];
@@ -36,8 +39,11 @@ export interface BlobSource {
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
   /** What each copy holds. It fails unless all answer, so what none of them has is gone for good. */
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]>;
-  /** Deletes the blob if it still has that stamp. It never undoes a later write, not even one that races with it. */
-  deleteExactly(address: Address, stamp: Stamp): Promise<void>;
+  /**
+   * A change that the store makes by itself. It never undoes a later write, not even one that races with it. In a cluster its
+   * stamp is just above the blob's last, or `floor`.
+   */
+  amend(address: Address, decide: Amendment, floor?: Stamp): Promise<"written" | "declined" | "overtaken">;
   /** Gives at least one batch. `expected` is about how many needles the caller will take. */
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
 }

@@ -25,15 +25,17 @@ export function localBlobs(store: Store): BlobSource {
 
     readEverywhere: async (address) => [await store.read(address, "all")],
 
-    deleteExactly: (address, stamp) =>
+    amend: (address, decide) =>
       order.run([address.id], async () => {
-        if ((await store.read(address, "none"))?.head.summary.stamp !== stamp) return;
-        await store.write([encodeWrite({ address, content: undefined }, store.stamps.next())]);
+        const change = await decide((await store.read(address, "none"))?.head);
+        if (change) await store.write([encodeWrite({ address, ...change }, store.stamps.next())]);
+        return change ? "written" : "declined";
       }),
 
     async *list(range, expected) {
       yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
-      for await (const needles of listNeedles(store, store.groups, range, expected))
+      const groups = store.groups.filter(({ number }) => !store.isDown(number));
+      for await (const needles of listNeedles(store, groups, range, expected))
         yield { needles, hasUnnamedLosses: false };
     },
   };

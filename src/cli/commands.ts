@@ -1,13 +1,15 @@
+import { resolve } from "node:path";
 import type { StoreOptions } from "../../engine/store.ts";
 import type { HostOperations, Watcher } from "../host/operations.ts";
-import { checkSource, importFolder } from "../import/import-folder.ts";
 import type { FlagName, Settings } from "./flags.ts";
-import { ProgressBar, printNotice, printResult } from "./output.ts";
-import { importLines, mergeLines, recoverLines, statusLines, verifyLines } from "./reports.ts";
+import { runInspectCommand } from "./inspect-command.ts";
+import { ProgressBar, report } from "./output.ts";
+import { mergeLines, recoverLines, verifyLines } from "./reports.ts";
 import { serve } from "./serve.ts";
+import { statusLines } from "./status-report.ts";
 import { withTarget } from "./target.ts";
-import { UsageError } from "./usage-error.ts";
-import { formatBytes, quoted } from "./values.ts";
+import { runExportCommand, runImportCommand } from "./transfer-commands.ts";
+import { formatBytes } from "./values.ts";
 
 export interface CommandSpec {
   /** The name, then any arguments. */
@@ -19,16 +21,6 @@ export interface CommandSpec {
 }
 
 const TARGET: FlagName[] = ["server", "data", "token-file", "tls-ca", "json", "config"];
-
-function report<Answer>(
-  settings: Settings,
-  answer: Answer,
-  linesOf: (answer: Answer) => string[],
-  isOk: boolean,
-): number {
-  printResult(settings.json ? JSON.stringify(answer) : linesOf(answer).join("\n"));
-  return isOk ? 0 : 1;
-}
 
 function runJob<Answer>(
   settings: Settings,
@@ -72,33 +64,24 @@ export const COMMANDS: CommandSpec[] = [
       "s3-keys-file",
       "s3-domain",
       "abandon-after",
+      "fallback-dir",
+      "fallback-rate",
+      "reserve",
       "config",
     ],
     run: serve,
   },
   {
     usage: "import <source>",
-    summary: "store each file of a folder under its path; run it again to go on after an interruption",
-    flags: ["bucket", "force", "groups", "chunks", ...TARGET],
-    async run(settings, [source]) {
-      const { bucket, force = false, data } = settings;
-      if (!bucket) throw new UsageError("Say which bucket to fill: --bucket NAME.");
-      checkSource(source);
-      const bar = new ProgressBar("Importing", (files) => files.toLocaleString("en-US"));
-      const answer = await withTarget(settings, "create", ({ blobs, signal }) =>
-        importFolder(blobs, {
-          source,
-          bucket,
-          force,
-          leaveOut: data,
-          signal,
-          onProgress: (done, total) => bar.update(done, total),
-          onOmission: ({ path, reason, failed }) =>
-            printNotice(`${failed ? "failed" : "skipped"}: ${quoted(path)}: ${reason}`),
-        }),
-      ).finally(() => bar.stop());
-      return report(settings, answer, importLines, answer.ok);
-    },
+    summary: "store each file of a folder or a tar (- for standard input); run it again to go on after an interruption",
+    flags: ["bucket", "force", "groups", "chunks", "reserve", ...TARGET],
+    run: runImportCommand,
+  },
+  {
+    usage: "export <dest>",
+    summary: "write a bucket to a folder, or to a .tar or .tar.gz (- for standard output), which is a full backup",
+    flags: ["bucket", ...TARGET],
+    run: runExportCommand,
   },
   {
     usage: "merge",
@@ -127,11 +110,22 @@ export const COMMANDS: CommandSpec[] = [
   {
     usage: "recover",
     summary: "verify, repair from this host's own files and from replicas, and name the blobs that cannot be saved",
-    flags: ["group", "chunk", "from", "dry-run", "rate", "accept-loss", ...TARGET],
+    flags: ["group", "chunk", "from", "dry-run", "rate", "accept-loss", "forget-disk", ...TARGET],
     async run(settings) {
       const { group, chunk, from, "dry-run": isDry, rate, "accept-loss": acceptLoss } = settings;
       const answer = await runJob(settings, "Recovering", isDry ? "read" : "write", (operations, watcher) =>
-        operations.recover({ group, chunk, from, dry_run: isDry, rate, accept_loss: acceptLoss }, watcher),
+        operations.recover(
+          {
+            group,
+            chunk,
+            from,
+            dry_run: isDry,
+            rate,
+            accept_loss: acceptLoss,
+            forget_disk: settings["forget-disk"] && resolve(settings["forget-disk"]),
+          },
+          watcher,
+        ),
       );
       return report(settings, answer, recoverLines, answer.ok);
     },
@@ -144,5 +138,11 @@ export const COMMANDS: CommandSpec[] = [
       const status = await withTarget(settings, "read", ({ operations }) => operations.status());
       return report(settings, status, statusLines, status.problems.length === 0);
     },
+  },
+  {
+    usage: "inspect <what>",
+    summary: "show where the blob BUCKET/NAME lies, or what a volume file or a version's directory holds",
+    flags: ["bucket", "alt", "limit", ...TARGET],
+    run: runInspectCommand,
   },
 ];

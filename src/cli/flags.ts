@@ -5,6 +5,7 @@ import {
   parseBytes,
   parseDomain,
   parseDurationMs,
+  parseFallback,
   parseListen,
   parseServerUrl,
   parseSwitch,
@@ -19,6 +20,8 @@ export interface Flag<Value> {
   parse(text: string): Value;
   /** It may be repeated, and one value may hold several, with commas between. */
   isList?: boolean;
+  /** Only its variable may hold several. */
+  keepsCommas?: boolean;
   /** In the config file, it is relative to that file. */
   isPath?: boolean;
 }
@@ -41,7 +44,7 @@ function list<Value>(flag: Flag<Value>): Flag<Value> & { isList: true } {
 
 export const FLAGS = {
   config: path("FILE", "a TOML file that sets any of these flags"),
-  data: path("DIR", "the store's directory"),
+  data: { ...list(path("DIR", "the store's directory (repeat it for each disk)")), keepsCommas: true },
   server: valued("URL", parseServerUrl, "a running host, in place of --data"),
   json: toggle("print one JSON value on standard output"),
 
@@ -55,7 +58,11 @@ export const FLAGS = {
   ),
   "merge-age": valued("TIME", parseDurationMs, "merge a group when a hot needle is this old (default: 15d)"),
   "merge-rate": valued("SIZE", parseBytes, "bytes a second for background merges and compaction (default: no limit)"),
-  "repair-rate": valued("SIZE", parseBytes, "bytes a second for repairs and catching up (default: no limit)"),
+  "repair-rate": valued(
+    "SIZE",
+    parseBytes,
+    "bytes a second for repairs, catching up and moves between disks (default: no limit)",
+  ),
   "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
   "scrub-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
   peers: list(valued("URL,...", parseServerUrl, "every member of the cluster, this one included")),
@@ -71,7 +78,7 @@ export const FLAGS = {
     wholeNumber(8),
     "chunks and volumes to keep open (default: 1024, or a quarter of ulimit -n)",
   ),
-  "token-file": path("FILE", "a file that holds the token"),
+  "token-file": path("FILE", "a file with the token; for serve, limited tokens may follow it"),
   insecure: toggle("serve beyond loopback with no token"),
   "public-read": list(valued("BUCKET", parseBucket, "a bucket whose blobs anyone may read (may be repeated)")),
   "tls-cert": path("FILE", "the certificate chain, as PEM"),
@@ -86,10 +93,30 @@ export const FLAGS = {
     parseDurationMs,
     "abort a multipart upload that has lain idle this long (default: 7d)",
   ),
+  "fallback-dir": {
+    ...list(
+      valued(
+        "BUCKET=DIR",
+        parseFallback,
+        "serve the bucket's misses from an old file tree, and move that in (may be repeated)",
+      ),
+    ),
+    keepsCommas: true,
+    isPath: true,
+  },
+  "fallback-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
+  reserve: valued(
+    "SIZE",
+    parseBytes,
+    "free space to keep on each disk, beside room for a merge (default: an eighth, 1GiB at most)",
+  ),
+  "forget-disk": path("DIR", "give up the disk that was there, so that an empty one can take its place"),
+  alt: valued("KEY", (text) => text, "the blob's alternate key"),
+  limit: valued("N", wholeNumber(0, 1_000_000), "needles to list (default: 20)"),
   group: valued("N", wholeNumber(0), "only this group"),
   chunk: valued("K", wholeNumber(0), "of the chunks, repair only this one"),
   from: valued("URL", parseServerUrl, "fetch from this host only (default: any replica)"),
-  bucket: valued("BUCKET", parseBucket, "the bucket to fill"),
+  bucket: valued("BUCKET", parseBucket, "the bucket"),
   force: toggle("also rewrite what has not changed"),
   "dry-run": toggle("say what would be done, and change nothing"),
   rate: valued("SIZE", parseBytes, "bytes a second, such as 100MB"),

@@ -1,6 +1,7 @@
 import { writeSync } from "node:fs";
 import { SingleBar } from "cli-progress";
 import type { Log } from "../../engine/log.ts";
+import type { Settings } from "./flags.ts";
 
 /** Returns only when all of it is written, since the process may exit next. */
 function write(fd: number, line: string): void {
@@ -22,6 +23,29 @@ export function printResult(line: string): void {
 
 export function printNotice(line: string): void {
   write(2, process.stderr.isTTY ? `\r\x1b[K${line}` : line);
+}
+
+/** Prints a command's answer, and gives its exit status. */
+export function report<Answer>(
+  settings: Settings,
+  answer: Answer,
+  linesOf: (answer: Answer) => string[],
+  isOk: boolean,
+): number {
+  printResult(settings.json ? JSON.stringify(answer) : linesOf(answer).join("\n"));
+  return isOk ? 0 : 1;
+}
+
+/** Lines up the columns, and leaves out one that is empty. */
+export function table(rows: readonly (readonly string[])[]): string[] {
+  const widths: number[] = [];
+  for (const row of rows) for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
+  return rows.map((row) =>
+    row
+      .flatMap((cell, at) => (widths[at] > 0 ? [cell.padEnd(widths[at])] : []))
+      .join("  ")
+      .trimEnd(),
+  );
 }
 
 /** For a command that opens a store itself: what is wrong, in plain lines. */

@@ -1,7 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { BusyError, DamageError, InputError, StoreError } from "../../engine/errors.ts";
+import type { BlobName } from "../../engine/needle/address.ts";
 import type { ListQuery, Page } from "../blobs/blob-service.ts";
 import type { Credentials } from "../cluster/wire/link.ts";
+import type { BlobInspection } from "../host/inspect.ts";
 import type {
   HostOperations,
   MergeAnswer,
@@ -14,7 +16,11 @@ import type {
 } from "../host/operations.ts";
 import type { Status } from "../host/status.ts";
 import type { JobLine } from "../http/job-stream.ts";
-import type { FileUpload, ImportTarget } from "../import/import-folder.ts";
+import { streamOf } from "../http/stream-of.ts";
+import type { Entry, Omission, WholeEntry } from "../transfer/entry.ts";
+import type { ImportAnswer, ImportTarget } from "../transfer/importer.ts";
+import { readTar } from "../transfer/read-tar.ts";
+import { tarOf } from "../transfer/write-tar.ts";
 
 const BUSY_TRIES = 30;
 
@@ -50,7 +56,53 @@ export class RemoteHost implements HostOperations, ImportTarget {
     return this.#json("GET", `/blobs/${bucket}?${queryString(query)}`);
   }
 
-  async putFiles(bucket: string, files: readonly FileUpload[]): Promise<void> {
+  inspect(name: BlobName): Promise<BlobInspection> {
+    return this.#json("GET", `/admin/inspect?${queryString(name)}`);
+  }
+
+  async hasBucket(bucket: string): Promise<boolean> {
+    if ((await this.list(bucket, { prefix: "", after: "", limit: 1 })).blobs.length > 0) return true;
+    for (let after: string | null = ""; after !== null && after < bucket; ) {
+      const page: { buckets: string[]; next: string | null } = await this.#json("GET", `/buckets?after=${after}`);
+      if (page.buckets.includes(bucket)) return true;
+      after = page.next;
+    }
+    return false;
+  }
+
+  async *readBucket(bucket: string): AsyncGenerator<Entry | Omission> {
+    const { url } = this.#connection;
+    const { body } = await this.#send("GET", `/export/${bucket}`, {});
+    async function* bytes(): AsyncGenerator<Uint8Array> {
+      try {
+        yield* body ?? [];
+      } catch {
+        throw new StoreError(`The connection to ${url} ended before the export did. The host's log may say why.`);
+      }
+    }
+    yield* readTar(bytes());
+  }
+
+  async putLarge(bucket: string, entry: Entry): Promise<void> {
+    // `fetch` would report a failure of the source as one of the connection.
+    let failure: unknown;
+    const body = streamOf(tarOf([entry]), (error) => {
+      failure = error;
+    });
+    await this.#putTar(bucket, body).catch((error) => {
+      throw failure ?? error;
+    });
+  }
+
+  async #putTar(bucket: string, body: RequestInit["body"]): Promise<void> {
+    const { ok, omissions } = await this.#json<ImportAnswer>("POST", `/import/${bucket}`, { body });
+    if (!ok) throw new StoreError(`${this.#connection.url} did not store a blob: ${omissions[0]?.reason}.`);
+  }
+
+  /** A form is the faster way, and a tar the one that carries everything. */
+  async putBatch(bucket: string, files: readonly WholeEntry[]): Promise<void> {
+    if (files.some(({ alt, description }) => alt !== "" || description))
+      return this.#putTar(bucket, Buffer.concat(await Array.fromAsync(tarOf(files))));
     const boundary = randomUUID();
     const pieces = files.flatMap(({ name, body, md5 }) => {
       const headers = [
@@ -100,14 +152,19 @@ export class RemoteHost implements HostOperations, ImportTarget {
     const { url, token, ca } = this.#connection;
     const headers = { ...(init.headers as object), ...(token && { authorization: `Bearer ${token}` }) };
     for (let tries = 1; ; tries++) {
-      const response = await fetch(url + path, { ...init, method, headers, tls: { ca }, redirect: "manual" }).catch(
-        (error) => {
-          throw new StoreError(`Cannot reach ${url}: ${reasonOf(error)}`);
-        },
-      );
+      const response = await fetch(url + path, {
+        ...init,
+        method,
+        headers,
+        tls: { ca },
+        redirect: "manual",
+        timeout: false,
+      } as RequestInit).catch((error) => {
+        throw new StoreError(`Cannot reach ${url}: ${reasonOf(error)}`);
+      });
       if (response.ok) return response;
       const failure = await failureOf(url, response);
-      if (!(failure instanceof BusyError) || tries === BUSY_TRIES) throw failure;
+      if (!(failure instanceof BusyError) || tries === BUSY_TRIES || init.body instanceof ReadableStream) throw failure;
       await Bun.sleep(1000);
     }
   }

@@ -1,8 +1,8 @@
 /** What the commands print for people. */
 import type { DamagedFile, LostBlob } from "../../recovery/report.ts";
 import type { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../host/operations.ts";
-import type { Status } from "../host/status.ts";
-import type { ImportAnswer } from "../import/import-folder.ts";
+import type { ExportAnswer } from "../transfer/export.ts";
+import type { ImportAnswer } from "../transfer/importer.ts";
 import { counted, formatBytes, quoted } from "./values.ts";
 
 const LOST_REMEDY =
@@ -27,53 +27,6 @@ function damageLines(answer: VerifyAnswer, label = "unreadable here"): string[] 
 function damageSummary({ damaged, lost_count: lost, gaps }: VerifyAnswer): string {
   const parts = [counted(damaged.length, "damaged file"), counted(lost, "unreadable blob")];
   return [...parts, ...(gaps.length > 0 ? [counted(gaps.length, "gap")] : [])].join(", ");
-}
-
-const STATE_MEANINGS = {
-  ok: "all replicas agree",
-  lagging: "a replica is behind and catching up; nothing is lost",
-  unreachable: "a replica cannot be asked; the other two serve",
-  refilling: "a replica has lost its copy and is refilling",
-  damaged: "a replica has damage; if it stays, run hayloft recover on it",
-  "no majority": "fewer than two replicas count, so requests get 503",
-};
-const MOST_NAMED_GROUPS = 12;
-
-function clusterLines({ members = [], groups }: Status): string[] {
-  const lines = members.map(({ url, zone, state, problem }) => {
-    return `Member    ${url}${zone && zone !== url ? ` in ${zone}` : ""}: ${state}${problem ? `. ${problem}` : ""}`;
-  });
-  for (const [state, alike] of Map.groupBy(groups, (group) => group.state)) {
-    if (!state) continue;
-    const hosts = new Set(
-      alike.flatMap(({ replicas = [] }) => replicas.filter((replica) => replica.state !== "ok").map(({ url }) => url)),
-    );
-    const numbers =
-      alike
-        .slice(0, MOST_NAMED_GROUPS)
-        .map(({ group }) => group)
-        .join(", ") + (alike.length > MOST_NAMED_GROUPS ? ", ..." : "");
-    const where = state === "ok" ? "" : ` (${numbers} on ${[...hosts].join(", ")})`;
-    lines.push(`Replicas  ${counted(alike.length, "group")} ${state}: ${STATE_MEANINGS[state]}${where}`);
-  }
-  return lines;
-}
-
-export function statusLines(status: Status): string[] {
-  const merged = status.groups.filter((group) => group.version !== null).length;
-  const aBlob = status.merged_blobs > 0 ? ` (${(status.index_bytes / status.merged_blobs).toFixed(1)} B a blob)` : "";
-  const hot = `${counted(status.hot_blobs, "blob")} and ${counted(status.hot_deletes, "delete")}`;
-  return [
-    `Hot tier  ${hot}, ${formatBytes(status.volume_bytes)} in ${counted(status.volumes, "volume")}`,
-    `Merged    ${counted(status.merged_blobs, "blob")}, ${formatBytes(status.merged_bytes)} in ${merged} of ${counted(status.groups.length, "group")}`,
-    `Index     ${formatBytes(status.index_bytes)} of RAM${aBlob}`,
-    `Disk      ${formatBytes(status.free_bytes)} free`,
-    ...clusterLines(status),
-    ...status.problems.map((problem) => `Problem   ${problem}`),
-    status.problems.length > 0
-      ? `Next: ${status.members?.some(({ problem }) => problem) ? "bring every member up" : "hayloft recover"}`
-      : "No known damage. hayloft verify reads every byte.",
-  ];
 }
 
 export function mergeLines(answer: MergeAnswer): string[] {
@@ -123,4 +76,10 @@ export function importLines(answer: ImportAnswer): string[] {
   const others = [`${answer.unchanged} unchanged`, `${answer.skipped} skipped`, `${answer.failed} failed`];
   const imported = `${counted(answer.imported, "file")} (${formatBytes(answer.imported_bytes)})`;
   return [`Imported ${imported} in ${answer.seconds.toFixed(1)} s: ${others.join(", ")}.`];
+}
+
+export function exportLines({ exported, exported_bytes: bytes, seconds, failed }: ExportAnswer): string[] {
+  return [
+    `Exported ${counted(exported, "blob")} (${formatBytes(bytes)}) in ${seconds.toFixed(1)} s: ${failed} failed.`,
+  ];
 }

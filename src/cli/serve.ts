@@ -1,9 +1,12 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
+import { realpathSync, statSync } from "node:fs";
+import { relative, resolve } from "node:path";
 import pino from "pino";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
+import { Tree } from "../fallback/tree.ts";
 import type { Surroundings } from "../host/assemble.ts";
 import { openHost } from "../host/host.ts";
-import { problemsOf } from "../host/status.ts";
+import { troublesOf } from "../host/troubles.ts";
 import type { UpkeepPolicy } from "../host/upkeep.ts";
 import { isLoopback } from "../http/access.ts";
 import type { RunningServer } from "../http/listening.ts";
@@ -12,7 +15,7 @@ import type { S3Options } from "../s3/server.ts";
 import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
 import { nextSignal } from "./signals.ts";
-import { readPem, readS3Keys } from "./typed-file.ts";
+import { readPem, readS3Keys, readTokens } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
 const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7070 };
@@ -40,7 +43,11 @@ function serverOptionsOf(settings: Settings): Omit<ServerOptions, "log"> {
       `Anyone who reaches ${listen.hostname} could read and delete every blob. Set --token-file, or else --insecure.`,
     );
   }
-  return { ...listen, insecure, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
+  const grants = tokenFile ? readTokens(tokenFile) : undefined;
+  const [token, first] = [...(grants ?? [])][0] ?? [];
+  if (first && first.right !== "admin")
+    throw new UsageError(`The first line of ${tokenFile} must be the admin token, with nothing after it.`);
+  return { ...listen, token, grants, insecure, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
 }
 
 function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
@@ -70,6 +77,22 @@ function memberOf(settings: Settings): Surroundings["member"] {
   return { url, peers, zone: zone ?? url, readQuorum };
 }
 
+function treesOf({ "fallback-dir": given = [], data = [] }: Settings): Map<string, Tree> {
+  const trees = new Map<string, Tree>();
+  for (const { bucket, dir } of given) {
+    const stats = statSync(dir, { throwIfNoEntry: false });
+    if (!stats?.isDirectory()) throw new UsageError(`--fallback-dir ${bucket}=${dir} names no folder.`);
+    if (trees.has(bucket)) throw new UsageError(`--fallback-dir names the bucket ${bucket} twice.`);
+    const root = realpathSync(dir);
+    const inner = data.find((own) =>
+      [root, resolve(dir)].some((outer) => !relative(outer, resolve(own)).startsWith("..")),
+    );
+    if (inner) throw new UsageError(`The store ${inner} lies within the old tree ${dir}, which would serve its files.`);
+    trees.set(bucket, new Tree(root, stats.dev));
+  }
+  return trees;
+}
+
 function policyOf(settings: Settings): UpkeepPolicy {
   return {
     needles: settings["merge-files"],
@@ -79,16 +102,19 @@ function policyOf(settings: Settings): UpkeepPolicy {
     scrubEveryMs: settings["scrub-every"] ?? 30 * DAY_MS,
     scrubRate: settings["scrub-rate"] ?? 20e6,
     abandonAfterMs: settings["abandon-after"] ?? 7 * DAY_MS,
+    fallbackRate: settings["fallback-rate"] ?? 20e6,
   };
 }
 
 export async function serve(settings: Settings): Promise<number> {
   const { data, groups, chunks } = settings;
-  if (!data) throw new UsageError("Say where the store is, or is to be: --data DIR.");
+  if (!data?.length) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serverOptions = serverOptionsOf(settings);
   const s3Options = s3OptionsOf(settings);
   const member = memberOf(settings);
-  const credentials = credentialsOf(settings);
+  const trees = treesOf(settings);
+  // The token file may be a pipe, which can be read only once.
+  const credentials = { ...credentialsOf({ ...settings, "token-file": undefined }), token: serverOptions.token };
   const destination = pino.destination({ dest: 2, sync: true, maxLength: 1024 * 1024 });
   // A log on a full disk must not stop the host.
   destination.on("error", () => {});
@@ -98,7 +124,9 @@ export async function serve(settings: Settings): Promise<number> {
   );
 
   const host = await openHost({
-    dataDir: data,
+    dataDirs: data,
+    trees,
+    reserveBytes: settings.reserve,
     access: "create",
     isServing: true,
     member,
@@ -109,14 +137,16 @@ export async function serve(settings: Settings): Promise<number> {
   });
   try {
     const signal = nextSignal();
-    const server = startServer(host, { ...serverOptions, token: credentials.token, log });
+    const server = startServer(host, { ...serverOptions, log });
     let s3: RunningServer | undefined;
     try {
-      host.directory.announce(server.url);
+      const { live } = host.store.drives;
+      for (const directory of host.directories)
+        if (live.some(({ path }) => path === directory.path)) directory.announce(server.url);
       s3 = s3Options && (await (await import("../s3/server.ts")).startS3Server(host, { ...s3Options, log }));
       await host.serve(policyOf(settings));
-      for (const problem of problemsOf(host.store)) log.error({}, problem);
-      log.info({ url: server.url, s3: s3?.url, data: host.directory.path }, `Serving on ${server.url}`);
+      for (const { problem, next } of troublesOf(host.store, member !== undefined)) log.error({ next }, problem);
+      log.info({ url: server.url, s3: s3?.url, data: live.map(({ path }) => path).join() }, `Serving on ${server.url}`);
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {
       // S3 first: its last requests may need answers from peers, who may need ours.

@@ -16,7 +16,16 @@ function variablesLayer(variables: NodeJS.ProcessEnv): Layer {
   const layer: Layer = new Map();
   for (const name of Object.keys(FLAGS) as FlagName[]) {
     const text = variables[variableOf(name)]?.trim();
-    if (text) layer.set(name, { texts: [text], label: variableOf(name) });
+    if (text)
+      layer.set(name, {
+        texts: (FLAGS[name] as Flag<unknown>).keepsCommas
+          ? text
+              .split(",")
+              .map((item) => item.trim())
+              .filter(Boolean)
+          : [text],
+        label: variableOf(name),
+      });
   }
   return layer;
 }
@@ -43,7 +52,9 @@ function fileLayer(path: string): Layer {
     const texts = [value].flat().map((item) => {
       if (typeof item === "object") throw new UsageError(`${label} must be text, a number, true or false.`);
       const text = String(item).trim();
-      return FLAGS[name].isPath && text !== "" ? resolve(dirname(path), text) : text;
+      const pathAt = name === "fallback-dir" ? text.indexOf("=") + 1 : 0;
+      const own = text.slice(pathAt).trim();
+      return FLAGS[name].isPath && own !== "" ? text.slice(0, pathAt) + resolve(dirname(path), own) : text;
     });
     layer.set(name, { texts, label });
   }
@@ -51,12 +62,13 @@ function fileLayer(path: string): Layer {
 }
 
 function parseValue(flag: Flag<unknown>, given: string[], label: string): unknown {
-  const texts = flag.isList
-    ? given
-        .flatMap((text) => text.split(","))
-        .map((text) => text.trim())
-        .filter(Boolean)
-    : given;
+  const texts =
+    flag.isList && !flag.keepsCommas
+      ? given
+          .flatMap((text) => text.split(","))
+          .map((text) => text.trim())
+          .filter(Boolean)
+      : given;
   if (!flag.isList && texts.length !== 1) throw new UsageError(`${label} takes one value, and has ${texts.length}.`);
   const values = texts.map((text) => {
     try {

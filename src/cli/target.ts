@@ -1,8 +1,9 @@
 import type { StoreOptions } from "../../engine/store.ts";
-import { contentTypeOfName } from "../blobs/content-type.ts";
-import { type Host, openHost } from "../host/host.ts";
+import { openHost } from "../host/host.ts";
 import type { HostOperations } from "../host/operations.ts";
-import type { ImportTarget } from "../import/import-folder.ts";
+import type { Entry, Omission } from "../transfer/entry.ts";
+import { type ImportTarget, localTarget } from "../transfer/importer.ts";
+import { readBucket } from "../transfer/read-bucket.ts";
 import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
 import { commandLog } from "./output.ts";
@@ -14,6 +15,8 @@ import { UsageError } from "./usage-error.ts";
 export interface Target {
   operations: HostOperations;
   blobs: ImportTarget;
+  hasBucket(bucket: string): Promise<boolean>;
+  readBucket(bucket: string): AsyncIterable<Entry | Omission>;
   /** Aborted by Ctrl-C. */
   signal: AbortSignal;
 }
@@ -24,38 +27,40 @@ export async function withTarget<T>(
   action: (target: Target) => Promise<T>,
 ): Promise<T> {
   const { server, data, groups, chunks } = settings;
+  const interrupted = new AbortController();
+  const { signal } = interrupted;
   if (server) {
     const remote = new RemoteHost({ url: server, ...credentialsOf(settings) });
-    return action({ operations: remote, blobs: remote, signal: new AbortController().signal });
+    return action({
+      operations: remote,
+      blobs: remote,
+      hasBucket: (bucket) => remote.hasBucket(bucket),
+      readBucket: (bucket) => remote.readBucket(bucket),
+      signal,
+    });
   }
-  if (!data) throw new UsageError("Say which store: --server URL for a running host, or --data DIR for a stopped one.");
+  if (!data?.length)
+    throw new UsageError("Say which store: --server URL for a running host, or --data DIR for a stopped one.");
 
   const host = await openHost({
-    dataDir: data,
+    dataDirs: data,
+    reserveBytes: settings.reserve,
     access,
     log: commandLog,
     credentials: credentialsOf(settings),
     shape: { groups, chunks },
   });
 
-  const interrupted = new AbortController();
   void nextSignal().then(() => interrupted.abort());
   try {
-    return await action({ operations: host.operations, blobs: importTargetOf(host), signal: interrupted.signal });
+    return await action({
+      operations: host.operations,
+      blobs: localTarget(host),
+      hasBucket: async (bucket) => (await host.buckets.find(bucket, false)) !== undefined,
+      readBucket: (bucket) => readBucket(host, bucket),
+      signal,
+    });
   } finally {
     await host.close();
   }
-}
-
-function importTargetOf({ blobs }: Host): ImportTarget {
-  return {
-    list: (bucket, query) => blobs.list(bucket, query),
-    putFiles: (bucket, files) =>
-      blobs.write(
-        files.map(({ name, body, md5 }) => ({
-          address: blobs.locate({ bucket, name, alt: "" }),
-          content: { body, md5, contentType: contentTypeOfName(name), cookie: "", headers: [], expiresMs: 0 },
-        })),
-      ),
-  };
 }

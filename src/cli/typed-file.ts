@@ -1,6 +1,9 @@
 /** Files that people write by hand, in whatever editor they have. */
+
 import { closeSync, openSync, readSync } from "node:fs";
 import { toDiskError } from "../../engine/disk/real-disk.ts";
+import { isBucketName } from "../../engine/needle/address.ts";
+import { type Grant, RIGHTS } from "../http/access.ts";
 import { UsageError } from "./usage-error.ts";
 
 const MOST_BYTES = 1024 * 1024;
@@ -46,16 +49,35 @@ export function readTypedFile(path: string, what: string): string {
   }
 }
 
-export function readToken(path: string): string {
-  const lines = readTypedFile(path, "token file")
-    .split("\n")
-    .filter((line) => line !== "");
-  if (lines.length !== 1)
-    throw new UsageError(`The token file ${path} must have one line of text, and has ${lines.length}.`);
-  if (!/^[!-~]{1,1024}$/.test(lines[0])) {
-    throw new UsageError(`The token in ${path} must be at most 1024 ASCII letters, digits and signs, with no space.`);
+/** A line is a token, and for all but the admin's a right and perhaps buckets. An error never shows a line. */
+export function readTokens(path: string): Map<string, Grant> {
+  const tokens = new Map<string, Grant>();
+  for (const [at, line] of readTypedFile(path, "token file").split("\n").entries()) {
+    if (line === "" || /^#(\s|$)/.test(line)) continue;
+    const [token, word = "admin", ...rest] = line.split(/\s+/);
+    const right = RIGHTS.find((known) => known === word.toLowerCase());
+    const buckets = rest.flatMap((names) => names.split(",")).filter(Boolean);
+    const fault = (reason: string): UsageError => new UsageError(`Line ${at + 1} of the token file ${path} ${reason}.`);
+    if (!/^[!-~]{1,1024}$/.test(token) || !right)
+      throw fault(
+        "must be TOKEN, TOKEN monitor, or TOKEN read|write [BUCKET...]. A token is at most 1024 ASCII letters, digits and signs, with no space",
+      );
+    if (
+      rest.length > 0 &&
+      (buckets.length === 0 || !buckets.every(isBucketName) || (right !== "read" && right !== "write"))
+    )
+      throw fault("may have only buckets' names after read or write");
+    if (tokens.has(token)) throw fault("repeats a token");
+    // A token that has lost its limits by a slip must not become an admin's.
+    if (right === "admin" && tokens.size > 0) throw fault("lacks a right: only the first line is the admin token");
+    tokens.set(token, { right, buckets: rest.length > 0 ? buckets : undefined });
   }
-  return lines[0];
+  if (tokens.size === 0) throw new UsageError(`The token file ${path} has no token.`);
+  return tokens;
+}
+
+export function readToken(path: string): string {
+  return [...readTokens(path).keys()][0];
 }
 
 /** Each access key's secret. An error never shows a line, which may hold one. */

@@ -78,6 +78,12 @@ export function parseBucket(text: string): string {
   throw new UsageError("expected 3 to 63 characters out of a-z, 0-9, '.' and '-'");
 }
 
+export function parseFallback(text: string): { bucket: string; dir: string } {
+  const [, bucket, dir] = /^(.*?)\s*=\s*(.+)$/s.exec(text) ?? [];
+  if (dir && isBucketName(bucket)) return { bucket, dir };
+  throw new UsageError("expected BUCKET=DIR, such as photos=/srv/old");
+}
+
 export function parseDomain(text: string): string {
   if (/^[a-z0-9-]+(\.[a-z0-9-]+)*$/i.test(text)) return text;
   throw new UsageError("expected a host name with no port, such as s3.example.com");

@@ -1,5 +1,6 @@
 import { RefusedError } from "../../engine/errors.ts";
 import type { GroupSummary } from "../../recovery/peer.ts";
+import type { Trouble } from "../host/troubles.ts";
 import type { Summaries } from "./levelling.ts";
 import { MAJORITY } from "./membership/cluster-map.ts";
 import type { Membership } from "./membership/membership.ts";
@@ -36,8 +37,10 @@ export interface ClusterStatus {
   members: MemberStatus[];
   /** By group. Empty until the cluster is founded. */
   groups: GroupAgreement[];
-  problems: string[];
+  troubles: Trouble[];
 }
+
+export const BRING_UP = "Bring every member up.";
 
 const WORST_FIRST: ReplicaState[] = ["damaged", "refilling", "unreachable", "lagging", "ok"];
 
@@ -81,9 +84,11 @@ export function agreementOf(
 }
 
 /** Lag, a refill and one member that is down are no problems: the cluster serves, and mends them by itself. */
-export function problemsAmong(groups: readonly GroupAgreement[]): string[] {
+export function troublesAmong(groups: readonly GroupAgreement[]): Trouble[] {
   return (["no majority", "damaged"] as const).flatMap((state) => {
     const count = groups.filter((group) => group.state === state).length;
-    return count > 0 ? [`Groups with ${state === "damaged" ? "a damaged replica" : state}: ${count}.`] : [];
+    const [what, next] =
+      state === "damaged" ? ["a damaged replica", "Run hayloft recover on that replica."] : [state, BRING_UP];
+    return count > 0 ? [{ problem: `Groups with ${what}: ${count}.`, next }] : [];
   });
 }

@@ -8,7 +8,7 @@ import type { BlobSource } from "../blobs/blob-source.ts";
 import { Readers } from "../blobs/large/readers.ts";
 import type { Loops } from "../host/loops.ts";
 import type { MergedGroup, MergeOrder, Topology } from "../host/topology.ts";
-import { agreementOf, type ClusterStatus, memberStatusOf, problemsAmong } from "./cluster-status.ts";
+import { agreementOf, BRING_UP, type ClusterStatus, memberStatusOf, troublesAmong } from "./cluster-status.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
 import type { ClusterMap } from "./membership/cluster-map.ts";
@@ -84,7 +84,7 @@ export class Cluster implements Topology {
       read: async (address, span) => (await ready()).coordinator.read(address, span),
       write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),
       readEverywhere: async (address) => (await ready()).coordinator.readEverywhere(address),
-      deleteExactly: async (address, stamp) => (await ready()).coordinator.deleteExactly(address, stamp),
+      amend: async (...words) => (await ready()).coordinator.amend(...words),
       async *list(range, expected) {
         yield* (await ready()).coordinator.list(range, expected);
       },
@@ -109,7 +109,9 @@ export class Cluster implements Topology {
     const { groups } = this.#store.identity;
     loops.repeat(JOIN_EVERY_MS, "join the cluster", async () => this.#member ?? this.#introduce());
     for (const remote of this.#remotes) if (remote) loops.repeat(PING_EVERY_MS, "ping", () => this.#watch(remote));
-    loops.repeat(Math.max(JOIN_EVERY_MS, groups), "catch up", async () => this.#member?.levelling.round(repairRate));
+    loops.repeat(Math.max(JOIN_EVERY_MS, groups), "catch up", async () =>
+      this.#member?.levelling.round(repairRate, loops.jobs),
+    );
     loops.repeat(SAVE_EVERY_MS, "save the cluster file", async () => {
       this.#member?.membership.checkMarks();
       await this.#member?.membership.saveIfChanged();
@@ -117,6 +119,11 @@ export class Cluster implements Topology {
     const { isOutsider, refusals } = await this.#introduce();
     if (isOutsider)
       throw new RefusedError(`This host cannot join its peers, and has changed no data. ${refusals.join(" ")}`);
+  }
+
+  holdersOf(group: number): string[] | undefined {
+    const member = this.#member;
+    return member?.membership.replicas[group].map((index) => member.members[index].url);
   }
 
   leads(group: number): boolean {
@@ -168,8 +175,16 @@ export class Cluster implements Topology {
       member && summaries
         ? this.#store.groups.map(({ number }) => agreementOf(member.membership, number, summaries))
         : [];
-    const refusals = members.flatMap(({ state, problem }) => (state === "refused" && problem ? [problem] : []));
-    return { members, groups, problems: member ? [...refusals, ...problemsAmong(groups)] : [this.#whyNotJoined()] };
+    const refusals = members.flatMap(({ state, problem }) =>
+      state === "refused" && problem
+        ? [{ problem, next: "Give every member the same token, member list and shape." }]
+        : [],
+    );
+    return {
+      members,
+      groups,
+      troubles: member ? [...refusals, ...troublesAmong(groups)] : [{ problem: this.#whyNotJoined(), next: BRING_UP }],
+    };
   }
 
   answer(message: Buffer): Promise<Buffer> {

@@ -1,12 +1,14 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { crc32OfText } from "../../engine/disk/checksums.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../../engine/errors.ts";
 import type { IdRange } from "../../engine/listing.ts";
 import { type Address, isInner } from "../../engine/needle/address.ts";
 import { restamp } from "../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
-import { type Stamp, stampAfter } from "../../engine/needle/stamp.ts";
+import { higher, type Stamp, stampAfter, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import {
   type AddressedWrite,
+  type Amendment,
   type BlobSource,
   type EncodedWrite,
   encodeWrite,
@@ -74,12 +76,15 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     return this.#reads.readEach(address);
   }
 
-  async deleteExactly(address: Address, stamp: Stamp): Promise<void> {
+  async amend(address: Address, decide: Amendment, floor = ZERO_STAMP): ReturnType<BlobSource["amend"]> {
     const { asOf, head } = await this.#view(address);
-    if (head?.summary.stamp !== stamp) return;
-    // Stamped just above what was read, it loses to every other write. The very next stamp is kept for `withdraw`.
-    const tombstone = encodeWrite({ address, content: undefined }, stampAfter(stampAfter(asOf)));
-    await offerWrite(this.#node, this.#replica, tombstone);
+    const change = await decide(head ?? undefined);
+    if (!change) return "declined";
+    // So close above what was read that it loses to every client's write, and yet unlike another host's amendment or `withdraw`.
+    const stamp = stampAfter(higher(asOf, floor), 2 + (crc32OfText(this.#node.newRequestId()) & 0xffff));
+    return (await offerWrite(this.#node, this.#replica, encodeWrite({ address, ...change }, stamp)))
+      ? "written"
+      : "overtaken";
   }
 
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {

@@ -100,13 +100,13 @@ class LedMerge {
   }
 
   #isWorthIt(heard: readonly Heard[]): boolean {
-    const { hot, groups, options } = this.#node.store;
+    const { groups, options } = this.#node.store;
     const { version, cut } = groups[this.#group].state;
     if (heard.some(({ summary }) => summary.highest > cut)) return true;
     if (this.#options.isForced && groups[this.#group].state.onDisk) return true;
     return (
       groups[this.#group].state.damage !== undefined ||
-      hasAnythingToMerge(hot.index.tallies[this.#group], version, options.clock.nowMs())
+      hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, options.clock.nowMs())
     );
   }
 
@@ -128,7 +128,7 @@ class LedMerge {
       );
     }
     this.#checkMajority();
-    this.#hotNeedles = store.hot.index.tallies[group].entries;
+    this.#hotNeedles = store.tallyOf(group).entries;
     return cut;
   }
 

@@ -4,6 +4,7 @@ import { BetterCopyError, isWorthAdopting } from "../../recovery/adopt.ts";
 import { catchUp, type Heard, versionAmong } from "../../recovery/catch-up.ts";
 import type { GroupSummary, Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
+import type { JobBoard } from "../host/job-board.ts";
 import { Retries } from "../host/retries.ts";
 import { mergeAnywhere } from "./merging.ts";
 import { type Node, otherReplicas } from "./node.ts";
@@ -52,7 +53,7 @@ export class Levelling {
     return Promise.all([...members.keys()].map(ask));
   }
 
-  async round(bytesPerSecond: number | undefined): Promise<void> {
+  async round(bytesPerSecond: number | undefined, jobs: JobBoard): Promise<void> {
     const { store, membership, stopping } = this.#node;
     this.summaries = await this.survey(true);
     const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
@@ -60,15 +61,24 @@ export class Levelling {
     const refills = groups.filter(
       (group) => this.#refill.isDue(group) && this.#heard(group).length === otherReplicas(this.#node, group).length,
     );
-    if (refills.length > 0) await this.#refill.begin();
-    await mapBounded(refills, GROUPS_AT_ONCE, (group) =>
-      this.#attempt(group, transfer, () => this.#refill.run(group, transfer)),
-    );
+    let refilledBytes = 0;
+    if (refills.length > 0) {
+      await jobs.run({ kind: "refill", subject: `${refills.length} groups` }, transfer.control, async (control) => {
+        const own = startTransfer(store.options.clock, control);
+        await this.#refill.begin();
+        await mapBounded(refills, GROUPS_AT_ONCE, (group) =>
+          this.#attempt(group, own, () => this.#refill.run(group, own)),
+        );
+        refilledBytes = own.fetchedBytes;
+      });
+    }
     await this.#refill.closeGaps();
     const filled = refills.filter((group) => membership.isFilled(group)).length;
-    if (filled > 0) store.options.log.info({ groups: filled, bytes: transfer.fetchedBytes }, "Refilled.");
+    if (filled > 0) store.options.log.info({ groups: filled, bytes: refilledBytes }, "Refilled.");
 
-    const lagging = groups.filter((group) => !refills.includes(group) && this.#isLagging(group));
+    const lagging = groups.filter(
+      (group) => !refills.includes(group) && !store.isDown(group) && this.#isLagging(group),
+    );
     await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
       this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),
     );

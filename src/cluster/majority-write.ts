@@ -31,9 +31,10 @@ export async function majorityWrite(node: Node, replica: Replica, needles: reado
   throw new BusyError("Merges keep overtaking the write.");
 }
 
-/** Keeps the needle's stamp, so a replica that knows a higher one leaves it out. */
-export async function offerWrite(node: Node, replica: Replica, needle: EncodedWrite): Promise<void> {
-  await sendRound(node, replica, [needle], false);
+/** Keeps the needle's stamp, so a replica that knows a higher one leaves it out. Returns whether a majority has it. */
+export async function offerWrite(node: Node, replica: Replica, needle: EncodedWrite): Promise<boolean> {
+  const answers = await sendRound(node, replica, [needle], false);
+  return answers.filter(({ value }) => value.get(needle) === true).length >= MAJORITY;
 }
 
 async function sendRound(

@@ -107,6 +107,7 @@ export class Member implements Node {
       cluster: {
         holds: (group) => this.membership.holds(group),
         isFilled: (group) => this.membership.isFilled(group),
+        noteUnfilled: (group) => this.membership.noteUnfilled(group),
         refill: async (group, transfer) => {
           await this.#refill.begin();
           await this.#refill.run(group, transfer);

@@ -1,8 +1,10 @@
 import { createPace } from "../../engine/concurrency/pace.ts";
 import { settleAll } from "../../engine/concurrency/settle.ts";
+import { restartGroup } from "../../engine/drives/move-group.ts";
+import { BusyError } from "../../engine/errors.ts";
 import { compact } from "../../engine/hot/compaction.ts";
 import { higher, ZERO_STAMP } from "../../engine/needle/stamp.ts";
-import { catchUp } from "../../recovery/catch-up.ts";
+import { catchUp, survey } from "../../recovery/catch-up.ts";
 import type { Transfer } from "../../recovery/peer.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
 
@@ -20,7 +22,7 @@ export class Refill {
   }
 
   isDue(group: number): boolean {
-    return !this.#node.membership.isFilled(group) && !this.#pastGap.has(group);
+    return !this.#node.membership.isFilled(group) && (!this.#pastGap.has(group) || this.#node.store.isDown(group));
   }
 
   /** Comes before any number of `run`s, once the other members have been heard. */
@@ -30,6 +32,7 @@ export class Refill {
 
   async run(group: number, transfer: Transfer): Promise<void> {
     const node = this.#node;
+    if (node.store.isDown(group)) await this.#rehome(group);
     // This tells them of the new incarnation, and lets the writes finish that they took before they knew of it.
     const asking = otherReplicas(node, group).map((member) =>
       node.members[member].call("fence", { group, cut: ZERO_STAMP }),
@@ -37,22 +40,30 @@ export class Refill {
     const fence = (await settleAll(asking)).reduce((highest, summary) => higher(highest, summary.fence), ZERO_STAMP);
     await catchUp(node.store, group, peersOf(node, group), transfer, "refill");
     await node.membership.noteFilled(group, fence);
-    if (node.store.hot.hasGap(group)) this.#pastGap.add(group);
+    if (!node.store.isDown(group) && node.store.hasGap(group)) this.#pastGap.add(group);
     await this.closeGaps();
   }
 
   /** What a gap held has been fetched again once all the groups of its lane are refilled. */
   async closeGaps(): Promise<void> {
     const { store, membership, stopping } = this.#node;
-    for (const [lane, groups] of this.#pastGap.size > 0
-      ? Map.groupBy(membership.held, (group) => group % store.identity.lanes)
-      : []) {
+    for (const { drive, lane, groups } of this.#pastGap.size > 0 ? store.lanesOf(membership.held) : []) {
       if (!groups.every((group) => this.#pastGap.has(group))) continue;
       await store.upkeep.run(() => {
-        const volumes = store.hot.volumes.all().filter(({ state }) => state.lane === lane && state.gaps.length > 0);
-        return compact(store.hot, volumes, createPace(store.options.clock, { signal: stopping }));
+        const volumes = drive.hot.volumes.all().filter(({ state }) => state.lane === lane && state.gaps.length > 0);
+        return compact(drive.hot, volumes, createPace(store.options.clock, { signal: stopping }));
       });
       for (const group of groups) this.#pastGap.delete(group);
     }
+  }
+
+  /** A group whose disk is lost starts over on another, but only while its other replicas are whole: that disk may come back. */
+  async #rehome(group: number): Promise<void> {
+    const { store, membership } = this.#node;
+    const { heard, failures } = await survey(peersOf(this.#node, group), group);
+    if (failures.length > 0 || heard.some(({ summary }) => !summary.isFilled || summary.isDamaged))
+      throw new BusyError(`Group ${group} waits for its disk, or for its other replicas to be whole.`);
+    await membership.noteUnfilled(group);
+    await restartGroup(store, group);
   }
 }

@@ -31,7 +31,7 @@ export class Replica {
 
   async probe(address: Address): Promise<Stamp> {
     const { store, membership, members } = this.#node;
-    await store.hot.warm([address]);
+    await store.warm([address]);
     if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
     return store.knownUpTo(address);
   }
@@ -40,7 +40,7 @@ export class Replica {
   async read(address: Address, span: Span): Promise<Reading> {
     const { store, suspects } = this.#node;
     try {
-      await store.hot.warm([address]);
+      await store.warm([address]);
       // What is read is no older than this stamp.
       return { asOf: store.knownUpTo(address), found: await store.read(address, span) };
     } catch (error) {
@@ -55,11 +55,11 @@ export class Replica {
    */
   async write(needles: readonly AddressedNeedle[], isSettled: boolean): Promise<Verdict[]> {
     const { store, membership } = this.#node;
-    await store.hot.warm(needles.map((needle) => needle.address));
+    await store.warm(needles.map((needle) => needle.address));
     const fresh: AddressedNeedle[] = [];
     const verdicts = needles.map((needle): Verdict => {
       const { address, summary } = needle;
-      if (!membership.holds(address.group)) return null;
+      if (!membership.holds(address.group) || store.isDown(address.group)) return null;
       const fence = store.fenceOf(address.group);
       const known = store.knownUpTo(address);
       const isRefused = summary.stamp <= fence || (summary.stamp < known && !isSettled);

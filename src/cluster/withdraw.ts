@@ -25,6 +25,6 @@ export async function withdraw(
     const { asOf, head, blobs } = await others[known.indexOf(best)].call("read", { id, span: "all" });
     if (asOf < best || asOf >= stamp) continue;
     const content = head ? { ...head, ...head.summary, body: blobs[0] } : undefined;
-    await store.hot.append([encodeWrite({ address: store.locate(id), content }, stampAfter(stamp))]);
+    await store.append([encodeWrite({ address: store.locate(id), content }, stampAfter(stamp))]);
   }
 }

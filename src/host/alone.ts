@@ -17,8 +17,8 @@ import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from 
 
 export function hasWorkToMerge(store: Store, group: number, isForced: boolean): boolean {
   const { state } = store.groups[group];
-  if (state.damage || (isForced && state.version)) return true;
-  return hasAnythingToMerge(store.hot.index.tallies[group], state.version, store.options.clock.nowMs());
+  if (store.isDown(group) || state.damage || (isForced && state.version)) return true;
+  return hasAnythingToMerge(store.tallyOf(group), state.version, store.options.clock.nowMs());
 }
 
 /** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
@@ -37,6 +37,8 @@ export class Alone implements Topology {
 
   async start(): Promise<void> {}
 
+  holdersOf(): undefined {}
+
   leads(): boolean {
     return true;
   }
@@ -45,7 +47,7 @@ export class Alone implements Topology {
     const store = this.#store;
     return store.upkeep.run(async () => {
       if (!hasWorkToMerge(store, group, isForced)) return undefined;
-      const hotNeedles = store.hot.index.tallies[group].entries;
+      const hotNeedles = store.tallyOf(group).entries;
       return mergedGroupOf(await mergeGroup(store, group, { ...control, onLoss: "refuse" }), hotNeedles);
     });
   }

@@ -7,7 +7,11 @@ import { MAJORITY } from "../cluster/membership/cluster-map.ts";
 import type { MemberSettings } from "../cluster/membership/hello.ts";
 import { readRecord } from "../cluster/membership/member-record.ts";
 import type { Link } from "../cluster/wire/link.ts";
+import { withFallbacks } from "../fallback/fallback-source.ts";
+import { openMigrations, startMigrations } from "../fallback/fallbacks.ts";
+import type { Tree } from "../fallback/tree.ts";
 import { Alone } from "./alone.ts";
+import type { JobBoard } from "./job-board.ts";
 import { Loops } from "./loops.ts";
 import { Operations } from "./operations.ts";
 import { Sweeper } from "./sweeper.ts";
@@ -21,6 +25,8 @@ export interface Surroundings {
   withScratch: VerifyOptions["withScratch"];
   /** False for a command on a stopped host. */
   isServing: boolean;
+  /** By bucket. */
+  trees?: ReadonlyMap<string, Tree>;
   member?: MemberSettings & { readQuorum?: number };
 }
 
@@ -32,6 +38,7 @@ export interface Assembly extends Storage {
   operations: Operations;
   upkeep: Upkeep;
   sweeper: Sweeper;
+  jobs: JobBoard;
   /** Starts what a serving host does by itself. Throws if its peers refuse it. */
   serve(policy: UpkeepPolicy): Promise<void>;
   close(): Promise<void>;
@@ -43,19 +50,23 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const loops = new Loops(store.options.clock, store.options.log);
   const upkeep = new Upkeep(store, topology, loops, withScratch);
   if (store.options.access !== "read") upkeep.startCheckpoints();
-  const storage = storageOf(store, topology.blobs);
+  const migrations = await openMigrations(store, topology, surroundings.trees ?? new Map());
+  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups));
+  const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   return {
     store,
     topology,
     ...storage,
-    operations: new Operations(store, topology, sweeper, withScratch),
+    operations: new Operations({ store, topology, sweeper, jobs, migrations, withScratch }),
+    jobs,
     upkeep,
     sweeper,
     async serve(policy) {
       await topology.start(loops, policy.repairRate);
       upkeep.startChores(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);
+      startMigrations(store, topology, loops, migrations, policy.fallbackRate);
     },
     async close() {
       const stopped = loops.stop();
@@ -82,7 +93,7 @@ async function topologyOf(store: Store, { link, random, isServing, member }: Sur
   const peers = record.map.members.map(({ url }) => url);
   if (isServing)
     throw new RefusedError(
-      `The store in ${store.options.dataDir} is a member of a cluster. Start it with --peers ${peers.join()}`,
+      `The store in ${store.drives.live[0].path} is a member of a cluster. Start it with --peers ${peers.join()}`,
     );
   if (record.url === "") {
     throw new RefusedError(

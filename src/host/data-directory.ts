@@ -1,8 +1,9 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, realpathSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { lockDirectory } from "../../engine/disk/directory-lock.ts";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
-import { RefusedError } from "../../engine/errors.ts";
+import { DiskError, InputError, RefusedError } from "../../engine/errors.ts";
+import type { Log } from "../../engine/log.ts";
 
 /** Only a hint for people. The lock is what keeps a second process out. */
 const NOTE_HEADER = "hayloft-serving 1\n";
@@ -46,9 +47,40 @@ export class DataDirectory {
   }
 
   release(): void {
-    if (this.#hasNote) rmSync(notePath(this.path), { force: true });
+    try {
+      if (this.#hasNote) rmSync(notePath(this.path), { force: true });
+    } catch {
+      // Its disk has failed.
+    }
     this.#unlock();
   }
+}
+
+/** Of several, one that cannot be opened is left out, and the store then names it as missing. */
+export async function ownAll(given: readonly string[], mayCreate: boolean, log: Log): Promise<DataDirectory[]> {
+  const paths = given.map((path) => resolve(path));
+  const reals = paths.map((path) => (existsSync(path) ? realpathSync(path) : path));
+  for (const [at, real] of reals.entries()) {
+    const other = reals.findIndex((outer, index) => index !== at && `${real}/`.startsWith(`${outer}/`));
+    if (other >= 0) throw new InputError(`${paths[at]} is ${paths[other]}, or lies within it. Give each disk once.`);
+  }
+  const owned: DataDirectory[] = [];
+  let failure: unknown;
+  for (const path of paths.filter((each) => mayCreate || existsSync(each) || !paths.some(existsSync))) {
+    try {
+      owned.push(await DataDirectory.own(path, mayCreate));
+    } catch (error) {
+      failure = error;
+      if (error instanceof DiskError && paths.length > 1) {
+        log.error({ disk: path }, error.message);
+        continue;
+      }
+      for (const directory of owned) directory.release();
+      throw error;
+    }
+  }
+  if (owned.length === 0) throw failure;
+  return owned;
 }
 
 function notePath(dir: string): string {

@@ -10,13 +10,15 @@ import type { Shape } from "../../engine/identity.ts";
 import type { Log } from "../../engine/log.ts";
 import { DEFAULT_TUNING, Store, type StoreOptions } from "../../engine/store.ts";
 import { type Credentials, httpLink } from "../cluster/wire/link.ts";
+import { Traffic } from "../http/traffic.ts";
 import { type Assembly, assemble, type Surroundings } from "./assemble.ts";
-import { DataDirectory } from "./data-directory.ts";
+import { type DataDirectory, ownAll } from "./data-directory.ts";
 import { IndexChildren } from "./index-child.ts";
 import { TaskWorkers } from "./task-worker.ts";
 
-export interface HostOptions extends Pick<Surroundings, "member"> {
-  dataDir: string;
+export interface HostOptions extends Pick<Surroundings, "member" | "trees"> {
+  dataDirs: readonly string[];
+  reserveBytes?: number;
   access: StoreOptions["access"];
   log: Log;
   /** For calls to other hosts. */
@@ -28,12 +30,27 @@ export interface HostOptions extends Pick<Surroundings, "member"> {
 
 /** A store on a real disk, whether a server or a command has opened it. */
 export interface Host extends Assembly {
-  directory: DataDirectory;
+  directories: DataDirectory[];
+  traffic: Traffic;
 }
 
 export async function openHost(options: HostOptions): Promise<Host> {
-  const { dataDir, access, log, credentials, isServing = false, shape = {}, openFiles, member } = options;
-  const directory = await DataDirectory.own(dataDir, access === "create");
+  const {
+    dataDirs,
+    reserveBytes,
+    trees,
+    access,
+    log,
+    credentials,
+    isServing = false,
+    shape = {},
+    openFiles,
+    member,
+  } = options;
+  const directories = await ownAll(dataDirs, access === "create", log);
+  const release = (): void => {
+    for (const directory of directories) directory.release();
+  };
   const workers = new TaskWorkers();
   const children = new IndexChildren();
   let store: Store | undefined;
@@ -45,24 +62,32 @@ export async function openHost(options: HostOptions): Promise<Host> {
       clock: systemClock,
       log,
       runTask: workers.run,
-      indexOpener: lmdbOpener(indexDir(directory.path), access === "read", children),
-      dataDir: directory.path,
+      indexOpenerOf: (dir) => lmdbOpener(indexDir(dir), access === "read", children),
+      dataDirs: directories.map(({ path }) => path),
+      reserveBytes,
       access,
       shape,
     });
     const random = (): number => randomBytes(4).readUInt32LE();
-    const assembly = await assemble(store, { link: httpLink(credentials), random, withScratch, isServing, member });
+    const assembly = await assemble(store, {
+      link: httpLink(credentials),
+      random,
+      withScratch,
+      isServing,
+      member,
+      trees,
+    });
     const close = async (): Promise<void> => {
       await assembly.close();
       workers.close();
       children.close();
-      directory.release();
+      release();
     };
-    return { ...assembly, directory, close };
+    return { ...assembly, directories, traffic: new Traffic(), close };
   } catch (error) {
     await store?.close();
     children.close();
-    directory.release();
+    release();
     throw error;
   }
 }

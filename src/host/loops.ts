@@ -1,11 +1,13 @@
 import type { Clock } from "../../engine/clock.ts";
 import { BusyError, CancelledError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
+import { JobBoard } from "./job-board.ts";
 
 const LOG_EVERY_MS = 10_000;
 
 /** A host's background work. */
 export class Loops {
+  readonly jobs: JobBoard;
   readonly #clock: Clock;
   readonly #log: Log;
   readonly #stopping = new AbortController();
@@ -14,6 +16,7 @@ export class Loops {
   readonly #loggedMs = new Map<string, number>();
 
   constructor(clock: Clock, log: Log) {
+    this.jobs = new JobBoard(clock);
     this.#clock = clock;
     this.#log = log;
   }

@@ -1,12 +1,17 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
-import { reclaim } from "../../engine/reclaim.ts";
+import type { BlobName } from "../../engine/needle/address.ts";
+import { groupBytesOf, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { recover } from "../../recovery/recover.ts";
 import type { RepairStep } from "../../recovery/repair.ts";
 import { type DamagedFile, type DamageReport, type LostBlob, MOST_LISTED } from "../../recovery/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
+import type { Migration } from "../fallback/migration.ts";
 import { hasWorkToMerge } from "./alone.ts";
+import { forgetDisk } from "./disk-keeper.ts";
+import { type BlobInspection, inspectBlob } from "./inspect.ts";
+import type { JobBoard } from "./job-board.ts";
 import { type Status, statusOf } from "./status.ts";
 import type { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
@@ -39,6 +44,8 @@ export interface RecoverRequest extends VerifyRequest {
   from?: string;
   dry_run?: boolean;
   accept_loss?: boolean;
+  /** The absolute path of a lost disk to give up. */
+  forget_disk?: string;
 }
 
 export interface MergeAnswer {
@@ -74,6 +81,7 @@ export interface RecoverAnswer extends VerifyAnswer {
 /** What an operator can ask of a host, whether it is running or the command has opened it. */
 export interface HostOperations {
   status(): Promise<Status>;
+  inspect(name: BlobName): Promise<BlobInspection>;
   merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer>;
   verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer>;
   recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer>;
@@ -110,21 +118,38 @@ function checkBelow(what: string, value: number | undefined, count: number): voi
   throw new InputError(`There is no ${what} ${value}: this store's ${what}s are 0 to ${count - 1}.`);
 }
 
+export interface HostParts {
+  store: Store;
+  topology: Topology;
+  sweeper: Sweeper;
+  jobs: JobBoard;
+  migrations: readonly Migration[];
+  withScratch: VerifyOptions["withScratch"];
+}
+
 export class Operations implements HostOperations {
+  readonly #parts: HostParts;
   readonly #store: Store;
   readonly #topology: Topology;
-  readonly #sweeper: Sweeper;
-  readonly #withScratch: VerifyOptions["withScratch"];
 
-  constructor(store: Store, topology: Topology, sweeper: Sweeper, withScratch: VerifyOptions["withScratch"]) {
-    this.#store = store;
-    this.#topology = topology;
-    this.#sweeper = sweeper;
-    this.#withScratch = withScratch;
+  constructor(parts: HostParts) {
+    this.#parts = parts;
+    this.#store = parts.store;
+    this.#topology = parts.topology;
   }
 
   async status(): Promise<Status> {
-    return statusOf(this.#store, await this.#topology.status());
+    const { jobs, migrations } = this.#parts;
+    return statusOf(this.#store, {
+      cluster: await this.#topology.status(),
+      migrations: await Promise.all(migrations.map((migration) => migration.status())),
+      jobs: [...jobs.running],
+    });
+  }
+
+  async inspect(name: BlobName): Promise<BlobInspection> {
+    const found = await inspectBlob(this.#store, name);
+    return { ...found, replicas: this.#topology.holdersOf(found.group) };
   }
 
   async merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
@@ -133,18 +158,24 @@ export class Operations implements HostOperations {
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
     // What it cannot delete now only waits for a later merge.
-    if (!isDry && request.group === undefined) await this.#sweeper.run(watcher.signal).catch(keepFailure);
+    if (!isDry && request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
     const due = groups.filter((group) => hasWorkToMerge(store, group, isForced));
     const answer: MergeAnswer = { ok: true, dry_run: isDry, merged: [], failed: [], lost_count: 0, lost: [] };
     if (isDry) return { ...answer, merged: await this.#wouldMerge(groups, new Set(due)) };
 
-    const bytesOf = (group: number): number =>
-      store.hot.index.tallies[group].bytes + (store.groups[group].state.version?.dataBytes ?? 0);
-    const control = meterOf(
-      request,
-      watcher,
-      due.reduce((sum, group) => sum + bytesOf(group), 0),
+    const totalBytes = due.reduce((sum, group) => sum + groupBytesOf(store, group), 0);
+    return this.#parts.jobs.run({ kind: "merge", totalBytes }, meterOf(request, watcher, totalBytes), (control) =>
+      this.#mergeEach(groups, isForced, control, answer),
     );
+  }
+
+  async #mergeEach(
+    groups: readonly number[],
+    isForced: boolean,
+    control: JobControl,
+    answer: MergeAnswer,
+  ): Promise<MergeAnswer> {
+    const store = this.#store;
     const fail = (group: number | undefined, error: unknown): undefined => {
       if (error instanceof RefusedError) throw error;
       const remedy = error instanceof DiskError && error.isFull ? " Free some space, then merge again." : "";
@@ -164,17 +195,25 @@ export class Operations implements HostOperations {
   }
 
   async verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {
-    return answerOf(await verify(this.#store, this.#verifyOptions(request, watcher)));
+    const options = this.#verifyOptions(request, watcher);
+    const job = { kind: "verify", totalBytes: bytesToVerify(this.#store, options.groups) };
+    return answerOf(await this.#parts.jobs.run(job, options, (own) => verify(this.#store, own)));
   }
 
   async recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
     const { chunk, from, dry_run: dryRun = false, accept_loss: acceptLoss } = request;
     checkBelow("chunk", chunk, this.#store.identity.chunks);
     const options = { ...this.#verifyOptions(request, watcher), chunk, dryRun, acceptLoss };
-    const { found, repairs, unheard, left } = await recover(this.#store, {
-      ...options,
-      replicas: await this.#topology.replicas(from),
-    });
+    const replicas = await this.#topology.replicas(from);
+    const forgotten =
+      request.forget_disk === undefined
+        ? undefined
+        : await forgetDisk(this.#store, request.forget_disk, { acceptLoss, replicas, dryRun });
+    const job = { kind: "recover", totalBytes: bytesToVerify(this.#store, options.groups) };
+    const { found, repairs, unheard, left } = await this.#parts.jobs.run(job, { ...options, replicas }, (own) =>
+      recover(this.#store, own),
+    );
+    if (forgotten) repairs.unshift({ description: forgotten, fetchedBytes: 0 });
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
     const hasFailed = repairs.some(({ error }) => error) || (from !== undefined && unheard.length > 0);
     return {
@@ -195,7 +234,11 @@ export class Operations implements HostOperations {
 
   #verifyOptions(request: VerifyRequest, watcher: Watcher): VerifyOptions {
     const groups = this.#chosenGroups(request);
-    return { ...meterOf(request, watcher, bytesToVerify(this.#store, groups)), groups, withScratch: this.#withScratch };
+    return {
+      ...meterOf(request, watcher, bytesToVerify(this.#store, groups)),
+      groups,
+      withScratch: this.#parts.withScratch,
+    };
   }
 
   async #wouldMerge(groups: readonly number[], dueHere: Set<number>): Promise<MergeAnswer["merged"]> {
@@ -203,7 +246,7 @@ export class Operations implements HostOperations {
     return groups.flatMap((group) => {
       const { version, merged_blobs: blobs, replicas = [] } = status.groups[group];
       const needles = Math.max(
-        this.#store.hot.index.tallies[group].entries,
+        this.#store.tallyOf(group).entries,
         ...replicas.map((replica) => replica.hot_needles ?? 0),
       );
       return needles > 0 || dueHere.has(group) ? [{ group, version, blobs, hot_needles: needles }] : [];

@@ -14,7 +14,7 @@ const isCompiled = (): boolean => entryPoint.includes("/$bunfs/");
 
 export function selfCommand(): string[] {
   // Not the binary's path, which an upgrade may have given to another release.
-  return isCompiled() ? ["/proc/self/exe"] : [process.execPath, fileURLToPath(entryPoint)];
+  return isCompiled() ? ["/proc/self/exe"] : [process.execPath, ...process.execArgv, fileURLToPath(entryPoint)];
 }
 
 export function workerUrl(): string {

@@ -1,6 +1,13 @@
+import type { Drive } from "../../engine/drives/drive.ts";
+import { parseChunkName } from "../../engine/file-names.ts";
+import { measureSpace } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
+import type { Group } from "../../engine/version/group.ts";
 import type { ClusterStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
+import type { MigrationStatus } from "../fallback/migration.ts";
+import type { JobStatus } from "./job-board.ts";
+import { type Trouble, troublesOf } from "./troubles.ts";
 
 /** On a running member, it also says how the replicas agree. */
 export interface GroupStatus extends Partial<GroupAgreement> {
@@ -9,6 +16,19 @@ export interface GroupStatus extends Partial<GroupAgreement> {
   version: string | null;
   hot_blobs: number;
   merged_blobs: number;
+  disk: string;
+  /** Of this host's copy, as far as is known. */
+  health: "ok" | "damaged" | "down";
+  damaged_chunks: number[];
+}
+
+export interface DiskStatus {
+  path: string;
+  state: "ok" | "full" | "missing" | "failed" | "unused";
+  groups: number;
+  capacity_bytes: number;
+  free_bytes: number;
+  reserve_bytes: number;
 }
 
 export interface Status {
@@ -24,20 +44,42 @@ export interface Status {
   chunks: number;
   /** What is known to be wrong without reading the data. */
   problems: string[];
+  /** What to do about them. */
+  next: string[];
+  disks: DiskStatus[];
+  jobs: JobStatus[];
+  migrations: MigrationStatus[];
   /** Only in a cluster. */
   members?: MemberStatus[];
   groups: GroupStatus[];
+}
+
+export interface Activity {
+  cluster: ClusterStatus | undefined;
+  jobs: JobStatus[];
+  migrations: MigrationStatus[];
 }
 
 function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined): number {
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export async function statusOf(store: Store, cluster: ClusterStatus | undefined): Promise<Status> {
-  const freeBytes = await store.options.disk.freeBytes(store.options.dataDir);
-  const { tallies } = store.hot.index;
-  const volumes = store.hot.volumes.all();
-  const versions = store.groups.map((group) => group.state.version);
+export async function statusOf(store: Store, { cluster, jobs, migrations }: Activity): Promise<Status> {
+  await measureSpace(store);
+  const { drives } = store;
+  const tallies = store.groups.map(({ number }) => store.tallyOf(number));
+  const volumes = drives.live.flatMap(({ hot }) => hot.volumes.all());
+  const versions = store.groups.map(({ number, state }) => (store.isDown(number) ? undefined : state.version));
+  const troubles: Trouble[] = [
+    ...troublesOf(store, cluster !== undefined),
+    ...(cluster?.troubles ?? []),
+    ...migrations.flatMap(({ bucket, problem }) =>
+      problem
+        ? [{ problem: `Bucket ${bucket}: ${problem}`, next: "Keep the old tree, and see the log for the files." }]
+        : [],
+    ),
+  ];
+  const unused = { state: "unused", groups: 0, capacity_bytes: 0, free_bytes: 0, reserve_bytes: 0 } as const;
   return {
     hot_blobs: total(tallies, (tally) => tally.blobs),
     hot_deletes: total(tallies, (tally) => tally.deletes),
@@ -45,34 +87,50 @@ export async function statusOf(store: Store, cluster: ClusterStatus | undefined)
     index_bytes: total(versions, (version) => version?.indexBytes),
     merged_bytes: total(versions, (version) => version?.dataBytes),
     volumes: volumes.length,
-    volume_bytes: total(volumes, ({ state }) => state.indexedBytes),
+    volume_bytes: total(volumes, ({ state }) => state.indexedBytes - state.punchedBytes),
     volume_live_bytes: total(volumes, ({ state }) => state.liveBytes),
-    free_bytes: freeBytes,
+    free_bytes: total(drives.live, (drive) => drive.freeBytes),
     chunks: store.identity.chunks,
-    problems: [...problemsOf(store), ...(cluster?.problems ?? [])],
+    problems: troubles.map(({ problem }) => problem),
+    next: [...new Set(troubles.map(({ next }) => next))],
+    disks: [
+      ...drives.all.map((drive) => diskStatusOf(store, drive)),
+      ...drives.unused
+        .filter((path) => !drives.all.some((drive) => drive.path === path))
+        .map((path) => ({ path, ...unused })),
+    ],
+    jobs,
+    migrations,
     members: cluster?.members,
-    groups: store.groups.map(({ number, state }) => ({
-      group: number,
-      version: state.version ? versionNameOf(state.version.facts) : (state.onDisk?.name.slice(0, 8) ?? null),
-      hot_blobs: tallies[number].blobs,
-      merged_blobs: blobCountOf(state.version?.facts),
-      ...cluster?.groups[number],
-    })),
+    groups: store.groups.map((group) => ({ ...groupStatusOf(store, group), ...cluster?.groups[group.number] })),
   };
 }
 
-export function problemsOf(store: Store): string[] {
-  const problems: string[] = [];
-  for (const { number, state } of store.groups) {
-    const { damagedNeedles = 0, gaps = [] } = state.version?.facts ?? {};
-    if (state.damage) problems.push(`Group ${number} cannot be read: ${state.damage.message}`);
-    else if (state.missingFiles?.length) problems.push(`Group ${number} lacks ${state.missingFiles.join(", ")}.`);
-    else if (gaps.length > 0) problems.push(`Group ${number} has lost blobs whose names are unknown.`);
-    else if (state.hasDamage ?? damagedNeedles > 0) problems.push(`Group ${number} has damage.`);
-  }
-  for (const { state, path, wasMissing } of store.hot.volumes.all()) {
-    if (wasMissing && state.liveBytes > 0) problems.push(`${path} was missing at the start.`);
-    if (state.gaps.length > 0) problems.push(`${path} has lost blobs whose names are unknown.`);
-  }
-  return problems;
+function diskStatusOf(store: Store, drive: Drive): DiskStatus {
+  const { path, failure, capacityBytes, freeBytes, reserveBytes } = drive;
+  const lost = failure?.startsWith("is missing") ? "missing" : "failed";
+  return {
+    path,
+    state: failure === undefined ? (drive.isFull ? "full" : "ok") : lost,
+    groups: store.drives.groupsOn(drive).length,
+    capacity_bytes: capacityBytes,
+    free_bytes: failure === undefined ? freeBytes : 0,
+    reserve_bytes: reserveBytes,
+  };
+}
+
+function groupStatusOf(store: Store, { number, state }: Group): GroupStatus {
+  const { version, onDisk, damage, hasDamage, damagedFiles = [], missingFiles = [] } = state;
+  const { damagedNeedles = 0, gaps = [] } = version?.facts ?? {};
+  const isDamaged =
+    damage || missingFiles.length + gaps.length > 0 || (hasDamage ?? damagedNeedles > 0) || store.hasGap(number);
+  return {
+    group: number,
+    version: version ? versionNameOf(version.facts) : (onDisk?.name.slice(0, 8) ?? null),
+    hot_blobs: store.tallyOf(number).blobs,
+    merged_blobs: blobCountOf(version?.facts),
+    disk: store.drives.homeOf(number).path,
+    health: store.isDown(number) ? "down" : isDamaged ? "damaged" : "ok",
+    damaged_chunks: [...new Set([...damagedFiles, ...missingFiles])].flatMap((name) => parseChunkName(name) ?? []),
+  };
 }

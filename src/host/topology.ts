@@ -31,6 +31,8 @@ export interface Topology {
   readonly suspects: Set<number>;
   /** Starts the background work that it needs. */
   start(loops: Loops, repairRate: number | undefined): Promise<void>;
+  /** Undefined for a host that is alone. */
+  holdersOf(group: number): string[] | undefined;
   /** Whether the group's background merges are this host's to start. */
   leads(group: number): boolean;
   /** Undefined if there was nothing to merge. */

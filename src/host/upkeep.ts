@@ -1,16 +1,18 @@
 import { type MergePolicy, mergeReason } from "../../engine/merge/policy.ts";
-import { reclaim } from "../../engine/reclaim.ts";
+import { groupBytesOf, measureSpace, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Group } from "../../engine/version/group.ts";
 import { recover } from "../../recovery/recover.ts";
 import type { LostBlob } from "../../recovery/report.ts";
 import { Scrub } from "../../recovery/scrub.ts";
-import type { VerifyOptions } from "../../recovery/verify.ts";
+import { bytesToVerify, groupsOf, type VerifyOptions } from "../../recovery/verify.ts";
+import { keepDisks } from "./disk-keeper.ts";
 import type { Loops } from "./loops.ts";
 import { Retries } from "./retries.ts";
 import type { Topology } from "./topology.ts";
 
 const CHECKPOINT_TICK_MS = 50;
+const MEASURE_EVERY_MS = 200;
 const CHORE_TICK_MS = 250;
 const SCRUB_TICK_MS = 1000;
 const MOST_LOGGED_LOSSES = 100;
@@ -23,6 +25,7 @@ export interface UpkeepPolicy extends MergePolicy {
   scrubEveryMs: number;
   /** How long a multipart upload may lie idle. */
   abandonAfterMs: number;
+  fallbackRate: number;
 }
 
 /** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */
@@ -44,20 +47,27 @@ export class Upkeep {
   }
 
   startCheckpoints(): void {
-    this.#loops.repeat(CHECKPOINT_TICK_MS, "write the hot index", async () => {
-      if (!this.#store.needsIndexRebuild) await this.#store.hot.tick();
-    });
+    const store = this.#store;
+    this.#loops.repeat(CHECKPOINT_TICK_MS, "write the hot index", () =>
+      store.drives.onEach(async (drive) => drive.needsIndexRebuild || drive.hot.tick()),
+    );
+    this.#loops.repeat(MEASURE_EVERY_MS, "measure the free space", () => measureSpace(store));
   }
 
   startChores(policy: UpkeepPolicy): void {
-    const { groups, hot, identity } = this.#store;
-    const hurt = hot.volumes
-      .all()
-      .filter(({ state, wasMissing, hadFault }) => (wasMissing || hadFault) && state.liveBytes > 0);
-    // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
-    const lanes = new Set(this.#topology.hasReplicas ? hurt.map(({ state }) => state.lane) : []);
-    for (const { number, state } of groups)
-      if (state.missingFiles?.length || lanes.has(number % identity.lanes)) this.#topology.suspects.add(number);
+    const store = this.#store;
+    for (const { drive, lane, groups } of store.lanesOf(groupsOf(store))) {
+      const isHurt = drive.hot.volumes
+        .all()
+        .some(
+          ({ state, wasMissing, hadFault }) => state.lane === lane && (wasMissing || hadFault) && state.liveBytes > 0,
+        );
+      // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
+      for (const group of groups)
+        if (store.groups[group].state.missingFiles?.length || (isHurt && this.#topology.hasReplicas))
+          this.#topology.suspects.add(group);
+    }
+    keepDisks(store, this.#loops, policy.repairRate);
     this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.runChores(policy));
     this.#loops.repeat(SCRUB_TICK_MS, "scrub", () => this.#attempt("scrub", () => this.runScrub(policy)));
   }
@@ -78,8 +88,12 @@ export class Upkeep {
   }
 
   async runScrub({ scrubEveryMs, scrubRate }: UpkeepPolicy): Promise<void> {
-    const hasRun = await this.#scrub.runIfDue(scrubEveryMs, { bytesPerSecond: scrubRate, signal: this.#loops.signal });
-    if (hasRun) this.#store.options.log.info({}, "Scrubbed.");
+    if (!(await this.#scrub.isDue(scrubEveryMs))) return;
+    const job = { kind: "scrub", totalBytes: bytesToVerify(this.#store) };
+    await this.#loops.jobs.run(job, { bytesPerSecond: scrubRate, signal: this.#loops.signal }, (control) =>
+      this.#scrub.run(control),
+    );
+    this.#store.options.log.info({}, "Scrubbed.");
   }
 
   async #rebuildIndex(): Promise<void> {
@@ -93,17 +107,15 @@ export class Upkeep {
     const { log } = store.options;
     const { suspects } = this.#topology;
     for (const { number, state } of store.groups) if (state.damage || state.needsRewrite) suspects.add(number);
+    for (const group of suspects) if (store.isDown(group)) suspects.delete(group);
     const groups = [...suspects].filter((group) => this.#retries.isDue(`repair ${group}`));
     if (groups.length === 0 || store.needsIndexRebuild) return;
 
     await this.#attempt("repair", async () => {
       const control = { bytesPerSecond: repairRate, signal: this.#loops.signal, withScratch: this.#withScratch };
-      const { repairs, unheard, left } = await recover(store, {
-        ...control,
-        groups,
-        replicas: await this.#topology.replicas(),
-        isUnattended: true,
-      });
+      const options = { ...control, groups, replicas: await this.#topology.replicas(), isUnattended: true };
+      const job = { kind: "repair", subject: groups.length === 1 ? `group ${groups[0]}` : `${groups.length} groups` };
+      const { repairs, unheard, left } = await this.#loops.jobs.run(job, options, (own) => recover(store, own));
       for (const { description, fetchedBytes, error } of repairs) {
         if (error) log.error({ repair: description, cause: error }, "A repair has failed.");
         else log.warn({ repair: description, fetched_bytes: fetchedBytes }, "Repaired.");
@@ -120,8 +132,8 @@ export class Upkeep {
 
   #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
     const store = this.#store;
-    if (store.needsIndexRebuild || state.damage) return undefined;
-    const reason = mergeReason(policy, store.hot.index.tallies[number], state.version, store.options.clock.nowMs());
+    if (store.needsIndexRebuild || state.damage || store.isDown(number)) return undefined;
+    const reason = mergeReason(policy, store.tallyOf(number), state.version, store.options.clock.nowMs());
     return reason && this.#topology.leads(number) ? reason : undefined;
   }
 
@@ -129,7 +141,10 @@ export class Upkeep {
     const { log, clock } = this.#store.options;
     const startMs = clock.nowMs();
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
-    const merged = await this.#topology.merge(group, { isForced: false, isUnattended: true }, control);
+    const job = { kind: "merge", subject: `group ${group}`, totalBytes: groupBytesOf(this.#store, group) };
+    const merged = await this.#loops.jobs.run(job, control, (own) =>
+      this.#topology.merge(group, { isForced: false, isUnattended: true }, own),
+    );
     if (!merged) return;
     log.info({ group, reason, version: merged.version, blobs: merged.blobs, ms: clock.nowMs() - startMs }, "Merged.");
     this.#logLosses(merged.lost);

@@ -2,8 +2,27 @@ import { timingSafeEqual } from "node:crypto";
 import type { Metadata } from "../../engine/needle/needle.ts";
 import { Problem } from "./problem.ts";
 
+/** Each includes those before it. "monitor" is the status and the metrics, which a token that is limited to buckets lacks. */
+export const RIGHTS = ["monitor", "read", "write", "admin"] as const;
+export type Right = (typeof RIGHTS)[number];
+
+export interface Grant {
+  right: Right;
+  /** Undefined for all. */
+  buckets?: readonly string[];
+}
+
+export function allows({ right, buckets }: Grant, needed: Right, bucket = ""): boolean {
+  return RIGHTS.indexOf(right) >= RIGHTS.indexOf(needed) && (buckets?.includes(bucket) ?? true);
+}
+
+const EVERYTHING: Grant = { right: "admin" };
+
 export interface AccessRules {
+  /** The admin token. */
   token?: string;
+  /** The others. */
+  grants?: ReadonlyMap<string, Grant>;
   /** With no token, any `Host` is let in. */
   insecure: boolean;
   publicBuckets: readonly string[];
@@ -24,7 +43,7 @@ function isSameSecret(given: string, secret: string): boolean {
   return timingSafeEqual(padded, wanted) && given.length === secret.length;
 }
 
-export function unauthorized(): Problem {
+function unauthorized(): Problem {
   return new Problem(401, "This needs the server's token, as the header Authorization: Bearer TOKEN.", {
     "www-authenticate": 'Bearer realm="hayloft"',
   });
@@ -34,10 +53,14 @@ export function unauthorized(): Problem {
 export class Access {
   readonly #rules: AccessRules;
   readonly #publicBuckets: Set<string>;
+  /** By the token's hash, so that the time of a lookup tells nothing of a token. */
+  readonly #grants: Map<string, Grant>;
   #goodHost = "localhost";
 
   constructor(rules: AccessRules) {
     this.#rules = rules;
+    const all = rules.token === undefined ? [] : [...(rules.grants ?? []), [rules.token, EVERYTHING] as const];
+    this.#grants = new Map(all.map(([token, grant]) => [Bun.SHA256.hash(token, "hex"), grant]));
     this.#publicBuckets = new Set(rules.publicBuckets);
   }
 
@@ -59,16 +82,34 @@ export class Access {
     }
   }
 
-  hasToken(headers: Headers): boolean {
-    const { token } = this.#rules;
-    if (token === undefined) return false;
-    const given = headers.get("authorization");
-    return given !== null && /^bearer /i.test(given) && isSameSecret(given.slice("bearer ".length).trimStart(), token);
+  /** Whether the request has a token that may read the bucket. */
+  hasToken(headers: Headers, bucket: string): boolean {
+    const grant = this.#grantIn(headers);
+    return grant !== undefined && allows(grant, "read", bucket);
   }
 
-  /** Throws unless the request may do anything. */
-  checkTrusted(headers: Headers): void {
-    if (this.#rules.token !== undefined && !this.hasToken(headers)) throw unauthorized();
+  /** Throws unless the request has a token, or needs none. */
+  grantOf(headers: Headers): Grant {
+    const grant = this.#rules.token === undefined ? EVERYTHING : this.#grantIn(headers);
+    if (!grant) throw unauthorized();
+    return grant;
+  }
+
+  check(headers: Headers, needed: Right, bucket?: string): void {
+    if (allows(this.grantOf(headers), needed, bucket)) return;
+    const what = {
+      monitor: "see the host's state",
+      read: "read this bucket",
+      write: "write to this bucket",
+      admin: "do this, which takes the admin token",
+    };
+    throw new Problem(403, `This token may not ${what[needed]}.`);
+  }
+
+  #grantIn(headers: Headers): Grant | undefined {
+    const given = this.#grants.size > 0 ? headers.get("authorization") : null;
+    if (given === null || !/^bearer /i.test(given)) return undefined;
+    return this.#grants.get(Bun.SHA256.hash(given.slice("bearer ".length).trimStart(), "hex"));
   }
 
   /** Whether blobs with no cookie may be read with no token. */

@@ -47,7 +47,10 @@ export function problemOf(error: unknown): Problem {
   }
   if (!(error instanceof DiskError))
     return new Problem(500, "Hayloft has met a bug. The server's log has the details.");
-  if (error.isFull) return new Problem(507, "The disk is full, so nothing can be written. Free some space on it.");
+  if (error.isFull)
+    return new Problem(507, "The disk is full. Delete some blobs and merge, or free other space on it.");
+  if (error.code === "ENODEV")
+    return new Problem(500, "The disk that holds this is missing or has failed. hayloft status names it.");
   if (OUT_OF_RESOURCES.has(error.code)) {
     return new Problem(
       503,

@@ -1,15 +1,14 @@
 import { InputError } from "../../engine/errors.ts";
-
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
-import { unauthorized } from "./access.ts";
 import type { BlobApi } from "./blob-api.ts";
 import { answerFrom, bodyOf, Lack } from "./blob-body.ts";
 import { cacheHeadersOf, commonHeadersOf, contentRangeOf } from "./blob-headers.ts";
 import { type Conditions, conditionsOf, isNotModified, passesIfRange, rangeOf } from "./conditions.ts";
 import { Problem, problemResponse } from "./problem.ts";
 import { blobNameOf, queryOf, type RequestTarget } from "./request-target.ts";
+import { streamOf } from "./stream-of.ts";
 
 export const NO_SUCH_BLOB = "There is no such blob, or the cookie is not its own. Check the name, alt and cookie.";
 
@@ -32,8 +31,8 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
   const query = queryOf(target);
   const name = blobNameOf(target, query);
   const cookie = query.get("cookie");
-  const hasToken = access.hasToken(headers);
-  if (!hasToken && cookie === undefined && !access.isOpen(name.bucket)) throw unauthorized();
+  const hasToken = access.hasToken(headers, name.bucket);
+  if (!hasToken && cookie === undefined && !access.isOpen(name.bucket)) access.check(headers, "read", name.bucket);
 
   const isHead = request.method === "HEAD";
   const range = isHead ? undefined : rangeOf(headers.get("range"));
@@ -74,26 +73,6 @@ function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Respon
   if (body instanceof Uint8Array) return new Response(body, init);
   const onFailure = (error: unknown): void => api.problems.note(error, 500, "GET", wish.path);
   return body.then((bytes) => new Response(bytes instanceof Uint8Array ? bytes : streamOf(bytes, onFailure), init));
-}
-
-/** A failure cuts the connection, so the client cannot take what it has got for the whole. */
-function streamOf(pieces: AsyncGenerator<Buffer>, onFailure: (error: unknown) => void): ReadableStream<Buffer> {
-  return new ReadableStream<Buffer>(
-    {
-      async pull(controller) {
-        try {
-          const next = await pieces.next();
-          if (next.done) controller.close();
-          else controller.enqueue(next.value);
-        } catch (error) {
-          onFailure(error);
-          controller.error();
-        }
-      },
-      cancel: async () => void (await pieces.return(undefined)),
-    },
-    { highWaterMark: 0 },
-  );
 }
 
 /** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */

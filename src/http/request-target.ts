@@ -54,6 +54,10 @@ export function blobNameOf({ path }: RequestTarget, query: Query): BlobName {
   };
 }
 
+export function bucketOf(target: RequestTarget): string {
+  return blobNameOf(target, NO_QUERY).bucket;
+}
+
 /** Whether the path is of one blob, and not of a bucket. */
 export function isBlobPath(path: string): boolean {
   const slashAt = path.indexOf("/", "/blobs/".length);

@@ -138,6 +138,37 @@ export const DOCS = {
       object({ hot_blobs: integer, merged_blobs: integer, index_bytes: integer, groups: array({ type: "object" }) }),
     ),
   }),
+  metrics: route("metrics", "Measure the host", { 200: answer("Prometheus's text format.", "text/plain", text) }),
+  buckets: route(
+    "listBuckets",
+    "List the buckets that the token may read",
+    {
+      200: answer(
+        "Up to 1,000.",
+        "application/json",
+        object({ buckets: array(text), next: { type: "string", nullable: true } }),
+      ),
+    },
+    { parameters: [parameter("query", "after", "The `next` of the page before.")] },
+  ),
+  export: route(
+    "exportBucket",
+    "Read a whole bucket",
+    { 200: answer("A tar, as `hayloft export` writes it.", "application/x-tar", binary) },
+    { parameters: [bucket] },
+  ),
+  import: route(
+    "importTar",
+    "Store each file of a tar, which may be gzipped",
+    { 200: answer("The same as `hayloft import --json`. See its `ok`.", "application/json", { type: "object" }) },
+    { parameters: [bucket], requestBody: { required: true, content: anyBody } },
+  ),
+  inspect: route(
+    "inspect",
+    "Tell where a blob lies on this host",
+    { 200: answer("The same as `hayloft inspect --json`.", "application/json", { type: "object" }) },
+    { parameters: [parameter("query", "bucket", "The blob's bucket."), parameter("query", "name", "Its name."), alt] },
+  ),
   openapi: route("openapi", "Describe the API", { 200: answer("This document.") }),
   merge: job("merge", "Merge the groups that have anything to merge"),
   verify: job("verify", "Check every stored byte"),
@@ -158,5 +189,6 @@ export const JOB_QUERIES = {
     from: t.Optional(t.String({ pattern: "^https?://[^/?#@]+$" })),
     dry_run: flag,
     accept_loss: flag,
+    forget_disk: t.Optional(t.String()),
   }),
 };

@@ -1,7 +1,9 @@
 import { toOpenAPISchema } from "@elysiajs/openapi";
 import { type AnyElysia, Elysia } from "elysia";
 import { BusyError, InputError } from "../../engine/errors.ts";
+import { checkBucket } from "../../engine/needle/address.ts";
 import { version } from "../../package.json";
+import { MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
 import { PEER_PATH } from "../cluster/wire/link.ts";
 import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
 import type { Host } from "../host/host.ts";
@@ -10,8 +12,10 @@ import type { JobStreams } from "./job-stream.ts";
 import type { BodyLimit } from "./load.ts";
 import { Problem } from "./problem.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
-import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
+import { isBlobPath, queryOf, type RequestTarget, targetOf } from "./request-target.ts";
 import { DOCS, JOB_QUERIES } from "./route-docs.ts";
+import { LATENCY_BOUNDS } from "./traffic.ts";
+import { exportBucket, importBucket } from "./transfer-routes.ts";
 import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 
 export type BlobHandler = (api: BlobApi, request: Request, target: RequestTarget) => Response | Promise<Response>;
@@ -22,8 +26,8 @@ const MESSAGE_LIMIT: BodyLimit = { bytes: MAX_MESSAGE_BYTES, message: "The messa
 const ALLOWED: [path: RegExp, methods: string][] = [
   [/^\/blobs\/[^/]+\/./, "GET, HEAD, PUT, DELETE"],
   [/^\/blobs\/[^/]+\/?$/, "GET, POST"],
-  [/^\/(?:batch\/[^/]+|admin\/(?:merge|verify|recover))\/?$/, "POST"],
-  [/^\/(?:healthz|status|openapi\.json)$/, "GET"],
+  [/^\/(?:(?:batch|import)\/[^/]+|admin\/(?:merge|verify|recover))\/?$/, "POST"],
+  [/^\/(?:|healthz|status|metrics|buckets|export\/[^/]+|admin\/inspect|openapi\.json)$/, "GET"],
 ];
 
 function noRoute(method: string, path: string): Problem {
@@ -50,6 +54,33 @@ export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams): AnyEly
     return Response.json({ status: "ok" });
   };
 
+  const status = async (): Promise<Response> =>
+    Response.json({
+      ...(await operations.status()),
+      uptime_seconds: performance.now() / 1000,
+      traffic: host.traffic.status(),
+      latency_bounds: LATENCY_BOUNDS,
+    });
+  const metrics = async (): Promise<Response> =>
+    (await import("./metrics.ts")).metricsResponse(await operations.status(), host.traffic.status(), host.jobs);
+  const buckets = async ({ request }: { request: Request }): Promise<Response> => {
+    const grant = api.access.grantOf(request.headers);
+    if (grant.right === "monitor") api.access.check(request.headers, "read");
+    const after = queryOf(targetOf(request.url)).get("after") ?? "";
+    if (after !== "") checkBucket(after);
+    // A token that is limited to buckets learns no other's name, not even from `next`.
+    const own =
+      grant.buckets &&
+      (await Promise.all(grant.buckets.map(async (name) => ((await api.buckets.find(name, false)) ? [name] : []))));
+    const names =
+      own?.flat().sort() ?? (await api.buckets.list(after && `${after}\x01`, MAX_PAGE_BLOBS)).map(({ name }) => name);
+    return Response.json({ buckets: names, next: !own && names.length === MAX_PAGE_BLOBS ? names.at(-1) : null });
+  };
+  const inspect: BlobHandler = async (_, __, target) => {
+    const [bucket = "", name = "", alt = ""] = ["bucket", "name", "alt"].map((field) => queryOf(target).get(field));
+    return Response.json(await operations.inspect({ bucket, name, alt }));
+  };
+
   const app: AnyElysia = new Elysia()
     .onError(({ code, error, request }) => {
       const { path } = targetOf(request.url);
@@ -70,7 +101,12 @@ export function createRoutes(host: Host, api: BlobApi, jobs: JobStreams): AnyEly
     .post("/batch/:bucket", raw(postBatch), { parse: "none", detail: DOCS.batch })
     .post(PEER_PATH, ({ request }) => answerPeer(request), { parse: "none", detail: { hide: true } })
     .get("/healthz", health, { detail: DOCS.health })
-    .get("/status", async () => Response.json(await operations.status()), { detail: DOCS.status })
+    .get("/status", status, { detail: DOCS.status })
+    .get("/metrics", metrics, { detail: DOCS.metrics })
+    .get("/buckets", buckets, { detail: DOCS.buckets })
+    .get("/export/:bucket", raw(exportBucket), { detail: DOCS.export })
+    .post("/import/:bucket", raw(importBucket), { parse: "none", detail: DOCS.import })
+    .get("/admin/inspect", raw(inspect), { detail: DOCS.inspect })
     .get("/openapi.json", () => Response.json(describe(app)), { detail: DOCS.openapi })
     .post("/admin/merge", ({ query }) => jobs.respond((watcher) => operations.merge(query, watcher)), {
       parse: "none",

@@ -1,3 +1,4 @@
+import { dashboardFile } from "../dashboard/files.ts";
 import type { Host } from "../host/host.ts";
 import { Access, type AccessRules } from "./access.ts";
 import type { BlobApi } from "./blob-api.ts";
@@ -6,13 +7,25 @@ import { cannotListen, type Listening, originOf, type RunningServer, untilIdle }
 import { Load } from "./load.ts";
 import { Problem, ProblemWriter } from "./problem.ts";
 import { readBlob } from "./read-blob.ts";
-import { isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
+import { bucketOf, isBlobPath, type RequestTarget, targetOf } from "./request-target.ts";
 import { createRoutes } from "./routes.ts";
 import { putBlob } from "./write-blob.ts";
 
 const IDLE_TIMEOUT_SECONDS = 60;
 
 export interface ServerOptions extends AccessRules, Listening {}
+
+const OF_BUCKET = /^\/(?:blobs|batch|import|export)\//;
+
+/** What is not named here takes the admin token. */
+function checkAccess(access: Access, { method, headers }: Request, target: RequestTarget): void {
+  const { path } = target;
+  if (OF_BUCKET.test(path))
+    access.check(headers, method === "GET" || method === "HEAD" ? "read" : "write", bucketOf(target));
+  else if (path === "/status" || path === "/metrics") access.check(headers, "monitor");
+  else if (path === "/buckets" || path === "/openapi.json") access.grantOf(headers);
+  else if (path !== "/healthz") access.check(headers, "admin");
+}
 
 export function startServer(host: Host, options: ServerOptions): RunningServer {
   const access = new Access(options);
@@ -33,7 +46,11 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     // Elysia would zero a HEAD's length.
     const isBlob = isBlobPath(target.path);
     if (isBlob && (method === "GET" || method === "HEAD")) return readBlob(api, request, target);
-    if (target.path !== "/healthz") access.checkTrusted(headers);
+    const file = method === "GET" && dashboardFile(target.path);
+    if (file) return file;
+    checkAccess(access, request, target);
+    // An export may be silent for as long as a large blob takes to read.
+    if (target.path.startsWith("/export/")) server.timeout(request, 0);
     if (isBlob && method === "PUT") return putBlob(api, request, target);
     // Elysia looks for the path past a host name of at least four characters.
     const isRoutable =
@@ -41,24 +58,38 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
     return routes.fetch(isRoutable ? request : new Request(`http://localhost${target.path}?${target.query}`, request));
   };
 
-  const finish = async (answering: Promise<Response>, request: Request, target: RequestTarget): Promise<Response> => {
+  const counted = (response: Response, { method }: Request, { path }: RequestTarget, startMs: number): Response => {
+    if (path.startsWith("/blobs/") || path.startsWith("/batch/"))
+      host.traffic.note("native", method, response.status, startMs);
+    return response;
+  };
+
+  const finish = async (
+    answering: Promise<Response>,
+    request: Request,
+    target: RequestTarget,
+    startMs: number,
+  ): Promise<Response> => {
     load.handling++;
     try {
-      return await answering;
+      return counted(await answering, request, target, startMs);
     } catch (error) {
-      return problems.respond(error, request.method, target.path);
+      return counted(problems.respond(error, request.method, target.path), request, target, startMs);
     } finally {
       load.handling--;
     }
   };
 
   const server = listen(options, (request) => {
+    const startMs = performance.now();
     const target = targetOf(request.url);
     try {
       const answer = route(request, target);
-      return answer instanceof Response ? answer : finish(answer, request, target);
+      return answer instanceof Response
+        ? counted(answer, request, target, startMs)
+        : finish(answer, request, target, startMs);
     } catch (error) {
-      return problems.respond(error, request.method, target.path);
+      return counted(problems.respond(error, request.method, target.path), request, target, startMs);
     }
   });
 

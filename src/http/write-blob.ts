@@ -102,7 +102,7 @@ export async function deleteBlob(
 ): Promise<Response> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
-  const cookie = access.hasToken(request.headers) ? undefined : query.get("cookie");
+  const cookie = access.hasToken(request.headers, name.bucket) ? undefined : query.get("cookie");
   const condition = conditionOf(request.headers);
   const withCookie: WriteCondition = (current) => {
     if (current && !access.maySee(name.bucket, current, cookie)) throw new Problem(404, NO_SUCH_BLOB);

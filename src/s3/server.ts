@@ -10,6 +10,7 @@ import type { Storage } from "../blobs/storage.ts";
 import { cannotListen, type Listening, originOf, type RunningServer, untilIdle } from "../http/listening.ts";
 import { Load } from "../http/load.ts";
 import { ProblemWriter } from "../http/problem.ts";
+import type { Traffic } from "../http/traffic.ts";
 import { authenticate } from "./auth/authenticate.ts";
 import { Keys } from "./auth/keys.ts";
 import { corsHeadersOf, preflight } from "./buckets/cors.ts";
@@ -38,12 +39,14 @@ class S3Server {
   unfinished = 0;
   isStopping = false;
   readonly #api: S3Api;
+  readonly #traffic: Traffic;
   readonly #parser: RequestParser;
   readonly #problems: ProblemWriter;
   readonly #idStart = randomBytes(4).toString("hex").toUpperCase();
   #requests = 0;
 
-  constructor({ blobs, large, buckets }: Storage, options: S3Options) {
+  constructor({ blobs, large, buckets, traffic }: Storage & { traffic: Traffic }, options: S3Options) {
+    this.#traffic = traffic;
     const load = new Load(() => this.unfinished);
     this.#api = {
       blobs,
@@ -66,6 +69,7 @@ class S3Server {
   /** `isWaiting` says that the client holds its body back until it is asked for. */
   async handle(message: IncomingMessage, response: ServerResponse, isWaiting: boolean): Promise<void> {
     const { load } = this.#api;
+    const startMs = performance.now();
     const id = this.#idStart + (this.#requests++).toString(16).toUpperCase();
     let isBodyHeldBack = isWaiting;
     let request: S3Request | undefined;
@@ -94,6 +98,7 @@ class S3Server {
       load.handling--;
     }
     const { status, headers, body } = reply;
+    this.#traffic.note("s3", message.method ?? "", status, startMs);
     if (cors) Object.assign(headers, cors);
     headers["x-amz-request-id"] = id;
     if (isBodyHeldBack || this.isStopping) headers.connection = "close";
@@ -143,7 +148,10 @@ function drained(response: ServerResponse): Promise<void> {
   });
 }
 
-export async function startS3Server(storage: Storage, options: S3Options): Promise<RunningServer> {
+export async function startS3Server(
+  storage: Storage & { traffic: Traffic },
+  options: S3Options,
+): Promise<RunningServer> {
   await loadChecksums();
   const s3 = new S3Server(storage, options);
   const settings = { requestTimeout: 0, keepAliveTimeout: KEEP_ALIVE_MS, maxHeaderSize: MOST_HEADER_BYTES };

@@ -1,7 +1,7 @@
 /** Crashes, and then fails, the disk at every operation of each flow, and compares what is left with a model. */
 import { describe, expect, test } from "bun:test";
 import { StoreError } from "../../engine/errors.ts";
-import { reclaim } from "../../engine/reclaim.ts";
+import { measureSpace, reclaim } from "../../engine/space.ts";
 import { CrashableDisk, diskError } from "../support/crashable-disk.ts";
 import { openMemoryHost } from "../support/memory-host.ts";
 import { freshBody, Model } from "../support/model.ts";
@@ -26,7 +26,7 @@ const FLOWS = {
       for (let round = 0; round < 3; round++) {
         const batches = [puts(round, round + 9, 1100), puts(20 + round, 21 + round), deletes(12 + round, 13 + round)];
         await Promise.all(batches.map((batch) => model.write(host, batch)));
-        await host.store.hot.tick();
+        await host.store.hotOf(0).tick();
       }
     },
   },
@@ -128,6 +128,7 @@ async function runWithFault(start, flow, faultName, nth) {
   if (isAlive) await model.check(host, `${context}, still running`);
   disk.capacityBytes = Number.POSITIVE_INFINITY;
   if (isAlive && nth % 2 === 0) {
+    await measureSpace(host.store);
     expect(await model.write(host, puts(50, 54))).toBe(true);
     expect((await host.merge()).failed).toEqual([]);
     await model.check(host, `${context}, after another merge`);

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { StoreError } from "../../engine/errors.ts";
-import { reclaim } from "../../engine/reclaim.ts";
+import { reclaim } from "../../engine/space.ts";
 import { CrashableDisk } from "../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../support/memory-host.ts";
 import { freshBody, Model } from "../support/model.ts";
@@ -27,8 +27,8 @@ async function runRound(random, host, model, disk) {
     () => host.merge({ force: random.chance(0.3) }),
     () => host.merge({ group: random.below(2) }),
     () => host.store.upkeep.run(() => reclaim(host.store, true)),
-    () => host.store.hot.checkpoint(),
-    () => host.store.hot.tick(),
+    () => host.store.hotOf(0).checkpoint(),
+    () => host.store.hotOf(0).tick(),
     () => host.names(),
   ];
   const crashAt = random.chance(0.5) ? disk.operations + random.below(300) : 0;

@@ -77,7 +77,7 @@ describe.if(hasLoopDisks)("on a real disk", () => {
       await expectAll();
 
       rmSync(`${disk.dir}/ballast`);
-      expect((await putNext(500_000)).status).toBe(201);
+      await eventually(async () => (await putNext(500_000)).status === 201);
       expect((await hayloftJson("merge", "--server", server.url)).ok).toBe(true);
       await expectAll();
       expect(await server.stop()).toBe(0);

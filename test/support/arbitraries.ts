@@ -36,6 +36,8 @@ export const contents = fc
 export const summaries = fc.record({
   stamp: stamps,
   flags: fc.constantFrom(0, 1),
+  blobBytes: fc.nat(),
+  partCount: fc.nat(10_000),
   sizeBytes: fc.nat(16 * 1024 * 1024),
   expiresMs: offsets,
   md5: hex(16),

@@ -26,6 +26,14 @@ class File {
     for (let sector = Math.floor(start / SECTOR); sector * SECTOR < end; sector++) this.dirty.add(sector);
   }
 
+  /** A crash keeps any of the hole's pages, each whole. */
+  punch(start, length, random) {
+    this.bytes.fill(0, start, start + length);
+    for (let at = start; at < Math.min(start + length, this.durable.length); at += 4096)
+      if (random.chance(0.5)) this.durable.fill(0, at, at + 4096);
+    return true;
+  }
+
   save(length, keeps) {
     const saved = resized(this.durable, length);
     for (const sector of this.dirty) {
@@ -203,7 +211,11 @@ export class CrashableDisk {
       remove: (path) => step("remove", path, undefined, () => this.#remove(path)),
       syncDirectory: (path) =>
         step("syncDirectory", path, undefined, () => this.#parentOf(`${path}/.`).save(() => true)),
-      freeBytes: async () => Math.min(2 ** 40, this.capacityBytes - this.usedBytes()),
+      spaceOf: async (path) =>
+        this.spaceOf?.(path) ?? {
+          capacityBytes: 2 ** 40,
+          freeBytes: Number.isFinite(this.capacityBytes) ? this.capacityBytes - this.usedBytes() : 2 ** 40,
+        },
     };
   }
 
@@ -287,6 +299,7 @@ export class CrashableDisk {
           this.#claim(file, offset + length);
           file.reservedBytes = offset + length;
         }),
+      punch: (offset, length) => act("punch", offset, () => file.punch(offset, length, this.#random)),
       close: async () => {
         if (isOpen && life === this.#life) this.openFiles--;
         isOpen = false;

@@ -41,10 +41,18 @@ export function blobName(name, alt = "") {
 const TINY = { openFiles: 6, volumeBytes: 6000, checkpointEntries: 8, sortRunBytes: 3000 };
 
 export async function memoryStoreOptions(crashable, options = {}) {
-  const { clock = new FakeClock(), access = "create", shape = {}, indexFiles, logged = [], ...tuning } = options;
+  const {
+    clock = new FakeClock(),
+    access = "create",
+    shape = {},
+    indexFiles,
+    logged = [],
+    dataDirs = [DATA],
+    ...tuning
+  } = options;
   const disk = crashable.mount();
   if (access === "create") {
-    await disk.makeDirectory(DATA);
+    for (const dir of dataDirs) await disk.makeDirectory(dir);
     await disk.syncDirectory("/");
   }
   const record = (fields, message) => logged.push({ ...fields, message });
@@ -55,8 +63,8 @@ export async function memoryStoreOptions(crashable, options = {}) {
     clock,
     log: { info: record, warn: record, error: record },
     runTask: inlineRunner(disk, clock),
-    indexOpener: plainOpener(disk, `${DATA}/hash/index`, access === "read", indexFiles),
-    dataDir: DATA,
+    indexOpenerOf: (dir) => plainOpener(disk, `${dir}/hash/index`, access === "read", indexFiles),
+    dataDirs,
     access,
     shape: { groups: 2, chunks: 3, lanes: 2, storeId: "5a".repeat(16), ...shape },
   };

@@ -47,7 +47,13 @@ export async function hayloftJson(...words) {
 
 /** `prefix` is a command that runs the binary, such as taskset. */
 export async function serve(data, flags = [], { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0" } = {}) {
-  const place = [...(data ? ["--data", data] : []), ...(listen ? ["--listen", listen] : [])];
+  const place = [
+    ...[data ?? []]
+      .flat()
+      .filter(Boolean)
+      .flatMap((dir) => ["--data", dir]),
+    ...(listen ? ["--listen", listen] : []),
+  ];
   const child = spawn([...prefix, binary, "serve", ...place, ...flags], { env: { PATH: "/usr/bin:/bin", ...env } });
   const ready = Promise.withResolvers();
   const server = {

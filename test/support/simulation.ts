@@ -173,8 +173,19 @@ class Simulation {
     const { disk, host, life } = this.cluster.slots[this.victim];
     if (!host || host.store.needsIndexRebuild) return;
     // Rot in a batch that nothing vouches for yet looks like a torn write, which is outside the promise.
-    const sizes = new Map(host.store.hot.volumes.all().map(({ path, state }) => [path, state.indexedBytes]));
-    await Promise.race([host.store.hot.checkpoint().catch(() => {}), this.time.sleep(200)]);
+    const sizes = new Map(
+      host.store
+        .hotOf(0)
+        .volumes.all()
+        .map(({ path, state }) => [path, state.indexedBytes]),
+    );
+    await Promise.race([
+      host.store
+        .hotOf(0)
+        .checkpoint()
+        .catch(() => {}),
+      this.time.sleep(200),
+    ]);
     const path = this.random.pick(
       disk.paths("/data").filter((each) => /groups\/\d+\/[0-9a-f]{8}\//.test(each) || sizes.has(each)),
     );

@@ -3,21 +3,19 @@ import type { Address } from "../../../engine/needle/address.ts";
 import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { type BlobService, md5Of } from "../blob-service.ts";
-import type { WriteCondition } from "../blob-source.ts";
 import { Gathered } from "../gathered.ts";
 import { manifestIn } from "./layout.ts";
 import { type Bytes, readPieces, writePieces } from "./pieces.ts";
-import { type Description, type StoredBlob, Uploads } from "./uploads.ts";
+import { type Commit, type Description, type StoredBlob, Uploads } from "./uploads.ts";
 
 /** A blob whose bytes are yet to come. */
-export interface IncomingBlob {
+export interface IncomingBlob extends Commit {
   address: Address;
   source: Bytes;
   /** If it is known. */
   sizeBytes?: number;
   /** Called once all the bytes are there. It may throw to refuse them. */
   describe(md5: string): Description;
-  condition?: WriteCondition;
 }
 
 /** Blobs of any size, as streams. */
@@ -59,22 +57,23 @@ export class LargeBlobs {
   }
 
   async putWhole(
-    { address, describe, condition }: Omit<IncomingBlob, "source">,
+    { address, describe, condition, store }: Omit<IncomingBlob, "source">,
     body: Uint8Array,
   ): Promise<StoredBlob> {
     const md5 = md5Of(body);
-    await this.#blobs.write([{ address, content: { ...describe(md5), body, md5 } }], condition);
+    const content = { ...describe(md5), body, md5 };
+    await (store?.(content) ?? this.#blobs.write([{ address, content }], condition));
     return { md5, blobBytes: body.length, partCount: 0 };
   }
 
-  async #putInPieces({ address, describe, condition }: IncomingBlob, source: Bytes): Promise<StoredBlob> {
+  async #putInPieces({ address, describe, condition, store }: IncomingBlob, source: Bytes): Promise<StoredBlob> {
     // A condition that fails already spares the upload.
     condition?.((await this.#blobs.read(address, "none"))?.head);
     const upload = await this.uploads.begin(address, false, {});
     try {
       const part = await writePieces(this.#blobs, upload, 1, source);
       const stored = { md5: part.md5, blobBytes: part.sizeBytes, partCount: 0 };
-      await this.uploads.complete(upload, [part], { ...describe(part.md5), ...stored }, condition);
+      await this.uploads.complete(upload, [part], { ...describe(part.md5), ...stored }, { condition, store });
       return stored;
     } catch (error) {
       await this.uploads.close(upload).catch(keepFailure);

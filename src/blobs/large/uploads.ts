@@ -2,7 +2,7 @@ import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { encodeCbor } from "../../../engine/disk/file-header.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
-import { checkContent, type Metadata } from "../../../engine/needle/needle.ts";
+import { type BlobContent, checkContent, type Metadata } from "../../../engine/needle/needle.ts";
 import { MANIFEST } from "../../../engine/needle/summary.ts";
 import type { BlobService } from "../blob-service.ts";
 import type { WriteCondition } from "../blob-source.ts";
@@ -26,6 +26,13 @@ const RECORDS_AT_ONCE = 32;
 /** All of a blob but its bytes. */
 export interface Description extends Metadata {
   expiresMs: number;
+}
+
+/** How the blob's own needle is written. */
+export interface Commit {
+  condition?: WriteCondition;
+  /** In place of a plain write. */
+  store?(content: BlobContent): Promise<void>;
 }
 
 export interface StoredBlob {
@@ -85,7 +92,7 @@ export class Uploads {
     upload: Upload,
     parts: Part[],
     blob: Description & StoredBlob,
-    condition?: WriteCondition,
+    { condition, store }: Commit = {},
   ): Promise<void> {
     const blobs = this.#blobs;
     const manifest: Manifest = { upload: upload.id, pieceBytes: PIECE_BYTES, parts };
@@ -98,11 +105,13 @@ export class Uploads {
       await blobs.write([recordWrite(claim, {})]);
       await this.notesOf(upload);
       if (blobs.clock.nowMs() - claimedMs > LONGEST_CLAIM_MS) throw new BusyError("The store answers too slowly.");
-      await blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition).catch((error) => {
-        // The manifest may yet arrive somewhere, so the claim has to stay.
-        isInDoubt = error instanceof StoreError;
-        throw error;
-      });
+      await (store?.(content) ?? blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition)).catch(
+        (error) => {
+          // The manifest may yet arrive somewhere, so the claim has to stay.
+          isInDoubt = error instanceof StoreError;
+          throw error;
+        },
+      );
       await this.close(upload).catch(keepFailure);
     } finally {
       if (!isInDoubt) await blobs.write([recordWrite(claim, undefined)]).catch(keepFailure);

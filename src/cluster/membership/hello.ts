@@ -26,7 +26,7 @@ export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap 
   const { url, peers, zone } = settings;
   const { groups, chunks } = store.identity;
   const hasData = store.groups.some(
-    ({ number, state }) => store.highestOf(number) !== ZERO_STAMP || state.damage || store.hot.hasGap(number),
+    ({ number, state }) => store.highestOf(number) !== ZERO_STAMP || state.damage || store.hasGap(number),
   );
   const storeTag = storeTagOf(store.identity);
   const holdings = Bun.SHA256.hash(storeTag + store.groups.map(({ number }) => store.highestOf(number)).join(), "hex");

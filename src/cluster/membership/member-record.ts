@@ -16,6 +16,8 @@ export interface Sighting {
 export interface MemberRecord {
   map: ClusterMap;
   url: string;
+  /** Each disk has a copy, and the one that has been saved most often counts. */
+  saves: number;
   /** For each member: a count that rises whenever it has to be refilled. */
   incarnations: number[];
   sightings: (Sighting | null)[];
@@ -31,6 +33,7 @@ export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled
   return {
     map,
     url,
+    saves: 0,
     incarnations: map.members.map(() => 0),
     sightings: map.members.map(() => null),
     fences: store.groups.map(() => ZERO_STAMP),
@@ -41,19 +44,22 @@ export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled
 
 /** Undefined if the store is no member. If only its `cluster` file is gone, so are its promises. */
 export async function readRecord(store: Store): Promise<MemberRecord | undefined> {
-  const { disk, dataDir } = store.options;
-  const reading = readWhole(disk, clusterPath(dataDir), 16 * 1024 * 1024);
-  const record = await reading.then((bytes) => decodeDocument<MemberRecord>("cluster", bytes)).catch(keepDamage);
-  if (!(record instanceof DamageError)) {
-    if (record.marks.length === store.identity.groups) return record;
-    throw new RefusedError(
-      `${clusterPath(dataDir)} belongs to a store with ${record.marks.length} groups. Use --groups to match it.`,
-    );
-  }
+  const copies: MemberRecord[] = [];
+  await store.drives.onEach(async ({ path }) => {
+    const reading = readWhole(store.options.disk, clusterPath(path), 16 * 1024 * 1024);
+    const copy = await reading.then((bytes) => decodeDocument<MemberRecord>("cluster", bytes)).catch(keepDamage);
+    if (copy instanceof DamageError) return;
+    if (copy.marks.length !== store.identity.groups)
+      throw new RefusedError(
+        `${clusterPath(path)} belongs to a store with ${copy.marks.length} groups. Use --groups to match it.`,
+      );
+    copies.push(copy);
+  });
   const map = store.identity.cluster as ClusterMap | undefined;
-  return map && blankRecord(store, map, "", false);
+  return copies.sort((a, b) => b.saves - a.saves)[0] ?? (map && blankRecord(store, map, "", false));
 }
 
 export function writeRecord(store: Store, record: MemberRecord): Promise<void> {
-  return replaceWhole(store.options.disk, clusterPath(store.options.dataDir), encodeDocument("cluster", record));
+  const bytes = encodeDocument("cluster", record);
+  return store.drives.onEach(({ path }) => replaceWhole(store.options.disk, clusterPath(path), bytes));
 }

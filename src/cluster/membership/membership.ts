@@ -1,6 +1,5 @@
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { ignoreDiskError } from "../../../engine/errors.ts";
-import { writeIdentity } from "../../../engine/identity.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, replicasOf } from "./cluster-map.ts";
@@ -70,7 +69,7 @@ export class Membership {
     await (isNew ? membership.save() : membership.save().catch(ignoreDiskError));
     if (!store.identity.cluster) {
       store.identity.cluster = record.map;
-      await writeIdentity(store.options.disk, store.options.dataDir, store.identity).catch(ignoreDiskError);
+      await store.drives.save().catch(ignoreDiskError);
     }
     return membership;
   }
@@ -81,7 +80,7 @@ export class Membership {
 
   /** Whether this host counts toward the group's majority. */
   isFilled(group: number): boolean {
-    return this.holds(group) && !this.#unfilled.has(group) && !this.#store.hot.hasGap(group);
+    return this.holds(group) && !this.#unfilled.has(group) && !this.#store.hasGap(group);
   }
 
   incarnationOf(member: number): number {
@@ -111,6 +110,11 @@ export class Membership {
     await this.save();
   }
 
+  async noteUnfilled(group: number): Promise<void> {
+    this.#unfilled.add(group);
+    await this.save();
+  }
+
   noteOnDisk(stamp: Stamp): void {
     if (stamp > this.#mark) this.#mark = stamp;
   }
@@ -119,7 +123,8 @@ export class Membership {
   checkMarks(): void {
     const { marks } = this.#record;
     for (const group of this.held) {
-      const highest = this.#store.highestOf(group);
+      // A group whose disk is away does not count as it is, and must not make the others look restored.
+      const highest = this.#store.isDown(group) ? marks[group] : this.#store.highestOf(group);
       if (highest < marks[group]) this.#unfilled.add(group);
       this.#isDirty ||= highest !== marks[group];
       marks[group] = highest;
@@ -174,6 +179,7 @@ export class Membership {
       this.#nextSave = undefined;
       const wasUnsaved = this.#forgetting === "unsaved";
       this.#isDirty = false;
+      this.#record.saves++;
       await writeRecord(this.#store, { ...this.#record, unfilled: [...this.#unfilled] }).catch((error) => {
         this.#isDirty = true;
         throw error;

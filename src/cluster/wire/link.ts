@@ -20,7 +20,7 @@ export function httpLink({ token, ca }: Credentials): Link {
       const response = await fetch(url + PEER_PATH, {
         method: "POST",
         headers,
-        body,
+        body: body as Buffer<ArrayBuffer>,
         signal,
         tls: ca ? { ca } : undefined,
         redirect: "manual",

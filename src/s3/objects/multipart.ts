@@ -147,7 +147,7 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
       blobBytes: parts.reduce((bytes, part) => bytes + part.sizeBytes, 0),
     };
     const blob = { ...withChecksum(notes.description, checksum), ...stored };
-    await large.uploads.complete(upload, parts, blob, writeConditionOf(call.request.headers));
+    await large.uploads.complete(upload, parts, blob, { condition: writeConditionOf(call.request.headers) });
     return completed(call, stored, checksum);
   } catch (error) {
     // A client that has missed the answer asks again.

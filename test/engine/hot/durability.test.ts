@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { BusyError, DiskError, RefusedError } from "../../../engine/errors.ts";
-import { reclaim } from "../../../engine/reclaim.ts";
+import { reclaim } from "../../../engine/space.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { readAll } from "../../support/filled-host.ts";
 import { blobName, FakeClock, openMemoryHost } from "../../support/memory-host.ts";
@@ -70,7 +70,7 @@ describe("a write", () => {
     };
     await expect(host.put("a", "lost")).rejects.toThrow(DiskError);
     await host.put("f", "next");
-    await host.store.hot.tick();
+    await host.store.hotOf(0).tick();
     expect(await host.get("a")).toBe(bodies.a);
     await host.close();
     disk.cutPower();
@@ -146,7 +146,7 @@ describe("a start", () => {
 
   test("with no index and 0xFFFFFFFF anywhere in the volume keeps every other blob, and reports the damage", async () => {
     const { disk: whole, host, bodies, ends } = await fiveBlobs();
-    await host.store.hot.tick();
+    await host.store.hotOf(0).tick();
     whole.erase(INDEX);
     for (let at = 0; at < ends[4] - 3; at++) {
       // Four bytes across two records would damage both.
@@ -217,7 +217,7 @@ describe("a start", () => {
 
   test("replays only what lies past the checkpoint", async () => {
     const { disk, host, ends } = await fiveBlobs();
-    await host.store.hot.checkpoint();
+    await host.store.hotOf(0).checkpoint();
     await host.put("orphan", "found");
     disk.kill();
     const reads = [];
@@ -283,7 +283,7 @@ describe("an index that rots while the host runs", () => {
     const indexFiles = [];
     const host = await openMemoryHost(disk, { ...ONE_VOLUME, indexFiles });
     for (const name of ["a", "b"]) await host.put(name, `body of ${name}`);
-    await host.store.hot.checkpoint();
+    await host.store.hotOf(0).checkpoint();
     const { records } = indexFiles[0];
     rot(records, [...records.keys()].sort()[0]);
     return host;

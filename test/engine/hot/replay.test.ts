@@ -61,12 +61,14 @@ test("a sound needle of another blob in a needle's place is damage", async () =>
 test("no volume is removed on the word of a broken index", async () => {
   const indexFiles = [];
   const { disk, host, bodies } = await filledHost(1, { merged: false, indexFiles });
-  await host.store.hot.checkpoint();
-  await host.store.hot.lanes[0].closeVolume();
+  await host.store.hotOf(0).checkpoint();
+  await host.store.hotOf(0).lanes[0].closeVolume();
   for (const [key, value] of indexFiles[0].records) if (key.includes("blob")) value.fill(1, 40, 44);
   // It is stored, and not counted, so its volume seems empty.
   await host.put("blob-0", bodies["blob-0"].replace("body", "next"));
-  await expect(compact(host.store.hot, [host.store.hot.volumes.get(2)], async () => {})).rejects.toThrow(DamageError);
+  await expect(compact(host.store.hotOf(0), [host.store.hotOf(0).volumes.get(2)], async () => {})).rejects.toThrow(
+    DamageError,
+  );
   disk.kill();
   disk.erase("/data/hash/index");
   expect((await readAll(await openMemoryHost(disk, ONE_GROUP), bodies))["blob-0"]).toStartWith("<next");

@@ -15,7 +15,7 @@ test("a needle at or before the cut that comes late is dead", async () => {
   const late = needleOf(host, "late", "x");
   await host.put("other", "x");
   await host.merge();
-  await host.store.hot.append([late]);
+  await host.store.hotOf(0).append([late]);
   expect([await host.get("late"), (await host.status()).hot_blobs]).toEqual([undefined, 0]);
 });
 
@@ -24,10 +24,14 @@ test("a hot entry at or before the cut is dead even before it is swept", async (
   const { store } = host;
   // Stamped before the cut, and stored after the merge has listed its changes.
   const [early, cut] = [needleOf(host, "unlisted", "x"), store.stamps.next()];
-  store.hot.sweep = async () => {};
-  await mergeGroup(store, 0, { fence: async () => cut, afterListing: () => store.hot.append([early]) });
+  store.hotOf(0).sweep = async () => {};
+  await mergeGroup(store, 0, { fence: async () => cut, afterListing: () => store.hotOf(0).append([early]) });
   const listed = (await Array.fromAsync(listNeedles(store, store.groups, { startId: "", endId: ID_END }, 9))).flat();
-  expect([store.hot.index.tallies[0].entries, await host.get("unlisted"), listed.length]).toEqual([1, undefined, 1]);
+  expect([store.hotOf(0).index.tallies[0].entries, await host.get("unlisted"), listed.length]).toEqual([
+    1,
+    undefined,
+    1,
+  ]);
   await host.merge();
   expect(await host.get("unlisted")).toBeUndefined();
 });

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { CancelledError } from "../../../engine/errors.ts";
-import { reclaim } from "../../../engine/reclaim.ts";
+import { reclaim } from "../../../engine/space.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { filledHost, ONE_GROUP, readAll, snapshot, versionDirOf } from "../../support/filled-host.ts";
 import { blobName, contentOf, FakeClock, openMemoryHost } from "../../support/memory-host.ts";
@@ -174,8 +174,9 @@ describe("a merge", () => {
       const [disk, model] = [base.clone(), baseModel.clone()];
       const host = await openMemoryHost(disk, ONE_GROUP);
       let seen = 0;
-      disk.intercept = async (_, path) => {
-        if (!path.includes("/groups") || ++seen !== nth) return;
+      disk.intercept = async (_, path, mode) => {
+        // The check would wait for that very file to open.
+        if (!path.includes("/groups") || mode === "random" || ++seen !== nth) return;
         disk.intercept = undefined;
         pauses++;
         const changes = [["new", freshBody()], ["m1", freshBody()], ["h1", freshBody()], ["m2"], ["h2"]];

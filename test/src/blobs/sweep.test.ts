@@ -194,7 +194,10 @@ describe("on one host", () => {
     interpose(
       host.blobs,
       "write",
-      (writes) => writes[0].address.id.startsWith("test") && (late = writes),
+      (writes) => {
+        late = writes;
+        return writes[0].address.id.startsWith("test");
+      },
       () => Promise.reject(new BusyError("No answer.")),
     );
     await expect(complete()).rejects.toThrow("No answer");

@@ -65,8 +65,8 @@ test("a file that cannot be stored is named, and the others are stored", async (
     "--data",
     `${source}/store`,
   ]);
-  expect([status, stdout]).toEqual([1, expect.stringMatching(/Imported 1 file .*1 skipped, 3 failed/)]);
-  for (const words of ['"caf%E9": its name is not UTF-8', "16 MiB", "1024 bytes", "own directory"])
+  expect([status, stdout]).toEqual([1, expect.stringMatching(/Imported 2 files .*1 skipped, 2 failed/)]);
+  for (const words of ['"caf%E9": its name is not UTF-8', "1024 bytes", "own directory"])
     expect(stderr).toContain(words);
 });
 

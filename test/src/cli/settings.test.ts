@@ -28,13 +28,13 @@ describe.each(Object.keys(FORMS))("a file with %s", (form) => {
   test("gives its settings", () => {
     const config = fileWith(FORMS[form]('data = "störe"\ngroups = 8\npublic_read = ["abc", "def"]\ninsecure = true\n'));
     const settings = resolveSettings(["data", "groups", "public-read", "insecure"], flagsOf({ config }), {});
-    expect(settings).toEqual({ data: `${dir}/störe`, groups: 8, "public-read": ["abc", "def"], insecure: true });
+    expect(settings).toEqual({ data: [`${dir}/störe`], groups: 8, "public-read": ["abc", "def"], insecure: true });
   });
 });
 
 test.each([
-  ["", "has 0"],
-  ["one\ntwo", "has 2"],
+  ["", "no token"],
+  ["one\ntwo", "lacks a right"],
   ["two words", "no space"],
   [Buffer.from([0x61, 0xe9]), "UTF-8"],
 ])("the token file %j is refused", (content, message) => {
@@ -55,7 +55,7 @@ test("flags win over variables, and variables over the file", () => {
     flagsOf({ groups: "3" }),
     variables,
   );
-  expect(settings).toEqual({ groups: 3, chunks: 2, "merge-files": 1, insecure: false, data: "d" });
+  expect(settings).toEqual({ groups: 3, chunks: 2, "merge-files": 1, insecure: false, data: ["d"] });
 });
 
 test.each([

@@ -141,7 +141,7 @@ describe("a write", () => {
       await cluster.settle();
       release.resolve();
       await cluster.time.sleep(100);
-      const copies = () => holders.filter((index) => cluster.hosts[index].store.hot.index.tallies[0].entries > 0);
+      const copies = () => holders.filter((index) => cluster.hosts[index].store.hotOf(0).index.tallies[0].entries > 0);
       expect(!isAcknowledged || copies().length >= 2).toBe(true);
       await writing;
     },
@@ -160,7 +160,7 @@ describe("a led merge", () => {
   scenario("spreads a later needle that has hidden an acknowledged one from it", async (cluster) => {
     const { hosts } = cluster;
     await hosts[A].put("a", "acknowledged");
-    const overwrite = () => hosts[A].store.hot.append([needleOf(hosts[A], "a", "on the lead alone")]);
+    const overwrite = () => hosts[A].store.hotOf(0).append([needleOf(hosts[A], "a", "on the lead alone")]);
     cluster.tap = (_, __, bytes) =>
       callsIn(bytes).includes("fence") ? overwrite() : callsIn(bytes).some(isLevelling) ? NEVER : undefined;
     await hosts[A].merge();
@@ -303,7 +303,7 @@ describe("recovery", () => {
     await hosts[A].put("a", "acknowledged");
     await cluster.settle();
     const stray = needleOf(hosts[A], "a", "never acknowledged");
-    await hosts[A].store.hot.append([stray]);
+    await hosts[A].store.hotOf(0).append([stray]);
     rot(cluster, A, "never acknowledged");
     expect(await hosts[A].get("a")).toBe("acknowledged");
     await cluster.until(async () => (await hosts[A].verify()).ok, "the repair");

@@ -408,7 +408,11 @@ test("/openapi.json describes every route, with each path's parameters", async (
   const routes = Object.entries(paths).map(([path, item]) => `${Object.keys(item).sort()} ${path}`);
   expect(routes.sort()).toEqual([
     "delete,get,head,put /blobs/{bucket}/{name}",
+    "get /admin/inspect",
+    "get /buckets",
+    "get /export/{bucket}",
     "get /healthz",
+    "get /metrics",
     "get /openapi.json",
     "get /status",
     "get,post /blobs/{bucket}",
@@ -416,6 +420,7 @@ test("/openapi.json describes every route, with each path's parameters", async (
     "post /admin/recover",
     "post /admin/verify",
     "post /batch/{bucket}",
+    "post /import/{bucket}",
   ]);
   for (const [path, item] of Object.entries(paths)) {
     for (const { parameters = [] } of Object.values(item)) {

@@ -1,0 +1,88 @@
+import type { Disk } from "../disk/disk.ts";
+import { type DamageError, DiskError, RefusedError } from "../errors.ts";
+import { identityPath } from "../file-names.ts";
+import { checkShape, type FoundIdentity, findIdentity, type Identity, newIdentity, type Shape } from "../identity.ts";
+import { FIRST_DISK, joinRosters, newRoster, type Roster } from "./roster.ts";
+
+export interface FoundDrives {
+  identity: Identity;
+  roster: Roster;
+  /** The ids of the disks that are there. Their paths are in the roster. */
+  present: Set<number>;
+  /** Directories with no store in them. */
+  empty: string[];
+  /** Why a directory could not be looked at. */
+  failures: Map<string, string>;
+  /** `store` files that had to be made out from other files. */
+  damage: DamageError[];
+  isNew: boolean;
+}
+
+/** Looks at the directories, and changes nothing. */
+export async function findDrives(
+  disk: Disk,
+  dirs: readonly string[],
+  mayCreate: boolean,
+  shape: Shape,
+): Promise<FoundDrives> {
+  const found = new Map<string, FoundIdentity>();
+  const empty: string[] = [];
+  const failures = new Map<string, string>();
+  let failure: DiskError | undefined;
+  for (const dir of dirs) {
+    try {
+      const one = await findIdentity(disk, dir);
+      if (one) found.set(dir, one);
+      else empty.push(dir);
+    } catch (error) {
+      if (!(error instanceof DiskError)) throw error;
+      failure = error;
+      failures.set(dir, error.message);
+    }
+  }
+  if (found.size === 0) {
+    if (failure) throw failure;
+    if (!mayCreate) throw new RefusedError(`There is no Hayloft store in ${dirs.join(", ")}.`);
+    const identity = newIdentity(shape);
+    const roster = newRoster(empty[0], identity.groups);
+    return {
+      identity,
+      roster,
+      present: new Set([FIRST_DISK]),
+      empty: empty.slice(1),
+      failures,
+      damage: [],
+      isNew: true,
+    };
+  }
+
+  const sound = [...found.values()].filter(({ roster }) => roster !== undefined);
+  const [[firstDir, first]] = found;
+  if (sound.length === 0 && (found.size > 1 || (first.diskId ?? FIRST_DISK) !== FIRST_DISK))
+    throw new RefusedError(
+      `${identityPath(firstDir)} is missing or damaged, and no other disk has a sound one. Restore one from a backup.`,
+    );
+  const { identity } = sound.find((one) => one.identity.cluster) ?? sound[0] ?? first;
+  const roster =
+    sound.length > 0 ? joinRosters(sound.map((one) => one.roster as Roster)) : newRoster(firstDir, identity.groups);
+  checkShape(firstDir, identity, shape);
+
+  const present = new Set<number>();
+  for (const [dir, one] of found) {
+    const entry = roster.disks.find(({ id, path, isForgotten }) =>
+      one.diskId === undefined ? path === dir && !isForgotten : id === one.diskId,
+    );
+    if (!entry || (one.diskId !== undefined && one.identity.storeId !== identity.storeId))
+      throw new RefusedError(
+        `${dirs.join(", ")} hold different stores. Only an empty directory can be added as a disk.`,
+      );
+    if (entry.isForgotten)
+      throw new RefusedError(`${dir} is a disk that has been forgotten. Leave it out, or empty it.`);
+    if (present.has(entry.id))
+      throw new RefusedError(`${entry.path} and ${dir} are copies of one disk. Leave one out.`);
+    present.add(entry.id);
+    entry.path = dir;
+  }
+  const damage = [...found.values()].flatMap((one) => (one.damage ? [one.damage] : []));
+  return { identity, roster, present, empty, failures, damage, isNew: false };
+}

@@ -1,0 +1,86 @@
+/** Keeps a reserve on each disk, and gives back the space of dead needles. */
+import { createPace, type JobControl, type Pace } from "./concurrency/pace.ts";
+import type { Drive } from "./drives/drive.ts";
+import { ignoreDiskError } from "./errors.ts";
+import { compact, mostlyDeadFirst, wastefulVolumes } from "./hot/compaction.ts";
+import { punchDeadNeedles } from "./hot/holes.ts";
+import type { Volume } from "./hot/volume.ts";
+import type { Store } from "./store.ts";
+
+const MOST_BASE_RESERVE_BYTES = 2 ** 30;
+/** A new version has index files and scratch files beside its needles. */
+const MERGE_FACTOR = 1.1;
+const MERGE_SLACK_BYTES = 2 * 1024 * 1024;
+const INDEX_BYTES_AN_ENTRY = 600;
+const MOST_INDEX_GROWTH_BYTES = 256 * 1024 * 1024;
+/** On a full disk, a volume with this share dead is worth its copying. */
+const DEAD_SHARE_WHEN_FULL = 1 / 8;
+
+export function groupBytesOf(store: Store, group: number): number {
+  return store.tallyOf(group).bytes + (store.groups[group].state.version?.dataBytes ?? 0);
+}
+
+/** LMDB copies each page that it changes, so for a few commits it may need its size again and again. */
+function indexGrowthBytesOf({ hot }: Drive): number {
+  const entries = hot.index.tallies.reduce((sum, tally) => sum + tally.entries, 0);
+  return Math.min(entries * INDEX_BYTES_AN_ENTRY, MOST_INDEX_GROWTH_BYTES);
+}
+
+/** The reserve is room for a merge of the disk's largest group, and a base for deletes, compaction and the index. */
+export function measureSpace(store: Store): Promise<void> {
+  return store.drives.onEach(async (drive) => {
+    await store.drives.measure(drive);
+    if (drive.needsIndexRebuild) return;
+    const largestBytes = store.drives
+      .groupsOn(drive)
+      .reduce((most, group) => Math.max(most, groupBytesOf(store, group)), 0);
+    const baseBytes = store.options.reserveBytes ?? Math.min(drive.capacityBytes / 8, MOST_BASE_RESERVE_BYTES);
+    drive.reserveBytes = Math.ceil(baseBytes + largestBytes * MERGE_FACTOR + indexGrowthBytesOf(drive));
+    drive.roomBytes = drive.freeBytes - drive.reserveBytes;
+  });
+}
+
+/** Returns how many volumes went. `eager` also closes open volumes that free little. The caller holds `store.upkeep`. */
+export async function reclaim(store: Store, eager: boolean, control: JobControl = {}): Promise<number> {
+  const pace = createPace(store.options.clock, control);
+  let count = 0;
+  for (const drive of store.drives.live) {
+    const { hot } = drive;
+    const pressing = drive.isFull ? mostlyDeadFirst(hot, DEAD_SHARE_WHEN_FULL) : [];
+    const victims = [...new Set([...pressing, ...wastefulVolumes(hot, eager)])];
+    count += victims.length;
+    if (victims.length > 0 || eager) {
+      while (victims.length > 0) await compactSome(store, drive, victims, pace);
+      // Neither step is needed for safety, and a disk that is too full for them is no reason to report a failure.
+      await hot.checkpoint().catch(ignoreDiskError);
+      await hot.index.shrink().catch(ignoreDiskError);
+    }
+    await punchDeadNeedles(hot, store.options.runTask, eager, store.options.clock.nowMs());
+  }
+  if (count > 0 || eager) await measureSpace(store);
+  return count;
+}
+
+/** Compacts until a merge of the group fits, as far as that helps. The caller holds `store.upkeep`. */
+export async function makeRoomToMerge(store: Store, group: number, control: JobControl): Promise<void> {
+  const drive = store.drives.homeOf(group);
+  const neededBytes = groupBytesOf(store, group) * MERGE_FACTOR + MERGE_SLACK_BYTES + indexGrowthBytesOf(drive);
+  const victims = mostlyDeadFirst(drive.hot, 0);
+  const pace = createPace(store.options.clock, { ...control, onBytes: undefined });
+  while (victims.length > 0) {
+    await store.drives.measure(drive);
+    if (drive.freeBytes >= neededBytes) return;
+    await compactSome(store, drive, victims, pace);
+  }
+}
+
+/** Takes as many from the front of `victims` as the disk has room to copy, and at least one. */
+async function compactSome(store: Store, drive: Drive, victims: Volume[], pace: Pace): Promise<void> {
+  await store.drives.measure(drive);
+  let count = 1;
+  for (let bytes = victims[0].state.liveBytes; count < victims.length; count++) {
+    bytes += victims[count].state.liveBytes;
+    if (bytes > drive.freeBytes / 2) break;
+  }
+  await compact(drive.hot, victims.splice(0, count), pace);
+}

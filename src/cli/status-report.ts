@@ -1,0 +1,101 @@
+import type { Status } from "../host/status.ts";
+import { table } from "./output.ts";
+import { counted, formatBytes, quoted } from "./values.ts";
+
+type Row = [label: string, text: string];
+
+const STATE_MEANINGS = {
+  ok: "all replicas agree",
+  lagging: "a replica is behind and catching up; nothing is lost",
+  unreachable: "a replica cannot be asked; the other two serve",
+  refilling: "a replica has lost its copy and is refilling",
+  damaged: "a replica has damage; if it stays, run hayloft recover on it",
+  "no majority": "fewer than two replicas count, so requests get 503",
+};
+const MOST_NAMED = 12;
+
+/** The label stands only on the first line. */
+function section(label: string, lines: string[]): Row[] {
+  return lines.map((line, at) => [at === 0 ? label : "", line]);
+}
+
+function diskLines({ disks }: Status): string[] {
+  return table(
+    disks.map(({ path, state, groups, free_bytes: free, capacity_bytes: capacity, reserve_bytes: reserve }) => [
+      path,
+      state === "ok" ? state : state.toUpperCase(),
+      counted(groups, "group"),
+      state === "ok" || state === "full"
+        ? `${formatBytes(free)} free of ${formatBytes(capacity)}, ${formatBytes(reserve)} in reserve`
+        : "",
+    ]),
+  );
+}
+
+function memberLines({ members = [] }: Status): string[] {
+  return table(
+    members.map(({ url, zone, state, problem = "" }) => [
+      url,
+      zone && zone !== url ? `in ${zone}` : "",
+      state,
+      problem,
+    ]),
+  );
+}
+
+function replicaLines({ groups }: Status): string[] {
+  return [...Map.groupBy(groups, (group) => group.state)].flatMap(([state, alike]) => {
+    if (!state) return [];
+    const hosts = new Set(
+      alike.flatMap(({ replicas = [] }) => replicas.filter((replica) => replica.state !== "ok").map(({ url }) => url)),
+    );
+    const numbers =
+      alike
+        .slice(0, MOST_NAMED)
+        .map(({ group }) => group)
+        .join(", ") + (alike.length > MOST_NAMED ? ", ..." : "");
+    const where = state === "ok" ? "" : ` (${numbers} on ${[...hosts].join(", ")})`;
+    return [`${counted(alike.length, "group")} ${state}: ${STATE_MEANINGS[state]}${where}`];
+  });
+}
+
+function jobLines({ jobs }: Status): string[] {
+  return jobs.map(({ kind, subject, done_bytes: done, total_bytes: total }) => {
+    const share = total > 0 ? ` of ${formatBytes(total)} (${Math.floor((100 * done) / total)}%)` : "";
+    return `${kind}${subject && ` of ${subject}`}: ${formatBytes(done)}${share}`;
+  });
+}
+
+function migrationLines({ migrations }: Status): string[] {
+  return migrations
+    .filter(({ dir, state }) => dir !== "" || state === "running")
+    .map(({ bucket, dir, state, moved, moved_bytes: bytes, at }) => {
+      const where = state === "done" ? "Done: the tree is no longer read" : at && `Now at ${quoted(at)}`;
+      return `${bucket} from ${dir || "its old tree"}: ${counted(moved, "file")} (${formatBytes(bytes)}) moved. ${where}`;
+    });
+}
+
+export function statusLines(status: Status): string[] {
+  const { problems, next, groups } = status;
+  const merged = groups.filter((group) => group.version !== null).length;
+  const aBlob = status.merged_blobs > 0 ? ` (${(status.index_bytes / status.merged_blobs).toFixed(1)} B a blob)` : "";
+  const hot = `${counted(status.hot_blobs, "blob")} and ${counted(status.hot_deletes, "delete")}`;
+  const more = problems.length > MOST_NAMED ? [`... and ${problems.length - MOST_NAMED} more: see --json`] : [];
+  const rows: Row[] = [
+    ["Hot tier", `${hot}, ${formatBytes(status.volume_bytes)} in ${counted(status.volumes, "volume")}`],
+    [
+      "Merged",
+      `${counted(status.merged_blobs, "blob")}, ${formatBytes(status.merged_bytes)} in ${merged} of ${counted(groups.length, "group")}`,
+    ],
+    ["Index", `${formatBytes(status.index_bytes)} of RAM${aBlob}`],
+    ...section("Disks", diskLines(status)),
+    ...section("Members", memberLines(status)),
+    ...section("Replicas", replicaLines(status)),
+    ...section("Moving in", migrationLines(status)),
+    ...section("Running", jobLines(status)),
+    ["", ""],
+    ...section("Problems", [...problems.slice(0, MOST_NAMED), ...more]),
+    ...section("Next", next),
+  ];
+  return [...table(rows), ...(problems.length === 0 ? ["No known damage. hayloft verify reads every byte."] : [])];
+}

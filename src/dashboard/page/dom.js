@@ -1,0 +1,52 @@
+/**
+ * Strings become text, never markup.
+ * @param {string} spec A tag, and classes after dots.
+ * @param {...(Node | string | false | undefined)} children
+ */
+export function make(spec, ...children) {
+  const [tag, ...classes] = spec.split(".");
+  const element = document.createElement(tag);
+  element.classList.add(...classes);
+  element.append(...children.filter((child) => child !== false && child !== undefined));
+  return element;
+}
+
+/** @param {string} id */
+export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @param {string} id */
+export const inputById = (id) => /** @type {HTMLInputElement} */ (byId(id));
+
+/** @param {...[tone: string, share: number]} parts The second stands at the right end. */
+export function bar(...parts) {
+  const fills = parts.map(([tone, share]) => {
+    const fill = make(`i.${tone}`);
+    fill.style.width = `${100 * Math.min(1, Math.max(0, share || 0))}%`;
+    return fill;
+  });
+  return make("div.bar", ...fills);
+}
+
+/** @param {string} id @param {[tone: string, text: string][]} entries */
+export function showLegend(id, entries) {
+  byId(id).replaceChildren(...entries.map(([tone, text]) => make(`span.${tone}`, text)));
+}
+
+/** @param {number} bytes */
+export function bytesText(bytes) {
+  const power = Math.min(5, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB`;
+}
+
+/** @param {number} count @param {string} [noun] */
+export function countText(count, noun) {
+  return Math.round(count).toLocaleString("en-US") + (noun ? ` ${noun}${count === 1 ? "" : "s"}` : "");
+}
+
+/** Shows the characters that would hide or reorder a name. @param {string} text */
+export function visible(text) {
+  return text.replace(
+    /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu,
+    (sign) => `\\u${sign.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}

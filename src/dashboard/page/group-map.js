@@ -1,0 +1,71 @@
+/**
+ * @import { GroupStatus } from "../../host/status.ts"
+ * @import { LiveStatus } from "./api.js"
+ */
+import { byId, countText, make, showLegend } from "./dom.js";
+
+/** With more groups, each is drawn as one block. */
+const MOST_WITH_CHUNKS = 1024;
+
+/** @type {GroupStatus[]} */
+let groups = [];
+/** What each tile shows, so that only those that change are drawn again. @type {string[]} */
+const drawn = [];
+
+/** @param {GroupStatus} group */
+function toneOf({ health, state = "ok", version, hot_blobs: hot }) {
+  if (health !== "ok" || state === "damaged" || state === "no majority") return "bad";
+  if (state === "unreachable" || state === "refilling") return "warn";
+  if (version !== null) return "ok";
+  return hot > 0 ? "busy" : "idle";
+}
+
+/** @param {GroupStatus} group */
+function describe({
+  group,
+  health,
+  disk,
+  version,
+  merged_blobs: merged,
+  hot_blobs: hot,
+  damaged_chunks: chunks,
+  replicas = [],
+}) {
+  return [
+    `Group ${group} on ${disk}: ${health}`,
+    version === null ? "never merged" : `version ${version} with ${countText(merged, "blob")}`,
+    countText(hot, "hot blob"),
+    ...(chunks.length > 0 ? [`damaged chunks: ${chunks.join(", ")}`] : []),
+    ...replicas.map(({ url, state }) => `${url} ${state}`),
+  ].join(" · ");
+}
+
+/** @param {LiveStatus} status */
+export function showGroups(status) {
+  groups = status.groups;
+  showLegend("map-legend", [
+    ["ok", "sound"],
+    ["busy", "only hot"],
+    ["idle", "empty here"],
+    ["warn", "a copy short"],
+    ["bad", "damaged or down"],
+  ]);
+  const map = byId("map");
+  for (const [at, group] of groups.entries()) {
+    const tone = toneOf(group);
+    const tones = Array.from({ length: groups.length > MOST_WITH_CHUNKS ? 1 : status.chunks }, (_, chunk) => {
+      const isSingledOut =
+        group.damaged_chunks.length > 0 && group.health === "damaged" && groups.length <= MOST_WITH_CHUNKS;
+      return isSingledOut && !group.damaged_chunks.includes(chunk) ? "ok" : tone;
+    });
+    if (drawn[at] === tones.join()) continue;
+    drawn[at] = tones.join();
+    const tile = make(`button.${tone}`, String(group.group), make("span", ...tones.map((own) => make(`i.${own}`))));
+    for (const event of ["pointerenter", "focus"])
+      tile.addEventListener(event, () => {
+        byId("group").textContent = describe(groups[at]);
+      });
+    if (map.children[at]) map.children[at].replaceWith(tile);
+    else map.append(tile);
+  }
+}

@@ -1,0 +1,81 @@
+/**
+ * @import { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../../host/operations.ts"
+ * @import { LiveStatus } from "./api.js"
+ */
+import { call, messageOf } from "./api.js";
+import { bar, byId, bytesText, countText, make, visible } from "./dom.js";
+
+const MOST_OUTCOMES = 4;
+let ownJobs = 0;
+
+/** @param {LiveStatus} status */
+export function showJobs({ jobs, migrations }) {
+  const rows = [
+    ...jobs
+      .filter(({ kind }) => kind !== "migration")
+      .flatMap(({ kind, subject, done_bytes: done, total_bytes: total }) => [
+        make(
+          "div.row",
+          make("b", subject ? `${kind} of ${subject}` : kind),
+          make("span.muted", bytesText(done) + (total > 0 ? ` of ${bytesText(total)}` : "")),
+        ),
+        total > 0 ? bar(["busy", done / total]) : "",
+      ]),
+    ...migrations
+      .filter(({ dir }) => dir !== "")
+      .flatMap(({ bucket, dir, state, moved, moved_bytes: bytes, at }) => [
+        make(
+          "div.row",
+          make("b", `${dir} into ${bucket}`),
+          make("span.muted", `${countText(moved, "file")} · ${bytesText(bytes)}`),
+          make(`span.pill.${state === "done" ? "ok" : "busy"}`, state),
+        ),
+        at ? make("p.muted", `Now at ${visible(at)}`) : "",
+      ]),
+  ];
+  byId("jobs").replaceChildren(...(rows.length > 0 ? rows : [make("p.muted", "Nothing is running.")]));
+}
+
+/** @param {VerifyAnswer} answer */
+function damageText({ damaged, lost_count: lost, gaps }) {
+  return `${countText(damaged.length, "damaged file")}, ${countText(lost, "unreadable blob")}, ${countText(gaps.length, "gap")}`;
+}
+
+/** @type {Record<string, (answer: MergeAnswer & RecoverAnswer) => string>} */
+const SUMMARIES = {
+  merge: ({ merged, failed, lost_count: lost }) =>
+    `Merged ${countText(merged.length, "group")}.${lost > 0 ? ` Unreadable blobs: ${lost}.` : ""}${failed[0] ? ` ${failed.length} failed: ${failed[0].error}` : ""}`,
+  verify: (answer) => `Checked ${bytesText(answer.checked_bytes)}: ${answer.ok ? "no damage" : damageText(answer)}.`,
+  recover: (answer) =>
+    `Made ${countText(answer.repairs.filter(({ error }) => !error).length, "repair")}, and fetched ${bytesText(answer.fetched_bytes)}. ${answer.ok ? "The store is healthy" : `Left: ${damageText(answer)}`}.`,
+};
+
+/** Its progress shows with the other jobs', so only the last line counts. @param {string} kind */
+async function run(kind) {
+  const { body } = await call(`admin/${kind}`, { method: "POST" });
+  const reader = /** @type {NonNullable<typeof body>} */ (body).pipeThrough(new TextDecoderStream()).getReader();
+  let last = "";
+  for (let next = await reader.read(); !next.done; next = await reader.read()) {
+    last += next.value;
+    last = last.slice(last.lastIndexOf("\n", last.length - 2) + 1);
+  }
+  const { result, error = "The job was cut off." } = JSON.parse(last);
+  if (!result) throw new Error(error);
+  return make(result.ok ? "p" : "p.bad", SUMMARIES[kind](result));
+}
+
+for (const button of /** @type {NodeListOf<HTMLButtonElement>} */ (document.querySelectorAll("[data-job]"))) {
+  const onClick = async () => {
+    button.disabled = true;
+    ownJobs++;
+    const outcome = await run(button.dataset.job ?? "").catch((error) => make("p.bad", messageOf(error)));
+    outcome.prepend(make("span.muted", `${new Date().toLocaleTimeString()} `));
+    byId("outcomes").replaceChildren(outcome, ...[...byId("outcomes").children].slice(0, MOST_OUTCOMES - 1));
+    ownJobs--;
+    button.disabled = false;
+  };
+  button.addEventListener("click", () => void onClick());
+}
+
+// Leaving the page cancels a job that it has started.
+addEventListener("beforeunload", (event) => ownJobs > 0 && event.preventDefault());

@@ -1,0 +1,63 @@
+/** @import { LiveStatus } from "./api.js" */
+import { bar, byId, bytesText, countText, make } from "./dom.js";
+
+const MOST_PROBLEMS = 6;
+/** @type {Record<string, string>} */
+const TONES = { ok: "ok", self: "ok", up: "ok", full: "warn", unused: "idle", unknown: "idle" };
+
+/** @param {string} state */
+const pill = (state) => make(`span.pill.${TONES[state] ?? "bad"}`, state === "self" ? "this host" : state);
+
+/** @param {LiveStatus} status */
+export function showOverview(status) {
+  const { problems, next, disks, members = [] } = status;
+  byId("problems").hidden = problems.length === 0;
+  byId("problems").replaceChildren(
+    make("h2", "Needs attention"),
+    ...problems.slice(0, MOST_PROBLEMS).map((problem) => make("p", problem)),
+    problems.length > MOST_PROBLEMS ? make("p.muted", `and ${problems.length - MOST_PROBLEMS} more`) : "",
+    ...next.map((step) => make("p", make("b", "Next: "), step)),
+  );
+  byId("figures").replaceChildren(
+    ...figuresOf(status).map(([label, value, note]) =>
+      make("div.card", make("span.muted", label), make("strong", value), make("span.muted", note)),
+    ),
+  );
+  byId("disks").replaceChildren(
+    ...disks.flatMap(({ path, state, groups, capacity_bytes: capacity, free_bytes: free, reserve_bytes: reserve }) => {
+      const isUp = state === "ok" || state === "full";
+      const text = countText(groups, "group") + (isUp ? ` · ${bytesText(free)} free of ${bytesText(capacity)}` : "");
+      const used = bar(
+        [state === "ok" ? "accent" : "bad", isUp ? 1 - free / capacity : 0],
+        ["idle", isUp ? Math.min(free, reserve) / capacity : 0],
+      );
+      used.title = `${bytesText(reserve)} in reserve`;
+      return [make("div.row", make("b", path), make("span.muted", text), pill(state)), used];
+    }),
+  );
+  byId("members").replaceChildren(
+    members.length > 0 ? make("h2", "Members") : "",
+    ...members.map(({ url, zone, state }) =>
+      make("div.row", make("b", url), make("span.muted", zone && zone !== url ? zone : ""), pill(state)),
+    ),
+  );
+}
+
+/** @param {LiveStatus} status @returns {[label: string, value: string, note: string][]} */
+function figuresOf(status) {
+  const { hot_blobs: hot, merged_blobs: merged, index_bytes: indexBytes } = status;
+  return [
+    ["Hot blobs", countText(hot), `${bytesText(status.volume_bytes)} in ${countText(status.volumes, "volume")}`],
+    ["Merged blobs", countText(merged), `${bytesText(status.merged_bytes)} in chunks`],
+    [
+      "RAM a merged blob",
+      merged > 0 ? `${(indexBytes / merged).toFixed(1)} B` : "–",
+      `${bytesText(indexBytes)} of index`,
+    ],
+    [
+      "Free",
+      bytesText(status.free_bytes),
+      `on ${countText(status.disks.filter(({ state }) => state === "ok" || state === "full").length, "disk")}`,
+    ],
+  ];
+}

@@ -1,0 +1,55 @@
+import { createPace } from "../../engine/concurrency/pace.ts";
+import { BusyError, ignoreDiskError } from "../../engine/errors.ts";
+import type { Store } from "../../engine/store.ts";
+import { BlobService } from "../blobs/blob-service.ts";
+import type { Loops } from "../host/loops.ts";
+import { Retries } from "../host/retries.ts";
+import type { Topology } from "../host/topology.ts";
+import { Migration } from "./migration.ts";
+import type { Tree } from "./tree.ts";
+
+const TICK_MS = 500;
+
+/** The store remembers the buckets, so that a delete is marked even by a host or a command that is started without the flag. */
+export async function openMigrations(
+  store: Store,
+  topology: Topology,
+  trees: ReadonlyMap<string, Tree>,
+): Promise<Migration[]> {
+  const known = store.identity.fallbacks ?? [];
+  const buckets = [...new Set([...known, ...trees.keys()])];
+  if (buckets.length > known.length) {
+    store.identity.fallbacks = buckets;
+    await store.drives.save().catch(ignoreDiskError);
+  }
+  const blobs = new BlobService(store, topology.blobs);
+  return buckets.map((bucket) => new Migration(blobs, bucket, trees.get(bucket)));
+}
+
+/** In a cluster, the host that leads the first group moves the files. */
+export function startMigrations(
+  store: Store,
+  topology: Topology,
+  loops: Loops,
+  migrations: readonly Migration[],
+  bytesPerSecond: number,
+): void {
+  if (migrations.length === 0) return;
+  const { clock, log } = store.options;
+  const retries = new Retries(clock, 2000, 600_000);
+  loops.repeat(TICK_MS, "move the old files in", async () => {
+    for (const migration of migrations) {
+      const { bucket } = migration;
+      const tree = topology.leads(0) && retries.isDue(bucket) && (await migration.activeTree());
+      if (!tree) continue;
+      await loops.jobs
+        .run({ kind: "migration", subject: bucket }, { bytesPerSecond, signal: loops.signal }, (control) =>
+          migration.run(tree, createPace(clock, control), log),
+        )
+        .catch((error) => {
+          retries.note(bucket, error instanceof BusyError);
+          throw error;
+        });
+    }
+  });
+}

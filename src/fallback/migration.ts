@@ -1,0 +1,243 @@
+import type { Pace } from "../../engine/concurrency/pace.ts";
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { BusyError, DiskError, keepDamage, StoreError } from "../../engine/errors.ts";
+import type { Log } from "../../engine/log.ts";
+import { type Address, idBytesOf, innerPrefix, MAX_NAME_BYTES, nameOf } from "../../engine/needle/address.ts";
+import type { BlobContent } from "../../engine/needle/needle.ts";
+import { type Stamp, stampAt } from "../../engine/needle/stamp.ts";
+import type { BlobService } from "../blobs/blob-service.ts";
+import { readRecord, recordWrite } from "../blobs/inner-records.ts";
+import { LargeBlobs } from "../blobs/large/large-blobs.ts";
+import { type Entry, EntryError, type Omission } from "../transfer/entry.ts";
+import { descriptionOf } from "../transfer/importer.ts";
+import { type Candidate, NOT_UTF8, walk } from "../transfer/walk.ts";
+import type { Tree } from "./tree.ts";
+
+const CACHE_MS = 1000;
+/** By then every host has seen that the migration is done. */
+const DONE_EVERYWHERE_MS = 60_000;
+/** Files are stamped this far before the start, below any write that a host with a slow clock could race them with. */
+const HEAD_START_MS = 3600_000;
+const FILES_AT_ONCE = 16;
+const LEAST_PACED_BYTES = 4096;
+
+/** The bucket's `fallback` record. */
+interface Progress {
+  floor: Stamp;
+  /** The bytes of the last path that has been dealt with in this pass over the tree. */
+  cursor: string;
+  files: number;
+  bytes: number;
+  /** In this pass: files that can never be blobs, and files that could not be read, for which there will be another. */
+  unfit: number;
+  failed: number;
+  isDone: boolean;
+}
+
+export interface MigrationStatus {
+  bucket: string;
+  dir: string;
+  state: "running" | "done" | "unknown";
+  moved: number;
+  moved_bytes: number;
+  /** The path that it has reached. */
+  at: string;
+  problem?: string;
+}
+
+/** One bucket on its way in from its old tree. It works beneath `FallbackSource`, on what the store itself holds. */
+export class Migration {
+  readonly bucket: string;
+  /** Undefined on a host that has had one, and has been started without it. */
+  readonly tree: Tree | undefined;
+  readonly #blobs: BlobService;
+  readonly #large: LargeBlobs;
+  readonly #record: Address;
+  readonly #moving = new Map<string, Promise<unknown>>();
+  #cached?: { atMs: number; progress: Promise<Progress | undefined> };
+  #doneSinceMs?: number;
+  #lastFailure?: string;
+
+  constructor(blobs: BlobService, bucket: string, tree: Tree | undefined) {
+    this.bucket = bucket;
+    this.tree = tree;
+    this.#blobs = blobs;
+    this.#large = new LargeBlobs(blobs);
+    this.#record = blobs.addressOf(innerPrefix("bucket", `${bucket}\0\0`, "fallback\0"));
+  }
+
+  /** Whether a write has to do nothing for the tree's sake any more. */
+  get isOver(): boolean {
+    return this.#doneSinceMs !== undefined && this.#blobs.clock.nowMs() - this.#doneSinceMs > DONE_EVERYWHERE_MS;
+  }
+
+  /** The tree, for as long as it counts. */
+  async activeTree(): Promise<Tree | undefined> {
+    return this.#doneSinceMs !== undefined || (await this.#progress())?.isDone ? undefined : this.tree;
+  }
+
+  /** The tree's file, unless the blob has been deleted. */
+  async fileOf({ id }: Address, tree: Tree): Promise<Entry | undefined> {
+    const entry = id.endsWith("\0") ? await tree.find(nameOf(id).name) : undefined;
+    return entry && !(await this.#isGone(id)) ? entry : undefined;
+  }
+
+  /** A merge forgets a delete, so this mark has to stand in for it, for good. */
+  async markGone(addresses: readonly Address[]): Promise<void> {
+    const plain = addresses.filter(({ id }) => id.endsWith("\0"));
+    if (plain.length > 0) await this.#blobs.write(plain.map(({ id }) => recordWrite(this.#goneMark(id), {})));
+  }
+
+  /** Stores the file, unless the blob is there or has been deleted. Returns whether it has. */
+  async moveIn(address: Address, entry: Entry): Promise<boolean> {
+    const { floor } = await this.#started();
+    let isStored = false;
+    const store = async (content: BlobContent | undefined): Promise<void> => {
+      // The mark is read after the blob: a delete writes the two the other way round.
+      const decide = async (current: unknown): Promise<{ content: typeof content } | undefined> =>
+        current || (await this.#isGone(address.id)) ? undefined : { content };
+      const outcome = await this.#blobs.amend(address, decide, floor);
+      if (outcome === "overtaken") throw new BusyError("A write or a merge has come before the move of a file.");
+      isStored = outcome === "written";
+    };
+    const source = entry.body instanceof Uint8Array ? [entry.body] : entry.body;
+    await this.#large.put({ address, source, sizeBytes: entry.sizeBytes, describe: () => descriptionOf(entry), store });
+    return isStored;
+  }
+
+  /** For readers, who share one move. */
+  moveInOnce(address: Address, entry: Entry): Promise<unknown> {
+    const moving =
+      this.#moving.get(address.id) ?? this.moveIn(address, entry).finally(() => this.#moving.delete(address.id));
+    this.#moving.set(address.id, moving);
+    return moving;
+  }
+
+  /** Goes on with the pass over the tree from where it was. It throws if files are left for another. */
+  async run(tree: Tree, pace: Pace, log: Log): Promise<void> {
+    this.#cached = undefined;
+    const progress = { ...(await this.#started()) };
+    if (progress.isDone) return;
+    if (progress.cursor === "") Object.assign(progress, { unfit: 0, failed: 0 });
+    let savedMs = this.#blobs.clock.nowMs();
+    try {
+      for await (const batch of walk(tree.root, { from: progress.cursor && `${progress.cursor}\0` })) {
+        for (let at = 0; at < batch.length; at += FILES_AT_ONCE) {
+          const some = batch.slice(at, at + FILES_AT_ONCE);
+          const omissions = await mapBounded(some, FILES_AT_ONCE, (found) => this.#take(tree, found, progress, pace));
+          for (const { path, reason, failed } of omissions.filter((omission) => omission !== undefined)) {
+            log.warn({ bucket: this.bucket, path, reason }, "A file of the old tree is left out.");
+            if (failed) progress[reason === NOT_UTF8 || reason === TOO_LONG ? "unfit" : "failed"]++;
+          }
+          // An omission's path may be escaped, and so out of order.
+          const last = some.findLast((found) => !("reason" in found));
+          if (last) progress.cursor = idBytesOf(last.path);
+          if (Math.abs(this.#blobs.clock.nowMs() - savedMs) < CACHE_MS) continue;
+          await this.#save(progress);
+          savedMs = this.#blobs.clock.nowMs();
+        }
+      }
+      await tree.checkPresent();
+      if (progress.cursor === "") throw new StoreError(`${tree.root} holds no file. Is it mounted?`);
+      Object.assign(progress, { cursor: "", isDone: progress.failed === 0 });
+      if (!progress.isDone)
+        throw new StoreError(`Files that could not be read, and will be tried again: ${progress.failed}.`);
+      this.#lastFailure = undefined;
+    } catch (error) {
+      if (error instanceof StoreError && !(error instanceof BusyError)) this.#lastFailure = error.message;
+      throw error;
+    } finally {
+      await this.#save(progress);
+    }
+    log.info(
+      { bucket: this.bucket, files: progress.files, left_out: progress.unfit },
+      "The old tree has been moved in, and is no longer read.",
+    );
+  }
+
+  async status(): Promise<MigrationStatus> {
+    const progress = await this.#progress().catch(() => null);
+    const { files = 0, bytes = 0, cursor = "", unfit = 0, isDone = false } = progress ?? {};
+    const unfinished =
+      this.tree || isDone || !progress
+        ? undefined
+        : "its old tree is not all moved in. Start the host with --fallback-dir again.";
+    const left = this.tree && unfit > 0 ? `files whose names cannot be a blob's: ${unfit}.` : undefined;
+    return {
+      bucket: this.bucket,
+      dir: this.tree?.root ?? "",
+      state: progress === null ? "unknown" : isDone ? "done" : "running",
+      moved: files,
+      moved_bytes: bytes,
+      at: Buffer.from(cursor, "latin1").toString(),
+      problem: (isDone ? undefined : this.#lastFailure) ?? unfinished ?? left,
+    };
+  }
+
+  async #take(tree: Tree, found: Candidate | Omission, progress: Progress, pace: Pace): Promise<Omission | undefined> {
+    if ("reason" in found) return found.failed ? found : undefined;
+    const { path } = found;
+    if (Buffer.byteLength(path) > MAX_NAME_BYTES) return { path, reason: TOO_LONG, failed: true };
+    const address = this.#blobs.locate({ bucket: this.bucket, name: path, alt: "" });
+    await pace(0);
+    // A blob that is there but damaged has replaced the file all the same.
+    if (await this.#blobs.read(address, "none").catch(keepDamage)) return undefined;
+    let entry: Entry | undefined;
+    try {
+      entry = await tree.find(path);
+    } catch (error) {
+      if (!(error instanceof DiskError)) throw error;
+      return { path, reason: `cannot be read (${error.code})`, failed: true };
+    }
+    if (!entry) return { path, reason: "no plain file, nor a link to one within the tree", failed: false };
+    const { body, sizeBytes } = entry;
+    if (body instanceof Uint8Array) await pace(Math.max(sizeBytes, LEAST_PACED_BYTES));
+    try {
+      if (!(await this.moveIn(address, { ...entry, body: body instanceof Uint8Array ? body : paced(body, pace) })))
+        return undefined;
+    } catch (error) {
+      if (error instanceof EntryError) return { path, reason: error.message, failed: true };
+      throw error;
+    }
+    progress.files++;
+    progress.bytes += sizeBytes;
+  }
+
+  #goneMark(id: string): Address {
+    return this.#blobs.addressOf(innerPrefix("gone", id, "\0"));
+  }
+
+  async #isGone(id: string): Promise<boolean> {
+    return (await this.#blobs.read(this.#goneMark(id), "none")) !== undefined;
+  }
+
+  #progress(): Promise<Progress | undefined> {
+    const atMs = this.#blobs.clock.nowMs();
+    if (this.#cached && Math.abs(atMs - this.#cached.atMs) < CACHE_MS) return this.#cached.progress;
+    const progress = readRecord<Progress>(this.#blobs, this.#record).then((record) => {
+      if (record?.value.isDone) this.#doneSinceMs ??= atMs;
+      return record?.value;
+    });
+    this.#cached = { atMs, progress };
+    return progress;
+  }
+
+  async #started(): Promise<Progress> {
+    const floor = stampAt(this.#blobs.clock.nowMs() - HEAD_START_MS);
+    return (await this.#progress()) ?? { floor, cursor: "", files: 0, bytes: 0, unfit: 0, failed: 0, isDone: false };
+  }
+
+  async #save(progress: Progress): Promise<void> {
+    await this.#blobs.write([recordWrite(this.#record, progress)]);
+    this.#cached = undefined;
+  }
+}
+
+const TOO_LONG = `its path is over ${MAX_NAME_BYTES} bytes`;
+
+async function* paced(source: AsyncIterable<Uint8Array>, pace: Pace): AsyncGenerator<Uint8Array> {
+  for await (const bytes of source) {
+    await pace(bytes.length);
+    yield bytes;
+  }
+}

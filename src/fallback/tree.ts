@@ -1,0 +1,73 @@
+import { constants, type Stats } from "node:fs";
+import { type FileHandle, open, readlink, realpath, stat } from "node:fs/promises";
+import { dirname } from "node:path";
+import { toDiskError } from "../../engine/disk/real-disk.ts";
+import { DiskError } from "../../engine/errors.ts";
+import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
+import { md5Of } from "../blobs/blob-service.ts";
+import { type Entry, isPlainPath } from "../transfer/entry.ts";
+import { streamOf } from "../transfer/read-file.ts";
+
+const NO_SUCH_FILE = new Set(["ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"]);
+
+/** The old files of a bucket. It only reads, and only within its root: a link to a file there is followed, and no other. */
+export class Tree {
+  /** A real path. */
+  readonly root: string;
+  readonly #device: number;
+
+  constructor(root: string, device: number) {
+    this.root = root;
+    this.#device = device;
+  }
+
+  /** Undefined only if the tree is known to have no such file. A small file is read whole. */
+  async find(name: string): Promise<Entry | undefined> {
+    if (!isPlainPath(name)) return undefined;
+    const path = `${this.root}/${name}`;
+    try {
+      const real = await realpath(path);
+      if (real !== path && !(this.#holds(real) && (await realpath(dirname(path))) === dirname(path))) return undefined;
+      // Before it is opened, since opening a device or a pipe can have effects.
+      const stats = await stat(real);
+      return stats.isFile() ? await this.#read(name, real, stats) : undefined;
+    } catch (error) {
+      if (!NO_SUCH_FILE.has((error as NodeJS.ErrnoException).code ?? "")) throw toDiskError(error, "read", path);
+      await this.checkPresent();
+      return undefined;
+    }
+  }
+
+  /** An unmounted tree must not pass for an empty one. */
+  async checkPresent(): Promise<void> {
+    if ((await stat(this.root).catch(() => undefined))?.dev !== this.#device)
+      throw new DiskError("ESTALE", `The old tree ${this.root} has been removed or unmounted.`);
+  }
+
+  #holds(real: string): boolean {
+    return real.startsWith(this.root === "/" ? "/" : `${this.root}/`);
+  }
+
+  async #read(name: string, real: string, stats: Stats): Promise<Entry> {
+    const entry = { name, alt: "", sizeBytes: stats.size, modifiedMs: stats.mtimeMs };
+    if (stats.size > MAX_BODY_BYTES) return { ...entry, body: streamOf(() => this.#open(real), stats) };
+    const file = await this.#open(real);
+    try {
+      const room = Buffer.allocUnsafe(stats.size + 1);
+      const { bytesRead } = await file.read(room, 0, room.length, 0);
+      if (bytesRead !== stats.size) throw new DiskError("EAGAIN", `${real} changed while it was read.`);
+      const body = room.subarray(0, bytesRead);
+      return { ...entry, body, md5: md5Of(body) };
+    } finally {
+      await file.close();
+    }
+  }
+
+  async #open(real: string): Promise<FileHandle> {
+    const file = await open(real, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOFOLLOW);
+    // A folder may have been swapped for a link since the path was resolved.
+    if (this.#holds(await readlink(`/proc/self/fd/${file.fd}`).catch(() => ""))) return file;
+    await file.close();
+    throw new DiskError("EAGAIN", `${real} changed while it was read.`);
+  }
+}

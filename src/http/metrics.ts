@@ -1,0 +1,135 @@
+/** /metrics is the status in Prometheus's words. No label holds a user's text, but for the name of a migrating bucket. */
+import { type Metric, Registry } from "prom-client";
+import { version } from "../../package.json";
+import type { JobBoard } from "../host/job-board.ts";
+import type { Status } from "../host/status.ts";
+import { LATENCY_BOUNDS, type TrafficStatus } from "./traffic.ts";
+
+type Labels = Record<string, string | number>;
+type Sample = [value: number, labels?: Labels, suffix?: string];
+
+function countsBy<T>(
+  items: readonly T[],
+  label: string,
+  values: readonly string[],
+  valueOfItem: (item: T) => string | undefined,
+): Sample[] {
+  return values.map((value) => [items.filter((item) => valueOfItem(item) === value).length, { [label]: value }]);
+}
+
+function histogramOf({ api, kind, latencies, seconds }: TrafficStatus): Sample[] {
+  let count = 0;
+  const buckets = latencies.map((own, at): Sample => {
+    count += own;
+    return [count, { api, kind, le: LATENCY_BOUNDS[at] ?? "+Inf" }, "_bucket"];
+  });
+  return [...buckets, [seconds, { api, kind }, "_sum"], [count, { api, kind }, "_count"]];
+}
+
+export async function metricsResponse(status: Status, traffic: TrafficStatus[], jobs: JobBoard): Promise<Response> {
+  const registry = new Registry();
+  const add = (type: string, shortName: string, help: string, samples: Sample[]): void => {
+    const name = shortName.startsWith("process_") ? shortName : `hayloft_${shortName}`;
+    const values = samples.map(([value, labels = {}, suffix = ""]) => ({ value, labels, metricName: name + suffix }));
+    // The library's own histogram cannot take counts that are kept elsewhere.
+    if (values.length > 0)
+      registry.registerMetric({ name, get: async () => ({ name, help, type, values }) } as unknown as Metric);
+  };
+  const gauge = (name: string, help: string, value: number | Sample[]): void =>
+    add("gauge", name, help, typeof value === "number" ? [[value]] : value);
+  const { disks, groups, members = [], migrations } = status;
+  const ofDisks = (amountOf: (disk: Status["disks"][number]) => number | boolean): Sample[] =>
+    disks.map((disk) => [Number(amountOf(disk)), { disk: disk.path }]);
+  const { user, system } = process.cpuUsage();
+
+  gauge("build_info", "The release.", [[1, { version }]]);
+  gauge("process_resident_memory_bytes", "Resident memory.", process.memoryUsage.rss());
+  gauge("process_start_time_seconds", "When the process started.", Math.round(performance.timeOrigin / 1000));
+  add("counter", "process_cpu_seconds_total", "User and system time.", [[(user + system) / 1e6]]);
+  add(
+    "counter",
+    "requests_total",
+    "Clients' requests.",
+    traffic.flatMap(({ api, kind, answers }) =>
+      Object.entries(answers).map(([code, count]): Sample => [count, { api, kind, code }]),
+    ),
+  );
+  add("histogram", "request_duration_seconds", "Time until the answer begins.", traffic.flatMap(histogramOf));
+  gauge("problems", "What hayloft status lists as wrong.", status.problems.length);
+  gauge("blobs", "Blobs on this host.", [
+    [status.hot_blobs, { tier: "hot" }],
+    [status.merged_blobs, { tier: "merged" }],
+  ]);
+  gauge("stored_bytes", "What they take on disk.", [
+    [status.volume_bytes, { tier: "hot" }],
+    [status.merged_bytes, { tier: "merged" }],
+  ]);
+  gauge("hot_deletes", "Deletes that wait for a merge.", status.hot_deletes);
+  gauge("volume_live_bytes", "The part of the hot tier that is not dead.", status.volume_live_bytes);
+  gauge("index_bytes", "RAM of the layered indexes and filters.", status.index_bytes);
+  gauge(
+    "disk_up",
+    "Whether the disk is in use.",
+    ofDisks(({ state }) => state === "ok" || state === "full"),
+  );
+  gauge(
+    "disk_capacity_bytes",
+    "The size of the disk's filesystem.",
+    ofDisks((disk) => disk.capacity_bytes),
+  );
+  gauge(
+    "disk_free_bytes",
+    "Free space, the reserve included.",
+    ofDisks((disk) => disk.free_bytes),
+  );
+  gauge(
+    "disk_reserve_bytes",
+    "Kept free for deletes and merges.",
+    ofDisks((disk) => disk.reserve_bytes),
+  );
+  gauge(
+    "disk_groups",
+    "Groups at home on the disk.",
+    ofDisks((disk) => disk.groups),
+  );
+  gauge(
+    "groups",
+    "Groups by the health of this host's copy.",
+    countsBy(groups, "health", ["ok", "damaged", "down"], (group) => group.health),
+  );
+  const states = status.members ? ["ok", "lagging", "unreachable", "refilling", "damaged", "no majority"] : [];
+  gauge(
+    "replicated_groups",
+    "Groups by the state of their worst replica.",
+    countsBy(groups, "state", states, (group) => group.state),
+  );
+  gauge(
+    "member_up",
+    "Whether the member answers this host.",
+    members.map(({ url, state }) => [Number(state === "up" || state === "self"), { member: url }]),
+  );
+  gauge(
+    "jobs_running",
+    "Long jobs under way.",
+    countsBy(status.jobs, "kind", [...jobs.ended.keys()], (job) => job.kind),
+  );
+  add(
+    "counter",
+    "jobs_total",
+    "Long jobs that have ended.",
+    [...jobs.ended].flatMap(([kind, counts]) =>
+      Object.entries(counts).map(([outcome, count]): Sample => [count, { kind, outcome }]),
+    ),
+  );
+  gauge(
+    "migration_done",
+    "Whether the old tree has been moved in.",
+    migrations.map(({ bucket, state }) => [Number(state === "done"), { bucket }]),
+  );
+  gauge(
+    "migration_moved_bytes",
+    "Bytes moved in from it.",
+    migrations.map(({ bucket, moved_bytes }) => [moved_bytes, { bucket }]),
+  );
+  return new Response(await registry.metrics(), { headers: { "content-type": registry.contentType } });
+}

@@ -1,0 +1,81 @@
+import { closeSync, createWriteStream, fsyncSync, openSync, renameSync, rmSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { Readable } from "node:stream";
+import { pipeline } from "node:stream/promises";
+import { createGzip } from "node:zlib";
+import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
+import { CancelledError, InputError } from "../../engine/errors.ts";
+import { type Entry, Ledger, type Observer, type Omission, type Outcome } from "./entry.ts";
+import { FolderWriter } from "./write-folder.ts";
+import { tarOf } from "./write-tar.ts";
+
+type Items = AsyncIterable<Entry | Omission>;
+
+export interface ExportAnswer extends Outcome {
+  exported: number;
+  exported_bytes: number;
+}
+
+/** `dest` is a tar by its ending, "-" for a tar on standard output, or else a folder. */
+export async function exportTo(dest: string, source: Items, observer: Observer): Promise<ExportAnswer> {
+  const ledger = new Ledger(observer);
+  async function* items(): Items {
+    for await (const item of source) {
+      if (observer.signal?.aborted) throw new CancelledError("The export was interrupted.");
+      observer.onProgress?.(ledger.bytes, 0);
+      yield item;
+    }
+  }
+  try {
+    if (/\.tar\.(?!gz$)\w+$|\.zip$/i.test(dest))
+      throw new InputError(
+        `${dest} must end in .tar, .tar.gz or .tgz, or be a folder. For another format, export to - and a pipe.`,
+      );
+    await (dest === "-" || /\.(tar|tar\.gz|tgz)$/i.test(dest) ? writeTar : writeFolder)(dest, items(), ledger);
+  } catch (error) {
+    throw toDiskError(error, "write", dest);
+  }
+  return { exported: ledger.count, exported_bytes: ledger.bytes, ...ledger.outcome };
+}
+
+/** An earlier backup under the name stays until the new one is whole and synced. */
+async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<void> {
+  async function* counted(): Items {
+    for await (const item of items) {
+      if ("reason" in item) ledger.omit(item);
+      else ledger.add(item);
+      yield item;
+    }
+  }
+  const bytes = Readable.from(tarOf(counted()), { highWaterMark: 1 });
+  if (dest === "-") return pipeline(bytes, process.stdout);
+  if (statSync(dest, { throwIfNoEntry: false })?.isFile() === false)
+    throw new InputError(`${dest} exists, and is no plain file.`);
+  const partial = `${dest}.${process.pid}.part`;
+  // It holds cookies, so it is for its owner alone.
+  const fd = openSync(partial, "wx", 0o600);
+  try {
+    const file = createWriteStream("", { fd, autoClose: false });
+    await (/gz$/i.test(dest) ? pipeline(bytes, createGzip(), file) : pipeline(bytes, file));
+    fsyncSync(fd);
+    renameSync(partial, dest);
+    await realDisk.syncDirectory(dirname(dest));
+  } finally {
+    rmSync(partial, { force: true });
+    try {
+      closeSync(fd);
+    } catch {
+      // A stream that fails has closed it.
+    }
+  }
+}
+
+async function writeFolder(dest: string, items: Items, ledger: Ledger): Promise<void> {
+  const folder = new FolderWriter(dest);
+  for await (const item of items) {
+    const omission = "reason" in item ? item : await folder.write(item);
+    if (omission) ledger.omit(omission);
+    else ledger.add(item as Entry);
+  }
+  folder.sync();
+}

@@ -1,0 +1,148 @@
+import { CancelledError } from "../../engine/errors.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import { type ListQuery, md5Of, type Page } from "../blobs/blob-service.ts";
+import { contentTypeOfName } from "../blobs/content-type.ts";
+import type { Description } from "../blobs/large/uploads.ts";
+import type { Storage } from "../blobs/storage.ts";
+import { type Entry, EntryError, Ledger, labelOf, type Observer, type Outcome, type WholeEntry } from "./entry.ts";
+
+const BATCH_FILES = 500;
+const BATCH_BYTES = 4 * 1024 * 1024;
+const PARALLEL_BATCHES = 4;
+
+export interface ImportTarget {
+  list(bucket: string, query: ListQuery): Promise<Page>;
+  putBatch(bucket: string, entries: readonly WholeEntry[]): Promise<void>;
+  putLarge(bucket: string, entry: Entry<AsyncIterable<Uint8Array>>): Promise<void>;
+}
+
+export interface ImportOptions extends Observer {
+  bucket: string;
+}
+
+export interface ImportAnswer extends Outcome {
+  imported: number;
+  imported_bytes: number;
+  unchanged: number;
+}
+
+export function descriptionOf({ name, description }: Pick<Entry, "name" | "description">): Description {
+  return description ?? { contentType: contentTypeOfName(name), cookie: "", headers: [], expiresMs: 0 };
+}
+
+export function localTarget({ blobs, large }: Storage): ImportTarget {
+  const addressOf = (bucket: string, { name, alt }: Entry): Address => blobs.locate({ bucket, name, alt });
+  return {
+    list: (bucket, query) => blobs.list(bucket, query),
+    putBatch: (bucket, entries) =>
+      blobs.write(
+        entries.map((entry) => ({
+          address: addressOf(bucket, entry),
+          content: { ...descriptionOf(entry), body: entry.body, md5: entry.md5 },
+        })),
+      ),
+    async putLarge(bucket, entry) {
+      await large.put({
+        address: addressOf(bucket, entry),
+        source: entry.body,
+        sizeBytes: entry.sizeBytes,
+        describe: () => descriptionOf(entry),
+      });
+    },
+  };
+}
+
+/** Returns once all that `feed` has added is synced. */
+export async function runImport(
+  target: ImportTarget,
+  options: ImportOptions,
+  feed: (importer: Importer) => Promise<void>,
+): Promise<ImportAnswer> {
+  const importer = new Importer(target, options);
+  try {
+    await feed(importer);
+    await importer.flush();
+  } finally {
+    await importer.settled();
+  }
+  const { ledger, unchanged } = importer;
+  return { imported: ledger.count, imported_bytes: ledger.bytes, unchanged, ...ledger.outcome };
+}
+
+/** Gathers entries into batches, and keeps a few of them under way. */
+export class Importer {
+  readonly ledger: Ledger;
+  unchanged = 0;
+  readonly #target: ImportTarget;
+  readonly #options: ImportOptions;
+  readonly #running = new Set<Promise<void>>();
+  /** Of the entries that are not synced yet. */
+  readonly #labels = new Set<string>();
+  #batch: WholeEntry[] = [];
+  #batchBytes = 0;
+  #failure?: { error: unknown };
+
+  constructor(target: ImportTarget, options: ImportOptions) {
+    this.ledger = new Ledger(options);
+    this.#target = target;
+    this.#options = options;
+  }
+
+  async add(entry: Entry): Promise<void> {
+    const { body } = entry;
+    // Of two entries with one name, the later must win.
+    if (this.#labels.has(labelOf(entry))) await this.flush();
+    if (!(body instanceof Uint8Array)) return this.#addLarge({ ...entry, body });
+    entry.md5 ??= md5Of(body);
+    this.#batch.push(entry as WholeEntry);
+    this.#labels.add(labelOf(entry));
+    this.#batchBytes += body.length;
+    this.ledger.add(entry);
+    if (this.#batch.length >= BATCH_FILES || this.#batchBytes >= BATCH_BYTES) await this.#send();
+  }
+
+  /** Reports progress, lets other work run, and throws once the import is interrupted. */
+  async pause(done: number, total: number): Promise<void> {
+    this.#options.onProgress?.(done, total);
+    await new Promise(setImmediate);
+    if (this.#options.signal?.aborted) throw new CancelledError("The import was interrupted. Run it again to go on.");
+  }
+
+  async flush(): Promise<void> {
+    if (this.#batch.length > 0) await this.#send();
+    await this.settled();
+    if (this.#failure) throw this.#failure.error;
+  }
+
+  async settled(): Promise<void> {
+    await Promise.all(this.#running);
+  }
+
+  async #addLarge(entry: Entry<AsyncIterable<Uint8Array>>): Promise<void> {
+    try {
+      await this.#target.putLarge(this.#options.bucket, entry);
+      this.ledger.add(entry);
+    } catch (error) {
+      if (!(error instanceof EntryError)) throw error;
+      this.ledger.omit({ path: labelOf(entry), reason: error.message, failed: true });
+    }
+  }
+
+  async #send(): Promise<void> {
+    if (this.#running.size >= PARALLEL_BATCHES) await Promise.race(this.#running);
+    if (this.#failure) throw this.#failure.error;
+    const batch = this.#batch;
+    const sending: Promise<void> = this.#target
+      .putBatch(this.#options.bucket, batch)
+      .catch((error) => {
+        this.#failure ??= { error };
+      })
+      .finally(() => {
+        for (const entry of batch) this.#labels.delete(labelOf(entry));
+        this.#running.delete(sending);
+      });
+    this.#running.add(sending);
+    this.#batch = [];
+    this.#batchBytes = 0;
+  }
+}

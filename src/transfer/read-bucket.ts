@@ -1,0 +1,49 @@
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { DamageError, DiskError } from "../../engine/errors.ts";
+import { nameOf } from "../../engine/needle/address.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { isManifest, type NamedSummary } from "../../engine/needle/summary.ts";
+import { splitByBytes } from "../../engine/sort/merge-sorted.ts";
+import { prefixRange } from "../blobs/blob-service.ts";
+import type { Storage } from "../blobs/storage.ts";
+import { type Entry, labelOf, type Omission } from "./entry.ts";
+import { md5OfStream } from "./read-file.ts";
+
+const READS_AT_ONCE = 32;
+const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** Every blob of the bucket, in the order of a listing. One that cannot be read is named, and does not stop the rest. */
+export async function* readBucket(storage: Storage, bucket: string): AsyncGenerator<Entry | Omission> {
+  const range = prefixRange(bucket, "");
+  const isIncomplete = async (): Promise<boolean> => (await storage.blobs.first(range, 1)).hasUnnamedLosses;
+  const wasIncomplete = await isIncomplete();
+  for await (const page of storage.blobs.pages(range)) {
+    for (const batch of splitByBytes(
+      page.map((listed) => ({ listed, needleBytes: listed.blobBytes })),
+      BATCH_BYTES,
+    )) {
+      for (const item of await mapBounded(batch, READS_AT_ONCE, ({ listed }) => readEntry(storage, listed)))
+        if (item) yield item;
+    }
+  }
+  if (wasIncomplete || (await isIncomplete()))
+    yield { path: "", reason: "the store has lost blobs with their names, or a disk is missing", failed: true };
+}
+
+/** Undefined if it has been deleted since it was listed. */
+async function readEntry({ blobs, large }: Storage, { id }: NamedSummary): Promise<Entry | Omission | undefined> {
+  const { name, alt } = nameOf(id);
+  try {
+    const found = await blobs.read(blobs.addressOf(id), "all");
+    if (!found) return undefined;
+    const { summary, cookie, contentType, headers } = found.head;
+    const description = { cookie, contentType, headers, expiresMs: summary.expiresMs };
+    const entry = { name, alt, description, sizeBytes: summary.blobBytes, modifiedMs: timeMsOf(summary.stamp) };
+    if (!isManifest(summary)) return { ...entry, body: found.body, md5: summary.md5 };
+    // Read twice: once a tar has an entry's header, the entry cannot be taken back.
+    return { ...entry, md5: await md5OfStream(large.bytesOf(found)), body: large.bytesOf(found) };
+  } catch (error) {
+    if (!(error instanceof DamageError || error instanceof DiskError)) throw error;
+    return { path: labelOf({ name, alt }), reason: "it could not be read from the store", failed: true };
+  }
+}

@@ -11,7 +11,7 @@ archive=$(cd "$work/clone" && npm pack --silent --pack-destination "$work")
 
 check() {
   local prefix=$work/$1 url=
-  npm install --global --prefix "$prefix" --no-audit --no-fund --loglevel=error "$2"
+  npm install --global --install-links --prefix "$prefix" --no-audit --no-fund --loglevel=error "$2"
   cd "$prefix"
   bin/hayloft serve --data data --listen 127.0.0.1:0 2>log &
   pid=$!

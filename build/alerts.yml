@@ -30,6 +30,11 @@ groups:
         for: 10m
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.member }} does not answer its peers." }
+      - alert: HayloftDirectoryDown
+        expr: hayloft_directory_up == 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.instance }} cannot reach etcd, so a failed host would not be replaced." }
       - alert: HayloftErrors
         expr: sum by (instance) (rate(hayloft_requests_total{code=~"5.."}[5m])) / sum by (instance) (rate(hayloft_requests_total[5m])) > 0.01
         for: 5m

@@ -21,7 +21,7 @@ import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, ZERO_STAMP } from "./needle/stamp.ts";
-import { isExpired, isLive, isTombstone } from "./needle/summary.ts";
+import { isExpired, isLive, isPartOfDelete } from "./needle/summary.ts";
 import { measureSpace } from "./space.ts";
 import { Group } from "./version/group.ts";
 
@@ -229,7 +229,7 @@ export class Store {
       const drive = this.drives.homeOf(address.group);
       // Once one is refused all are, until the next measurement.
       drive.roomBytes -= needleBytes;
-      if (drive.roomBytes < 0 && !isTombstone(summary))
+      if (drive.roomBytes < 0 && !isPartOfDelete(summary))
         throw new DiskError("ENOSPC", `${drive.path} is full, but for the reserve that deletes and merges need.`);
     }
   }

@@ -18,6 +18,7 @@ const KINDS = {
   volume: "VOLM",
   checkpoint: "CKPT",
   cluster: "CLUS",
+  map: "CMAP",
   scrub: "SCRB",
   message: "PEER",
   global_version: "GVER",

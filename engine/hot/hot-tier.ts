@@ -48,6 +48,11 @@ function headOf({ id, stamp }: HotEntry, bytes: Buffer): NeedleHead {
   throw new DamageError("Another needle lies in the needle's place.");
 }
 
+function asHot(found: ReadNeedle): ReadNeedle {
+  found.isHot = true;
+  return found;
+}
+
 /** Haystack: needles appended to volumes, and an index of them that is written behind the data. */
 export class HotTier {
   readonly index: HotIndex;
@@ -147,7 +152,7 @@ export class HotTier {
     holds.take();
     try {
       const first = await file.read(entry.offsetBytes, firstReadBytes(entry.needleBytes, span));
-      return await readBody(file, entry.offsetBytes, first, headOf(entry, first), span);
+      return asHot(await readBody(file, entry.offsetBytes, first, headOf(entry, first), span));
     } finally {
       holds.release();
     }
@@ -156,7 +161,7 @@ export class HotTier {
   /** Like `Store.readCached`. */
   readCached(entry: HotEntry): ReadNeedle | undefined {
     const bytes = this.volumes.get(entry.volume).file.readCached(entry.offsetBytes, entry.needleBytes);
-    return bytes && wholeNeedle(bytes, 0, headOf(entry, bytes));
+    return bytes && asHot(wholeNeedle(bytes, 0, headOf(entry, bytes)));
   }
 
   /** The entry's needle, fit to be appended anywhere, damaged or not. Like `read`, it must follow `find` at once. */

@@ -87,6 +87,9 @@ export function innerPrefix(kind: string, owner: AddressId, labelStart: string):
   return `${INNER_MARK}${kind}\0${owner}\0${labelStart}`;
 }
 
+/** The kind of inner needle that stands in for a delete where a merge must not forget it. */
+export const GONE = "gone";
+
 export function isInner(id: AddressId): boolean {
   return id.startsWith(INNER_MARK);
 }

@@ -13,6 +13,8 @@ export interface ReadNeedle {
   body: Buffer;
   /** Where `body` starts within the blob. */
   bodyStartBytes: number;
+  /** It has not been merged yet. */
+  isHot?: boolean;
 }
 
 /** Up to this length, a second read costs more than the bytes that it would spare. */
@@ -36,7 +38,7 @@ export function wholeNeedle(bytes: Buffer, at: number, head: NeedleHead): ReadNe
   const { sizeBytes } = head.summary;
   const body = bytes.subarray(at + head.headBytes, at + head.headBytes + sizeBytes);
   checkBody(head, body, 0, sizeBytes);
-  return { head, body, bodyStartBytes: 0 };
+  return { head, body, bodyStartBytes: 0, isHot: false };
 }
 
 /** Completes the read of the needle at `offsetBytes`, of which `first` is the start. */

@@ -4,7 +4,7 @@
  *   0  stamp (12)    12  flags, u8    13  size, u32    17  expiry, u48    23  MD5 (16)
  *  39  the blob's size, u48            45  part count, u16
  */
-import type { AddressId } from "./address.ts";
+import { type AddressId, GONE, INNER_MARK } from "./address.ts";
 import { writeHex } from "./hex.ts";
 import { readStamp, type Stamp } from "./stamp.ts";
 
@@ -64,6 +64,11 @@ export function summaryOf(named: NamedSummary): NamedSummary {
 
 export function isTombstone({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & TOMBSTONE) !== 0;
+}
+
+/** A full disk, or a host that is read-only, still takes it. */
+export function isPartOfDelete(summary: NamedSummary): boolean {
+  return isTombstone(summary) || summary.id.startsWith(`${INNER_MARK}${GONE}\0`);
 }
 
 export function isManifest({ flags }: Pick<Summary, "flags">): boolean {

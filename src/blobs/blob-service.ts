@@ -109,6 +109,11 @@ export class BlobService {
     return this.#source.amend(...words);
   }
 
+  /** See `BlobSource`. */
+  async lacksFiles(bucket: string): Promise<boolean> {
+    return (await this.#source.lacksFiles?.(bucket)) ?? false;
+  }
+
   /** Deletes the blob if it is still the one that was listed. */
   async deleteExactly({ id, stamp }: NamedSummary): Promise<void> {
     await this.amend(this.addressOf(id), async (current) =>

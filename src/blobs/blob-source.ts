@@ -44,6 +44,8 @@ export interface BlobSource {
    * stamp is just above the blob's last, or `floor`.
    */
   amend(address: Address, decide: Amendment, floor?: Stamp): Promise<"written" | "declined" | "overtaken">;
+  /** Whether part of the bucket is in an old tree that this host has not been given. */
+  lacksFiles?(bucket: string): Promise<boolean>;
   /** Gives at least one batch. `expected` is about how many needles the caller will take. */
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
 }

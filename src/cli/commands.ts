@@ -1,6 +1,9 @@
 import { resolve } from "node:path";
 import type { StoreOptions } from "../../engine/store.ts";
 import type { HostOperations, Watcher } from "../host/operations.ts";
+import { runCache } from "./cache-command.ts";
+import { CLUSTER_COMMANDS } from "./cluster-commands.ts";
+import { ETCD_FLAGS } from "./directory-settings.ts";
 import type { FlagName, Settings } from "./flags.ts";
 import { runInspectCommand } from "./inspect-command.ts";
 import { ProgressBar, report } from "./output.ts";
@@ -50,6 +53,9 @@ export const COMMANDS: CommandSpec[] = [
       "scrub-every",
       "scrub-rate",
       "peers",
+      ...ETCD_FLAGS,
+      "capacity",
+      "evacuate-after",
       "advertise",
       "zone",
       "read-quorum",
@@ -144,5 +150,26 @@ export const COMMANDS: CommandSpec[] = [
     summary: "show where the blob BUCKET/NAME lies, or what a volume file or a version's directory holds",
     flags: ["bucket", "alt", "limit", ...TARGET],
     run: runInspectCommand,
+  },
+  ...CLUSTER_COMMANDS,
+  {
+    usage: "cache",
+    summary: "serve recent blobs from memory, in front of the stores",
+    flags: [
+      "peers",
+      ...ETCD_FLAGS,
+      "listen",
+      "size",
+      "max-stale",
+      "caches",
+      "advertise",
+      "token-file",
+      "insecure",
+      "tls-cert",
+      "tls-key",
+      "tls-ca",
+      "config",
+    ],
+    run: runCache,
   },
 ];

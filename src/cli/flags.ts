@@ -48,7 +48,7 @@ export const FLAGS = {
   server: valued("URL", parseServerUrl, "a running host, in place of --data"),
   json: toggle("print one JSON value on standard output"),
 
-  listen: valued("HOST:PORT", parseListen, "where to serve (default: 127.0.0.1:7070)"),
+  listen: valued("HOST:PORT", parseListen, "where to serve (default: 127.0.0.1:7070, and :7080 for a cache)"),
   groups: valued("N", wholeNumber(1, MAX_GROUPS), "groups of a new store (default: 64)"),
   chunks: valued("N", wholeNumber(1, MAX_CHUNKS), "chunks in each version of a new store (default: 12)"),
   "merge-files": valued(
@@ -66,7 +66,31 @@ export const FLAGS = {
   "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
   "scrub-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
   peers: list(valued("URL,...", parseServerUrl, "every member of the cluster, this one included")),
-  advertise: valued("URL", parseServerUrl, "this host's URL among --peers (default: the listening address)"),
+  etcd: list(valued("URL,...", parseServerUrl, "etcd, which keeps the map of a cluster that grows and shrinks")),
+  "etcd-prefix": valued("KEY", (text) => text, "where in etcd the cluster's keys are (default: /hayloft)"),
+  "etcd-ca": path("FILE", "a certificate to trust for etcd, as PEM"),
+  "etcd-cert": path("FILE", "a client certificate for etcd, as PEM"),
+  "etcd-key": path("FILE", "that certificate's private key, as PEM"),
+  "etcd-user": valued("NAME", (text) => text, "a user of etcd"),
+  "etcd-password-file": path("FILE", "a file that holds that user's password"),
+  capacity: valued("SIZE", parseBytes, "what this host's share of the groups goes by (default: the size of its disks)"),
+  "evacuate-after": valued(
+    "TIME",
+    parseDurationMs,
+    "copy a failing host's groups elsewhere after this long (default: 10m)",
+  ),
+  size: valued("SIZE", parseBytes, "memory for cached blobs (default: 1GiB)"),
+  "max-stale": valued(
+    "TIME",
+    parseDurationMs,
+    "the longest that a deleted or overwritten blob is still served (default: 10s)",
+  ),
+  caches: list(valued("URL,...", parseServerUrl, "with --peers: every cache that shares the keys, this one included")),
+  advertise: valued(
+    "URL",
+    parseServerUrl,
+    "the URL by which the others reach this one (default: the listening address)",
+  ),
   zone: valued("NAME", parseZone, "replicas go to different zones where they can (default: a zone of its own)"),
   "read-quorum": valued(
     "N",

@@ -31,8 +31,12 @@ function parseWords(words: string[]): Invocation {
     .addHelpText("afterAll", FOOTER)
     .showHelpAfterError("See hayloft --help, or hayloft COMMAND --help.")
     .exitOverride();
+  let cluster: Command | undefined;
   for (const spec of COMMANDS) {
-    const command = program.command(spec.usage).description(spec.summary);
+    const usage = spec.usage.replace(/^cluster /, "");
+    if (usage !== spec.usage)
+      cluster ??= program.command("cluster").description("make, show and change a cluster whose map is in etcd");
+    const command = ((usage !== spec.usage && cluster) || program).command(usage).description(spec.summary);
     const options = spec.flags.map((name) => ({ name, option: optionOf(name) }));
     for (const { option } of options) command.addOption(option);
     command.action(() => {

@@ -78,8 +78,15 @@ export function importLines(answer: ImportAnswer): string[] {
   return [`Imported ${imported} in ${answer.seconds.toFixed(1)} s: ${others.join(", ")}.`];
 }
 
-export function exportLines({ exported, exported_bytes: bytes, seconds, failed }: ExportAnswer): string[] {
+export function exportLines({
+  exported,
+  exported_bytes: bytes,
+  seconds,
+  failed,
+  incomplete_file: file,
+}: ExportAnswer): string[] {
   return [
     `Exported ${counted(exported, "blob")} (${formatBytes(bytes)}) in ${seconds.toFixed(1)} s: ${failed} failed.`,
+    ...(file ? [`The earlier file is kept, and this one is ${file}.`] : []),
   ];
 }

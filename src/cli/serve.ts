@@ -1,54 +1,28 @@
-import { createPrivateKey, X509Certificate } from "node:crypto";
-import { realpathSync, statSync } from "node:fs";
+import { existsSync, realpathSync, statSync } from "node:fs";
 import { relative, resolve } from "node:path";
-import pino from "pino";
+import { RefusedError } from "../../engine/errors.ts";
+import { hashDir } from "../../engine/file-names.ts";
+import type { Shape } from "../../engine/identity.ts";
+import type { Directory } from "../cluster/directory/directory.ts";
+import { NO_CLUSTER } from "../cluster/directory/steward.ts";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import { Tree } from "../fallback/tree.ts";
 import type { Surroundings } from "../host/assemble.ts";
 import { openHost } from "../host/host.ts";
 import { troublesOf } from "../host/troubles.ts";
 import type { UpkeepPolicy } from "../host/upkeep.ts";
-import { isLoopback } from "../http/access.ts";
 import type { RunningServer } from "../http/listening.ts";
-import { type ServerOptions, startServer } from "../http/server.ts";
+import { startServer } from "../http/server.ts";
 import type { S3Options } from "../s3/server.ts";
 import { credentialsOf } from "./credentials.ts";
+import { directoryOf } from "./directory-settings.ts";
 import type { Settings } from "./flags.ts";
+import { advertisedUrl, serverLog, serverOptionsOf, tlsOf } from "./serving.ts";
 import { nextSignal } from "./signals.ts";
-import { readPem, readS3Keys, readTokens } from "./typed-file.ts";
+import { readS3Keys } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
-const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7070 };
 const DAY_MS = 24 * 3600 * 1000;
-
-function tlsOf({ "tls-cert": certPath, "tls-key": keyPath }: Settings): ServerOptions["tls"] {
-  if (!certPath && !keyPath) return undefined;
-  if (!certPath || !keyPath) throw new UsageError("--tls-cert and --tls-key go together.");
-  const tls = { cert: readPem(certPath, "certificate"), key: readPem(keyPath, "private key") };
-  let isPair: boolean;
-  try {
-    isPair = new X509Certificate(tls.cert).checkPrivateKey(createPrivateKey(tls.key));
-  } catch {
-    throw new UsageError(`${certPath} must be a PEM certificate, and ${keyPath} a PEM private key with no password.`);
-  }
-  if (!isPair) throw new UsageError(`The key in ${keyPath} is not that of the certificate in ${certPath}.`);
-  return tls;
-}
-
-function serverOptionsOf(settings: Settings): Omit<ServerOptions, "log"> {
-  const { listen = DEFAULT_LISTEN, insecure = false, "token-file": tokenFile } = settings;
-  if (tokenFile && insecure) throw new UsageError("Give --token-file or --insecure, not both.");
-  if (!tokenFile && !insecure && !isLoopback(listen.hostname)) {
-    throw new UsageError(
-      `Anyone who reaches ${listen.hostname} could read and delete every blob. Set --token-file, or else --insecure.`,
-    );
-  }
-  const grants = tokenFile ? readTokens(tokenFile) : undefined;
-  const [token, first] = [...(grants ?? [])][0] ?? [];
-  if (first && first.right !== "admin")
-    throw new UsageError(`The first line of ${tokenFile} must be the admin token, with nothing after it.`);
-  return { ...listen, token, grants, insecure, publicBuckets: settings["public-read"] ?? [], tls: tlsOf(settings) };
-}
 
 function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
   const {
@@ -63,18 +37,36 @@ function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
 }
 
 function memberOf(settings: Settings): Surroundings["member"] {
-  const { listen = DEFAULT_LISTEN, zone, "read-quorum": readQuorum } = settings;
-  if (!settings.peers?.length) return undefined;
-  const peers = settings.peers.toSorted();
+  const {
+    zone,
+    "read-quorum": readQuorum,
+    capacity: capacityBytes,
+    "evacuate-after": evacuateAfterMs = 600_000,
+  } = settings;
+  const directory = directoryOf(settings);
+  const peers = settings.peers?.toSorted() ?? [];
+  if (!directory && peers.length === 0) return undefined;
+  const url = advertisedUrl(settings);
+  const member = { url, peers, zone: zone ?? url, readQuorum };
+  if (directory) return { ...member, directory: { directory, capacityBytes, evacuateAfterMs } };
   if (new Set(peers).size < peers.length) throw new UsageError("--peers names a member twice.");
   if (peers.length < REPLICAS)
     throw new UsageError(`--peers must list every member, this one included: at least ${REPLICAS}.`);
-  const url =
-    settings.advertise ??
-    new URL(`${settings["tls-cert"] ? "https" : "http"}://${listen.hostname}:${listen.port}`).origin;
   if (!peers.includes(url))
     throw new UsageError(`This host is ${url}, which is not among --peers. Say which member it is with --advertise.`);
-  return { url, peers, zone: zone ?? url, readQuorum };
+  return member;
+}
+
+/** A new store takes the shape of the cluster that it is to join. */
+async function shapeOf({ data = [], groups, chunks }: Settings, directory: Directory | undefined): Promise<Shape> {
+  if (!directory || data.some((dir) => existsSync(hashDir(dir)))) return { groups, chunks };
+  const { map } = await directory.read();
+  if (!map) throw new RefusedError(NO_CLUSTER);
+  if ((groups ?? map.groups) !== map.groups || (chunks ?? map.chunks) !== map.chunks)
+    throw new RefusedError(
+      `The cluster in etcd has ${map.groups} groups and ${map.chunks} chunks. Leave out --groups and --chunks.`,
+    );
+  return { groups: map.groups, chunks: map.chunks };
 }
 
 function treesOf({ "fallback-dir": given = [], data = [] }: Settings): Map<string, Tree> {
@@ -107,7 +99,7 @@ function policyOf(settings: Settings): UpkeepPolicy {
 }
 
 export async function serve(settings: Settings): Promise<number> {
-  const { data, groups, chunks } = settings;
+  const { data } = settings;
   if (!data?.length) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serverOptions = serverOptionsOf(settings);
   const s3Options = s3OptionsOf(settings);
@@ -115,14 +107,8 @@ export async function serve(settings: Settings): Promise<number> {
   const trees = treesOf(settings);
   // The token file may be a pipe, which can be read only once.
   const credentials = { ...credentialsOf({ ...settings, "token-file": undefined }), token: serverOptions.token };
-  const destination = pino.destination({ dest: 2, sync: true, maxLength: 1024 * 1024 });
-  // A log on a full disk must not stop the host.
-  destination.on("error", () => {});
-  const log = pino(
-    { base: undefined, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
-    destination,
-  );
-
+  const log = serverLog();
+  const shape = await shapeOf(settings, member?.directory?.directory);
   const host = await openHost({
     dataDirs: data,
     trees,
@@ -132,7 +118,7 @@ export async function serve(settings: Settings): Promise<number> {
     member,
     credentials,
     log,
-    shape: { groups, chunks },
+    shape,
     openFiles: settings["open-files"],
   });
   try {

@@ -34,13 +34,24 @@ function diskLines({ disks }: Status): string[] {
 
 function memberLines({ members = [] }: Status): string[] {
   return table(
-    members.map(({ url, zone, state, problem = "" }) => [
+    members.map(({ url, zone, state, mode = "active", groups, problem = "" }) => [
       url,
       zone && zone !== url ? `in ${zone}` : "",
       state,
+      mode === "active" ? "" : mode,
+      groups === undefined ? "" : counted(groups, "group"),
       problem,
     ]),
   );
+}
+
+function directoryLines({ directory, groups }: Status): string[] {
+  if (!directory) return [];
+  const moving = groups.filter((group) => group.moving).length;
+  const state = directory.reachable
+    ? `Pitchfork runs on ${directory.pitchfork ?? "no host yet"}`
+    : `changes of membership wait: ${directory.problem}`;
+  return [`epoch ${directory.epoch}, ${counted(moving, "group")} moving; ${state}`];
 }
 
 function replicaLines({ groups }: Status): string[] {
@@ -90,6 +101,7 @@ export function statusLines(status: Status): string[] {
     ["Index", `${formatBytes(status.index_bytes)} of RAM${aBlob}`],
     ...section("Disks", diskLines(status)),
     ...section("Members", memberLines(status)),
+    ...section("Directory", directoryLines(status)),
     ...section("Replicas", replicaLines(status)),
     ...section("Moving in", migrationLines(status)),
     ...section("Running", jobLines(status)),

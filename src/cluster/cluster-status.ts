@@ -2,7 +2,7 @@ import { RefusedError } from "../../engine/errors.ts";
 import type { GroupSummary } from "../../recovery/peer.ts";
 import type { Trouble } from "../host/troubles.ts";
 import type { Summaries } from "./levelling.ts";
-import { MAJORITY } from "./membership/cluster-map.ts";
+import { type Mode, modeOf } from "./membership/cluster-map.ts";
 import type { Membership } from "./membership/membership.ts";
 import type { Remote } from "./wire/remote.ts";
 
@@ -13,6 +13,9 @@ export interface MemberStatus {
   /** "unknown" is from a host that is stopped, and has asked nobody. */
   state: "self" | "up" | "down" | "refused" | "unknown";
   problem?: string;
+  mode?: Mode;
+  groups?: number;
+  capacity_bytes?: number;
 }
 
 /** "lagging" mends itself and has lost nothing. "refilling" and "damaged" are a copy that is lost, in whole or in part. */
@@ -31,6 +34,15 @@ export interface GroupAgreement {
   /** That of its worst replica. */
   state: ReplicaState | "no majority";
   replicas: ReplicaStatus[];
+  moving?: { from: string; to: string };
+}
+
+export interface DirectoryStatus {
+  epoch: number;
+  reachable: boolean;
+  /** The host that runs Pitchfork. */
+  pitchfork: string | null;
+  problem?: string;
 }
 
 export interface ClusterStatus {
@@ -38,6 +50,7 @@ export interface ClusterStatus {
   /** By group. Empty until the cluster is founded. */
   groups: GroupAgreement[];
   troubles: Trouble[];
+  directory?: DirectoryStatus;
 }
 
 export const BRING_UP = "Bring every member up.";
@@ -56,8 +69,20 @@ export function memberStatusOf(
   return { url, zone, state: problem instanceof RefusedError ? "refused" : "down", problem: problem.message };
 }
 
+/** What the map says of a member. */
+export function standingOf({ map }: Membership, member: number): Partial<MemberStatus> {
+  const entry = map.members[member];
+  const groups = map.replicas.filter((own) => own.includes(member)).length;
+  return {
+    mode: modeOf(entry),
+    groups,
+    capacity_bytes: entry.capacityBytes,
+    ...(entry.fault && { problem: entry.fault.reason }),
+  };
+}
+
 export function agreementOf(
-  { map, replicas: placement }: Membership,
+  { map, seating, replicas: placement }: Membership,
   group: number,
   summaries: Summaries,
 ): GroupAgreement {
@@ -80,7 +105,10 @@ export function agreementOf(
     hot_needles: summary?.hotNeedles ?? null,
   }));
   const worst = WORST_FIRST.find((state) => replicas.some((replica) => replica.state === state)) as ReplicaState;
-  return { agree: worst === "ok", state: filled.length < MAJORITY ? "no majority" : worst, replicas };
+  const hasMajority = seating.isQuorum(group, (member) => summaries[member]?.get(group)?.isFilled === true);
+  const move = seating.moves.get(group);
+  const moving = move && { from: map.members[move.from].url, to: map.members[move.to].url };
+  return { agree: worst === "ok" && !move, state: hasMajority ? worst : "no majority", replicas, moving };
 }
 
 /** Lag, a refill and one member that is down are no problems: the cluster serves, and mends them by itself. */

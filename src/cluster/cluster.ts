@@ -8,10 +8,18 @@ import type { BlobSource } from "../blobs/blob-source.ts";
 import { Readers } from "../blobs/large/readers.ts";
 import type { Loops } from "../host/loops.ts";
 import type { MergedGroup, MergeOrder, Topology } from "../host/topology.ts";
-import { agreementOf, BRING_UP, type ClusterStatus, memberStatusOf, troublesAmong } from "./cluster-status.ts";
+import {
+  agreementOf,
+  BRING_UP,
+  type ClusterStatus,
+  memberStatusOf,
+  standingOf,
+  troublesAmong,
+} from "./cluster-status.ts";
+import { type DirectorySettings, Steward } from "./directory/steward.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
-import type { ClusterMap } from "./membership/cluster-map.ts";
+import { type ClusterMap, urlsOf } from "./membership/cluster-map.ts";
 import { type Hello, helloOf, type MemberSettings } from "./membership/hello.ts";
 import { type Introductions, introduce } from "./membership/joining.ts";
 import { blankRecord, type MemberRecord } from "./membership/member-record.ts";
@@ -25,11 +33,15 @@ import { sourceHandlers } from "./wire/source-calls.ts";
 
 const PING_EVERY_MS = 500;
 const JOIN_EVERY_MS = 250;
+const WATCH_PAUSE_MS = 20;
+const DROP_EVERY_MS = 1000;
 const SAVE_EVERY_MS = 2000;
 /** A request to a cluster that is just being founded waits this many rounds of joining. */
 const JOIN_ROUNDS_A_REQUEST = 4;
 
 export interface ClusterOptions extends MemberSettings {
+  /** In place of `peers`. */
+  directory?: DirectorySettings;
   link: Link;
   readQuorum: number;
   /** False for a command on a stopped host, which calls the others and cannot be called. */
@@ -45,7 +57,7 @@ export class Cluster implements Topology {
   readonly hasReplicas = true;
   readonly #store: Store;
   readonly #options: ClusterOptions;
-  readonly #remotes: (Remote | undefined)[];
+  readonly #steward?: Steward;
   /** For hellos, which need no membership. */
   readonly #strangers: Remote[];
   readonly #source: Handlers<keyof SourceCalls>;
@@ -58,19 +70,12 @@ export class Cluster implements Topology {
 
   private constructor(store: Store, options: ClusterOptions) {
     const { url, peers, link, random } = options;
-    const { clock, access } = store.options;
+    const { clock } = store.options;
     this.#store = store;
     this.#options = options;
     this.#life = random();
     store.stamps.renew(this.#life);
-    this.#remotes = peers.map((peer, index) => {
-      const greeter = {
-        greet: () => this.#member?.membership.greet(index) ?? null,
-        hear: (greeting: Greeting) => (greeting.from === index ? this.#member?.membership.hear(greeting) : undefined),
-      };
-      // A host that may not write could not save what greetings would teach it.
-      return peer === url ? undefined : new Remote(peer, link, clock, access === "read" ? GUEST : greeter);
-    });
+    this.#steward = options.directory && new Steward(store, url, options.directory);
     this.#strangers = peers.filter((peer) => peer !== url).map((peer) => new Remote(peer, link, clock, GUEST));
     this.#source = sourceHandlers(store, {
       hello: () => this.#hello(),
@@ -94,10 +99,14 @@ export class Cluster implements Topology {
   /** `record` is what the store has of an earlier membership. */
   static async open(store: Store, record: MemberRecord | undefined, options: ClusterOptions): Promise<Cluster> {
     const cluster = new Cluster(store, options);
-    const known = record?.map.members.map(({ url }) => url).join();
-    if (record && known !== options.peers.join()) {
+    const known = record && urlsOf(record.map).join();
+    if (record && !record.map.members.some(({ url }) => url === options.url) && options.directory)
       throw new RefusedError(
-        `The member lists disagree: this store belongs to the cluster of ${known}, and --peers is ${options.peers.join()}.`,
+        `This store belongs to a member of ${known}, and this host calls itself ${options.url}. Check --advertise.`,
+      );
+    if (record && options.isServing && !options.directory && known !== options.peers.join()) {
+      throw new RefusedError(
+        `The member lists disagree: this store belongs to the cluster of ${known}, and --peers is ${options.peers.join()}.${record.map.epoch > 0 ? " It has moved to etcd: use --etcd." : ""}`,
       );
     }
     if (record) await cluster.#becomeMember(record, false);
@@ -107,8 +116,21 @@ export class Cluster implements Topology {
   /** Throws if the others show that this host has been set up wrongly. */
   async start(loops: Loops, repairRate: number | undefined): Promise<void> {
     const { groups } = this.#store.identity;
-    loops.repeat(JOIN_EVERY_MS, "join the cluster", async () => this.#member ?? this.#introduce());
-    for (const remote of this.#remotes) if (remote) loops.repeat(PING_EVERY_MS, "ping", () => this.#watch(remote));
+    const steward = this.#steward;
+    if (steward) {
+      loops.repeat(WATCH_PAUSE_MS, "follow the directory", () =>
+        this.#introduce().then(() => steward.changed(loops.signal)),
+      );
+      steward.start(loops, () => this.#member);
+    } else {
+      loops.repeat(JOIN_EVERY_MS, "join the cluster", async () => this.#member ?? this.#introduce());
+    }
+    loops.repeat(PING_EVERY_MS, "ping", async () => {
+      // Not waited for, or one member that is stalled would hold up the news of all others.
+      for (const member of this.#member?.membership.inUse ?? []) void this.#watch(this.#member?.remotes[member]);
+    });
+    loops.repeat(JOIN_EVERY_MS, "copy groups", async () => this.#member?.handover.copyArrivals(loops, repairRate));
+    loops.repeat(DROP_EVERY_MS, "delete groups that have moved", async () => this.#member?.handover.dropDepartures());
     loops.repeat(Math.max(JOIN_EVERY_MS, groups), "catch up", async () =>
       this.#member?.levelling.round(repairRate, loops.jobs),
     );
@@ -116,6 +138,8 @@ export class Cluster implements Topology {
       this.#member?.membership.checkMarks();
       await this.#member?.membership.saveIfChanged();
     });
+    // A member serves by its saved map, however long the directory takes.
+    if (steward && this.#member) return;
     const { isOutsider, refusals } = await this.#introduce();
     if (isOutsider)
       throw new RefusedError(`This host cannot join its peers, and has changed no data. ${refusals.join(" ")}`);
@@ -143,7 +167,8 @@ export class Cluster implements Topology {
   }
 
   async replicas(from?: string): Promise<Replicas> {
-    const { peers, url, isServing } = this.#options;
+    const { url, isServing } = this.#options;
+    const { peers } = this.#hello();
     if (from !== undefined && (!peers.includes(from) || from === url)) {
       throw new InputError(
         `--from must be another member of the cluster: ${peers.filter((peer) => peer !== url).join(" or ")}.`,
@@ -163,14 +188,27 @@ export class Cluster implements Topology {
 
   async status(): Promise<ClusterStatus> {
     const { peers, isServing } = this.#options;
-    const member = this.#member;
-    const remotes = peers.map((url, at) =>
-      member ? this.#remotes[at] : this.#strangers.find((other) => other.url === url),
-    );
+    const [member, steward] = [this.#member, this.#steward];
     const summaries = member && isServing ? await member.levelling.survey(false) : undefined;
-    const members = peers.map((url, at) =>
-      memberStatusOf(url, member?.membership.map.members[at].zone ?? null, remotes[at], isServing),
-    );
+    const members = member
+      ? member.membership.inUse.map((at) => {
+          const { url, zone } = member.membership.map.members[at];
+          return { ...standingOf(member.membership, at), ...memberStatusOf(url, zone, member.remotes[at], isServing) };
+        })
+      : peers.map((url) =>
+          memberStatusOf(
+            url,
+            null,
+            this.#strangers.find((other) => other.url === url),
+            isServing,
+          ),
+        );
+    const directory = steward && {
+      epoch: member?.membership.map.epoch ?? 0,
+      reachable: !steward.problem,
+      pitchfork: steward.holder ?? null,
+      problem: steward.problem?.message,
+    };
     const groups =
       member && summaries
         ? this.#store.groups.map(({ number }) => agreementOf(member.membership, number, summaries))
@@ -180,9 +218,12 @@ export class Cluster implements Topology {
         ? [{ problem, next: "Give every member the same token, member list and shape." }]
         : [],
     );
+    if (steward?.problem instanceof RefusedError)
+      refusals.push({ problem: steward.problem.message, next: "Check the --etcd flags, and etcd itself." });
     return {
       members,
       groups,
+      directory,
       troubles: member ? [...refusals, ...troublesAmong(groups)] : [{ problem: this.#whyNotJoined(), next: BRING_UP }],
     };
   }
@@ -195,12 +236,13 @@ export class Cluster implements Topology {
 
   cancel(): void {
     this.#stopping.abort();
-    for (const remote of [...this.#remotes, ...this.#strangers]) remote?.close();
+    for (const remote of [...(this.#member?.remotes ?? []), ...this.#strangers]) remote?.close();
   }
 
   async close(): Promise<void> {
     this.cancel();
     await this.#introducing?.catch(() => {});
+    await this.#steward?.close();
     await this.#member?.close();
   }
 
@@ -217,11 +259,15 @@ export class Cluster implements Topology {
       throw new RefusedError(`${url} holds a foreign store: it belongs to a different cluster.`);
     const saving = membership.hear(greeting);
     if (saving !== undefined) await saving;
-    return { handlers, greet: () => membership.greet(greeting.from) };
+    // The answer shows the sender that this host is behind, and its next message brings the map.
+    const failure =
+      greeting.epoch > membership.map.epoch ? new BusyError(`${url} has yet to learn of a new epoch.`) : undefined;
+    return { handlers, failure, greet: () => membership.greet(greeting.from) };
   }
 
   #hello(): Hello {
-    return helloOf(this.#store, this.#options, this.#member?.membership.map ?? null);
+    const map = this.#member?.membership.map;
+    return helloOf(this.#store, { ...this.#options, peers: map ? urlsOf(map) : this.#options.peers }, map ?? null);
   }
 
   #introduce(): Promise<Introductions> {
@@ -234,11 +280,13 @@ export class Cluster implements Topology {
   async #introduceOnce(): Promise<Introductions> {
     const { random } = this.#options;
     const newId = (): string => Array.from({ length: 4 }, () => random().toString(16).padStart(8, "0")).join("");
-    const found = await introduce(this.#hello(), this.#strangers, newId);
+    const found = await (this.#steward?.sync(this.#hello()) ?? introduce(this.#hello(), this.#strangers, newId));
     for (const refusal of found.refusals)
       if (!this.#last.refusals.includes(refusal)) this.#store.options.log.error({}, refusal);
     this.#last = found;
     if (found.map && !this.#member) await this.#join(found.map);
+    else if (found.map && found.map.id === this.#member?.membership.map.id)
+      await this.#member.membership.adopt(found.map);
     return found;
   }
 
@@ -248,15 +296,31 @@ export class Cluster implements Topology {
     await this.#becomeMember(blankRecord(store, map, this.#options.url, isFounder), true);
     store.options.log.info({ members: map.members.length }, "Joined the cluster.");
     // At once, so that the others join too before any of them can be missed.
-    for (const remote of this.#remotes) void remote?.ping();
+    for (const remote of this.#member?.remotes ?? []) void remote?.ping();
   }
 
   async #becomeMember(record: MemberRecord, isNew: boolean): Promise<void> {
     const { url, readQuorum } = this.#options;
     const [store, life] = [this.#store, this.#life];
     const membership = await Membership.start(store, record, url, life, isNew);
+    const remoteOf = (peer: string): Remote => {
+      const index = membership.map.members.findIndex((member) => member.url === peer);
+      const greeter = {
+        greet: () => membership.greet(index),
+        hear: (greeting: Greeting) => (greeting.from === index ? membership.hear(greeting) : undefined),
+      };
+      // A host that may not write could not save what greetings would teach it.
+      const remote = new Remote(
+        peer,
+        this.#options.link,
+        store.options.clock,
+        store.options.access === "read" ? GUEST : greeter,
+      );
+      if (this.#stopping.signal.aborted) remote.close();
+      return remote;
+    };
     const shared = {
-      remotes: this.#remotes,
+      remoteOf,
       source: this.#source,
       suspects: this.suspects,
       readers: this.blobs.readers,
@@ -284,12 +348,15 @@ export class Cluster implements Topology {
 
   #whyNotJoined(): string {
     const { refusals, silences } = this.#last;
-    return ["The cluster is not founded yet, which takes every member.", ...refusals, ...silences].join(" ");
+    const what = this.#steward
+      ? "This host has not joined yet, which takes etcd and, for a new cluster, three hosts."
+      : "The cluster is not founded yet, which takes every member.";
+    return [what, ...refusals, ...silences].join(" ");
   }
 
   /** Logs when a member goes or comes. */
-  async #watch(remote: Remote): Promise<void> {
-    if (!this.#member) return;
+  async #watch(remote: Remote | undefined): Promise<void> {
+    if (!remote) return;
     const { log } = this.#store.options;
     await remote.ping();
     const now = remote.problem?.message;

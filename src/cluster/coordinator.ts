@@ -67,7 +67,9 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
 
   async isBeingRead(upload: string): Promise<boolean> {
     const answers = await Promise.all(
-      this.#node.members.map((member) => member.call("isReading", { upload }).catch(keepFailure)),
+      this.#node.membership.inUse.map((member) =>
+        this.#node.members[member].call("isReading", { upload }).catch(keepFailure),
+      ),
     );
     return answers.some((answer) => !(answer instanceof StoreError) && answer.isReading);
   }
@@ -94,12 +96,19 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   /** As the group's lead: writes the needle if nothing has happened to its address since `asOf`, or says what has. */
   writeIf(needle: EncodedWrite, asOf: Stamp): Promise<View | null> {
     const { address } = needle;
-    const { stamps } = this.#node.store;
+    const {
+      store: { stamps },
+      membership,
+    } = this.#node;
     return this.#leadOrder.run([address.id], async () => {
+      const { epoch } = membership.map;
       const view = await this.#view(address);
-      if (view.asOf !== asOf) return view;
+      // A host that is no longer the lead answers with what is there, and the asker, who now has the new map, starts over.
+      const isLead =
+        membership.replicas[address.group][0] === membership.self && membership.map.since[address.group] <= epoch;
+      if (view.asOf !== asOf || !isLead) return view;
       stamps.observe(asOf);
-      await majorityWrite(this.#node, this.#replica, [{ address, ...restamp(needle, stamps.next()) }]);
+      await majorityWrite(this.#node, this.#replica, [{ address, ...restamp(needle, stamps.next()) }], epoch);
       return null;
     });
   }
@@ -117,11 +126,10 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   /** The condition is checked here, and the lead checks that what it was checked against still stands. */
   async #writeThroughLead({ address, parts }: EncodedWrite, first: View, condition: WriteCondition): Promise<void> {
     const node = this.#node;
-    const lead = node.members[node.membership.replicas[address.group][0]];
     if (!node.isUp(node.membership.replicas[address.group][0])) await node.refresh();
     let { asOf } = first;
     for (let round = 0; round < MOST_CONDITION_ROUNDS; round++) {
-      const { instead } = await lead
+      const { instead } = await node.members[node.membership.replicas[address.group][0]]
         .call("writeIf", { request: node.newRequestId(), asOf, blobs: parts })
         .catch((error) => {
           throw error instanceof UnreachableError

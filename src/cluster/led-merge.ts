@@ -11,7 +11,7 @@ import type { Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
 import { type MergedGroup, mergedGroupOf } from "../host/topology.ts";
 import { runJobOn } from "./jobs.ts";
-import { MAJORITY } from "./membership/cluster-map.ts";
+import type { Seating } from "./membership/cluster-map.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
 import { type Answer, NoMajorityError, noMajority } from "./quorum.ts";
 import { peerOf } from "./wire/source-calls.ts";
@@ -45,12 +45,22 @@ export async function awaitFollowers(
   { bytesPerSecond: rate, signal }: JobControl,
 ): Promise<void> {
   const job = { kind: "follow", group, from: node.membership.self, rate } as const;
-  const others = otherReplicas(node, group);
+  const others = followersOf(node, group);
   const outcomes = await Promise.all(others.map((member) => runJobOn(node, member, job, signal).catch(keepFailure)));
   for (const [at, outcome] of outcomes.entries()) {
     if (!(outcome instanceof StoreError) || outcome instanceof UnreachableError) continue;
     throw new StoreError(`${node.members[others[at]].url} could not take the new version: ${outcome.message}`);
   }
+}
+
+/** A member that the operator has made read-only is left out, unless the merge cannot do without it. */
+function followersOf(node: Node, group: number): number[] {
+  const { seating, self } = node.membership;
+  const others = otherReplicas(node, group);
+  const willing = others.filter((member) => seating.map.members[member].role !== "read-only");
+  return seating.isQuorum(group, (member) => member === self || (willing.includes(member) && node.isUp(member)))
+    ? willing
+    : others;
 }
 
 class LedMerge {
@@ -61,6 +71,7 @@ class LedMerge {
   readonly #failures: Answer<StoreError>[] = [];
   /** The other replicas that have done every step so far. */
   #followers: number[];
+  readonly #seating: Seating;
   #hotNeedles = 0;
 
   constructor(node: Node, group: number, options: LeadOptions) {
@@ -68,7 +79,8 @@ class LedMerge {
     this.#group = group;
     this.#options = options;
     this.#transfer = startTransfer(node.store.options.clock, { ...options, onBytes: undefined });
-    this.#followers = otherReplicas(node, group);
+    this.#seating = node.membership.seating;
+    this.#followers = followersOf(node, group);
   }
 
   async run(): Promise<MergedGroup | undefined> {
@@ -162,7 +174,10 @@ class LedMerge {
     const { membership, members } = this.#node;
     if (!membership.isFilled(this.#group))
       throw new NoMajorityError(`${members[membership.self].url} is being refilled, and cannot lead.`);
-    if (1 + this.#followers.length >= MAJORITY) return;
+    // The followers' answers would have brought a newer map along.
+    membership.checkEpoch(this.#group, this.#seating.map.epoch);
+    if (this.#seating.isQuorum(this.#group, (member) => member === membership.self || this.#followers.includes(member)))
+      return;
     throw noMajority(this.#node, otherReplicas(this.#node, this.#group), this.#followers, this.#failures);
   }
 }

@@ -44,6 +44,7 @@ export class Levelling {
   async survey(takesHints: boolean): Promise<Summaries> {
     const { members, membership, missed } = this.#node;
     const ask = async (member: number): Promise<Summaries[number]> => {
+      if (membership.map.members[member].role === "removed" && member !== membership.self) return undefined;
       const asker = takesHints && member !== membership.self ? membership.self : null;
       const answer = await members[member].call("summaries", { asker }).catch(keepFailure);
       if (answer instanceof StoreError) return undefined;
@@ -59,13 +60,15 @@ export class Levelling {
     const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
     const groups = membership.held.filter((group) => this.#retries.isDue(`${group}`));
     const refills = groups.filter(
-      (group) => this.#refill.isDue(group) && this.#heard(group).length === otherReplicas(this.#node, group).length,
+      (group) =>
+        this.#refill.isDue(group) &&
+        (this.#refill.isArriving(group) || this.#heard(group).length === otherReplicas(this.#node, group).length),
     );
     let refilledBytes = 0;
     if (refills.length > 0) {
       await jobs.run({ kind: "refill", subject: `${refills.length} groups` }, transfer.control, async (control) => {
         const own = startTransfer(store.options.clock, control);
-        await this.#refill.begin();
+        if (!refills.every((group) => this.#refill.isArriving(group))) await this.#refill.begin();
         await mapBounded(refills, GROUPS_AT_ONCE, (group) =>
           this.#attempt(group, own, () => this.#refill.run(group, own)),
         );
@@ -76,8 +79,9 @@ export class Levelling {
     const filled = refills.filter((group) => membership.isFilled(group)).length;
     if (filled > 0) store.options.log.info({ groups: filled, bytes: refilledBytes }, "Refilled.");
 
+    if (membership.map.members[membership.self].role === "read-only") return;
     const lagging = groups.filter(
-      (group) => !refills.includes(group) && !store.isDown(group) && this.#isLagging(group),
+      (group) => !refills.includes(group) && membership.holds(group) && !store.isDown(group) && this.#isLagging(group),
     );
     await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
       this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),

@@ -4,9 +4,8 @@ import { higher, type Stamp } from "../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../engine/needle/summary.ts";
 import { byKey } from "../../engine/sort/merge-sorted.ts";
 import type { ListedBatch } from "../blobs/blob-source.ts";
-import { MAJORITY } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
-import { type Answer, noMajority, poll, pollTwice } from "./quorum.ts";
+import { type Answer, noMajority, poll, pollAgain } from "./quorum.ts";
 import type { Listing } from "./wire/calls.ts";
 
 export const MOST_LISTED_NEEDLES = 2048;
@@ -35,21 +34,21 @@ export async function* majorityList(
 
 async function askMajorities(node: Node, range: IdRange, limit: number): Promise<Listing[]> {
   const { members, membership } = node;
-  const shortGroup = (answers: Answer<Listing>[]): number => {
-    const counts = membership.replicas.map(() => 0);
-    for (const { value } of answers) for (const [group] of value.cuts) counts[group]++;
-    return counts.findIndex((count) => count < MAJORITY);
-  };
-  const ask = (member: number): Promise<Listing> => members[member].call("list", { ...range, limit });
-  const { answers, failures } = await pollTwice(node, () =>
-    poll(node, [...members.keys()], ask, (heard) => shortGroup(heard) < 0),
-  );
-  const group = shortGroup(answers);
-  if (group < 0) return answers.map(({ value }) => value);
-  const counted = answers
-    .filter(({ value }) => value.cuts.some(([spoken]) => spoken === group))
-    .map(({ member }) => member);
-  throw noMajority(node, membership.replicas[group], counted, failures);
+  const countedIn = (answers: Answer<Listing>[], group: number): number[] =>
+    answers.filter(({ value }) => value.cuts.some(([spoken]) => spoken === group)).map(({ member }) => member);
+  let shortGroup = -1;
+  const { isEnough, answers, failures } = await pollAgain(node, (seating) => {
+    const ask = (member: number): Promise<Listing> =>
+      members[member].call("list", { ...range, limit, epoch: seating.map.epoch });
+    return poll(node, [...new Set(seating.voters.flat())], ask, (heard) => {
+      const counted = seating.voters.map((): number[] => []);
+      for (const { member, value } of heard) for (const [group] of value.cuts) counted[group].push(member);
+      shortGroup = counted.findIndex((own, group) => !seating.isQuorum(group, (member) => own.includes(member)));
+      return shortGroup < 0;
+    });
+  });
+  if (isEnough) return answers.map(({ value }) => value);
+  throw noMajority(node, membership.replicas[shortGroup], countedIn(answers, shortGroup), failures);
 }
 
 /** A hot needle above every cut wins by its stamp. Below that, the replica with the highest cut is right. */

@@ -1,10 +1,11 @@
 import { settleAll } from "../../engine/concurrency/settle.ts";
 import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
-import type { Address } from "../../engine/needle/address.ts";
+import { type Address, prefixOf } from "../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import { REPLICAS, type Seating } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
-import { type Answer, noMajority, type Poll, poll, pollTwice } from "./quorum.ts";
+import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "./quorum.ts";
 import type { Reading, Replica } from "./replica.ts";
 
 /** Compares stamps with a quorum, and reads the bytes once, from a replica that knows the highest: this one if it can. */
@@ -18,9 +19,25 @@ export class MajorityRead {
   }
 
   async read(address: Address, span: Span, quorum: number): Promise<Reading> {
+    const { seating } = this.#node.membership;
+    try {
+      return await this.#read(address, span, quorum);
+    } catch (error) {
+      // The replica that it was to be read from may have handed the group over.
+      if (!(error instanceof StoreError) || this.#node.membership.map.since[address.group] <= seating.map.epoch)
+        throw error;
+      return this.#read(address, span, quorum);
+    }
+  }
+
+  async #read(address: Address, span: Span, quorum: number): Promise<Reading> {
     const node = this.#node;
-    const replicas = node.membership.replicas[address.group];
-    const probed = await pollTwice(node, () => this.#probe(address, replicas, quorum));
+    let seating!: Seating;
+    const probed = await pollAgain(node, (now) => {
+      seating = now;
+      return this.#probe(now, address, now.voters[address.group], quorum);
+    });
+    const replicas = seating.voters[address.group];
     if (!probed.isEnough)
       throw noMajority(
         node,
@@ -32,7 +49,7 @@ export class MajorityRead {
     let needed = highestOf(probed.answers);
     const failures: Answer<StoreError>[] = [];
     const behind: Reading[] = [];
-    for (const member of this.#inOrderOfUse(replicas, probed.answers, needed)) {
+    for (const member of this.#inOrderOfUse(address, replicas, probed.answers, needed)) {
       const reading = await this.#readFrom(member, address, span).catch(keepFailure);
       if (reading instanceof StoreError) failures.push({ member, value: reading });
       else if (reading.asOf >= needed) return reading;
@@ -42,9 +59,10 @@ export class MajorityRead {
     // The one replica that was ahead has failed. The other two are a majority too, and have all that was acknowledged.
     if (failures.length === 1) {
       const rest = await this.#probe(
+        seating,
         address,
         replicas.filter((member) => member !== failures[0].member),
-        replicas.length - 1,
+        REPLICAS - 1,
       );
       needed = highestOf(rest.answers);
       const reading = rest.isEnough && behind.find(({ asOf }) => asOf >= needed);
@@ -61,24 +79,32 @@ export class MajorityRead {
 
   /** Every replica's own view. It fails unless all of them count. */
   async readEach(address: Address): Promise<(ReadNeedle | undefined)[]> {
-    const replicas = this.#node.membership.replicas[address.group];
-    const { isEnough, answers, failures } = await this.#probe(address, replicas, replicas.length);
+    const { seating } = this.#node.membership;
+    const { isEnough, answers, failures } = await this.#probe(
+      seating,
+      address,
+      seating.voters[address.group],
+      REPLICAS,
+    );
     if (!isEnough) throw failures[0]?.value ?? new BusyError("A replica is being refilled.");
     const readings = await settleAll(answers.map(({ member }) => this.#readFrom(member, address, "all")));
+    // A replica that has handed the group over meanwhile would seem to have nothing.
+    this.#node.membership.checkEpoch(address.group, seating.map.epoch);
     return readings.map(({ found }) => found);
   }
 
-  #probe(address: Address, members: readonly number[], quorum: number): Promise<Poll<Stamp>> {
+  #probe(seating: Seating, address: Address, members: readonly number[], quorum: number): Promise<Poll<Stamp>> {
+    const { epoch } = seating.map;
     const { membership, members: hosts } = this.#node;
     const ask = async (member: number, isNeeded: () => boolean): Promise<Stamp> =>
       member === membership.self
-        ? this.#replica.probe(address)
-        : (await hosts[member].call("probe", { id: address.id }, isNeeded)).asOf;
-    return poll(this.#node, members, ask, (answers) => answers.length >= quorum);
+        ? this.#replica.probe(address, epoch)
+        : (await hosts[member].call("probe", { id: address.id, epoch }, isNeeded)).asOf;
+    return poll(this.#node, members, ask, (answers) => hasQuorum(seating, address.group, answers, quorum));
   }
 
-  /** Those that are known to be up to date, then those that were not heard, then those that were behind. */
-  #inOrderOfUse(replicas: readonly number[], answers: Answer<Stamp>[], needed: Stamp): number[] {
+  /** Those that are known to be up to date, then those that were not heard, then those that were behind. The key picks among equals. */
+  #inOrderOfUse({ key }: Address, replicas: readonly number[], answers: Answer<Stamp>[], needed: Stamp): number[] {
     const { membership } = this.#node;
     const rankOf = (member: number): number => {
       const asOf = answers.find((answer) => answer.member === member)?.value;
@@ -86,14 +112,15 @@ export class MajorityRead {
       if (asOf < needed) return 3;
       return member === membership.self ? 0 : 1;
     };
-    return replicas.toSorted((a, b) => rankOf(a) - rankOf(b));
+    const first = prefixOf(key) % replicas.length;
+    return [...replicas.slice(first), ...replicas.slice(0, first)].sort((a, b) => rankOf(a) - rankOf(b));
   }
 
   async #readFrom(member: number, address: Address, span: Span): Promise<Reading> {
     const { membership, members } = this.#node;
     if (member === membership.self) return this.#replica.read(address, span);
-    const { asOf, head, bodyStartBytes, blobs } = await members[member].call("read", { id: address.id, span });
-    return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes } : undefined };
+    const { asOf, head, bodyStartBytes, isHot, blobs } = await members[member].call("read", { id: address.id, span });
+    return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes, isHot } : undefined };
   }
 }
 

@@ -1,10 +1,11 @@
 import { BusyError } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import { restamp } from "../../engine/needle/needle.ts";
+import { isPartOfDelete } from "../../engine/needle/summary.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
-import { MAJORITY } from "./membership/cluster-map.ts";
+import { type Seating, takesWrites } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
-import { type Answer, noMajority, poll, pollTwice } from "./quorum.ts";
+import { type Answer, noMajority, poll, pollAgain } from "./quorum.ts";
 import type { Replica } from "./replica.ts";
 import type { Verdict } from "./wire/calls.ts";
 
@@ -13,16 +14,27 @@ const MOST_ROUNDS = 8;
 
 type Verdicts = Map<AddressedNeedle, Verdict>;
 
-/** Returns once a majority of each needle's replicas has synced it. The needles have different addresses. */
-export async function majorityWrite(node: Node, replica: Replica, needles: readonly EncodedWrite[]): Promise<void> {
+interface Round {
+  answers: Answer<Verdicts>[];
+  /** The needles that a majority has not stored. */
+  refused: EncodedWrite[];
+}
+
+/**
+ * Returns once a majority of each needle's replicas has synced it. The needles have different addresses. With `onlyIn`, it fails if
+ * their replicas have changed since that epoch.
+ */
+export async function majorityWrite(
+  node: Node,
+  replica: Replica,
+  needles: readonly EncodedWrite[],
+  onlyIn?: number,
+): Promise<void> {
   const { stamps } = node.store;
   let waiting = needles;
   for (let round = 1; round <= MOST_ROUNDS; round++) {
     // A first round has heard a majority, so the next stamp is above every write that was acknowledged before this one.
-    const answers = await sendRound(node, replica, waiting, round > 1);
-    const refused = waiting.filter(
-      (needle) => answers.filter(({ value }) => value.get(needle) === true).length < MAJORITY,
-    );
+    const { answers, refused } = await sendRound(node, replica, waiting, round > 1, onlyIn);
     if (refused.length === 0) return;
     for (const { value } of answers)
       for (const verdict of value.values()) if (typeof verdict === "string") stamps.observe(verdict);
@@ -33,8 +45,20 @@ export async function majorityWrite(node: Node, replica: Replica, needles: reado
 
 /** Keeps the needle's stamp, so a replica that knows a higher one leaves it out. Returns whether a majority has it. */
 export async function offerWrite(node: Node, replica: Replica, needle: EncodedWrite): Promise<boolean> {
-  const answers = await sendRound(node, replica, [needle], false);
-  return answers.filter(({ value }) => value.get(needle) === true).length >= MAJORITY;
+  return (await sendRound(node, replica, [needle], false)).refused.length === 0;
+}
+
+/** A member that is read-only gets deletes, and blobs only if the others have not been enough. */
+function sharesOf(seating: Seating, needles: readonly EncodedWrite[], takesAll: boolean): Map<number, EncodedWrite[]> {
+  const shares = new Map<number, EncodedWrite[]>();
+  for (const needle of needles) {
+    for (const member of seating.voters[needle.address.group]) {
+      if (!takesAll && !takesWrites(seating.map.members[member]) && !isPartOfDelete(needle.summary)) continue;
+      const share = shares.get(member) ?? [];
+      if (share.push(needle) === 1) shares.set(member, share);
+    }
+  }
+  return shares;
 }
 
 async function sendRound(
@@ -42,44 +66,53 @@ async function sendRound(
   replica: Replica,
   needles: readonly EncodedWrite[],
   isSettled: boolean,
-): Promise<Answer<Verdicts>[]> {
+  onlyIn?: number,
+): Promise<Round> {
   const { membership, members, missed } = node;
-  const shares = new Map<number, EncodedWrite[]>();
-  for (const needle of needles) {
-    for (const member of membership.replicas[needle.address.group]) {
-      const share = shares.get(member) ?? [];
-      if (share.push(needle) === 1) shares.set(member, share);
-    }
-  }
-
-  const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
-    const share = shares.get(member) as EncodedWrite[];
-    let verdicts: Verdict[] = [];
-    try {
-      verdicts =
-        member === membership.self
-          ? await replica.write(share, isSettled)
-          : (await members[member].call("write", { isSettled, blobs: share.flatMap(({ parts }) => parts) }, isNeeded))
-              .verdicts;
-      return new Map(share.map((needle, at) => [needle, verdicts[at]]));
-    } finally {
-      for (const [at, { address }] of share.entries()) if (verdicts[at] !== true) missed[member].add(address.group);
-    }
-  };
-  const voters = (answers: Answer<Verdicts>[], needle: EncodedWrite): Answer<Verdicts>[] =>
-    answers.filter(({ value }) => value.get(needle));
+  let seating!: Seating;
+  const hasQuorumOf = (
+    answers: Answer<Verdicts>[],
+    needle: EncodedWrite,
+    counts: (verdict?: Verdict) => boolean,
+  ): boolean =>
+    seating.isQuorum(needle.address.group, (member) =>
+      answers.some((answer) => answer.member === member && counts(answer.value.get(needle))),
+    );
   const unheard = (answers: Answer<Verdicts>[]): EncodedWrite | undefined =>
-    needles.find((needle) => voters(answers, needle).length < MAJORITY);
+    needles.find((needle) => !hasQuorumOf(answers, needle, Boolean));
 
-  const { answers, failures } = await pollTwice(node, () =>
-    poll(node, [...shares.keys()], ask, (heard) => !unheard(heard)),
-  );
+  const { answers, failures } = await pollAgain(node, (now, isLast) => {
+    seating = now;
+    const { epoch } = now.map;
+    if (onlyIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, onlyIn);
+    const shares = sharesOf(now, needles, isLast);
+    const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
+      const share = shares.get(member) as EncodedWrite[];
+      let verdicts: Verdict[] = [];
+      try {
+        verdicts =
+          member === membership.self
+            ? await replica.write(share, isSettled, epoch)
+            : (
+                await members[member].call(
+                  "write",
+                  { isSettled, epoch, blobs: share.flatMap(({ parts }) => parts) },
+                  isNeeded,
+                )
+              ).verdicts;
+        return new Map(share.map((needle, at) => [needle, verdicts[at]]));
+      } finally {
+        for (const [at, { address }] of share.entries()) if (verdicts[at] !== true) missed[member].add(address.group);
+      }
+    };
+    return poll(node, [...shares.keys()], ask, (heard) => !unheard(heard));
+  });
   const short = unheard(answers);
-  if (!short) return answers;
-  throw noMajority(
-    node,
-    membership.replicas[short.address.group],
-    voters(answers, short).map(({ member }) => member),
-    failures,
-  );
+  if (!short)
+    return {
+      answers,
+      refused: needles.filter((needle) => !hasQuorumOf(answers, needle, (verdict) => verdict === true)),
+    };
+  const counted = answers.filter(({ value }) => value.get(short)).map(({ member }) => member);
+  throw noMajority(node, seating.voters[short.address.group], counted, failures);
 }

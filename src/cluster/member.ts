@@ -5,6 +5,8 @@ import type { Peer, Replicas } from "../../recovery/peer.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
 import type { Readers } from "../blobs/large/readers.ts";
 import { Coordinator } from "./coordinator.ts";
+import { Handover } from "./handover.ts";
+import { checkHealth } from "./health.ts";
 import { Jobs } from "./jobs.ts";
 import { Levelling } from "./levelling.ts";
 import { MOST_LISTED_NEEDLES } from "./majority-list.ts";
@@ -25,8 +27,7 @@ const MOST_CONDITIONAL_WRITES = 4096;
 export interface MemberParts {
   store: Store;
   membership: Membership;
-  /** In the order of the map, with none for this host. */
-  remotes: (Remote | undefined)[];
+  remoteOf(url: string): Remote;
   source: Handlers<keyof SourceCalls>;
   suspects: Set<number>;
   readers: Readers;
@@ -39,29 +40,33 @@ export interface MemberParts {
 export class Member implements Node {
   readonly store: Store;
   readonly membership: Membership;
-  readonly members: Callee[];
-  readonly missed: Set<number>[];
+  readonly members: Callee[] = [];
+  /** In the order of the map, with none for this host. */
+  readonly remotes: (Remote | undefined)[] = [];
+  readonly missed: Set<number>[] = [];
+  readonly handover: Handover;
   readonly suspects: Set<number>;
   readonly stopping: AbortSignal;
   readonly replica = new Replica(this);
   readonly coordinator: Coordinator;
   readonly levelling: Levelling;
   readonly handlers: Handlers;
-  readonly #remotes: (Remote | undefined)[];
+
   readonly #refill = new Refill(this);
   readonly #jobs: Jobs;
   readonly #conditionalWrites = new Once<View | null>(MOST_CONDITIONAL_WRITES, MOST_CONDITIONAL_WRITES);
   readonly #life: number;
   #requests = 0;
+  #probes = 0;
 
-  constructor({ store, membership, remotes, source, suspects, readers, stopping, life, readQuorum }: MemberParts) {
+  constructor({ store, membership, remoteOf, source, suspects, readers, stopping, life, readQuorum }: MemberParts) {
     this.store = store;
     this.membership = membership;
     this.suspects = suspects;
     this.stopping = stopping;
-    this.#remotes = remotes;
+
     this.#life = life;
-    this.missed = remotes.map(() => new Set());
+    this.handover = new Handover(this);
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
     this.levelling = new Levelling(this, this.#refill);
     this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
@@ -70,15 +75,29 @@ export class Member implements Node {
       url: membership.map.members[membership.self].url,
       call: async (method, args) => (await this.handlers[method](args as never)) as never,
     };
-    this.members = remotes.map((remote) => remote ?? self);
+    membership.onMap = () => {
+      for (const { url } of membership.map.members.slice(this.members.length)) {
+        const remote = url === self.url ? undefined : remoteOf(url);
+        this.remotes.push(remote);
+        this.members.push(remote ?? self);
+        this.missed.push(new Set());
+      }
+    };
+    membership.onMap();
+  }
+
+  settled(group: number): Promise<void> {
+    return this.handover.settled(group);
   }
 
   isUp(member: number): boolean {
-    return !this.#remotes[member]?.problem;
+    return !this.remotes[member]?.problem;
   }
 
   async refresh(): Promise<void> {
-    const pings = this.#remotes.flatMap((remote) => (remote?.problem ? [remote.ping()] : []));
+    const pings = this.membership.inUse.flatMap((member) =>
+      this.remotes[member]?.problem ? [this.remotes[member].ping()] : [],
+    );
     await Promise.race([Promise.all(pings), this.store.options.clock.sleep(REFRESH_WAIT_MS)]);
   }
 
@@ -141,6 +160,8 @@ export class Member implements Node {
     const { store, membership, replica } = this;
     return {
       ping: () => ({}),
+      health: () => checkHealth(this, this.#probes++),
+      arrivals: () => ({ ready: this.handover.ready() }),
       isReading: ({ upload }) => ({ isReading: readers.has(upload) }),
       summaries: ({ asker }) => {
         const groups = membership.held.map((group) => replica.summary(group));
@@ -148,18 +169,22 @@ export class Member implements Node {
         if (asker !== null) this.missed[asker].clear();
         return { groups, missed };
       },
-      probe: async ({ id }) => ({ asOf: await replica.probe(store.locate(id)) }),
+      probe: async ({ id, epoch }) => ({ asOf: await replica.probe(store.locate(id), epoch) }),
       read: async ({ id, span }) => {
         const { asOf, found } = await replica.read(store.locate(id), span);
         return {
           asOf,
           head: found?.head ?? null,
           bodyStartBytes: found?.bodyStartBytes ?? 0,
+          isHot: found?.isHot,
           blobs: found ? [found.body] : [],
         };
       },
-      list: ({ startId, endId, limit }) => replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES)),
-      write: async ({ blobs, isSettled }) => ({ verdicts: await replica.write(this.#needlesOf(blobs), isSettled) }),
+      list: ({ startId, endId, limit, epoch }) =>
+        replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES), epoch),
+      write: async ({ blobs, isSettled, epoch }) => ({
+        verdicts: await replica.write(this.#needlesOf(blobs), isSettled, epoch),
+      }),
       writeIf: async ({ request, asOf, blobs }) => ({
         instead: await this.#conditionalWrites.run(request, () =>
           this.coordinator.writeIf(this.#needlesOf(blobs)[0], asOf),
@@ -168,6 +193,7 @@ export class Member implements Node {
       fence: async ({ group, cut }) => {
         // With no cut there is no promise to save, only writes to wait for.
         await (cut === ZERO_STAMP ? store : membership).fence(checkedGroup(store, group), cut);
+        await membership.saveMap();
         return replica.summary(group);
       },
       job: ({ request, job }) => this.#jobs.answer(request, job),

@@ -19,7 +19,8 @@ export async function mergeAnywhere(
   mayLead: boolean,
 ): Promise<MergedGroup | undefined> {
   let failure: StoreError | undefined;
-  if (mayLead && node.membership.isFilled(group)) {
+  const { map, self } = node.membership;
+  if (mayLead && node.membership.isFilled(group) && map.members[self].role !== "read-only") {
     const outcome = await leadToTheEnd(node, group, options).catch(keepFailure);
     if (!(outcome instanceof DamageError)) return rethrown(outcome);
     failure = outcome;

@@ -16,6 +16,8 @@ export interface Node {
   readonly suspects: Set<number>;
   /** Aborted when the host stops. */
   readonly stopping: AbortSignal;
+  /** Returns once the group is not being deleted here. */
+  settled(group: number): Promise<void>;
   isUp(member: number): boolean;
   /** Gives members that have seemed to be down a moment to show that they are not. */
   refresh(): Promise<void>;

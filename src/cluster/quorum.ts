@@ -1,5 +1,8 @@
 import { BusyError, DamageError, DiskError, StoreError } from "../../engine/errors.ts";
+import type { Seating } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
+
+const MOST_EPOCHS = 8;
 
 export interface Answer<Value> {
   member: number;
@@ -36,6 +39,7 @@ export function poll<Value>(
     isOpen = !enough && all.length + failures.length < members.length;
     if (!isOpen) outcome.resolve({ isEnough: enough, answers, failures });
   };
+  if (members.length === 0) decide();
   for (const member of members) {
     const incarnation = membership.incarnationOf(member);
     ask(member, isNeeded).then(
@@ -53,12 +57,32 @@ export function poll<Value>(
   return outcome.promise;
 }
 
-/** A poll that falls short is made once more, since a member may have been only just restarted or resumed. */
-export async function pollTwice<Value>(node: Node, attempt: () => Promise<Poll<Value>>): Promise<Poll<Value>> {
-  const first = await attempt();
-  if (first.isEnough) return first;
-  await node.refresh();
-  return attempt();
+/**
+ * A poll that falls short is made once more, since a member may have been only just restarted or resumed; and again whenever
+ * the map has changed under it. `isLast` is set once it has fallen short for no such reason.
+ */
+export async function pollAgain<Outcome extends { isEnough: boolean }>(
+  node: Node,
+  attempt: (seating: Seating, isLast: boolean) => Promise<Outcome>,
+): Promise<Outcome> {
+  for (let isLast = false, epochs = 0; ; ) {
+    const { seating } = node.membership;
+    const outcome = await attempt(seating, isLast);
+    if (outcome.isEnough) return outcome;
+    if (node.membership.seating !== seating && ++epochs < MOST_EPOCHS) continue;
+    if (isLast) return outcome;
+    isLast = true;
+    await node.refresh();
+  }
+}
+
+export function hasQuorum(
+  seating: Seating,
+  group: number,
+  answers: readonly Answer<unknown>[],
+  needed?: number,
+): boolean {
+  return seating.isQuorum(group, (member) => answers.some((answer) => answer.member === member), needed);
 }
 
 /** Names the members that are missing, and why. */

@@ -1,12 +1,13 @@
 import { createPace } from "../../engine/concurrency/pace.ts";
-import { settleAll } from "../../engine/concurrency/settle.ts";
 import { restartGroup } from "../../engine/drives/move-group.ts";
-import { BusyError } from "../../engine/errors.ts";
+import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { compact } from "../../engine/hot/compaction.ts";
 import { higher, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { catchUp, survey } from "../../recovery/catch-up.ts";
 import type { Transfer } from "../../recovery/peer.ts";
+import { MAJORITY } from "./membership/cluster-map.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
+import { peerOf } from "./wire/source-calls.ts";
 
 /**
  * Haystack's bulk sync. A write that this host once acknowledged is on at least one other replica, and nothing tells
@@ -25,6 +26,12 @@ export class Refill {
     return !this.#node.membership.isFilled(group) && (!this.#pastGap.has(group) || this.#node.store.isDown(group));
   }
 
+  /** Whether the group is moving to this host. A majority of its old replicas then has all that was acknowledged. */
+  isArriving(group: number): boolean {
+    const { seating, self } = this.#node.membership;
+    return seating.moves.get(group)?.to === self;
+  }
+
   /** Comes before any number of `run`s, once the other members have been heard. */
   begin(): Promise<void> {
     return this.#node.membership.raiseIncarnation();
@@ -32,14 +39,36 @@ export class Refill {
 
   async run(group: number, transfer: Transfer): Promise<void> {
     const node = this.#node;
-    if (node.store.isDown(group)) await this.#rehome(group);
-    // This tells them of the new incarnation, and lets the writes finish that they took before they knew of it.
-    const asking = otherReplicas(node, group).map((member) =>
-      node.members[member].call("fence", { group, cut: ZERO_STAMP }),
+    const { membership } = node;
+    await node.settled(group);
+    const isArriving = this.isArriving(group);
+    if (node.store.isDown(group)) await (isArriving ? restartGroup(node.store, group) : this.#rehome(group));
+    const { epoch } = membership.map;
+    // This tells them of the new incarnation or epoch, and lets the writes finish that they took before they knew of it.
+    const others = otherReplicas(node, group);
+    const answers = await Promise.all(
+      others.map((member) => node.members[member].call("fence", { group, cut: ZERO_STAMP }).catch(keepFailure)),
     );
-    const fence = (await settleAll(asking)).reduce((highest, summary) => higher(highest, summary.fence), ZERO_STAMP);
-    await catchUp(node.store, group, peersOf(node, group), transfer, "refill");
-    await node.membership.noteFilled(group, fence);
+    const heard = answers.flatMap((summary, at) =>
+      summary instanceof StoreError || (isArriving && !summary.isFilled)
+        ? []
+        : [{ summary, peer: peerOf(node.members[others[at]]) }],
+    );
+    if (heard.length < (isArriving ? MAJORITY : others.length) || isArriving !== this.isArriving(group))
+      throw (
+        answers.find((answer) => answer instanceof StoreError) ??
+        new BusyError(`Group ${group} has no majority to be filled from.`)
+      );
+    const fence = heard.reduce((highest, { summary }) => higher(highest, summary.fence), ZERO_STAMP);
+    // An arrival takes nothing damaged, since the copy that it replaces is about to go.
+    await catchUp(
+      node.store,
+      group,
+      heard.map(({ peer }) => peer),
+      transfer,
+      isArriving ? "lead" : "refill",
+    );
+    await membership.noteFilled(group, fence, epoch);
     if (!node.store.isDown(group) && node.store.hasGap(group)) this.#pastGap.add(group);
     await this.closeGaps();
   }

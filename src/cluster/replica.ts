@@ -29,20 +29,29 @@ export class Replica {
     return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
   }
 
-  async probe(address: Address): Promise<Stamp> {
+  async probe(address: Address, epoch: number): Promise<Stamp> {
     const { store, membership, members } = this.#node;
     await store.warm([address]);
+    while (membership.settling !== undefined) await membership.settling;
+    membership.checkEpoch(address.group, epoch);
     if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
     return store.knownUpTo(address);
   }
 
   /** Damage queues the group's repair. */
   async read(address: Address, span: Span): Promise<Reading> {
-    const { store, suspects } = this.#node;
+    const { store, suspects, membership } = this.#node;
     try {
       await store.warm([address]);
+      const checkHeld = (): void => {
+        if (!membership.holds(address.group)) throw new BusyError(`Group ${address.group} has moved.`);
+      };
+      checkHeld();
       // What is read is no older than this stamp.
-      return { asOf: store.knownUpTo(address), found: await store.read(address, span) };
+      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span) };
+      // Unless the group has been deleted under the read.
+      checkHeld();
+      return reading;
     } catch (error) {
       if (error instanceof DamageError || isReadFault(error)) suspects.add(address.group);
       throw error;
@@ -53,9 +62,10 @@ export class Replica {
    * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
    * host's needles before that one came.
    */
-  async write(needles: readonly AddressedNeedle[], isSettled: boolean): Promise<Verdict[]> {
+  async write(needles: readonly AddressedNeedle[], isSettled: boolean, epoch: number): Promise<Verdict[]> {
     const { store, membership } = this.#node;
     await store.warm(needles.map((needle) => needle.address));
+    for (const { address } of needles) membership.checkEpoch(address.group, epoch);
     const fresh: AddressedNeedle[] = [];
     const verdicts = needles.map((needle): Verdict => {
       const { address, summary } = needle;
@@ -72,10 +82,11 @@ export class Replica {
     return verdicts;
   }
 
-  async list(range: IdRange, limit: number): Promise<Listing> {
+  async list(range: IdRange, limit: number, epoch: number): Promise<Listing> {
     const { store, membership } = this.#node;
     const groups = store.groups.filter(
-      ({ number, state }) => membership.isFilled(number) && !state.damage && !state.needsRewrite,
+      ({ number, state }) =>
+        membership.isFilled(number) && membership.map.since[number] <= epoch && !state.damage && !state.needsRewrite,
     );
     const listing: Listing = {
       cuts: groups.map(({ number, state }) => [number, state.cut]),

@@ -13,17 +13,19 @@ export async function withdraw(
   group: number,
   damaged: readonly { id: AddressId; stamp: Stamp }[],
 ): Promise<void> {
-  const { store } = node;
+  const { store, membership } = node;
+  const { epoch } = membership.map;
   const others = otherReplicas(node, group).map((member) => node.members[member]);
   const cut = damaged.reduce((highest, { stamp }) => higher(highest, stamp), ZERO_STAMP);
   await settleAll(others.map((other) => other.call("fence", { group, cut })));
   for (const { id, stamp } of damaged) {
     // A probe fails on a replica that is refilling, which may have held the needle.
-    const known = (await settleAll(others.map((other) => other.call("probe", { id })))).map(({ asOf }) => asOf);
+    const known = (await settleAll(others.map((other) => other.call("probe", { id, epoch })))).map(({ asOf }) => asOf);
     const best = known.reduce(higher);
     if (best >= stamp) continue;
     const { asOf, head, blobs } = await others[known.indexOf(best)].call("read", { id, span: "all" });
     if (asOf < best || asOf >= stamp) continue;
+    membership.checkEpoch(group, epoch);
     const content = head ? { ...head, ...head.summary, body: blobs[0] } : undefined;
     await store.append([encodeWrite({ address: store.locate(id), content }, stampAfter(stamp))]);
   }

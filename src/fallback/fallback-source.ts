@@ -91,6 +91,8 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
         floor,
       ),
 
+    lacksFiles: async (bucket) => (await byBucket.get(bucket)?.lacksFiles()) ?? false,
+
     async *list(range, expected) {
       const migration = migrationOf(range.startId);
       const tree = range.endId.startsWith(`${migration?.bucket}\0`) && (await migration?.activeTree());

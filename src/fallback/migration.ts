@@ -2,7 +2,7 @@ import type { Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { BusyError, DiskError, keepDamage, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
-import { type Address, idBytesOf, innerPrefix, MAX_NAME_BYTES, nameOf } from "../../engine/needle/address.ts";
+import { type Address, GONE, idBytesOf, innerPrefix, MAX_NAME_BYTES, nameOf } from "../../engine/needle/address.ts";
 import type { BlobContent } from "../../engine/needle/needle.ts";
 import { type Stamp, stampAt } from "../../engine/needle/stamp.ts";
 import type { BlobService } from "../blobs/blob-service.ts";
@@ -24,6 +24,8 @@ const LEAST_PACED_BYTES = 4096;
 /** The bucket's `fallback` record. */
 interface Progress {
   floor: Stamp;
+  /** The tree that it was last read from. */
+  root?: string;
   /** The bytes of the last path that has been dealt with in this pass over the tree. */
   cursor: string;
   files: number;
@@ -76,6 +78,11 @@ export class Migration {
     return this.#doneSinceMs !== undefined || (await this.#progress())?.isDone ? undefined : this.tree;
   }
 
+  /** Whether files are left in a tree that this host has not been given. */
+  async lacksFiles(): Promise<boolean> {
+    return !this.tree && (await this.#progress())?.isDone !== true;
+  }
+
   /** The tree's file, unless the blob has been deleted. */
   async fileOf({ id }: Address, tree: Tree): Promise<Entry | undefined> {
     const entry = id.endsWith("\0") ? await tree.find(nameOf(id).name) : undefined;
@@ -118,6 +125,8 @@ export class Migration {
     this.#cached = undefined;
     const progress = { ...(await this.#started()) };
     if (progress.isDone) return;
+    // A tree that lacks the file where the pass stopped is not the one that the pass has been through.
+    if (progress.cursor !== "" && !(await tree.has(progress.cursor))) progress.cursor = "";
     if (progress.cursor === "") Object.assign(progress, { unfit: 0, failed: 0 });
     let savedMs = this.#blobs.clock.nowMs();
     try {
@@ -131,7 +140,7 @@ export class Migration {
           }
           // An omission's path may be escaped, and so out of order.
           const last = some.findLast((found) => !("reason" in found));
-          if (last) progress.cursor = idBytesOf(last.path);
+          if (last) Object.assign(progress, { cursor: idBytesOf(last.path), root: tree.root });
           if (Math.abs(this.#blobs.clock.nowMs() - savedMs) < CACHE_MS) continue;
           await this.#save(progress);
           savedMs = this.#blobs.clock.nowMs();
@@ -162,15 +171,20 @@ export class Migration {
       this.tree || isDone || !progress
         ? undefined
         : "its old tree is not all moved in. Start the host with --fallback-dir again.";
+    // Deletes have left no marks since it ended, so it cannot be taken up again.
+    const other =
+      isDone && this.tree && this.tree.root !== progress?.root
+        ? `it was moved in from ${progress?.root}, and ${this.tree.root} is not read. To add its files, use hayloft import.`
+        : undefined;
     const left = this.tree && unfit > 0 ? `files whose names cannot be a blob's: ${unfit}.` : undefined;
     return {
       bucket: this.bucket,
-      dir: this.tree?.root ?? "",
+      dir: (isDone ? progress?.root : this.tree?.root) ?? "",
       state: progress === null ? "unknown" : isDone ? "done" : "running",
       moved: files,
       moved_bytes: bytes,
       at: Buffer.from(cursor, "latin1").toString(),
-      problem: (isDone ? undefined : this.#lastFailure) ?? unfinished ?? left,
+      problem: (isDone ? undefined : this.#lastFailure) ?? unfinished ?? other ?? left,
     };
   }
 
@@ -204,7 +218,7 @@ export class Migration {
   }
 
   #goneMark(id: string): Address {
-    return this.#blobs.addressOf(innerPrefix("gone", id, "\0"));
+    return this.#blobs.addressOf(innerPrefix(GONE, id, "\0"));
   }
 
   async #isGone(id: string): Promise<boolean> {
@@ -216,6 +230,7 @@ export class Migration {
     if (this.#cached && Math.abs(atMs - this.#cached.atMs) < CACHE_MS) return this.#cached.progress;
     const progress = readRecord<Progress>(this.#blobs, this.#record).then((record) => {
       if (record?.value.isDone) this.#doneSinceMs ??= atMs;
+      if (this.tree && record?.value.root) this.tree.hasHadFiles = true;
       return record?.value;
     });
     this.#cached = { atMs, progress };

@@ -1,5 +1,5 @@
 import { constants, type Stats } from "node:fs";
-import { type FileHandle, open, readlink, realpath, stat } from "node:fs/promises";
+import { type FileHandle, lstat, open, opendir, readlink, realpath, stat } from "node:fs/promises";
 import { dirname } from "node:path";
 import { toDiskError } from "../../engine/disk/real-disk.ts";
 import { DiskError } from "../../engine/errors.ts";
@@ -14,6 +14,8 @@ const NO_SUCH_FILE = new Set(["ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"]);
 export class Tree {
   /** A real path. */
   readonly root: string;
+  /** From then on, an empty root is a mount point with nothing on it. */
+  hasHadFiles = false;
   readonly #device: number;
 
   constructor(root: string, device: number) {
@@ -40,8 +42,26 @@ export class Tree {
 
   /** An unmounted tree must not pass for an empty one. */
   async checkPresent(): Promise<void> {
-    if ((await stat(this.root).catch(() => undefined))?.dev !== this.#device)
+    if (
+      (await stat(this.root).catch(() => undefined))?.dev !== this.#device ||
+      (this.hasHadFiles && (await this.#isEmpty()))
+    )
       throw new DiskError("ESTALE", `The old tree ${this.root} has been removed or unmounted.`);
+  }
+
+  /** `pathBytes` has one byte to a character. */
+  async has(pathBytes: string): Promise<boolean> {
+    const path = Buffer.concat([Buffer.from(`${this.root}/`), Buffer.from(pathBytes, "latin1")]);
+    return (await lstat(path).catch(() => undefined)) !== undefined;
+  }
+
+  async #isEmpty(): Promise<boolean> {
+    const dir = await opendir(this.root).catch(() => undefined);
+    try {
+      return !(await dir?.read().catch(() => null));
+    } finally {
+      await dir?.close();
+    }
   }
 
   #holds(real: string): boolean {

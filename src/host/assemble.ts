@@ -3,7 +3,8 @@ import type { Store } from "../../engine/store.ts";
 import type { VerifyOptions } from "../../recovery/verify.ts";
 import { type Storage, storageOf } from "../blobs/storage.ts";
 import { Cluster } from "../cluster/cluster.ts";
-import { MAJORITY } from "../cluster/membership/cluster-map.ts";
+import type { DirectorySettings } from "../cluster/directory/steward.ts";
+import { MAJORITY, urlsOf } from "../cluster/membership/cluster-map.ts";
 import type { MemberSettings } from "../cluster/membership/hello.ts";
 import { readRecord } from "../cluster/membership/member-record.ts";
 import type { Link } from "../cluster/wire/link.ts";
@@ -27,7 +28,7 @@ export interface Surroundings {
   isServing: boolean;
   /** By bucket. */
   trees?: ReadonlyMap<string, Tree>;
-  member?: MemberSettings & { readQuorum?: number };
+  member?: MemberSettings & { readQuorum?: number; directory?: DirectorySettings };
 }
 
 /** A store with all that works on it. Nothing here knows whether the disk, the clock and the network are real. */
@@ -90,10 +91,10 @@ async function topologyOf(store: Store, { link, random, isServing, member }: Sur
     });
   if (!record) return new Alone(store, link);
 
-  const peers = record.map.members.map(({ url }) => url);
+  const peers = urlsOf(record.map);
   if (isServing)
     throw new RefusedError(
-      `The store in ${store.drives.live[0].path} is a member of a cluster. Start it with --peers ${peers.join()}`,
+      `The store in ${store.drives.live[0].path} is a member of a cluster. Start it with ${record.map.epoch > 0 ? "--etcd" : `--peers ${peers.join()}`}`,
     );
   if (record.url === "") {
     throw new RefusedError(

@@ -1,6 +1,8 @@
 import { clearStrays, moveGroup, plannedMove, restartGroup } from "../../engine/drives/move-group.ts";
 import { probeDrives } from "../../engine/drives/probe.ts";
 import { InputError, RefusedError } from "../../engine/errors.ts";
+import { mergeGroup } from "../../engine/merge/merge.ts";
+import type { Stamp } from "../../engine/needle/stamp.ts";
 import { groupBytesOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import type { RecoverOptions } from "../../recovery/recover.ts";
@@ -37,6 +39,12 @@ export function keepDisks(store: Store, loops: Loops, bytesPerSecond: number | u
   });
 }
 
+async function fenceNow(store: Store, group: number): Promise<Stamp> {
+  const cut = store.stamps.next();
+  await store.fence(group, cut);
+  return cut;
+}
+
 /** Gives a lost disk up for good. The groups that are still on it start over, empty. */
 export async function forgetDisk(
   store: Store,
@@ -59,6 +67,8 @@ export async function forgetDisk(
     for (const group of groups) {
       if (cluster?.holds(group)) await cluster.noteUnfilled(group);
       await restartGroup(store, group);
+      // Its new disk may still have needles from when the group was there before, which only a cut keeps dead.
+      if (!cluster) await store.upkeep.run(() => mergeGroup(store, group, { fence: () => fenceNow(store, group) }));
     }
     await store.drives.forget(drive);
   }

@@ -4,7 +4,7 @@ import { measureSpace } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
 import type { Group } from "../../engine/version/group.ts";
-import type { ClusterStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
+import type { ClusterStatus, DirectoryStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
 import type { MigrationStatus } from "../fallback/migration.ts";
 import type { JobStatus } from "./job-board.ts";
 import { type Trouble, troublesOf } from "./troubles.ts";
@@ -51,6 +51,8 @@ export interface Status {
   migrations: MigrationStatus[];
   /** Only in a cluster. */
   members?: MemberStatus[];
+  /** Only with etcd. */
+  directory?: DirectoryStatus;
   groups: GroupStatus[];
 }
 
@@ -102,6 +104,7 @@ export async function statusOf(store: Store, { cluster, jobs, migrations }: Acti
     jobs,
     migrations,
     members: cluster?.members,
+    directory: cluster?.directory,
     groups: store.groups.map((group) => ({ ...groupStatusOf(store, group), ...cluster?.groups[group.number] })),
   };
 }

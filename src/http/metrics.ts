@@ -109,6 +109,16 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
     members.map(({ url, state }) => [Number(state === "up" || state === "self"), { member: url }]),
   );
   gauge(
+    "member_groups",
+    "Groups that the member holds, by its mode.",
+    members.flatMap(({ url, mode, groups: count }): Sample[] => (mode ? [[count ?? 0, { member: url, mode }]] : [])),
+  );
+  if (status.directory) {
+    gauge("directory_up", "Whether etcd answers this host.", Number(status.directory.reachable));
+    gauge("directory_epoch", "The epoch of this host's map.", status.directory.epoch);
+    gauge("groups_moving", "Groups on their way between hosts.", groups.filter(({ moving }) => moving).length);
+  }
+  gauge(
     "jobs_running",
     "Long jobs under way.",
     countsBy(status.jobs, "kind", [...jobs.ended.keys()], (job) => job.kind),

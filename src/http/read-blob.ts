@@ -19,6 +19,8 @@ interface Wish {
   hasToken: boolean;
   cookie: string | undefined;
   isHead: boolean;
+  /** A cache asks for it. */
+  wantsTier: boolean;
   conditions: Conditions | undefined;
   range: ByteRange | undefined;
   ifRange: string | null;
@@ -43,6 +45,7 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
     hasToken,
     cookie,
     isHead,
+    wantsTier: query.has("tier"),
     conditions: conditionsOf(headers),
     range,
     ifRange,
@@ -69,14 +72,18 @@ function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Respon
   if (body instanceof Lack) return body;
   const init: ResponseInit = range
     ? { status: 206, headers: { ...headersOf(head), "content-range": contentRangeOf(startBytes, endBytes, sizeBytes) } }
-    : { headers: headersOf(head) };
+    : {
+        headers: wish.wantsTier
+          ? { ...headersOf(head), "x-hayloft-tier": found.isHot ? "hot" : "merged" }
+          : headersOf(head),
+      };
   if (body instanceof Uint8Array) return new Response(body, init);
   const onFailure = (error: unknown): void => api.problems.note(error, 500, "GET", wish.path);
   return body.then((bytes) => new Response(bytes instanceof Uint8Array ? bytes : streamOf(bytes, onFailure), init));
 }
 
 /** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */
-function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | undefined {
+export function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | undefined {
   if ("suffix" in range ? range.suffix > 0 : range.first < sizeBytes) return sizeBytes > 0 ? range : undefined;
   throw new Problem(416, `The range lies outside the blob's ${sizeBytes} bytes.`, {
     "content-range": `bytes */${sizeBytes}`,

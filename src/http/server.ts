@@ -107,7 +107,10 @@ export function startServer(host: Host, options: ServerOptions): RunningServer {
   };
 }
 
-function listen(options: Listening, fetch: (request: Request) => Response | Promise<Response>): Bun.Server<undefined> {
+export function listen(
+  options: Listening,
+  fetch: (request: Request) => Response | Promise<Response>,
+): Bun.Server<undefined> {
   const { hostname, port, tls } = options;
   try {
     return Bun.serve({

@@ -1,4 +1,4 @@
-import { closeSync, createWriteStream, fsyncSync, openSync, renameSync, rmSync, statSync } from "node:fs";
+import { closeSync, createWriteStream, existsSync, fsyncSync, openSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
@@ -14,6 +14,8 @@ type Items = AsyncIterable<Entry | Omission>;
 export interface ExportAnswer extends Outcome {
   exported: number;
   exported_bytes: number;
+  /** Where the tar is, if it lacks blobs and has left an earlier one in place. */
+  incomplete_file?: string;
 }
 
 /** `dest` is a tar by its ending, "-" for a tar on standard output, or else a folder. */
@@ -26,20 +28,25 @@ export async function exportTo(dest: string, source: Items, observer: Observer):
       yield item;
     }
   }
+  let written: string | undefined;
   try {
     if (/\.tar\.(?!gz$)\w+$|\.zip$/i.test(dest))
       throw new InputError(
         `${dest} must end in .tar, .tar.gz or .tgz, or be a folder. For another format, export to - and a pipe.`,
       );
-    await (dest === "-" || /\.(tar|tar\.gz|tgz)$/i.test(dest) ? writeTar : writeFolder)(dest, items(), ledger);
+    written = await (dest === "-" || /\.(tar|tar\.gz|tgz)$/i.test(dest) ? writeTar : writeFolder)(
+      dest,
+      items(),
+      ledger,
+    );
   } catch (error) {
     throw toDiskError(error, "write", dest);
   }
-  return { exported: ledger.count, exported_bytes: ledger.bytes, ...ledger.outcome };
+  return { exported: ledger.count, exported_bytes: ledger.bytes, ...ledger.outcome, incomplete_file: written };
 }
 
-/** An earlier backup under the name stays until the new one is whole and synced. */
-async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<void> {
+/** An earlier backup under the name stays until the new one is whole and synced. Gives the name that it got instead, if any. */
+async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<string | undefined> {
   async function* counted(): Items {
     for await (const item of items) {
       if ("reason" in item) ledger.omit(item);
@@ -48,7 +55,7 @@ async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<voi
     }
   }
   const bytes = Readable.from(tarOf(counted()), { highWaterMark: 1 });
-  if (dest === "-") return pipeline(bytes, process.stdout);
+  if (dest === "-") return void (await pipeline(bytes, process.stdout));
   if (statSync(dest, { throwIfNoEntry: false })?.isFile() === false)
     throw new InputError(`${dest} exists, and is no plain file.`);
   const partial = `${dest}.${process.pid}.part`;
@@ -58,8 +65,10 @@ async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<voi
     const file = createWriteStream("", { fd, autoClose: false });
     await (/gz$/i.test(dest) ? pipeline(bytes, createGzip(), file) : pipeline(bytes, file));
     fsyncSync(fd);
-    renameSync(partial, dest);
+    const instead = !ledger.outcome.ok && existsSync(dest) ? `${dest}.incomplete` : undefined;
+    renameSync(partial, instead ?? dest);
     await realDisk.syncDirectory(dirname(dest));
+    return instead;
   } finally {
     rmSync(partial, { force: true });
     try {
@@ -70,7 +79,7 @@ async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<voi
   }
 }
 
-async function writeFolder(dest: string, items: Items, ledger: Ledger): Promise<void> {
+async function writeFolder(dest: string, items: Items, ledger: Ledger): Promise<undefined> {
   const folder = new FolderWriter(dest);
   for await (const item of items) {
     const omission = "reason" in item ? item : await folder.write(item);

@@ -9,6 +9,7 @@ import type { Storage } from "../blobs/storage.ts";
 import { type Entry, labelOf, type Omission } from "./entry.ts";
 import { md5OfStream } from "./read-file.ts";
 
+const ANY = "(blobs of unknown names)";
 const READS_AT_ONCE = 32;
 const BATCH_BYTES = 4 * 1024 * 1024;
 
@@ -27,7 +28,13 @@ export async function* readBucket(storage: Storage, bucket: string): AsyncGenera
     }
   }
   if (wasIncomplete || (await isIncomplete()))
-    yield { path: "", reason: "the store has lost blobs with their names, or a disk is missing", failed: true };
+    yield { path: ANY, reason: "the store has lost blobs with their names, or a disk is missing", failed: true };
+  if (await storage.blobs.lacksFiles(bucket))
+    yield {
+      path: ANY,
+      reason: "the bucket's old tree is not all moved in. Export from a host that has --fallback-dir",
+      failed: true,
+    };
 }
 
 /** Undefined if it has been deleted since it was listed. */

@@ -1,8 +1,12 @@
 /** The real cluster code over crashable disks, a fake network and virtual time. */
+
 import { UnreachableError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
+import { withRole } from "../../src/cluster/directory/map-changes.ts";
+import { emptyMap } from "../../src/cluster/membership/cluster-map.ts";
 import { assemble } from "../../src/host/assemble.ts";
 import { CrashableDisk } from "./crashable-disk.ts";
+import { MemoryDirectory } from "./memory-directory.ts";
 import { MemoryHost, memoryStoreOptions, scratchOn } from "./memory-host.ts";
 import { Random } from "./random.ts";
 import { VirtualTime } from "./virtual-time.ts";
@@ -14,13 +18,21 @@ export class SimulatedCluster {
   time = new VirtualTime();
   /** The shares of messages that are lost, come late, and come twice. */
   weather = { loss: 0, lateness: 0, repeats: 0 };
-  /** "a b" stops all that goes from host a to host b. */
+  /** "a b" stops all that goes from host a to host b, and "a a" cuts host a off from the directory. */
   blocked = new Set();
   /** Sees each request as (from, to, bytes) before it is delivered. It may wait. */
   tap;
 
-  constructor(seed = 0, { size = 3, groups = 2, policy = QUIET_POLICY, zoneOf, readQuorum } = {}) {
+  /** With `founders`, the cluster has a directory, and only that many hosts start with it. */
+  constructor(
+    seed = 0,
+    { size = 3, groups = 2, policy = QUIET_POLICY, zoneOf, readQuorum, founders, evacuateAfterMs = NEVER_MS } = {},
+  ) {
     this.random = new Random(seed);
+    this.founders = founders ?? size;
+    this.evacuateAfterMs = evacuateAfterMs;
+    if (founders) this.directory = new MemoryDirectory(this.time, this.random);
+    this.directory?.put(emptyMap("simulated", groups, 3));
     this.shape = { groups, chunks: 3, lanes: 2 };
     this.policy = policy;
     this.readQuorum = readQuorum;
@@ -41,7 +53,7 @@ export class SimulatedCluster {
   static run(seed, options, steps) {
     const cluster = new SimulatedCluster(seed, options);
     const whole = async () => {
-      await Promise.all(cluster.slots.map((_, index) => cluster.start(index)));
+      await Promise.all(cluster.slots.slice(0, cluster.founders).map((_, index) => cluster.start(index)));
       await cluster.settle();
       return steps(cluster);
     };
@@ -71,12 +83,20 @@ export class SimulatedCluster {
     const store = await Store.open(
       await memoryStoreOptions(slot.disk, { ...options, clock, shape, logged: slot.logged }),
     );
+    const directory = this.directory && {
+      directory: this.directory.clientOf(clock, () => this.blocked.has(`${index} ${index}`)),
+      capacityBytes: 2 ** 40,
+      evacuateAfterMs: this.evacuateAfterMs,
+    };
     const assembly = await assemble(store, {
       link: (url, bytes, signal) => this.#send(slot, life, url, bytes, signal),
       random: () => this.random.below(2 ** 32),
       withScratch: scratchOn(store.options.disk),
       isServing,
-      member: isServing && peers ? { url: slot.url, peers, zone: slot.zone, readQuorum: this.readQuorum } : undefined,
+      member:
+        isServing && peers
+          ? { url: slot.url, peers: directory ? [] : peers, zone: slot.zone, readQuorum: this.readQuorum, directory }
+          : undefined,
     });
     const host = new MemoryHost(assembly);
     if (!isServing) return host;
@@ -117,8 +137,21 @@ export class SimulatedCluster {
   /** Waits until every group's replicas agree. */
   settle() {
     const agrees = async () =>
-      (await this.hosts[0].status().catch(() => undefined))?.groups.every((group) => group.agree);
+      !this.directory?.map.isBalancing &&
+      (
+        await this.hosts
+          .find(Boolean)
+          .status()
+          .catch(() => undefined)
+      )?.groups.every((group) => group.agree);
     return this.until(agrees, "the replicas to agree");
+  }
+
+  /** As `hayloft cluster` does. */
+  setRole(index, role) {
+    const { directory } = this;
+    const next = withRole(directory.map, this.slots[index].url, role, directory.present());
+    if (next) directory.put(next);
   }
 
   /** For each host that holds the group, its version's files with their hashes. */

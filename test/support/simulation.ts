@@ -11,13 +11,21 @@ const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
 
 class AlreadyThere extends StoreError {}
 
-export function simulate(seed) {
+/** With `changes`, the cluster has a directory, and hosts come, go, and are marked. */
+export function simulate(seed, { changes = false } = {}) {
   const random = new Random(`plan ${seed}`);
   const options = {
     size: random.pick([3, 3, 3, 4, 5]),
     groups: random.pick([1, 2, 3]),
     policy: { ageMs: random.pick([3000, 1e12]), needles: random.pick([4, 12, 1000]), scrubEveryMs: 6000, scrubRate: 0 },
   };
+  if (changes)
+    Object.assign(options, {
+      size: random.pick([4, 5, 6]),
+      groups: random.pick([2, 4]),
+      founders: 3,
+      evacuateAfterMs: random.pick([0, 2000, 1e12]),
+    });
   return SimulatedCluster.run(seed, options, (cluster) => new Simulation(cluster, random).run());
 }
 
@@ -34,6 +42,7 @@ class Simulation {
     Object.assign(this, { cluster, random, time: cluster.time });
     // Losing data on two hosts is outside the promise, so one host has all such faults.
     this.victim = random.below(cluster.slots.length);
+    this.calm = cluster.directory && random.pick([0, 10, 40]);
   }
 
   async run() {
@@ -153,12 +162,30 @@ class Simulation {
       () => this.#loseFiles(anyHost()),
       () => random.chance(0.2) && [...cluster.slots.keys()].map((index) => cluster.crash(index)),
     ];
+    const { directory } = cluster;
+    if (directory) {
+      const change = () =>
+        this.#changeRole(anyHost(), random.pick(["draining", "draining", "leaving", "read-only", "active", "active"]));
+      faults.push(change, change, change, change, () =>
+        Object.assign(directory, { isDown: !directory.isDown && random.chance(0.5) }),
+      );
+      // A move takes a calm spell, and is to be cut short at every step.
+      for (let calm = 0; calm < this.calm; calm++) faults.push(() => cluster.blocked.clear());
+    }
     while (this.isStormy) {
       await random.pick(faults)();
       this.counts.faults++;
       await this.time.sleep(random.pick([5, 100, 700]));
       if (random.chance(0.4)) cluster.blocked.clear();
       for (const slot of cluster.slots) if (!slot.life && random.chance(0.5)) this.#restart(slot.index);
+    }
+  }
+
+  #changeRole(index, role) {
+    try {
+      this.cluster.setRole(index, role);
+    } catch (error) {
+      if (!(error instanceof StoreError)) throw error;
     }
   }
 
@@ -213,8 +240,13 @@ class Simulation {
     const { cluster } = this;
     cluster.weather = { loss: 0, lateness: 0, repeats: 0 };
     cluster.blocked.clear();
+    const { directory } = cluster;
+    if (directory) directory.isDown = false;
     for (const slot of cluster.slots) if (!slot.life) this.#restart(slot.index);
     await this.time.sleep(10_000);
+    for (const { index, url } of directory ? cluster.slots : [])
+      if (directory.map.members.find((entry) => entry.url === url).role === "read-only")
+        cluster.setRole(index, "active");
     if (this.failure) throw this.failure;
     await cluster.settle();
     const areSound = async () => (await Promise.all(cluster.hosts.map((host) => host.verify()))).every(({ ok }) => ok);
@@ -223,7 +255,9 @@ class Simulation {
 
     await cluster.until(async () => (await cluster.hosts[0].merge()).ok, "a merge");
     await cluster.settle();
+    this.counts.moves = directory?.map.seats.flat().filter(Boolean).length;
     for (let group = 0; group < cluster.shape.groups; group++) {
+      await cluster.until(() => cluster.versionsOf(group).length <= 3, "the old copies to go");
       const [first, ...others] = cluster.versionsOf(group);
       if (first && !Bun.deepEquals(others, [first, first])) throw new Error(`The replicas of group ${group} differ.`);
     }

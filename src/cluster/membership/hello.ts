@@ -1,12 +1,12 @@
 import { storeTagOf } from "../../../engine/identity.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import type { ClusterMap } from "./cluster-map.ts";
+import { type ClusterMap, emptyMap, newEntry, replicasOf, seatFounders } from "./cluster-map.ts";
 
 export interface MemberSettings {
   /** This host's URL among `peers`. */
   url: string;
-  /** Every member, sorted. */
+  /** Every member, sorted. A host that has a directory and no map yet knows none. */
   peers: string[];
   zone: string;
 }
@@ -33,12 +33,14 @@ export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap 
   return { url, peers, zone, groups, chunks, storeTag, hasData, holdings, map };
 }
 
-function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
+export function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
   return !newcomer.hasData || newcomer.holdings === map.originHoldings;
 }
 
 /** Why two hosts cannot be in one cluster, if they cannot. */
 export function disagreement(mine: Hello, theirs: Hello, url: string): string | undefined {
+  // Its map may be of another epoch.
+  if (mine.map && mine.map.id === theirs.map?.id && theirs.url === url) return undefined;
   if (theirs.peers.length === 0) return `${url} is not a member: it was started without --peers.`;
   if (theirs.peers.join() !== mine.peers.join()) {
     return `The member lists disagree: ${url} has --peers ${theirs.peers.join()}, and this host has ${mine.peers.join()}.`;
@@ -50,7 +52,7 @@ export function disagreement(mine: Hello, theirs: Hello, url: string): string | 
   }
   const remedy = "Only an empty data directory can join.";
   if (mine.map && theirs.map) {
-    return mine.map.id === theirs.map.id ? undefined : `${url} and this host belong to different clusters. ${remedy}`;
+    return `${url} and this host belong to different clusters. ${remedy}`;
   }
   if (mine.map && !mayJoin(theirs, mine.map))
     return `${url} holds a foreign store, with data from outside this cluster. ${remedy}`;
@@ -66,12 +68,17 @@ export function disagreement(mine: Hello, theirs: Hello, url: string): string | 
 export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap | undefined {
   const withData = hellos.filter((hello) => hello.hasData);
   if (withData.length > 1) return undefined;
-  return {
-    id,
-    members: hellos.map(({ url, zone }) => ({ url, zone })),
+  const map = {
+    ...emptyMap(id, hellos[0].groups, hellos[0].chunks),
+    members: hellos.map(({ url, zone }) => newEntry(url, zone)),
     origin: withData[0] ? hellos.indexOf(withData[0]) : null,
     originHoldings: withData[0]?.holdings ?? null,
     // Even the origin refills, as it could be a backup from before the founding.
     founders: withData[0] ? [] : hellos.map((hello) => hello.storeTag),
   };
+  seatFounders(
+    map,
+    Array.from({ length: map.groups }, (_, group) => replicasOf(map, group)),
+  );
+  return map;
 }

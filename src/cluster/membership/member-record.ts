@@ -4,7 +4,7 @@ import { DamageError, keepDamage, RefusedError } from "../../../engine/errors.ts
 import { clusterPath } from "../../../engine/file-names.ts";
 import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import type { ClusterMap } from "./cluster-map.ts";
+import { type ClusterMap, Seating } from "./cluster-map.ts";
 
 /** The highest stamp that a member said it had on disk, in one life of its process. */
 export interface Sighting {
@@ -25,11 +25,14 @@ export interface MemberRecord {
   fences: Stamp[];
   /** For each group, the highest stamp that it has had on disk. */
   marks: Stamp[];
+  /** The highest of those among the groups that it has handed over. */
+  droppedMark: Stamp;
   /** The groups for which this host counts toward no majority. */
   unfilled: number[];
 }
 
 export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {
+  const [seating, self] = [new Seating(map), map.members.findIndex((member) => member.url === url)];
   return {
     map,
     url,
@@ -38,7 +41,11 @@ export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled
     sightings: map.members.map(() => null),
     fences: store.groups.map(() => ZERO_STAMP),
     marks: store.groups.map(() => ZERO_STAMP),
-    unfilled: isFilled ? [] : store.groups.map((group) => group.number),
+    droppedMark: ZERO_STAMP,
+    // A founder lacks nothing only of the groups that it was founded with.
+    unfilled: store.groups
+      .map(({ number }) => number)
+      .filter((group) => !isFilled || seating.seatOf(group, self) !== 0),
   };
 }
 

@@ -1,14 +1,18 @@
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
-import { ignoreDiskError } from "../../../engine/errors.ts";
+import { settleAll } from "../../../engine/concurrency/settle.ts";
+import { BusyError, ignoreDiskError } from "../../../engine/errors.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, replicasOf } from "./cluster-map.ts";
+import { type ClusterMap, Seating } from "./cluster-map.ts";
 import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
 
 /** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
 export interface Greeting {
   cluster: string;
   from: number;
+  epoch: number;
+  /** Only for a receiver that has shown an older epoch. */
+  map?: ClusterMap;
   incarnations: number[];
   life: number;
   /** The sender's highest stamp on disk when this life began, and now. */
@@ -22,11 +26,16 @@ export interface Greeting {
 
 /** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
 export class Membership {
-  readonly map: ClusterMap;
   readonly self: number;
-  /** For each group, its lead first. */
-  readonly replicas: number[][];
-  readonly held: number[];
+  seating!: Seating;
+  /** The groups in which this host has a vote. */
+  held!: number[];
+  /** The members that have not been removed. */
+  inUse!: number[];
+  /** While it is set, a new map has yet to be saved, or writes that were taken under the old one to end. */
+  settling?: Promise<void>;
+  /** Is told of each new map, before anything acts on it. */
+  onMap = (): void => {};
   readonly #store: Store;
   readonly #record: MemberRecord;
   readonly #unfilled: Set<number>;
@@ -35,6 +44,9 @@ export class Membership {
   readonly #saving = new Mutex();
   #nextSave?: Promise<void>;
   #mark = ZERO_STAMP;
+  #savedEpoch: number;
+  /** The epoch that each member has last shown. */
+  readonly #epochs: number[] = [];
   #forgetting: "no" | "unsaved" | "saved" = "no";
   #isDirty = false;
 
@@ -42,16 +54,16 @@ export class Membership {
     this.#store = store;
     this.#record = record;
     this.#life = life;
-    this.map = record.map;
+    this.#savedEpoch = record.map.epoch;
     this.self = record.map.members.findIndex((member) => member.url === url);
-    this.replicas = store.groups.map(({ number }) => replicasOf(record.map, number));
-    this.held = store.groups.map(({ number }) => number).filter((group) => this.holds(group));
+    this.#seat(record.map);
     // A directory that was copied from another member has made none of this one's promises.
     this.#unfilled = new Set(record.url === url ? record.unfilled.filter((group) => this.holds(group)) : this.held);
     record.url = url;
+    this.noteOnDisk(record.droppedMark);
     this.checkMarks();
     this.#startMark = this.#mark;
-    if (this.#unfilled.size === this.held.length) this.#forgetting = "unsaved";
+    if (this.held.every((group) => this.#unfilled.has(group))) this.#forgetting = "unsaved";
   }
 
   /** `life` is new for each start. `isNew` says that the record is not on disk yet. */
@@ -74,6 +86,50 @@ export class Membership {
     return membership;
   }
 
+  get map(): ClusterMap {
+    return this.seating.map;
+  }
+
+  /** For each group, its voters, the lead first. */
+  get replicas(): number[][] {
+    return this.seating.voters;
+  }
+
+  /** Throws if the group's voters have changed after that epoch. */
+  checkEpoch(group: number, epoch: number): void {
+    if (this.map.since[group] > epoch) throw new BusyError(`Group ${group} has other replicas than in epoch ${epoch}.`);
+  }
+
+  /** Takes a newer map. From this call on, requests under an older one are refused for the groups that it changes. */
+  adopt(map: ClusterMap): Promise<void> | undefined {
+    if (map.epoch <= this.map.epoch) return this.settling;
+    const before = this.seating;
+    this.#seat(map);
+    const changed = [...map.since.keys()].filter((group) => map.since[group] > before.map.epoch);
+    for (const group of changed)
+      if (this.seating.seatOf(group, this.self) !== before.seatOf(group, this.self)) this.#unfilled.add(group);
+    this.onMap();
+    const draining = changed.map((group) => this.#store.fence(group, ZERO_STAMP));
+    const settling = settleAll([this.settling, this.save().catch(ignoreDiskError), ...draining]).then(() => {
+      if (this.settling === settling) this.settling = undefined;
+    });
+    this.settling = settling;
+    return settling;
+  }
+
+  /** Returns once this host would go by its present map after a crash too. */
+  async saveMap(): Promise<void> {
+    if (this.#savedEpoch < this.map.epoch) await this.save();
+  }
+
+  /** Comes before the group's files go, or the next start would take that for a loss. */
+  async noteDropped(group: number): Promise<void> {
+    const record = this.#record;
+    record.droppedMark = higher(record.droppedMark, higher(record.marks[group], this.#store.highestOf(group)));
+    record.marks[group] = ZERO_STAMP;
+    await this.save();
+  }
+
   holds(group: number): boolean {
     return this.replicas[group].includes(this.self);
   }
@@ -84,7 +140,7 @@ export class Membership {
   }
 
   incarnationOf(member: number): number {
-    return this.#record.incarnations[member];
+    return this.#record.incarnations[member] ?? 0;
   }
 
   /** From when the others hear of it, no answer that this host gave before counts any more. */
@@ -101,8 +157,9 @@ export class Membership {
   }
 
   /** `fence` is the highest that the other replicas have, since this host may have forgotten its own. */
-  async noteFilled(group: number, fence: Stamp): Promise<void> {
+  async noteFilled(group: number, fence: Stamp, epoch: number): Promise<void> {
     await this.#store.fence(group, fence);
+    this.checkEpoch(group, epoch);
     this.#record.fences[group] = higher(this.#record.fences[group], fence);
     this.#record.marks[group] = this.#store.highestOf(group);
     this.#unfilled.delete(group);
@@ -122,6 +179,10 @@ export class Membership {
   /** A group whose highest stamp has gone down has lost files. */
   checkMarks(): void {
     const { marks } = this.#record;
+    // What it still has of a group that has gone elsewhere was once reported too.
+    if (this.map.epoch > 0)
+      for (const { number } of this.#store.groups)
+        if (!this.holds(number)) this.noteOnDisk(this.#store.highestOf(number));
     for (const group of this.held) {
       // A group whose disk is away does not count as it is, and must not make the others look restored.
       const highest = this.#store.isDown(group) ? marks[group] : this.#store.highestOf(group);
@@ -136,24 +197,29 @@ export class Membership {
     return {
       cluster: this.map.id,
       from: this.self,
+      epoch: this.map.epoch,
+      map: this.#epochs[member] < this.map.epoch ? this.map : undefined,
       incarnations: this.#record.incarnations,
       life: this.#life,
       startMark: this.#startMark,
       mark: this.#mark,
       hasForgotten: this.#forgetting === "saved",
-      sighting: this.#record.sightings[member],
+      sighting: this.#record.sightings[member] ?? null,
     };
   }
 
   /** Returns a promise if what it has learned has to be saved before the message is acted on. */
-  hear({ from, incarnations, life, startMark, mark, hasForgotten, sighting }: Greeting): Promise<void> | undefined {
+  hear(greeting: Greeting): Promise<unknown> | undefined {
+    const { from, incarnations, life, startMark, mark, hasForgotten, sighting } = greeting;
     const record = this.#record;
+    const adopting = greeting.map && this.adopt(greeting.map);
+    this.#epochs[from] = greeting.epoch;
     // So that a member's mark rises with each write, even if its clock has once been ahead.
     this.#store.stamps.observe(mark);
     let isUrgent = false;
     for (const [member, incarnation] of incarnations.entries()) {
-      isUrgent ||= incarnation > record.incarnations[member];
-      record.incarnations[member] = Math.max(incarnation, record.incarnations[member]);
+      isUrgent ||= incarnation > this.incarnationOf(member);
+      record.incarnations[member] = Math.max(incarnation, this.incarnationOf(member));
     }
     if (sighting && sighting.life !== this.#life && sighting.mark > this.#startMark && this.#forgetting === "no") {
       this.#forget(from);
@@ -166,7 +232,7 @@ export class Membership {
       record.sightings[from] = { life, mark };
       this.#isDirty = true;
     }
-    return isUrgent ? this.save().catch(ignoreDiskError) : undefined;
+    return isUrgent ? Promise.all([adopting, this.save().catch(ignoreDiskError)]) : adopting;
   }
 
   async saveIfChanged(): Promise<void> {
@@ -180,17 +246,27 @@ export class Membership {
       const wasUnsaved = this.#forgetting === "unsaved";
       this.#isDirty = false;
       this.#record.saves++;
+      const { epoch } = this.map;
       await writeRecord(this.#store, { ...this.#record, unfilled: [...this.#unfilled] }).catch((error) => {
         this.#isDirty = true;
         throw error;
       });
+      this.#savedEpoch = epoch;
       if (wasUnsaved) this.#forgetting = "saved";
     });
     return this.#nextSave;
   }
 
+  #seat(map: ClusterMap): void {
+    this.#record.map = map;
+    this.seating = new Seating(map);
+    this.held = [...map.replicas.keys()].filter((group) => this.holds(group));
+    this.inUse = [...map.members.keys()].filter((member) => map.members[member].role !== "removed");
+    for (const member of map.members.keys()) this.#record.incarnations[member] ??= 0;
+  }
+
   #forget(witness: number): void {
-    const fields = { witness: this.map.members[witness].url };
+    const fields = { witness: this.map.members[witness]?.url };
     this.#store.options.log.warn(
       fields,
       "This host has less than it had, as after a restore. It refills before it counts.",

@@ -6,6 +6,8 @@ import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 /** What the sender of a message may call, and how it is greeted back. */
 export interface Reception {
   handlers: Partial<Handlers>;
+  /** If it is set, every call fails with it, and the sender is greeted all the same. */
+  failure?: StoreError;
   /** Called once the calls are done, so that it is no older than their outcomes. */
   greet(): Greeting | null;
 }
@@ -24,7 +26,13 @@ export async function answerMessage(
   } catch (error) {
     return encodeMessage({ greeting: null, items: message.items.map(() => failed(error)) });
   }
-  const items = await Promise.all(message.items.map((item) => run(reception.handlers, item).catch(failed)));
+  const items = await Promise.all(
+    message.items.map((item) =>
+      reception.failure && item.method !== "ping"
+        ? failed(reception.failure)
+        : run(reception.handlers, item).catch(failed),
+    ),
+  );
   return encodeMessage({ greeting: reception.greet(), items });
 }
 

@@ -1,4 +1,5 @@
 /** All that one host can ask of another. Bytes travel in `blobs`, outside the CBOR. */
+
 import type { IdRange } from "../../../engine/listing.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
@@ -7,6 +8,7 @@ import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { GroupSummary, HotPage } from "../../../recovery/peer.ts";
 import type { MergedGroup } from "../../host/topology.ts";
+import type { Health } from "../health.ts";
 import type { Hello } from "../membership/hello.ts";
 
 type Nothing = Record<string, never>;
@@ -48,15 +50,18 @@ export interface SourceCalls {
 
 export interface Calls extends SourceCalls {
   ping(args: Nothing): Nothing;
+  health(args: Nothing): Health;
+  /** The moves to it that can go on to their next phase. */
+  arrivals(args: Nothing): { ready: { group: number; epoch: number }[] };
   isReading(args: { upload: string }): { isReading: boolean };
   /** `missed` are the groups of writes that did not reach `asker` since it last asked. */
   summaries(args: { asker: number | null }): { groups: GroupSummary[]; missed: number[] };
-  /** Fails if the replica does not count. */
-  probe(args: { id: AddressId }): { asOf: Stamp };
-  read(args: { id: AddressId; span: Span }): View & { bodyStartBytes: number; blobs: Buffer[] };
-  list(args: IdRange & { limit: number }): Listing;
+  /** Fails if the replica does not count. `epoch`, here and below, is that of the map by which the asker counts. */
+  probe(args: { id: AddressId; epoch: number }): { asOf: Stamp };
+  read(args: { id: AddressId; span: Span }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
+  list(args: IdRange & { limit: number; epoch: number }): Listing;
   /** Two blobs for each needle: its head and its body. `isSettled` lets a newer needle count as stored. */
-  write(args: { isSettled: boolean; blobs: readonly Uint8Array[] }): { verdicts: Verdict[] };
+  write(args: { isSettled: boolean; epoch: number; blobs: readonly Uint8Array[] }): { verdicts: Verdict[] };
   /** To a group's lead. Gives what it found instead, if that is not as of `asOf`. */
   writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
   fence(args: { group: number; cut: Stamp }): GroupSummary;

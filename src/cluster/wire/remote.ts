@@ -23,7 +23,7 @@ const LARGE_TIMEOUT_MS = 30_000;
 /** The greetings of the messages to and from one host. */
 export interface Greeter {
   greet(): Greeting | null;
-  hear(greeting: Greeting): Promise<void> | undefined;
+  hear(greeting: Greeting): Promise<unknown> | undefined;
 }
 
 export const GUEST: Greeter = { greet: () => null, hear: () => undefined };
@@ -56,7 +56,12 @@ export class Remote implements Callee {
     const item = { method, body: args } as Item;
     const channel = this.#channels[method];
     if (channel) return (await channel.call(item, isNeeded)) as ResultOf<Name>;
-    const timeoutMs = method === "ping" || method === "hello" ? PING_TIMEOUT_MS : LARGE_TIMEOUT_MS;
+    const timeoutMs =
+      method === "ping" || method === "hello"
+        ? PING_TIMEOUT_MS
+        : method === "health" || method === "arrivals"
+          ? SMALL_TIMEOUT_MS
+          : LARGE_TIMEOUT_MS;
     const [{ body, error }] = await this.#exchange([item], timeoutMs);
     if (error) throw unpackError(error);
     return body as ResultOf<Name>;

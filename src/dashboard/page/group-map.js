@@ -13,8 +13,9 @@ let groups = [];
 const drawn = [];
 
 /** @param {GroupStatus} group */
-function toneOf({ health, state = "ok", version, hot_blobs: hot }) {
+function toneOf({ health, state = "ok", version, moving, hot_blobs: hot }) {
   if (health !== "ok" || state === "damaged" || state === "no majority") return "bad";
+  if (moving) return "moving";
   if (state === "unreachable" || state === "refilling") return "warn";
   if (version !== null) return "ok";
   return hot > 0 ? "busy" : "idle";
@@ -30,12 +31,14 @@ function describe({
   hot_blobs: hot,
   damaged_chunks: chunks,
   replicas = [],
+  moving,
 }) {
   return [
     `Group ${group} on ${disk}: ${health}`,
     version === null ? "never merged" : `version ${version} with ${countText(merged, "blob")}`,
     countText(hot, "hot blob"),
     ...(chunks.length > 0 ? [`damaged chunks: ${chunks.join(", ")}`] : []),
+    ...(moving ? [`moving from ${moving.from} to ${moving.to}`] : []),
     ...replicas.map(({ url, state }) => `${url} ${state}`),
   ].join(" · ");
 }
@@ -47,6 +50,7 @@ export function showGroups(status) {
     ["ok", "sound"],
     ["busy", "only hot"],
     ["idle", "empty here"],
+    ["moving", "moving"],
     ["warn", "a copy short"],
     ["bad", "damaged or down"],
   ]);

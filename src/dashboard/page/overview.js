@@ -3,7 +3,17 @@ import { bar, byId, bytesText, countText, make } from "./dom.js";
 
 const MOST_PROBLEMS = 6;
 /** @type {Record<string, string>} */
-const TONES = { ok: "ok", self: "ok", up: "ok", full: "warn", unused: "idle", unknown: "idle" };
+const TONES = {
+  ok: "ok",
+  self: "ok",
+  up: "ok",
+  full: "warn",
+  unused: "idle",
+  "read-only": "warn",
+  draining: "busy",
+  leaving: "busy",
+  unknown: "idle",
+};
 
 /** @param {string} state */
 const pill = (state) => make(`span.pill.${TONES[state] ?? "bad"}`, state === "self" ? "this host" : state);
@@ -36,11 +46,28 @@ export function showOverview(status) {
     }),
   );
   byId("members").replaceChildren(
-    members.length > 0 ? make("h2", "Members") : "",
-    ...members.map(({ url, zone, state }) =>
-      make("div.row", make("b", url), make("span.muted", zone && zone !== url ? zone : ""), pill(state)),
+    members.length > 0 ? make("h2", "Members", make("span.legend", directoryText(status))) : "",
+    ...members.map(({ url, zone, state, mode = "active", groups = 0, problem = "" }) =>
+      Object.assign(
+        make(
+          "div.row",
+          make("b", url),
+          make("span.muted", (zone && zone !== url ? `${zone} · ` : "") + countText(groups, "group")),
+          mode !== "active" && pill(mode),
+          pill(state),
+        ),
+        { title: problem },
+      ),
     ),
   );
+}
+
+/** @param {LiveStatus} status */
+function directoryText({ directory, groups }) {
+  if (!directory) return "";
+  if (!directory.reachable) return `epoch ${directory.epoch} · etcd does not answer, so changes wait`;
+  const moving = groups.filter((group) => group.moving).length;
+  return `epoch ${directory.epoch} · ${moving > 0 ? `${moving} moving · ` : ""}Pitchfork on ${directory.pitchfork ?? "no host"}`;
 }
 
 /** @param {LiveStatus} status @returns {[label: string, value: string, note: string][]} */

@@ -83,6 +83,35 @@ describe("a disk that is added", () => {
     await expectBodies(await open(disk, ["/a", "/b"]), bodies);
   });
 
+  test("gets the writes that come after the last needle was copied", async () => {
+    const { bodies, host } = await grown(1);
+    const { drives } = host.store;
+    const rehome = drives.rehome.bind(drives);
+    drives.rehome = async (group, ...words) => {
+      for (const name of Object.keys(bodies).filter((each) => groupOf(host, each) === group)) {
+        bodies[name] = "late";
+        await host.put(name, "late");
+      }
+      return rehome(group, ...words);
+    };
+    await balance(host);
+    await expectBodies(host, bodies);
+  });
+
+  test("and then forgotten leaves no old needle to come back", async () => {
+    const { disk, bodies, host } = await grown(1);
+    await balance(host);
+    const moved = Object.keys(bodies).filter((name) => groupOf(host, name) >= 2);
+    await host.close();
+    disk.erase("/b");
+    const without = await open(disk, ["/a"]);
+    without.clock.timeMs += 1000;
+    await without.recover({ forget_disk: "/b", accept_loss: true });
+    await without.close();
+    disk.erase("/a/hash/index");
+    await expectBodies(await open(disk, ["/a"]), Object.fromEntries(moved.map((name) => [name, undefined])));
+  });
+
   test("loses nothing to a power cut at any step, even if either disk is then away for a start", async () => {
     for (let steps = 0, isDone = false; !isDone; steps += 2) {
       const { disk, bodies, host } = await grown(steps);

@@ -33,6 +33,18 @@ test("a dead needle is punched, and is no damage, with the index or without it",
   }
 });
 
+test("the mark that vouches for a needle is synced before the needle is punched", async () => {
+  const disk = new CrashableDisk();
+  const host = await openMemoryHost(disk, OPTIONS);
+  await host.put("live", big("l").repeat(3));
+  await host.put("dead", big("d"));
+  await host.delete("dead");
+  const calls = [];
+  disk.intercept = (name, path) => void (path === VOLUME && calls.push(name));
+  await punch(host);
+  expect(calls.slice(0, calls.indexOf("punch"))).toContain("sync");
+});
+
 test("zeros in a live needle are damage, to verify and to the scrub", async () => {
   const disk = new CrashableDisk();
   const host = await openMemoryHost(disk, OPTIONS);

@@ -153,7 +153,7 @@ test("a damaged blob is named by the export and by the restore, and a bucket tha
     status: 1,
     error: "There is no bucket typo.",
   });
-  expect(existsSync(path)).toBe(false);
+  expect([existsSync(path), (await server.fetch("/export/typo")).status]).toEqual([false, 404]);
   for (const name of ["bad", "good"]) await server.put(`/blobs/hurt/${name}`, `the ${name} one`);
   for (const volume of filesUnder(server.data).filter((file) => file.endsWith(".volume")))
     writeFileSync(volume, readFileSync(volume, "latin1").replace("the bad one", "the sad one"), {
@@ -166,6 +166,9 @@ test("a damaged blob is named by the export and by the restore, and a bucket tha
     exported: 1,
     omissions,
   });
+  expect((await hayloftJson("export", path, "--bucket", "hurt", "--server", server.url)).incomplete_file).toBe(
+    `${path}.incomplete`,
+  );
   expect(await hayloftJson("import", path, "--bucket", "hurt", "--data", tempDir())).toMatchObject({
     status: 1,
     imported: 1,

@@ -47,9 +47,15 @@ function flip(path, offset) {
 }
 
 function flipText(index, text) {
-  const path = filesUnder(cluster.dirs[index]).find(
-    (each) => /chunk\.|\.volume/.test(each) && readFileSync(each).includes(text),
-  );
+  const holds = (path) => {
+    try {
+      return readFileSync(path).includes(text);
+    } catch {
+      // The host has just removed an empty volume.
+      return false;
+    }
+  };
+  const path = filesUnder(cluster.dirs[index]).find((each) => /chunk\.|\.volume/.test(each) && holds(each));
   flip(path, readFileSync(path).indexOf(text));
 }
 

@@ -14,3 +14,13 @@ test.each([...new Set([...KEPT_SEEDS, ...FRESH_SEEDS])])("a stormy life keeps ev
 test("a seed replays the same life", async () => {
   expect(await simulate(1)).toEqual(await simulate(1));
 });
+
+const KEPT_CHANGING_SEEDS = [];
+
+test.each([...new Set([...KEPT_CHANGING_SEEDS, ...FRESH_SEEDS])])(
+  "so does one in which the members change, seed %i",
+  async (seed) => {
+    const { writes, reads, moves } = await simulate(seed, { changes: true });
+    expect(Math.min(writes, reads, moves + 1)).toBeGreaterThan(0);
+  },
+);

@@ -121,6 +121,18 @@ test("the move resumes after a kill, takes large files, and names those that can
   server = await serve(server.data, ["--fallback-dir", `test=${root}`, ...STALLED]);
   expect((await server.status()).migrations[0]).toMatchObject({ state: "running", at: expect.stringMatching(/^d\d/) });
   await server.stop();
+  expect(
+    (await hayloftJson("export", `${tempDir()}/a.tar`, "--bucket", "test", "--data", server.data)).omissions,
+  ).toMatchObject([{ reason: expect.stringContaining("not all moved in") }]);
+  renameSync(root, `${root}.away`);
+  mkdirSync(root);
+  server = await serve(server.data, ["--fallback-dir", `test=${root}`, "--reserve", "100TB"]);
+  expect([await get(server, "larger"), (await remove(server, "none")).status]).toEqual([500, 204]);
+  await server.stop();
+  server = await serve(server.data, ["--fallback-dir", `test=${root}`]);
+  await eventually(async () => (await server.status()).problems.length > 0);
+  await server.stop();
+  renameSync(`${root}.away`, root);
   server = await serve(server.data, ["--fallback-dir", `test=${root}`]);
   await done(server);
   expect((await server.status()).problems).toEqual([expect.stringContaining("cannot be a blob's: 1")]);

@@ -77,6 +77,7 @@ test("the metrics and the alert rules pass promtool, and each rule names metrics
   expect((await run(["promtool", "check", "rules", `${ROOT}/build/alerts.yml`])).status).toBe(0);
   const named = new Set(readFileSync(`${ROOT}/build/alerts.yml`, "utf8").match(/hayloft_\w+/g));
   expect([...named].filter((name) => !text.includes(`\n${name}`)).sort()).toEqual([
+    "hayloft_directory_up",
     "hayloft_member_up",
     "hayloft_replicated_groups",
   ]);

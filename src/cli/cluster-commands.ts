@@ -1,0 +1,150 @@
+/** They need only etcd. The hosts see each change there, and carry it out. */
+import { randomBytes } from "node:crypto";
+import { RefusedError } from "../../engine/errors.ts";
+import { DEFAULT_CHUNKS, DEFAULT_GROUPS } from "../../engine/identity.ts";
+import { changeMap } from "../cluster/directory/directory.ts";
+import type { EtcdDirectory } from "../cluster/directory/etcd-directory.ts";
+import { groupsShortOf, withRole } from "../cluster/directory/map-changes.ts";
+import { isStaying, type PlannedMove, Planner } from "../cluster/directory/placement.ts";
+import { NO_CLUSTER } from "../cluster/directory/steward.ts";
+import { type ClusterMap, emptyMap, modeOf, REPLICAS } from "../cluster/membership/cluster-map.ts";
+import type { CommandSpec } from "./commands.ts";
+import { directoryOf, ETCD_FLAGS } from "./directory-settings.ts";
+import type { FlagName, Settings } from "./flags.ts";
+import { report, table } from "./output.ts";
+import { UsageError } from "./usage-error.ts";
+import { counted, formatBytes, parseServerUrl } from "./values.ts";
+
+const FLAGS: FlagName[] = [...ETCD_FLAGS, "json", "config"];
+
+function requiredDirectory(settings: Settings): EtcdDirectory {
+  const directory = directoryOf(settings);
+  if (!directory) throw new UsageError("Say where the cluster's map is: --etcd URL,...");
+  return directory;
+}
+
+function existing(map: ClusterMap | undefined): ClusterMap {
+  if (!map) throw new RefusedError(NO_CLUSTER);
+  return map;
+}
+
+/** With those that are under way. */
+function movesLeftIn(map: ClusterMap): { group: number; from: string; to: string }[] {
+  const isDue = map.isBalancing || map.replicas.some((own) => own.some((member) => !isStaying(map.members[member])));
+  const moves: PlannedMove[] = [...map.moves, ...(isDue ? new Planner(map).finish(map.isBalancing) : [])];
+  return moves.map(({ group, from, to }) => ({ group, from: map.members[from].url, to: map.members[to].url }));
+}
+
+async function init(settings: Settings): Promise<number> {
+  const { groups = DEFAULT_GROUPS, chunks = DEFAULT_CHUNKS, "dry-run": isDry = false } = settings;
+  await changeMap(requiredDirectory(settings), (map) => {
+    if (map)
+      throw new RefusedError(
+        `etcd already holds a cluster of ${map.groups} groups under this prefix. See hayloft cluster show.`,
+      );
+    return isDry ? undefined : emptyMap(randomBytes(16).toString("hex"), groups, chunks);
+  });
+  const line = `${isDry ? "Would make" : "Made"} a cluster of ${counted(groups, "group")}. It serves once ${REPLICAS} hosts are started with --etcd.`;
+  return report(settings, { ok: true, dry_run: isDry, groups, chunks }, () => [line], true);
+}
+
+async function show(settings: Settings): Promise<number> {
+  const directory = requiredDirectory(settings);
+  const map = existing((await directory.read()).map);
+  const [present, caches, pitchfork = null] = [
+    await directory.present("hosts"),
+    await directory.present("caches"),
+    await directory.pitchfork(),
+  ];
+  const members = map.members.flatMap((entry, member) => {
+    const { url, zone, capacityBytes, role, fault } = entry;
+    const groups = map.replicas.filter((own) => own.includes(member)).length;
+    return role === "removed"
+      ? []
+      : [
+          {
+            url,
+            zone,
+            up: present.includes(url),
+            mode: modeOf(entry),
+            groups,
+            capacity_bytes: capacityBytes,
+            problem: fault?.reason,
+          },
+        ];
+  });
+  const short = groupsShortOf(map, ({ url }) => present.includes(url));
+  const answer = {
+    ok: short.length === 0,
+    epoch: map.epoch,
+    founded: map.replicas.length > 0,
+    chunks: map.chunks,
+    pitchfork,
+    members,
+    caches,
+    moves: movesLeftIn(map),
+    no_majority: short,
+    groups: map.replicas.map((own, group) => ({ group, replicas: own.map((member) => map.members[member].url) })),
+  };
+  const rows = members.map(({ url, zone, up, mode, groups, capacity_bytes: bytes, problem = "" }) => [
+    url,
+    zone === url ? "" : `in ${zone}`,
+    up ? "up" : "DOWN",
+    mode === "draining" && groups === 0 ? "drained" : mode,
+    counted(groups, "group"),
+    bytes > 0 ? formatBytes(bytes) : "not on etcd yet",
+    url === pitchfork ? "runs Pitchfork" : "",
+    problem,
+  ]);
+  const lines = [
+    `${counted(map.groups, "group")}, epoch ${map.epoch}`,
+    ...table([...rows, ...caches.map((url) => [url, "", "up", "cache"])]),
+    ...(answer.founded ? [] : [`It serves once ${REPLICAS} hosts are started with --etcd.`]),
+    answer.moves.length > 0
+      ? `${counted(answer.moves.length, "move")} to go, ${map.moves.length} under way.`
+      : "No group is moving.",
+    ...(answer.ok ? [] : [`Groups with no majority: ${short.length}. Bring every member up.`]),
+  ];
+  return report(settings, answer, () => lines, answer.ok);
+}
+
+function roleCommand(name: string, role: Parameters<typeof withRole>[2], summary: string): CommandSpec {
+  const run = async (settings: Settings, [word]: string[]): Promise<number> => {
+    const { "dry-run": isDry = false } = settings;
+    const url = parseServerUrl(word);
+    const directory = requiredDirectory(settings);
+    let next!: ClusterMap;
+    await changeMap(directory, async (stored) => {
+      const changed = withRole(existing(stored), url, role, await directory.present("hosts"));
+      next = changed ?? existing(stored);
+      return isDry ? undefined : changed;
+    });
+    const mode = modeOf(next.members.find((entry) => entry.url === url) as ClusterMap["members"][number]);
+    const moves = movesLeftIn(next);
+    const routes = Array.from(
+      Map.groupBy(moves, ({ from, to }) => `from ${from} to ${to}`),
+      ([route, own]) => `${counted(own.length, "group")} ${route}`,
+    );
+    const outcome = isDry
+      ? `${url} would be ${mode}, with ${counted(moves.length, "move")}. Nothing was changed.`
+      : `${url} is ${mode}.`;
+    const hint =
+      !isDry && moves.length > 0 ? [`${counted(moves.length, "move")} to go: hayloft cluster show follows them.`] : [];
+    return report(settings, { ok: true, dry_run: isDry, url, mode, moves }, () => [...routes, outcome, ...hint], true);
+  };
+  return { usage: `cluster ${name} <url>`, summary, flags: ["dry-run", ...FLAGS], run };
+}
+
+export const CLUSTER_COMMANDS: CommandSpec[] = [
+  {
+    usage: "cluster init",
+    summary: "make a new cluster's map in etcd",
+    flags: ["groups", "chunks", "dry-run", ...FLAGS],
+    run: init,
+  },
+  { usage: "cluster show", summary: "show the members, and the groups that are moving", flags: FLAGS, run: show },
+  roleCommand("drain", "draining", "move every group off a host, which serves to the end"),
+  roleCommand("remove", "leaving", "take a drained or dead host out of the cluster, once its groups are elsewhere"),
+  roleCommand("read-only", "read-only", "send a host no new blobs or groups"),
+  roleCommand("activate", "active", "undo drain, remove or read-only"),
+];

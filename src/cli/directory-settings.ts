@@ -1,0 +1,38 @@
+import { EtcdDirectory } from "../cluster/directory/etcd-directory.ts";
+import type { FlagName, Settings } from "./flags.ts";
+import { readPem, readTypedFile } from "./typed-file.ts";
+import { UsageError } from "./usage-error.ts";
+
+export const ETCD_FLAGS: FlagName[] = [
+  "etcd",
+  "etcd-prefix",
+  "etcd-ca",
+  "etcd-cert",
+  "etcd-key",
+  "etcd-user",
+  "etcd-password-file",
+];
+
+/** Undefined without `--etcd`. */
+export function directoryOf(settings: Settings): EtcdDirectory | undefined {
+  const {
+    etcd: endpoints,
+    "etcd-ca": ca,
+    "etcd-cert": cert,
+    "etcd-key": key,
+    "etcd-user": name,
+    "etcd-password-file": passwordFile,
+  } = settings;
+  if (!endpoints?.length) return undefined;
+  if (settings.peers?.length) throw new UsageError("Give --peers or --etcd, not both.");
+  if (!cert !== !key) throw new UsageError("--etcd-cert and --etcd-key go together.");
+  if (!name !== !passwordFile) throw new UsageError("--etcd-user and --etcd-password-file go together.");
+  const tls = {
+    ca: ca && readPem(ca, "certificate"),
+    cert: cert && readPem(cert, "certificate"),
+    key: key && readPem(key, "private key"),
+  };
+  const user =
+    name && passwordFile ? { name, password: readTypedFile(passwordFile, "password file").trim() } : undefined;
+  return new EtcdDirectory({ endpoints, tls, user }, settings["etcd-prefix"] ?? "/hayloft");
+}

@@ -1,0 +1,64 @@
+import type { Health } from "../health.ts";
+import type { ClusterMap, Move } from "../membership/cluster-map.ts";
+import { isStaying, Planner } from "./placement.ts";
+
+const MOVES_TO_A_MEMBER = 16;
+
+export interface MoveNews {
+  healthOf(member: number): Health | undefined;
+  /** Whether `to` has done what this phase asks of it. */
+  isReady(move: Move): boolean;
+}
+
+/** Takes each move a phase further if it is ready, calls off those that cannot end, and starts more. `map` is the next epoch's draft. */
+export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): void {
+  const { members, epoch } = map;
+  const isWell = (member: number): boolean => healthOf(member) !== undefined && !healthOf(member)?.problem;
+  const isOpen = (member: number): boolean => members[member].role === "active" && !members[member].fault;
+  // A group changes once in an epoch.
+  const busy = new Set(map.moves.map(({ group }) => group));
+
+  map.moves = map.moves.flatMap((move) => {
+    const { group, from, to, isJoint } = move;
+    // Safe in either phase: every write so far has had a majority of the old replicas.
+    if (!isOpen(to) || (isJoint && healthOf(to)?.problem)) {
+      map.isBalancing ||= isStaying(members[from]);
+      return [];
+    }
+    if (!isReady(move)) return [move];
+    if (!isJoint) {
+      // Until `to` is filled, a joint group needs both replicas that stay. It goes on without one only once that one is known to be out.
+      const mayGoOn = map.replicas[group].every(
+        (member) => member === from || isWell(member) || members[member].fault || !isStaying(members[member]),
+      );
+      return [mayGoOn ? { ...move, isJoint: true, epoch } : move];
+    }
+    const at = map.replicas[group].indexOf(from);
+    map.replicas[group][at] = to;
+    map.seats[group][at] = move.epoch;
+    return [];
+  });
+
+  const holders = new Set([...map.replicas.flat(), ...map.moves.map(({ to }) => to)]);
+  for (const [member, entry] of members.entries())
+    if (entry.role === "leaving" && !holders.has(member)) entry.role = "removed";
+
+  const mayTake = (member: number): boolean =>
+    isOpen(member) &&
+    isWell(member) &&
+    healthOf(member)?.hasRoom === true &&
+    map.moves.filter(({ to }) => to === member).length < MOVES_TO_A_MEMBER;
+  // Evening out can wait until all are well, and have said how large they are.
+  const balances =
+    map.isBalancing &&
+    members.every((entry, member) => !isStaying(entry) || (isWell(member) && entry.capacityBytes > 0));
+  if (!balances && [...holders].every((member) => isStaying(members[member]))) return;
+  for (const move of new Planner(map).moves(
+    busy,
+    mayTake,
+    balances,
+    (member) => isOpen(member) && healthOf(member)?.hasRoom === true,
+  ))
+    map.moves.push({ ...move, isJoint: false, epoch });
+  if (balances && busy.size === 0) map.isBalancing = false;
+}

@@ -1,0 +1,112 @@
+/** Each gives the map of the next epoch, or throws why there must not be one. */
+import { InputError, RefusedError } from "../../../engine/errors.ts";
+import {
+  type ClusterMap,
+  type MemberEntry,
+  newEntry,
+  REPLICAS,
+  Seating,
+  seatFounders,
+  takesWrites,
+} from "../membership/cluster-map.ts";
+import { type Hello, mayJoin } from "../membership/hello.ts";
+import { isStaying, lotOf, Planner } from "./placement.ts";
+
+/** Undefined if `change` changes nothing. */
+export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): ClusterMap | undefined {
+  const next = { ...structuredClone(map), epoch: map.epoch + 1 };
+  change(next);
+  if (Bun.deepEquals({ ...next, epoch: map.epoch }, map)) return undefined;
+  for (const [group, own] of next.replicas.entries()) {
+    // A member that takes no writes leads nothing.
+    const rankOf = (at: number): number => lotOf(group, own[at]) - Number(takesWrites(next.members[own[at]]));
+    const order = [...own.keys()].sort((a, b) => rankOf(a) - rankOf(b));
+    next.replicas[group] = order.map((at) => own[at]);
+    next.seats[group] = order.map((at) => next.seats[group][at]);
+  }
+  const [before, after] = [new Seating(map), new Seating(next)];
+  for (const [group, voters] of before.voters.entries())
+    if (String(voters) !== String(after.voters[group])) next.since[group] = next.epoch;
+  return next;
+}
+
+/** A host enters itself, or brings its entry up to date. The third one founds the cluster. */
+export function registered(map: ClusterMap, host: Hello, capacityBytes: number): ClusterMap | undefined {
+  if (map.groups !== host.groups || map.chunks !== host.chunks)
+    throw new RefusedError(
+      `The cluster in etcd has ${map.groups} groups and ${map.chunks} chunks, and this store has ${host.groups} and ${host.chunks}.`,
+    );
+  const isFounded = map.replicas.length > 0;
+  const bringsData = !host.map && !mayJoin(host, map);
+  if (bringsData && (isFounded || map.origin !== null))
+    throw new RefusedError(
+      "This host holds a foreign store, with data from outside the cluster in etcd. Only an empty data directory can join.",
+    );
+  return edited(map, (next) => {
+    let entry = next.members.find(({ url }) => url === host.url);
+    if (!entry) {
+      entry = newEntry(host.url, host.zone, capacityBytes);
+      next.members.push(entry);
+      next.isBalancing = true;
+    } else if (entry.role === "removed" && !host.map) {
+      Object.assign(entry, newEntry(host.url, host.zone, capacityBytes));
+      next.isBalancing = true;
+    } else if (entry.zone !== host.zone || Math.abs(entry.capacityBytes - capacityBytes) > capacityBytes / 50) {
+      // A cluster that comes from --peers stays as it is.
+      next.isBalancing ||= entry.capacityBytes !== 0;
+      Object.assign(entry, { zone: host.zone, capacityBytes });
+    }
+    if (isFounded) return;
+    if (bringsData) Object.assign(next, { origin: next.members.indexOf(entry), originHoldings: host.holdings });
+    next.founders = next.origin === null ? [...new Set([...next.founders, host.storeTag])] : [];
+    if (next.members.filter(isStaying).length >= REPLICAS) seatFounders(next, Planner.found(next));
+  });
+}
+
+/** The groups that have no majority of the members that `count`. */
+export function groupsShortOf(map: ClusterMap, counts: (entry: MemberEntry, member: number) => boolean): number[] {
+  const seating = new Seating(map);
+  return [...map.replicas.keys()].filter(
+    (group) => !seating.isQuorum(group, (member) => counts(map.members[member], member)),
+  );
+}
+
+/** `present` are the hosts that are running. */
+export function withRole(
+  map: ClusterMap,
+  url: string,
+  role: Exclude<MemberEntry["role"], "removed">,
+  present: readonly string[],
+): ClusterMap | undefined {
+  const member = map.members.findIndex((entry) => entry.url === url);
+  if (member < 0)
+    throw new InputError(`${url} is no member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`);
+  const { voters } = new Seating(map);
+  const holds = (group: number): boolean => voters[group].includes(member);
+  if (map.members[member].role === "removed" && role !== "active") return undefined;
+  return edited(map, (next) => {
+    const entry = next.members[member];
+    const isEmpty = ![...voters.keys()].some(holds) && !map.moves.some(({ to }) => to === member);
+    next.isBalancing ||= role === "active" && entry.role !== "active";
+    entry.role = role === "leaving" && isEmpty ? "removed" : role;
+    if (role === "active" || isEmpty) return;
+
+    const others = next.members.filter((other) => other.role === "active" || other.role === "read-only").length;
+    if (role !== "read-only" && others < REPLICAS)
+      throw new RefusedError(
+        `Without ${url} there would be ${others} hosts, and each group needs ${REPLICAS}. Add a host first.`,
+      );
+    // A host that is drained votes to the end. One that is removed may be stopped at once.
+    const counts = (other: MemberEntry): boolean =>
+      present.includes(other.url) &&
+      (role === "read-only" ? takesWrites(other) : role === "draining" || other !== entry);
+    const short = groupsShortOf(next, counts).filter(holds);
+    if (short.length === 0) return;
+    const unfit = next.members.filter(
+      (other, at) => other !== entry && !counts(other) && short.some((group) => voters[group].includes(at)),
+    );
+    throw new RefusedError(
+      `That would leave ${short.length} groups without a majority, as ${unfit.map((other) => other.url).join(" and ")} cannot take part. Nothing was changed.`,
+    );
+  });
+}

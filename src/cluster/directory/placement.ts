@@ -1,0 +1,178 @@
+/** Where groups belong: by capacity, across zones, and with as few moves as that takes. */
+import { type ClusterMap, type MemberEntry, type Move, REPLICAS } from "../membership/cluster-map.ts";
+
+/** Below this difference in surplus, a move would only swap which of two members is over. */
+const WORTH_A_MOVE = 1.001;
+
+export type PlannedMove = Pick<Move, "group" | "from" | "to">;
+
+/** Whether it is to hold groups. */
+export function isStaying({ role, fault }: MemberEntry): boolean {
+  return (role === "active" || role === "read-only") && !fault?.isEvacuating;
+}
+
+/** A number from 0 to 1 that is fixed for the two, and tells nothing of any other pair. */
+export function lotOf(group: number, member: number): number {
+  let mixed = Math.imul(group + 1, 0x9e3779b1) ^ Math.imul(member + 1, 0x85ebca6b);
+  mixed = Math.imul(mixed ^ (mixed >>> 16), 0x7feb352d);
+  mixed = Math.imul(mixed ^ (mixed >>> 15), 0x846ca68b);
+  return ((mixed ^ (mixed >>> 16)) >>> 0) / 2 ** 32;
+}
+
+/** Divides `total` by weight. What one cannot take goes to the others. */
+function divide(total: number, weights: readonly number[], limits: readonly number[]): number[] {
+  const shares = weights.map(() => 0);
+  let [left, leftWeight] = [total, weights.reduce((sum, weight) => sum + weight, 0)];
+  for (const at of [...weights.keys()].sort((a, b) => limits[a] / weights[a] - limits[b] / weights[b])) {
+    shares[at] = Math.min(limits[at], (left * weights[at]) / leftWeight);
+    left -= shares[at];
+    leftWeight -= weights[at];
+  }
+  return shares;
+}
+
+/** A map as it will be once its moves are done, and the next moves from there. */
+export class Planner {
+  readonly replicas: number[][];
+  /** For each member, how many groups it should hold. */
+  readonly shares: number[];
+  readonly #map: ClusterMap;
+  readonly #staying: number[];
+  readonly #held: Set<number>[];
+  readonly #mostInAZone: number;
+
+  constructor(map: ClusterMap) {
+    const { members, groups } = map;
+    this.#map = map;
+    this.#staying = [...members.keys()].filter((member) => isStaying(members[member]));
+    this.replicas = map.replicas.map((own) => [...own]);
+    this.#held = members.map(() => new Set());
+    for (const [group, own] of this.replicas.entries()) for (const member of own) this.#held[member].add(group);
+    for (const move of map.moves) this.#apply(move);
+
+    const zones = [...Map.groupBy(this.#staying, (member) => members[member].zone).values()];
+    this.#mostInAZone = Math.ceil(REPLICAS / Math.max(1, zones.length));
+    const weightOf = (member: number): number => members[member].capacityBytes || 1;
+    const ofZones = divide(
+      REPLICAS * groups,
+      zones.map((zone) => zone.reduce((sum, member) => sum + weightOf(member), 0)),
+      zones.map((zone) => groups * Math.min(zone.length, this.#mostInAZone)),
+    );
+    this.shares = members.map(() => 0);
+    for (const [at, zone] of zones.entries())
+      for (const [place, share] of divide(
+        ofZones[at],
+        zone.map(weightOf),
+        zone.map(() => groups),
+      ).entries())
+        this.shares[zone[place]] = share;
+  }
+
+  /** For a new cluster, with at least three members. */
+  static found(map: ClusterMap): number[][] {
+    const planner = new Planner(map);
+    for (let group = 0; group < map.groups; group++) {
+      planner.replicas.push([]);
+      for (let seat = 0; seat < REPLICAS; seat++) {
+        const to = (seat === 0 ? map.origin : null) ?? planner.#bestFor(group, -1, () => true);
+        planner.#apply({ group, from: -1, to: to as number });
+      }
+    }
+    if (map.origin === null) planner.finish();
+    return planner.replicas;
+  }
+
+  /** All the moves that are left. */
+  finish(balances = true): PlannedMove[] {
+    const all: PlannedMove[] = [];
+    for (let before = -1; before < all.length; ) {
+      before = all.length;
+      for (const move of this.moves(new Set(), () => true, balances)) all.push(move);
+    }
+    return all;
+  }
+
+  /** At most one for each group that is not `busy`, and only to members that `mayTake` one now. Each counts as done once it is
+   * given. Members that are not `isWilling` are not waited for. */
+  *moves(
+    busy: Set<number>,
+    mayTake: (member: number) => boolean,
+    balances: boolean,
+    isWilling = mayTake,
+  ): Generator<PlannedMove> {
+    for (const [group, own] of this.replicas.entries()) {
+      const from = busy.has(group) ? undefined : this.#misplacedIn(own, balances);
+      const to = from === undefined ? undefined : this.#bestFor(group, from, mayTake);
+      if (from !== undefined && to !== undefined) yield this.#apply({ group, from, to }, busy);
+    }
+    const takers = new Set(balances ? this.#staying.filter(isWilling) : []);
+    while (takers.size > 0) {
+      const ranked = this.#staying.toSorted((a, b) => this.#surplusOf(b) - this.#surplusOf(a));
+      const to = ranked.findLast((member) => takers.has(member)) as number;
+      const move = this.#evening(ranked, to, busy);
+      // It waits for a needier member that cannot take one now, or else groups would move twice.
+      if (move && !mayTake(to)) return;
+      if (move) yield this.#apply(move, busy);
+      else takers.delete(to);
+    }
+  }
+
+  #evening(fullestFirst: readonly number[], to: number, busy: Set<number>): PlannedMove | undefined {
+    for (const from of fullestFirst) {
+      if (this.#surplusOf(from) - this.#surplusOf(to) < WORTH_A_MOVE) break;
+      let best: number | undefined;
+      for (const group of this.#held[from])
+        if (
+          !busy.has(group) &&
+          this.#fits(group, from, to) &&
+          (best === undefined || lotOf(group, to) < lotOf(best, to))
+        )
+          best = group;
+      if (best !== undefined) return { group: best, from, to };
+    }
+    return undefined;
+  }
+
+  #misplacedIn(own: readonly number[], mindsZones: boolean): number | undefined {
+    const { members } = this.#map;
+    const leaving = own.filter((member) => !isStaying(members[member]));
+    // One that has failed is the first to be replaced.
+    if (leaving.length > 0) return leaving.find((member) => members[member].fault) ?? leaving[0];
+    const crowded = own.filter(
+      (member) => own.filter((other) => members[other].zone === members[member].zone).length > this.#mostInAZone,
+    );
+    return mindsZones ? crowded.sort((a, b) => this.#surplusOf(b) - this.#surplusOf(a))[0] : undefined;
+  }
+
+  /** Among those that are about as needy, the lot decides, so that no two members share most of their groups. */
+  #bestFor(group: number, from: number, mayTake: (member: number) => boolean): number | undefined {
+    let [best, bestFill]: [number | undefined, number] = [undefined, Number.POSITIVE_INFINITY];
+    for (const member of this.#staying) {
+      const fill = (this.#held[member].size + lotOf(group, member)) / this.shares[member];
+      if (fill < bestFill && this.#fits(group, from, member) && mayTake(member)) [best, bestFill] = [member, fill];
+    }
+    return best;
+  }
+
+  #fits(group: number, from: number, to: number): boolean {
+    const { members } = this.#map;
+    const own = this.replicas[group];
+    const neighbours = own.filter(
+      (member) => member !== from && members[member].zone === members[to].zone && isStaying(members[member]),
+    );
+    return !own.includes(to) && neighbours.length < this.#mostInAZone;
+  }
+
+  #surplusOf(member: number): number {
+    return this.#held[member].size - this.shares[member];
+  }
+
+  #apply(move: PlannedMove, busy?: Set<number>): PlannedMove {
+    const { group, from, to } = move;
+    this.replicas[group] = [...this.replicas[group].filter((member) => member !== from), to];
+    this.#held[from]?.delete(group);
+    this.#held[to].add(group);
+    busy?.add(group);
+    return move;
+  }
+}

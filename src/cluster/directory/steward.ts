@@ -1,0 +1,158 @@
+import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
+import type { Log } from "../../../engine/log.ts";
+import type { Store } from "../../../engine/store.ts";
+import type { Loops } from "../../host/loops.ts";
+import type { ClusterMap } from "../membership/cluster-map.ts";
+import type { Hello } from "../membership/hello.ts";
+import type { Introductions } from "../membership/joining.ts";
+import type { Node } from "../node.ts";
+import { advanceMoves } from "./advance-moves.ts";
+import { changeMap, type Directory, type StoredMap } from "./directory.ts";
+import { edited, registered } from "./map-changes.ts";
+import { Pitchfork } from "./pitchfork.ts";
+
+const ATTEND_EVERY_MS = 1000;
+const PROBE_EVERY_MS = 1000;
+const STEER_EVERY_MS = 200;
+export const NO_CLUSTER = "etcd holds no cluster under this prefix. Run hayloft cluster init first.";
+
+export interface DirectorySettings {
+  directory: Directory;
+  /** In place of the size of the host's disks. */
+  capacityBytes?: number;
+  evacuateAfterMs: number;
+}
+
+/** A host's dealings with the directory: it keeps its entry and its lease there, and while it holds Pitchfork's, it steers the cluster. */
+export class Steward {
+  /** Why the directory did not answer the last time, if it did not. */
+  problem?: StoreError;
+  /** The host that runs Pitchfork, as far as is known. */
+  holder?: string;
+  readonly #store: Store;
+  readonly #url: string;
+  readonly #settings: DirectorySettings;
+  #stored?: StoredMap;
+  #pitchfork?: Pitchfork;
+
+  constructor(store: Store, url: string, settings: DirectorySettings) {
+    this.#store = store;
+    this.#url = url;
+    this.#settings = settings;
+  }
+
+  /** Enters the host, and gives the map. A directory that has none, or an older one, gets the host's own. */
+  async sync(hello: Hello): Promise<Introductions> {
+    const { directory, capacityBytes = this.#store.drives.live.reduce((sum, drive) => sum + drive.capacityBytes, 0) } =
+      this.#settings;
+    const own = hello.map;
+    const outcome = await changeMap(directory, (stored) => {
+      const isBlank = !stored || (stored.members.length === 0 && stored.id !== own?.id);
+      if (own && !isBlank && stored.id !== own.id)
+        throw new RefusedError("etcd holds another cluster under this prefix. Check --etcd-prefix.");
+      const map = own && (isBlank || stored.epoch < own.epoch) ? own : stored;
+      if (!map) throw new RefusedError(NO_CLUSTER);
+      return registered(map, hello, capacityBytes) ?? (map === stored ? undefined : map);
+    }).catch(keepFailure);
+    this.#note(outcome instanceof StoreError ? outcome : undefined);
+    this.#stored = outcome instanceof StoreError ? undefined : outcome;
+    if (outcome instanceof RefusedError) return { refusals: [outcome.message], silences: [], isOutsider: !own };
+    if (outcome instanceof StoreError) return { refusals: [], silences: [outcome.message], isOutsider: false };
+    return {
+      map: outcome.map?.replicas.length ? outcome.map : undefined,
+      refusals: [],
+      silences: [],
+      isOutsider: false,
+    };
+  }
+
+  /** Returns when it is worth calling `sync` again. */
+  changed(signal: AbortSignal): Promise<void> {
+    return this.#stored
+      ? this.#settings.directory.watch(this.#stored, signal)
+      : this.#store.options.clock.sleep(ATTEND_EVERY_MS / 2);
+  }
+
+  start(loops: Loops, nodeNow: () => Node | undefined): void {
+    const { directory, evacuateAfterMs } = this.#settings;
+    loops.repeat(ATTEND_EVERY_MS, "keep the lease", async () => {
+      // A host that the directory has refused must not steer the cluster that is there.
+      const holder =
+        this.problem instanceof RefusedError
+          ? undefined
+          : await directory.attend("hosts", this.#url).catch(keepFailure);
+      if (holder instanceof StoreError) this.#note(holder);
+      this.holder = holder instanceof StoreError ? undefined : holder;
+      if (this.holder !== this.#url) this.#pitchfork = undefined;
+      else this.#pitchfork ??= new Pitchfork(this.#store.options.clock, evacuateAfterMs);
+    });
+    const asHolder = (act: (node: Node, pitchfork: Pitchfork) => Promise<unknown>) => async (): Promise<unknown> => {
+      const node = nodeNow();
+      return node && this.#pitchfork && act(node, this.#pitchfork);
+    };
+    loops.repeat(PROBE_EVERY_MS, "probe the members", asHolder(probe));
+    loops.repeat(
+      STEER_EVERY_MS,
+      "change the cluster's map",
+      asHolder((node, pitchfork) => this.#steer(node, pitchfork)),
+    );
+  }
+
+  async close(): Promise<void> {
+    if (!this.problem) await this.#settings.directory.leave().catch(keepFailure);
+  }
+
+  async #steer({ membership, members }: Node, pitchfork: Pitchfork): Promise<void> {
+    const { map } = membership;
+    const ready = new Set<number>();
+    await Promise.all(
+      Array.from(new Set(map.moves.map(({ to }) => to)), async (member) => {
+        const answer = await members[member].call("arrivals", {}).catch(keepFailure);
+        for (const { group, epoch } of answer instanceof StoreError ? [] : answer.ready)
+          if (map.moves.some((move) => move.group === group && move.to === member && move.epoch === epoch))
+            ready.add(group);
+      }),
+    );
+    const next = edited(map, (draft) => {
+      pitchfork.judge(draft);
+      advanceMoves(draft, {
+        healthOf: (member) => pitchfork.healthOf(member),
+        isReady: ({ group }) => ready.has(group),
+      });
+    });
+    if (!next) return;
+    const { directory } = this.#settings;
+    const stored = await directory.read();
+    // What was seen holds only for the map that it was seen under.
+    if (stored.map?.id !== map.id || stored.map.epoch !== map.epoch || !(await directory.swap(stored, next))) return;
+    logFaults(this.#store.options.log, map, next);
+    await membership.adopt(next);
+  }
+
+  #note(problem: StoreError | undefined): void {
+    const { log } = this.#store.options;
+    if (problem && !this.problem)
+      log.warn({ cause: problem.message }, "The directory does not answer. Changes of membership wait for it.");
+    if (!problem && this.problem) log.info({}, "The directory answers again.");
+    this.problem = problem;
+  }
+}
+
+function probe({ membership, members }: Node, pitchfork: Pitchfork): Promise<unknown> {
+  return Promise.all(
+    membership.inUse.map(async (member) => {
+      const health = await members[member].call("health", {}).catch(keepFailure);
+      pitchfork.note(member, health instanceof StoreError ? { problem: health.message, hasRoom: false } : health);
+    }),
+  );
+}
+
+function logFaults(log: Log, before: ClusterMap, after: ClusterMap): void {
+  for (const [member, { url, fault }] of after.members.entries()) {
+    const was = before.members[member].fault;
+    if (fault && !was) log.warn({ member: url, cause: fault.reason }, "Pitchfork has marked a host read-only.");
+    if (fault?.isEvacuating && !was?.isEvacuating)
+      log.warn({ member: url }, "Pitchfork is having a host's groups copied elsewhere.");
+    if (was && !fault) log.info({ member: url }, "Pitchfork has found a host well again.");
+  }
+}

@@ -1,0 +1,55 @@
+import { probeDrives } from "../../engine/drives/probe.ts";
+import { DamageError, DiskError } from "../../engine/errors.ts";
+import { listNeedles } from "../../engine/listing.ts";
+import { ID_END } from "../../engine/needle/address.ts";
+import { isTombstone } from "../../engine/needle/summary.ts";
+import { measureSpace } from "../../engine/space.ts";
+import type { Node } from "./node.ts";
+
+/** With less of its disks left, a host gets no more groups. */
+const ROOMY_SHARE = 0.05;
+
+/** What a host answers to Pitchfork. */
+export interface Health {
+  problem?: string;
+  hasRoom: boolean;
+}
+
+/** Syncs a write on each disk, and reads a needle of one group: another for each `turn`. */
+export async function checkHealth(node: Node, turn: number): Promise<Health> {
+  const { store, membership } = node;
+  const groups = membership.held.filter((group) => !store.isDown(group));
+  try {
+    await probeDrives(store);
+    await measureSpace(store);
+    if (groups.length > 0) await readOne(node, groups[turn % groups.length]);
+  } catch (error) {
+    if (error instanceof DiskError) return { problem: `Its disk fails: ${error.message}`, hasRoom: false };
+    throw error;
+  }
+  const { live } = store.drives;
+  const full = live.find((drive) => drive.isFull);
+  if (full) return { problem: `Its disk ${full.path} is full.`, hasRoom: false };
+  return {
+    hasRoom: live.some(
+      ({ freeBytes, reserveBytes, capacityBytes }) =>
+        freeBytes - reserveBytes > Math.min(capacityBytes * ROOMY_SHARE, reserveBytes),
+    ),
+  };
+}
+
+/** Damage is one group's, and is mended. It does not make the host a failing one. */
+async function readOne({ store, suspects }: Node, group: number): Promise<void> {
+  if (store.drives.homeOf(group).needsIndexRebuild) return;
+  try {
+    let id: string | undefined;
+    for await (const needles of listNeedles(store, [store.groups[group]], { startId: "", endId: ID_END }, 1)) {
+      id = needles.find((needle) => !isTombstone(needle))?.id;
+      break;
+    }
+    if (id !== undefined) await store.read(store.locate(id), { first: 0, last: 0 });
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+    suspects.add(group);
+  }
+}

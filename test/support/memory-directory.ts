@@ -1,0 +1,62 @@
+/** What etcd is to the simulation: one map and its leases, in virtual time. Calls take a while, fail, and have unknown outcomes. */
+import { UnreachableError } from "../../engine/errors.ts";
+
+const LEASE_MS = 5000;
+
+export class MemoryDirectory {
+  isDown = false;
+  map;
+  #revision = 0;
+  #leases = new Map();
+  #pitchfork;
+  #watchers = [];
+
+  constructor(time, random) {
+    Object.assign(this, { time, random });
+  }
+
+  present() {
+    return [...this.#leases].flatMap(([url, endMs]) => (endMs > this.time.nowMs ? [url] : []));
+  }
+
+  put(map) {
+    this.map = structuredClone(map);
+    this.#revision++;
+    for (const wake of this.#watchers.splice(0)) wake();
+  }
+
+  /** `clock` is that of one life of a host, and stops with it. */
+  clientOf(clock, isCutOff) {
+    const travel = async () => {
+      await clock.sleep(this.random.chance(0.01) ? 1500 : 1 + this.random.below(4));
+      if (this.isDown || isCutOff()) throw new UnreachableError("etcd cannot be reached.");
+    };
+    const call =
+      (action) =>
+      async (...words) => {
+        await travel();
+        const answer = action(...words);
+        await travel();
+        return answer;
+      };
+    return {
+      read: call(() => ({ map: structuredClone(this.map), revision: this.#revision })),
+      swap: call(({ revision }, map) => revision === this.#revision && (this.put(map) ?? true)),
+      watch: ({ revision }, signal) =>
+        new Promise((resolve) => {
+          if (revision !== this.#revision) return resolve();
+          const wake = () => clock.after(this.random.pick([1, 1, 50, 2000]), resolve);
+          this.#watchers.push(wake);
+          clock.after(5000, resolve);
+          signal.addEventListener("abort", resolve);
+        }),
+      attend: call((_, url) => {
+        if (!this.present().includes(this.#pitchfork)) this.#pitchfork = url;
+        this.#leases.set(url, this.time.nowMs + LEASE_MS);
+        return this.#pitchfork;
+      }),
+      present: call(() => this.present()),
+      leave: call(() => {}),
+    };
+  }
+}

@@ -76,14 +76,19 @@ export class Handover {
   async dropDepartures(): Promise<void> {
     const { store, membership, stopping } = this.#node;
     const { epoch } = membership.map;
-    if (epoch === this.#tidyEpoch || store.needsIndexRebuild) return;
+    if (store.needsIndexRebuild) return;
+    const isGone = (group: number): boolean =>
+      !membership.holds(group) && membership.seating.moves.get(group)?.to !== membership.self && !store.isDown(group);
+    // A fetch that began while a group was here can end after it was deleted.
+    const isBack = store.groups.some(
+      ({ number, state }) => (state.onDisk || store.tallyOf(number).entries > 0) && isGone(number),
+    );
+    if (epoch === this.#tidyEpoch && !isBack) return;
     const dirs = new Set<string>();
     await store.drives.onEach(async ({ path }) => {
       for (const name of await store.options.disk.list(groupsDir(path)))
         dirs.add(`${path} ${Number.parseInt(name, 10)}`);
     });
-    const isGone = (group: number): boolean =>
-      !membership.holds(group) && membership.seating.moves.get(group)?.to !== membership.self && !store.isDown(group);
     const gone = store.groups.filter(
       ({ number, dataDir }) =>
         isGone(number) && (dirs.has(`${dataDir} ${number}`) || store.tallyOf(number).entries > 0),

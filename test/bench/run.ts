@@ -1,4 +1,5 @@
 /** `npm run bench [-- --quick] [-- SECTION...]`. docs/benchmark.md describes the method. */
+
 import { writeFileSync } from "node:fs";
 import { cleanUp, ROOT } from "../support/processes.ts";
 import { chartOf } from "./chart.ts";
@@ -7,6 +8,7 @@ import { fioVersion } from "./peers/fio.ts";
 import { nginxVersion } from "./peers/nginx.ts";
 import { seaweedVersion } from "./peers/seaweed.ts";
 import { notMeasured, ratios, startTable } from "./report.ts";
+import { cacheHits } from "./sections/cache.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
@@ -30,6 +32,7 @@ const SECTIONS = {
   "merge-memory": mergeMemory,
   import: importing,
   recovery,
+  cache: cacheHits,
   index: indexSize,
   scale,
   "seaweed-memory": seaweedMemory,

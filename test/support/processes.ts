@@ -46,7 +46,11 @@ export async function hayloftJson(...words) {
 }
 
 /** `prefix` is a command that runs the binary, such as taskset. */
-export async function serve(data, flags = [], { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0" } = {}) {
+export async function serve(
+  data,
+  flags = [],
+  { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0", command = "serve" } = {},
+) {
   const place = [
     ...[data ?? []]
       .flat()
@@ -54,7 +58,7 @@ export async function serve(data, flags = [], { prefix = [], binary = BINARY, en
       .flatMap((dir) => ["--data", dir]),
     ...(listen ? ["--listen", listen] : []),
   ];
-  const child = spawn([...prefix, binary, "serve", ...place, ...flags], { env: { PATH: "/usr/bin:/bin", ...env } });
+  const child = spawn([...prefix, binary, command, ...place, ...flags], { env: { PATH: "/usr/bin:/bin", ...env } });
   const ready = Promise.withResolvers();
   const server = {
     data,

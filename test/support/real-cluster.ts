@@ -5,9 +5,10 @@ import { eventually, freePort, hayloftJson, serve, tempDir } from "./processes.t
 export class RealCluster {
   servers = [];
 
-  /** Nothing is started yet. With `token`, every host and command uses it. */
-  static async plan({ size = 3, flags = ["--groups", 4], token } = {}) {
+  /** Nothing is started yet. With `token`, every host and command uses it. With `etcd`, hosts use that and not --peers. */
+  static async plan({ size = 3, flags = ["--groups", 4], token, etcd } = {}) {
     const cluster = new RealCluster();
+    cluster.etcdFlags = etcd && ["--etcd", etcd.url];
     const ports = new Set();
     while (ports.size < size) ports.add(await freePort());
     cluster.urls = [...ports].map((port) => `http://127.0.0.1:${port}`).sort();
@@ -35,7 +36,7 @@ export class RealCluster {
   }
 
   async start(index, more = []) {
-    const flags = ["--peers", this.urls.join(), ...this.flags, ...this.tokenFlags, ...more];
+    const flags = [...(this.etcdFlags ?? ["--peers", this.urls.join()]), ...this.flags, ...this.tokenFlags, ...more];
     this.servers[index] = await serve(this.dirs[index], flags, { listen: new URL(this.urls[index]).host });
     return this.servers[index];
   }
@@ -70,6 +71,19 @@ export class RealCluster {
   /** Runs a command against a running host. */
   ask(index, command, ...flags) {
     return hayloftJson(command, "--server", this.urls[index], ...this.tokenFlags, ...flags);
+  }
+
+  /** Runs `hayloft cluster`. */
+  steer(...words) {
+    return hayloftJson("cluster", ...words, ...this.etcdFlags);
+  }
+
+  /** Waits until no group is moving or due to, and gives the cluster. */
+  atRest(isDone = () => true) {
+    return eventually(async () => {
+      const shown = await this.steer("show");
+      return shown.founded && shown.moves.length === 0 && isDone(shown) && shown;
+    }, "the moves to end");
   }
 
   /** Runs a command on a stopped one. */

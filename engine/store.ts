@@ -147,13 +147,13 @@ export class Store {
   }
 
   /** Returns a promise if looking the addresses up could block the event loop until it has resolved. */
-  warm(addresses: readonly Address[]): Promise<unknown> | undefined {
-    let warmings: Set<Promise<void>> | undefined;
+  preload(addresses: readonly Address[]): Promise<unknown> | undefined {
+    let preloadings: Set<Promise<void>> | undefined;
     for (const { group, id } of addresses) {
-      const warming = this.isDown(group) ? undefined : this.hotOf(group).index.warm(group, id);
-      if (warming !== undefined) warmings = (warmings ?? new Set()).add(warming);
+      const preloading = this.isDown(group) ? undefined : this.hotOf(group).index.preload(group, id);
+      if (preloading !== undefined) preloadings = (preloadings ?? new Set()).add(preloading);
     }
-    return warmings && Promise.all(warmings);
+    return preloadings && Promise.all(preloadings);
   }
 
   /**
@@ -172,8 +172,8 @@ export class Store {
 
   /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    const warming = this.hotOf(address.group).index.warm(address.group, address.id);
-    if (warming !== undefined) await warming;
+    const preloading = this.hotOf(address.group).index.preload(address.group, address.id);
+    if (preloading !== undefined) await preloading;
     const hot = this.hotOf(address.group);
     const entry = hot.find(address);
     if (entry) return isLive(entry, this.options.clock.nowMs()) ? hot.read(entry, span) : undefined;
@@ -203,7 +203,7 @@ export class Store {
 
   /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
   async copyOf(address: Address): Promise<AddressedNeedle | undefined> {
-    await this.warm([address]);
+    await this.preload([address]);
     const hot = this.hotOf(address.group);
     const entry = hot.find(address);
     if (entry) return hot.copyOf(entry, new BadSectors());

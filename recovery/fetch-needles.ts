@@ -99,7 +99,7 @@ export async function pullHot(
     }
     if (needsFilled && !summary.isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);
 
-    await store.warm(entries.map(([id]) => store.locate(id)));
+    await store.preload(entries.map(([id]) => store.locate(id)));
     const wanted = new Map(entries.filter(([id, stamp]) => lacks(id, stamp)));
     for await (const fetched of fetchNeedles(store, peer, [...wanted.keys()], transfer)) {
       const needles = fetched.filter(({ summary: { id, stamp } }) => lacks(id, stamp));

@@ -95,7 +95,7 @@ export class Scrub {
           const entry = hot.find(store.locate(id));
           return entry?.volume === state.number && entry.offsetBytes === offsetBytes;
         };
-        await hot.warm(hollow.map(([id]) => store.locate(id)));
+        await hot.preload(hollow.map(([id]) => store.locate(id)));
         if ((stretches.length === 0 && !hollow.some(isLive)) || !hot.volumes.has(state.number)) continue;
         for (const group of groups) this.#onSuspect(group);
       }

@@ -62,7 +62,7 @@ export async function hotPageOf(
 ): Promise<HotPage> {
   const before = summaryNow();
   if (digest !== before.hotDigest)
-    await store.hotOf(before.group).index.warmRange(before.group, startId, ID_END, PAGE_ENTRIES);
+    await store.hotOf(before.group).index.preloadRange(before.group, startId, ID_END, PAGE_ENTRIES);
   const summary = summaryNow();
   if (digest === summary.hotDigest) return { summary, entries: [], nextId: null };
   const { entries, nextId = null } = store

@@ -82,13 +82,13 @@ export class HotIndex {
   }
 
   /** Returns a promise if `get` could have to wait for the disk until it has resolved. */
-  warm(group: number, id: AddressId): Promise<void> | undefined {
-    return this.mayBlock(group) ? this.#file.warm(entryKey(group, id)) : undefined;
+  preload(group: number, id: AddressId): Promise<void> | undefined {
+    return this.mayBlock(group) ? this.#file.preload(entryKey(group, id)) : undefined;
   }
 
   /** The same for `page`. */
-  async warmRange(group: number, startId: AddressId, endId: AddressId, limit: number): Promise<void> {
-    if (this.mayBlock(group)) await this.#file.warmRange(entryKey(group, startId), entryKey(group, endId), limit);
+  async preloadRange(group: number, startId: AddressId, endId: AddressId, limit: number): Promise<void> {
+    if (this.mayBlock(group)) await this.#file.preloadRange(entryKey(group, startId), entryKey(group, endId), limit);
   }
 
   get(group: number, id: AddressId): HotEntry | undefined {
@@ -135,7 +135,7 @@ export class HotIndex {
   ): AsyncGenerator<HotEntry[]> {
     let limit = firstPageEntries;
     for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
-      await this.warmRange(group, id, endId, limit);
+      await this.preloadRange(group, id, endId, limit);
       const page = this.page(group, id, endId, limit);
       id = page.nextId;
       yield page.entries;
@@ -149,7 +149,7 @@ export class HotIndex {
     try {
       for (let pages = 0; walk.nextId !== ID_END; pages++) {
         if (pages % WARMED_PAGES === 0)
-          await this.warmRange(group, walk.nextId, ID_END, WARMED_PAGES * WALK_PAGE_ENTRIES);
+          await this.preloadRange(group, walk.nextId, ID_END, WARMED_PAGES * WALK_PAGE_ENTRIES);
         const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
         for (const entry of entries) walk.digest ^= digestOf(entry);
         walk.nextId = nextId ?? ID_END;

@@ -87,7 +87,7 @@ export class HotTier {
     const owner: LaneOwner = {
       volumeBytes: context.volumeBytes,
       createVolume: (lane) => this.volumes.create(lane),
-      prepare: (needles) => this.warm(needles.map((needle) => needle.address)),
+      prepare: (needles) => this.preload(needles.map((needle) => needle.address)),
       onSynced: (needle, volume, offsetBytes) => this.#onSynced(needle, volume, offsetBytes),
       onClosed: (volume, isMarked) => {
         this.volumes.get(volume.number).isUnmarked = !isMarked;
@@ -128,11 +128,11 @@ export class HotTier {
   }
 
   /** Returns a promise if `find` could block the event loop on a slow disk until it has resolved. */
-  warm(addresses: readonly Address[]): Promise<void> | undefined {
-    let warming: Promise<void> | undefined;
+  preload(addresses: readonly Address[]): Promise<void> | undefined {
+    let preloading: Promise<void> | undefined;
     // All the keys of one turn share one promise.
-    for (const { group, id } of addresses) warming = this.index.warm(group, id) ?? warming;
-    return warming;
+    for (const { group, id } of addresses) preloading = this.index.preload(group, id) ?? preloading;
+    return preloading;
   }
 
   /** The latest hot needle of the address, unless a version has taken it over. */

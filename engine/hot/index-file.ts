@@ -8,9 +8,9 @@ export interface IndexFile {
   /** All of it is in memory, so that no lookup can wait for the disk. */
   readonly isResident: boolean;
   /** Brings the key's pages into memory without blocking. */
-  warm(key: string): Promise<void>;
+  preload(key: string): Promise<void>;
   /** The same for what `range` would read. */
-  warmRange(start: string, end: string, limit: number): Promise<void>;
+  preloadRange(start: string, end: string, limit: number): Promise<void>;
   /** The bytes are valid until the next call. */
   get(key: string): Buffer | undefined;
   /** From `start` up to, but not including, `end`. */

@@ -90,8 +90,8 @@ class LmdbIndexFile implements IndexFile {
   #inode = 0;
   #mapping?: Mapping;
   isResident = false;
-  #warming?: { keys: string[]; done: Promise<void> };
-  readonly #warmings = new Holds();
+  #preloading?: { keys: string[]; done: Promise<void> };
+  readonly #preloadings = new Holds();
   #recordsRead = 0;
 
   constructor(dir: string, { readOnly = false, isScratch = false }, outside?: OutsideReader) {
@@ -102,15 +102,15 @@ class LmdbIndexFile implements IndexFile {
     this.#attach();
   }
 
-  warm(key: string): Promise<void> {
-    this.#warming ??= { keys: [], done: this.#warmBatch() };
-    this.#warming.keys.push(key);
-    return this.#warming.done;
+  preload(key: string): Promise<void> {
+    this.#preloading ??= { keys: [], done: this.#warmBatch() };
+    this.#preloading.keys.push(key);
+    return this.#preloading.done;
   }
 
   /** The library can only fetch single keys on another thread. */
-  async warmRange(start: string, end: string, limit: number): Promise<void> {
-    await this.#outside?.warm({ dir: this.#dir, start, end, limit });
+  async preloadRange(start: string, end: string, limit: number): Promise<void> {
+    await this.#outside?.preload({ dir: this.#dir, start, end, limit });
   }
 
   get(key: string): Buffer | undefined {
@@ -168,7 +168,7 @@ class LmdbIndexFile implements IndexFile {
     const old = this.#database;
     this.#database = copy;
     this.#attach();
-    await this.#warmings.drained();
+    await this.#preloadings.drained();
     await old.close();
     await realDisk.remove(previous);
   }
@@ -179,7 +179,7 @@ class LmdbIndexFile implements IndexFile {
 
   async close(): Promise<void> {
     this.#mapping = undefined;
-    await this.#warmings.drained();
+    await this.#preloadings.drained();
     await this.#database.close();
     if (this.#isScratch) rmSync(this.#dir, { recursive: true, force: true });
   }
@@ -199,13 +199,13 @@ class LmdbIndexFile implements IndexFile {
 
   /** One trip to another thread for all the keys of this turn of the event loop. */
   async #warmBatch(): Promise<void> {
-    this.#warmings.take();
+    this.#preloadings.take();
     await new Promise(setImmediate);
-    const keys = this.#warming?.keys ?? [];
-    this.#warming = undefined;
+    const keys = this.#preloading?.keys ?? [];
+    this.#preloading = undefined;
     // Whatever goes wrong here shows again in the lookup.
     await this.#database.prefetch(keys).catch(() => {});
-    this.#warmings.release();
+    this.#preloadings.release();
   }
 }
 
@@ -254,7 +254,7 @@ export interface OutsideReader {
   /** Runs `probeLmdbIndex`, and gives the damage that it finds or dies of. */
   probe(dir: string, readOnly: boolean): Promise<DamageError | undefined>;
   /** Runs `readLmdbRanges`. It does not fail. */
-  warm(range: KeyRange): Promise<void>;
+  preload(range: KeyRange): Promise<void>;
 }
 
 /** With `readOnly` nothing in `dir` changes: LMDB's lock file, and an index that has to be rebuilt, go elsewhere. */

@@ -31,7 +31,7 @@ export class Replica {
 
   async probe(address: Address, epoch: number): Promise<Stamp> {
     const { store, membership, members } = this.#node;
-    await store.warm([address]);
+    await store.preload([address]);
     while (membership.settling !== undefined) await membership.settling;
     membership.checkEpoch(address.group, epoch);
     if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
@@ -42,7 +42,7 @@ export class Replica {
   async read(address: Address, span: Span): Promise<Reading> {
     const { store, suspects, membership } = this.#node;
     try {
-      await store.warm([address]);
+      await store.preload([address]);
       const checkHeld = (): void => {
         if (!membership.holds(address.group)) throw new BusyError(`Group ${address.group} has moved.`);
       };
@@ -64,7 +64,7 @@ export class Replica {
    */
   async write(needles: readonly AddressedNeedle[], isSettled: boolean, epoch: number): Promise<Verdict[]> {
     const { store, membership } = this.#node;
-    await store.warm(needles.map((needle) => needle.address));
+    await store.preload(needles.map((needle) => needle.address));
     for (const { address } of needles) membership.checkEpoch(address.group, epoch);
     const fresh: AddressedNeedle[] = [];
     const verdicts = needles.map((needle): Verdict => {

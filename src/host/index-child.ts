@@ -14,7 +14,7 @@ const CHILD_VARIABLES = { ...process.env, BUN_ENABLE_CRASH_REPORTING: "0", DO_NO
 
 /** The child's side. */
 export async function runIndexChild([job, dir, access]: string[]): Promise<number> {
-  if (job === "warm") {
+  if (job === "preload") {
     // A line of ranges in, an empty line out. It ends with its input, so also with its parent.
     for await (const line of console) {
       if (line !== "") await readLmdbRanges(JSON.parse(line) as KeyRange[]);
@@ -49,7 +49,7 @@ async function probeInChild(dir: string, readOnly: boolean): Promise<DamageError
   return new DamageError("The hot index is broken.");
 }
 
-interface Warmer {
+interface Preloader {
   child: Bun.Subprocess<"pipe", "pipe", "ignore">;
   answers: { read(): Promise<{ done: boolean }> };
 }
@@ -59,11 +59,11 @@ export class IndexChildren implements OutsideReader {
   readonly probe = probeInChild;
   readonly #turn = new Mutex();
   #next?: { ranges: KeyRange[]; done: Promise<void> };
-  #warmer?: Warmer;
+  #preloader?: Preloader;
   #idleTimer?: Timer;
 
   /** The ranges that come during one exchange share the next. */
-  warm(range: KeyRange): Promise<void> {
+  preload(range: KeyRange): Promise<void> {
     this.#next ??= { ranges: [], done: this.#turn.run(() => this.#exchange()) };
     this.#next.ranges.push(range);
     return this.#next.done;
@@ -71,8 +71,8 @@ export class IndexChildren implements OutsideReader {
 
   close(): void {
     clearTimeout(this.#idleTimer);
-    this.#warmer?.child.kill("SIGKILL");
-    this.#warmer = undefined;
+    this.#preloader?.child.kill("SIGKILL");
+    this.#preloader = undefined;
   }
 
   async #exchange(): Promise<void> {
@@ -82,8 +82,8 @@ export class IndexChildren implements OutsideReader {
     this.#next = undefined;
     const deadline = setTimeout(() => this.close(), BASE_TIMEOUT_MS);
     try {
-      this.#warmer ??= startWarmer();
-      const { child, answers } = this.#warmer;
+      this.#preloader ??= startPreloader();
+      const { child, answers } = this.#preloader;
       await child.stdin.write(`${JSON.stringify(ranges)}\n`);
       await child.stdin.flush();
       if ((await answers.read()).done) this.close();
@@ -96,8 +96,8 @@ export class IndexChildren implements OutsideReader {
   }
 }
 
-function startWarmer(): Warmer {
-  const child = Bun.spawn([...selfCommand(), INDEX_COMMAND, "warm"], {
+function startPreloader(): Preloader {
+  const child = Bun.spawn([...selfCommand(), INDEX_COMMAND, "preload"], {
     stdin: "pipe",
     stdout: "pipe",
     stderr: "ignore",

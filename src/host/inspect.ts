@@ -89,7 +89,7 @@ export async function inspectBlob(store: Store, name: BlobName): Promise<BlobIns
   const stateOf = (summary: NamedSummary): Placement["state"] =>
     isTombstone(summary) ? "deleted" : isExpired(summary, store.options.clock.nowMs()) ? "expired" : "live";
   const places: Placement[] = [];
-  await store.warm([address]);
+  await store.preload([address]);
   const hot = store.hotOf(group);
   const entry = hot.find(address);
   if (entry) {

@@ -21,9 +21,9 @@ export class PlainIndexFile {
     return this.#isCold;
   }
 
-  async warm() {}
+  async preload() {}
 
-  async warmRange() {}
+  async preloadRange() {}
 
   get(key) {
     return this.records.get(key);

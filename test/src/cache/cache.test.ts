@@ -64,8 +64,11 @@ test("a blob that it holds still takes its cookie and a token", async () => {
   const cache = await cacheOf("--peers", store.url, "--token-file", file);
   const auth = { authorization: "Bearer a-long-enough-secret" };
   expect((await cache.put("/blobs/test/a", "x")).status).toBe(401);
-  await cache.put("/blobs/test/a", "x", { ...auth, "x-hayloft-cookie": "crumb" });
-  expect([await lookTwice(cache, "a", auth), await lookTwice(cache, "a?cookie=crumb")]).toEqual(["hit x", "hit x"]);
+  await cache.put("/blobs/test/a?cookie=breadcrumb", "x", auth);
+  expect([await lookTwice(cache, "a", auth), await lookTwice(cache, "a?cookie=breadcrumb")]).toEqual([
+    "hit x",
+    "hit x",
+  ]);
   expect([
     await look(cache, "a"),
     await look(cache, "a", { authorization: "Bearer no" }),

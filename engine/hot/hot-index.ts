@@ -19,7 +19,7 @@ import {
 } from "./index-records.ts";
 
 const WALK_PAGE_ENTRIES = 256;
-const WARMED_PAGES = 32;
+const PRELOADED_PAGES = 32;
 const ENCODED_A_TURN = 512;
 
 interface Page {
@@ -148,8 +148,8 @@ export class HotIndex {
     this.#walks.add(walk);
     try {
       for (let pages = 0; walk.nextId !== ID_END; pages++) {
-        if (pages % WARMED_PAGES === 0)
-          await this.preloadRange(group, walk.nextId, ID_END, WARMED_PAGES * WALK_PAGE_ENTRIES);
+        if (pages % PRELOADED_PAGES === 0)
+          await this.preloadRange(group, walk.nextId, ID_END, PRELOADED_PAGES * WALK_PAGE_ENTRIES);
         const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
         for (const entry of entries) walk.digest ^= digestOf(entry);
         walk.nextId = nextId ?? ID_END;

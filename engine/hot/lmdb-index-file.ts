@@ -103,7 +103,7 @@ class LmdbIndexFile implements IndexFile {
   }
 
   preload(key: string): Promise<void> {
-    this.#preloading ??= { keys: [], done: this.#warmBatch() };
+    this.#preloading ??= { keys: [], done: this.#preloadBatch() };
     this.#preloading.keys.push(key);
     return this.#preloading.done;
   }
@@ -198,7 +198,7 @@ class LmdbIndexFile implements IndexFile {
   }
 
   /** One trip to another thread for all the keys of this turn of the event loop. */
-  async #warmBatch(): Promise<void> {
+  async #preloadBatch(): Promise<void> {
     this.#preloadings.take();
     await new Promise(setImmediate);
     const keys = this.#preloading?.keys ?? [];

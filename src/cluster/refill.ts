@@ -60,11 +60,13 @@ export class Refill {
         new BusyError(`Group ${group} has no majority to be filled from.`)
       );
     const fence = heard.reduce((highest, { summary }) => higher(highest, summary.fence), ZERO_STAMP);
-    // An arrival takes nothing damaged, since the copy that it replaces is about to go.
+    // An arrival takes nothing damaged, since the copy that it replaces is about to go. Any majority will do for it, and one
+    // replica's damaged version may be replaceable only once it has a vote.
+    const sound = heard.filter(({ summary }) => !summary.isDamaged);
     await catchUp(
       node.store,
       group,
-      heard.map(({ peer }) => peer),
+      (isArriving && sound.length >= MAJORITY ? sound : heard).map(({ peer }) => peer),
       transfer,
       isArriving ? "lead" : "refill",
     );

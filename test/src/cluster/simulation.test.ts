@@ -15,7 +15,7 @@ test("a seed replays the same life", async () => {
   expect(await simulate(1)).toEqual(await simulate(1));
 });
 
-const KEPT_CHANGING_SEEDS = [36];
+const KEPT_CHANGING_SEEDS = [36, 156];
 
 test.each([...new Set([...KEPT_CHANGING_SEEDS, ...FRESH_SEEDS])])(
   "so does one in which the members change, seed %i",

@@ -35,6 +35,11 @@ groups:
         for: 10m
         labels: { severity: ticket }
         annotations: { summary: "{{ $labels.instance }} cannot reach etcd, so a failed host would not be replaced." }
+      - alert: HayloftWarmAtRisk
+        expr: hayloft_warm_versions{spare_failures=~"0|-1"} > 0
+        for: 15m
+        labels: { severity: page }
+        annotations: { summary: "Warm versions of {{ $labels.instance }} cannot take another failure." }
       - alert: HayloftErrors
         expr: sum by (instance) (rate(hayloft_requests_total{code=~"5.."}[5m])) / sum by (instance) (rate(hayloft_requests_total[5m])) > 0.01
         for: 5m

@@ -11,6 +11,14 @@ export class DamageError extends StoreError {
   override readonly name: string = "DamageError";
 }
 
+/** A warm blob lacks its key or too many shards. No repair of its group's own files would help. */
+export class WarmLossError extends DamageError {}
+
+/** A merge has failed in cooling, and may succeed without. */
+export class CoolingError extends StoreError {
+  override readonly name: string = "CoolingError";
+}
+
 /** The operating system refused an operation. */
 export class DiskError extends StoreError {
   override readonly name: string = "DiskError";
@@ -116,6 +124,7 @@ const KINDS = {
   InputError,
   TooLargeError,
   CancelledError,
+  CoolingError,
   StoreError,
 };
 

@@ -1,4 +1,5 @@
 /** Every name inside a data directory. No part of a path ever comes from a user. */
+import { InputError } from "./errors.ts";
 
 export const identityPath = (dataDir: string): string => `${dataDir}/store`;
 export const clusterPath = (dataDir: string): string => `${dataDir}/cluster`;
@@ -9,6 +10,26 @@ export const laneDir = (dataDir: string, lane: number): string => `${dataDir}/ha
 export const groupsDir = (dataDir: string): string => `${dataDir}/groups`;
 export const groupDir = (dataDir: string, group: number): string => `${dataDir}/groups/${group}`;
 export const versionLogPath = (dataDir: string, group: number): string => `${groupDir(dataDir, group)}/global_version`;
+
+export const warmDir = (dataDir: string): string => `${dataDir}/warm`;
+export const warmGroupDir = (dataDir: string, group: number): string => `${dataDir}/warm/${group}`;
+
+export function keysPath(dataDir: string, { group, id }: { group: number; id: string }): string {
+  return `${warmGroupDir(dataDir, group)}/${id}.keys`;
+}
+
+/** Its parts may come from another host, so they are checked. */
+export function shardPath(dataDir: string, { group, id, shard }: { group: number; id: string; shard: number }): string {
+  const name = `${id}.${String(shard).padStart(2, "0")}.shard`;
+  if (!Number.isInteger(group) || !parseWarmName(name)) throw new InputError("That is no shard's name.");
+  return `${warmGroupDir(dataDir, group)}/${name}`;
+}
+
+/** A key file's name has no shard. */
+export function parseWarmName(name: string): { id: string; shard?: number } | undefined {
+  const [, id, shard] = /^([0-9a-f]{24})\.(?:keys|(\d\d)\.shard)$/.exec(name) ?? [];
+  return id ? { id, shard: shard ? Number(shard) : undefined } : undefined;
+}
 
 /** Where a group's next version is built. */
 export const stagingDir = (dataDir: string, group: number): string => temporary(`${groupDir(dataDir, group)}/next`);

@@ -8,7 +8,7 @@ import { FileCache } from "./disk/file-cache.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
-import { assert, BusyError, DamageError, DiskError } from "./errors.ts";
+import { assert, BusyError, DamageError, DiskError, StoreError } from "./errors.ts";
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
@@ -21,9 +21,11 @@ import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, ZERO_STAMP } from "./needle/stamp.ts";
-import { isExpired, isLive, isPartOfDelete } from "./needle/summary.ts";
+import { isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
 import { measureSpace } from "./space.ts";
 import { Group } from "./version/group.ts";
+import type { Version } from "./version/version.ts";
+import { WarmTier } from "./warm/warm-tier.ts";
 
 const GROUPS_LOADED_AT_ONCE = 8;
 const VOLUMES_A_DISK = 64;
@@ -34,6 +36,7 @@ export const DEFAULT_TUNING = {
   volumeBytes: 256 * 1024 * 1024,
   checkpointEntries: 16_384,
   sortRunBytes: 12 * 1024 * 1024,
+  warmUnitBytes: 1024 * 1024,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -52,7 +55,7 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
   shape: Shape;
 }
 
-/** One host's storage: a hot tier on each disk, and a version for each group. */
+/** One host's storage: a hot tier on each disk, a version for each group, and the warm tier beneath them. */
 export class Store {
   readonly options: StoreOptions;
   readonly identity: Identity;
@@ -66,6 +69,7 @@ export class Store {
   /** Files that were missing or damaged, and that opening the store has rebuilt, or would have. */
   readonly mendedAtStart: DamageError[] = [];
   readonly files: FileCache;
+  readonly warm: WarmTier;
   readonly #fences: Stamp[];
 
   private constructor(options: StoreOptions, identity: Identity, drives: DriveSet) {
@@ -74,6 +78,7 @@ export class Store {
     this.drives = drives;
     this.stamps = new StampSource(options.clock, nodeIdOf(identity));
     this.files = new FileCache(options.disk, options.openFiles);
+    this.warm = new WarmTier(this);
     this.#fences = new Array<Stamp>(identity.groups).fill(ZERO_STAMP);
     const context = { ...options, identity, files: this.files, readOnly: options.access === "read" };
     this.groups = Array.from(
@@ -93,6 +98,7 @@ export class Store {
         await mapBounded(drives.groupsOn(drive), GROUPS_LOADED_AT_ONCE, (group) => store.groups[group].load());
       });
       await drives.onEach((drive) => store.#openHot(drive));
+      await store.warm.open();
       await measureSpace(store);
     } catch (error) {
       await store.close();
@@ -161,13 +167,15 @@ export class Store {
    * it is valid until the next call.
    */
   readCached(address: Address): ReadNeedle | undefined {
+    if (this.isDown(address.group)) return undefined;
     const hot = this.hotOf(address.group);
     if (hot.index.mayBlock(address.group)) return undefined;
     const nowMs = this.options.clock.nowMs();
     const entry = hot.find(address);
     if (entry && !isLive(entry, nowMs)) return undefined;
     const found = entry ? hot.readCached(entry) : this.groups[address.group].state.version?.readCached(address);
-    return found && !isExpired(found.head.summary, nowMs) ? found : undefined;
+    if (!found || isExpired(found.head.summary, nowMs)) return undefined;
+    return isStub(found.head.summary) ? this.warm.readCached(found) : found;
   }
 
   /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
@@ -181,7 +189,8 @@ export class Store {
     const { version, damage } = this.groups[address.group].state;
     if (damage) throw damage;
     const found = version && (await version.read(address, span));
-    if (found) return isExpired(found.head.summary, this.options.clock.nowMs()) ? undefined : found;
+    if (found && isExpired(found.head.summary, this.options.clock.nowMs())) return undefined;
+    if (found) return isStub(found.head.summary) ? this.#readWarm(address, version, found, span) : found;
     if (hot.hasGap(address.group)) throw new DamageError("Blobs were lost from a volume, and this may be one of them.");
     return undefined;
   }
@@ -281,8 +290,23 @@ export class Store {
     await this.upkeep.run(async () => {
       for (const { tier } of this.drives.all) await tier?.close();
       for (const group of this.groups) await group.close();
+      await this.warm.shards.close();
       await this.files.close();
     });
+  }
+
+  async #readWarm(address: Address, version: Version, stub: ReadNeedle, span: Span): Promise<ReadNeedle | undefined> {
+    try {
+      return await this.warm.read(stub, span);
+    } catch (error) {
+      // Its key or its shards may have gone for a good reason since the stub was read.
+      const isOutdated =
+        this.groups[address.group].state.version !== version ||
+        isExpired(stub.head.summary, this.options.clock.nowMs()) ||
+        this.hotOf(address.group).find(address);
+      if (error instanceof StoreError && isOutdated) return this.read(address, span);
+      throw error;
+    }
   }
 
   async #openHot(drive: Drive, distrust?: DamageError): Promise<void> {
@@ -302,6 +326,7 @@ export class Store {
       merged: {
         cutOf: (group) => this.groups[group].state.cut,
         bytesOf: ({ group, key }) => this.groups[group].state.version?.likelyBytesOf(key) ?? 0,
+        onEntered: (address) => this.warm.mayHold(address) && this.warm.overwrites.note(address.group, address.id),
       },
     };
     const hot = await HotTier.open(context, distrust);

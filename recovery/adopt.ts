@@ -20,6 +20,7 @@ import { bytesOfBlocks, fetchAttributes, fetchBlocks, fetchDamagedBlocks, type R
 import { stillLacking, withPartialFile } from "./partial-file.ts";
 import type { Transfer } from "./peer.ts";
 import { prefillChunks } from "./prefill-chunks.ts";
+import { fetchKeys } from "./warm/fetch-keys.ts";
 
 const PARALLEL_FILES = 6;
 
@@ -93,6 +94,9 @@ class Adoption {
     }
     const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
     await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));
+    // The replicated copies go with the old version, so the keys have to be here first.
+    for (const { version } of this.#attributes.facts.warm)
+      await fetchKeys(store, version, this.#version.holders, this.#transfer, this.#version.takesDamage);
     await store.upkeep.run(() => this.#install());
   }
 

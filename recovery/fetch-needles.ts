@@ -4,7 +4,9 @@ import type { Loss } from "../engine/merge/build-version.ts";
 import type { AddressId } from "../engine/needle/address.ts";
 import { carryNeedle } from "../engine/needle/carry.ts";
 import type { Stamp } from "../engine/needle/stamp.ts";
+import { isStub } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
+import { pointerIn } from "../engine/warm/stub.ts";
 import type { HotPage, NeedleCopy, Peer, Transfer } from "./peer.ts";
 import { summaryOf } from "./source.ts";
 
@@ -38,7 +40,7 @@ async function* fetchNeedles(
   }
 }
 
-/** Sound copies of the very needles that are lost. A peer that fails is passed over, unless `needsAll`. */
+/** Sound copies of the very needles that are lost, but no stub whose keys are not here. A peer that fails is passed over, unless `needsAll`. */
 export async function* findCopies(
   store: Store,
   peers: readonly Peer[],
@@ -55,7 +57,10 @@ export async function* findCopies(
       if (next instanceof StoreError && needsAll) throw next;
       if (next instanceof StoreError || next.done) break;
       const good = next.value.filter(
-        ({ summary, knownDamaged }) => !knownDamaged && wanted.get(summary.id) === summary.stamp,
+        ({ summary, knownDamaged, parts }) =>
+          !knownDamaged &&
+          wanted.get(summary.id) === summary.stamp &&
+          (!isStub(summary) || store.warm.keys.find(pointerIn(parts[0] as Buffer).version)),
       );
       for (const { summary } of good) wanted.delete(summary.id);
       if (good.length > 0) yield good;
@@ -102,7 +107,8 @@ export async function pullHot(
     await store.preload(entries.map(([id]) => store.locate(id)));
     const wanted = new Map(entries.filter(([id, stamp]) => lacks(id, stamp)));
     for await (const fetched of fetchNeedles(store, peer, [...wanted.keys()], transfer)) {
-      const needles = fetched.filter(({ summary: { id, stamp } }) => lacks(id, stamp));
+      // A stub is of a version that the peer has made meanwhile.
+      const needles = fetched.filter(({ summary }) => lacks(summary.id, summary.stamp) && !isStub(summary));
       const damaged = needles.filter((needle) => needle.knownDamaged);
       // A merge may reach into the reserve, since it is what frees space.
       if (purpose === "catch up" || purpose === "refill") store.takeRoom(needles);

@@ -2,6 +2,8 @@ import type { JobControl } from "../engine/concurrency/pace.ts";
 import type { AddressId } from "../engine/needle/address.ts";
 import type { Stamp } from "../engine/needle/stamp.ts";
 import type { NamedSummary } from "../engine/needle/summary.ts";
+import type { Successor } from "../engine/warm/warm-tier.ts";
+import type { WarmName } from "../engine/warm/warm-version.ts";
 
 /** What one replica holds of a group. A cut is used once, so two replicas with one cut have the same version. */
 export interface GroupSummary {
@@ -38,6 +40,8 @@ export interface Peer {
   summary(group: number): Promise<GroupSummary>;
   /** Bytes of a file of its version with that cut. Fewer at the file's end. */
   readFile(group: number, cut: Stamp, name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer>;
+  /** Those slots of its key file, unchecked. */
+  readKeys(name: WarmName, first: number, count: number): Promise<Buffer>;
   /** Gives no entries if its hot tier has `digest` too. */
   hotPage(group: number, startId: AddressId, digest: string): Promise<HotPage>;
   /** The latest needle, or null, for as many of the first ids as fit in one answer: at least one. */
@@ -58,6 +62,10 @@ export interface Replicas {
     refill(group: number, transfer: Transfer): Promise<void>;
     /** Undoes those of the damaged hot needles that were never acknowledged. The caller holds `store.upkeep`. */
     withdraw(group: number, damaged: readonly { id: AddressId; stamp: Stamp }[]): Promise<void>;
+    /** For each hot needle: whether it, or a later one, will be in every version that could be. */
+    areLasting(group: number, writes: readonly Successor[]): Promise<boolean[]>;
+    /** Whether every later version will be built on the one with that cut. */
+    isSettled(group: number, cut: Stamp): Promise<boolean>;
     /** Has a majority cut a new version, led by this host if it may and can, and takes that version. */
     mergeAnew(group: number, how: { mayLead: boolean; dropsLosses: boolean }, transfer: Transfer): Promise<void>;
   };

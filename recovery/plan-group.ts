@@ -1,8 +1,10 @@
 import { basename } from "node:path";
+import { createPace } from "../engine/concurrency/pace.ts";
 import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
 import { parseChunkName } from "../engine/file-names.ts";
-import type { LossPolicy } from "../engine/merge/build-version.ts";
+import type { BuildResult, LossPolicy } from "../engine/merge/build-version.ts";
 import { mergeGroup } from "../engine/merge/merge.ts";
+import { isStub } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
 import { adoptVersion, BetterCopyError, isWorthAdopting } from "./adopt.ts";
@@ -15,8 +17,13 @@ import { rebuildVersion } from "./rebuild-version.ts";
 import type { RecoveryCase, Repair, RepairOptions } from "./repair.ts";
 import type { DamageReport } from "./report.ts";
 import { summaryOf } from "./source.ts";
+import { rescueWarmBlobs } from "./warm/rescue.ts";
 
 const namesOf = (peers: readonly Peer[]): string => peers.map((peer) => peer.name).join(" or ");
+
+async function refuseLosses(_dir: string, { losses }: BuildResult): Promise<void> {
+  if (losses.length > 0) throw new DamageError("Blobs are lost.");
+}
 
 /** Chooses the cheapest way to make one group whole. */
 export class GroupPlanner {
@@ -46,9 +53,13 @@ export class GroupPlanner {
     const { heard, failures } = await survey(this.#options.replicas.peersOf(this.#group), this.#group);
     this.#heard = heard;
     this.failures = failures;
-    return [this.#mendHot(), this.#mendVersion() ?? this.#reload(), this.#catchUp(), this.#acceptLoss()].filter(
-      (repair) => repair !== undefined,
-    );
+    return [
+      this.#mendHot(),
+      this.#mendVersion() ?? this.#reload(),
+      this.#rescueWarm(),
+      this.#catchUp(),
+      this.#acceptLoss(),
+    ].filter((repair) => repair !== undefined);
   }
 
   get #peers(): Peer[] {
@@ -77,7 +88,8 @@ export class GroupPlanner {
       // Under the lock, or compaction could copy the damaged needle over the good one.
       store.upkeep.run(async () => {
         const left = new Map(lost.map((needle) => [needle.id, needle]));
-        for await (const copies of findCopies(store, this.#peers, lost, transfer)) {
+        for await (const found of findCopies(store, this.#peers, lost, transfer)) {
+          const copies = found.filter(({ summary }) => !isStub(summary));
           await store.append(copies);
           for (const { address } of copies) left.delete(address.id);
         }
@@ -153,6 +165,26 @@ export class GroupPlanner {
         ...(onLoss !== "drop" && { nowMs: 0, fence: async () => store.groups[this.#group].state.cut }),
         onLoss,
         findCopies: (losses) => findCopies(store, this.#peers, losses, transfer, onLoss === "drop"),
+      }),
+    );
+  }
+
+  #rescueWarm(): Repair | undefined {
+    const store = this.#store;
+    const group = this.#group;
+    if (
+      this.#options.replicas.cluster ||
+      !this.#found.lossyGroups.has(group) ||
+      store.warm.versionsOf(group).length === 0
+    )
+      return undefined;
+    return this.#repair("write the warm blobs whose stubs are lost back from their shards.", ({ control }) =>
+      store.upkeep.run(async () => {
+        const before = store.tallyOf(group).digest;
+        await rescueWarmBlobs(store, group, store.drives.homeOf(group), createPace(store.options.clock, control));
+        // Where other blobs are lost with them, the files stay as they are.
+        if (store.tallyOf(group).digest !== before)
+          await mergeGroup(store, group, { ...control, onLoss: "refuse", approve: refuseLosses }).catch(keepDamage);
       }),
     );
   }

@@ -1,6 +1,7 @@
+import { relative } from "node:path";
 import { type AddressId, type BlobName, isInner, type Key, nameOf, splitInner } from "../engine/needle/address.ts";
-
 import type { Stamp } from "../engine/needle/stamp.ts";
+import type { Store } from "../engine/store.ts";
 
 /** A report counts all that it is told, and spells out this many of each kind. */
 export const MOST_LISTED = 100_000;
@@ -29,6 +30,11 @@ function namedLoss(group: number, id: AddressId): LostBlob {
   return { group, ...nameOf(owner), inner: kind };
 }
 
+export function relativeIn({ drives }: Store, path: string): string {
+  const [first, second] = drives.all;
+  return second ? path : relative(first.path, path);
+}
+
 export class DamageReport {
   checkedBytes = 0;
   lostCount = 0;
@@ -46,11 +52,27 @@ export class DamageReport {
     return this.files.length === 0 && this.lostCount === 0 && this.gaps.length === 0;
   }
 
+  /** What the two have to tell a person. */
+  with(other: DamageReport): DamageReport {
+    return Object.assign(new DamageReport(), {
+      checkedBytes: this.checkedBytes + other.checkedBytes,
+      lostCount: this.lostCount + other.lostCount,
+      files: [...this.files, ...other.files],
+      lost: [...this.lost, ...other.lost].slice(0, MOST_LISTED),
+      gaps: [...this.gaps, ...other.gaps],
+    });
+  }
+
   addLostHot(group: number, { id, stamp }: { id: AddressId; stamp: Stamp }): void {
     this.addLost(namedLoss(group, id));
     const known = this.lostHot.get(group) ?? [];
     if (known.length < MOST_LISTED) known.push({ id, stamp });
     this.lostHot.set(group, known);
+  }
+
+  /** Its group's own files are none the worse for it. */
+  addLostWarm(group: number, id: AddressId): void {
+    if (this.lostCount++ < MOST_LISTED) this.lost.push(namedLoss(group, id));
   }
 
   addLost(blob: LostBlob): void {

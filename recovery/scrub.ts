@@ -8,6 +8,7 @@ import type { Store } from "../engine/store.ts";
 import { checkVersionFiles } from "./check-version.ts";
 import { checkVolume } from "./check-volume.ts";
 import { groupsOf } from "./verify.ts";
+import { checkWarmFiles } from "./warm/check-warm.ts";
 
 const SAVE_EVERY_MS = 60_000;
 
@@ -103,6 +104,7 @@ export class Scrub {
   }
 
   async #checkGroup(number: number, control: JobControl): Promise<void> {
+    await checkWarmFiles(this.#store, number, control);
     const group = this.#store.groups[number];
     const { state, versionDir: dir } = group;
     if (!dir || this.#store.isDown(number)) return;

@@ -1,4 +1,5 @@
 /** The other side of `Peer`: what a store gives to one that recovers from it. */
+
 import { openStored, withFile } from "../engine/disk/whole-file.ts";
 import { BusyError, DamageError, InputError, keepDamage } from "../engine/errors.ts";
 import { ATTRIBUTES, versionFileNames } from "../engine/file-names.ts";
@@ -6,6 +7,8 @@ import { type AddressId, ID_END } from "../engine/needle/address.ts";
 import type { Stamp } from "../engine/needle/stamp.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
+import { SLOTS_A_BLOCK } from "../engine/warm/files/key-slots.ts";
+import { labelOf, type WarmName } from "../engine/warm/warm-version.ts";
 import type { GroupSummary, HotPage, NeedleCopy } from "./peer.ts";
 
 export const MOST_READ_BYTES = 4 * 1024 * 1024;
@@ -26,7 +29,10 @@ export function summaryOf(store: Store, group: number): GroupSummary {
     highest: store.highestOf(group),
     fence: store.fenceOf(group),
     isFilled: !store.hasGap(group),
-    isDamaged: state.damage !== undefined || (state.hasDamage ?? (state.version?.facts.damagedNeedles ?? 0) > 0),
+    isDamaged:
+      state.damage !== undefined ||
+      state.version?.facts.warm.some(({ version }) => store.warm.lacksKeys(version)) ||
+      (state.hasDamage ?? (state.version?.facts.damagedNeedles ?? 0) > 0),
   };
 }
 
@@ -51,6 +57,16 @@ export async function readVersionFile(
   if (store.groups[group].isInstalling || store.groups[group].state !== state) throw changed();
   if (bytes instanceof DamageError) throw bytes;
   return bytes;
+}
+
+export async function readKeySlots(store: Store, name: WarmName, first: number, count: number): Promise<Buffer> {
+  if (!(Number.isInteger(first) && first >= 0 && count > 0 && count <= SLOTS_A_BLOCK))
+    throw new InputError("That is no part of a key file.");
+  const keys = store.warm.keys.find(name);
+  if (!keys) throw new DamageError(`This host has no keys of ${labelOf(name)}.`);
+  const block = await keys.block(first, count);
+  keys.isDamaged ||= block.slots.includes(undefined);
+  return keys.encodeBlock(block);
 }
 
 /** The summary is of the same moment as the entries, so the reader can tell if a merge has swept some away. */

@@ -1,4 +1,4 @@
-import { basename, relative } from "node:path";
+import { basename } from "node:path";
 import type { JobControl } from "../engine/concurrency/pace.ts";
 import type { Drive } from "../engine/drives/drive.ts";
 import { DamageError, isReadFault, keepDamage } from "../engine/errors.ts";
@@ -7,14 +7,14 @@ import type { HotTier } from "../engine/hot/hot-tier.ts";
 import type { HotEntry } from "../engine/hot/index-records.ts";
 import { saltOf } from "../engine/hot/volume-format.ts";
 import { readIdentity } from "../engine/identity.ts";
-
 import { isLive } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
 import { readVersionLog } from "../engine/version/version-log.ts";
+import { shardBytesOf } from "../engine/warm/files/shard-file.ts";
 import { checkVersionFiles, findLosses } from "./check-version.ts";
 import { checkVolume, type VolumeCheck } from "./check-volume.ts";
-import { type DamagedFile, DamageReport, lostBlob } from "./report.ts";
+import { type DamagedFile, DamageReport, lostBlob, relativeIn } from "./report.ts";
 
 export interface VerifyOptions extends JobControl {
   /** All of them, if not given. */
@@ -31,6 +31,9 @@ export function groupsOf(store: Store, chosen?: readonly number[]): readonly num
 export function bytesToVerify(store: Store, chosen?: readonly number[]): number {
   const groups = groupsOf(store, chosen);
   let bytes = 0;
+  for (const group of groups)
+    for (const version of store.warm.versionsOf(group))
+      bytes += store.warm.shards.of(version).length * shardBytesOf(version);
   for (const { drive, lane, groups: ofLane } of store.lanesOf(groups)) {
     for (const group of ofLane) bytes += store.groups[group].state.version?.dataBytes ?? 0;
     for (const { state } of drive.hot.volumes.all()) if (state.lane === lane) bytes += state.indexedBytes;
@@ -86,7 +89,11 @@ class Verification {
     for (const { path: disk, failure } of this.#store.drives.all) {
       if (failure !== undefined) this.report.gaps.push({ file: disk, disk, problem: `the disk ${failure}` });
       else if ((await readIdentity(this.#store.options.disk, disk).catch(keepDamage)) instanceof DamageError)
-        this.report.files.push({ file: this.#relative(identityPath(disk)), disk, problem: "missing or damaged" });
+        this.report.files.push({
+          file: relativeIn(this.#store, identityPath(disk)),
+          disk,
+          problem: "missing or damaged",
+        });
     }
   }
 
@@ -100,7 +107,7 @@ class Verification {
       if (state.lane !== lane) continue;
       const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
       const { problem, stretches, hollow } = await options.runTask(checkVolume, order, this.#control);
-      const place = { file: this.#relative(path), disk, volume: state.number };
+      const place = { file: relativeIn(this.#store, path), disk, volume: state.number };
       if (problem && !(isSpent && problem === "missing")) this.report.files.push({ ...place, problem });
       suspects.set(state.number, { place, stretches, hollow: new Set(hollow.map(([, offsetBytes]) => offsetBytes)) });
       if (state.gaps.length > 0 && stretches.length === 0)
@@ -116,7 +123,7 @@ class Verification {
     // A store that may not write has rebuilt its index on the side, and the one on disk is as broken as it was.
     const atStart = options.access === "read" ? hot.rebuiltFor : undefined;
     const damage = (await this.#checkEntries(hot, groups, suspects).catch(keepDamage)) ?? atStart ?? outdated;
-    const file = this.#relative(indexDir(disk));
+    const file = relativeIn(this.#store, indexDir(disk));
     if (damage && !this.report.files.some((known) => known.file === file)) {
       this.report.files.push({ file, disk, problem: damage.message });
     }
@@ -127,7 +134,7 @@ class Verification {
     const { disk, runTask } = this.#store.options;
     const { state, dataDir, versionDir: dir } = this.#store.groups[group];
     if (isVersionLost(state)) {
-      const file = this.#relative(groupDir(dataDir, group));
+      const file = relativeIn(this.#store, groupDir(dataDir, group));
       this.report.gaps.push({ file, group, problem: "the group's latest version is missing" });
       this.report.lossyGroups.add(group);
       return;
@@ -136,11 +143,11 @@ class Verification {
 
     const logPath = versionLogPath(dataDir, group);
     if ((await readVersionLog(disk, logPath)).damage) {
-      this.report.files.push({ file: this.#relative(logPath), group, problem: "missing or damaged" });
+      this.report.files.push({ file: relativeIn(this.#store, logPath), group, problem: "missing or damaged" });
     }
     const { faults, mayHaveLosses } = await runTask(checkVersionFiles, { dir }, this.#control);
     for (const { name, problem } of faults)
-      this.report.files.push({ file: this.#relative(`${dir}/${name}`), group, problem });
+      this.report.files.push({ file: relativeIn(this.#store, `${dir}/${name}`), group, problem });
     if (mayHaveLosses) await this.#nameLosses(group, dir);
   }
 
@@ -199,16 +206,11 @@ class Verification {
     for (const [first, last] of gaps) {
       const range = [first, last].map((prefix) => prefix.toString(16).padStart(8, "0")).join(" to ");
       this.report.gaps.push({
-        file: this.#relative(dir),
+        file: relativeIn(this.#store, dir),
         group,
         problem: `blobs with keys from ${range} are lost with their names`,
       });
       this.report.lossyGroups.add(group);
     }
-  }
-
-  #relative(path: string): string {
-    const [first, second] = this.#store.drives.all;
-    return second ? path : relative(first.path, path);
   }
 }

@@ -9,6 +9,10 @@ import { copyVersion } from "../engine/drives/move-group.ts";
 import { assert, packError } from "../engine/errors.ts";
 import { punchHoles } from "../engine/hot/holes.ts";
 import { buildVersion } from "../engine/merge/build-version.ts";
+import { deriveShards } from "../engine/warm/code/reed-solomon.ts";
+import { encodeNeedles } from "../engine/warm/cooling/encode-needles.ts";
+import { checkShard } from "../engine/warm/files/shard-file.ts";
+import { findStubs } from "../engine/warm/find-stubs.ts";
 import { checkVersionFiles, findLosses } from "../recovery/check-version.ts";
 import { checkVolume } from "../recovery/check-volume.ts";
 import { prefillChunks } from "../recovery/prefill-chunks.ts";
@@ -26,6 +30,10 @@ const TASKS: Task<never, unknown>[] = [
   prefillChunks,
   copyVersion,
   punchHoles,
+  encodeNeedles,
+  findStubs,
+  deriveShards,
+  checkShard,
 ];
 
 // On Linux this is the thread's own priority, so requests come first where the two share a core.

@@ -29,6 +29,8 @@ const KINDS = {
   bloom: "BLOM",
   filenames: "NAME",
   attributes: "ATTR",
+  shard: "SHRD",
+  keys: "KEYS",
   spill: "SPIL",
 } as const;
 

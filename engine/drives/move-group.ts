@@ -104,8 +104,8 @@ async function copyHot(store: Store, group: number, to: Drive, pace: Pace): Prom
   await to.hot.sweep(group);
 }
 
-/** Gives a group whose disk is lost a new, empty home. */
-export function restartGroup(store: Store, number: number): Promise<void> {
+/** Gives a group whose disk is lost a new home, which is empty but for what `rescue` appends to it. */
+export function restartGroup(store: Store, number: number, rescue?: (to: Drive) => Promise<void>): Promise<void> {
   const group = store.groups[number];
   return group.fetching.run(() =>
     store.upkeep.run(async () => {
@@ -114,6 +114,7 @@ export function restartGroup(store: Store, number: number): Promise<void> {
       await clearGroup(store, number, to);
       await to.hot.checkpoint();
       await group.relocate(to.path, true);
+      await rescue?.(to);
       await store.drives.rehome(number, to, () => {});
     }),
   );

@@ -31,6 +31,8 @@ export interface MergedView {
   cutOf(group: number): Stamp;
   /** The bytes that the address seems to take in its group's version. */
   bytesOf(address: Address): number;
+  /** Is told of each new needle as it becomes visible. */
+  onEntered(address: Address): void;
 }
 
 export interface HotContext extends ReplayContext {
@@ -293,6 +295,7 @@ export class HotTier {
     this.#unindexedBytes += needle.needleBytes;
     try {
       this.#enter(needle.address, needle, volume, offsetBytes, true);
+      this.#context.merged.onEntered(needle.address);
     } catch (error) {
       // The write is safe in its volume, where the rebuild of the index will find it.
       if (error !== this.index.damage) throw error;

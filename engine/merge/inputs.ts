@@ -20,12 +20,16 @@ import { StoredVersion } from "./stored-version.ts";
 import type { PlacedNeedle } from "./version-writer.ts";
 
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
-/** The `volume` of an entry whose needle lies in the file of copies. */
-export const COPIES_VOLUME = -1;
 
 const PARALLEL_READS = 16;
 const OPEN_FILES = 128;
 const rooms = new BufferPool(2 * COPY_BATCH_BYTES, 1);
+
+/** Needles in a scratch file. */
+export interface Copies {
+  entries: SpillPlace;
+  path: string;
+}
 
 /** Where a group's needles are on this host. */
 export interface InputsOrder {
@@ -35,8 +39,8 @@ export interface InputsOrder {
   base?: VersionPlace;
   /** Hot entries. */
   changes: SpillPlace;
-  /** Good copies from elsewhere, which take the place of damaged needles. */
-  copies?: { entries: SpillPlace; path: string };
+  /** They take the place of needles with the same keys, the first before the others: stubs, or good copies from elsewhere. */
+  copies?: readonly Copies[];
   scratchDir: string;
   runBytes: number;
 }
@@ -49,14 +53,19 @@ interface OpenVolume {
 type Change = HotEntry & { key: Key };
 export type Source = ListedNeedle | Change;
 
-function keyed(entry: HotEntry): Change {
-  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes } = entry;
+/** The files of copies count as the volumes from -1 down. */
+function keyed(entry: HotEntry, volume = entry.volume): Change {
+  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, offsetBytes, needleBytes } = entry;
   const key = keyOf(id);
   return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes, key };
 }
 
 function isChange(source: Source): source is Change {
   return "volume" in source;
+}
+
+export function isCopy(source: Source): boolean {
+  return isChange(source) && source.volume < 0;
 }
 
 /** A group's old version and hot needles as one stream in key order. */
@@ -81,10 +90,11 @@ export class Inputs {
     order: InputsOrder,
     action: (inputs: Inputs) => Promise<T>,
   ): Promise<T> {
-    const { base, group, identity, copies, changes } = order;
+    const { base, group, identity, copies = [], changes } = order;
     const inputs = new Inputs(environment, order);
     try {
-      if (copies) await inputs.#sort("copies-by-key", copies.entries, environment.pace);
+      for (const [at, { entries }] of copies.entries())
+        await inputs.#sort(`copies-by-key-${at}`, entries, environment.pace, -1 - at);
       await inputs.#sort("changes-by-key", changes, environment.pace);
       const shared = {
         scratch: inputs.scratch,
@@ -148,11 +158,11 @@ export class Inputs {
     return named && summaryOf(named);
   }
 
-  async #sort(name: string, place: SpillPlace, pace: Pace): Promise<void> {
+  async #sort(name: string, place: SpillPlace, pace: Pace, volume?: number): Promise<void> {
     const sort = new ExternalSort<Change>(this.scratch, name, (change) => change.key);
     this.#sorts.push(sort);
     for await (const entries of readSpill<HotEntry>(this.scratch.disk, place)) {
-      await sort.add(entries.map(keyed));
+      await sort.add(entries.map((entry) => keyed(entry, volume)));
       await pace(0);
     }
   }
@@ -162,7 +172,7 @@ export class Inputs {
     if (!open) {
       const { dataDir, group, identity, copies } = this.#order;
       const path =
-        copies && volume === COPIES_VOLUME ? copies.path : volumePath(dataDir, group % identity.lanes, volume);
+        copies && volume < 0 ? copies[-1 - volume].path : volumePath(dataDir, group % identity.lanes, volume);
       const file = this.#files.file(path);
       open = { file, tolerant: this.#badSectors.tolerate(file, path) };
       this.#volumes.set(volume, open);

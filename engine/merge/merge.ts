@@ -1,7 +1,6 @@
 import type { JobControl } from "../concurrency/pace.ts";
-import { withFile } from "../disk/whole-file.ts";
 import { DamageError, ignoreDiskError, keepFailure } from "../errors.ts";
-import { type HotEntry, hotEntry } from "../hot/index-records.ts";
+import type { HotEntry } from "../hot/index-records.ts";
 import type { EncodedNeedle } from "../needle/needle.ts";
 import { higher, type Stamp } from "../needle/stamp.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
@@ -9,14 +8,20 @@ import { readSpill, writeSpill } from "../sort/spill.ts";
 import { makeRoomToMerge } from "../space.ts";
 import type { Store } from "../store.ts";
 import { isVersionLost } from "../version/group.ts";
+import { cool } from "../warm/cooling/cool.ts";
+import { type CoolingOrder, planCooling } from "../warm/cooling/policy.ts";
 import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPolicy } from "./build-version.ts";
-import { COPIES_VOLUME, type InputsOrder } from "./inputs.ts";
+import { writeCopies } from "./copies.ts";
+import type { InputsOrder } from "./inputs.ts";
 
 const PUT_BACK = "Put the files back from a backup, or run hayloft recover --accept-loss.";
 
-/** The steps that are not needed on a host that is alone. */
 export interface MergeOptions extends JobControl {
   onLoss?: LossPolicy;
+  /** Without it, nothing is cooled. */
+  cooling?: CoolingOrder;
+  /** On a host that is alone: the cut is a new stamp, even if no needle is new. */
+  isCutNew?: boolean;
   /** What has expired by this time is left out. */
   nowMs?: number;
   /** Gives the cut, once this store holds every acknowledged needle up to it and no other can come. */
@@ -34,7 +39,7 @@ export interface MergeOptions extends JobControl {
  */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
   const { disk, clock, runTask } = store.options;
-  const { onLoss = "carry", nowMs = clock.nowMs(), findCopies } = options;
+  const { onLoss = "carry", nowMs = clock.nowMs(), findCopies, cooling } = options;
   const group = store.groups[number];
   const hot = store.hotOf(number);
   await makeRoomToMerge(store, number, options).catch(keepFailure);
@@ -42,14 +47,20 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   try {
     const stagingDir = await group.stage();
     if (isVersionLost(group.state) && onLoss !== "drop") throw group.state.damage;
-    const cut = await (options.fence ?? (() => fenceAlone(store, number, onLoss)))();
+    const cut = await (options.fence ?? (() => fenceAlone(store, number, options)))();
     const inputs = await listInputs(store, number, cut, `${stagingDir}/scratch`);
     await options.afterListing?.();
 
-    const order: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
+    const plain: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
+    const plan = cooling && planCooling(store, number, cooling);
+    const stubs = plan && cut > group.state.cut ? await cool(store, plain, plan, options) : undefined;
+    const order = { ...plain, copies: stubs ? [stubs] : [] };
     result = await runTask(buildVersion, order, options);
-    const copies = findCopies && result.losses.length > 0 && (await gatherCopies(store, order, result, findCopies));
-    if (copies) result = await runTask(buildVersion, { ...order, copies }, options);
+    const copies =
+      findCopies &&
+      result.losses.length > 0 &&
+      (await writeCopies(disk, `${order.scratchDir}/copies`, copiesOf(store, result, findCopies)));
+    if (copies) result = await runTask(buildVersion, { ...order, copies: [...order.copies, copies] }, options);
 
     if (onLoss === "refuse" && result.absent > 0) {
       throw new DamageError(
@@ -68,12 +79,15 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   return result;
 }
 
-/** The cut is the newest needle's stamp, not the time: the same needles then give the same files. */
-async function fenceAlone(store: Store, group: number, onLoss: LossPolicy): Promise<Stamp> {
+/** The cut is the newest needle's stamp, not the time: the same needles then give the same files. A warm version needs one of its own. */
+async function fenceAlone(store: Store, group: number, { onLoss, cooling, isCutNew }: MergeOptions): Promise<Stamp> {
   // A cut would pass the gap's needles, and make them dead even in a good copy of the volume.
   if (store.hasGap(group) && onLoss !== "drop")
     throw new DamageError(`A volume of group ${group} has lost blobs with their names. ${PUT_BACK}`);
-  const cut = higher(store.groups[group].state.cut, store.tallyOf(group).newest);
+  const cut =
+    isCutNew || (cooling && planCooling(store, group, cooling))
+      ? store.stamps.next()
+      : higher(store.groups[group].state.cut, store.tallyOf(group).newest);
   await store.fence(group, cut);
   return cut;
 }
@@ -92,32 +106,10 @@ export async function listInputs(store: Store, group: number, cut: Stamp, scratc
   return { dataDir, identity: store.identity, group, base, changes, scratchDir, runBytes };
 }
 
-/** Undefined if there are none. */
-async function gatherCopies(
+async function* copiesOf(
   store: Store,
-  { scratchDir }: BuildOrder,
   { allLosses }: BuildResult,
   findCopies: NonNullable<MergeOptions["findCopies"]>,
-): Promise<InputsOrder["copies"]> {
-  const { disk } = store.options;
-  const path = `${scratchDir}/copies`;
-  let endBytes = 0;
-  const entries = await withFile(disk.open(path, "create"), (file) => {
-    async function* storeCopies(): AsyncGenerator<HotEntry[]> {
-      for await (const losses of readSpill<Loss>(disk, allLosses)) {
-        for await (const needles of findCopies(losses)) {
-          await file.write(
-            endBytes,
-            needles.flatMap((needle) => needle.parts),
-          );
-          yield needles.map(({ summary, needleBytes }) => {
-            endBytes += needleBytes;
-            return hotEntry(summary, COPIES_VOLUME, endBytes - needleBytes, needleBytes);
-          });
-        }
-      }
-    }
-    return writeSpill(disk, `${scratchDir}/copy-entries`, storeCopies());
-  });
-  return endBytes > 0 ? { entries, path } : undefined;
+): Batches<EncodedNeedle> {
+  for await (const losses of readSpill<Loss>(store.options.disk, allLosses)) yield* findCopies(losses);
 }

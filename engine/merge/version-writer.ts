@@ -24,6 +24,7 @@ import { FilenamesWriter } from "../version/filenames.ts";
 import { KeyFilter } from "../version/key-filter.ts";
 import { LayeredIndexBuilder } from "../version/layered-index.ts";
 import { encodeListed, type ListedNeedle } from "../version/needle-list.ts";
+import { WarmTally } from "../warm/stub.ts";
 import type { Layout } from "./layout.ts";
 
 export interface VersionTarget {
@@ -49,6 +50,7 @@ export class VersionWriter {
   readonly #files: FileSetWriter;
   readonly #hashes = new Map<string, FileHashes>();
   readonly #list: HashedWriter;
+  readonly #warm = new WarmTally();
   #chunk: ChunkWriter;
   #added = 0;
   #damaged = 0;
@@ -78,6 +80,7 @@ export class VersionWriter {
       this.#index.add(prefix, this.#chunk.add(bytes) / alignment);
       this.#filter.add(listed.key);
       if (!intact) this.#damaged++;
+      else if (summary) this.#warm.add(summary, bytes);
       if (summary && isInner(summary.id)) this.#inner++;
       if (summary) names.push(summary);
       else this.#unnamed++;
@@ -101,7 +104,20 @@ export class VersionWriter {
     const digest = await this.#writeFilenames(pace);
 
     const counts = { needles, innerNeedles: this.#inner, damagedNeedles: this.#damaged, unnamedNeedles: this.#unnamed };
-    const facts = { group, digest, cut, ...counts, alignment, chunkBytes, gaps, firstExpiryMs, expiries };
+    const { uses: warm, oldestCoolableMs } = this.#warm;
+    const facts = {
+      group,
+      digest,
+      cut,
+      ...counts,
+      alignment,
+      chunkBytes,
+      gaps,
+      firstExpiryMs,
+      expiries,
+      warm,
+      oldestCoolableMs,
+    };
     const names = versionFileNames(chunkBytes.length);
     const files = Object.fromEntries(names.map((name) => [name, this.#hashes.get(name) as FileHashes]));
     await this.#writeWhole(ATTRIBUTES, encodeAttributes({ facts, files }));

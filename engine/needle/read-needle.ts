@@ -4,8 +4,8 @@ import { BODY_BLOCK_BYTES, checkBody, MAX_HEAD_BYTES, type NeedleHead } from "./
 /** Bytes `first` to `last`, both included; or the final `suffix` bytes. It may reach past the blob's end. */
 export type ByteRange = { first: number; last: number } | { suffix: number };
 
-/** How much of a blob's body the reader needs. */
-export type Span = "all" | "none" | ByteRange;
+/** How much of a blob's body the reader needs. "small" is none, but all of a small one is likely to be wanted next. */
+export type Span = "all" | "none" | "small" | ByteRange;
 
 /** A needle's head and at least the span that was asked for, all of it checked. */
 export interface ReadNeedle {
@@ -28,7 +28,7 @@ export function firstReadBytes(lengthBytes: number, span: Span): number {
 /** The range as a start and an end within the blob. It is empty if it lies outside. */
 export function boundsOf(span: Span, sizeBytes: number): [startBytes: number, endBytes: number] {
   if (span === "all") return [0, sizeBytes];
-  if (span === "none") return [0, 0];
+  if (span === "none" || span === "small") return [0, 0];
   if ("suffix" in span) return [Math.max(0, sizeBytes - span.suffix), sizeBytes];
   return span.first < sizeBytes ? [span.first, Math.min(span.last + 1, sizeBytes)] : [0, 0];
 }

@@ -14,6 +14,8 @@ export const SUMMARY_BYTES = 47;
 export const TOMBSTONE = 1;
 /** The body lists the needles that hold the blob's bytes. */
 export const MANIFEST = 2;
+/** The body says where in the warm tier the blob is. */
+export const STUB = 4;
 
 export interface Summary {
   stamp: Stamp;
@@ -23,7 +25,7 @@ export interface Summary {
   /** 0 for never. */
   expiresMs: number;
   md5: string;
-  /** It differs from `sizeBytes` only in a manifest. */
+  /** It differs from `sizeBytes` only in a manifest or a stub. */
   blobBytes: number;
   /** Of a multipart upload, whose `md5` is that of its parts' MD5s. Else 0. */
   partCount: number;
@@ -73,6 +75,10 @@ export function isPartOfDelete(summary: NamedSummary): boolean {
 
 export function isManifest({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & MANIFEST) !== 0;
+}
+
+export function isStub({ flags }: Pick<Summary, "flags">): boolean {
+  return (flags & STUB) !== 0;
 }
 
 export function isExpired({ expiresMs }: Pick<Summary, "expiresMs">, nowMs: number): boolean {

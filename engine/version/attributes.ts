@@ -4,6 +4,7 @@ import { decodeDocument, encodeDocument, FORMAT } from "../disk/file-header.ts";
 import { readWhole } from "../disk/whole-file.ts";
 import { ATTRIBUTES } from "../file-names.ts";
 import type { Stamp } from "../needle/stamp.ts";
+import type { WarmUse } from "../warm/stub.ts";
 import type { Gap } from "./chunk.ts";
 
 /** Files are hashed in blocks of this size too, so that a repair can fetch just the damaged ones. */
@@ -40,6 +41,10 @@ export interface VersionFacts {
   firstExpiryMs: number;
   /** Steps in time, each with the bytes that expire between the step before and it. */
   expiries: [timeMs: number, bytes: number][];
+  /** The warm versions that its sound stubs point to, oldest first. */
+  warm: WarmUse[];
+  /** Null if no needle could be cooled. */
+  oldestCoolableMs: number | null;
 }
 
 export interface Attributes {
@@ -54,6 +59,11 @@ export interface StoredAttributes extends Attributes {
 
 export function blobCountOf(facts: VersionFacts | undefined): number {
   return facts ? facts.needles - facts.innerNeedles : 0;
+}
+
+/** Of those that `blobCountOf` counts. */
+export function warmBlobCountOf(facts: VersionFacts | undefined): number {
+  return facts?.warm.reduce((sum, { blobs }) => sum + blobs, 0) ?? 0;
 }
 
 export function versionNameOf({ digest }: { digest: string }): string {

@@ -1,6 +1,9 @@
+import { DamageError, DiskError, WarmLossError } from "../../engine/errors.ts";
 import { hasUnnamedLosses, listNeedles } from "../../engine/listing.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import type { Store } from "../../engine/store.ts";
-import { type BlobSource, encodeWrite } from "./blob-source.ts";
+import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source.ts";
 import { Readers } from "./large/readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
@@ -8,18 +11,38 @@ import { WriteOrder } from "./write-order.ts";
 export function localBlobs(store: Store): BlobSource {
   const order = new WriteOrder();
   const readers = new Readers();
+  /** A warm blob outlives its group's disk. */
+  async function read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    try {
+      return await store.read(address, span);
+    } catch (error) {
+      const isStubLost =
+        (error instanceof DamageError || error instanceof DiskError) && !(error instanceof WarmLossError);
+      const found = isStubLost && (await store.warm.readWithoutStub(address, span));
+      if (found) return found;
+      throw error;
+    }
+  }
+
+  async function write(writes: readonly AddressedWrite[]): Promise<void> {
+    const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
+    await store.write(needles);
+    if (needles.some(({ address }) => store.warm.mayHold(address)))
+      await store.warm.destroyKeysBeneath(needles.map(({ address, summary }) => ({ address, stamp: summary.stamp })));
+  }
+
   return {
     readers,
     isBeingRead: async (upload) => readers.has(upload),
     readCached: (address) => store.readCached(address),
-    read: (address, span) => store.read(address, span),
+    read,
 
     write: (writes, condition) =>
       order.run(
         writes.map(({ address }) => address.id),
         async () => {
           if (condition) for (const { address } of writes) condition((await store.read(address, "none"))?.head);
-          await store.write(writes.map((write) => encodeWrite(write, store.stamps.next())));
+          await write(writes);
         },
       ),
 
@@ -28,7 +51,7 @@ export function localBlobs(store: Store): BlobSource {
     amend: (address, decide) =>
       order.run([address.id], async () => {
         const change = await decide((await store.read(address, "none"))?.head);
-        if (change) await store.write([encodeWrite({ address, ...change }, store.stamps.next())]);
+        if (change) await write([{ address, ...change }]);
         return change ? "written" : "declined";
       }),
 

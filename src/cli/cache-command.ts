@@ -39,6 +39,8 @@ export async function runCache(given: Settings): Promise<number> {
   let map: ClusterMap | undefined = (await directory?.read())?.map;
   if (directory && !map) throw new RefusedError(NO_CLUSTER);
   let stores = map ? urlsOf(map) : peers;
+  /** A cache with a token uses only stores that have shown that they have one. */
+  const guarded = options.token === undefined ? undefined : new Set<string>();
   const neighbours: Neighbours = {
     self: "",
     caches,
@@ -49,14 +51,25 @@ export async function runCache(given: Settings): Promise<number> {
           map?.replicas[addressOf(id, map.groups).group]?.map((member) => (map as ClusterMap).members[member].url)) ||
         [];
       const key = id ?? String(Math.random());
-      return replicas.length > 0 ? rankedFor(key, replicas) : rankedFor(key, stores);
+      return rankedFor(
+        key,
+        (replicas.length > 0 ? replicas : stores).filter((url) => guarded?.has(url) ?? true),
+      );
     },
   };
-  const open =
-    options.token !== undefined &&
-    (await new Upstreams(options.ca).send(stores, "/status", { method: "HEAD" }).catch(keepFailure));
-  if (open instanceof Response && open.status !== 401)
-    throw new RefusedError("The stores have no token, and a cache lets in whom they do. Give them --token-file too.");
+  const upstreams = new Upstreams(options.ca);
+  /** Gives a store that has no token, if one answers. */
+  const checkStores = async (urls: readonly string[]): Promise<string | undefined> => {
+    const answers = await Promise.all(
+      urls.map((url) => upstreams.send([url], "/status", { method: "HEAD" }).catch(keepFailure)),
+    );
+    const statuses = answers.map((answer) => (answer instanceof Response ? answer.status : undefined));
+    for (const [at, url] of urls.entries()) guarded?.[statuses[at] === 401 ? "add" : "delete"](url);
+    return urls.find((_, at) => statuses[at] === 200);
+  };
+  const open = guarded && (await checkStores(stores));
+  if (open)
+    throw new RefusedError(`${open} has no token, and a cache lets in whom the stores do. Give it --token-file too.`);
 
   const signal = nextSignal();
   const server = (await import("../cache/cache-server.ts")).startCacheServer(neighbours, options);
@@ -68,6 +81,12 @@ export async function runCache(given: Settings): Promise<number> {
       neighbours.caches = await directory.present("caches");
       map = (await directory.read()).map ?? map;
       stores = urlsOf(map as ClusterMap);
+    });
+  }
+  if (guarded) {
+    loops.repeat(REFRESH_EVERY_MS, "check the stores' tokens", async () => {
+      const url = await checkStores(stores);
+      if (url) throw new RefusedError(`${url} has no token, so it is not used.`);
     });
   }
   options.log.info({ url: server.url }, `Caching on ${server.url}`);

@@ -1,11 +1,11 @@
 /** They need only etcd. The hosts see each change there, and carry it out. */
+
 import { randomBytes } from "node:crypto";
 import { RefusedError } from "../../engine/errors.ts";
 import { DEFAULT_CHUNKS, DEFAULT_GROUPS } from "../../engine/identity.ts";
 import { changeMap } from "../cluster/directory/directory.ts";
 import type { EtcdDirectory } from "../cluster/directory/etcd-directory.ts";
-import { groupsShortOf, withRole } from "../cluster/directory/map-changes.ts";
-import { isStaying, type PlannedMove, Planner } from "../cluster/directory/placement.ts";
+import { groupsShortOf, movesLeftIn, withRole } from "../cluster/directory/map-changes.ts";
 import { NO_CLUSTER } from "../cluster/directory/steward.ts";
 import { type ClusterMap, emptyMap, modeOf, REPLICAS } from "../cluster/membership/cluster-map.ts";
 import type { CommandSpec } from "./commands.ts";
@@ -28,11 +28,12 @@ function existing(map: ClusterMap | undefined): ClusterMap {
   return map;
 }
 
-/** With those that are under way. */
-function movesLeftIn(map: ClusterMap): { group: number; from: string; to: string }[] {
-  const isDue = map.isBalancing || map.replicas.some((own) => own.some((member) => !isStaying(map.members[member])));
-  const moves: PlannedMove[] = [...map.moves, ...(isDue ? new Planner(map).finish(map.isBalancing) : [])];
-  return moves.map(({ group, from, to }) => ({ group, from: map.members[from].url, to: map.members[to].url }));
+function movesOf(map: ClusterMap): { group: number; from: string; to: string }[] {
+  return movesLeftIn(map).moves.map(({ group, from, to }) => ({
+    group,
+    from: map.members[from].url,
+    to: map.members[to].url,
+  }));
 }
 
 async function init(settings: Settings): Promise<number> {
@@ -57,7 +58,7 @@ async function show(settings: Settings): Promise<number> {
     await directory.pitchfork(),
   ];
   const members = map.members.flatMap((entry, member) => {
-    const { url, zone, capacityBytes, role, fault } = entry;
+    const { url, zone, capacityBytes, role, fault, hasShards } = entry;
     const groups = map.replicas.filter((own) => own.includes(member)).length;
     return role === "removed"
       ? []
@@ -68,6 +69,7 @@ async function show(settings: Settings): Promise<number> {
             up: present.includes(url),
             mode: modeOf(entry),
             groups,
+            has_shards: hasShards,
             capacity_bytes: capacityBytes,
             problem: fault?.reason,
           },
@@ -82,20 +84,22 @@ async function show(settings: Settings): Promise<number> {
     pitchfork,
     members,
     caches,
-    moves: movesLeftIn(map),
+    moves: movesOf(map),
     no_majority: short,
     groups: map.replicas.map((own, group) => ({ group, replicas: own.map((member) => map.members[member].url) })),
   };
-  const rows = members.map(({ url, zone, up, mode, groups, capacity_bytes: bytes, problem = "" }) => [
-    url,
-    zone === url ? "" : `in ${zone}`,
-    up ? "up" : "DOWN",
-    mode === "draining" && groups === 0 ? "drained" : mode,
-    counted(groups, "group"),
-    bytes > 0 ? formatBytes(bytes) : "not on etcd yet",
-    url === pitchfork ? "runs Pitchfork" : "",
-    problem,
-  ]);
+  const rows = members.map(
+    ({ url, zone, up, mode, groups, has_shards: hasShards, capacity_bytes: bytes, problem = "" }) => [
+      url,
+      zone === url ? "" : `in ${zone}`,
+      up ? "up" : "DOWN",
+      mode === "draining" && groups === 0 && !hasShards ? "drained" : mode,
+      counted(groups, "group") + (hasShards ? ", shards" : ""),
+      bytes > 0 ? formatBytes(bytes) : "not on etcd yet",
+      url === pitchfork ? "runs Pitchfork" : "",
+      problem,
+    ],
+  );
   const lines = [
     `${counted(map.groups, "group")}, epoch ${map.epoch}`,
     ...table([...rows, ...caches.map((url) => [url, "", "up", "cache"])]),
@@ -103,6 +107,9 @@ async function show(settings: Settings): Promise<number> {
     answer.moves.length > 0
       ? `${counted(answer.moves.length, "move")} to go, ${map.moves.length} under way.`
       : "No group is moving.",
+    ...(answer.moves.length > 0 && map.moves.length === 0
+      ? ["Moves wait for a host that is up and has room, and evening out until all are well."]
+      : []),
     ...(answer.ok ? [] : [`Groups with no majority: ${short.length}. Bring every member up.`]),
   ];
   return report(settings, answer, () => lines, answer.ok);
@@ -120,7 +127,7 @@ function roleCommand(name: string, role: Parameters<typeof withRole>[2], summary
       return isDry ? undefined : changed;
     });
     const mode = modeOf(next.members.find((entry) => entry.url === url) as ClusterMap["members"][number]);
-    const moves = movesLeftIn(next);
+    const moves = movesOf(next);
     const routes = Array.from(
       Map.groupBy(moves, ({ from, to }) => `from ${from} to ${to}`),
       ([route, own]) => `${counted(own.length, "group")} ${route}`,

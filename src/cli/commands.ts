@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
 import type { StoreOptions } from "../../engine/store.ts";
+import { codeText } from "../../engine/warm/code/reed-solomon.ts";
 import type { HostOperations, Watcher } from "../host/operations.ts";
 import { runCache } from "./cache-command.ts";
 import { CLUSTER_COMMANDS } from "./cluster-commands.ts";
@@ -52,6 +53,8 @@ export const COMMANDS: CommandSpec[] = [
       "repair-rate",
       "scrub-every",
       "scrub-rate",
+      "warm-after",
+      "warm-code",
       "peers",
       ...ETCD_FLAGS,
       "capacity",
@@ -91,12 +94,15 @@ export const COMMANDS: CommandSpec[] = [
   },
   {
     usage: "merge",
-    summary: "merge the hot tier into new versions, and give back the space of dead blobs",
-    flags: ["group", "force", "dry-run", "rate", ...TARGET],
+    summary: "merge the hot tier into new versions, cool old blobs, and give back the space of dead blobs",
+    flags: ["group", "force", "dry-run", "rate", "warm-after", "warm-code", ...TARGET],
     async run(settings) {
-      const { group, force, "dry-run": isDry, rate } = settings;
+      const { group, force, "dry-run": isDry, rate, "warm-after": afterMs, "warm-code": code } = settings;
       const answer = await runJob(settings, "Merging", isDry ? "read" : "write", (operations, watcher) =>
-        operations.merge({ group, force, dry_run: isDry, rate }, watcher),
+        operations.merge(
+          { group, force, dry_run: isDry, rate, warm_after_ms: afterMs, warm_code: code && codeText(code) },
+          watcher,
+        ),
       );
       return report(settings, answer, mergeLines, answer.ok);
     },

@@ -9,6 +9,7 @@ import {
   parseListen,
   parseServerUrl,
   parseSwitch,
+  parseWarmCode,
   parseZone,
   wholeNumber,
 } from "./values.ts";
@@ -65,6 +66,12 @@ export const FLAGS = {
   ),
   "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
   "scrub-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
+  "warm-after": valued(
+    "TIME",
+    parseDurationMs,
+    "erasure-code the blobs that are older than this, such as 90d (default: never)",
+  ),
+  "warm-code": valued("K+M", parseWarmCode, "data and parity shards for that (default: 10+4)"),
   peers: list(valued("URL,...", parseServerUrl, "every member of the cluster, this one included")),
   etcd: list(valued("URL,...", parseServerUrl, "etcd, which keeps the map of a cluster that grows and shrinks")),
   "etcd-prefix": valued("KEY", (text) => text, "where in etcd the cluster's keys are (default: /hayloft)"),
@@ -77,7 +84,7 @@ export const FLAGS = {
   "evacuate-after": valued(
     "TIME",
     parseDurationMs,
-    "copy a failing host's groups elsewhere after this long (default: 10m)",
+    "put a failing host's groups, and its or a disk's shards, elsewhere after this long (default: 10m)",
   ),
   size: valued("SIZE", parseBytes, "memory for cached blobs (default: 1GiB)"),
   "max-stale": valued(

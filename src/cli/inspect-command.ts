@@ -41,7 +41,7 @@ function nameText({ bucket, name, alt }: Pick<NeedleInfo, "bucket" | "name" | "a
 
 function blobLines(blob: BlobInspection): string[] {
   const places = blob.places.flatMap(({ tier, state, file, offset, bytes, needle, problem }) => [
-    [tier === "hot" ? "Hot" : "Merged", `${state}: ${file}, ${counted(bytes, "byte")} at ${offset}`],
+    [{ hot: "Hot", merged: "Merged", warm: "Warm" }[tier], `${state}: ${file}, ${counted(bytes, "byte")} at ${offset}`],
     ...(needle
       ? [
           [

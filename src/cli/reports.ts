@@ -32,12 +32,14 @@ function damageSummary({ damaged, lost_count: lost, gaps }: VerifyAnswer): strin
 export function mergeLines(answer: MergeAnswer): string[] {
   const { merged, failed, dry_run: isDry } = answer;
   const needles = merged.reduce((sum, group) => sum + group.hot_needles, 0);
+  const warm = merged.reduce((sum, group) => sum + group.warm_blobs, 0);
   const summary = `${counted(needles, "hot needle")} in ${counted(merged.length, "group")}`;
   return [
     ...(isDry ? merged.map(({ group, hot_needles: count }) => `group ${group}: ${counted(count, "hot needle")}`) : []),
-    ...failed.map(({ group, error }) => `failed: ${group === undefined ? "compaction" : `group ${group}`}: ${error}`),
+    ...failed.map(({ group, error }) => `failed: ${group === undefined ? "tidying up" : `group ${group}`}: ${error}`),
     ...lostLines(answer),
     merged.length + failed.length === 0 ? "Nothing to merge." : `${isDry ? "Would merge" : "Merged"} ${summary}.`,
+    ...(warm > 0 ? [`They have ${counted(warm, "warm blob")}.`] : []),
     ...(answer.lost_count > 0 ? [LOST_REMEDY] : []),
   ];
 }

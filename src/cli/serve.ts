@@ -1,8 +1,11 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { relative, resolve } from "node:path";
 import { RefusedError } from "../../engine/errors.ts";
-import { hashDir } from "../../engine/file-names.ts";
+import { hashDir, warmDir } from "../../engine/file-names.ts";
 import type { Shape } from "../../engine/identity.ts";
+import { DEFAULT_CODE } from "../../engine/warm/code/reed-solomon.ts";
+import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
+import { refusalOf } from "../../engine/warm/placement.ts";
 import type { Directory } from "../cluster/directory/directory.ts";
 import { NO_CLUSTER } from "../cluster/directory/steward.ts";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
@@ -23,6 +26,7 @@ import { readS3Keys } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
 const DAY_MS = 24 * 3600 * 1000;
+const EVACUATE_AFTER_MS = 600_000;
 
 function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
   const {
@@ -41,7 +45,7 @@ function memberOf(settings: Settings): Surroundings["member"] {
     zone,
     "read-quorum": readQuorum,
     capacity: capacityBytes,
-    "evacuate-after": evacuateAfterMs = 600_000,
+    "evacuate-after": evacuateAfterMs = EVACUATE_AFTER_MS,
   } = settings;
   const directory = directoryOf(settings);
   const peers = settings.peers?.toSorted() ?? [];
@@ -85,6 +89,24 @@ function treesOf({ "fallback-dir": given = [], data = [] }: Settings): Map<strin
   return trees;
 }
 
+/** A host with etcd, or with warm blobs to serve, starts in any case. Its `status` says why nothing is cooled. */
+function warmPolicyOf({
+  "warm-after": afterMs,
+  "warm-code": code,
+  peers = [],
+  etcd = [],
+  data = [],
+}: Settings): WarmPolicy {
+  const isChecked = afterMs !== undefined && etcd.length === 0 && !data.some((dir) => existsSync(warmDir(dir)));
+  const refusal =
+    isChecked &&
+    (peers.length > 0
+      ? refusalOf(code ?? DEFAULT_CODE, "host", peers.length)
+      : refusalOf(code ?? DEFAULT_CODE, "disk", data.length));
+  if (refusal) throw new UsageError(refusal);
+  return { afterMs, code };
+}
+
 function policyOf(settings: Settings): UpkeepPolicy {
   return {
     needles: settings["merge-files"],
@@ -95,6 +117,7 @@ function policyOf(settings: Settings): UpkeepPolicy {
     scrubRate: settings["scrub-rate"] ?? 20e6,
     abandonAfterMs: settings["abandon-after"] ?? 7 * DAY_MS,
     fallbackRate: settings["fallback-rate"] ?? 20e6,
+    rebuildAfterMs: settings["evacuate-after"] ?? EVACUATE_AFTER_MS,
   };
 }
 
@@ -105,6 +128,7 @@ export async function serve(settings: Settings): Promise<number> {
   const s3Options = s3OptionsOf(settings);
   const member = memberOf(settings);
   const trees = treesOf(settings);
+  const warm = warmPolicyOf(settings);
   // The token file may be a pipe, which can be read only once.
   const credentials = { ...credentialsOf({ ...settings, "token-file": undefined }), token: serverOptions.token };
   const log = serverLog();
@@ -112,6 +136,7 @@ export async function serve(settings: Settings): Promise<number> {
   const host = await openHost({
     dataDirs: data,
     trees,
+    warm,
     reserveBytes: settings.reserve,
     access: "create",
     isServing: true,

@@ -70,6 +70,24 @@ function replicaLines({ groups }: Status): string[] {
   });
 }
 
+function warmLines(status: Status): string[] {
+  const { warm_versions: versions, failure_domain: domain } = status;
+  const alike = Map.groupBy(
+    versions.toSorted((a, b) => a.spare_failures - b.spare_failures),
+    ({ code, shards, spare_failures: failures }) => {
+      const margin = failures < 0 ? "TOO FEW" : `can lose ${counted(failures, `more ${domain}`)}`;
+      return `of ${code} with ${counted(shards, "shard")}: ${margin}`;
+    },
+  );
+  const lines = Array.from(alike, ([state, own]) => `${counted(own.length, "version")} ${state}`);
+  return versions.length > 0
+    ? [
+        `${counted(status.warm_blobs, "blob")}, ${formatBytes(status.warm_bytes)} in ${formatBytes(status.shard_bytes)} of shards`,
+        ...lines,
+      ]
+    : [];
+}
+
 function jobLines({ jobs }: Status): string[] {
   return jobs.map(({ kind, subject, done_bytes: done, total_bytes: total }) => {
     const share = total > 0 ? ` of ${formatBytes(total)} (${Math.floor((100 * done) / total)}%)` : "";
@@ -89,7 +107,8 @@ function migrationLines({ migrations }: Status): string[] {
 export function statusLines(status: Status): string[] {
   const { problems, next, groups } = status;
   const merged = groups.filter((group) => group.version !== null).length;
-  const aBlob = status.merged_blobs > 0 ? ` (${(status.index_bytes / status.merged_blobs).toFixed(1)} B a blob)` : "";
+  const indexed = status.merged_blobs + status.warm_blobs;
+  const aBlob = indexed > 0 ? ` (${(status.index_bytes / indexed).toFixed(1)} B a blob)` : "";
   const hot = `${counted(status.hot_blobs, "blob")} and ${counted(status.hot_deletes, "delete")}`;
   const more = problems.length > MOST_NAMED ? [`... and ${problems.length - MOST_NAMED} more: see --json`] : [];
   const rows: Row[] = [
@@ -98,6 +117,13 @@ export function statusLines(status: Status): string[] {
       "Merged",
       `${counted(status.merged_blobs, "blob")}, ${formatBytes(status.merged_bytes)} in ${merged} of ${counted(groups.length, "group")}`,
     ],
+    ...section("Warm", warmLines(status)),
+    ...section(
+      "Stored",
+      status.replication_factor === null
+        ? []
+        : [`${status.replication_factor.toFixed(2)} times, with all copies and shards`],
+    ),
     ["Index", `${formatBytes(status.index_bytes)} of RAM${aBlob}`],
     ...section("Disks", diskLines(status)),
     ...section("Members", memberLines(status)),

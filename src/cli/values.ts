@@ -1,5 +1,7 @@
 /** Values as people type them. Each parser throws what it expected. */
+
 import { isBucketName } from "../../engine/needle/address.ts";
+import { type Code, parseCode } from "../../engine/warm/code/reed-solomon.ts";
 import { UsageError } from "./usage-error.ts";
 
 const BYTE_UNITS: Record<string, number> = {
@@ -107,4 +109,12 @@ export function counted(count: number, noun: string): string {
 export function quoted(text: string): string {
   const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
   return JSON.stringify(text).replace(/[\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g, escaped);
+}
+
+export function parseWarmCode(text: string): Code {
+  try {
+    return parseCode(text);
+  } catch {
+    throw new UsageError("expected data and parity shards such as 10+4, up to 32+16");
+  }
 }

@@ -3,7 +3,9 @@ import { BusyError, InputError, RefusedError, UnreachableError } from "../../eng
 import { storeTagOf } from "../../engine/identity.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Replicas } from "../../recovery/peer.ts";
+import type { RepairOutcome } from "../../recovery/recover.ts";
 import { summaryOf } from "../../recovery/source.ts";
+import { mendShards, type ShardOrder } from "../../recovery/warm/mend-shards.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
 import { Readers } from "../blobs/large/readers.ts";
 import type { Loops } from "../host/loops.ts";
@@ -17,6 +19,7 @@ import {
   troublesAmong,
 } from "./cluster-status.ts";
 import { type DirectorySettings, Steward } from "./directory/steward.ts";
+import { runJobOn } from "./jobs.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
 import { type ClusterMap, urlsOf } from "./membership/cluster-map.ts";
@@ -156,14 +159,26 @@ export class Cluster implements Topology {
 
   async merge(
     group: number,
-    { isForced, isUnattended }: MergeOrder,
+    { isUnattended, ...order }: MergeOrder,
     control: JobControl,
   ): Promise<MergedGroup | undefined> {
     const member = await this.#serving();
     // The followers of a background merge notice it by themselves.
     return isUnattended
-      ? leadMerge(member, group, { ...control, isForced })
-      : mergeAnywhere(member, group, { ...control, isForced }, true);
+      ? leadMerge(member, group, { ...control, ...order })
+      : mergeAnywhere(member, group, { ...control, ...order }, true);
+  }
+
+  /** The group's lead does it, so that it is not done twice at once. It could not reach a host that is stopped. */
+  async mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
+    const member = await this.#joined();
+    const lead = this.#options.isServing ? member.leadOf(group) : undefined;
+    if (lead === undefined || member.leads(group))
+      return member.membership.holds(group) ? mendShards(this.#store, group, order, control) : [];
+    return (
+      (await runJobOn(member, lead, { kind: "shards", group, order, rate: control.bytesPerSecond }, control.signal))
+        .repairs ?? []
+    );
   }
 
   async replicas(from?: string): Promise<Replicas> {

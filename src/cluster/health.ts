@@ -2,9 +2,10 @@ import { probeDrives } from "../../engine/drives/probe.ts";
 import { DamageError, DiskError } from "../../engine/errors.ts";
 import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
-import { isTombstone } from "../../engine/needle/summary.ts";
+import { isStub, isTombstone } from "../../engine/needle/summary.ts";
 import { measureSpace } from "../../engine/space.ts";
 import type { Node } from "./node.ts";
+import { lacksShards } from "./warm-member.ts";
 
 /** With less of its disks left, a host gets no more groups. */
 const ROOMY_SHARE = 0.05;
@@ -13,10 +14,21 @@ const ROOMY_SHARE = 0.05;
 export interface Health {
   problem?: string;
   hasRoom: boolean;
+  /** Unknown if it has not answered. */
+  hasShards?: boolean;
+  lacksShards?: boolean;
+}
+
+export async function checkHealth(node: Node, turn: number): Promise<Health> {
+  return {
+    ...(await checkDisks(node, turn)),
+    hasShards: !node.store.warm.shards.isEmpty,
+    lacksShards: lacksShards(node),
+  };
 }
 
 /** Syncs a write on each disk, and reads a needle of one group: another for each `turn`. */
-export async function checkHealth(node: Node, turn: number): Promise<Health> {
+async function checkDisks(node: Node, turn: number): Promise<Health> {
   const { store, membership } = node;
   const groups = membership.held.filter((group) => !store.isDown(group));
   try {
@@ -44,7 +56,7 @@ async function readOne({ store, suspects }: Node, group: number): Promise<void> 
   try {
     let id: string | undefined;
     for await (const needles of listNeedles(store, [store.groups[group]], { startId: "", endId: ID_END }, 1)) {
-      id = needles.find((needle) => !isTombstone(needle))?.id;
+      id = needles.find((needle) => !isTombstone(needle) && !isStub(needle))?.id;
       break;
     }
     if (id !== undefined) await store.read(store.locate(id), { first: 0, last: 0 });

@@ -5,6 +5,7 @@ import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { VersionFacts } from "../../engine/version/attributes.ts";
 import { isVersionLost } from "../../engine/version/group.ts";
+import { type CoolingOrder, planCooling } from "../../engine/warm/cooling/policy.ts";
 import { adoptNewest, type Heard, survey, versionAmong } from "../../recovery/catch-up.ts";
 import { findCopies, pullHot } from "../../recovery/fetch-needles.ts";
 import type { Transfer } from "../../recovery/peer.ts";
@@ -23,6 +24,7 @@ export interface LeadOptions extends JobControl {
   /** Merges even if no replica has anything new. */
   isForced: boolean;
   dropsLosses?: boolean;
+  cooling?: CoolingOrder;
 }
 
 /** One merge of a group that this host leads: fence, level up, build. Undefined if there was nothing to merge. */
@@ -115,7 +117,9 @@ class LedMerge {
     const { groups, options } = this.#node.store;
     const { version, cut } = groups[this.#group].state;
     if (heard.some(({ summary }) => summary.highest > cut)) return true;
-    if (this.#options.isForced && groups[this.#group].state.onDisk) return true;
+    const { isForced, cooling } = this.#options;
+    if (isForced && (groups[this.#group].state.onDisk || this.#node.store.fenceOf(this.#group) > cut)) return true;
+    if (cooling && planCooling(this.#node.store, this.#group, cooling)) return true;
     return (
       groups[this.#group].state.damage !== undefined ||
       hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, options.clock.nowMs())

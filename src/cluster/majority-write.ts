@@ -7,6 +7,7 @@ import { type Seating, takesWrites } from "./membership/cluster-map.ts";
 import type { Node } from "./node.ts";
 import { type Answer, noMajority, poll, pollAgain } from "./quorum.ts";
 import type { Replica } from "./replica.ts";
+import { destroyKeysEverywhere } from "./warm-member.ts";
 import type { Verdict } from "./wire/calls.ts";
 
 /** After the first round, only a new fence can refuse a write. */
@@ -70,6 +71,7 @@ async function sendRound(
 ): Promise<Round> {
   const { membership, members, missed } = node;
   let seating!: Seating;
+  let mayHaveKeys = false;
   const hasQuorumOf = (
     answers: Answer<Verdicts>[],
     needle: EncodedWrite,
@@ -90,16 +92,11 @@ async function sendRound(
       const share = shares.get(member) as EncodedWrite[];
       let verdicts: Verdict[] = [];
       try {
-        verdicts =
-          member === membership.self
-            ? await replica.write(share, isSettled, epoch)
-            : (
-                await members[member].call(
-                  "write",
-                  { isSettled, epoch, blobs: share.flatMap(({ parts }) => parts) },
-                  isNeeded,
-                )
-              ).verdicts;
+        const stored = await (member === membership.self
+          ? replica.write(share, isSettled, epoch)
+          : members[member].call("write", { isSettled, epoch, blobs: share.flatMap(({ parts }) => parts) }, isNeeded));
+        verdicts = stored.verdicts;
+        mayHaveKeys ||= stored.mayHaveKeys;
         return new Map(share.map((needle, at) => [needle, verdicts[at]]));
       } finally {
         for (const [at, { address }] of share.entries()) if (verdicts[at] !== true) missed[member].add(address.group);
@@ -108,11 +105,15 @@ async function sendRound(
     return poll(node, [...shares.keys()], ask, (heard) => !unheard(heard));
   });
   const short = unheard(answers);
-  if (!short)
-    return {
-      answers,
-      refused: needles.filter((needle) => !hasQuorumOf(answers, needle, (verdict) => verdict === true)),
-    };
+  if (!short) {
+    const isStored = (needle: EncodedWrite): boolean => hasQuorumOf(answers, needle, (verdict) => verdict === true);
+    if (mayHaveKeys)
+      await destroyKeysEverywhere(
+        node,
+        needles.filter(isStored).map(({ address, summary }) => ({ address, stamp: summary.stamp })),
+      );
+    return { answers, refused: needles.filter((needle) => !isStored(needle)) };
+  }
   const counted = answers.filter(({ value }) => value.get(short)).map(({ member }) => member);
   throw noMajority(node, seating.voters[short.address.group], counted, failures);
 }

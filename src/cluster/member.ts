@@ -15,6 +15,7 @@ import { follow, mergeAnywhere, runJob } from "./merging.ts";
 import { type Node, otherReplicas } from "./node.ts";
 import { Refill } from "./refill.ts";
 import { Replica } from "./replica.ts";
+import { areLasting, isSettled, sitesOf } from "./warm-member.ts";
 import type { Callee, Handlers, SourceCalls, View } from "./wire/calls.ts";
 import { Once } from "./wire/once.ts";
 import type { Remote } from "./wire/remote.ts";
@@ -84,6 +85,7 @@ export class Member implements Node {
       }
     };
     membership.onMap();
+    store.warm.map.sites = sitesOf(this);
   }
 
   settled(group: number): Promise<void> {
@@ -107,12 +109,16 @@ export class Member implements Node {
 
   /** Background merges are led by the first replica that is up and filled. Two leads at once would do no harm. */
   leads(group: number): boolean {
+    return this.leadOf(group) === this.membership.self;
+  }
+
+  leadOf(group: number): number | undefined {
     const { replicas, self } = this.membership;
     const isFit = (member: number): boolean =>
       member === self
         ? this.membership.isFilled(group)
         : this.isUp(member) && this.levelling.summaries[member]?.get(group)?.isFilled !== false;
-    return replicas[group].find(isFit) === self;
+    return replicas[group].find(isFit);
   }
 
   /** `from` narrows the peers to one. A host that is stopped cannot lead, since its followers could not call it. */
@@ -131,6 +137,8 @@ export class Member implements Node {
           await this.#refill.begin();
           await this.#refill.run(group, transfer);
         },
+        areLasting: (group, writes) => areLasting(this, group, writes),
+        isSettled: (group, cut) => isSettled(this, group, cut),
         withdraw: (group, damaged) => withdraw(this, group, damaged),
         mergeAnew: async (group, { mayLead, dropsLosses }, transfer) => {
           await mergeAnywhere(this, group, { ...transfer.control, isForced: true, dropsLosses }, mayLead && isServing);
@@ -182,9 +190,7 @@ export class Member implements Node {
       },
       list: ({ startId, endId, limit, epoch }) =>
         replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES), epoch),
-      write: async ({ blobs, isSettled, epoch }) => ({
-        verdicts: await replica.write(this.#needlesOf(blobs), isSettled, epoch),
-      }),
+      write: ({ blobs, isSettled, epoch }) => replica.write(this.#needlesOf(blobs), isSettled, epoch),
       writeIf: async ({ request, asOf, blobs }) => ({
         instead: await this.#conditionalWrites.run(request, () =>
           this.coordinator.writeIf(this.#needlesOf(blobs)[0], asOf),
@@ -197,6 +203,15 @@ export class Member implements Node {
         return replica.summary(group);
       },
       job: ({ request, job }) => this.#jobs.answer(request, job),
+      destroyKeys: ({ writes }) =>
+        store.warm
+          .destroyKeysBeneath(writes.map(([id, stamp]) => ({ address: store.locate(id), stamp })))
+          .then(() => ({})),
+      holdsHot: async ({ writes, epoch }) => ({ held: await replica.holdsHot(writes, epoch) }),
+      writeShard: ({ file, offsetBytes, blobs }) =>
+        store.warm.shards.write(file, offsetBytes, blobs[0]).then(() => ({})),
+      commitShard: async ({ file }) => ({ isDone: await store.warm.shards.commit(file) }),
+      dropShard: ({ file }) => store.warm.shards.drop(file).then(() => ({})),
     };
   }
 }

@@ -1,14 +1,16 @@
 /** Who leads a merge that has been asked for. */
+
 import { BusyError, DamageError, InputError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { adoptNewest, despiteMerges, survey } from "../../recovery/catch-up.ts";
 import { pullHot } from "../../recovery/fetch-needles.ts";
 import type { Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
+import { mendShards } from "../../recovery/warm/mend-shards.ts";
 import type { MergedGroup } from "../host/topology.ts";
 import { runJobOn } from "./jobs.ts";
 import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
-import type { Job } from "./wire/calls.ts";
+import type { Job, JobOutcome } from "./wire/calls.ts";
 import { checkedGroup, peerOf } from "./wire/source-calls.ts";
 
 /** Returns when the replicas that can be reached hold the new version. This host leads if it may and can. */
@@ -25,12 +27,15 @@ export async function mergeAnywhere(
     if (!(outcome instanceof DamageError)) return rethrown(outcome);
     failure = outcome;
   }
-  const { isForced, dropsLosses = false, bytesPerSecond: rate, signal } = options;
+  const { isForced, dropsLosses = false, cooling, bytesPerSecond: rate, signal } = options;
   for (const member of otherReplicas(node, group)) {
-    const outcome = await runJobOn(node, member, { kind: "lead", group, isForced, dropsLosses, rate }, signal).catch(
-      keepFailure,
-    );
-    if (!(outcome instanceof BusyError || outcome instanceof DamageError)) return rethrown(outcome);
+    const outcome = await runJobOn(
+      node,
+      member,
+      { kind: "lead", group, isForced, dropsLosses, cooling, rate },
+      signal,
+    ).catch(keepFailure);
+    if (!(outcome instanceof BusyError || outcome instanceof DamageError)) return rethrown(outcome).merged;
     failure = outcome;
   }
   throw failure;
@@ -55,16 +60,17 @@ export function follow(node: Node, group: number, transfer: Transfer): Promise<v
 }
 
 /** The other end of `runJobOn`. */
-export async function runJob(node: Node, job: Job): Promise<MergedGroup | undefined> {
+export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
   const { store, members, membership, stopping } = node;
   const control = { bytesPerSecond: job.rate, signal: stopping };
-  if (job.kind !== "lead" && !members[job.from]) throw new InputError(`There is no member ${job.from}.`);
+  if ("from" in job && !members[job.from]) throw new InputError(`There is no member ${job.from}.`);
   if (!membership.holds(checkedGroup(store, job.group)))
     throw new BusyError(`${members[membership.self].url} does not hold group ${job.group}.`);
   if (job.kind === "lead") {
     if (!membership.isFilled(job.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
-    return leadToTheEnd(node, job.group, { ...job, ...control });
+    return { merged: await leadToTheEnd(node, job.group, { ...job, ...control }) };
   }
+  if (job.kind === "shards") return { repairs: await mendShards(store, job.group, job.order, control) };
   const transfer = startTransfer(store.options.clock, control);
   const lead = peerOf(members[job.from]);
   if (job.kind === "pull") {
@@ -74,5 +80,5 @@ export async function runJob(node: Node, job: Job): Promise<MergedGroup | undefi
     await follow(node, job.group, transfer);
     if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${lead.name}.`);
   }
-  return undefined;
+  return {};
 }

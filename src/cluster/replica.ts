@@ -1,4 +1,5 @@
-import { BusyError, DamageError, isReadFault } from "../../engine/errors.ts";
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { BusyError, DamageError, isReadFault, WarmLossError } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import { hasUnnamedLosses, type IdRange, listNeedles } from "../../engine/listing.ts";
 import type { Address } from "../../engine/needle/address.ts";
@@ -8,7 +9,8 @@ import { summaryOf as fieldsOf } from "../../engine/needle/summary.ts";
 import type { GroupSummary } from "../../recovery/peer.ts";
 import { summaryOf } from "../../recovery/source.ts";
 import type { Node } from "./node.ts";
-import type { Listing, Verdict } from "./wire/calls.ts";
+import type { NamedWrite } from "./warm-member.ts";
+import type { Listing, ResultOf, Verdict } from "./wire/calls.ts";
 
 export interface Reading {
   asOf: Stamp;
@@ -53,7 +55,8 @@ export class Replica {
       checkHeld();
       return reading;
     } catch (error) {
-      if (error instanceof DamageError || isReadFault(error)) suspects.add(address.group);
+      if ((error instanceof DamageError && !(error instanceof WarmLossError)) || isReadFault(error))
+        suspects.add(address.group);
       throw error;
     }
   }
@@ -62,7 +65,7 @@ export class Replica {
    * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
    * host's needles before that one came.
    */
-  async write(needles: readonly AddressedNeedle[], isSettled: boolean, epoch: number): Promise<Verdict[]> {
+  async write(needles: readonly AddressedNeedle[], isSettled: boolean, epoch: number): Promise<ResultOf<"write">> {
     const { store, membership } = this.#node;
     await store.preload(needles.map((needle) => needle.address));
     for (const { address } of needles) membership.checkEpoch(address.group, epoch);
@@ -79,7 +82,15 @@ export class Replica {
     });
     if (fresh.length > 0) await store.write(fresh);
     for (const { summary } of fresh) membership.noteOnDisk(summary.stamp);
-    return verdicts;
+    return { verdicts, mayHaveKeys: needles.some(({ address }) => store.warm.mayHold(address)) };
+  }
+
+  async holdsHot(writes: readonly NamedWrite[], epoch: number): Promise<boolean[]> {
+    const { store } = this.#node;
+    return mapBounded(writes, 1, async ([id, stamp]) => {
+      const address = store.locate(id);
+      return (await this.probe(address, epoch)) >= stamp && store.fenceOf(address.group) < stamp;
+    });
   }
 
   async list(range: IdRange, limit: number, epoch: number): Promise<Listing> {

@@ -4,8 +4,11 @@ import { storeTagOf } from "../../engine/identity.ts";
 import { mergeGroup } from "../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
 import type { Store } from "../../engine/store.ts";
+import { planCooling } from "../../engine/warm/cooling/policy.ts";
 import type { Replicas } from "../../recovery/peer.ts";
+import type { RepairOutcome } from "../../recovery/recover.ts";
 import { summaryOf } from "../../recovery/source.ts";
+import { mendShards, type ShardOrder } from "../../recovery/warm/mend-shards.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
 import { localBlobs } from "../blobs/local-blobs.ts";
 import { helloOf } from "../cluster/membership/hello.ts";
@@ -15,9 +18,10 @@ import { GUEST, Remote } from "../cluster/wire/remote.ts";
 import { peerOf, sourceHandlers } from "../cluster/wire/source-calls.ts";
 import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from "./topology.ts";
 
-export function hasWorkToMerge(store: Store, group: number, isForced: boolean): boolean {
+export function hasWorkToMerge(store: Store, group: number, { isForced, cooling }: MergeOrder): boolean {
   const { state } = store.groups[group];
-  if (store.isDown(group) || state.damage || (isForced && state.version)) return true;
+  if (store.isDown(group) || state.damage || (cooling && planCooling(store, group, cooling))) return true;
+  if (isForced && (state.version || store.warm.keys.of(group).length > 0)) return true;
   return hasAnythingToMerge(store.tallyOf(group), state.version, store.options.clock.nowMs());
 }
 
@@ -43,13 +47,22 @@ export class Alone implements Topology {
     return true;
   }
 
-  merge(group: number, { isForced }: MergeOrder, control: JobControl): Promise<MergedGroup | undefined> {
+  merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined> {
     const store = this.#store;
     return store.upkeep.run(async () => {
-      if (!hasWorkToMerge(store, group, isForced)) return undefined;
+      if (!hasWorkToMerge(store, group, order)) return undefined;
       const hotNeedles = store.tallyOf(group).entries;
-      return mergedGroupOf(await mergeGroup(store, group, { ...control, onLoss: "refuse" }), hotNeedles);
+      // What a cooling that failed has left goes only once a cut has passed it.
+      const isCutNew = store.warm.keys.of(group).some(({ name }) => name.id > store.groups[group].state.cut);
+      return mergedGroupOf(
+        await mergeGroup(store, group, { ...control, onLoss: "refuse", cooling: order.cooling, isCutNew }),
+        hotNeedles,
+      );
     });
+  }
+
+  mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
+    return mendShards(this.#store, group, order, control);
   }
 
   async replicas(from?: string): Promise<Replicas> {

@@ -1,5 +1,6 @@
 import { RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
+import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { VerifyOptions } from "../../recovery/verify.ts";
 import { type Storage, storageOf } from "../blobs/storage.ts";
 import { Cluster } from "../cluster/cluster.ts";
@@ -18,6 +19,7 @@ import { Operations } from "./operations.ts";
 import { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
 import { Upkeep, type UpkeepPolicy } from "./upkeep.ts";
+import { WarmUpkeep } from "./warm-upkeep.ts";
 
 export interface Surroundings {
   link: Link;
@@ -28,6 +30,7 @@ export interface Surroundings {
   isServing: boolean;
   /** By bucket. */
   trees?: ReadonlyMap<string, Tree>;
+  warm?: WarmPolicy;
   member?: MemberSettings & { readQuorum?: number; directory?: DirectorySettings };
 }
 
@@ -39,6 +42,7 @@ export interface Assembly extends Storage {
   operations: Operations;
   upkeep: Upkeep;
   sweeper: Sweeper;
+  warm: WarmUpkeep;
   jobs: JobBoard;
   /** Starts what a serving host does by itself. Throws if its peers refuse it. */
   serve(policy: UpkeepPolicy): Promise<void>;
@@ -55,17 +59,20 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups));
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
+  const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});
   return {
     store,
     topology,
     ...storage,
-    operations: new Operations({ store, topology, sweeper, jobs, migrations, withScratch }),
+    operations: new Operations({ store, topology, blobs: storage.blobs, sweeper, warm, jobs, migrations, withScratch }),
     jobs,
     upkeep,
     sweeper,
+    warm,
     async serve(policy) {
       await topology.start(loops, policy.repairRate);
       upkeep.startChores(policy);
+      warm.start(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);
       startMigrations(store, topology, loops, migrations, policy.fallbackRate);
     },

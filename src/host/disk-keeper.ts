@@ -1,11 +1,12 @@
+import { createPace } from "../../engine/concurrency/pace.ts";
 import { clearStrays, moveGroup, plannedMove, restartGroup } from "../../engine/drives/move-group.ts";
 import { probeDrives } from "../../engine/drives/probe.ts";
 import { InputError, RefusedError } from "../../engine/errors.ts";
 import { mergeGroup } from "../../engine/merge/merge.ts";
-import type { Stamp } from "../../engine/needle/stamp.ts";
 import { groupBytesOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import type { RecoverOptions } from "../../recovery/recover.ts";
+import { rescueWarmBlobs } from "../../recovery/warm/rescue.ts";
 import type { Loops } from "./loops.ts";
 import { Retries } from "./retries.ts";
 
@@ -39,13 +40,7 @@ export function keepDisks(store: Store, loops: Loops, bytesPerSecond: number | u
   });
 }
 
-async function fenceNow(store: Store, group: number): Promise<Stamp> {
-  const cut = store.stamps.next();
-  await store.fence(group, cut);
-  return cut;
-}
-
-/** Gives a lost disk up for good. The groups that are still on it start over, empty. */
+/** Gives a lost disk up for good. The groups that are still on it start over, with only their warm blobs. */
 export async function forgetDisk(
   store: Store,
   path: string,
@@ -66,9 +61,13 @@ export async function forgetDisk(
   if (!isDry) {
     for (const group of groups) {
       if (cluster?.holds(group)) await cluster.noteUnfilled(group);
-      await restartGroup(store, group);
+      await restartGroup(
+        store,
+        group,
+        cluster ? undefined : (to) => rescueWarmBlobs(store, group, to, createPace(store.options.clock, {})),
+      );
       // Its new disk may still have needles from when the group was there before, which only a cut keeps dead.
-      if (!cluster) await store.upkeep.run(() => mergeGroup(store, group, { fence: () => fenceNow(store, group) }));
+      if (!cluster) await store.upkeep.run(() => mergeGroup(store, group, { isCutNew: true }));
     }
     await store.drives.forget(drive);
   }

@@ -16,7 +16,7 @@ import { type DataDirectory, ownAll } from "./data-directory.ts";
 import { IndexChildren } from "./index-child.ts";
 import { TaskWorkers } from "./task-worker.ts";
 
-export interface HostOptions extends Pick<Surroundings, "member" | "trees"> {
+export interface HostOptions extends Pick<Surroundings, "member" | "trees" | "warm"> {
   dataDirs: readonly string[];
   reserveBytes?: number;
   access: StoreOptions["access"];
@@ -76,6 +76,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
       isServing,
       member,
       trees,
+      warm: options.warm,
     });
     const close = async (): Promise<void> => {
       await assembly.close();

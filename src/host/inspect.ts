@@ -1,23 +1,30 @@
 /** Where a blob lies, and what a volume or a version holds. No answer has a cookie in it. */
+
 import { basename, dirname } from "node:path";
 import { ReadAhead } from "../../engine/disk/read-ahead.ts";
 import { realDisk } from "../../engine/disk/real-disk.ts";
 import { openStored, withFile } from "../../engine/disk/whole-file.ts";
 import { InputError, keepFailure, StoreError } from "../../engine/errors.ts";
-import { ATTRIBUTES, FILENAMES, parseVolumeName } from "../../engine/file-names.ts";
+import { ATTRIBUTES, FILENAMES, keysPath, parseVolumeName, shardPath } from "../../engine/file-names.ts";
 import { decodeSuperblock, SUPERBLOCK_BYTES, saltOf } from "../../engine/hot/volume-format.ts";
 import { scanVolume } from "../../engine/hot/volume-scan.ts";
 import { type BlobName, ID_END, idOf, isInner, nameOf, splitInner } from "../../engine/needle/address.ts";
+import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
-import { isExpired, isManifest, isTombstone, type NamedSummary } from "../../engine/needle/summary.ts";
+import { isExpired, isManifest, isStub, isTombstone, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf, readAttributes, versionNameOf } from "../../engine/version/attributes.ts";
 import { FilenamesReader } from "../../engine/version/filenames.ts";
+import { recordBytesOf } from "../../engine/warm/cipher.ts";
+import { SLOT_BYTES, slotOffsetOf } from "../../engine/warm/files/key-slots.ts";
+import { unitOffsetOf } from "../../engine/warm/files/shard-file.ts";
+import { pointerIn } from "../../engine/warm/stub.ts";
+import { rangesOf } from "../../engine/warm/warm-version.ts";
 import { etagOf } from "../blobs/blob-service.ts";
 
 export interface NeedleInfo extends BlobName {
   /** Or an inner needle's kind. */
-  kind: "blob" | "manifest" | "delete" | (string & {});
+  kind: "blob" | "manifest" | "stub" | "delete" | (string & {});
   size: number;
   etag: string;
   stamp: string;
@@ -26,7 +33,8 @@ export interface NeedleInfo extends BlobName {
 }
 
 export interface Placement {
-  tier: "hot" | "merged";
+  /** A warm blob has its stub in the merged tier, and a place for each range of a shard. */
+  tier: "hot" | "merged" | "warm";
   file: string;
   offset: number;
   bytes: number;
@@ -74,7 +82,9 @@ function infoOf(summary: NamedSummary): NeedleInfo {
   const inner = isInner(id) ? splitInner(id) : undefined;
   return {
     ...nameOf(inner?.owner ?? id),
-    kind: isTombstone(summary) ? "delete" : (inner?.kind ?? (isManifest(summary) ? "manifest" : "blob")),
+    kind: isTombstone(summary)
+      ? "delete"
+      : (inner?.kind ?? (isManifest(summary) ? "manifest" : isStub(summary) ? "stub" : "blob")),
     size: blobBytes,
     etag: etagOf(summary),
     stamp,
@@ -112,7 +122,41 @@ export async function inspectBlob(store: Store, name: BlobName): Promise<BlobIns
         needle: infoOf(read.head.summary),
       });
   }
+  if (!entry && read && !(read instanceof StoreError) && isStub(read.head.summary) && places[0].state === "live")
+    places.unshift(...(await warmPlacesOf(store, read)));
   return { type: "blob", ...name, key, group, disk: store.drives.homeOf(group).path, places };
+}
+
+async function warmPlacesOf({ warm }: Store, stub: ReadNeedle): Promise<Placement[]> {
+  const { version, slot: number } = pointerIn(stub.body);
+  await warm.map.refresh();
+  const read = await warm.read(stub, "all").catch(keepFailure);
+  const outcome =
+    read instanceof StoreError ? ({ state: "damaged", problem: read.message } as const) : ({ state: "live" } as const);
+  const slot = await warm.keys.find(version)?.slot(number);
+  if (!slot?.secret)
+    return [
+      {
+        tier: "warm",
+        file: keysPath("", version).slice(1),
+        offset: slotOffsetOf(number),
+        bytes: SLOT_BYTES,
+        ...outcome,
+      },
+    ];
+  return rangesOf(version, slot.offsetBytes, recordBytesOf(slot)).map(({ shard, stripe, startBytes, endBytes }) => {
+    const host = warm.map.copiesOf(version).find((copy) => copy.shard === shard)?.site.name ?? "missing";
+    const file =
+      warm.shards.of(version).find((own) => own.shard === shard)?.path ??
+      `${host}: ${shardPath("", { ...version, shard }).slice(1)}`;
+    return {
+      tier: "warm",
+      file,
+      offset: unitOffsetOf(version, stripe) + startBytes,
+      bytes: endBytes - startBytes,
+      ...outcome,
+    };
+  });
 }
 
 /** It only reads, so the store may be in use. `limit` bounds the needles that are listed. */

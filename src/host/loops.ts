@@ -4,6 +4,7 @@ import type { Log } from "../../engine/log.ts";
 import { JobBoard } from "./job-board.ts";
 
 const LOG_EVERY_MS = 10_000;
+const LONGEST_REST_MS = 10_000;
 
 /** A host's background work. */
 export class Loops {
@@ -25,12 +26,14 @@ export class Loops {
     return this.#stopping.signal;
   }
 
-  /** Runs `round` again and again, with a pause between. */
-  repeat(pauseMs: number, chore: string, round: () => Promise<unknown>): void {
+  /** Runs `round` again and again, with a pause between. With `restsLonger`, a slow round takes at most a fifth of the time. */
+  repeat(pauseMs: number, chore: string, round: () => Promise<unknown>, { restsLonger = false } = {}): void {
     const loop = async (): Promise<void> => {
       while (!this.signal.aborted) {
+        const startMs = this.#clock.nowMs();
         await round().catch((error) => this.report(chore, error));
-        if (!this.signal.aborted) await this.#pause(pauseMs);
+        const restMs = restsLonger ? Math.min(4 * (this.#clock.nowMs() - startMs), LONGEST_REST_MS) : 0;
+        if (!this.signal.aborted) await this.#pause(Math.max(pauseMs, restMs));
       }
     };
     this.#running.push(loop());

@@ -1,12 +1,18 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
-import { DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { CoolingError, DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
 import { groupBytesOf, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
+import { parseCode } from "../../engine/warm/code/reed-solomon.ts";
+import type { RecoverOptions, Recovery } from "../../recovery/recover.ts";
 import { recover } from "../../recovery/recover.ts";
 import type { RepairStep } from "../../recovery/repair.ts";
-import { type DamagedFile, type DamageReport, type LostBlob, MOST_LISTED } from "../../recovery/report.ts";
+import { type DamagedFile, DamageReport, type LostBlob, MOST_LISTED } from "../../recovery/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
+import { verifyWarm } from "../../recovery/warm/check-warm.ts";
+import type { BlobService } from "../blobs/blob-service.ts";
+import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import type { Migration } from "../fallback/migration.ts";
 import { hasWorkToMerge } from "./alone.ts";
 import { forgetDisk } from "./disk-keeper.ts";
@@ -14,7 +20,11 @@ import { type BlobInspection, inspectBlob } from "./inspect.ts";
 import type { JobBoard } from "./job-board.ts";
 import { type Status, statusOf } from "./status.ts";
 import type { Sweeper } from "./sweeper.ts";
-import type { Topology } from "./topology.ts";
+import type { MergedGroup, MergeOrder, Topology } from "./topology.ts";
+import { warmStatusOf } from "./warm-status.ts";
+import type { WarmUpkeep } from "./warm-upkeep.ts";
+
+const DELETES_AT_ONCE = 32;
 
 export interface Progress {
   done_bytes: number;
@@ -36,6 +46,9 @@ export interface VerifyRequest {
 export interface MergeRequest extends VerifyRequest {
   force?: boolean;
   dry_run?: boolean;
+  /** In place of the host's own. */
+  warm_after_ms?: number;
+  warm_code?: string;
 }
 
 export interface RecoverRequest extends VerifyRequest {
@@ -52,8 +65,8 @@ export interface MergeAnswer {
   ok: boolean;
   dry_run: boolean;
   /** In a dry run, the version and the count are those of now. */
-  merged: { group: number; version: string | null; blobs: number; hot_needles: number }[];
-  /** With no group, the compaction that follows the merges has failed. */
+  merged: { group: number; version: string | null; blobs: number; warm_blobs: number; hot_needles: number }[];
+  /** With no group, the tidying that follows the merges has failed. */
   failed: { group?: number; error: string }[];
   lost_count: number;
   lost: LostBlob[];
@@ -121,7 +134,9 @@ function checkBelow(what: string, value: number | undefined, count: number): voi
 export interface HostParts {
   store: Store;
   topology: Topology;
+  blobs: BlobService;
   sweeper: Sweeper;
+  warm: WarmUpkeep;
   jobs: JobBoard;
   migrations: readonly Migration[];
   withScratch: VerifyOptions["withScratch"];
@@ -139,9 +154,10 @@ export class Operations implements HostOperations {
   }
 
   async status(): Promise<Status> {
-    const { jobs, migrations } = this.#parts;
+    const { jobs, migrations, warm } = this.#parts;
     return statusOf(this.#store, {
       cluster: await this.#topology.status(),
+      warm: await warmStatusOf(this.#store, warm.policy, this.#topology.hasReplicas ? REPLICAS : 1),
       migrations: await Promise.all(migrations.map((migration) => migration.status())),
       jobs: [...jobs.running],
     });
@@ -155,23 +171,30 @@ export class Operations implements HostOperations {
   async merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
     const store = this.#store;
     const { force: isForced = false, dry_run: isDry = false } = request;
+    const { policy } = this.#parts.warm;
+    const code = request.warm_code === undefined ? policy.code : parseCode(request.warm_code);
+    const order = {
+      isForced,
+      isUnattended: false,
+      cooling: { afterMs: request.warm_after_ms ?? policy.afterMs, code, isEager: true },
+    };
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
     // What it cannot delete now only waits for a later merge.
     if (!isDry && request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
-    const due = groups.filter((group) => hasWorkToMerge(store, group, isForced));
+    const due = groups.filter((group) => hasWorkToMerge(store, group, order));
     const answer: MergeAnswer = { ok: true, dry_run: isDry, merged: [], failed: [], lost_count: 0, lost: [] };
     if (isDry) return { ...answer, merged: await this.#wouldMerge(groups, new Set(due)) };
 
     const totalBytes = due.reduce((sum, group) => sum + groupBytesOf(store, group), 0);
     return this.#parts.jobs.run({ kind: "merge", totalBytes }, meterOf(request, watcher, totalBytes), (control) =>
-      this.#mergeEach(groups, isForced, control, answer),
+      this.#mergeEach(groups, order, control, answer),
     );
   }
 
   async #mergeEach(
     groups: readonly number[],
-    isForced: boolean,
+    order: MergeOrder,
     control: JobControl,
     answer: MergeAnswer,
   ): Promise<MergeAnswer> {
@@ -182,22 +205,41 @@ export class Operations implements HostOperations {
       answer.failed.push({ group, error: keepFailure(error).message + remedy });
     };
     for (const group of groups) {
-      const merged = await this.#topology
-        .merge(group, { isForced, isUnattended: false }, control)
-        .catch((error) => fail(group, error));
-      if (!merged) continue;
-      answer.merged.push({ group, version: merged.version, blobs: merged.blobs, hot_needles: merged.hotNeedles });
+      const merge = (own: MergeOrder): Promise<MergedGroup | undefined> =>
+        this.#topology.merge(group, own, control).catch((error) => {
+          fail(group, error);
+          // A merge is what frees space, so it must not depend on the shards.
+          return error instanceof CoolingError ? merge({ ...own, cooling: undefined }) : undefined;
+        });
+      const failures = answer.failed.length;
+      const first = await merge(order);
+      if (!first) continue;
+      const merged =
+        (first.isRewriteDue && answer.failed.length === failures && (await merge({ ...order, isForced: false }))) ||
+        first;
+      answer.merged.push({
+        group,
+        version: merged.version,
+        blobs: merged.blobs,
+        warm_blobs: merged.warmBlobs,
+        hot_needles: first.hotNeedles,
+      });
       answer.lost_count += merged.lostCount;
       answer.lost.push(...merged.lost.slice(0, MOST_LISTED - answer.lost.length));
     }
     await store.upkeep.run(() => reclaim(store, true, control)).catch((error) => fail(undefined, error));
+    await this.#parts.warm.tidy(groups, { signal: control.signal }).catch((error) => fail(undefined, error));
     return { ...answer, ok: answer.failed.length === 0 && answer.lost_count === 0 };
   }
 
   async verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {
     const options = this.#verifyOptions(request, watcher);
     const job = { kind: "verify", totalBytes: bytesToVerify(this.#store, options.groups) };
-    return answerOf(await this.#parts.jobs.run(job, options, (own) => verify(this.#store, own)));
+    return this.#parts.jobs.run(job, options, async (own) => {
+      const report = await verify(this.#store, own);
+      await verifyWarm(this.#store, groupsOf(this.#store, own.groups), report, own);
+      return answerOf(report);
+    });
   }
 
   async recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
@@ -211,7 +253,7 @@ export class Operations implements HostOperations {
         : await forgetDisk(this.#store, request.forget_disk, { acceptLoss, replicas, dryRun });
     const job = { kind: "recover", totalBytes: bytesToVerify(this.#store, options.groups) };
     const { found, repairs, unheard, left } = await this.#parts.jobs.run(job, { ...options, replicas }, (own) =>
-      recover(this.#store, own),
+      this.#recoverAll(own),
     );
     if (forgotten) repairs.unshift({ description: forgotten, fetchedBytes: 0 });
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
@@ -225,6 +267,40 @@ export class Operations implements HostOperations {
       unheard,
       fetched_bytes: repairs.reduce((sum, { fetchedBytes }) => sum + fetchedBytes, 0),
     };
+  }
+
+  /** The groups' own files first, since their stubs say which warm versions there are. */
+  async #recoverAll(options: RecoverOptions): Promise<Recovery> {
+    const { store, warm, blobs } = this.#parts;
+    const { replicas, dryRun = false, acceptLoss } = options;
+    const groups = groupsOf(store, options.groups);
+    const checking = { ...options, bytesPerSecond: undefined };
+    const { found, left, repairs, unheard } = await recover(store, options);
+    const before = new DamageReport();
+    await verifyWarm(store, groups, before, checking);
+    const mended = await warm.recover(groups, replicas, dryRun, options);
+    let after = before;
+    if (!dryRun && !before.isHealthy) {
+      after = new DamageReport();
+      const lost = await verifyWarm(store, groups, after, checking);
+      if (acceptLoss && lost.length > 0) {
+        const absent = store.warm.map.awaited();
+        const error =
+          absent.length > 0 ? `Shards may yet come back: ${absent.join(", ")} cannot be asked in full.` : undefined;
+        if (!error) {
+          await mapBounded(lost, DELETES_AT_ONCE, (needle) => blobs.deleteExactly(needle));
+          await this.merge({}, options);
+          after = new DamageReport();
+          await verifyWarm(store, groups, after, checking);
+        }
+        mended.push({
+          description: `Delete the ${lost.length} warm blobs that cannot be read.`,
+          fetchedBytes: 0,
+          error,
+        });
+      }
+    }
+    return { found: found.with(before), left: left.with(after), repairs: [...repairs, ...mended], unheard };
   }
 
   #chosenGroups({ group }: VerifyRequest): number[] | undefined {
@@ -244,12 +320,14 @@ export class Operations implements HostOperations {
   async #wouldMerge(groups: readonly number[], dueHere: Set<number>): Promise<MergeAnswer["merged"]> {
     const status = await this.status();
     return groups.flatMap((group) => {
-      const { version, merged_blobs: blobs, replicas = [] } = status.groups[group];
+      const { version, merged_blobs: merged, warm_blobs: warm, replicas = [] } = status.groups[group];
       const needles = Math.max(
         this.#store.tallyOf(group).entries,
         ...replicas.map((replica) => replica.hot_needles ?? 0),
       );
-      return needles > 0 || dueHere.has(group) ? [{ group, version, blobs, hot_needles: needles }] : [];
+      return needles > 0 || dueHere.has(group)
+        ? [{ group, version, blobs: merged + warm, warm_blobs: warm, hot_needles: needles }]
+        : [];
     });
   }
 }

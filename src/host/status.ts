@@ -2,12 +2,13 @@ import type { Drive } from "../../engine/drives/drive.ts";
 import { parseChunkName } from "../../engine/file-names.ts";
 import { measureSpace } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
-import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
+import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../engine/version/attributes.ts";
 import type { Group } from "../../engine/version/group.ts";
 import type { ClusterStatus, DirectoryStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
 import type { MigrationStatus } from "../fallback/migration.ts";
 import type { JobStatus } from "./job-board.ts";
 import { type Trouble, troublesOf } from "./troubles.ts";
+import type { WarmStatus } from "./warm-status.ts";
 
 /** On a running member, it also says how the replicas agree. */
 export interface GroupStatus extends Partial<GroupAgreement> {
@@ -16,6 +17,7 @@ export interface GroupStatus extends Partial<GroupAgreement> {
   version: string | null;
   hot_blobs: number;
   merged_blobs: number;
+  warm_blobs: number;
   disk: string;
   /** Of this host's copy, as far as is known. */
   health: "ok" | "damaged" | "down";
@@ -31,7 +33,7 @@ export interface DiskStatus {
   reserve_bytes: number;
 }
 
-export interface Status {
+export interface Status extends WarmStatus {
   hot_blobs: number;
   hot_deletes: number;
   merged_blobs: number;
@@ -58,6 +60,7 @@ export interface Status {
 
 export interface Activity {
   cluster: ClusterStatus | undefined;
+  warm: { status: WarmStatus; troubles: Trouble[] };
   jobs: JobStatus[];
   migrations: MigrationStatus[];
 }
@@ -66,7 +69,7 @@ function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export async function statusOf(store: Store, { cluster, jobs, migrations }: Activity): Promise<Status> {
+export async function statusOf(store: Store, { cluster, warm, jobs, migrations }: Activity): Promise<Status> {
   await measureSpace(store);
   const { drives } = store;
   const tallies = store.groups.map(({ number }) => store.tallyOf(number));
@@ -75,6 +78,7 @@ export async function statusOf(store: Store, { cluster, jobs, migrations }: Acti
   const troubles: Trouble[] = [
     ...troublesOf(store, cluster !== undefined),
     ...(cluster?.troubles ?? []),
+    ...warm.troubles,
     ...migrations.flatMap(({ bucket, problem }) =>
       problem
         ? [{ problem: `Bucket ${bucket}: ${problem}`, next: "Keep the old tree, and see the log for the files." }]
@@ -85,7 +89,7 @@ export async function statusOf(store: Store, { cluster, jobs, migrations }: Acti
   return {
     hot_blobs: total(tallies, (tally) => tally.blobs),
     hot_deletes: total(tallies, (tally) => tally.deletes),
-    merged_blobs: total(versions, (version) => blobCountOf(version?.facts)),
+    merged_blobs: total(versions, (version) => blobCountOf(version?.facts) - warmBlobCountOf(version?.facts)),
     index_bytes: total(versions, (version) => version?.indexBytes),
     merged_bytes: total(versions, (version) => version?.dataBytes),
     volumes: volumes.length,
@@ -93,6 +97,7 @@ export async function statusOf(store: Store, { cluster, jobs, migrations }: Acti
     volume_live_bytes: total(volumes, ({ state }) => state.liveBytes),
     free_bytes: total(drives.live, (drive) => drive.freeBytes),
     chunks: store.identity.chunks,
+    ...warm.status,
     problems: troubles.map(({ problem }) => problem),
     next: [...new Set(troubles.map(({ next }) => next))],
     disks: [
@@ -131,7 +136,8 @@ function groupStatusOf(store: Store, { number, state }: Group): GroupStatus {
     group: number,
     version: version ? versionNameOf(version.facts) : (onDisk?.name.slice(0, 8) ?? null),
     hot_blobs: store.tallyOf(number).blobs,
-    merged_blobs: blobCountOf(version?.facts),
+    merged_blobs: blobCountOf(version?.facts) - warmBlobCountOf(version?.facts),
+    warm_blobs: warmBlobCountOf(version?.facts),
     disk: store.drives.homeOf(number).path,
     health: store.isDown(number) ? "down" : isDamaged ? "damaged" : "ok",
     damaged_chunks: [...new Set([...damagedFiles, ...missingFiles])].flatMap((name) => parseChunkName(name) ?? []),

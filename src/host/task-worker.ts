@@ -9,7 +9,7 @@ const IDLE_MS = 2000;
 export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
 export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
 
-/** Runs each task in a Worker of its own. The store's locks keep them to two: a scrub, and one other. */
+/** Runs each task in a Worker of its own. Locks keep them to four: a scrub, a merge or the like, a new shard's check, and a decoder. */
 export class TaskWorkers {
   readonly #idle = new Map<Worker, Timer>();
 

@@ -1,8 +1,11 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { BuildResult } from "../../engine/merge/build-version.ts";
-import { blobCountOf, versionNameOf } from "../../engine/version/attributes.ts";
+import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../engine/version/attributes.ts";
+import { type CoolingOrder, rewritesAmong } from "../../engine/warm/cooling/policy.ts";
 import type { Replicas } from "../../recovery/peer.ts";
+import type { RepairOutcome } from "../../recovery/recover.ts";
 import { type LostBlob, lostBlob } from "../../recovery/report.ts";
+import type { ShardOrder } from "../../recovery/warm/mend-shards.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
 import type { ClusterStatus } from "../cluster/cluster-status.ts";
 import type { Loops } from "./loops.ts";
@@ -12,12 +15,18 @@ export interface MergeOrder {
   isForced: boolean;
   /** Nobody waits for it. */
   isUnattended: boolean;
+  /** Without it, nothing is cooled. */
+  cooling?: CoolingOrder;
 }
 
 export interface MergedGroup {
   group: number;
   version: string;
   blobs: number;
+  /** Of those. */
+  warmBlobs: number;
+  /** The merge has shown that a warm version is worth rewriting. */
+  isRewriteDue: boolean;
   hotNeedles: number;
   lostCount: number;
   lost: LostBlob[];
@@ -37,6 +46,7 @@ export interface Topology {
   leads(group: number): boolean;
   /** Undefined if there was nothing to merge. */
   merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined>;
+  mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]>;
   /** Where a recovery can turn. `from` is the one host to use. */
   replicas(from?: string): Promise<Replicas>;
   status(): Promise<ClusterStatus | undefined>;
@@ -50,5 +60,6 @@ export interface Topology {
 export function mergedGroupOf({ facts, losses }: BuildResult, hotNeedles: number): MergedGroup {
   const { group, damagedNeedles: lostCount } = facts;
   const lost = lostCount > 0 ? losses.map((loss) => lostBlob(group, loss)) : [];
-  return { group, version: versionNameOf(facts), blobs: blobCountOf(facts), hotNeedles, lostCount, lost };
+  const warm = { warmBlobs: warmBlobCountOf(facts), isRewriteDue: rewritesAmong(facts.warm).length > 0 };
+  return { group, version: versionNameOf(facts), blobs: blobCountOf(facts), ...warm, hotNeedles, lostCount, lost };
 }

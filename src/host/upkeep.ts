@@ -26,6 +26,8 @@ export interface UpkeepPolicy extends MergePolicy {
   /** How long a multipart upload may lie idle. */
   abandonAfterMs: number;
   fallbackRate: number;
+  /** How long a host or disk may be away before its shards are made again. */
+  rebuildAfterMs: number;
 }
 
 /** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */

@@ -22,14 +22,16 @@ export class Lack {
 type Answer<T> = (found: ReadNeedle | undefined, isLent: boolean) => T | Promise<T> | Lack;
 
 /** Asks `answer` until it lacks nothing. A small blob that is in memory is answered with no `await`. */
-export function answerFrom<T>(reader: Reader, address: Address, answer: Answer<T>): T | Promise<T> {
+export function answerFrom<T>(reader: Reader, address: Address, isHead: boolean, answer: Answer<T>): T | Promise<T> {
   const cached = reader.blobs.readCached(address);
-  return cached ? (answer(cached, true) as T | Promise<T>) : readAndAnswer(reader, address, answer);
+  return cached
+    ? (answer(cached, true) as T | Promise<T>)
+    : readAndAnswer(reader, address, isHead ? "none" : "small", answer);
 }
 
-async function readAndAnswer<T>({ blobs, load }: Reader, address: Address, answer: Answer<T>): Promise<T> {
+async function readAndAnswer<T>({ blobs, load }: Reader, address: Address, first: Span, answer: Answer<T>): Promise<T> {
   // The head comes first, and a small body with it. A large one is read only once it is known to be wanted and allowed.
-  let outcome = answer(await blobs.read(address, "none"), false);
+  let outcome = answer(await blobs.read(address, first), false);
   for (let reads = 1; outcome instanceof Lack; reads++) {
     // The blob may change between two reads, and a whole one answers any request.
     const [span, bytes] = reads === 1 ? [outcome.span, outcome.spanBytes] : ["all" as const, outcome.sizeBytes];

@@ -59,10 +59,26 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   gauge("blobs", "Blobs on this host.", [
     [status.hot_blobs, { tier: "hot" }],
     [status.merged_blobs, { tier: "merged" }],
+    [status.warm_blobs, { tier: "warm" }],
   ]);
   gauge("stored_bytes", "What they take on disk.", [
     [status.volume_bytes, { tier: "hot" }],
     [status.merged_bytes, { tier: "merged" }],
+    [status.shard_bytes, { tier: "warm" }],
+  ]);
+  if (status.replication_factor !== null)
+    gauge(
+      "replication_factor",
+      "Bytes of all copies, shards and keys, for each byte stored.",
+      status.replication_factor,
+    );
+  gauge(
+    "warm_versions",
+    "Warm versions, by how many more hosts or disks they can lose.",
+    countsBy(status.warm_versions, "spare_failures", [], (version) => String(version.spare_failures)),
+  );
+  add("counter", "warm_rebuilt_reads_total", "Ranges that were rebuilt from other shards for a read.", [
+    [status.warm_rebuilt_reads, {}],
   ]);
   gauge("hot_deletes", "Deletes that wait for a merge.", status.hot_deletes);
   gauge("volume_live_bytes", "The part of the hot tier that is not dead.", status.volume_live_bytes);

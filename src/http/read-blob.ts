@@ -51,7 +51,7 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
     ifRange,
   };
   // A Response copies its body, so a lent one will do.
-  return answerFrom(api, blobs.locate(name), (found) => answer(api, wish, found));
+  return answerFrom(api, blobs.locate(name), isHead, (found) => answer(api, wish, found));
 }
 
 function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Response | Promise<Response> | Lack {

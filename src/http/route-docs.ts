@@ -181,7 +181,13 @@ const jobQuery = { group: count, rate: t.Optional(t.Integer({ minimum: 1, descri
 
 /** These are also what Elysia checks the requests against. */
 export const JOB_QUERIES = {
-  merge: t.Object({ ...jobQuery, force: flag, dry_run: flag }),
+  merge: t.Object({
+    ...jobQuery,
+    force: flag,
+    dry_run: flag,
+    warm_after_ms: count,
+    warm_code: t.Optional(t.String({ examples: ["10+4"] })),
+  }),
   verify: t.Object(jobQuery),
   recover: t.Object({
     ...jobQuery,

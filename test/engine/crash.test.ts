@@ -2,7 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { StoreError } from "../../engine/errors.ts";
 import { measureSpace, reclaim } from "../../engine/space.ts";
-import { CrashableDisk, diskError } from "../support/crashable-disk.ts";
+import { CrashableDisk, FAULTS } from "../support/crashable-disk.ts";
 import { openMemoryHost } from "../support/memory-host.ts";
 import { freshBody, Model } from "../support/model.ts";
 
@@ -98,17 +98,6 @@ function rethrowBugs(results) {
 function expectedFailure(error) {
   if (!(error instanceof StoreError)) throw error;
 }
-
-const FAULTS = {
-  "a power cut": (disk) => disk.cutPower(),
-  "a kill": (disk) => disk.kill(),
-  "an I/O error": () => {
-    throw diskError("EIO");
-  },
-  "a full disk": (disk) => {
-    disk.capacityBytes = disk.usedBytes();
-  },
-};
 
 /** Returns false once `nth` lies past the flow's last operation. */
 async function runWithFault(start, flow, faultName, nth) {

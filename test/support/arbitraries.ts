@@ -42,3 +42,9 @@ export const summaries = fc.record({
   expiresMs: offsets,
   md5: hex(16),
 });
+
+/** Every way to choose `count` of the numbers below `end`. */
+export function choices(end, count) {
+  if (count === 0) return [[]];
+  return Array.from({ length: end }, (_, last) => choices(last, count - 1).map((rest) => [...rest, last])).flat();
+}

@@ -323,3 +323,14 @@ export class CrashableDisk {
     return node;
   }
 }
+
+export const FAULTS = {
+  "a power cut": (disk) => disk.cutPower(),
+  "a kill": (disk) => disk.kill(),
+  "an I/O error": () => {
+    throw diskError("EIO");
+  },
+  "a full disk": (disk) => {
+    disk.capacityBytes = disk.usedBytes();
+  },
+};

@@ -50,8 +50,9 @@ export class MemoryDirectory {
           clock.after(5000, resolve);
           signal.addEventListener("abort", resolve);
         }),
-      attend: call((_, url) => {
-        if (!this.present().includes(this.#pitchfork)) this.#pitchfork = url;
+      attend: call((_, url, mayLead) => {
+        if (this.#pitchfork === url || !this.present().includes(this.#pitchfork))
+          this.#pitchfork = mayLead ? url : undefined;
         this.#leases.set(url, this.time.nowMs + LEASE_MS);
         return this.#pitchfork;
       }),

@@ -38,7 +38,7 @@ export function blobName(name, alt = "") {
 }
 
 /** Small enough that a few blobs fill a volume, force a checkpoint and spill a sort. */
-const TINY = { openFiles: 6, volumeBytes: 6000, checkpointEntries: 8, sortRunBytes: 3000 };
+const TINY = { openFiles: 6, volumeBytes: 6000, checkpointEntries: 8, sortRunBytes: 3000, warmUnitBytes: 1024 };
 
 export async function memoryStoreOptions(crashable, options = {}) {
   const {
@@ -85,7 +85,12 @@ export function scratchOn(disk) {
 export async function openMemoryHost(crashable, options = {}) {
   const store = await Store.open(await memoryStoreOptions(crashable, options));
   return new MemoryHost(
-    await assemble(store, { withScratch: scratchOn(store.options.disk), isServing: true, link: options.link }),
+    await assemble(store, {
+      withScratch: scratchOn(store.options.disk),
+      isServing: true,
+      link: options.link,
+      warm: options.warm,
+    }),
   );
 }
 

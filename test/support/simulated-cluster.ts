@@ -26,7 +26,16 @@ export class SimulatedCluster {
   /** With `founders`, the cluster has a directory, and only that many hosts start with it. */
   constructor(
     seed = 0,
-    { size = 3, groups = 2, policy = QUIET_POLICY, zoneOf, readQuorum, founders, evacuateAfterMs = NEVER_MS } = {},
+    {
+      size = 3,
+      groups = 2,
+      policy = QUIET_POLICY,
+      zoneOf,
+      readQuorum,
+      founders,
+      evacuateAfterMs = NEVER_MS,
+      warm,
+    } = {},
   ) {
     this.random = new Random(seed);
     this.founders = founders ?? size;
@@ -34,7 +43,8 @@ export class SimulatedCluster {
     if (founders) this.directory = new MemoryDirectory(this.time, this.random);
     this.directory?.put(emptyMap("simulated", groups, 3));
     this.shape = { groups, chunks: 3, lanes: 2 };
-    this.policy = policy;
+    this.policy = { rebuildAfterMs: evacuateAfterMs, ...policy };
+    this.warm = warm;
     this.readQuorum = readQuorum;
     this.slots = Array.from({ length: size }, (_, index) => {
       const url = `http://host-${index}`;
@@ -93,6 +103,7 @@ export class SimulatedCluster {
       random: () => this.random.below(2 ** 32),
       withScratch: scratchOn(store.options.disk),
       isServing,
+      warm: this.warm,
       member:
         isServing && peers
           ? { url: slot.url, peers: directory ? [] : peers, zone: slot.zone, readQuorum: this.readQuorum, directory }

@@ -1,9 +1,11 @@
 /** One seeded life of a cluster under clients and faults. It throws if a promise is broken. */
+
 import { StoreError } from "../../engine/errors.ts";
 import { History } from "./history.ts";
 import { BUCKET, blobName, contentOf } from "./memory-host.ts";
 import { Random } from "./random.ts";
 import { SimulatedCluster } from "./simulated-cluster.ts";
+import { keyFilesOn, secretsOf } from "./warm.ts";
 
 const STORM_MS = 25_000;
 const PATIENCE_MS = 1500;
@@ -11,8 +13,8 @@ const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
 
 class AlreadyThere extends StoreError {}
 
-/** With `changes`, the cluster has a directory, and hosts come, go, and are marked. */
-export function simulate(seed, { changes = false } = {}) {
+/** With `changes`, the cluster has a directory, and hosts come, go, and are marked. With `cools`, blobs turn warm within seconds. */
+export function simulate(seed, { changes = false, cools = false } = {}) {
   const random = new Random(`plan ${seed}`);
   const options = {
     size: random.pick([3, 3, 3, 4, 5]),
@@ -26,6 +28,16 @@ export function simulate(seed, { changes = false } = {}) {
       founders: 3,
       evacuateAfterMs: random.pick([0, 2000, 1e12]),
     });
+  if (cools) {
+    options.warm = {
+      afterMs: random.pick([1, 1500]),
+      code: random.pick([
+        { data: 2, parity: 1 },
+        { data: 4, parity: 2 },
+      ]),
+    };
+    options.evacuateAfterMs ??= random.pick([0, 2000, 1e12]);
+  }
   return SimulatedCluster.run(seed, options, (cluster) => new Simulation(cluster, random).run());
 }
 
@@ -214,7 +226,7 @@ class Simulation {
       this.time.sleep(200),
     ]);
     const path = this.random.pick(
-      disk.paths("/data").filter((each) => /groups\/\d+\/[0-9a-f]{8}\//.test(each) || sizes.has(each)),
+      disk.paths("/data").filter((each) => /groups\/\d+\/[0-9a-f]{8}\/|\.(shard|keys)$/.test(each) || sizes.has(each)),
     );
     if (!path || this.cluster.slots[this.victim].life !== life) return;
     if (!sizes.has(path) && this.random.chance(0.2)) disk.erase(path);
@@ -261,7 +273,31 @@ class Simulation {
       const [first, ...others] = cluster.versionsOf(group);
       if (first && !Bun.deepEquals(others, [first, first])) throw new Error(`The replicas of group ${group} differ.`);
     }
+    if (cluster.warm) await this.#checkWarm();
     await this.#checkEverything();
+  }
+
+  /** In the end each warm version has all its shards, each live blob its key on three hosts, and nothing else is left. */
+  async #checkWarm() {
+    const { cluster, history } = this;
+    const live = new Set(await cluster.hosts[0].names());
+    const isInOrder = async () => {
+      const versions = new Map(
+        (await Promise.all(cluster.hosts.map((host) => host.status())))
+          .flatMap((status) => status.warm_versions)
+          .map((version) => [`${version.group} ${version.id}`, version]),
+      );
+      const keys = cluster.slots.flatMap(({ disk }) => keyFilesOn(disk));
+      const shards = cluster.slots.flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
+      const { data, parity } = cluster.warm.code;
+      this.counts.warm = history.names.filter((name) => secretsOf(keys, name).length > 0).length;
+      return (
+        [...versions.values()].every((version) => version.spare_shards === parity && version.spare_failures > 0) &&
+        shards.length === versions.size * (data + parity) &&
+        history.names.every((name) => [0, live.has(name) ? 3 : 0].includes(secretsOf(keys, name).length))
+      );
+    };
+    await cluster.until(isInOrder, "the warm tier to be in order");
   }
 
   async #checkEverything() {

@@ -1,5 +1,6 @@
 import type { Health } from "../health.ts";
 import type { ClusterMap, Move } from "../membership/cluster-map.ts";
+import { isOpen } from "../membership/cluster-map.ts";
 import { isStaying, Planner } from "./placement.ts";
 
 const MOVES_TO_A_MEMBER = 16;
@@ -14,14 +15,14 @@ export interface MoveNews {
 export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): void {
   const { members, epoch } = map;
   const isWell = (member: number): boolean => healthOf(member) !== undefined && !healthOf(member)?.problem;
-  const isOpen = (member: number): boolean => members[member].role === "active" && !members[member].fault;
+
   // A group changes once in an epoch.
   const busy = new Set(map.moves.map(({ group }) => group));
 
   map.moves = map.moves.flatMap((move) => {
     const { group, from, to, isJoint } = move;
     // Safe in either phase: every write so far has had a majority of the old replicas.
-    if (!isOpen(to) || (isJoint && healthOf(to)?.problem)) {
+    if (!isOpen(members[to]) || (isJoint && healthOf(to)?.problem)) {
       map.isBalancing ||= isStaying(members[from]);
       return [];
     }
@@ -41,10 +42,10 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
 
   const holders = new Set([...map.replicas.flat(), ...map.moves.map(({ to }) => to)]);
   for (const [member, entry] of members.entries())
-    if (entry.role === "leaving" && !holders.has(member)) entry.role = "removed";
+    if (entry.role === "leaving" && !holders.has(member) && !entry.hasShards) entry.role = "removed";
 
   const mayTake = (member: number): boolean =>
-    isOpen(member) &&
+    isOpen(members[member]) &&
     isWell(member) &&
     healthOf(member)?.hasRoom === true &&
     map.moves.filter(({ to }) => to === member).length < MOVES_TO_A_MEMBER;
@@ -57,7 +58,7 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
     busy,
     mayTake,
     balances,
-    (member) => isOpen(member) && healthOf(member)?.hasRoom === true,
+    (member) => isOpen(members[member]) && healthOf(member)?.hasRoom === true,
   ))
     map.moves.push({ ...move, isJoint: false, epoch });
   if (balances && busy.size === 0) map.isBalancing = false;

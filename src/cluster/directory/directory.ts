@@ -16,8 +16,8 @@ export interface Directory {
   swap(stored: StoredMap, map: ClusterMap): Promise<boolean>;
   /** Returns once it has changed since `stored` was read, or after a few seconds. */
   watch(stored: StoredMap, signal: AbortSignal): Promise<void>;
-  /** Says, for the next few seconds, that the process is there. Gives the host that runs Pitchfork, which may be this one from now. */
-  attend(kind: Presence, url: string): Promise<string | undefined>;
+  /** Says, for the next few seconds, that the process is there. Gives the host that runs Pitchfork, which with `mayLead` may be this one. */
+  attend(kind: Presence, url: string, mayLead?: boolean): Promise<string | undefined>;
   present(kind: Presence): Promise<string[]>;
   /** Ends what `attend` has said. */
   leave(): Promise<void>;

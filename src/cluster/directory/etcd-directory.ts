@@ -61,7 +61,7 @@ export class EtcdDirectory implements Directory {
     done.abort();
   }
 
-  async attend(kind: Presence, url: string): Promise<string | undefined> {
+  async attend(kind: Presence, url: string, mayLead = false): Promise<string | undefined> {
     const client = this.#client;
     const kept =
       this.#lease && (await client.call<{ result?: { TTL?: string } }>("lease/keepalive", { ID: this.#lease }));
@@ -72,8 +72,9 @@ export class EtcdDirectory implements Directory {
     }
     if (kind !== "hosts") return undefined;
     const holder = await this.pitchfork();
-    if (holder !== undefined) return holder;
     const key = this.#key("pitchfork");
+    if (holder === url && !mayLead) return void (await client.call("kv/deleterange", { key }));
+    if (holder !== undefined || !mayLead) return holder;
     await client.call("kv/txn", {
       compare: [{ key, target: "CREATE", result: "EQUAL", create_revision: "0" }],
       success: [{ request_put: { key, value: base64(url), lease: this.#lease } }],

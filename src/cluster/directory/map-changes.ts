@@ -1,7 +1,9 @@
 /** Each gives the map of the next epoch, or throws why there must not be one. */
+
 import { InputError, RefusedError } from "../../../engine/errors.ts";
 import {
   type ClusterMap,
+  isOpen,
   type MemberEntry,
   newEntry,
   REPLICAS,
@@ -10,7 +12,10 @@ import {
   takesWrites,
 } from "../membership/cluster-map.ts";
 import { type Hello, mayJoin } from "../membership/hello.ts";
+import type { PlannedMove } from "./placement.ts";
 import { isStaying, lotOf, Planner } from "./placement.ts";
+
+const KEPT_TAGS = 512;
 
 /** Undefined if `change` changes nothing. */
 export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): ClusterMap | undefined {
@@ -27,6 +32,7 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   const [before, after] = [new Seating(map), new Seating(next)];
   for (const [group, voters] of before.voters.entries())
     if (String(voters) !== String(after.voters[group])) next.since[group] = next.epoch;
+  next.lineage = [...map.lineage.slice(1 - KEPT_TAGS), Bun.hash.crc32(JSON.stringify(next))];
   return next;
 }
 
@@ -71,6 +77,13 @@ export function groupsShortOf(map: ClusterMap, counts: (entry: MemberEntry, memb
   );
 }
 
+/** With those that are under way, and the replicas that they end with. */
+export function movesLeftIn(map: ClusterMap): { moves: PlannedMove[]; replicas: number[][] } {
+  const planner = new Planner(map);
+  const moves = [...map.moves, ...planner.finish(map.isBalancing, (member) => isOpen(map.members[member]))];
+  return { moves, replicas: planner.replicas };
+}
+
 /** `present` are the hosts that are running. */
 export function withRole(
   map: ClusterMap,
@@ -88,13 +101,17 @@ export function withRole(
     const entry = next.members[member];
     const isEmpty = ![...voters.keys()].some(holds) && !map.moves.some(({ to }) => to === member);
     next.isBalancing ||= role === "active" && entry.role !== "active";
-    entry.role = role === "leaving" && isEmpty ? "removed" : role;
+    entry.role = role === "leaving" && isEmpty && !entry.hasShards ? "removed" : role;
     if (role === "active" || isEmpty) return;
 
-    const others = next.members.filter((other) => other.role === "active" || other.role === "read-only").length;
+    const others = next.members.filter(isStaying).length;
     if (role !== "read-only" && others < REPLICAS)
       throw new RefusedError(
         `Without ${url} there would be ${others} hosts, and each group needs ${REPLICAS}. Add a host first.`,
+      );
+    if (role !== "read-only" && movesLeftIn(next).replicas.some((own) => own.includes(member)))
+      throw new RefusedError(
+        `Some groups of ${url} have nowhere to go: the other hosts hold them already, are in the same zone, or are read-only. Add or activate a host first.`,
       );
     // A host that is drained votes to the end. One that is removed may be stopped at once.
     const counts = (other: MemberEntry): boolean =>

@@ -1,6 +1,6 @@
 import type { Clock } from "../../../engine/clock.ts";
 import type { Health } from "../health.ts";
-import { type ClusterMap, takesWrites } from "../membership/cluster-map.ts";
+import type { ClusterMap } from "../membership/cluster-map.ts";
 import { groupsShortOf } from "./map-changes.ts";
 
 /** A restart, or one slow answer, changes nothing. */
@@ -39,6 +39,10 @@ export class Pitchfork {
         entry.fault = null;
       }
       if (!entry.fault) this.#markedMs.delete(member);
+      // One that does not answer is needed until its shards have been made again.
+      const isMadeUpFor =
+        isSure(member) && members.every((other, at) => other.role === "removed" || !this.healthOf(at)?.lacksShards);
+      entry.hasShards = this.healthOf(member)?.hasShards ?? (entry.hasShards && !isMadeUpFor);
     }
 
     const holders = new Set(map.replicas.flat());
@@ -52,7 +56,7 @@ export class Pitchfork {
       const entry = members[member];
       if (
         !entry.fault &&
-        groupsShortOf(map, (other) => other !== entry && takesWrites(other)).some((group) =>
+        groupsShortOf(map, (other) => other !== entry && !other.fault).some((group) =>
           map.replicas[group].includes(member),
         )
       )

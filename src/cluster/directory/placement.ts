@@ -83,11 +83,11 @@ export class Planner {
   }
 
   /** All the moves that are left. */
-  finish(balances = true): PlannedMove[] {
+  finish(balances = true, mayTake = (_member: number): boolean => true): PlannedMove[] {
     const all: PlannedMove[] = [];
     for (let before = -1; before < all.length; ) {
       before = all.length;
-      for (const move of this.moves(new Set(), () => true, balances)) all.push(move);
+      for (const move of this.moves(new Set(), mayTake, balances)) all.push(move);
     }
     return all;
   }

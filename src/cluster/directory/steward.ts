@@ -3,6 +3,7 @@ import type { Log } from "../../../engine/log.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Loops } from "../../host/loops.ts";
 import type { ClusterMap } from "../membership/cluster-map.ts";
+import { descendsFrom } from "../membership/cluster-map.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Introductions } from "../membership/joining.ts";
 import type { Node } from "../node.ts";
@@ -15,6 +16,9 @@ const ATTEND_EVERY_MS = 1000;
 const PROBE_EVERY_MS = 1000;
 const STEER_EVERY_MS = 200;
 export const NO_CLUSTER = "etcd holds no cluster under this prefix. Run hayloft cluster init first.";
+
+const FORKED =
+  "The map in etcd does not follow from this host's, as when etcd is restored and then changed. Stop the hosts that have joined since, and delete the map in etcd: the others put theirs back.";
 
 export interface DirectorySettings {
   directory: Directory;
@@ -50,6 +54,7 @@ export class Steward {
       const isBlank = !stored || (stored.members.length === 0 && stored.id !== own?.id);
       if (own && !isBlank && stored.id !== own.id)
         throw new RefusedError("etcd holds another cluster under this prefix. Check --etcd-prefix.");
+      if (own && !isBlank && stored.epoch >= own.epoch && !descendsFrom(stored, own)) throw new RefusedError(FORKED);
       const map = own && (isBlank || stored.epoch < own.epoch) ? own : stored;
       if (!map) throw new RefusedError(NO_CLUSTER);
       return registered(map, hello, capacityBytes) ?? (map === stored ? undefined : map);
@@ -76,11 +81,14 @@ export class Steward {
   start(loops: Loops, nodeNow: () => Node | undefined): void {
     const { directory, evacuateAfterMs } = this.#settings;
     loops.repeat(ATTEND_EVERY_MS, "keep the lease", async () => {
+      const node = nodeNow();
+      const { self, inUse = [] } = node?.membership ?? {};
+      const mayLead = inUse.includes(self as number) && inUse.some((member) => member !== self && node?.isUp(member));
       // A host that the directory has refused must not steer the cluster that is there.
       const holder =
         this.problem instanceof RefusedError
           ? undefined
-          : await directory.attend("hosts", this.#url).catch(keepFailure);
+          : await directory.attend("hosts", this.#url, mayLead).catch(keepFailure);
       if (holder instanceof StoreError) this.#note(holder);
       this.holder = holder instanceof StoreError ? undefined : holder;
       if (this.holder !== this.#url) this.#pitchfork = undefined;
@@ -124,7 +132,13 @@ export class Steward {
     const { directory } = this.#settings;
     const stored = await directory.read();
     // What was seen holds only for the map that it was seen under.
-    if (stored.map?.id !== map.id || stored.map.epoch !== map.epoch || !(await directory.swap(stored, next))) return;
+    if (
+      stored.map?.id !== map.id ||
+      stored.map.epoch !== map.epoch ||
+      !descendsFrom(stored.map, map) ||
+      !(await directory.swap(stored, next))
+    )
+      return;
     logFaults(this.#store.options.log, map, next);
     await membership.adopt(next);
   }

@@ -10,6 +10,8 @@ export interface MemberEntry {
   role: "active" | "read-only" | "draining" | "leaving" | "removed";
   /** What Pitchfork has found. */
   fault: { reason: string; isEvacuating: boolean } | null;
+  /** Whether warm versions may still need it. */
+  hasShards: boolean;
 }
 
 /** First `to` copies the group, with no vote. Then it is joint: it takes a majority both with `from` and with `to`. */
@@ -26,6 +28,8 @@ export interface Move {
 export interface ClusterMap {
   id: string;
   epoch: number;
+  /** A tag for each of the latest epochs, this one last. After a restore of the directory, an epoch can come twice. */
+  lineage: number[];
   groups: number;
   chunks: number;
   /** A member is known by its place here, which it keeps for good. */
@@ -48,11 +52,23 @@ export interface ClusterMap {
 
 export function emptyMap(id: string, groups: number, chunks: number): ClusterMap {
   const nobody = { members: [], origin: null, originHoldings: null, founders: [] };
-  return { id, epoch: 0, groups, chunks, ...nobody, replicas: [], seats: [], since: [], moves: [], isBalancing: false };
+  return {
+    id,
+    epoch: 0,
+    lineage: [],
+    groups,
+    chunks,
+    ...nobody,
+    replicas: [],
+    seats: [],
+    since: [],
+    moves: [],
+    isBalancing: false,
+  };
 }
 
 export function newEntry(url: string, zone: string, capacityBytes = 0): MemberEntry {
-  return { url, zone, capacityBytes, role: "active", fault: null };
+  return { url, zone, capacityBytes, role: "active", fault: null, hasShards: false };
 }
 
 export function seatFounders(map: ClusterMap, replicas: number[][]): void {
@@ -61,6 +77,25 @@ export function seatFounders(map: ClusterMap, replicas: number[][]): void {
     seats: replicas.map((members) => members.map(() => 0)),
     since: replicas.map(() => 0),
   });
+}
+
+/** False if the map is known not to have had that tag in that epoch. */
+export function hasHad({ epoch: now, lineage }: ClusterMap, epoch: number, tag: number | undefined): boolean {
+  const own = epoch <= now ? lineage[lineage.length - 1 - (now - epoch)] : undefined;
+  return own === undefined || own === tag;
+}
+
+export function descendsFrom(later: ClusterMap, earlier: ClusterMap): boolean {
+  return (
+    hasHad(later, earlier.epoch, earlier.lineage.at(-1)) &&
+    earlier.members.every(({ url }, member) => later.members[member]?.url === url) &&
+    earlier.since.every((epoch, group) => later.since[group] >= epoch)
+  );
+}
+
+/** Whether groups and shards may be put on it. */
+export function isOpen({ role, fault }: MemberEntry): boolean {
+  return role === "active" && fault === null;
 }
 
 export function takesWrites({ role, fault }: MemberEntry): boolean {

@@ -1,9 +1,9 @@
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { settleAll } from "../../../engine/concurrency/settle.ts";
-import { BusyError, ignoreDiskError } from "../../../engine/errors.ts";
+import { BusyError, ignoreDiskError, RefusedError } from "../../../engine/errors.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, Seating } from "./cluster-map.ts";
+import { type ClusterMap, descendsFrom, hasHad, Seating } from "./cluster-map.ts";
 import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
 
 /** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
@@ -11,6 +11,8 @@ export interface Greeting {
   cluster: string;
   from: number;
   epoch: number;
+  /** The last of its map's lineage. */
+  tag?: number;
   /** Only for a receiver that has shown an older epoch. */
   map?: ClusterMap;
   incarnations: number[];
@@ -102,7 +104,7 @@ export class Membership {
 
   /** Takes a newer map. From this call on, requests under an older one are refused for the groups that it changes. */
   adopt(map: ClusterMap): Promise<void> | undefined {
-    if (map.epoch <= this.map.epoch) return this.settling;
+    if (map.epoch <= this.map.epoch || !descendsFrom(map, this.map)) return this.settling;
     const before = this.seating;
     this.#seat(map);
     const changed = [...map.since.keys()].filter((group) => map.since[group] > before.map.epoch);
@@ -198,6 +200,7 @@ export class Membership {
       cluster: this.map.id,
       from: this.self,
       epoch: this.map.epoch,
+      tag: this.map.lineage.at(-1),
       map: this.#epochs[member] < this.map.epoch ? this.map : undefined,
       incarnations: this.#record.incarnations,
       life: this.#life,
@@ -208,10 +211,18 @@ export class Membership {
     };
   }
 
+  #isFork({ epoch, tag, map }: Greeting): boolean {
+    return (
+      !hasHad(this.map, epoch, tag) || (map !== undefined && map.epoch > this.map.epoch && !descendsFrom(map, this.map))
+    );
+  }
+
   /** Returns a promise if what it has learned has to be saved before the message is acted on. */
   hear(greeting: Greeting): Promise<unknown> | undefined {
     const { from, incarnations, life, startMark, mark, hasForgotten, sighting } = greeting;
     const record = this.#record;
+    if (this.#isFork(greeting))
+      throw new RefusedError("A member has a map that does not follow from this host's, or this host's from its.");
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
     // So that a member's mark rises with each write, even if its clock has once been ahead.

@@ -6,10 +6,16 @@ import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
+import type { Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
+import type { UnitRange, WarmName, WarmVersion } from "../../../engine/warm/warm-version.ts";
 import type { GroupSummary, HotPage } from "../../../recovery/peer.ts";
+import type { RepairOutcome } from "../../../recovery/recover.ts";
+import type { ShardOrder } from "../../../recovery/warm/mend-shards.ts";
 import type { MergedGroup } from "../../host/topology.ts";
 import type { Health } from "../health.ts";
 import type { Hello } from "../membership/hello.ts";
+import type { NamedWrite } from "../warm-member.ts";
 
 type Nothing = Record<string, never>;
 
@@ -33,7 +39,13 @@ export interface Listing {
 
 export type Job =
   | { kind: "pull" | "follow"; group: number; from: number; rate?: number }
-  | { kind: "lead"; group: number; isForced: boolean; dropsLosses: boolean; rate?: number };
+  | { kind: "lead"; group: number; isForced: boolean; dropsLosses: boolean; cooling?: CoolingOrder; rate?: number }
+  | { kind: "shards"; group: number; order: ShardOrder; rate?: number };
+
+export interface JobOutcome {
+  merged?: MergedGroup;
+  repairs?: RepairOutcome[];
+}
 
 /** These only read, so a stopped host, or one that is alone, may ask and be asked them too. */
 export interface SourceCalls {
@@ -46,6 +58,9 @@ export interface SourceCalls {
   /** A blob for each summary that is not null. */
   needles(args: { ids: readonly AddressId[] }): { summaries: (NamedSummary | null)[]; blobs: Buffer[] };
   reportDamage(args: { group: number }): Nothing;
+  keys(args: { name: WarmName; first: number; count: number }): { blobs: Buffer[] };
+  inventory(args: { groups: readonly number[]; token: string }): Inventory;
+  readShard(args: { version: WarmVersion; shard: number; range: UnitRange; isChecked: boolean }): { blobs: Buffer[] };
 }
 
 export interface Calls extends SourceCalls {
@@ -61,12 +76,22 @@ export interface Calls extends SourceCalls {
   read(args: { id: AddressId; span: Span }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
   list(args: IdRange & { limit: number; epoch: number }): Listing;
   /** Two blobs for each needle: its head and its body. `isSettled` lets a newer needle count as stored. */
-  write(args: { isSettled: boolean; epoch: number; blobs: readonly Uint8Array[] }): { verdicts: Verdict[] };
+  write(args: { isSettled: boolean; epoch: number; blobs: readonly Uint8Array[] }): {
+    verdicts: Verdict[];
+    mayHaveKeys: boolean;
+  };
   /** To a group's lead. Gives what it found instead, if that is not as of `asOf`. */
   writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
   fence(args: { group: number; cut: Stamp }): GroupSummary;
   /** Starts the job if it is new, and waits a moment for it. */
-  job(args: { request: string; job: Job }): { isDone: boolean; merged?: MergedGroup };
+  job(args: { request: string; job: Job }): { isDone: boolean } & JobOutcome;
+  /** Of the warm blobs that these acknowledged writes have replaced. */
+  destroyKeys(args: { writes: NamedWrite[] }): Nothing;
+  /** Whether it has each needle or a later one in its hot tier, and no fence as high. */
+  holdsHot(args: { writes: NamedWrite[]; epoch: number }): { held: boolean[] };
+  writeShard(args: { file: ShardFile; offsetBytes: number; blobs: readonly Uint8Array[] }): Nothing;
+  commitShard(args: { file: ShardFile }): { isDone: boolean };
+  dropShard(args: { file: ShardFile }): Nothing;
 }
 
 export type Method = keyof Calls;

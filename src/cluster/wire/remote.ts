@@ -59,7 +59,7 @@ export class Remote implements Callee {
     const timeoutMs =
       method === "ping" || method === "hello"
         ? PING_TIMEOUT_MS
-        : method === "health" || method === "arrivals"
+        : ["health", "arrivals", "inventory"].includes(method)
           ? SMALL_TIMEOUT_MS
           : LARGE_TIMEOUT_MS;
     const [{ body, error }] = await this.#exchange([item], timeoutMs);

@@ -1,8 +1,9 @@
 /** Both ends of the calls that recovery makes. */
+
 import { InputError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { GroupSummary, Peer } from "../../../recovery/peer.ts";
-import { copiesOf, hotPageOf, readVersionFile } from "../../../recovery/source.ts";
+import { copiesOf, hotPageOf, MOST_READ_BYTES, readKeySlots, readVersionFile } from "../../../recovery/source.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Callee, Handlers, SourceCalls } from "./calls.ts";
 
@@ -33,6 +34,13 @@ export function sourceHandlers(store: Store, owner: SourceOwner): Handlers<keyof
         blobs: copies.flatMap((copy) => (copy ? [copy.bytes] : [])),
       };
     },
+    keys: async ({ name, first, count }) => ({ blobs: [await readKeySlots(store, name, first, count)] }),
+    inventory: ({ groups, token }) => store.warm.shards.inventory(groups, token),
+    async readShard({ version, shard, range, isChecked }) {
+      if (!(range.startBytes >= 0 && range.endBytes > range.startBytes && range.endBytes <= MOST_READ_BYTES))
+        throw new InputError("That is no part of a shard.");
+      return { blobs: [await store.warm.shards.read(version, shard, range, isChecked)] };
+    },
     reportDamage({ group }) {
       owner.suspect(checkedGroup(store, group));
       return {};
@@ -46,6 +54,8 @@ export function peerOf(host: Callee): Peer {
     summary: (group) => host.call("summary", { group }),
     readFile: async (group, cut, name, offsetBytes, lengthBytes) =>
       (await host.call("file", { group, cut, name, offsetBytes, lengthBytes })).blobs[0],
+    readKeys: async ({ group, id }, first, count) =>
+      (await host.call("keys", { name: { group, id }, first, count })).blobs[0],
     hotPage: (group, startId, digest) => host.call("hotPage", { group, startId, digest }),
     async needles(ids) {
       const { summaries, blobs } = await host.call("needles", { ids });

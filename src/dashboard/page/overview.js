@@ -45,6 +45,7 @@ export function showOverview(status) {
       return [make("div.row", make("b", path), make("span.muted", text), pill(state)), used];
     }),
   );
+  showWarmVersions(status);
   byId("members").replaceChildren(
     members.length > 0 ? make("h2", "Members", make("span.legend", directoryText(status))) : "",
     ...members.map(({ url, zone, state, mode = "active", groups = 0, problem = "" }) =>
@@ -63,6 +64,31 @@ export function showOverview(status) {
 }
 
 /** @param {LiveStatus} status */
+function showWarmVersions({ warm_versions: versions, failure_domain: domain }) {
+  const weakestFirst = versions.toSorted(
+    (a, b) => a.spare_failures - b.spare_failures || a.spare_shards - b.spare_shards,
+  );
+  const alike = Map.groupBy(
+    weakestFirst,
+    ({ code, shards, spare_failures: failures }) => `${code} ${shards} ${failures}`,
+  );
+  byId("warm").replaceChildren(
+    versions.length > 0 ? make("h2", "Warm versions") : "",
+    ...Array.from(alike.values(), (own) => {
+      const [{ code, shards, spare_failures: failures }] = own;
+      const margin = failures < 0 ? "too few shards" : `can lose ${countText(failures, `more ${domain}`)}`;
+      const row = make(
+        "div.row",
+        make("b", countText(own.length, "version")),
+        make("span.muted", `${code} · ${countText(shards, "sound shard")}`),
+        make(`span.pill.${failures > 0 ? "ok" : "bad"}`, margin),
+      );
+      return Object.assign(row, { title: `Groups ${[...new Set(own.map(({ group }) => group))].join(", ")}` });
+    }),
+  );
+}
+
+/** @param {LiveStatus} status */
 function directoryText({ directory, groups }) {
   if (!directory) return "";
   if (!directory.reachable) return `epoch ${directory.epoch} · etcd does not answer, so changes wait`;
@@ -72,13 +98,21 @@ function directoryText({ directory, groups }) {
 
 /** @param {LiveStatus} status @returns {[label: string, value: string, note: string][]} */
 function figuresOf(status) {
-  const { hot_blobs: hot, merged_blobs: merged, index_bytes: indexBytes } = status;
+  const {
+    hot_blobs: hot,
+    merged_blobs: merged,
+    warm_blobs: warm,
+    index_bytes: indexBytes,
+    replication_factor: factor,
+  } = status;
   return [
     ["Hot blobs", countText(hot), `${bytesText(status.volume_bytes)} in ${countText(status.volumes, "volume")}`],
     ["Merged blobs", countText(merged), `${bytesText(status.merged_bytes)} in chunks`],
+    ["Warm blobs", countText(warm), `${bytesText(status.shard_bytes)} in shards`],
+    ["Replication factor", factor === null ? "–" : `${factor.toFixed(2)} ×`, "all copies and shards"],
     [
-      "RAM a merged blob",
-      merged > 0 ? `${(indexBytes / merged).toFixed(1)} B` : "–",
+      "RAM a blob",
+      merged + warm > 0 ? `${(indexBytes / (merged + warm)).toFixed(1)} B` : "–",
       `${bytesText(indexBytes)} of index`,
     ],
     [

@@ -25,7 +25,7 @@ interface Selection {
 /** GET and HEAD. It checks access itself, since an object may be public. */
 export function getObject(call: Call): Reply | Promise<Reply> {
   if (call.request.headers.has("x-amz-server-side-encryption-customer-key")) checkOffered(call.request.headers);
-  return answerFrom(call.api, addressOf(call), (found, isLent) =>
+  return answerFrom(call.api, addressOf(call), call.request.method === "HEAD", (found, isLent) =>
     found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, isLent) : refuse(call),
   );
 }

@@ -1,7 +1,7 @@
 import { afterEach, expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
 import { Etcd } from "../../support/etcd.ts";
-import { cleanUp, eventually, hayloftJson, serve, tempDir } from "../../support/processes.ts";
+import { cleanUp, eventually, freePort, hayloftJson, serve, tempDir } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
 
 afterEach(cleanUp);
@@ -108,4 +108,15 @@ test("caches find the stores and each other in etcd, share the keys, and outlive
   expect([held[0] + held[1], Math.min(...held) > 0]).toEqual([30, true]);
   await Promise.all([caches[1].stop("SIGKILL"), cluster.stop(0, "SIGKILL")]);
   for (const name of names) expect(await look(caches[0], name)).toEndWith(name);
+});
+
+test("a cache with a token does not open a store that has none, whichever starts first", async () => {
+  const [file, listen] = [`${tempDir()}/token`, `127.0.0.1:${await freePort()}`];
+  writeFileSync(file, "a-long-enough-secret");
+  const flags = ["--peers", `http://${listen}`, "--token-file", file];
+  const cache = await cacheOf(...flags);
+  await serve(tempDir(), [], { listen });
+  await eventually(() => cache.log.includes("has no token"));
+  expect((await cache.put("/blobs/test/a", "x")).status).toBe(503);
+  await expect(cacheOf(...flags)).rejects.toThrow("has no token");
 });

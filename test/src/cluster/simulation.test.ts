@@ -24,3 +24,13 @@ test.each([...new Set([...KEPT_CHANGING_SEEDS, ...FRESH_SEEDS])])(
     expect(Math.min(writes, reads, moves + 1)).toBeGreaterThan(0);
   },
 );
+
+const KEPT_COOLING_SEEDS = [];
+
+test.each([...new Set([...KEPT_COOLING_SEEDS, ...FRESH_SEEDS])])(
+  "so does one in which blobs cool, seed %i",
+  async (seed) => {
+    const { writes, reads } = await simulate(seed, { cools: true, changes: seed % 2 === 1 });
+    expect(Math.min(writes, reads)).toBeGreaterThan(0);
+  },
+);

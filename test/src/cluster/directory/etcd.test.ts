@@ -36,7 +36,10 @@ test("under load it grows to five, drains one, loses one for good, and does with
   expect(grown.members.map(({ groups }) => groups)).toEqual([6, 6, 6, 6, 6]);
 
   const preview = await cluster.steer("drain", urls[2], "--dry-run");
-  expect([preview.moves.length, memberIn(await cluster.steer("show"), urls[2]).mode]).toEqual([6, "active"]);
+  expect([
+    preview.moves.filter(({ from }) => from === urls[2]).length,
+    memberIn(await cluster.steer("show"), urls[2]).mode,
+  ]).toEqual([6, "active"]);
   await cluster.steer("drain", urls[2]);
   await cluster.atRest((shown) => memberIn(shown, urls[2]).groups === 0);
   await eventually(() => Bun.spawnSync(["ls", `${cluster.dirs[2]}/groups`]).stdout.length === 0, "its copies to go");

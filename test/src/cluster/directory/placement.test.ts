@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { edited } from "../../../../src/cluster/directory/map-changes.ts";
+import { edited, withRole } from "../../../../src/cluster/directory/map-changes.ts";
 import { Pitchfork } from "../../../../src/cluster/directory/pitchfork.ts";
 import { Planner } from "../../../../src/cluster/directory/placement.ts";
 import { emptyMap, modeOf, newEntry, Seating, seatFounders } from "../../../../src/cluster/membership/cluster-map.ts";
@@ -59,6 +59,17 @@ test("a joint group takes a majority of both its old and its new replicas", () =
       [0, 1, 3],
     ].map(isQuorum),
   ).toEqual([false, false, false, true, true]);
+});
+
+test("a read-only host keeps no dead one from being marked, and is given no groups", () => {
+  const pitchfork = new Pitchfork(new FakeClock(), 0);
+  const map = mapOf(30, 4);
+  map.members[0].role = "read-only";
+  const urls = map.members.map(({ url }) => url);
+  expect(() => withRole(map, urls[1], "draining", urls)).toThrow("nowhere to go");
+  for (let probe = 0; probe < 4; probe++) pitchfork.note(1, { problem: "down" });
+  pitchfork.judge(map);
+  expect(modeOf(map.members[1])).toBe("evacuating");
 });
 
 test("Pitchfork marks a failing host, evacuates it in time, and leaves two failure domains alone", () => {

@@ -1,0 +1,66 @@
+/** The first shards are the data as it is. Parity shard `p` has the factor 1 / (p XOR d) for data shard `d`: a Cauchy matrix. */
+import type { Task } from "../../concurrency/task.ts";
+import { InputError } from "../../errors.ts";
+import { inverse, type Matrix, product, reciprocal } from "./galois.ts";
+import { MOST_INPUTS, multiplyRows } from "./kernel.ts";
+
+const MOST_PARITY = 16;
+const MOST_KEPT_MATRICES = 1024;
+
+/** Any `data` of its shards give all the others. */
+export interface Code {
+  data: number;
+  parity: number;
+}
+
+export const DEFAULT_CODE: Code = { data: 10, parity: 4 };
+
+export function parseCode(text: string): Code {
+  const [, data, parity] = (/^(\d+)\s*\+\s*(\d+)$/.exec(text) ?? []).map(Number);
+  if (data >= 1 && data <= MOST_INPUTS && parity >= 1 && parity <= MOST_PARITY) return { data, parity };
+  throw new InputError(`A code is 1 to ${MOST_INPUTS} data shards and 1 to ${MOST_PARITY} for parity, such as 10+4.`);
+}
+
+export function codeText({ data, parity }: Code): string {
+  return `${data}+${parity}`;
+}
+
+export function shardsOf({ data, parity }: Code): number[] {
+  return Array.from({ length: data + parity }, (_, shard) => shard);
+}
+
+const matrices = new Map<string, Matrix>();
+
+function matrixFor(known: readonly number[], wanted: readonly number[]): Matrix {
+  const rowOf = (shard: number): Uint8Array =>
+    Uint8Array.from(known, (_, column) =>
+      shard < known.length ? Number(shard === column) : reciprocal(shard ^ column),
+    );
+  const name = `${known} ${wanted}`;
+  if (matrices.size >= MOST_KEPT_MATRICES) matrices.clear();
+  const matrix = matrices.get(name) ?? product(wanted.map(rowOf), inverse(known.map(rowOf)));
+  matrices.set(name, matrix);
+  return matrix;
+}
+
+/** The same range of as many shards as the code has for data, and the shards to make of them. */
+export interface Derivation {
+  known: readonly number[];
+  bytes: readonly Uint8Array[];
+  wanted: readonly number[];
+}
+
+/** Both encodes and decodes. `into` has a row for each shard that is wanted. */
+export function derive<Row extends Uint8Array>({ known, bytes, wanted }: Derivation, into: Row[]): Row[] {
+  multiplyRows(matrixFor(known, wanted), bytes, into);
+  return into;
+}
+
+export const deriveShards: Task<Derivation, Uint8Array[]> = {
+  name: "deriveShards",
+  run: async (_, order) =>
+    derive(
+      order,
+      order.wanted.map(() => new Uint8Array(order.bytes[0].length)),
+    ),
+};

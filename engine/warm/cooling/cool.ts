@@ -1,0 +1,124 @@
+import { createPace, type JobControl } from "../../concurrency/pace.ts";
+import { mapBounded } from "../../concurrency/settle.ts";
+import { withFile } from "../../disk/whole-file.ts";
+import { CoolingError, ignoreDiskError, keepFailure, StoreError } from "../../errors.ts";
+import { keysPath, temporary } from "../../file-names.ts";
+import type { BuildOrder } from "../../merge/build-version.ts";
+import { writeCopies } from "../../merge/copies.ts";
+import type { Copies } from "../../merge/inputs.ts";
+import type { EncodedNeedle } from "../../needle/needle.ts";
+import type { Store } from "../../store.ts";
+import { type Code, shardsOf } from "../code/reed-solomon.ts";
+import { shred } from "../files/key-shelf.ts";
+import { shardBytesOf } from "../files/shard-file.ts";
+import { ensureWarmDirectory } from "../files/warm-directory.ts";
+import { findStubs, isMarked } from "../find-stubs.ts";
+import { domainOf, Layout, openSpots, refusalOf } from "../placement.ts";
+import { commitShard } from "../shard-host.ts";
+import type { Spot } from "../shard-map.ts";
+import { thawEach } from "../thaw.ts";
+import type { WarmVersion } from "../warm-version.ts";
+import { encodeNeedles, scratchShardPath } from "./encode-needles.ts";
+import type { CoolingPlan } from "./policy.ts";
+
+const SEND_BYTES = 4 * 1024 * 1024;
+const SHARDS_AT_ONCE = 4;
+
+/** The spots that can take a shard now. Throws unless the code would survive the loss of one host or disk on them. */
+export async function spotsFor({ warm: { map } }: Store, code: Code, shardBytes = 1): Promise<Spot[]> {
+  await map.refresh();
+  const spots = openSpots(map.spots(), shardBytes);
+  const { domain } = map.sites;
+  const refusal = refusalOf(code, domain, new Set(spots.map((spot) => domainOf(domain, spot))).size);
+  if (refusal) throw new CoolingError(refusal);
+  return spots;
+}
+
+/**
+ * A step of a merge: makes a warm version of its old needles, and gives the stubs that are to take their places. By then the
+ * keys are synced here, and every shard is synced, read back and committed where it belongs.
+ */
+export async function cool(
+  store: Store,
+  order: BuildOrder,
+  plan: CoolingPlan,
+  control: JobControl,
+): Promise<Copies | undefined> {
+  const { disk, runTask, warmUnitBytes: unitBytes } = store.options;
+  const { group, cut: id } = order;
+  const drive = store.drives.homeOf(group);
+  const newKeys = temporary(keysPath(drive.path, { group, id }));
+  try {
+    await spotsFor(store, plan.code);
+    const thawed = await thawRewrites(store, order, plan.rewrites, control);
+    await ensureWarmDirectory(disk, drive, group);
+    const encoding = {
+      ...order,
+      copies: thawed ? [thawed] : [],
+      shape: { group, id, ...plan.code, unitBytes },
+      beforeMs: plan.beforeMs,
+    };
+    const cooled = await runTask(encodeNeedles, { ...encoding, keysPath: newKeys }, control);
+    if (!cooled) return undefined;
+    await sendShards(store, cooled.version, order.scratchDir, control);
+    await store.warm.keys.commit(cooled.version, drive);
+    await store.warm.map.refresh();
+    return cooled.stubs;
+  } catch (error) {
+    throw new CoolingError(`Nothing was cooled. ${keepFailure(error).message}`);
+  } finally {
+    await shred(disk, newKeys).catch(ignoreDiskError);
+  }
+}
+
+/** A needle that cannot be thawed keeps its stub, and so its old warm version. */
+async function thawRewrites(
+  store: Store,
+  order: BuildOrder,
+  versions: readonly WarmVersion[],
+  control: JobControl,
+): Promise<Copies | undefined> {
+  if (versions.length === 0) return undefined;
+  const { disk, clock, runTask } = store.options;
+  const { marks } = await runTask(findStubs, { ...order, versions }, { signal: control.signal });
+  const pace = createPace(clock, control);
+  async function* needles(): AsyncGenerator<EncodedNeedle[]> {
+    for (const [at, version] of versions.entries()) {
+      if (!(yield* thawEach(store, version, (slot) => isMarked(marks[at], slot), pace)))
+        store.warm.unreadable.add(version.id);
+    }
+  }
+  return writeCopies(disk, `${order.scratchDir}/thawed`, needles());
+}
+
+async function sendShards(store: Store, version: WarmVersion, scratchDir: string, control: JobControl): Promise<void> {
+  const { disk, clock } = store.options;
+  const { group, id } = version;
+  const sizeBytes = shardBytesOf(version);
+  const spots = await spotsFor(store, version, sizeBytes);
+  const layout = new Layout(version, store.warm.map.sites.domain);
+  for (const shard of shardsOf(version)) layout.place(shard, spots);
+  const targets = (layout.spots as Spot[]).map(({ site, disk: number }, shard) => ({
+    site,
+    file: { group, id, shard, disk: number },
+  }));
+  const pace = createPace(clock, { ...control, onBytes: undefined });
+  try {
+    await mapBounded(targets, SHARDS_AT_ONCE, async ({ site, file }) => {
+      const path = scratchShardPath(scratchDir, file.shard);
+      await withFile(disk.open(path, "read"), async (source) => {
+        for (let at = 0; at < sizeBytes; at += SEND_BYTES) {
+          const bytes = await source.read(at, Math.min(SEND_BYTES, sizeBytes - at));
+          await site.host.write(file, at, bytes);
+          await pace(bytes.length);
+        }
+      });
+      await commitShard(site.host, file);
+      await disk.remove(path);
+    });
+  } catch (error) {
+    if (error instanceof StoreError)
+      await Promise.all(targets.map(({ site, file }) => site.host.drop(file).catch(keepFailure)));
+    throw error;
+  }
+}

@@ -1,0 +1,64 @@
+import { settleAll } from "../../concurrency/settle.ts";
+import type { DiskFile } from "../../disk/disk.ts";
+import { derive, shardsOf } from "../code/reed-solomon.ts";
+import { checksumsOf, encodeShardHeader, unitOffsetOf } from "../files/shard-file.ts";
+import type { WarmVersion } from "../warm-version.ts";
+
+export type StripeShape = Omit<WarmVersion, "sizeBytes" | "slots">;
+
+/** Cuts a stream into stripes, and writes each shard to a file. */
+export class StripeWriter {
+  sizeBytes = 0;
+  readonly #shape: StripeShape;
+  readonly #files: readonly DiskFile[];
+  /** The data units, and then the parity units. */
+  readonly #stripe: Buffer;
+  #filledBytes = 0;
+  #stripes = 0;
+
+  constructor(shape: StripeShape, files: readonly DiskFile[]) {
+    this.#shape = shape;
+    this.#files = files;
+    this.#stripe = Buffer.allocUnsafe(files.length * shape.unitBytes);
+  }
+
+  async add(pieces: Iterable<Buffer>): Promise<void> {
+    const dataBytes = this.#shape.data * this.#shape.unitBytes;
+    for (const piece of pieces) {
+      this.sizeBytes += piece.length;
+      for (let at = 0; at < piece.length; ) {
+        const copiedBytes = piece.copy(this.#stripe, this.#filledBytes, at, at + dataBytes - this.#filledBytes);
+        at += copiedBytes;
+        this.#filledBytes += copiedBytes;
+        if (this.#filledBytes === dataBytes) await this.#flush();
+      }
+    }
+  }
+
+  async finish(slots: number): Promise<WarmVersion> {
+    if (this.#filledBytes > 0) await this.#flush();
+    const version = { ...this.#shape, sizeBytes: this.sizeBytes, slots };
+    await settleAll(this.#files.map((file, shard) => file.write(0, [encodeShardHeader(version, shard)])));
+    return version;
+  }
+
+  async #flush(): Promise<void> {
+    const shape = this.#shape;
+    const { data } = shape;
+    const stripe = this.#stripes++;
+    const unitBytes = Math.ceil(this.#filledBytes / data);
+    this.#stripe.fill(0, this.#filledBytes, data * unitBytes);
+    const shards = shardsOf(shape);
+    const units = shards.map((shard) => this.#stripe.subarray(shard * unitBytes, (shard + 1) * unitBytes));
+    derive(
+      { known: shards.slice(0, data), bytes: units.slice(0, data), wanted: shards.slice(data) },
+      units.slice(data),
+    );
+    const write = async (file: DiskFile, shard: number): Promise<void> => {
+      await file.write(unitOffsetOf(shape, stripe), [units[shard]]);
+      await file.write(unitOffsetOf(shape, stripe) + unitBytes, [checksumsOf(shape, shard, stripe, units[shard])]);
+    };
+    await settleAll(this.#files.map(write));
+    this.#filledBytes = 0;
+  }
+}

@@ -1,0 +1,189 @@
+import { Holds } from "../../concurrency/holds.ts";
+import { Mutex } from "../../concurrency/mutex.ts";
+import { settleAll } from "../../concurrency/settle.ts";
+import type { Disk } from "../../disk/disk.ts";
+import type { CachedFile } from "../../disk/file-cache.ts";
+import { withFile } from "../../disk/whole-file.ts";
+import type { Drive } from "../../drives/drive.ts";
+import type { DriveSet } from "../../drives/drive-set.ts";
+import { DamageError, DiskError, isMissing } from "../../errors.ts";
+import type { Key } from "../../needle/address.ts";
+import type { WarmName, WarmVersion } from "../warm-version.ts";
+import {
+  encodeKeysHeader,
+  type KeySlot,
+  keyStartOf,
+  SLOT_BYTES,
+  SLOTS_A_BLOCK,
+  SlotCodec,
+  slotOffsetOf,
+} from "./key-slots.ts";
+
+export interface KeyCopy {
+  drive: Drive;
+  path: string;
+  file: CachedFile;
+}
+
+/** A run of slots. One that is undefined is damaged in every copy. */
+export interface SlotBlock {
+  first: number;
+  slots: (KeySlot | undefined)[];
+}
+
+export function* slotRunsOf({ slots }: WarmVersion): Generator<[first: number, count: number]> {
+  for (let first = 0; first < slots; first += SLOTS_A_BLOCK) yield [first, Math.min(SLOTS_A_BLOCK, slots - first)];
+}
+
+/** A warm version's keys on this host, in one copy or in several on different disks. Slots are overwritten in place. */
+export class KeyFile {
+  readonly name: WarmName;
+  readonly codec: SlotCodec;
+  /** Undefined while no copy's header is sound. */
+  version?: WarmVersion;
+  all: KeyCopy[] = [];
+  /** Some copy is not as it should be. */
+  isDamaged = false;
+  /** Held by whatever writes a copy. */
+  readonly writing = new Mutex();
+  readonly readers = new Holds();
+  readonly #disk: Disk;
+  readonly #drives: DriveSet;
+  #nextDestruction?: { slots: Set<number>; done: Promise<void> };
+
+  constructor(disk: Disk, drives: DriveSet, { group, id }: WarmName) {
+    this.#disk = disk;
+    this.#drives = drives;
+    this.name = { group, id };
+    this.codec = new SlotCodec(this.name);
+  }
+
+  /** Those on disks that are in use. */
+  get copies(): KeyCopy[] {
+    return this.all.filter(({ drive }) => drive.failure === undefined);
+  }
+
+  slotCached(slot: number): KeySlot | undefined {
+    const bytes = this.copies[0]?.file.readCached(slotOffsetOf(slot), SLOT_BYTES);
+    return bytes && this.codec.decode(slot, bytes);
+  }
+
+  /** From the first copy in which it is sound. */
+  async slot(slot: number): Promise<KeySlot | undefined> {
+    for (const copy of this.copies) {
+      const found = this.codec.decode(slot, await this.read(copy, slot, 1));
+      if (found) return found;
+      this.isDamaged = true;
+    }
+    return undefined;
+  }
+
+  /** What cannot be read comes back short. Slot -1 is the header. */
+  async read({ file }: KeyCopy, first: number, count: number): Promise<Buffer> {
+    this.readers.take();
+    try {
+      return await file.read(slotOffsetOf(first), count * SLOT_BYTES);
+    } catch (error) {
+      if (error instanceof DamageError || error instanceof DiskError) return Buffer.alloc(0);
+      throw error;
+    } finally {
+      this.readers.release();
+    }
+  }
+
+  /** From all copies together. */
+  async block(first: number, count: number): Promise<SlotBlock> {
+    return { first, slots: this.codec.combine(first, count, await this.#readAll(first, count)) };
+  }
+
+  encodeBlock({ first, slots }: SlotBlock): Buffer {
+    return Buffer.concat(
+      slots.map((slot, at) => (slot ? this.codec.encode(first + at, slot) : Buffer.alloc(SLOT_BYTES))),
+    );
+  }
+
+  /** The number of the address's slot, by a binary search. For when its stub cannot be read. */
+  async search(key: Key): Promise<number | undefined> {
+    const wanted = keyStartOf(key);
+    for (let [low, high] = [0, this.version?.slots ?? 0]; low < high; ) {
+      const middle = (low + high) >>> 1;
+      let [at, found] = [middle - 1, ""];
+      while (found === "" && ++at < high) found = (await this.slot(at))?.keyStart ?? "";
+      if (found === wanted) return at;
+      if (found !== "" && found < wanted) low = at + 1;
+      else high = middle;
+    }
+    return undefined;
+  }
+
+  /** Returns once the secrets are overwritten and synced in every copy. Calls that come during one sync share the next. */
+  destroy(slots: Iterable<number>): Promise<void> {
+    const batch = new Set<number>();
+    this.#nextDestruction ??= { slots: batch, done: this.writing.run(() => this.#destroy(batch)) };
+    for (const slot of slots) this.#nextDestruction.slots.add(slot);
+    return this.#nextDestruction.done;
+  }
+
+  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are sound in none. Returns how many those still are. */
+  async mend(
+    version: WarmVersion,
+    fetch: (first: number, count: number) => AsyncIterable<Buffer>,
+    pause: () => Promise<void>,
+  ): Promise<number> {
+    this.version = version;
+    let lost = 0;
+    await this.writing.run(async () => this.#replace(-1, encodeKeysHeader(version), await this.#readAll(-1, 1)));
+    for (const [first, count] of slotRunsOf(version)) {
+      await this.writing.run(async () => {
+        const own = await this.#readAll(first, count);
+        const known = [...own];
+        let slots = this.codec.combine(first, count, known);
+        for await (const fetched of slots.includes(undefined) ? fetch(first, count) : []) {
+          known.push(fetched);
+          slots = this.codec.combine(first, count, known);
+        }
+        const damaged = slots.flatMap((slot, at) => (slot ? [] : [at]));
+        lost += damaged.length;
+        if (damaged.length === 0) return this.#replace(first, this.encodeBlock({ first, slots }), own);
+        // A slot that cannot be read now is left as it is, since it may be readable later.
+        await this.#write(
+          this.copies,
+          slots.flatMap((slot, at) => (slot ? [[first + at, this.codec.encode(first + at, slot)] as const] : [])),
+        );
+      });
+      await pause();
+    }
+    this.isDamaged = lost > 0;
+    return lost;
+  }
+
+  #readAll(first: number, count: number): Promise<Buffer[]> {
+    return Promise.all(this.copies.map((copy) => this.read(copy, first, count)));
+  }
+
+  #replace(first: number, bytes: Buffer, present: readonly Buffer[]): Promise<void> {
+    return present.every((own) => own.equals(bytes)) ? Promise.resolve() : this.#write(this.copies, [[first, bytes]]);
+  }
+
+  async #destroy(slots: Set<number>): Promise<void> {
+    this.#nextDestruction = undefined;
+    const changes: [number, Buffer][] = [];
+    for (const slot of slots) changes.push([slot, this.codec.encodeDestroyed(slot, (await this.slot(slot))?.keyStart)]);
+    await this.#write(this.copies, changes);
+  }
+
+  async #write(
+    copies: readonly KeyCopy[],
+    changes: readonly (readonly [slot: number, bytes: Buffer])[],
+  ): Promise<void> {
+    const write = ({ path, drive }: KeyCopy): Promise<void> =>
+      withFile(this.#disk.open(path, "write"), async (file) => {
+        for (const [slot, bytes] of changes) await file.write(slotOffsetOf(slot), [bytes]);
+        await file.sync();
+      }).catch((error) => {
+        this.isDamaged = true;
+        if (!isMissing(error)) this.#drives.blame(drive, error);
+      });
+    await settleAll(copies.map(write));
+  }
+}

@@ -1,0 +1,118 @@
+/**
+ * A shard: a header, then for each stripe its unit and a CRC-32 for each 4 KiB of that. A healthy read needs none of those,
+ * since its tags check it, and so it is one range. They are for the bytes that go to the decoder.
+ *
+ *   header   0  file header    16  warm version (30)    46  shard, u8    60  CRC-32
+ *
+ * A block's CRC is seeded with that of "<id>:<group>:<shard>:<stripe>", plus the block's number.
+ */
+import type { Task } from "../../concurrency/task.ts";
+import { CRC_BYTES, checkCrc, crc32Between, crc32OfText, stampCrc } from "../../disk/checksums.ts";
+import type { ByteSource } from "../../disk/disk.ts";
+import { checkFileHeader, FILE_HEADER_BYTES, withFileHeader } from "../../disk/file-header.ts";
+import { openStored, withFile } from "../../disk/whole-file.ts";
+import { DamageError, isReadFault } from "../../errors.ts";
+import {
+  readWarmVersion,
+  type UnitRange,
+  unitBytesOf,
+  unitsOf,
+  WARM_VERSION_BYTES,
+  type WarmName,
+  type WarmVersion,
+  writeWarmVersion,
+} from "../warm-version.ts";
+
+export const SHARD_HEADER_BYTES = 64;
+export const SHARD_BLOCK_BYTES = 4096;
+
+export interface ShardName extends WarmName {
+  shard: number;
+}
+
+export function encodeShardHeader(version: WarmVersion, shard: number): Buffer {
+  const bytes = withFileHeader("shard", SHARD_HEADER_BYTES);
+  writeWarmVersion(version, bytes, FILE_HEADER_BYTES);
+  bytes[FILE_HEADER_BYTES + WARM_VERSION_BYTES] = shard;
+  return stampCrc(bytes);
+}
+
+function crcBytesOf(unitBytes: number): number {
+  return Math.ceil(unitBytes / SHARD_BLOCK_BYTES) * CRC_BYTES;
+}
+
+export function unitOffsetOf({ unitBytes }: Pick<WarmVersion, "unitBytes">, stripe: number): number {
+  return SHARD_HEADER_BYTES + stripe * (unitBytes + crcBytesOf(unitBytes));
+}
+
+export function shardBytesOf(version: WarmVersion): number {
+  const last = Math.ceil(version.sizeBytes / (version.data * version.unitBytes)) - 1;
+  const unitBytes = unitBytesOf(version, last);
+  return unitOffsetOf(version, last) + unitBytes + crcBytesOf(unitBytes);
+}
+
+/** `bytes` start at that block of the unit. */
+export function checksumsOf(
+  { id, group }: WarmName,
+  shard: number,
+  stripe: number,
+  bytes: Uint8Array,
+  firstBlock = 0,
+): Buffer {
+  const seed = crc32OfText(`${id}:${group}:${shard}:${stripe}`) + firstBlock;
+  const crcs = Buffer.allocUnsafe(crcBytesOf(bytes.length));
+  for (let block = 0, at = 0; at < bytes.length; block++, at += SHARD_BLOCK_BYTES) {
+    const crc = crc32Between(bytes, at, Math.min(at + SHARD_BLOCK_BYTES, bytes.length), (seed + block) >>> 0);
+    crcs.writeUInt32LE(crc, block * CRC_BYTES);
+  }
+  return crcs;
+}
+
+export async function readUnchecked(
+  file: ByteSource,
+  version: WarmVersion,
+  { stripe, startBytes, endBytes }: UnitRange,
+): Promise<Buffer> {
+  const bytes = await file.read(unitOffsetOf(version, stripe) + startBytes, endBytes - startBytes);
+  if (bytes.length < endBytes - startBytes) throw new DamageError("cut short");
+  return bytes;
+}
+
+export async function readChecked(
+  file: ByteSource,
+  version: WarmVersion,
+  shard: number,
+  range: UnitRange,
+): Promise<Buffer> {
+  const { stripe } = range;
+  const unitBytes = unitBytesOf(version, stripe);
+  const firstBlock = Math.floor(range.startBytes / SHARD_BLOCK_BYTES);
+  const startBytes = firstBlock * SHARD_BLOCK_BYTES;
+  const endBytes = Math.min(unitBytes, Math.ceil(range.endBytes / SHARD_BLOCK_BYTES) * SHARD_BLOCK_BYTES);
+  const [bytes, stored] = await Promise.all([
+    readUnchecked(file, version, { stripe, startBytes, endBytes }),
+    file.read(unitOffsetOf(version, stripe) + unitBytes + firstBlock * CRC_BYTES, crcBytesOf(endBytes - startBytes)),
+  ]);
+  if (!stored.equals(checksumsOf(version, shard, stripe, bytes, firstBlock)))
+    throw new DamageError(`stripe ${stripe} fails its checksums`);
+  return bytes.subarray(range.startBytes - startBytes, range.endBytes - startBytes);
+}
+
+/** Reads the whole file. Gives what is wrong with it, if anything. */
+export const checkShard: Task<{ path: string; name: ShardName }, string | undefined> = {
+  name: "checkShard",
+  run: ({ disk, pace }, { path, name }) =>
+    withFile(openStored(disk, path, "read"), async (file) => {
+      const header = await file.read(0, SHARD_HEADER_BYTES);
+      checkFileHeader(header, "shard");
+      checkCrc(header, "Its header");
+      const version = readWarmVersion(header, FILE_HEADER_BYTES);
+      if (!header.equals(encodeShardHeader({ ...version, ...name }, name.shard))) return "it holds another shard";
+      for (const unit of unitsOf(version)) await pace((await readChecked(file, version, name.shard, unit)).length);
+      return undefined;
+    }).catch((error) => {
+      if (error instanceof DamageError || isReadFault(error))
+        return error.message.replace(`${path} is missing.`, "missing");
+      throw error;
+    }),
+};

@@ -1,0 +1,238 @@
+import { dirname } from "node:path";
+import { Holds } from "../../concurrency/holds.ts";
+import { Mutex } from "../../concurrency/mutex.ts";
+import type { CachedFile } from "../../disk/file-cache.ts";
+import { withFile } from "../../disk/whole-file.ts";
+import type { Drive } from "../../drives/drive.ts";
+import { DamageError, DiskError, ignoreDiskError, isReadFault } from "../../errors.ts";
+import { shardPath, temporary } from "../../file-names.ts";
+import type { Store } from "../../store.ts";
+import type { Inventory, ShardFile, ShardHost } from "../shard-host.ts";
+import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
+import { checkShard, readChecked, readUnchecked, type ShardName, unitOffsetOf } from "./shard-file.ts";
+import { ensureWarmDirectory } from "./warm-directory.ts";
+
+/** The sender of a file that has lain idle this long has died. */
+const ABANDONED_MS = 10 * 60_000;
+const COMMIT_WAIT_MS = 1000;
+
+export interface LocalShard extends ShardName {
+  drive: Drive;
+  path: string;
+  file: CachedFile;
+  readers: Holds;
+  isDamaged: boolean;
+}
+
+interface Arrival {
+  writtenMs: number;
+  created: Promise<void>;
+  committing?: Promise<void>;
+}
+
+/** The shards on a host's disks, whichever hosts their groups live on. */
+export class ShardShelf implements ShardHost {
+  readonly #store: Store;
+  /** By group and id. */
+  readonly #shards = new Map<string, LocalShard[]>();
+  /** By their temporary paths. */
+  readonly #arrivals = new Map<string, Arrival>();
+  readonly #changing = new Mutex();
+  readonly #checking = new Mutex();
+  readonly #life: string;
+  #changes = 0;
+
+  constructor(store: Store) {
+    this.#store = store;
+    this.#life = `${store.identity.storeId.slice(0, 8)} ${store.options.clock.nowMs()}`;
+  }
+
+  /** Like `of`, it leaves out the disks that are not in use. */
+  get all(): LocalShard[] {
+    return [...this.#shards.values()].flat().filter(({ drive }) => drive.failure === undefined);
+  }
+
+  get isEmpty(): boolean {
+    return !this.#shards.values().some((own) => own.some(({ drive }) => drive.failure === undefined));
+  }
+
+  of({ group, id }: WarmName): LocalShard[] {
+    return this.#shards.get(`${group} ${id}`)?.filter(({ drive }) => drive.failure === undefined) ?? [];
+  }
+
+  mark(shard: LocalShard, isDamaged: boolean): void {
+    if (shard.isDamaged !== isDamaged) this.#changes++;
+    shard.isDamaged = isDamaged;
+  }
+
+  /** Takes note of which of the drive's shards are there. */
+  update(drive: Drive, list: () => Promise<ShardName[]>): Promise<void> {
+    return this.#changing.run(async () => {
+      const present = new Set((await list()).map((name) => this.#register(drive, name)));
+      for (const shard of this.all) if (shard.drive === drive && !present.has(shard)) await this.#forget(shard);
+      for (const [path, { writtenMs, committing }] of this.#arrivals)
+        if (committing === undefined && Math.abs(this.#store.options.clock.nowMs() - writtenMs) > ABANDONED_MS)
+          await this.#abandon(path);
+    });
+  }
+
+  async inventory(groups: readonly number[], known: string): Promise<Inventory> {
+    const { all, live } = this.#store.drives;
+    const token = `${this.#life} ${this.#changes} ${live.length} ${Bun.hash.crc32(groups.join())}`;
+    const wanted = new Set(groups);
+    const listed = ({ group, id, shard, drive, isDamaged }: LocalShard): ShardFile & { isDamaged: boolean } => ({
+      group,
+      id,
+      shard,
+      disk: drive.id,
+      isDamaged,
+    });
+    return {
+      disks: live.map(({ id, capacityBytes, roomBytes }) => ({ id, capacityBytes, roomBytes })),
+      isPartial: live.length < all.length,
+      token,
+      shards: token === known ? null : this.all.filter(({ group }) => wanted.has(group)).map(listed),
+    };
+  }
+
+  /** Unchecked, and lent like any cached read. */
+  readCached(version: WarmVersion, shard: number, { stripe, startBytes, endBytes }: UnitRange): Buffer | undefined {
+    return this.#best(version, shard)?.file.readCached(
+      unitOffsetOf(version, stripe) + startBytes,
+      endBytes - startBytes,
+    );
+  }
+
+  async read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean): Promise<Buffer> {
+    const own = this.#best(version, shard);
+    if (!own) throw new DamageError(`Shard ${shard} is not on this host.`);
+    own.readers.take();
+    try {
+      return await (isChecked ? readChecked(own.file, version, shard, range) : readUnchecked(own.file, version, range));
+    } catch (error) {
+      if (error instanceof DamageError || isReadFault(error)) this.mark(own, true);
+      throw error;
+    } finally {
+      own.readers.release();
+    }
+  }
+
+  async write(target: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void> {
+    const { disk, clock } = this.#store.options;
+    const drive = this.#driveOf(target);
+    const path = temporary(shardPath(drive.path, target));
+    const create = async (): Promise<void> => {
+      await ensureWarmDirectory(disk, drive, target.group);
+      await withFile(disk.open(path, "create"), async () => {});
+    };
+    const arrival = this.#arrivals.get(path) ?? { writtenMs: 0, created: create() };
+    // It has all its bytes, and may have been checked.
+    if (arrival.committing !== undefined) return;
+    arrival.writtenMs = clock.nowMs();
+    this.#arrivals.set(path, arrival);
+    try {
+      await arrival.created;
+      drive.roomBytes -= bytes.length;
+      if (drive.roomBytes < 0) throw new DiskError("ENOSPC", `${drive.path} has no room for a shard.`);
+      await withFile(disk.open(path, "write"), (file) => file.write(offsetBytes, [bytes]));
+    } catch (error) {
+      await this.#abandon(path);
+      throw error;
+    }
+  }
+
+  async commit(target: ShardFile): Promise<boolean> {
+    const drive = this.#driveOf(target);
+    const arrival = this.#arrivals.get(temporary(shardPath(drive.path, target)));
+    if (!arrival) {
+      if (this.of(target).some((own) => own.shard === target.shard && own.drive === drive && !own.isDamaged))
+        return true;
+      throw new DamageError(`Shard ${target.shard} has not arrived whole on ${drive.path}.`);
+    }
+    arrival.committing ??= this.#checking.run(() => this.#commit(drive, target));
+    const { promise, resolve, reject } = Promise.withResolvers<boolean>();
+    const cancel = this.#store.options.clock.after(COMMIT_WAIT_MS, () => resolve(false));
+    arrival.committing.then(() => resolve(true), reject);
+    return promise.finally(cancel);
+  }
+
+  drop(target: ShardFile): Promise<void> {
+    return this.#changing.run(async () => {
+      const drive = this.#driveOf(target);
+      const path = shardPath(drive.path, target);
+      if (this.#arrivals.get(temporary(path))?.committing === undefined) await this.#abandon(temporary(path));
+      await this.#store.options.disk.remove(path);
+      for (const own of this.of(target)) if (own.path === path) await this.#forget(own);
+    });
+  }
+
+  /** No more calls may come. */
+  async close(): Promise<void> {
+    await this.#checking.run(async () => {});
+  }
+
+  async #commit(drive: Drive, target: ShardFile): Promise<void> {
+    const { disk, runTask } = this.#store.options;
+    const path = shardPath(drive.path, target);
+    try {
+      await withFile(disk.open(temporary(path), "write"), (file) => file.sync());
+      const problem = await runTask(checkShard, { path: temporary(path), name: target }, {});
+      if (problem) throw new DamageError(`${path} does not read back as it was sent: ${problem}.`);
+      await this.#changing.run(async () => {
+        await disk.rename(temporary(path), path);
+        for (const own of this.of(target)) if (own.path === path) await this.#forget(own);
+        // Or a power cut could take a shard for which the replicated copies have gone.
+        await disk.syncDirectory(dirname(path));
+        this.#register(drive, target);
+      });
+    } finally {
+      await this.#abandon(temporary(path));
+    }
+  }
+
+  async #abandon(path: string): Promise<void> {
+    await this.#store.options.disk.remove(path).catch(ignoreDiskError);
+    this.#arrivals.delete(path);
+  }
+
+  #driveOf({ disk }: ShardFile): Drive {
+    const drive = this.#store.drives.live.find(({ id }) => id === disk);
+    if (!drive) throw new DiskError("ENODEV", "The disk that was chosen for a shard is not in use.");
+    return drive;
+  }
+
+  #best(version: WarmName, shard: number): LocalShard | undefined {
+    const copies = this.of(version).filter((own) => own.shard === shard);
+    return copies.find(({ isDamaged }) => !isDamaged) ?? copies[0];
+  }
+
+  #register(drive: Drive, { group, id, shard }: ShardName): LocalShard {
+    const others = this.#shards.get(`${group} ${id}`) ?? [];
+    const known = others.find((own) => own.shard === shard && own.drive === drive);
+    if (known) return known;
+    const path = shardPath(drive.path, { group, id, shard });
+    const own = {
+      group,
+      id,
+      shard,
+      drive,
+      path,
+      file: this.#store.files.file(path),
+      readers: new Holds(),
+      isDamaged: false,
+    };
+    this.#shards.set(`${group} ${id}`, [...others, own]);
+    this.#changes++;
+    return own;
+  }
+
+  async #forget(shard: LocalShard): Promise<void> {
+    const name = `${shard.group} ${shard.id}`;
+    const rest = this.#shards.get(name)?.filter((own) => own !== shard) ?? [];
+    if (rest.length > 0) this.#shards.set(name, rest);
+    else this.#shards.delete(name);
+    this.#changes++;
+    await shard.readers.drained();
+    await shard.file.close();
+  }
+}

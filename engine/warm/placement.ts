@@ -1,0 +1,91 @@
+/** Where a warm version's shards belong: spread over zones, then hosts, then disks, and among equals by capacity. */
+import { type Code, codeText, DEFAULT_CODE, shardsOf } from "./code/reed-solomon.ts";
+import type { Sites, Spot } from "./shard-map.ts";
+import type { WarmName } from "./warm-version.ts";
+
+type Domain = Sites["domain"];
+type Place = Pick<Spot, "site" | "disk">;
+
+const SUGGESTIONS: Code[] = [DEFAULT_CODE, { data: 4, parity: 2 }, { data: 2, parity: 2 }];
+
+function survives({ data, parity }: Code, domains: number): boolean {
+  return Math.ceil((data + parity) / domains) <= parity;
+}
+
+/** Why the code cannot be used on that many hosts or disks, if it cannot. */
+export function refusalOf(code: Code, domain: Domain, count: number): string | undefined {
+  if (survives(code, count)) return undefined;
+  const needed = Math.ceil((code.data + code.parity) / code.parity);
+  const other = SUGGESTIONS.find((each) => survives(each, count));
+  const remedy = other
+    ? `Use --warm-code ${codeText(other)}, or add ${domain}s.`
+    : `No code can with fewer than 2 ${domain}s.`;
+  return `The code ${codeText(code)} needs ${needed} ${domain}s to survive the loss of one, and ${count} can take shards. ${remedy}`;
+}
+
+export function domainOf(domain: Domain, { site, disk }: Place): string {
+  return domain === "host" ? site.name : String(disk);
+}
+
+export function isSamePlace(a: Place, b: Place): boolean {
+  return a.site.name === b.site.name && a.disk === b.disk;
+}
+
+/** How many hosts or disks can fail, the worst first, before too few shards are left. -1 if there are too few now. */
+export function failuresLeft({ data }: Code, domain: Domain, copies: readonly (Place & { shard: number })[]): number {
+  const distinct = [...new Map(copies.map((copy) => [copy.shard, copy])).values()];
+  const counts = Array.from(Map.groupBy(distinct, (copy) => domainOf(domain, copy)).values(), (own) => own.length).sort(
+    (a, b) => b - a,
+  );
+  let failures = -1;
+  for (let left = distinct.length; left >= data; left -= counts[failures]) failures++;
+  return failures;
+}
+
+/** One warm version's shards, as they are given their spots. */
+export class Layout {
+  /** By shard. */
+  readonly spots: (Spot | undefined)[];
+  readonly #version: WarmName & Code;
+  readonly #domain: Domain;
+
+  constructor(version: WarmName & Code, domain: Domain) {
+    this.#version = version;
+    this.#domain = domain;
+    this.spots = shardsOf(version).map(() => undefined);
+  }
+
+  /** Gives the shard the best of the candidates and of the spot that it has. Returns whether that has changed. */
+  place(shard: number, candidates: readonly Spot[]): boolean {
+    const before = this.spots[shard];
+    const others = this.spots.filter((spot, at): spot is Spot => spot !== undefined && at !== shard);
+    let best = before && { spot: before, cost: this.#costOf(before, others) };
+    for (const spot of candidates) {
+      const cost = this.#costOf(spot, others);
+      const differsAt = cost.findIndex((value, at) => value !== best?.cost[at]);
+      if (!best || cost[differsAt] < best.cost[differsAt]) best = { spot, cost };
+    }
+    this.spots[shard] = best?.spot;
+    return best?.spot !== before;
+  }
+
+  /** The first figure counts most. The last is a lot that is fixed for the version and the disk, so a new disk wins its share. */
+  #costOf(spot: Spot, others: readonly Spot[]): number[] {
+    const { site, disk, capacityBytes } = spot;
+    const { id, group, parity } = this.#version;
+    const count = (isAlike: (other: Spot) => boolean): number => others.filter(isAlike).length;
+    const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.name} ${disk}`) + 1) / (2 ** 32 + 1);
+    return [
+      Number(site.standing === "leaving"),
+      Number(count((other) => domainOf(this.#domain, other) === domainOf(this.#domain, spot)) >= parity),
+      count((other) => other.site.zone === site.zone),
+      count((other) => other.site.name === site.name),
+      count((other) => isSamePlace(other, spot)),
+      -Math.log(lot) / Math.max(1, capacityBytes),
+    ];
+  }
+}
+
+export function openSpots(spots: readonly Spot[], neededBytes: number): Spot[] {
+  return spots.filter(({ site, roomBytes }) => site.standing === "open" && roomBytes >= neededBytes);
+}

@@ -1,0 +1,41 @@
+import type { ShardName } from "./files/shard-file.ts";
+import type { UnitRange, WarmVersion } from "./warm-version.ts";
+
+/** One file of a shard, on a disk of some host. */
+export interface ShardFile extends ShardName {
+  disk: number;
+}
+
+export interface Inventory {
+  disks: { id: number; capacityBytes: number; roomBytes: number }[];
+  /** A disk is missing or has failed. */
+  isPartial: boolean;
+  /** It changes whenever `shards` would. */
+  token: string;
+  /** Null if the asker has this token. */
+  shards: (ShardFile & { isDamaged: boolean })[] | null;
+}
+
+/** A host that keeps shards: this one, or another. Any call may fail with a `StoreError`, and may arrive twice. */
+export interface ShardHost {
+  inventory(groups: readonly number[], token: string): Promise<Inventory>;
+  /** With `isChecked`, it compares the bytes with their checksums. */
+  read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean): Promise<Buffer>;
+  /** Bytes of a file that counts only once it is committed. */
+  write(file: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void>;
+  /** Syncs the file, reads it back, and gives it its name. False if that is still under way, and it must be asked again. */
+  commit(file: ShardFile): Promise<boolean>;
+  drop(file: ShardFile): Promise<void>;
+}
+
+export interface Site {
+  name: string;
+  zone: string;
+  host: ShardHost;
+  /** "closed" keeps its shards and gets no more. */
+  standing: "open" | "closed" | "leaving";
+}
+
+export async function commitShard(host: ShardHost, file: ShardFile): Promise<void> {
+  while (!(await host.commit(file)));
+}

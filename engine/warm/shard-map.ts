@@ -1,0 +1,116 @@
+import type { Clock } from "../clock.ts";
+import { Mutex } from "../concurrency/mutex.ts";
+import { keepFailure, StoreError } from "../errors.ts";
+import type { Inventory, ShardFile, Site } from "./shard-host.ts";
+import type { WarmName } from "./warm-version.ts";
+
+export interface ShardCopy extends ShardFile {
+  site: Site;
+  isDamaged: boolean;
+}
+
+/** A disk that can be reached. */
+export interface Spot {
+  site: Site;
+  disk: number;
+  capacityBytes: number;
+  roomBytes: number;
+}
+
+export interface Sites {
+  /** What fails as one: in a cluster a host, and else a disk. */
+  domain: "host" | "disk";
+  /** The name of this host. */
+  self: string;
+  list(): Site[];
+  /** Those whose shards this host has to find. */
+  groups(): number[];
+}
+
+interface Heard {
+  inventory?: Inventory;
+  byVersion: Map<string, NonNullable<Inventory["shards"]>>;
+  /** Since when it has not answered, or has lacked a disk. */
+  shortSinceMs?: number;
+}
+
+/**
+ * Where shards are. No record says so but the hosts' own files: a shard never changes, so a second copy does no harm, and moving
+ * one needs nobody's agreement.
+ */
+export class ShardMap {
+  sites: Sites;
+  readonly #clock: Clock;
+  readonly #turn = new Mutex();
+  #heard = new Map<string, Heard & { site: Site }>();
+  #next?: Promise<void>;
+
+  constructor(clock: Clock, sites: Sites) {
+    this.#clock = clock;
+    this.sites = sites;
+  }
+
+  /** Asks every host. Calls that come during one round share the next. */
+  refresh(): Promise<void> {
+    this.#next ??= this.#turn.run(async () => {
+      this.#next = undefined;
+      const groups = this.sites.groups();
+      const ask = async (site: Site) => [site.name, { ...(await this.#ask(site, groups)), site }] as const;
+      this.#heard = new Map(await Promise.all(this.sites.list().map(ask)));
+    });
+    return this.#next;
+  }
+
+  /** On the hosts that have answered. */
+  copiesOf({ group, id }: WarmName): ShardCopy[] {
+    return [...this.#heard.values()].flatMap(({ site, byVersion }) =>
+      (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, site })),
+    );
+  }
+
+  /** By group, every warm version of which some host has a shard. */
+  versions(): Map<number, WarmName[]> {
+    const names = new Map<string, WarmName>();
+    for (const { byVersion } of this.#heard.values())
+      for (const [name, [{ group, id }]] of byVersion) names.set(name, { group, id });
+    return Map.groupBy(names.values(), ({ group }) => group);
+  }
+
+  /** Each call gives new objects. */
+  spots(): Spot[] {
+    return [...this.#heard.values()].flatMap(({ site, inventory }) =>
+      (inventory?.disks ?? []).map(({ id, ...space }) => ({ site, disk: id, ...space })),
+    );
+  }
+
+  /** The hosts that may have shards which cannot be seen, and have been so for less than `withinMs`. One that is leaving is given up. */
+  awaited(withinMs = Number.POSITIVE_INFINITY): string[] {
+    return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
+      shortSinceMs !== undefined &&
+      site.standing !== "leaving" &&
+      Math.abs(this.#clock.nowMs() - shortSinceMs) < withinMs
+        ? [site.name]
+        : [],
+    );
+  }
+
+  /** Whether every host has answered, with all of its disks. */
+  get isWhole(): boolean {
+    return [...this.#heard.values()].every(({ shortSinceMs }) => shortSinceMs === undefined);
+  }
+
+  async #ask({ name, host }: Site, groups: readonly number[]): Promise<Heard> {
+    const before = this.#heard.get(name);
+    const inventory = await host.inventory(groups, before?.inventory?.token ?? "").catch(keepFailure);
+    const shortSinceMs = before?.shortSinceMs ?? this.#clock.nowMs();
+    if (inventory instanceof StoreError) return { byVersion: new Map(), shortSinceMs };
+    const byVersion = inventory.shards
+      ? Map.groupBy(inventory.shards, ({ group, id }) => `${group} ${id}`)
+      : before?.byVersion;
+    return {
+      inventory,
+      byVersion: byVersion ?? new Map(),
+      shortSinceMs: inventory.isPartial ? shortSinceMs : undefined,
+    };
+  }
+}

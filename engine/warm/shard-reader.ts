@@ -1,0 +1,158 @@
+import { Mutex } from "../concurrency/mutex.ts";
+import { mapBounded, settleAll } from "../concurrency/settle.ts";
+import type { TaskRunner } from "../concurrency/task.ts";
+import { BusyError, DamageError, DiskError, keepFailure, StoreError, WarmLossError } from "../errors.ts";
+import { type Derivation, derive, deriveShards, shardsOf } from "./code/reed-solomon.ts";
+import { SHARD_BLOCK_BYTES } from "./files/shard-file.ts";
+import type { ShardShelf } from "./files/shard-shelf.ts";
+import type { ShardHost } from "./shard-host.ts";
+import type { ShardMap } from "./shard-map.ts";
+import { labelOf, rangesOf, type UnitRange, type WarmVersion } from "./warm-version.ts";
+
+const RANGES_AT_ONCE = 4;
+/** Each holds its range of as many shards as the code has for data. */
+const REBUILDS_AT_ONCE = 16;
+/** Up to this length, handing the bytes to a Worker would cost the event loop more than decoding them. */
+const INLINE_BYTES = 128 * 1024;
+
+/** Reads warm versions from their shards, and rebuilds just the ranges that cannot be read: f4's backoff read. */
+export class ShardReader {
+  /** Ranges that have been rebuilt for a read. */
+  rebuilds = 0;
+  readonly #shelf: ShardShelf;
+  readonly #map: ShardMap;
+  readonly #runTask: TaskRunner;
+  readonly #lanes = Array.from({ length: REBUILDS_AT_ONCE }, () => new Mutex());
+  readonly #worker = new Mutex();
+
+  constructor(shelf: ShardShelf, map: ShardMap, runTask: TaskRunner) {
+    this.#shelf = shelf;
+    this.#map = map;
+    this.#runTask = runTask;
+  }
+
+  /** Without `isChecked`, the caller must check the bytes itself. */
+  async read(version: WarmVersion, offsetBytes: number, lengthBytes: number, isChecked: boolean): Promise<Buffer> {
+    const readRange = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
+      const direct = await this.#readShard(version, range.shard, range, isChecked);
+      if (!(direct instanceof StoreError)) return direct;
+      const lane = this.#lanes.find(({ isHeld }) => !isHeld) ?? this.#lanes[this.rebuilds % REBUILDS_AT_ONCE];
+      this.rebuilds++;
+      return (await lane.run(() => this.#rebuild(version, [range.shard], range)))[0];
+    };
+    const ranges = rangesOf(version, offsetBytes, lengthBytes);
+    return ranges.length === 1
+      ? readRange(ranges[0])
+      : Buffer.concat(await mapBounded(ranges, RANGES_AT_ONCE, readRange));
+  }
+
+  /** That range of each of the shards, checked: copied where that can be done, and else rebuilt. */
+  async readShards(version: WarmVersion, shards: readonly number[], range: UnitRange): Promise<Buffer[]> {
+    const copies = await settleAll(shards.map((shard) => this.#readShard(version, shard, range, true)));
+    const lacking = shards.filter((_, at) => copies[at] instanceof StoreError);
+    const rebuilt = lacking.length > 0 ? await this.#rebuild(version, lacking, range) : [];
+    return copies.map((copy, at) => (copy instanceof StoreError ? rebuilt[lacking.indexOf(shards[at])] : copy));
+  }
+
+  /** This host first. */
+  #holdersOf(version: WarmVersion): (shard: number) => ShardHost[] {
+    const own = this.#shelf.of(version);
+    const others =
+      this.#map.sites.domain === "disk"
+        ? []
+        : this.#map.copiesOf(version).filter(({ site }) => site.name !== this.#map.sites.self);
+    return (shard) => [
+      ...(own.some((copy) => copy.shard === shard) ? [this.#shelf] : []),
+      ...others.filter((copy) => copy.shard === shard).map(({ site }) => site.host),
+    ];
+  }
+
+  async #readShard(
+    version: WarmVersion,
+    shard: number,
+    range: UnitRange,
+    isChecked: boolean,
+    hosts = this.#holdersOf(version)(shard),
+  ): Promise<Buffer | StoreError> {
+    let failure: StoreError | undefined;
+    for (const host of hosts) {
+      const bytes = await host.read(version, shard, range, isChecked).catch(keepFailure);
+      if (!(bytes instanceof StoreError)) return bytes;
+      failure = bytes;
+    }
+    return failure ?? NOT_FOUND;
+  }
+
+  async #rebuild(
+    version: WarmVersion,
+    wanted: readonly number[],
+    range: UnitRange,
+    isMapFresh = false,
+  ): Promise<Buffer[]> {
+    const holdersOf = this.#holdersOf(version);
+    // The wanted ones last: they have failed, but perhaps in another block, or on a host that has handed them on.
+    const rankOf = (shard: number): number =>
+      wanted.includes(shard) ? 2 : Number(holdersOf(shard)[0] !== this.#shelf);
+    const waiting = shardsOf(version)
+      .map((shard) => [rankOf(shard), shard])
+      .sort(([a], [b]) => a - b)
+      .map(([, shard]) => shard);
+    const sound = new Map<number, Buffer>();
+    const failures: StoreError[] = [];
+    const readOne = async (): Promise<void> => {
+      for (let shard = waiting.shift(); shard !== undefined; shard = waiting.shift()) {
+        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard));
+        if (!(bytes instanceof StoreError)) return void sound.set(shard, bytes);
+        if (bytes !== NOT_FOUND) failures.push(bytes);
+      }
+    };
+    await settleAll(Array.from({ length: version.data }, readOne));
+    if (wanted.every((shard) => sound.has(shard))) return wanted.map((shard) => sound.get(shard) as Buffer);
+    if (sound.size === version.data) {
+      const known = [...sound.keys()].sort((a, b) => a - b);
+      return this.#derive({ known, bytes: known.map((shard) => sound.get(shard) as Buffer), wanted });
+    }
+    if (!isMapFresh) return this.#map.refresh().then(() => this.#rebuild(version, wanted, range, true));
+    const damaged = failures.filter((failure) => failure instanceof DamageError || failure instanceof DiskError).length;
+    const halves = sound.size + damaged >= version.data ? halvesOf(range) : undefined;
+    if (!halves) throw this.#tooFew(version, sound.size, failures.length > damaged);
+    const [first, second] = [
+      await this.#rebuild(version, wanted, halves[0], true),
+      await this.#rebuild(version, wanted, halves[1], true),
+    ];
+    return first.map((bytes, at) => Buffer.concat([bytes, second[at]]));
+  }
+
+  async #derive(order: Derivation): Promise<Buffer[]> {
+    const { length } = order.bytes[0];
+    if (length * order.wanted.length <= INLINE_BYTES)
+      return derive(
+        order,
+        order.wanted.map(() => Buffer.allocUnsafe(length)),
+      );
+    const rows = await this.#worker.run(() => this.#runTask(deriveShards, order, {}));
+    return rows.map(({ buffer, byteOffset }) => Buffer.from(buffer, byteOffset, length));
+  }
+
+  #tooFew(version: WarmVersion, count: number, mayPass: boolean): StoreError {
+    const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${version.data}.`;
+    const absent = this.#map.sites.domain === "host" ? this.#map.awaited() : [];
+    if (absent.length > 0 || mayPass)
+      return new BusyError(`${what} Hosts that have others do not answer. ${absent.join(" ")}`.trim());
+    return new WarmLossError(what);
+  }
+}
+
+const NOT_FOUND = new DamageError("No host is known to have the shard.");
+
+/** Shards may be damaged in different blocks of the range. Undefined if it lies in one. */
+function halvesOf({ stripe, startBytes, endBytes }: UnitRange): [UnitRange, UnitRange] | undefined {
+  const [first, last] = [startBytes, endBytes - 1].map((at) => Math.floor(at / SHARD_BLOCK_BYTES));
+  const middle = Math.ceil((first + last) / 2) * SHARD_BLOCK_BYTES;
+  return first === last
+    ? undefined
+    : [
+        { stripe, startBytes, endBytes: middle },
+        { stripe, startBytes: middle, endBytes },
+      ];
+}

@@ -1,0 +1,76 @@
+/**
+ * A warm blob stays in its group's version as a stub: its needle with the same stamp and metadata, and a pointer for a body. So
+ * listings, majorities, cuts and repairs need to know nothing of the warm tier.
+ *
+ *   body   0  warm version (30)    30  slot, u32
+ */
+import { isInner } from "../needle/address.ts";
+import { type EncodedNeedle, encodeNeedle, type NeedleHead } from "../needle/needle.ts";
+import { type Stamp, timeMsOf } from "../needle/stamp.ts";
+import { isStub, type NamedSummary, STUB } from "../needle/summary.ts";
+import { recordBytesOf } from "./cipher.ts";
+import { readWarmVersion, WARM_VERSION_BYTES, type WarmVersion, writeWarmVersion } from "./warm-version.ts";
+
+export const POINTER_BYTES = WARM_VERSION_BYTES + 4;
+/** A smaller inner needle is a record, which the store itself keeps reading. */
+const LEAST_INNER_BYTES = 4096;
+
+export interface Pointer {
+  version: WarmVersion;
+  slot: number;
+}
+
+export function mayCool({ id, flags, sizeBytes }: NamedSummary): boolean {
+  return flags === 0 && sizeBytes > 0 && (!isInner(id) || (id.startsWith("~part\0") && sizeBytes >= LEAST_INNER_BYTES));
+}
+
+export function encodeStub(head: NeedleHead, { version, slot }: Pointer): EncodedNeedle {
+  const body = Buffer.alloc(POINTER_BYTES);
+  writeWarmVersion(version, body, 0);
+  body.writeUInt32LE(slot, WARM_VERSION_BYTES);
+  return encodeNeedle(head.summary.id, head.summary.stamp, { ...head, ...head.summary, flags: STUB, body });
+}
+
+/** `bytes` end with the stub's body. */
+export function pointerIn(bytes: Buffer): Pointer {
+  return { version: readWarmVersion(bytes, bytes.length - POINTER_BYTES), slot: bytes.readUInt32LE(bytes.length - 4) };
+}
+
+/** The head that the blob had before it was cooled, but for the checksums. */
+export function blobHeadOf(stub: NeedleHead): NeedleHead {
+  return { ...stub, summary: { ...stub.summary, flags: 0, sizeBytes: stub.summary.blobBytes } };
+}
+
+/** What a version's stubs keep alive of one warm version. */
+export interface WarmUse {
+  version: WarmVersion;
+  /** Without pieces. */
+  blobs: number;
+  blobBytes: number;
+  /** About what they take of the stream, and what their stubs take of the chunks. */
+  liveBytes: number;
+  stubBytes: number;
+}
+
+/** Counts a version's sound needles as it is written. */
+export class WarmTally {
+  /** Of the oldest needle that could be cooled, or null. */
+  oldestCoolableMs: number | null = null;
+  readonly #uses = new Map<Stamp, WarmUse>();
+
+  add(summary: NamedSummary, needle: Buffer): void {
+    if (mayCool(summary)) this.oldestCoolableMs = Math.min(this.oldestCoolableMs ?? 2 ** 48, timeMsOf(summary.stamp));
+    if (!isStub(summary)) return;
+    const { version } = pointerIn(needle);
+    const use = this.#uses.get(version.id) ?? { version, blobs: 0, blobBytes: 0, liveBytes: 0, stubBytes: 0 };
+    this.#uses.set(version.id, use);
+    if (!isInner(summary.id)) use.blobs++;
+    use.blobBytes += summary.blobBytes;
+    use.liveBytes += recordBytesOf({ headBytes: needle.length - POINTER_BYTES, bodyBytes: summary.blobBytes });
+    use.stubBytes += needle.length;
+  }
+
+  get uses(): WarmUse[] {
+    return [...this.#uses.keys()].sort().map((id) => this.#uses.get(id) as WarmUse);
+  }
+}

@@ -1,0 +1,41 @@
+import type { Pace } from "../concurrency/pace.ts";
+import { mapBounded } from "../concurrency/settle.ts";
+import { DamageError, keepDamage } from "../errors.ts";
+import { COPY_BATCH_BYTES } from "../merge/inputs.ts";
+import type { EncodedNeedle } from "../needle/needle.ts";
+import { splitByBytes } from "../sort/merge-sorted.ts";
+import type { Store } from "../store.ts";
+import { recordBytesOf } from "./cipher.ts";
+import { slotRunsOf } from "./files/key-file.ts";
+import type { FullSlot } from "./warm-tier.ts";
+import type { WarmVersion } from "./warm-version.ts";
+
+const READS_AT_ONCE = 8;
+
+/** The needles of the chosen slots, as they were before they were cooled. Returns whether every one of them could be read. */
+export async function* thawEach(
+  { warm }: Store,
+  version: WarmVersion,
+  isChosen: (slot: number) => boolean,
+  pace: Pace,
+): AsyncGenerator<EncodedNeedle[], boolean> {
+  const keys = warm.keys.find(version);
+  if (!keys) return false;
+  let isWhole = true;
+  for (const [first, count] of slotRunsOf(version)) {
+    const chosen = (await keys.block(first, count)).slots.filter((_, at) => isChosen(first + at));
+    const full = chosen.filter((slot): slot is FullSlot => slot?.secret !== undefined);
+    isWhole &&= full.length === chosen.length;
+    for (const batch of splitByBytes(
+      full.map((slot) => ({ slot, needleBytes: recordBytesOf(slot) })),
+      COPY_BATCH_BYTES,
+    )) {
+      const thawed = await mapBounded(batch, READS_AT_ONCE, ({ slot }) => warm.thaw(version, slot).catch(keepDamage));
+      const needles = thawed.filter((needle): needle is EncodedNeedle => !(needle instanceof DamageError));
+      isWhole &&= needles.length === batch.length;
+      yield needles;
+      await pace(batch.reduce((bytes, { needleBytes }) => bytes + needleBytes, 0));
+    }
+  }
+  return isWhole;
+}

@@ -1,0 +1,258 @@
+import { Mutex } from "../concurrency/mutex.ts";
+import { mapBounded, settleAll } from "../concurrency/settle.ts";
+import { DamageError, DiskError, ignoreDiskError, keepDamage, WarmLossError } from "../errors.ts";
+import type { Address } from "../needle/address.ts";
+import { acceptNeedle, BODY_BLOCK_BYTES, decodeHead, type EncodedNeedle, type NeedleHead } from "../needle/needle.ts";
+import { boundsOf, ONE_READ_BYTES, type ReadNeedle, type Span } from "../needle/read-needle.ts";
+import type { Stamp } from "../needle/stamp.ts";
+import { isExpired, isStub } from "../needle/summary.ts";
+import type { Store } from "../store.ts";
+import { decryptBody, decryptHead, recordBytesOf, recordOffsetOf } from "./cipher.ts";
+import type { KeyFile } from "./files/key-file.ts";
+import { KeyShelf, shred } from "./files/key-shelf.ts";
+import type { KeySlot } from "./files/key-slots.ts";
+import { ShardShelf } from "./files/shard-shelf.ts";
+import { listWarmDirectory } from "./files/warm-directory.ts";
+import { Overwrites } from "./overwrites.ts";
+import { ShardMap } from "./shard-map.ts";
+import { ShardReader } from "./shard-reader.ts";
+import { blobHeadOf, type Pointer, pointerIn } from "./stub.ts";
+import { labelOf, rangesOf, type WarmName, type WarmVersion } from "./warm-version.ts";
+
+const LOOKUPS_AT_ONCE = 16;
+const NO_BYTES = Buffer.alloc(0);
+
+export type FullSlot = KeySlot & { secret: Buffer };
+
+/** A write, as far as the blob that it replaces is concerned. */
+export interface Successor {
+  address: Address;
+  stamp: Stamp;
+}
+
+/** f4: old blobs, each encrypted with a key of its own, in erasure-coded shards that are never edited. */
+export class WarmTier {
+  readonly keys: KeyShelf;
+  readonly shards: ShardShelf;
+  readonly map: ShardMap;
+  readonly reader: ShardReader;
+  readonly overwrites = new Overwrites();
+  /** Those that a rewrite could not read in full. It is not tried again unless it is asked for. */
+  readonly unreadable = new Set<Stamp>();
+  /** Held by whatever rebuilds or moves shards. */
+  readonly mending = new Mutex();
+  readonly #store: Store;
+
+  constructor(store: Store) {
+    const { disk, clock, runTask } = store.options;
+    this.#store = store;
+    this.keys = new KeyShelf(disk, store.drives, store.files);
+    this.shards = new ShardShelf(store);
+    this.map = new ShardMap(clock, {
+      domain: "disk",
+      self: "this host",
+      list: () => [{ name: "this host", zone: "", host: this.shards, standing: "open" }],
+      groups: () => [...store.groups.keys()],
+    });
+    this.reader = new ShardReader(this.shards, this.map, runTask);
+  }
+
+  async open(): Promise<void> {
+    const { disk, access } = this.#store.options;
+    await this.#store.drives.onEach(async (drive) => {
+      for (const path of access === "read" ? [] : (await listWarmDirectory(disk, drive)).temporaries)
+        await (path.endsWith(".keys.tmp") ? shred(disk, path) : disk.remove(path)).catch(ignoreDiskError);
+    });
+    await this.rescan();
+    for (const { id } of this.shards.all) this.#store.stamps.observe(id);
+    // A host that is alone copies a key file only once a version points to it.
+    for (const group of this.#store.identity.cluster ? [] : this.#store.groups) {
+      const newest = this.keys.of(group.number).find(({ copies }) => copies.length > 1);
+      if (newest && !this.#store.isDown(group.number)) await group.expectCut(newest.name.id);
+    }
+  }
+
+  /** Notices files that have gone, or have been put back. */
+  rescan(): Promise<void> {
+    const { disk } = this.#store.options;
+    return this.#store.drives.onEach(async (drive) => {
+      await this.keys.update(drive, async () => (await listWarmDirectory(disk, drive)).keys);
+      await this.shards.update(drive, async () => (await listWarmDirectory(disk, drive)).shards);
+    });
+  }
+
+  /** Those that the group's version points to. While that is not known in full, also all whose keys are here. */
+  versionsOf(group: number): WarmVersion[] {
+    const used = this.#store.groups[group].state.version?.facts.warm.map(({ version }) => version) ?? [];
+    if (this.isAccountedFor(group)) return used;
+    return [
+      ...used,
+      ...this.#committedKeys(group).flatMap(({ version }) =>
+        version && !used.some(({ id }) => id === version.id) ? [version] : [],
+      ),
+    ];
+  }
+
+  /** Whether the facts of the group's version count every stub. */
+  isAccountedFor(group: number): boolean {
+    const { version, damage } = this.#store.groups[group].state;
+    return !this.#store.isDown(group) && !damage && !version?.facts.damagedNeedles && !version?.facts.gaps.length;
+  }
+
+  lacksKeys(name: WarmName): boolean {
+    const keys = this.keys.find(name);
+    return !keys?.copies.length || keys.isDamaged;
+  }
+
+  /** Like `Store.readCached`, but the body is not lent. */
+  readCached({ head, body }: ReadNeedle): ReadNeedle | undefined {
+    const { version, slot: number } = pointerIn(body);
+    const slot = this.keys.find(version)?.slotCached(number);
+    if (!slot?.secret || slot.bodyBytes > ONE_READ_BYTES) return undefined;
+    const startBytes = recordOffsetOf(slot, 0);
+    const pieces: Buffer[] = [];
+    const ranges = rangesOf(version, slot.offsetBytes + startBytes, recordBytesOf(slot) - startBytes);
+    for (const range of ranges) {
+      const lent = this.shards.readCached(version, range.shard, range);
+      if (!lent) return undefined;
+      pieces.push(ranges.length > 1 ? Buffer.from(lent) : lent);
+    }
+    try {
+      return {
+        head: blobHeadOf(head),
+        body: decryptBody(slot.secret, pieces.length > 1 ? Buffer.concat(pieces) : pieces[0], 0),
+        bodyStartBytes: 0,
+      };
+    } catch (error) {
+      keepDamage(error);
+      return undefined;
+    }
+  }
+
+  /** The blob that a stub stands for. */
+  async read(stub: ReadNeedle, span: Span): Promise<ReadNeedle> {
+    const head = blobHeadOf(stub.head);
+    if (span === "none") return { head, body: NO_BYTES, bodyStartBytes: 0 };
+    const { version, slot: number } = pointerIn(stub.body);
+    const slot = await this.keys.find(version)?.slot(number);
+    if (!slot?.secret)
+      throw new WarmLossError(`The blob's key in ${labelOf(version)} is ${slot ? "destroyed" : "missing or damaged"}.`);
+    return this.#readBody(version, slot as FullSlot, head, span);
+  }
+
+  /**
+   * Finds a blob with no stub, by the key files alone. That is right only on a host that is alone, where a write is not
+   * acknowledged before the key of the blob that it replaces is destroyed in every copy.
+   */
+  async readWithoutStub(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    for (const keys of this.#committedKeys(address.group)) {
+      const number = await keys.search(address.key);
+      if (number === undefined || !keys.version) continue;
+      const [slot] = (await keys.block(number, 1)).slots;
+      if (!slot?.secret || isExpired(slot, this.#store.options.clock.nowMs())) return undefined;
+      const head = decodeHead(await this.#readHead(keys.version, slot as FullSlot));
+      return head.summary.id === address.id ? this.#readBody(keys.version, slot as FullSlot, head, span) : undefined;
+    }
+    return undefined;
+  }
+
+  /** The needle as it was before it was cooled. */
+  thaw(version: WarmVersion, slot: FullSlot): Promise<EncodedNeedle> {
+    const bodyAt = recordOffsetOf(slot, 0);
+    return this.#decrypt(version, slot.offsetBytes, recordBytesOf(slot), (bytes) =>
+      acceptNeedle(
+        decryptHead(slot.secret, bytes.subarray(0, bodyAt)),
+        decryptBody(slot.secret, bytes.subarray(bodyAt), 0),
+      ),
+    );
+  }
+
+  /** From RAM alone. If it is false, a write to the address has no key to destroy. */
+  mayHold({ group, key }: Address): boolean {
+    const { version } = this.#store.groups[group].state;
+    if (version?.facts.warm.length) return version.likelyBytesOf(key) > 0 || !this.isAccountedFor(group);
+    return !this.isAccountedFor(group) && this.keys.of(group).length > 0;
+  }
+
+  /** The slots whose secrets the write makes useless. */
+  async slotsBeneath({ address, stamp }: Successor): Promise<{ keys: KeyFile; slot: number }[]> {
+    const pointer = await this.#pointerOf(address, stamp).catch((error) =>
+      error instanceof DiskError ? error : keepDamage(error),
+    );
+    if (pointer instanceof Error) {
+      const older = this.keys.of(address.group).filter(({ name }) => name.id < stamp);
+      const found = await settleAll(older.map((keys) => keys.search(address.key)));
+      return found.flatMap((slot, at) => (slot === undefined ? [] : [{ keys: older[at], slot }]));
+    }
+    const keys = pointer && this.keys.find(pointer.version);
+    return keys && pointer ? [{ keys, slot: pointer.slot }] : [];
+  }
+
+  /** For writes that can no longer be lost, which is all that may destroy a key. */
+  async destroyKeysBeneath(writes: readonly Successor[]): Promise<void> {
+    const found = await mapBounded(
+      writes.filter(({ address }) => this.mayHold(address)),
+      LOOKUPS_AT_ONCE,
+      (write) => this.slotsBeneath(write),
+    );
+    await settleAll(
+      Array.from(
+        Map.groupBy(found.flat(), ({ keys }) => keys),
+        ([keys, own]) => keys.destroy(own.map(({ slot }) => slot)),
+      ),
+    );
+  }
+
+  async #pointerOf(address: Address, stamp: Stamp): Promise<Pointer | undefined> {
+    const { version, damage } = this.#store.groups[address.group].state;
+    if (damage) throw damage;
+    const found = await version?.read(address, "none");
+    return found && isStub(found.head.summary) && found.head.summary.stamp < stamp ? pointerIn(found.body) : undefined;
+  }
+
+  /** Newest first. One past the cut is of a merge that never ended. */
+  #committedKeys(group: number): KeyFile[] {
+    return this.keys
+      .of(group)
+      .filter(({ name }) => this.#store.isDown(group) || name.id <= this.#store.groups[group].state.cut);
+  }
+
+  #readHead(version: WarmVersion, slot: FullSlot): Promise<Buffer> {
+    return this.#decrypt(version, slot.offsetBytes, recordOffsetOf(slot, 0), (bytes) =>
+      decryptHead(slot.secret, bytes),
+    );
+  }
+
+  async #readBody(version: WarmVersion, slot: FullSlot, head: NeedleHead, span: Span): Promise<ReadNeedle> {
+    const { bodyBytes } = slot;
+    if (bodyBytes !== head.summary.sizeBytes) throw new DamageError("Another blob's key lies in the blob's slot.");
+    const [wantedStart, wantedEnd] = boundsOf(
+      span === "small" && bodyBytes <= ONE_READ_BYTES ? "all" : span,
+      bodyBytes,
+    );
+    if (wantedStart === wantedEnd) return { head, body: NO_BYTES, bodyStartBytes: 0 };
+    const bodyStartBytes = wantedStart - (wantedStart % BODY_BLOCK_BYTES);
+    const from = recordOffsetOf(slot, bodyStartBytes);
+    const to = recordOffsetOf(slot, Math.min(Math.ceil(wantedEnd / BODY_BLOCK_BYTES) * BODY_BLOCK_BYTES, bodyBytes));
+    const body = await this.#decrypt(version, slot.offsetBytes + from, to - from, (bytes) =>
+      decryptBody(slot.secret, bytes, bodyStartBytes),
+    );
+    return { head, body, bodyStartBytes };
+  }
+
+  /** If a tag does not match, the checksums tell which shard is to blame. */
+  async #decrypt<T>(
+    version: WarmVersion,
+    offsetBytes: number,
+    lengthBytes: number,
+    open: (bytes: Buffer) => T,
+  ): Promise<T> {
+    const bytes = await this.reader.read(version, offsetBytes, lengthBytes, false);
+    try {
+      return open(bytes);
+    } catch (error) {
+      keepDamage(error);
+      return open(await this.reader.read(version, offsetBytes, lengthBytes, true));
+    }
+  }
+}

@@ -1,0 +1,56 @@
+import { DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
+import type { Store } from "../../engine/store.ts";
+import type { SlotBlock } from "../../engine/warm/files/key-file.ts";
+import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
+import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
+import type { Peer, Transfer } from "../peer.ts";
+
+/** Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is sound on some peer. */
+export async function fetchKeys(
+  store: Store,
+  version: WarmVersion,
+  peers: readonly Peer[],
+  transfer: Transfer,
+  takesDamage = false,
+): Promise<void> {
+  if (store.warm.keys.find(version)?.copies.length) return;
+  const codec = new SlotCodec(version);
+  const blockOf = async (first: number, count: number): Promise<SlotBlock> => {
+    const copies: Buffer[] = [];
+    let failure: StoreError | undefined;
+    for (const peer of peers) {
+      const bytes = await peer.readKeys(version, first, count).catch(keepFailure);
+      if (bytes instanceof StoreError) {
+        if (!(bytes instanceof DamageError)) failure = bytes;
+        continue;
+      }
+      copies.push(bytes);
+      await transfer.fetched(bytes.length);
+      const slots = codec.combine(first, count, copies);
+      if (!slots.includes(undefined)) return { first, slots };
+    }
+    if (failure || !takesDamage) throw failure ?? new DamageError(`No replica has sound keys of ${labelOf(version)}.`);
+    return { first, slots: codec.combine(first, count, copies) };
+  };
+  await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);
+}
+
+/** Mends this host's key file from its other copies, and from the peers' where those will not do. */
+export async function mendKeys(
+  store: Store,
+  version: WarmVersion,
+  peers: readonly Peer[],
+  transfer: Transfer,
+): Promise<void> {
+  await fetchKeys(store, version, peers, transfer, peers.length > 0);
+  async function* fetch(first: number, count: number): AsyncGenerator<Buffer> {
+    for (const peer of peers) {
+      const bytes = await peer.readKeys(version, first, count).catch(keepFailure);
+      if (bytes instanceof StoreError) continue;
+      transfer.fetchedBytes += bytes.length;
+      yield bytes;
+    }
+  }
+  const lost = await store.warm.keys.find(version)?.mend(version, fetch, () => transfer.fetched(0));
+  if (lost) throw new DamageError(`Keys of ${labelOf(version)} that are sound nowhere: ${lost}.`);
+}

@@ -1,0 +1,204 @@
+import { Mutex } from "../../engine/concurrency/mutex.ts";
+import { createPace, type JobControl, type Pace } from "../../engine/concurrency/pace.ts";
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { ignoreDiskError, keepFailure, StoreError } from "../../engine/errors.ts";
+import { listInputs } from "../../engine/merge/merge.ts";
+import type { AddressId } from "../../engine/needle/address.ts";
+import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import { isExpired } from "../../engine/needle/summary.ts";
+import type { Store } from "../../engine/store.ts";
+import type { GroupState } from "../../engine/version/group.ts";
+import { type KeyFile, slotRunsOf } from "../../engine/warm/files/key-file.ts";
+import type { KeySlot } from "../../engine/warm/files/key-slots.ts";
+import { findStubs, isMarked } from "../../engine/warm/find-stubs.ts";
+import type { Successor } from "../../engine/warm/warm-tier.ts";
+import type { WarmVersion } from "../../engine/warm/warm-version.ts";
+import type { Replicas } from "../peer.ts";
+import { startTransfer } from "../transfer.ts";
+import { mendKeys } from "./fetch-keys.ts";
+
+const LOOKUPS_AT_ONCE = 16;
+const IDS_AT_ONCE = 1024;
+const MEND_EVERY_MS = 30_000;
+
+/**
+ * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
+ * once; this finds the rest. It destroys nothing for a write that could still be lost, since the old blob would then be back.
+ */
+export class KeyKeeper {
+  readonly #store: Store;
+  readonly #turn = new Mutex();
+  /** The states whose hot needles, and whose stubs, have been compared with the keys. */
+  readonly #walked = new WeakSet<GroupState>();
+  readonly #tidied = new WeakSet<GroupState>();
+  readonly #mendedMs = new WeakMap<KeyFile, number>();
+  readonly #nextExpiryMs = new WeakMap<KeyFile, number>();
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** Returns false if keys are left that it cannot be sure of before the replicas have finished a merge. */
+  run(group: number, replicas: Replicas, control: JobControl): Promise<boolean> {
+    return this.#turn.run(async () => {
+      const store = this.#store;
+      const { state, fetching } = store.groups[group];
+      const versions = store.warm.versionsOf(group);
+      if (versions.length + store.warm.keys.of(group).length === 0) return true;
+      if (replicas.cluster?.holds(group) === false) {
+        for (const keys of state.onDisk || fetching.isHeld ? [] : store.warm.keys.of(group))
+          await store.warm.keys.remove(keys);
+        return true;
+      }
+      const pace = createPace(store.options.clock, { signal: control.signal });
+      const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
+      await this.#destroyExpired(state, pace);
+      const failures = await mapBounded(versions, 1, (version) =>
+        this.#keepCopies(version, replicas, control).catch(keepFailure),
+      );
+      const isTidy = await this.#destroyUnused(group, state, replicas, control);
+      for (const failure of failures) if (failure instanceof StoreError) throw failure;
+      return isWalked && isTidy;
+    });
+  }
+
+  async #destroyOverwritten(group: number, state: GroupState, replicas: Replicas, pace: Pace): Promise<boolean> {
+    const store = this.#store;
+    const { overwrites } = store.warm;
+    const noted = overwrites.take(group);
+    const isNew = !noted || !this.#walked.has(state);
+    async function* candidates(): AsyncGenerator<AddressId[]> {
+      if (isNew) for await (const entries of store.hotOf(group).index.walk(group)) yield entries.map(({ id }) => id);
+      else for (let at = 0; at < noted.length; at += IDS_AT_ONCE) yield noted.slice(at, at + IDS_AT_ONCE);
+    }
+    let isDone = true;
+    this.#walked.delete(state);
+    for await (const ids of candidates()) {
+      const writes = await this.#overFullSlots(ids);
+      const areSafe = writes.length > 0 ? await replicas.cluster?.areLasting(group, writes) : undefined;
+      await store.warm.destroyKeysBeneath(writes.filter((_, at) => areSafe?.[at] ?? true));
+      for (const { address } of writes.filter((_, at) => areSafe?.[at] === false)) {
+        overwrites.note(group, address.id);
+        isDone = false;
+      }
+      await pace(0);
+    }
+    this.#walked.add(state);
+    return isDone;
+  }
+
+  async #overFullSlots(ids: readonly AddressId[]): Promise<Successor[]> {
+    const store = this.#store;
+    const addresses = ids.map((id) => store.locate(id)).filter((address) => store.warm.mayHold(address));
+    await store.preload(addresses);
+    const found = await mapBounded(addresses, LOOKUPS_AT_ONCE, async (address) => {
+      const stamp = store.hotOf(address.group).find(address)?.stamp;
+      for (const { keys, slot } of stamp ? await store.warm.slotsBeneath({ address, stamp }) : [])
+        if (stamp && !isDestroyed(await keys.slot(slot))) return [{ address, stamp }];
+      return [];
+    });
+    return found.flat();
+  }
+
+  async #destroyExpired({ version: merged }: GroupState, pace: Pace): Promise<void> {
+    const nowMs = this.#store.options.clock.nowMs();
+    if (!merged || !isExpired({ expiresMs: merged.facts.firstExpiryMs }, nowMs)) return;
+    for (const { version } of merged.facts.warm) {
+      const keys = this.#store.warm.keys.find(version);
+      if (!keys || nowMs < (this.#nextExpiryMs.get(keys) ?? 0)) continue;
+      let nextMs = Number.POSITIVE_INFINITY;
+      await destroyWhere(keys, version, pace, (slot) => {
+        if (slot && slot.expiresMs > nowMs) nextMs = Math.min(nextMs, slot.expiresMs);
+        return slot !== undefined && isExpired(slot, nowMs);
+      });
+      this.#nextExpiryMs.set(keys, nextMs);
+    }
+  }
+
+  /** A host that is alone keeps a copy on one disk more than it may lose shards. */
+  async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
+    const store = this.#store;
+    const { clock } = store.options;
+    const own = store.warm.keys.find(version);
+    const mendedMs = own && this.#mendedMs.get(own);
+    // A disk that has been away has missed the destructions.
+    const isDue =
+      own &&
+      (mendedMs === undefined
+        ? own.isDamaged || own.copies.length > 1
+        : own.isDamaged && Math.abs(clock.nowMs() - mendedMs) > MEND_EVERY_MS);
+    if (own && isDue) this.#mendedMs.set(own, clock.nowMs());
+    const failure =
+      (isDue || !own?.copies.length) &&
+      (await mendKeys(store, version, peersOf(version.group), startTransfer(clock, control)).catch(keepFailure));
+
+    const keys = store.warm.keys.find(version);
+    if (!cluster && keys?.copies.length) {
+      const lotOf = (disk: number): number => Bun.hash.xxHash32(`${version.id} ${version.group} ${disk}`);
+      const others = store.drives.live.filter((drive) => !keys.copies.some((copy) => copy.drive === drive));
+      for (const drive of others
+        .sort((a, b) => lotOf(a.id) - lotOf(b.id))
+        .slice(0, Math.max(0, version.parity + 1 - keys.copies.length)))
+        await store.warm.keys.add(version, drive, (first, count) => keys.block(first, count));
+    }
+    if (failure) throw failure;
+  }
+
+  /** The keys of blobs that a merge has left out, and of warm versions that it has rewritten or never committed. */
+  async #destroyUnused(number: number, state: GroupState, replicas: Replicas, control: JobControl): Promise<boolean> {
+    const store = this.#store;
+    const { clock, runTask } = store.options;
+    const group = store.groups[number];
+    if (!store.warm.isAccountedFor(number)) return true;
+    const versions = state.version?.facts.warm.map(({ version }) => version) ?? [];
+    const unused = store.warm.keys.of(number).filter(({ name }) => !versions.some(({ id }) => id === name.id));
+    if (this.#tidied.has(state) && unused.length === 0) return true;
+    if (group.state !== state || !((await replicas.cluster?.isSettled(number, state.cut)) ?? true)) return false;
+
+    for (const keys of unused) if (keys.name.id <= state.cut) await store.warm.keys.remove(keys);
+    if (versions.length > 0 && !this.#tidied.has(state)) {
+      // A merge may take minutes, and other groups' keys should not wait for it.
+      if (store.upkeep.isHeld) return true;
+      const found = await store.upkeep.run(async () => {
+        try {
+          const staging = await group.stage();
+          const inputs = await listInputs(store, number, ZERO_STAMP, `${staging}/scratch`);
+          return group.state === state ? await runTask(findStubs, { ...inputs, versions }, control) : undefined;
+        } finally {
+          await group.unstage().catch(ignoreDiskError);
+        }
+      });
+      if (!found) return true;
+      for (const [at, version] of found.isComplete ? versions.entries() : []) {
+        const keys = store.warm.keys.find(version);
+        if (!keys) return true;
+        await destroyWhere(
+          keys,
+          version,
+          createPace(clock, { signal: control.signal }),
+          (_, slot) => !isMarked(found.marks[at], slot),
+        );
+      }
+    }
+    this.#tidied.add(state);
+    return unused.every(({ name }) => name.id <= state.cut);
+  }
+}
+
+function isDestroyed(slot: KeySlot | undefined): boolean {
+  return slot !== undefined && slot.secret === undefined;
+}
+
+async function destroyWhere(
+  keys: KeyFile,
+  version: WarmVersion,
+  pace: Pace,
+  isDead: (slot: KeySlot | undefined, number: number) => boolean,
+): Promise<void> {
+  for (const [first, count] of slotRunsOf(version)) {
+    const { slots } = await keys.block(first, count);
+    const dead = slots.flatMap((slot, at) => (!isDestroyed(slot) && isDead(slot, first + at) ? [first + at] : []));
+    if (dead.length > 0) await keys.destroy(dead);
+    await pace(0);
+  }
+}

@@ -1,0 +1,41 @@
+import type { Pace } from "../../engine/concurrency/pace.ts";
+import type { Drive } from "../../engine/drives/drive.ts";
+import { DamageError, DiskError, keepDamage } from "../../engine/errors.ts";
+import type { AddressedNeedle } from "../../engine/hot/lane.ts";
+import type { Address } from "../../engine/needle/address.ts";
+import { restamp } from "../../engine/needle/needle.ts";
+import { stampAfter } from "../../engine/needle/stamp.ts";
+import type { Store } from "../../engine/store.ts";
+import { thawEach } from "../../engine/warm/thaw.ts";
+
+/**
+ * On a host that is alone: writes the group's warm blobs whose stubs are lost back into the drive's hot tier. A key that is still
+ * there shows that its blob is live. The caller holds `store.upkeep`.
+ */
+export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pace: Pace): Promise<void> {
+  const isLost = async (address: Address): Promise<boolean> => {
+    if (to.hot.find(address)) return false;
+    const { version, damage } = store.groups[group].state;
+    return (
+      store.isDown(group) ||
+      damage !== undefined ||
+      (await version?.read(address, "none").catch(keepDamage)) instanceof DamageError
+    );
+  };
+  for (const version of store.warm.versionsOf(group).sort((a, b) => (a.id < b.id ? 1 : -1))) {
+    for await (const needles of thawEach(store, version, () => true, pace)) {
+      const { cut } = store.groups[group].state;
+      const lost: AddressedNeedle[] = [];
+      for (const needle of needles) {
+        const address = store.locate(needle.summary.id);
+        // Below every client's write, so that it undoes none.
+        if (await isLost(address))
+          lost.push({ address, ...(needle.summary.stamp > cut ? needle : restamp(needle, stampAfter(cut))) });
+      }
+      to.roomBytes -= lost.reduce((bytes, needle) => bytes + needle.needleBytes, 0);
+      if (lost.length > 0 && to.roomBytes < 0)
+        throw new DiskError("ENOSPC", `${to.path} has no room for the warm blobs of group ${group}.`);
+      await to.hot.append(lost);
+    }
+  }
+}

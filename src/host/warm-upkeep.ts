@@ -119,11 +119,11 @@ export class WarmUpkeep {
     );
   }
 
-  /** For each group that this host leads, and for which the chore has not failed lately. */
+  /** For each group for which the chore has not failed lately. */
   async #forEach(chore: string, action: (group: number) => Promise<void> | undefined): Promise<void> {
     for (const group of this.#store.groups.keys()) {
       const name = `${chore} group ${group}`;
-      if (this.#loops.signal.aborted || !this.#topology.leads(group) || !this.#retries.isDue(name)) continue;
+      if (this.#loops.signal.aborted || !this.#retries.isDue(name)) continue;
       try {
         await action(group);
         this.#retries.note(name, true);
@@ -138,7 +138,8 @@ export class WarmUpkeep {
     const store = this.#store;
     if (store.needsIndexRebuild || store.isDown(group) || store.groups[group].state.damage) return;
     const cooling = { ...this.policy, isEager: false };
-    const plan = planCooling(store, group, cooling);
+    const plan = this.#topology.leads(group) && planCooling(store, group, cooling);
+    // Any replica may be the one whose keys wait.
     const isStuck = Math.abs(store.options.clock.nowMs() - (this.#stuckSinceMs.get(group) ?? Number.NaN)) > STUCK_MS;
     if (!plan && !isStuck) return;
     this.#stuckSinceMs.delete(group);
@@ -170,7 +171,7 @@ export class WarmUpkeep {
 
   async #keepShards(group: number, waitMs: number, control: JobControl): Promise<void> {
     const store = this.#store;
-    if (!needsShards(store, group, waitMs)) return;
+    if (!this.#topology.leads(group) || !needsShards(store, group, waitMs)) return;
     await this.#loops.jobs.run({ kind: "rebuild", subject: `group ${group}` }, control, async (own) => {
       const outcomes = await mendShards(store, group, { waitMs }, own);
       for (const { description, fetchedBytes, error } of outcomes)

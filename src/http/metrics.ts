@@ -75,7 +75,12 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   gauge(
     "warm_versions",
     "Warm versions, by how many more hosts or disks they can lose.",
-    countsBy(status.warm_versions, "spare_failures", [], (version) => String(version.spare_failures)),
+    countsBy(
+      status.warm_versions,
+      "spare_failures",
+      [...new Set([-1, 0, ...status.warm_versions.map((version) => version.spare_failures)])].map(String),
+      (version) => String(version.spare_failures),
+    ),
   );
   add("counter", "warm_rebuilt_reads_total", "Ranges that were rebuilt from other shards for a read.", [
     [status.warm_rebuilt_reads, {}],

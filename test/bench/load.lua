@@ -106,6 +106,6 @@ end
 
 function done(summary, latency)
   local e = summary.errors
-  print(string.format('{"requests":%d,"seconds":%f,"errors":%d,"p99Ms":%f}', summary.requests,
-    summary.duration / 1e6, e.connect + e.read + e.write + e.status + e.timeout, latency:percentile(99) / 1000))
+  print(string.format('{"requests":%d,"seconds":%f,"errors":%d,"p50Ms":%f,"p99Ms":%f}', summary.requests,
+    summary.duration / 1e6, e.connect + e.read + e.write + e.status + e.timeout, latency:percentile(50) / 1000, latency:percentile(99) / 1000))
 end

@@ -16,6 +16,7 @@ import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
 import { largeBlobs, s3Listing, signedRequests } from "./sections/s3.ts";
 import { scale, seaweedMemory } from "./sections/scale.ts";
+import { encoding, warmReads } from "./sections/warm.ts";
 import { replicatedWrites, writes } from "./sections/writes.ts";
 
 const SECTIONS = {
@@ -33,6 +34,8 @@ const SECTIONS = {
   import: importing,
   recovery,
   cache: cacheHits,
+  warm: warmReads,
+  encoding,
   index: indexSize,
   scale,
   "seaweed-memory": seaweedMemory,

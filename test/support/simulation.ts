@@ -288,7 +288,10 @@ class Simulation {
           .map((version) => [`${version.group} ${version.id}`, version]),
       );
       const keys = cluster.slots.flatMap(({ disk }) => keyFilesOn(disk));
-      const shards = cluster.slots.flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
+      const isRemoved = (url) => cluster.directory?.map.members.find((entry) => entry.url === url).role === "removed";
+      const shards = cluster.slots
+        .filter(({ url }) => !isRemoved(url))
+        .flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
       const { data, parity } = cluster.warm.code;
       this.counts.warm = history.names.filter((name) => secretsOf(keys, name).length > 0).length;
       return (

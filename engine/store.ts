@@ -32,7 +32,7 @@ const VOLUMES_A_DISK = 64;
 
 /** Sizes that tests shrink, to reach every path with little data. */
 export const DEFAULT_TUNING = {
-  openFiles: 1024,
+  openFiles: 16_384,
   volumeBytes: 256 * 1024 * 1024,
   checkpointEntries: 16_384,
   sortRunBytes: 12 * 1024 * 1024,

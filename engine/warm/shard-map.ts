@@ -94,9 +94,12 @@ export class ShardMap {
     );
   }
 
-  /** Whether every host has answered, with all of its disks. */
-  get isWhole(): boolean {
-    return [...this.#heard.values()].every(({ shortSinceMs }) => shortSinceMs === undefined);
+  /** It changes with the shards, and with the hosts that have them. */
+  get fingerprint(): string {
+    return Array.from(
+      this.#heard.values(),
+      ({ site, inventory }) => `${site.name} ${site.standing} ${inventory?.token}`,
+    ).join();
   }
 
   async #ask({ name, host }: Site, groups: readonly number[]): Promise<Heard> {

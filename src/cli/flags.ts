@@ -107,7 +107,7 @@ export const FLAGS = {
   "open-files": valued(
     "N",
     wholeNumber(8),
-    "chunks and volumes to keep open (default: 1024, or a quarter of ulimit -n)",
+    "chunks, volumes and shards to keep open (default: 16384, or a quarter of ulimit -n)",
   ),
   "token-file": path("FILE", "a file with the token; for serve, limited tokens may follow it"),
   insecure: toggle("serve beyond loopback with no token"),

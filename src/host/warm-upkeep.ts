@@ -19,8 +19,8 @@ import type { UpkeepPolicy } from "./upkeep.ts";
 const COOL_EVERY_MS = 1000;
 const KEYS_EVERY_MS = 500;
 const SHARDS_EVERY_MS = 1000;
-/** A host whose groups have no warm version only looks for shards that were left behind. */
-const IDLE_ROUNDS = 30;
+/** The other rounds act only on what the hosts say has changed. */
+const FULL_EVERY_ROUNDS = 10;
 /** Keys that wait for a merge this long wait for one that has failed. */
 const STUCK_MS = 60_000;
 
@@ -49,7 +49,7 @@ export class WarmUpkeep {
       bytesPerSecond,
       signal: loops.signal,
     }));
-    let rounds = 0;
+    let [rounds, planned] = [0, ""];
     loops.repeat(COOL_EVERY_MS, "cool", () => this.#forEach("cool", (group) => this.#cool(group, merging)));
     loops.repeat(KEYS_EVERY_MS, "keep the keys", async () => {
       const groups = this.#groupsInUse();
@@ -63,9 +63,13 @@ export class WarmUpkeep {
       SHARDS_EVERY_MS,
       "keep the shards",
       async () => {
-        if (++rounds % IDLE_ROUNDS !== 0 && this.#groupsInUse().length === 0) return;
-        await this.#store.warm.rescan();
+        const { warm } = this.#store;
+        const isFull = rounds++ % FULL_EVERY_ROUNDS === 0;
+        if (!isFull && this.#groupsInUse().length === 0) return;
+        if (isFull) await warm.rescan();
         await this.#dropUnusedShards();
+        if (!isFull && warm.map.fingerprint === planned) return;
+        planned = warm.map.fingerprint;
         await this.#forEach("rebuild shards of", (group) => this.#keepShards(group, rebuildAfterMs, repairing));
       },
       { restsLonger: true },

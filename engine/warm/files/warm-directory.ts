@@ -1,5 +1,4 @@
 import type { Disk } from "../../disk/disk.ts";
-import { ensureDirectory } from "../../disk/whole-file.ts";
 import type { Drive } from "../../drives/drive.ts";
 import { isTemporary, parseWarmName, warmDir, warmGroupDir } from "../../file-names.ts";
 import type { WarmName } from "../warm-version.ts";
@@ -12,9 +11,17 @@ export interface WarmListing {
   temporaries: string[];
 }
 
-export async function ensureWarmDirectory(disk: Disk, { path }: Drive, group: number): Promise<void> {
-  await ensureDirectory(disk, warmDir(path));
-  await ensureDirectory(disk, warmGroupDir(path, group));
+/** The groups whose directories this process has synced. */
+const synced = new WeakMap<Drive, Set<number>>();
+
+export async function ensureWarmDirectory(disk: Disk, drive: Drive, group: number): Promise<void> {
+  const known = synced.get(drive) ?? new Set();
+  synced.set(drive, known);
+  await disk.makeDirectory(warmDir(drive.path));
+  if (await disk.makeDirectory(warmGroupDir(drive.path, group))) known.delete(group);
+  if (known.has(group)) return;
+  for (const dir of [drive.path, warmDir(drive.path)]) await disk.syncDirectory(dir);
+  known.add(group);
 }
 
 export async function listWarmDirectory(disk: Disk, { path }: Drive): Promise<WarmListing> {

@@ -18,7 +18,7 @@ import { readChunkHeader } from "./version/chunk.ts";
 
 export const DEFAULT_GROUPS = 64;
 export const DEFAULT_CHUNKS = 12;
-export const DEFAULT_LANES = 1;
+const DEFAULT_LANES = 1;
 export const MAX_GROUPS = 16384;
 export const MAX_CHUNKS = 100;
 export const MAX_IDENTITY_BYTES = 16 * 1024 * 1024;

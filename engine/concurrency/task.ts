@@ -1,6 +1,5 @@
-import type { Clock } from "../clock.ts";
 import type { Disk } from "../disk/disk.ts";
-import { createPace, type JobControl, type Pace } from "./pace.ts";
+import type { JobControl, Pace } from "./pace.ts";
 
 export interface TaskEnvironment {
   disk: Disk;
@@ -18,8 +17,3 @@ export type TaskRunner = <Input, Output>(
   input: Input,
   control: JobControl,
 ) => Promise<Output>;
-
-/** Runs tasks on the calling thread. */
-export function inlineRunner(disk: Disk, clock: Clock): TaskRunner {
-  return (task, input, control) => task.run({ disk, pace: createPace(clock, control) }, input);
-}

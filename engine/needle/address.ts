@@ -2,7 +2,7 @@ import { InputError } from "../errors.ts";
 import { hexBetween } from "./hex.ts";
 
 export const MAX_NAME_BYTES = 1024;
-export const MAX_ALT_BYTES = 64;
+const MAX_ALT_BYTES = 64;
 /** With room for what an inner id adds. */
 export const MAX_ID_BYTES = 63 + MAX_NAME_BYTES + MAX_ALT_BYTES + 2 + 96;
 export const KEY_BYTES = 16;

@@ -7,7 +7,7 @@ import { hexBetween } from "./hex.ts";
  */
 export type Stamp = string;
 
-export const STAMP_BYTES = 12;
+const STAMP_BYTES = 12;
 export const ZERO_STAMP: Stamp = "0".repeat(2 * STAMP_BYTES);
 
 const MAX_COUNTER = 0xffff;

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import type { StoreOptions } from "../../engine/store.ts";
 import { codeText } from "../../engine/warm/code/reed-solomon.ts";
-import type { HostOperations, Watcher } from "../host/operations.ts";
+import type { HostOperations, Watcher } from "../host/requests.ts";
 import { runCache } from "./cache-command.ts";
 import { CLUSTER_COMMANDS } from "./cluster-commands.ts";
 import { ETCD_FLAGS } from "./directory-settings.ts";

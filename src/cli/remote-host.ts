@@ -13,7 +13,7 @@ import type {
   VerifyAnswer,
   VerifyRequest,
   Watcher,
-} from "../host/operations.ts";
+} from "../host/requests.ts";
 import type { Status } from "../host/status.ts";
 import type { JobLine } from "../http/job-stream.ts";
 import { streamOf } from "../http/stream-of.ts";

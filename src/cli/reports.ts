@@ -1,6 +1,6 @@
 /** What the commands print for people. */
 import type { DamagedFile, LostBlob } from "../../recovery/report.ts";
-import type { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../host/operations.ts";
+import type { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../host/requests.ts";
 import type { ExportAnswer } from "../transfer/export.ts";
 import type { ImportAnswer } from "../transfer/importer.ts";
 import { counted, formatBytes, quoted } from "./values.ts";

@@ -1,6 +1,6 @@
 import type { StoreOptions } from "../../engine/store.ts";
 import { openHost } from "../host/host.ts";
-import type { HostOperations } from "../host/operations.ts";
+import type { HostOperations } from "../host/requests.ts";
 import type { Entry, Omission } from "../transfer/entry.ts";
 import { type ImportTarget, localTarget } from "../transfer/importer.ts";
 import { readBucket } from "../transfer/read-bucket.ts";

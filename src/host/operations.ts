@@ -1,14 +1,10 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
-import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { CoolingError, DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
 import { groupBytesOf, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { parseCode } from "../../engine/warm/code/reed-solomon.ts";
-import type { RecoverOptions, Recovery } from "../../recovery/recover.ts";
-import { recover } from "../../recovery/recover.ts";
-import type { RepairStep } from "../../recovery/repair.ts";
-import { type DamagedFile, DamageReport, type LostBlob, MOST_LISTED } from "../../recovery/report.ts";
+import { type DamageReport, MOST_LISTED } from "../../recovery/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
 import { verifyWarm } from "../../recovery/warm/check-warm.ts";
 import type { BlobService } from "../blobs/blob-service.ts";
@@ -18,87 +14,22 @@ import { hasWorkToMerge } from "./alone.ts";
 import { forgetDisk } from "./disk-keeper.ts";
 import { type BlobInspection, inspectBlob } from "./inspect.ts";
 import type { JobBoard } from "./job-board.ts";
+import { recoverTiers } from "./recover-tiers.ts";
+import type {
+  HostOperations,
+  MergeAnswer,
+  MergeRequest,
+  RecoverAnswer,
+  RecoverRequest,
+  VerifyAnswer,
+  VerifyRequest,
+  Watcher,
+} from "./requests.ts";
 import { type Status, statusOf } from "./status.ts";
 import type { Sweeper } from "./sweeper.ts";
 import type { MergedGroup, MergeOrder, Topology } from "./topology.ts";
 import { warmStatusOf } from "./warm-status.ts";
 import type { WarmUpkeep } from "./warm-upkeep.ts";
-
-const DELETES_AT_ONCE = 32;
-
-export interface Progress {
-  done_bytes: number;
-  total_bytes: number;
-}
-
-/** Who waits for a job. */
-export interface Watcher {
-  signal?: AbortSignal;
-  onProgress?(progress: Progress): void;
-}
-
-export interface VerifyRequest {
-  group?: number;
-  /** Bytes a second. */
-  rate?: number;
-}
-
-export interface MergeRequest extends VerifyRequest {
-  force?: boolean;
-  dry_run?: boolean;
-  /** In place of the host's own. */
-  warm_after_ms?: number;
-  warm_code?: string;
-}
-
-export interface RecoverRequest extends VerifyRequest {
-  chunk?: number;
-  /** The one host to fetch from. */
-  from?: string;
-  dry_run?: boolean;
-  accept_loss?: boolean;
-  /** The absolute path of a lost disk to give up. */
-  forget_disk?: string;
-}
-
-export interface MergeAnswer {
-  ok: boolean;
-  dry_run: boolean;
-  /** In a dry run, the version and the count are those of now. */
-  merged: { group: number; version: string | null; blobs: number; warm_blobs: number; hot_needles: number }[];
-  /** With no group, the tidying that follows the merges has failed. */
-  failed: { group?: number; error: string }[];
-  lost_count: number;
-  lost: LostBlob[];
-}
-
-export interface VerifyAnswer {
-  ok: boolean;
-  checked_bytes: number;
-  damaged: DamagedFile[];
-  lost_count: number;
-  lost: LostBlob[];
-  gaps: DamagedFile[];
-}
-
-/** `damaged`, `lost` and `gaps` are what is left. */
-export interface RecoverAnswer extends VerifyAnswer {
-  dry_run: boolean;
-  found: VerifyAnswer;
-  repairs: (RepairStep & { fetched_bytes: number; error?: string })[];
-  /** Why some replicas could not be asked. */
-  unheard: string[];
-  fetched_bytes: number;
-}
-
-/** What an operator can ask of a host, whether it is running or the command has opened it. */
-export interface HostOperations {
-  status(): Promise<Status>;
-  inspect(name: BlobName): Promise<BlobInspection>;
-  merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer>;
-  verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer>;
-  recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer>;
-}
 
 function answerOf(report: DamageReport): VerifyAnswer {
   const { isHealthy, checkedBytes, files, lostCount, lost, gaps } = report;
@@ -253,7 +184,7 @@ export class Operations implements HostOperations {
         : await forgetDisk(this.#store, request.forget_disk, { acceptLoss, replicas, dryRun });
     const job = { kind: "recover", totalBytes: bytesToVerify(this.#store, options.groups) };
     const { found, repairs, unheard, left } = await this.#parts.jobs.run(job, { ...options, replicas }, (own) =>
-      this.#recoverAll(own),
+      recoverTiers({ ...this.#parts, merge: () => this.merge({}, own) }, own),
     );
     if (forgotten) repairs.unshift({ description: forgotten, fetchedBytes: 0 });
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
@@ -267,40 +198,6 @@ export class Operations implements HostOperations {
       unheard,
       fetched_bytes: repairs.reduce((sum, { fetchedBytes }) => sum + fetchedBytes, 0),
     };
-  }
-
-  /** The groups' own files first, since their stubs say which warm versions there are. */
-  async #recoverAll(options: RecoverOptions): Promise<Recovery> {
-    const { store, warm, blobs } = this.#parts;
-    const { replicas, dryRun = false, acceptLoss } = options;
-    const groups = groupsOf(store, options.groups);
-    const checking = { ...options, bytesPerSecond: undefined };
-    const { found, left, repairs, unheard } = await recover(store, options);
-    const before = new DamageReport();
-    await verifyWarm(store, groups, before, checking);
-    const mended = await warm.recover(groups, replicas, dryRun, options);
-    let after = before;
-    if (!dryRun && !before.isHealthy) {
-      after = new DamageReport();
-      const lost = await verifyWarm(store, groups, after, checking);
-      if (acceptLoss && lost.length > 0) {
-        const absent = store.warm.map.awaited();
-        const error =
-          absent.length > 0 ? `Shards may yet come back: ${absent.join(", ")} cannot be asked in full.` : undefined;
-        if (!error) {
-          await mapBounded(lost, DELETES_AT_ONCE, (needle) => blobs.deleteExactly(needle));
-          await this.merge({}, options);
-          after = new DamageReport();
-          await verifyWarm(store, groups, after, checking);
-        }
-        mended.push({
-          description: `Delete the ${lost.length} warm blobs that cannot be read.`,
-          fetchedBytes: 0,
-          error,
-        });
-      }
-    }
-    return { found: found.with(before), left: left.with(after), repairs: [...repairs, ...mended], unheard };
   }
 
   #chosenGroups({ group }: VerifyRequest): number[] | undefined {

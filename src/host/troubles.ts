@@ -38,7 +38,9 @@ function diskTroublesOf(store: Store, drive: Drive, hasReplicas: boolean): Troub
   }
   const count = store.drives.groupsOn(drive).length;
   const effect =
-    count === 0 ? "" : ` Groups on it, which ${hasReplicas ? "their replicas serve" : "answer 500"}: ${count}.`;
+    count === 0
+      ? ""
+      : ` Groups on it, which ${hasReplicas ? "their replicas serve" : "answer 500 for all but warm blobs"}: ${count}.`;
   const forget = `hayloft recover --forget-disk ${path}${count > 0 && !hasReplicas ? " --accept-loss" : ""}`;
   return [
     {

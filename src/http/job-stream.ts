@@ -1,5 +1,5 @@
 import { BusyError, InputError, StoreError } from "../../engine/errors.ts";
-import type { Progress, Watcher } from "../host/operations.ts";
+import type { Progress, Watcher } from "../host/requests.ts";
 
 const PROGRESS_EVERY_MS = 500;
 const MOST_JOBS = 16;

@@ -133,6 +133,6 @@ export async function* fromClient(body: Bytes): AsyncGenerator<Uint8Array> {
   }
 }
 
-export function endedEarly(error: unknown): never {
+function endedEarly(error: unknown): never {
   throw error instanceof StoreError ? error : new InputError("The request's body ended early. Nothing was stored.");
 }

@@ -70,7 +70,7 @@ export async function runImport(
 }
 
 /** Gathers entries into batches, and keeps a few of them under way. */
-export class Importer {
+class Importer {
   readonly ledger: Ledger;
   unchanged = 0;
   readonly #target: ImportTarget;

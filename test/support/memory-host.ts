@@ -1,5 +1,5 @@
 /** The real engine, recovery and blob service over the crashable disk, with a clock that the test moves. */
-import { inlineRunner } from "../../engine/concurrency/task.ts";
+import { createPace } from "../../engine/concurrency/pace.ts";
 import { DamageError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
 import { md5Of } from "../../src/blobs/blob-service.ts";
@@ -7,7 +7,7 @@ import { assemble } from "../../src/host/assemble.ts";
 import { plainOpener } from "./plain-index-file.ts";
 
 export const BUCKET = "test";
-export const DATA = "/data";
+const DATA = "/data";
 
 export class FakeClock {
   constructor(timeMs = 1_800_000_000_000) {
@@ -62,7 +62,7 @@ export async function memoryStoreOptions(crashable, options = {}) {
     disk,
     clock,
     log: { info: record, warn: record, error: record },
-    runTask: inlineRunner(disk, clock),
+    runTask: (task, input, control) => task.run({ disk, pace: createPace(clock, control) }, input),
     indexOpenerOf: (dir) => plainOpener(disk, `${dir}/hash/index`, access === "read", indexFiles),
     dataDirs,
     access,

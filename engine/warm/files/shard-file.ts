@@ -23,7 +23,7 @@ import {
   writeWarmVersion,
 } from "../warm-version.ts";
 
-export const SHARD_HEADER_BYTES = 64;
+const SHARD_HEADER_BYTES = 64;
 export const SHARD_BLOCK_BYTES = 4096;
 
 export interface ShardName extends WarmName {

@@ -4,7 +4,7 @@ import { crc32 } from "../../../engine/disk/checksums.ts";
 import { notImplemented, S3Error } from "../errors.ts";
 import type { Fields } from "../request.ts";
 
-export const ALGORITHMS = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"] as const;
+const ALGORITHMS = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"] as const;
 export type Algorithm = (typeof ALGORITHMS)[number];
 
 export const CHECKSUM_PREFIX = "x-amz-checksum-";

@@ -3,7 +3,7 @@ import { userInfo } from "node:os";
 import { eventually, freePort, spawn, tempDir } from "../../support/processes.ts";
 import { must, SERVER_CORE } from "../machine.ts";
 
-export const NGINX = Bun.which("nginx") ?? Bun.which("/usr/sbin/nginx");
+const NGINX = Bun.which("nginx") ?? Bun.which("/usr/sbin/nginx");
 
 export async function nginxVersion() {
   return NGINX ? (await must([NGINX, "-v"])).stderr.trim().replace("nginx version: ", "") : "nginx is absent";

@@ -12,7 +12,9 @@ export class DamageError extends StoreError {
 }
 
 /** A warm blob lacks its key or too many shards. No repair of its group's own files would help. */
-export class WarmLossError extends DamageError {}
+export class WarmLossError extends DamageError {
+  override readonly name: string = "WarmLossError";
+}
 
 /** A merge has failed in cooling, and may succeed without. */
 export class CoolingError extends StoreError {
@@ -125,6 +127,7 @@ const KINDS = {
   TooLargeError,
   CancelledError,
   CoolingError,
+  WarmLossError,
   StoreError,
 };
 

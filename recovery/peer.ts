@@ -20,6 +20,8 @@ export interface GroupSummary {
   isFilled: boolean;
   /** It knows of damage that it has not mended. */
   isDamaged: boolean;
+  /** It is merging or the like, in this group or another. */
+  isBusy: boolean;
 }
 
 export interface HotPage {

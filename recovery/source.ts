@@ -29,6 +29,7 @@ export function summaryOf(store: Store, group: number): GroupSummary {
     highest: store.highestOf(group),
     fence: store.fenceOf(group),
     isFilled: !store.hasGap(group),
+    isBusy: store.upkeep.isHeld,
     isDamaged:
       state.damage !== undefined ||
       state.version?.facts.warm.some(({ version }) => store.warm.lacksKeys(version)) ||

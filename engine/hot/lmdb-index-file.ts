@@ -16,8 +16,8 @@ type Database = RootDatabase<Buffer, string>;
 
 /** With less room than this a commit is not tried, as LMDB would fill the log with its failures. */
 const COMMIT_ROOM_BYTES = 1024 * 1024;
-/** Address space only. It is set once, so that LMDB never has to move the mapping. */
-const MAP_BYTES = 2 ** 38;
+/** Address space only. It is set once, so that LMDB never has to move the mapping. Some arm64 kernels have only 512 GiB in all. */
+const MAP_BYTES = process.arch === "arm64" ? 2 ** 34 : 2 ** 38;
 /** A file up to this size is locked in memory. A larger one has each key fetched on another thread before it is read. */
 const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
 const RELEASE_EVERY_RECORDS = 16_384;

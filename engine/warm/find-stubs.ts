@@ -1,34 +1,43 @@
 import type { Task } from "../concurrency/task.ts";
 import { COPY_BATCH_BYTES, Inputs, type InputsOrder } from "../merge/inputs.ts";
+import { prefixOf } from "../needle/address.ts";
 import { MAX_HEAD_BYTES } from "../needle/needle.ts";
 import { higher, ZERO_STAMP } from "../needle/stamp.ts";
 import { isStub } from "../needle/summary.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
+import type { Gap } from "../version/chunk.ts";
 import { POINTER_BYTES, pointerIn } from "./stub.ts";
 import type { WarmVersion } from "./warm-version.ts";
+
+const MOST_UNREAD = 1000;
 
 export function isMarked(marks: Uint8Array, slot: number): boolean {
   return (marks[slot >>> 3] & (1 << (slot & 7))) !== 0;
 }
 
-/** For each of the warm versions, a bit for each slot that a stub points to. Unless `isComplete`, a needle could not be read. */
-export const findStubs: Task<
-  InputsOrder & { versions: readonly WarmVersion[] },
-  { marks: Uint8Array[]; isComplete: boolean }
-> = {
+export interface FoundStubs {
+  /** For each of the warm versions, a bit for each slot that a stub points to. */
+  marks: Uint8Array[];
+  /** The prefixes of the needles that cannot be read, and may be stubs too. */
+  unread: Gap[];
+}
+export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[] }, FoundStubs> = {
   name: "findStubs",
   run: (environment, order) =>
     Inputs.use(environment, order, async (inputs) => {
       const marks = new Map(order.versions.map(({ id, slots }) => [id, new Uint8Array(Math.ceil(slots / 8))]));
       const newest = [...marks.keys()].reduce(higher, ZERO_STAMP);
-      let isComplete = !inputs.base?.gaps.length;
+      const unread = [...(inputs.base?.gaps ?? [])];
       for await (const sources of inputs.latest()) {
         const likely = sources.filter(
           ({ stamp, needleBytes }) => stamp <= newest && needleBytes <= MAX_HEAD_BYTES + POINTER_BYTES,
         );
         for (const batch of splitByBytes(likely, COPY_BATCH_BYTES)) {
-          for (const { intact, summary, bytes } of await inputs.read(batch)) {
-            isComplete &&= intact;
+          for (const { intact, summary, bytes, listed } of await inputs.read(batch)) {
+            const prefix = prefixOf(listed.key);
+            // They come in order, so past the limit the last range only has to grow.
+            if (!intact && unread.length < MOST_UNREAD) unread.push([prefix, prefix]);
+            else if (!intact) unread[MOST_UNREAD - 1][1] = prefix;
             if (!intact || !summary || !isStub(summary)) continue;
             const { version, slot } = pointerIn(bytes);
             const own = marks.get(version.id);
@@ -37,6 +46,6 @@ export const findStubs: Task<
           await environment.pace(batch.reduce((bytes, source) => bytes + source.needleBytes, 0));
         }
       }
-      return { marks: [...marks.values()], isComplete };
+      return { marks: [...marks.values()], unread };
     }),
 };

@@ -8,15 +8,16 @@ type Place = Pick<Spot, "site" | "disk">;
 
 const SUGGESTIONS: Code[] = [DEFAULT_CODE, { data: 4, parity: 2 }, { data: 2, parity: 2 }];
 
-function survives({ data, parity }: Code, domains: number): boolean {
-  return Math.ceil((data + parity) / domains) <= parity;
+/** To survive the loss of one. */
+export function domainsFor({ data, parity }: Code): number {
+  return Math.ceil((data + parity) / parity);
 }
 
 /** Why the code cannot be used on that many hosts or disks, if it cannot. */
 export function refusalOf(code: Code, domain: Domain, count: number): string | undefined {
-  if (survives(code, count)) return undefined;
-  const needed = Math.ceil((code.data + code.parity) / code.parity);
-  const other = SUGGESTIONS.find((each) => survives(each, count));
+  const needed = domainsFor(code);
+  if (needed <= count) return undefined;
+  const other = SUGGESTIONS.find((each) => domainsFor(each) <= count);
   const remedy = other
     ? `Use --warm-code ${codeText(other)}, or add ${domain}s.`
     : `No code can with fewer than 2 ${domain}s.`;

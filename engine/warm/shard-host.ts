@@ -34,6 +34,8 @@ export interface Site {
   host: ShardHost;
   /** "closed" keeps its shards and gets no more. */
   standing: "open" | "closed" | "leaving";
+  /** An operator has said that it is gone for good. */
+  isGivenUp?: boolean;
 }
 
 export async function commitShard(host: ShardHost, file: ShardFile): Promise<void> {

@@ -83,8 +83,15 @@ export class ShardMap {
     );
   }
 
-  /** The hosts that may have shards which cannot be seen, and have been so for less than `withinMs`. One that is leaving is given up. */
-  awaited(withinMs = Number.POSITIVE_INFINITY): string[] {
+  /** The hosts that may have shards which cannot be seen, and which may yet come back. */
+  get absent(): string[] {
+    return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
+      shortSinceMs === undefined || site.isGivenUp ? [] : [site.name],
+    );
+  }
+
+  /** Those of them that are worth waiting for: they are to stay, and have been absent for less than `withinMs`. */
+  awaited(withinMs: number): string[] {
     return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
       shortSinceMs !== undefined &&
       site.standing !== "leaving" &&

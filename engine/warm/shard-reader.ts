@@ -136,7 +136,7 @@ export class ShardReader {
 
   #tooFew(version: WarmVersion, count: number, mayPass: boolean): StoreError {
     const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${version.data}.`;
-    const absent = this.#map.sites.domain === "host" ? this.#map.awaited() : [];
+    const absent = this.#map.sites.domain === "host" ? this.#map.absent : [];
     if (absent.length > 0 || mayPass)
       return new BusyError(`${what} Hosts that have others do not answer. ${absent.join(" ")}`.trim());
     return new WarmLossError(what);

@@ -145,13 +145,18 @@ export class WarmTier {
    * acknowledged before the key of the blob that it replaces is destroyed in every copy.
    */
   async readWithoutStub(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    for (const keys of this.#committedKeys(address.group)) {
-      const number = await keys.search(address.key);
-      if (number === undefined || !keys.version) continue;
-      const [slot] = (await keys.block(number, 1)).slots;
-      if (!slot?.secret || isExpired(slot, this.#store.options.clock.nowMs())) return undefined;
-      const head = decodeHead(await this.#readHead(keys.version, slot as FullSlot));
-      return head.summary.id === address.id ? this.#readBody(keys.version, slot as FullSlot, head, span) : undefined;
+    const { keys, slot: number = 0 } = (await this.newestSlotOf(address)) ?? {};
+    const [slot] = (await keys?.block(number, 1))?.slots ?? [];
+    if (!keys?.version || !slot?.secret || isExpired(slot, this.#store.options.clock.nowMs())) return undefined;
+    const head = decodeHead(await this.#readHead(keys.version, slot as FullSlot));
+    return head.summary.id === address.id ? this.#readBody(keys.version, slot as FullSlot, head, span) : undefined;
+  }
+
+  /** Whatever an older warm version has of the address is dead. */
+  async newestSlotOf({ group, key }: Address): Promise<{ keys: KeyFile; slot: number } | undefined> {
+    for (const keys of this.#committedKeys(group)) {
+      const slot = await keys.search(key);
+      if (slot !== undefined) return { keys, slot };
     }
     return undefined;
   }
@@ -179,13 +184,19 @@ export class WarmTier {
     const pointer = await this.#pointerOf(address, stamp).catch((error) =>
       error instanceof DiskError ? error : keepDamage(error),
     );
-    if (pointer instanceof Error) {
-      const older = this.keys.of(address.group).filter(({ name }) => name.id < stamp);
-      const found = await settleAll(older.map((keys) => keys.search(address.key)));
-      return found.flatMap((slot, at) => (slot === undefined ? [] : [{ keys: older[at], slot }]));
-    }
-    const keys = pointer && this.keys.find(pointer.version);
-    return keys && pointer ? [{ keys, slot: pointer.slot }] : [];
+    const named = pointer instanceof Error ? undefined : pointer;
+    const own = named && this.keys.find(named.version);
+    // Only a key file that the version is known to use in full can be ruled out by the stub. Any other may be a rewritten one.
+    const isKnown = this.isAccountedFor(address.group) && !(pointer instanceof Error);
+    const used = isKnown ? this.versionsOf(address.group).filter(({ id }) => !this.unreadable.has(id)) : [];
+    const others = this.keys
+      .of(address.group)
+      .filter((keys) => keys !== own && keys.name.id < stamp && !used.some(({ id }) => id === keys.name.id));
+    const found = await settleAll(others.map((keys) => keys.search(address.key)));
+    return [
+      ...(own ? [{ keys: own, slot: named.slot }] : []),
+      ...found.flatMap((slot, at) => (slot === undefined ? [] : [{ keys: others[at], slot }])),
+    ];
   }
 
   /** For writes that can no longer be lost, which is all that may destroy a key. */

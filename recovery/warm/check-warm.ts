@@ -1,6 +1,6 @@
 import { createPace, type JobControl, type Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
-import { keepFailure, StoreError } from "../../engine/errors.ts";
+import { keepDamage, keepFailure, StoreError } from "../../engine/errors.ts";
 import { keysPath, shardPath } from "../../engine/file-names.ts";
 import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
@@ -102,8 +102,12 @@ async function* unreadableBlobs(store: Store, number: number, pace: Pace): Async
   // A page at a time, since a listing that is open keeps merges waiting.
   for (let startId = ""; !store.isDown(number) && !group.state.damage; ) {
     const page: NamedSummary[] = [];
-    for await (const needles of listNeedles(store, [group], { startId, endId: ID_END }, PAGE_NEEDLES))
-      if (page.push(...needles) >= PAGE_NEEDLES) break;
+    const fill = async (): Promise<void> => {
+      for await (const needles of listNeedles(store, [group], { startId, endId: ID_END }, PAGE_NEEDLES))
+        if (page.push(...needles) >= PAGE_NEEDLES) break;
+    };
+    // Damage to the names is in the report already.
+    await fill().catch(keepDamage);
     if (page.length === 0) return;
     startId = `${page[page.length - 1].id}\0`;
     const stubs = page.filter((needle) => isStub(needle) && isLive(needle, store.options.clock.nowMs()));

@@ -4,9 +4,11 @@ import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { ignoreDiskError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { listInputs } from "../../engine/merge/merge.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
+import { prefixOf } from "../../engine/needle/address.ts";
 import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { isExpired } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
+import type { Gap } from "../../engine/version/chunk.ts";
 import type { GroupState } from "../../engine/version/group.ts";
 import { type KeyFile, slotRunsOf } from "../../engine/warm/files/key-file.ts";
 import type { KeySlot } from "../../engine/warm/files/key-slots.ts";
@@ -20,6 +22,8 @@ import { mendKeys } from "./fetch-keys.ts";
 const LOOKUPS_AT_ONCE = 16;
 const IDS_AT_ONCE = 1024;
 const MEND_EVERY_MS = 30_000;
+/** Looking for expired keys reads the whole file. */
+const REST_MS_A_SLOT = 0.05;
 
 /**
  * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
@@ -49,6 +53,11 @@ export class KeyKeeper {
         for (const keys of state.onDisk || fetching.isHeld ? [] : store.warm.keys.of(group))
           await store.warm.keys.remove(keys);
         return true;
+      }
+      for (const keys of store.warm.keys.of(group).filter(({ isVetted }) => !isVetted)) {
+        keys.isVetted = true;
+        this.#nextExpiryMs.delete(keys);
+        for (const done of [this.#walked, this.#tidied]) done.delete(state);
       }
       const pace = createPace(store.options.clock, { signal: control.signal });
       const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
@@ -111,7 +120,7 @@ export class KeyKeeper {
         if (slot && slot.expiresMs > nowMs) nextMs = Math.min(nextMs, slot.expiresMs);
         return slot !== undefined && isExpired(slot, nowMs);
       });
-      this.#nextExpiryMs.set(keys, nextMs);
+      this.#nextExpiryMs.set(keys, Math.max(nextMs, nowMs + version.slots * REST_MS_A_SLOT));
     }
   }
 
@@ -149,11 +158,13 @@ export class KeyKeeper {
     const store = this.#store;
     const { clock, runTask } = store.options;
     const group = store.groups[number];
-    if (!store.warm.isAccountedFor(number)) return true;
-    const versions = state.version?.facts.warm.map(({ version }) => version) ?? [];
-    const unused = store.warm.keys.of(number).filter(({ name }) => !versions.some(({ id }) => id === name.id));
+    if (store.isDown(number) || state.damage || group.state !== state) return true;
+    const versions = store.warm.versionsOf(number);
+    const unused = store.warm.isAccountedFor(number)
+      ? store.warm.keys.of(number).filter(({ name }) => !versions.some(({ id }) => id === name.id))
+      : [];
     if (this.#tidied.has(state) && unused.length === 0) return true;
-    if (group.state !== state || !((await replicas.cluster?.isSettled(number, state.cut)) ?? true)) return false;
+    if (!((await replicas.cluster?.isSettled(number, state.cut)) ?? true)) return false;
 
     for (const keys of unused) if (keys.name.id <= state.cut) await store.warm.keys.remove(keys);
     if (versions.length > 0 && !this.#tidied.has(state)) {
@@ -169,20 +180,25 @@ export class KeyKeeper {
         }
       });
       if (!found) return true;
-      for (const [at, version] of found.isComplete ? versions.entries() : []) {
+      for (const [at, version] of versions.entries()) {
         const keys = store.warm.keys.find(version);
         if (!keys) return true;
         await destroyWhere(
           keys,
           version,
           createPace(clock, { signal: control.signal }),
-          (_, slot) => !isMarked(found.marks[at], slot),
+          (slot, place) => !isMarked(found.marks[at], place) && !mayBeUnread(slot, found.unread),
         );
       }
     }
     this.#tidied.add(state);
     return unused.every(({ name }) => name.id <= state.cut);
   }
+}
+
+function mayBeUnread(slot: KeySlot | undefined, unread: readonly Gap[]): boolean {
+  const prefix = slot && prefixOf(slot.keyStart);
+  return unread.some(([first, last]) => prefix === undefined || (prefix >= first && prefix <= last));
 }
 
 function isDestroyed(slot: KeySlot | undefined): boolean {

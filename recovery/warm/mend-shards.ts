@@ -92,7 +92,20 @@ async function carryOut(
     await transfer.fetched(unitsRead * unit.endBytes);
   }
   await settleAll(targets.map(({ spot }, at) => commitShard(spot.site.host, files[at])));
-  await settleAll(spare.map(({ site, isDamaged: _, ...file }) => site.host.drop(file)));
+  // The plan may be old by now, and another lead may have dropped the copy that it counts on.
+  const { map } = store.warm;
+  await map.refresh();
+  const isKept = (copy: ShardCopy): boolean =>
+    !copy.isDamaged && !spare.some((other) => other.shard === copy.shard && isSamePlace(other, copy));
+  const kept = new Set(
+    map
+      .copiesOf(version)
+      .filter(isKept)
+      .map(({ shard }) => shard),
+  );
+  await settleAll(
+    spare.filter(({ shard }) => kept.has(shard)).map(({ site, isDamaged: _, ...file }) => site.host.drop(file)),
+  );
 }
 
 /** By the shard map as it is. */

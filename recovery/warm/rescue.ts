@@ -4,7 +4,7 @@ import { DamageError, DiskError, keepDamage } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import { restamp } from "../../engine/needle/needle.ts";
-import { stampAfter } from "../../engine/needle/stamp.ts";
+import { type Stamp, stampAfter } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import { thawEach } from "../../engine/warm/thaw.ts";
 
@@ -13,8 +13,8 @@ import { thawEach } from "../../engine/warm/thaw.ts";
  * there shows that its blob is live. The caller holds `store.upkeep`.
  */
 export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pace: Pace): Promise<void> {
-  const isLost = async (address: Address): Promise<boolean> => {
-    if (to.hot.find(address)) return false;
+  const isLost = async (address: Address, id: Stamp): Promise<boolean> => {
+    if (to.hot.find(address) || ((await store.warm.newestSlotOf(address))?.keys.name.id ?? id) > id) return false;
     const { version, damage } = store.groups[group].state;
     return (
       store.isDown(group) ||
@@ -22,14 +22,14 @@ export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pa
       (await version?.read(address, "none").catch(keepDamage)) instanceof DamageError
     );
   };
-  for (const version of store.warm.versionsOf(group).sort((a, b) => (a.id < b.id ? 1 : -1))) {
+  for (const version of store.warm.versionsOf(group)) {
     for await (const needles of thawEach(store, version, () => true, pace)) {
       const { cut } = store.groups[group].state;
       const lost: AddressedNeedle[] = [];
       for (const needle of needles) {
         const address = store.locate(needle.summary.id);
         // Below every client's write, so that it undoes none.
-        if (await isLost(address))
+        if (await isLost(address, version.id))
           lost.push({ address, ...(needle.summary.stamp > cut ? needle : restamp(needle, stampAfter(cut))) });
       }
       to.roomBytes -= lost.reduce((bytes, needle) => bytes + needle.needleBytes, 0);

@@ -4,6 +4,7 @@ import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
 import { isStub, isTombstone } from "../../engine/needle/summary.ts";
 import { measureSpace } from "../../engine/space.ts";
+import { domainsFor } from "../../engine/warm/placement.ts";
 import type { Node } from "./node.ts";
 import { lacksShards } from "./warm-member.ts";
 
@@ -17,13 +18,18 @@ export interface Health {
   /** Unknown if it has not answered. */
   hasShards?: boolean;
   lacksShards?: boolean;
+  shardHosts?: number;
 }
 
 export async function checkHealth(node: Node, turn: number): Promise<Health> {
+  const shardHosts = node.membership.held
+    .flatMap((group) => node.store.warm.versionsOf(group))
+    .reduce((most, code) => Math.max(most, domainsFor(code)), 0);
   return {
     ...(await checkDisks(node, turn)),
     hasShards: !node.store.warm.shards.isEmpty,
     lacksShards: lacksShards(node),
+    shardHosts,
   };
 }
 

@@ -35,6 +35,7 @@ export function sitesOf({ store, membership, members }: Node): Sites {
       name: entry.url,
       zone: entry.zone,
       host,
+      isGivenUp: entry.role === "leaving",
       standing: !isStaying(entry) ? "leaving" : takesWrites(entry) ? "open" : "closed",
     };
   };

@@ -107,7 +107,7 @@ export class Operations implements HostOperations {
     const order = {
       isForced,
       isUnattended: false,
-      cooling: { afterMs: request.warm_after_ms ?? policy.afterMs, code, isEager: true },
+      cooling: { afterMs: request.warm_after_ms ?? policy.afterMs, code, isEager: true, recodes: isForced },
     };
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
@@ -184,7 +184,7 @@ export class Operations implements HostOperations {
         : await forgetDisk(this.#store, request.forget_disk, { acceptLoss, replicas, dryRun });
     const job = { kind: "recover", totalBytes: bytesToVerify(this.#store, options.groups) };
     const { found, repairs, unheard, left } = await this.#parts.jobs.run(job, { ...options, replicas }, (own) =>
-      recoverTiers({ ...this.#parts, merge: () => this.merge({}, own) }, own),
+      recoverTiers(this.#parts, own),
     );
     if (forgotten) repairs.unshift({ description: forgotten, fetchedBytes: 0 });
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.

@@ -1,12 +1,15 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
+import { keepFailure, WarmLossError } from "../../engine/errors.ts";
 import type { NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
+import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { RecoverOptions, Recovery } from "../../recovery/recover.ts";
 import { recover } from "../../recovery/recover.ts";
 import { DamageReport } from "../../recovery/report.ts";
 import { groupsOf } from "../../recovery/verify.ts";
 import { verifyWarm } from "../../recovery/warm/check-warm.ts";
 import type { BlobService } from "../blobs/blob-service.ts";
+import type { Topology } from "./topology.ts";
 import type { WarmUpkeep } from "./warm-upkeep.ts";
 
 const DELETES_AT_ONCE = 32;
@@ -15,11 +18,14 @@ interface Parts {
   store: Store;
   warm: WarmUpkeep;
   blobs: BlobService;
-  merge(): Promise<unknown>;
+  topology: Topology;
 }
 
 /** The groups' own files come first, since their stubs say which warm versions there are. */
-export async function recoverTiers({ store, warm, blobs, merge }: Parts, options: RecoverOptions): Promise<Recovery> {
+export async function recoverTiers(
+  { store, warm, blobs, topology }: Parts,
+  options: RecoverOptions,
+): Promise<Recovery> {
   const { replicas, dryRun = false, acceptLoss } = options;
   const groups = groupsOf(store, options.groups);
   const checkWarm = async (): Promise<{ report: DamageReport; lost: NamedSummary[] }> => {
@@ -31,8 +37,8 @@ export async function recoverTiers({ store, warm, blobs, merge }: Parts, options
   const before = await checkWarm();
   repairs.push(...(await warm.recover(groups, replicas, dryRun, options)));
   let after = dryRun || before.report.isHealthy ? before : await checkWarm();
+  const [{ absent }, count] = [store.warm.map, repairs.length];
   if (acceptLoss && after.lost.length > 0) {
-    const absent = store.warm.map.awaited();
     const error =
       absent.length > 0 ? `Shards may yet come back: ${absent.join(", ")} is down, or lacks a disk.` : undefined;
     repairs.push({
@@ -41,10 +47,41 @@ export async function recoverTiers({ store, warm, blobs, merge }: Parts, options
       error,
     });
     if (!error && !dryRun) {
-      await mapBounded(after.lost, DELETES_AT_ONCE, (needle) => blobs.deleteExactly(needle));
-      await merge();
-      after = await checkWarm();
+      await mapBounded(after.lost, DELETES_AT_ONCE, (needle) => deleteIfLost(blobs, needle));
     }
   }
+  // What can still be read of a warm version that cannot be rebuilt is safe only in a new one.
+  const isShort = (version: WarmVersion): boolean =>
+    new Set(store.warm.map.copiesOf(version).flatMap(({ shard, isDamaged }) => (isDamaged ? [] : [shard]))).size <
+    version.data;
+  for (const group of dryRun || absent.length > 0 ? [] : groups) {
+    const rewrites = store.warm
+      .versionsOf(group)
+      .filter(isShort)
+      .map(({ id }) => id);
+    if (rewrites.length === 0 || store.isDown(group)) continue;
+    const order = {
+      isForced: false,
+      isUnattended: false,
+      cooling: { code: warm.policy.code, isEager: true, rewrites },
+    };
+    const outcome = await topology
+      .merge(group, order, options)
+      .then(() => warm.tidy([group], options))
+      .catch(keepFailure);
+    repairs.push({
+      description: `Group ${group}: cool anew what can be read of the warm versions that have too few shards.`,
+      group,
+      fetchedBytes: 0,
+      error: outcome?.message,
+    });
+  }
+  if (repairs.length > count) after = await checkWarm();
   return { found: found.with(before.report), left: left.with(after.report), repairs, unheard };
+}
+
+/** It is read once more, through every replica: a host may have come back, or another may have its key. */
+async function deleteIfLost(blobs: BlobService, needle: NamedSummary): Promise<void> {
+  if ((await blobs.read(blobs.addressOf(needle.id), "all").catch(keepFailure)) instanceof WarmLossError)
+    await blobs.deleteExactly(needle);
 }

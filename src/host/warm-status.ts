@@ -114,7 +114,7 @@ function troublesOf(
     `Bring every ${domain} back, or add one, and run hayloft recover.`,
   );
   add(versions.filter((each) => store.warm.lacksKeys(each)).length, "whose keys are missing or damaged here", RECOVER);
-  const isAwaiting = map.awaited().length > 0 || (copies > 1 && domain === "disk");
+  const isAwaiting = map.absent.length > 0 || (copies > 1 && domain === "disk");
   const refusal =
     afterMs !== undefined &&
     !isAwaiting &&

@@ -5,6 +5,7 @@ import type { Store } from "../../engine/store.ts";
 import { spotsFor } from "../../engine/warm/cooling/cool.ts";
 import { planCooling, type WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import { labelOf } from "../../engine/warm/warm-version.ts";
+import { survey } from "../../recovery/catch-up.ts";
 import type { Replicas } from "../../recovery/peer.ts";
 import type { RepairOutcome } from "../../recovery/recover.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
@@ -147,6 +148,14 @@ export class WarmUpkeep {
     const isStuck = Math.abs(store.options.clock.nowMs() - (this.#stuckSinceMs.get(group) ?? Number.NaN)) > STUCK_MS;
     if (!plan && !isStuck) return;
     this.#stuckSinceMs.delete(group);
+    // The merge may only be a long one, and another would overtake it.
+    if (
+      isStuck &&
+      (await survey((await this.#topology.replicas()).peersOf(group), group)).heard.some(
+        ({ summary }) => summary.isBusy,
+      )
+    )
+      return;
     if (plan && !isStuck) await spotsFor(store, plan.code);
     const job = { kind: isStuck ? "merge" : "cool", subject: `group ${group}`, totalBytes: groupBytesOf(store, group) };
     const order = { isForced: isStuck, isUnattended: true, cooling: isStuck ? undefined : cooling };

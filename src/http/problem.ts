@@ -8,6 +8,7 @@ import {
   RefusedError,
   StoreError,
   TooLargeError,
+  WarmLossError,
 } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 
@@ -39,6 +40,8 @@ export function problemOf(error: unknown): Problem {
   if (error instanceof BusyError || error instanceof CancelledError || error instanceof RefusedError) {
     return new Problem(503, `${error.message} Try again in a moment.`, RETRY_SOON);
   }
+  if (error instanceof WarmLossError)
+    return new Problem(500, `${error.message} Run hayloft recover, or write the blob again.`);
   if (error instanceof DamageError) {
     return new Problem(
       500,

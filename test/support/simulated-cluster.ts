@@ -4,6 +4,7 @@ import { UnreachableError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
 import { withRole } from "../../src/cluster/directory/map-changes.ts";
 import { emptyMap } from "../../src/cluster/membership/cluster-map.ts";
+import { decodeMessage } from "../../src/cluster/wire/message.ts";
 import { assemble } from "../../src/host/assemble.ts";
 import { CrashableDisk } from "./crashable-disk.ts";
 import { MemoryDirectory } from "./memory-directory.ts";
@@ -156,6 +157,18 @@ export class SimulatedCluster {
           .catch(() => undefined)
       )?.groups.every((group) => group.agree);
     return this.until(agrees, "the replicas to agree");
+  }
+
+  roleOf(url) {
+    return this.directory?.map.members.find((entry) => entry.url === url).role;
+  }
+
+  /** Holds back the messages that have such a call, until the result is called. */
+  holdBack(isChosen) {
+    const { promise, resolve } = Promise.withResolvers();
+    this.tap = (from, to, bytes) =>
+      decodeMessage(Buffer.from(bytes)).items.some(({ method }) => isChosen(from, to, method)) && promise;
+    return resolve;
   }
 
   /** As `hayloft cluster` does. */

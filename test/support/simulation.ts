@@ -193,6 +193,11 @@ class Simulation {
     }
   }
 
+  /** Nobody looks after what a removed host still has. */
+  get #members() {
+    return this.cluster.slots.filter(({ url }) => this.cluster.roleOf(url) !== "removed");
+  }
+
   #changeRole(index, role) {
     try {
       this.cluster.setRole(index, role);
@@ -256,12 +261,13 @@ class Simulation {
     if (directory) directory.isDown = false;
     for (const slot of cluster.slots) if (!slot.life) this.#restart(slot.index);
     await this.time.sleep(10_000);
+    const isShort = directory?.map.members.filter(({ role }) => role === "active").length < 3;
     for (const { index, url } of directory ? cluster.slots : [])
-      if (directory.map.members.find((entry) => entry.url === url).role === "read-only")
-        cluster.setRole(index, "active");
+      if (isShort || cluster.roleOf(url) === "read-only") cluster.setRole(index, "active");
     if (this.failure) throw this.failure;
     await cluster.settle();
-    const areSound = async () => (await Promise.all(cluster.hosts.map((host) => host.verify()))).every(({ ok }) => ok);
+    const areSound = async () =>
+      (await Promise.all(this.#members.map(({ host }) => host.verify()))).every(({ ok }) => ok);
     await cluster.until(areSound, "the damage to heal");
     await this.#checkEverything();
 
@@ -288,10 +294,8 @@ class Simulation {
           .map((version) => [`${version.group} ${version.id}`, version]),
       );
       const keys = cluster.slots.flatMap(({ disk }) => keyFilesOn(disk));
-      const isRemoved = (url) => cluster.directory?.map.members.find((entry) => entry.url === url).role === "removed";
-      const shards = cluster.slots
-        .filter(({ url }) => !isRemoved(url))
-        .flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
+
+      const shards = this.#members.flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
       const { data, parity } = cluster.warm.code;
       this.counts.warm = history.names.filter((name) => secretsOf(keys, name).length > 0).length;
       return (

@@ -1,7 +1,7 @@
 /** When a group has something to cool or to rewrite. */
-import { timeMsOf } from "../../needle/stamp.ts";
+import { type Stamp, timeMsOf } from "../../needle/stamp.ts";
 import type { Store } from "../../store.ts";
-import { type Code, DEFAULT_CODE } from "../code/reed-solomon.ts";
+import { type Code, codeText, DEFAULT_CODE } from "../code/reed-solomon.ts";
 import type { WarmUse } from "../stub.ts";
 import type { WarmVersion } from "../warm-version.ts";
 
@@ -22,6 +22,10 @@ export interface WarmPolicy {
 export interface CoolingOrder extends WarmPolicy {
   /** Somebody has asked for it. */
   isEager: boolean;
+  /** Rewrites the warm versions that have another code. */
+  recodes?: boolean;
+  /** And those with these ids. */
+  rewrites?: Stamp[];
 }
 
 export interface CoolingPlan {
@@ -44,11 +48,8 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
 }
 
 /** Undefined if nothing is due. */
-export function planCooling(
-  store: Store,
-  group: number,
-  { afterMs, code, isEager }: CoolingOrder,
-): CoolingPlan | undefined {
+export function planCooling(store: Store, group: number, order: CoolingOrder): CoolingPlan | undefined {
+  const { afterMs, code, isEager, recodes } = order;
   const facts = store.groups[group].state.version?.facts;
   const { entries, oldest } = store.tallyOf(group);
   const oldestMs = Math.min(
@@ -57,7 +58,12 @@ export function planCooling(
   );
   const beforeMs = store.options.clock.nowMs() - (afterMs ?? Number.POSITIVE_INFINITY);
   const isDue = oldestMs < beforeMs - (isEager ? 0 : Math.max(LEAST_PATIENCE_MS, (afterMs ?? 0) * PATIENCE_SHARE));
-  const rewrites = rewritesAmong(facts?.warm ?? []).filter(({ id }) => isEager || !store.warm.unreadable.has(id));
+  const wasteful = rewritesAmong(facts?.warm ?? []).filter(({ id }) => isEager || !store.warm.unreadable.has(id));
+  const isAskedFor = (version: WarmVersion): boolean | undefined =>
+    order.rewrites?.includes(version.id) || (recodes && code && codeText(code) !== codeText(version));
+  const rewrites = (facts?.warm ?? [])
+    .map(({ version }) => version)
+    .filter((version) => wasteful.includes(version) || isAskedFor(version));
   if (!isDue && rewrites.length === 0) return undefined;
   const { data, parity } = code ?? (afterMs === undefined ? rewrites[0] : DEFAULT_CODE);
   return { beforeMs: Math.max(0, beforeMs), rewrites, code: { data, parity } };

@@ -44,6 +44,8 @@ export class KeyFile {
   all: KeyCopy[] = [];
   /** Some copy is not as it should be. */
   isDamaged = false;
+  /** False while it may have keys, from another host, that this one had destroyed. */
+  isVetted = false;
   /** Held by whatever writes a copy. */
   readonly writing = new Mutex();
   readonly readers = new Holds();
@@ -140,6 +142,7 @@ export class KeyFile {
         let slots = this.codec.combine(first, count, known);
         for await (const fetched of slots.includes(undefined) ? fetch(first, count) : []) {
           known.push(fetched);
+          this.isVetted = false;
           slots = this.codec.combine(first, count, known);
         }
         const damaged = slots.flatMap((slot, at) => (slot ? [] : [at]));

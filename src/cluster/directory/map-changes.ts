@@ -102,9 +102,12 @@ export function withRole(
     const isEmpty = ![...voters.keys()].some(holds) && !map.moves.some(({ to }) => to === member);
     next.isBalancing ||= role === "active" && entry.role !== "active";
     entry.role = role === "leaving" && isEmpty && !entry.hasShards ? "removed" : role;
-    if (role === "active" || isEmpty) return;
-
     const others = next.members.filter(isStaying).length;
+    if (!isStaying(entry) && isStaying(map.members[member]) && present.includes(url) && others < map.shardHosts)
+      throw new RefusedError(
+        `Without ${url} there would be ${others} hosts, and the warm versions need ${map.shardHosts}. Add a host, or change their code with hayloft merge --force --warm-code.`,
+      );
+    if (role === "active" || isEmpty) return;
     if (role !== "read-only" && others < REPLICAS)
       throw new RefusedError(
         `Without ${url} there would be ${others} hosts, and each group needs ${REPLICAS}. Add a host first.`,

@@ -46,6 +46,13 @@ export class Pitchfork {
     }
 
     const holders = new Set(map.replicas.flat());
+    map.shardHosts = Math.max(
+      0,
+      ...Array.from(
+        holders,
+        (member) => this.healthOf(member)?.shardHosts ?? (this.#runs[member] ? 0 : map.shardHosts),
+      ),
+    );
     const unwell = [...members.keys()].filter(
       (member) => members[member].role !== "removed" && (members[member].fault || this.healthOf(member)?.problem),
     );

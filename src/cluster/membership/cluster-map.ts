@@ -48,6 +48,8 @@ export interface ClusterMap {
   moves: Move[];
   /** Set when members or capacities have changed, until the groups are even again. */
   isBalancing: boolean;
+  /** The hosts that its warm versions need, to survive the loss of one. */
+  shardHosts: number;
 }
 
 export function emptyMap(id: string, groups: number, chunks: number): ClusterMap {
@@ -64,6 +66,7 @@ export function emptyMap(id: string, groups: number, chunks: number): ClusterMap
     since: [],
     moves: [],
     isBalancing: false,
+    shardHosts: 0,
   };
 }
 

@@ -111,7 +111,8 @@ test("with 10+4 every blob is read with any 4 shards lost, and with 5 the error 
   await expectBodies(host, { ...bodies, ...Object.fromEntries(lost.map(({ name }) => [name, "DAMAGED"])) });
   expect((await host.status()).problems).toEqual([expect.stringContaining("too few sound shards")]);
   expect((await host.recover()).ok).toBe(false);
-  expect((await host.recover({ accept_loss: true })).lost).toEqual([]);
+  expect(await host.recover({ accept_loss: true })).toMatchObject({ ok: true });
+  expect((await host.status()).warm_versions).toMatchObject([{ shards: 14 }]);
   await expectBodies(host, { ...bodies, ...Object.fromEntries(lost.map(({ name }) => [name, undefined])) });
 });
 
@@ -210,6 +211,32 @@ describe("a key", () => {
     disk.overwrite(path, Buffer.alloc(300));
     await expectBodies(next, { ...bodies, n1: undefined });
     expect([(await next.verify()).damaged, (await next.recover()).ok]).toMatchObject([[{ file: path }], true]);
+  });
+
+  test("of a rewritten warm version goes though another needle is damaged, and its blob is not rescued", async () => {
+    const { disk, host } = await cooled();
+    await host.put("young", "soon damaged");
+    await host.merge();
+    const chunk = disk.paths().find((path) => path.includes("chunk") && disk.contents(path).includes("soon damaged"));
+    disk.flip(chunk, disk.contents(chunk).indexOf("soon damaged"));
+    for (let at = 0; at < 8; at++) await host.delete(`n${at}`);
+    await host.merge();
+    await host.delete("n10");
+    expect(["n0", "n10", "n11"].map((name) => secretsOf(keyFilesOn(disk), name).length)).toEqual([0, 0, 4]);
+    const home = host.store.drives.homeOf(0).path;
+    await host.close();
+    disk.erase(home);
+    const next = await open(disk, { clock: host.clock });
+    await next.recover({ forget_disk: home, accept_loss: true });
+    expect(await next.names()).toEqual(["n11", "n8", "n9"]);
+  });
+
+  test("is spared while its stub cannot be read", async () => {
+    const { disk, host, bodies } = await cooled();
+    const chunk = disk.paths().find((path) => path.includes("chunk") && disk.contents(path).includes("\0n3\0"));
+    disk.flip(chunk, disk.contents(chunk).indexOf("\0n3\0"));
+    await host.merge({ force: true });
+    await expectBodies(host, bodies);
   });
 
   test("that is made while its blob is being deleted goes too", async () => {

@@ -15,25 +15,17 @@ function moving(steps) {
   });
 }
 
-/** Holds back the messages that have such a call, until the result is called. */
-function holdBack(cluster, isChosen) {
-  const { promise, resolve } = Promise.withResolvers();
-  cluster.tap = (from, to, bytes) =>
-    decodeMessage(Buffer.from(bytes)).items.some(({ method }) => isChosen(from, to, method)) && promise;
-  return resolve;
-}
-
 const ownCopy = async ({ store, blobs }, name) =>
   (await store.read(blobs.locate(blobName(name)), "all"))?.body.toString();
 
 test("the move does not end before the new replica has what was written after its copy", () =>
   moving(async (cluster, directory) => {
-    const goOn = holdBack(cluster, (_, to, method) => to === 3 && method === "arrivals");
+    const goOn = cluster.holdBack((_, to, method) => to === 3 && method === "arrivals");
     cluster.setRole(0, "draining");
     await cluster.until(async () => (await ownCopy(cluster.hosts[3], "a")) === "old", "the copy");
     await cluster.time.sleep(500);
     await cluster.hosts[0].put("late", "x");
-    const fill = holdBack(cluster, (from, _, method) => from === 3 && method === "hotPage");
+    const fill = cluster.holdBack((from, _, method) => from === 3 && method === "hotPage");
     goOn();
     await cluster.until(() => directory.map.moves[0]?.isJoint, "the joint phase");
     await cluster.time.sleep(10_000);
@@ -45,7 +37,7 @@ test("the move does not end before the new replica has what was written after it
 
 test("the old copy stays while one of the replicas cannot say that its own is whole", () =>
   moving(async (cluster, directory) => {
-    const goOn = holdBack(cluster, (from, to, method) => from === 0 && to === 3 && method === "summary");
+    const goOn = cluster.holdBack((from, to, method) => from === 0 && to === 3 && method === "summary");
     cluster.setRole(0, "draining");
     await cluster.until(
       () => !directory.map.replicas[0].includes(directory.map.members.findIndex(({ url }) => url === "http://host-0")),

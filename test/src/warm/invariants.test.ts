@@ -1,0 +1,121 @@
+/** Races around keys and shards, staged in the simulation. */
+import { expect, test } from "bun:test";
+import { SimulatedCluster } from "../../support/simulated-cluster.ts";
+import { keyFilesOn, secretsOf } from "../../support/warm.ts";
+
+const NAMES = Array.from({ length: 12 }, (_, at) => `n${at}`);
+const bodyOf = (name) => name.repeat(200);
+
+function cooled({ data = 2, parity = 1, ...options }, steps) {
+  return SimulatedCluster.run(1, { groups: 1, warm: { code: { data, parity } }, ...options }, async (cluster) => {
+    for (const name of NAMES) await cluster.hosts[0].put(name, bodyOf(name));
+    await cluster.time.sleep(1000);
+    await cluster.hosts[0].merge({ warm_after_ms: 1 });
+    await cluster.time.sleep(15_000);
+    await steps(cluster);
+  });
+}
+
+const keysOf = (cluster, name) => cluster.slots.map(({ disk }) => secretsOf(keyFilesOn(disk), name).length);
+const readAll = (host, names = NAMES) => Promise.all(names.map((name) => host.get(name)));
+
+test("a delete that only one replica has destroys no key, since it may be lost", () =>
+  cooled({}, async (cluster) => {
+    cluster.holdBack((_, __, method) => method === "write" || method === "hotPage");
+    void cluster.hosts[0].delete("n1").catch(() => {});
+    await cluster.time.sleep(20_000);
+    expect([cluster.hosts[0].store.tallyOf(0).deletes, keysOf(cluster, "n1")]).toEqual([1, [1, 1, 1]]);
+  }));
+
+test("a rewrite that only its lead has takes nothing from the version that overtakes it", () =>
+  cooled({}, async (cluster) => {
+    const lead = cluster.hosts.findIndex(({ topology }) => topology.leads(0));
+    const other = (lead + 1) % 3;
+    const goOn = cluster.holdBack((_, __, method) => method === "file");
+    void cluster.hosts[lead].merge({ force: true, warm_code: "4+2" });
+    await cluster.time.sleep(25_000);
+    expect((await cluster.hosts[lead].status()).warm_versions).toMatchObject([{ code: "4+2" }]);
+    cluster.wipe(lead);
+
+    goOn();
+    expect(await readAll(cluster.hosts[other])).toEqual(NAMES.map(bodyOf));
+  }));
+
+test("a follower has the keys before it has the version", () =>
+  cooled({}, async (cluster) => {
+    await cluster.hosts[0].put("late", "x");
+    await cluster.time.sleep(1000);
+    cluster.holdBack((_, __, method) => method === "keys");
+    void cluster.hosts[0].merge({ warm_after_ms: 1 });
+    await cluster.time.sleep(10_000);
+    expect(keysOf(cluster, "late")).toEqual([1, 0, 0]);
+    cluster.wipe(0);
+    expect(await cluster.hosts[1].get("late")).toBe("x");
+  }));
+
+test("a key that comes back with a stale replica's file is destroyed again", () =>
+  cooled({}, async (cluster) => {
+    await cluster.stop(1);
+    await cluster.hosts[0].delete("n1");
+    await cluster.time.sleep(3000);
+    await cluster.stop(2);
+    const { disk } = cluster.slots[0];
+    disk.erase(disk.paths().find((path) => path.endsWith(".keys")));
+    for (const index of [1, 2]) {
+      await cluster.time.sleep(30_000);
+      await cluster.start(index);
+    }
+    await cluster.time.sleep(10_000);
+    expect([keysOf(cluster, "n1"), keysOf(cluster, "n2")]).toEqual([
+      [0, 0, 0],
+      [1, 1, 1],
+    ]);
+  }));
+
+test("a slow cooling is not overtaken because a follower restarts", () =>
+  cooled({}, async (cluster) => {
+    await cluster.hosts[0].put("late", "x".repeat(20_000));
+    await cluster.time.sleep(1000);
+    const merging = cluster.hosts[0].merge({ warm_after_ms: 1, rate: 200 });
+    await cluster.time.sleep(5000);
+    await cluster.stop(2);
+    await cluster.start(2);
+    await merging;
+    await cluster.settle();
+    expect(keysOf(cluster, "late")).toEqual([1, 1, 1]);
+  }));
+
+test("--accept-loss deletes nothing while hosts are only down, however long, until they are removed", () =>
+  cooled({ size: 5, founders: 5, evacuateAfterMs: 5000, data: 4 }, async (cluster) => {
+    const { true: holders, false: others } = Object.groupBy(
+      cluster.slots,
+      ({ host }) => !!host.store.groups[0].versionDir,
+    );
+    const { host } = holders[0];
+    for (const { index } of others) await cluster.stop(index);
+    await cluster.time.sleep(60_000);
+    const { ok, lost, repairs } = await host.recover({ accept_loss: true });
+    expect([ok, repairs.at(-1).error, (await host.names()).length]).toEqual([
+      false,
+      expect.stringContaining("may yet come back"),
+      12,
+    ]);
+    expect(await host.get(lost[0].name).catch(({ name }) => name)).toBe("BusyError");
+    for (const { index } of others) cluster.setRole(index, "leaving");
+    await cluster.time.sleep(10_000);
+    await host.recover({ accept_loss: true });
+    expect((await host.names()).length).toBe(12 - lost.length);
+  }));
+
+test("a drain that the code could not survive is refused, until the code is changed", () =>
+  cooled({ size: 4, founders: 4, data: 10, parity: 4 }, async (cluster) => {
+    expect(() => cluster.setRole(3, "draining")).toThrow("the warm versions need 4");
+    await cluster.hosts[0].merge({ force: true, warm_code: "4+2" });
+    await cluster.time.sleep(10_000);
+    cluster.setRole(3, "draining");
+    await cluster.until(
+      () => !cluster.slots[3].disk.paths().some((path) => path.includes("/warm/")),
+      "its files to go",
+    );
+    expect(await readAll(cluster.hosts[0])).toEqual(NAMES.map(bodyOf));
+  }));

@@ -1,5 +1,5 @@
 import { writeSync } from "node:fs";
-import { SingleBar } from "cli-progress";
+import { Format, SingleBar } from "cli-progress";
 import type { Log } from "../../engine/log.ts";
 import type { Settings } from "./flags.ts";
 
@@ -68,6 +68,7 @@ export class ProgressBar {
     this.#bar = new SingleBar({
       format: `${label} [{bar}] {percentage}% | {value} of {total} | {eta_formatted} left`,
       formatValue: (value, _, field) => (field === "value" || field === "total" ? format(value) : String(value)),
+      formatTime: (seconds, ...words) => (Number.isFinite(seconds) ? Format.TimeFormat(seconds, ...words) : "?"),
       stream: process.stderr,
       barsize: 24,
       linewrap: true,

@@ -5,6 +5,7 @@ import { slotOffsetOf } from "../../engine/warm/files/key-slots.ts";
 import { shardBytesOf } from "../../engine/warm/files/shard-file.ts";
 import { domainOf, failuresLeft, openSpots, refusalOf } from "../../engine/warm/placement.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
+import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import { RECOVER, type Trouble } from "./troubles.ts";
 
 export interface WarmVersionStatus {
@@ -74,10 +75,11 @@ export async function warmStatusOf(
   return { status, troubles: troublesOf(store, policy, status, copies) };
 }
 
-function versionStatusOf({ warm: { map }, groups }: Store, version: WarmVersion): WarmVersionStatus {
+function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVersion): WarmVersionStatus {
   const { group, id, data, sizeBytes } = version;
   const use = groups[group].state.version?.facts.warm.find((each) => each.version.id === id);
   const sound = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
+  const keyCopies = map.sites.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
   const shards = new Set(sound.map(({ shard }) => shard)).size;
   return {
     group,
@@ -88,7 +90,7 @@ function versionStatusOf({ warm: { map }, groups }: Store, version: WarmVersion)
     live_bytes: Math.min(sizeBytes, use?.liveBytes ?? sizeBytes),
     shards,
     spare_shards: shards - data,
-    spare_failures: failuresLeft(version, map.sites.domain, sound),
+    spare_failures: Math.min(failuresLeft(version, map.sites.domain, sound), keyCopies - 1),
   };
 }
 

@@ -106,7 +106,7 @@ function figuresOf(status) {
     replication_factor: factor,
   } = status;
   return [
-    ["Hot blobs", countText(hot), `${bytesText(status.volume_bytes)} in ${countText(status.volumes, "volume")}`],
+    ["Hot blobs", countText(hot), `${bytesText(status.volume_bytes)} in volumes`],
     ["Merged blobs", countText(merged), `${bytesText(status.merged_bytes)} in chunks`],
     ["Warm blobs", countText(warm), `${bytesText(status.shard_bytes)} in shards`],
     ["Replication factor", factor === null ? "–" : `${factor.toFixed(2)} ×`, "all copies and shards"],

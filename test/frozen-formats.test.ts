@@ -1,0 +1,91 @@
+/**
+ * Each fixture was written by the release that fixed its format, and must never be made again. It holds a host with three disks
+ * and the same blobs in each tier, one member of a cluster, and that cluster's map from etcd.
+ */
+import { describe, expect, test } from "bun:test";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { Etcd } from "./support/etcd.ts";
+import { filesUnder, hayloftJson, run, tempDir } from "./support/processes.ts";
+import { serveS3 } from "./support/s3.ts";
+
+describe.each([1])("format %i", (format) => {
+  async function unpack() {
+    const dir = tempDir();
+    await run(["tar", "-xzf", `${import.meta.dir}/fixtures/format-${format}.tar.gz`, "-C", dir]);
+    return { dir, disks: [1, 2, 3].map((disk) => `${dir}/alone/${disk}`) };
+  }
+
+  async function expectWhole(server, dir) {
+    expect(await (await server.fetch("/blobs/test")).json()).toEqual(JSON.parse(readFileSync(`${dir}/listing.json`)));
+    for (const tier of ["hot", "merged", "warm"]) {
+      const get = (name) => server.fetch(`/blobs/test/${tier}/${name}`);
+      const texts = await Promise.all(
+        ["plain", "é/名", "overwritten", "long", "parts"].map(async (name) => (await get(name)).text()),
+      );
+      expect(texts).toEqual([
+        `${tier} plain`,
+        `${tier} é/名`,
+        "new",
+        `${tier} long `.repeat(7000),
+        `${tier} parts `.repeat(500),
+      ]);
+      expect([(await get("deleted")).status, (await get("full?alt=small&cookie=wrongcrumb")).status]).toEqual([
+        404, 404,
+      ]);
+      const full = await get("full?alt=small&cookie=breadcrumb");
+      expect([await full.text(), full.headers.toJSON()]).toMatchObject([
+        `${tier} full`,
+        { "content-type": "image/png", "x-hayloft-meta-by": "fixture" },
+      ]);
+    }
+    expect((await server.sdk.getBucketCors({ Bucket: "test" })).CORSRules).toMatchObject([{ AllowedMethods: ["GET"] }]);
+  }
+
+  test("a store opens whole in every tier, and still merges", async () => {
+    const { dir, disks } = await unpack();
+    expect(await hayloftJson("verify", ...disks.flatMap((disk) => ["--data", disk]))).toMatchObject({
+      status: 0,
+      damaged: [],
+    });
+    const server = await serveS3(disks);
+    expect(await server.status()).toMatchObject({ hot_blobs: 8, merged_blobs: 8, warm_blobs: 6 });
+    await expectWhole(server, dir);
+    expect((await hayloftJson("merge", "--server", server.url, "--force", "--warm-code", "4+2")).ok).toBe(true);
+    await expectWhole(server, dir);
+    await server.stop();
+  });
+
+  test("its volumes and its parity do without the hot index and the first shards", async () => {
+    const { dir, disks } = await unpack();
+    for (const path of filesUnder(dir)) if (/\.00\.shard$|\/hash\/index\//.test(path)) rmSync(path);
+    const server = await serveS3(disks);
+    await expectWhole(server, dir);
+    await server.stop();
+  });
+
+  test("a member's file and the map in etcd are read", async () => {
+    const { dir } = await unpack();
+    const members = [7071, 7072, 7073].map((port) =>
+      expect.objectContaining({ url: `http://127.0.0.1:${port}`, mode: "active", groups: 1 }),
+    );
+    expect(await hayloftJson("status", "--data", `${dir}/member1`)).toMatchObject({
+      hot_blobs: 1,
+      merged_blobs: 1,
+      members: expect.arrayContaining(members),
+    });
+    const etcd = await Etcd.start();
+    await etcd.call("kv/put", { key: btoa("/hayloft/map"), value: readFileSync(`${dir}/map`, "base64") });
+    expect((await hayloftJson("cluster", "show", "--etcd", etcd.url)).members).toEqual(expect.arrayContaining(members));
+    await etcd.stop();
+  });
+
+  test.each(["/store", ".keys"])("%s of an unknown format is refused", async (ending) => {
+    const { dir, disks } = await unpack();
+    const path = filesUnder(`${dir}/alone`).find((each) => each.endsWith(ending));
+    const bytes = readFileSync(path);
+    bytes.writeUInt32LE(999, 8);
+    bytes.writeUInt32LE(Bun.hash.crc32(bytes.subarray(0, 12)), 12);
+    writeFileSync(path, bytes);
+    await expect(serveS3(disks)).rejects.toThrow("has format 999");
+  });
+});

@@ -4,7 +4,7 @@ import { dirname, relative, resolve } from "node:path";
 import { filesUnder, ROOT } from "./support/processes.ts";
 
 const MAY_IMPORT = {
-  engine: ["engine", "lmdb", "cbor-x", "bloom-filters"],
+  engine: ["engine", "lmdb", "watr/compile", "cbor-x", "bloom-filters"],
   recovery: ["recovery", "engine"],
 };
 

@@ -142,19 +142,20 @@ export function mendShards(
   });
 }
 
-/** Drops the shards of those of `names` that no version of the group, now or later, can point to. */
+/** Drops the shards of those of `names` that no version of the group, now or later, can point to. Returns false if some wait for a merge. */
 export async function dropUnusedShards(
   store: Store,
   group: number,
   names: readonly WarmName[],
   { cluster }: Replicas,
-): Promise<void> {
+): Promise<boolean> {
   const { cut, version: merged } = store.groups[group].state;
-  const unused = names.filter(({ id }) => id <= cut && !merged?.facts.warm.some(({ version }) => version.id === id));
-  if (unused.length === 0 || !store.warm.isAccountedFor(group) || !((await cluster?.isSettled(group, cut)) ?? true))
-    return;
-  for (const name of unused) {
+  const unused = names.filter(({ id }) => !merged?.facts.warm.some(({ version }) => version.id === id));
+  if (unused.length === 0 || !store.warm.isAccountedFor(group)) return true;
+  if (!((await cluster?.isSettled(group, cut)) ?? true)) return false;
+  for (const name of unused.filter(({ id }) => id <= cut)) {
     await settleAll(store.warm.map.copiesOf(name).map(({ site, isDamaged: _, ...file }) => site.host.drop(file)));
     store.options.log.info({ group }, `Dropped the shards of ${labelOf(name)}.`);
   }
+  return unused.every(({ id }) => id <= cut);
 }

@@ -18,10 +18,16 @@ import { GUEST, Remote } from "../cluster/wire/remote.ts";
 import { peerOf, sourceHandlers } from "../cluster/wire/source-calls.ts";
 import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from "./topology.ts";
 
+/** What a cooling that failed has left goes only once a cut has passed it. */
+function hasUncommittedCooling({ warm, groups }: Store, group: number): boolean {
+  const names = [...warm.keys.of(group).map(({ name }) => name), ...warm.shards.all];
+  return names.some((name) => name.group === group && name.id > groups[group].state.cut);
+}
+
 export function hasWorkToMerge(store: Store, group: number, { isForced, cooling }: MergeOrder): boolean {
   const { state } = store.groups[group];
   if (store.isDown(group) || state.damage || (cooling && planCooling(store, group, cooling))) return true;
-  if (isForced && (state.version || store.warm.keys.of(group).length > 0)) return true;
+  if (isForced && (state.version || hasUncommittedCooling(store, group))) return true;
   return hasAnythingToMerge(store.tallyOf(group), state.version, store.options.clock.nowMs());
 }
 
@@ -52,8 +58,7 @@ export class Alone implements Topology {
     return store.upkeep.run(async () => {
       if (!hasWorkToMerge(store, group, order)) return undefined;
       const hotNeedles = store.tallyOf(group).entries;
-      // What a cooling that failed has left goes only once a cut has passed it.
-      const isCutNew = store.warm.keys.of(group).some(({ name }) => name.id > store.groups[group].state.cut);
+      const isCutNew = hasUncommittedCooling(store, group);
       return mergedGroupOf(
         await mergeGroup(store, group, { ...control, onLoss: "refuse", cooling: order.cooling, isCutNew }),
         hotNeedles,

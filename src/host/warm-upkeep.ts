@@ -22,7 +22,7 @@ const KEYS_EVERY_MS = 500;
 const SHARDS_EVERY_MS = 1000;
 /** The other rounds act only on what the hosts say has changed. */
 const FULL_EVERY_ROUNDS = 10;
-/** Keys that wait for a merge this long wait for one that has failed. */
+/** What waits for a merge this long waits for one that has failed. */
 const STUCK_MS = 60_000;
 
 /** What a host does for the warm tier without being asked: it cools, destroys keys, and rebuilds and moves shards. */
@@ -33,7 +33,8 @@ export class WarmUpkeep {
   readonly #loops: Loops;
   readonly #keys: KeyKeeper;
   readonly #retries: Retries;
-  readonly #stuckSinceMs = new Map<number, number>();
+  /** By group, since when some have waited for a merge to end. */
+  readonly #waitingSinceMs = { keys: new Map<number, number>(), shards: new Map<number, number>() };
 
   constructor(store: Store, topology: Topology, loops: Loops, policy: WarmPolicy) {
     this.policy = policy;
@@ -56,9 +57,10 @@ export class WarmUpkeep {
       const groups = this.#groupsInUse();
       const replicas = groups.length > 0 && !this.#store.needsIndexRebuild && (await this.#topology.replicas());
       for (const group of replicas ? groups : [])
-        await this.#keepKeys(group, replicas as Replicas, repairing).catch((error) =>
-          loops.report(`keep the keys of group ${group}`, error),
-        );
+        await this.#keys
+          .run(group, replicas as Replicas, repairing)
+          .then((isDone) => this.#noteWaiting("keys", group, isDone))
+          .catch((error) => loops.report(`keep the keys of group ${group}`, error));
     });
     loops.repeat(
       SHARDS_EVERY_MS,
@@ -145,9 +147,12 @@ export class WarmUpkeep {
     const cooling = { ...this.policy, isEager: false };
     const plan = this.#topology.leads(group) && planCooling(store, group, cooling);
     // Any replica may be the one whose keys wait.
-    const isStuck = Math.abs(store.options.clock.nowMs() - (this.#stuckSinceMs.get(group) ?? Number.NaN)) > STUCK_MS;
+    const waits = Object.values(this.#waitingSinceMs);
+    const isStuck = waits.some(
+      (since) => Math.abs(store.options.clock.nowMs() - (since.get(group) ?? Number.NaN)) > STUCK_MS,
+    );
     if (!plan && !isStuck) return;
-    this.#stuckSinceMs.delete(group);
+    for (const since of waits) since.delete(group);
     // The merge may only be a long one, and another would overtake it.
     if (
       isStuck &&
@@ -164,22 +169,26 @@ export class WarmUpkeep {
       store.options.log.info({ group, version: merged.version, warm_blobs: merged.warmBlobs }, "Cooled.");
   }
 
-  async #keepKeys(group: number, replicas: Replicas, control: JobControl): Promise<void> {
-    const store = this.#store;
-    const isDone = await this.#keys.run(group, replicas, control);
-    if (isDone || store.upkeep.isHeld) this.#stuckSinceMs.delete(group);
-    else if (!this.#stuckSinceMs.has(group)) this.#stuckSinceMs.set(group, store.options.clock.nowMs());
+  #noteWaiting(what: "keys" | "shards", group: number, isDone: boolean): void {
+    const since = this.#waitingSinceMs[what];
+    if (isDone || this.#store.upkeep.isHeld) since.delete(group);
+    else if (!since.has(group)) since.set(group, this.#store.options.clock.nowMs());
   }
 
   async #dropUnusedShards(): Promise<void> {
     const store = this.#store;
     const replicas = await this.#topology.replicas();
     await store.warm.map.refresh();
-    for (const [group, names] of store.warm.map.versions())
-      if (this.#topology.leads(group))
-        await dropUnusedShards(store, group, names, replicas).catch((error) =>
+    const versions = store.warm.map.versions();
+    for (const group of store.groups.keys()) {
+      const names = this.#topology.leads(group) && versions.get(group);
+      const isDone =
+        !names ||
+        (await dropUnusedShards(store, group, names, replicas).catch((error) =>
           this.#loops.report("drop unused shards", error),
-        );
+        ));
+      this.#noteWaiting("shards", group, isDone !== false);
+    }
   }
 
   async #keepShards(group: number, waitMs: number, control: JobControl): Promise<void> {

@@ -170,6 +170,9 @@ test("merges under live writes and overwrites leave byte-identical versions", as
   isWriting = false;
   await Promise.all(writers);
   expect((await cluster.ask(B, "merge")).ok).toBe(true);
+  await eventually(async () =>
+    (await Promise.all([A, B, C].map((index) => cluster.status(index)))).every(({ jobs }) => jobs.length === 0),
+  );
   await cluster.settle();
   for (const [name, body] of latest) expect(await cluster.get(C, name)).toBe(body);
   await cluster.stopAll();

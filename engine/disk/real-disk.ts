@@ -72,7 +72,7 @@ class RealFile implements DiskFile {
     // A miss has started the device. A fast one is done within a turn or two, which is cheaper than waking a thread.
     for (let turns = 0; lengthBytes <= LENT.length; turns++) {
       const lent = this.readCached(offsetBytes, lengthBytes);
-      if (lent) return Buffer.from(lent);
+      if (lent) return room ? room.subarray(0, lent.copy(room)) : Buffer.from(lent);
       if (turns === TURNS_TO_POLL) break;
       await nextTurn();
     }

@@ -19,8 +19,8 @@ export interface Inventory {
 /** A host that keeps shards: this one, or another. Any call may fail with a `StoreError`, and may arrive twice. */
 export interface ShardHost {
   inventory(groups: readonly number[], token: string): Promise<Inventory>;
-  /** With `isChecked`, it compares the bytes with their checksums. */
-  read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean): Promise<Buffer>;
+  /** With `isChecked`, it compares the bytes with their checksums, and may use `room`, which is two blocks longer than the range. */
+  read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean, room?: Buffer): Promise<Buffer>;
   /** Bytes of a file that counts only once it is committed. */
   write(file: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void>;
   /** Syncs the file, reads it back, and gives it its name. False if that is still under way, and it must be asked again. */

@@ -1,6 +1,7 @@
 import { Mutex } from "../concurrency/mutex.ts";
 import { mapBounded, settleAll } from "../concurrency/settle.ts";
 import type { TaskRunner } from "../concurrency/task.ts";
+import { BufferPool } from "../disk/buffer-pool.ts";
 import { BusyError, DamageError, DiskError, keepFailure, StoreError, WarmLossError } from "../errors.ts";
 import { type Derivation, derive, deriveShards, shardsOf } from "./code/reed-solomon.ts";
 import { SHARD_BLOCK_BYTES } from "./files/shard-file.ts";
@@ -14,6 +15,9 @@ const RANGES_AT_ONCE = 4;
 const REBUILDS_AT_ONCE = 16;
 /** Up to this length, handing the bytes to a Worker would cost the event loop more than decoding them. */
 const INLINE_BYTES = 128 * 1024;
+
+/** Fresh memory for each shard would cost more than the decoding. */
+const ROOMS = new BufferPool(INLINE_BYTES + 2 * SHARD_BLOCK_BYTES, 64);
 
 /** Reads warm versions from their shards, and rebuilds just the ranges that cannot be read: f4's backoff read. */
 export class ShardReader {
@@ -73,10 +77,11 @@ export class ShardReader {
     range: UnitRange,
     isChecked: boolean,
     hosts = this.#holdersOf(version)(shard),
+    room?: Buffer,
   ): Promise<Buffer | StoreError> {
     let failure: StoreError | undefined;
     for (const host of hosts) {
-      const bytes = await host.read(version, shard, range, isChecked).catch(keepFailure);
+      const bytes = await host.read(version, shard, range, isChecked, room).catch(keepFailure);
       if (!(bytes instanceof StoreError)) return bytes;
       failure = bytes;
     }
@@ -99,18 +104,24 @@ export class ShardReader {
       .map(([, shard]) => shard);
     const sound = new Map<number, Buffer>();
     const failures: StoreError[] = [];
-    const readOne = async (): Promise<void> => {
+    const rooms =
+      range.endBytes - range.startBytes <= INLINE_BYTES ? Array.from({ length: version.data }, () => ROOMS.take()) : [];
+    const readOne = async (_: unknown, at: number): Promise<void> => {
       for (let shard = waiting.shift(); shard !== undefined; shard = waiting.shift()) {
-        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard));
+        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard), rooms[at]);
         if (!(bytes instanceof StoreError)) return void sound.set(shard, bytes);
         if (bytes !== NOT_FOUND) failures.push(bytes);
       }
     };
     await settleAll(Array.from({ length: version.data }, readOne));
-    if (wanted.every((shard) => sound.has(shard))) return wanted.map((shard) => sound.get(shard) as Buffer);
-    if (sound.size === version.data) {
-      const known = [...sound.keys()].sort((a, b) => a - b);
-      return this.#derive({ known, bytes: known.map((shard) => sound.get(shard) as Buffer), wanted });
+    const known = [...sound.keys()].sort((a, b) => a - b);
+    try {
+      if (wanted.every((shard) => sound.has(shard)))
+        return wanted.map((shard) => Buffer.from(sound.get(shard) as Buffer));
+      if (sound.size === version.data)
+        return await this.#derive({ known, bytes: known.map((shard) => sound.get(shard) as Buffer), wanted });
+    } finally {
+      for (const room of rooms) ROOMS.give(room);
     }
     if (!isMapFresh) return this.#map.refresh().then(() => this.#rebuild(version, wanted, range, true));
     const damaged = failures.filter((failure) => failure instanceof DamageError || failure instanceof DiskError).length;

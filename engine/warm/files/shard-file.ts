@@ -6,6 +6,7 @@
  *
  * A block's CRC is seeded with that of "<id>:<group>:<shard>:<stripe>", plus the block's number.
  */
+import { settleAll } from "../../concurrency/settle.ts";
 import type { Task } from "../../concurrency/task.ts";
 import { CRC_BYTES, checkCrc, crc32Between, crc32OfText, stampCrc } from "../../disk/checksums.ts";
 import type { ByteSource } from "../../disk/disk.ts";
@@ -72,8 +73,9 @@ export async function readUnchecked(
   file: ByteSource,
   version: WarmVersion,
   { stripe, startBytes, endBytes }: UnitRange,
+  room?: Buffer,
 ): Promise<Buffer> {
-  const bytes = await file.read(unitOffsetOf(version, stripe) + startBytes, endBytes - startBytes);
+  const bytes = await file.read(unitOffsetOf(version, stripe) + startBytes, endBytes - startBytes, room);
   if (bytes.length < endBytes - startBytes) throw new DamageError("cut short");
   return bytes;
 }
@@ -83,14 +85,16 @@ export async function readChecked(
   version: WarmVersion,
   shard: number,
   range: UnitRange,
+  room?: Buffer,
 ): Promise<Buffer> {
   const { stripe } = range;
   const unitBytes = unitBytesOf(version, stripe);
   const firstBlock = Math.floor(range.startBytes / SHARD_BLOCK_BYTES);
   const startBytes = firstBlock * SHARD_BLOCK_BYTES;
   const endBytes = Math.min(unitBytes, Math.ceil(range.endBytes / SHARD_BLOCK_BYTES) * SHARD_BLOCK_BYTES);
-  const [bytes, stored] = await Promise.all([
-    readUnchecked(file, version, { stripe, startBytes, endBytes }),
+  // No read may still be filling `room` when this fails.
+  const [bytes, stored] = await settleAll([
+    readUnchecked(file, version, { stripe, startBytes, endBytes }, room),
     file.read(unitOffsetOf(version, stripe) + unitBytes + firstBlock * CRC_BYTES, crcBytesOf(endBytes - startBytes)),
   ]);
   if (!stored.equals(checksumsOf(version, shard, stripe, bytes, firstBlock)))

@@ -103,12 +103,20 @@ export class ShardShelf implements ShardHost {
     );
   }
 
-  async read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean): Promise<Buffer> {
+  async read(
+    version: WarmVersion,
+    shard: number,
+    range: UnitRange,
+    isChecked: boolean,
+    room?: Buffer,
+  ): Promise<Buffer> {
     const own = this.#best(version, shard);
     if (!own) throw new DamageError(`Shard ${shard} is not on this host.`);
     own.readers.take();
     try {
-      return await (isChecked ? readChecked(own.file, version, shard, range) : readUnchecked(own.file, version, range));
+      return await (isChecked
+        ? readChecked(own.file, version, shard, range, room)
+        : readUnchecked(own.file, version, range));
     } catch (error) {
       if (error instanceof DamageError || isReadFault(error)) this.mark(own, true);
       throw error;

@@ -3,7 +3,7 @@ import { rmSync, writeFileSync } from "node:fs";
 import { derive, shardsOf } from "../../../engine/warm/code/reed-solomon.ts";
 import { filesUnder, tempDir } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
-import { diskUsageBytes, dropCaches, inParallel, mayDropCaches, secondsOf } from "../machine.ts";
+import { diskUsageBytes, dropCaches, inParallel, mayDropCaches, must, secondsOf } from "../machine.ts";
 import { command, fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
 import { isalEncoder } from "../peers/isa-l.ts";
 import { compare, figure } from "../report.ts";
@@ -43,21 +43,26 @@ async function loadOf(server, keys, isChosen) {
   return { signed };
 }
 
+async function warmUp(server, load, dirs) {
+  await must(["sh", "-c", 'find "$@" -type f -exec cat {} + >/dev/null || true', "sh", ...dirs]);
+  await wrk(server.url, 2, load);
+}
+
 /** In microseconds, one request at a time. */
-function medianOf(server, load, isCold) {
+function medianOf(server, load, isCold, dirs = [server.data].flat()) {
   if (isCold && !mayDropCaches) return undefined;
   return async () => {
     if (isCold) await dropCaches();
-    else await wrk(server.url, 2, load);
+    else await warmUp(server, load, dirs);
     return (await wrk(server.url, 1, load, { connections: 1 })).p50Ms * 1000;
   };
 }
 
-async function compareMedians(where, kind, merged, warm, load, most) {
+async function compareMedians(where, kind, merged, warm, load, most, dirs) {
   for (const isCold of mayDropCaches ? [false, true] : [false]) {
     const medians = await inTurn({
-      merged: medianOf(merged.server, merged.load, isCold),
-      warm: medianOf(warm, load, isCold),
+      merged: medianOf(merged.server, merged.load, isCold, dirs),
+      warm: medianOf(warm, load, isCold, dirs),
     });
     compare(
       `median ${kind} warm GET, 64 KiB, ${where}, ${isCold ? "cold" : "cached"}`,
@@ -110,8 +115,8 @@ async function clusterReads(keys) {
   await fillHayloft(server, "young", BLOB_BYTES, keys);
   await mergeAll();
   const merged = { server, load: gets("young", keys) };
-  await compareMedians("four hosts", "healthy", merged, server, gets("large", keys), 1.25);
+  await compareMedians("four hosts", "healthy", merged, server, gets("large", keys), 1.25, cluster.dirs);
   const degraded = await loadOf(server, keys, (places) => places.some(({ file }) => file.startsWith(cluster.urls[3])));
   await cluster.stop(3);
-  await compareMedians("four hosts", "degraded", merged, server, degraded, 4);
+  await compareMedians("four hosts", "degraded", merged, server, degraded, 4, cluster.dirs);
 }

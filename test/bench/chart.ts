@@ -8,7 +8,7 @@ export function chartOf(ratios) {
   const bars = ratios.map(({ measure, peer, ratio, target }, at) => {
     const y = TOP + at * ROW;
     return [
-      `<text x="${LABELS - 10}" y="${y + 14}" text-anchor="end">${measure}, to ${peer}</text>`,
+      `<text x="${LABELS - 10}" y="${y + 14}" text-anchor="end">${measure}, to ${peer.replace(/,$/, "")}</text>`,
       `<rect x="${LABELS}" y="${y}" width="${xOf(ratio) - LABELS}" height="18" fill="${ratio >= target ? "#3d8b5f" : "#d08a2e"}"/>`,
       `<path d="M${xOf(target)} ${y - 2}v22" stroke="#111" stroke-width="2"/>`,
       `<text x="${xOf(Math.max(ratio, target)) + 8}" y="${y + 14}">${ratio.toFixed(2)} x</text>`,

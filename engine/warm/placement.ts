@@ -5,6 +5,7 @@ import type { WarmName } from "./warm-version.ts";
 
 type Domain = Sites["domain"];
 type Place = Pick<Spot, "site" | "disk">;
+type PlacedShard = Place & { shard: number; isDamaged?: boolean };
 
 const SUGGESTIONS: Code[] = [DEFAULT_CODE, { data: 4, parity: 2 }, { data: 2, parity: 2 }];
 
@@ -33,7 +34,7 @@ export function isSamePlace(a: Place, b: Place): boolean {
 }
 
 /** How many hosts or disks can fail, the worst first, before too few shards are left. -1 if there are too few now. */
-export function failuresLeft({ data }: Code, domain: Domain, copies: readonly (Place & { shard: number })[]): number {
+export function failuresLeft({ data }: Code, domain: Domain, copies: readonly PlacedShard[]): number {
   const distinct = [...new Map(copies.map((copy) => [copy.shard, copy])).values()];
   const counts = Array.from(Map.groupBy(distinct, (copy) => domainOf(domain, copy)).values(), (own) => own.length).sort(
     (a, b) => b - a,
@@ -41,6 +42,18 @@ export function failuresLeft({ data }: Code, domain: Domain, copies: readonly (P
   let failures = -1;
   for (let left = distinct.length; left >= data; left -= counts[failures]) failures++;
   return failures;
+}
+
+/** With a shard at `place` beside the `others`, how many more its host or disk has than the code can lose. */
+function excessOf({ parity }: Code, domain: Domain, place: Place, others: readonly Place[]): number {
+  return Math.max(0, others.filter((other) => domainOf(domain, other) === domainOf(domain, place)).length + 1 - parity);
+}
+
+/** Whether the copies that are `kept` have that shard in a place that is as safe. */
+export function mayDrop(code: Code, domain: Domain, copy: PlacedShard, kept: readonly PlacedShard[]): boolean {
+  const others = kept.filter(({ shard }) => shard !== copy.shard);
+  const excessAt = (place: Place): number => excessOf(code, domain, place, others);
+  return kept.some((other) => other.shard === copy.shard && (copy.isDamaged || excessAt(other) <= excessAt(copy)));
 }
 
 /** One warm version's shards, as they are given their spots. */
@@ -73,12 +86,13 @@ export class Layout {
   /** The first figure counts most. The last is a lot that is fixed for the version and the disk, so a new disk wins its share. */
   #costOf(spot: Spot, others: readonly Spot[]): number[] {
     const { site, disk, capacityBytes } = spot;
-    const { id, group, parity } = this.#version;
+    const { id, group } = this.#version;
     const count = (isAlike: (other: Spot) => boolean): number => others.filter(isAlike).length;
     const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.name} ${disk}`) + 1) / (2 ** 32 + 1);
     return [
+      // Before all else, so that a shard stays on a host that is leaving until it has somewhere safe to go.
+      excessOf(this.#version, this.#domain, spot, others),
       Number(site.standing === "leaving"),
-      Number(count((other) => domainOf(this.#domain, other) === domainOf(this.#domain, spot)) >= parity),
       count((other) => other.site.zone === site.zone),
       count((other) => other.site.name === site.name),
       count((other) => isSamePlace(other, spot)),

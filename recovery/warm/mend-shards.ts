@@ -5,7 +5,7 @@ import { keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import { shardsOf } from "../../engine/warm/code/reed-solomon.ts";
 import { checksumsOf, encodeShardHeader, shardBytesOf, unitOffsetOf } from "../../engine/warm/files/shard-file.ts";
-import { isSamePlace, Layout, openSpots } from "../../engine/warm/placement.ts";
+import { isSamePlace, Layout, mayDrop, openSpots } from "../../engine/warm/placement.ts";
 import { commitShard, type ShardFile } from "../../engine/warm/shard-host.ts";
 import type { ShardCopy, ShardMap, Spot } from "../../engine/warm/shard-map.ts";
 import { labelOf, unitsOf, type WarmName, type WarmVersion } from "../../engine/warm/warm-version.ts";
@@ -92,19 +92,16 @@ async function carryOut(
     await transfer.fetched(unitsRead * unit.endBytes);
   }
   await settleAll(targets.map(({ spot }, at) => commitShard(spot.site.host, files[at])));
-  // The plan may be old by now, and another lead may have dropped the copy that it counts on.
+  // The plan may be old by now, and another lead may have dropped the copy that it counts on, or filled the same host.
   const { map } = store.warm;
   await map.refresh();
   const isKept = (copy: ShardCopy): boolean =>
     !copy.isDamaged && !spare.some((other) => other.shard === copy.shard && isSamePlace(other, copy));
-  const kept = new Set(
-    map
-      .copiesOf(version)
-      .filter(isKept)
-      .map(({ shard }) => shard),
-  );
+  const kept = map.copiesOf(version).filter(isKept);
   await settleAll(
-    spare.filter(({ shard }) => kept.has(shard)).map(({ site, isDamaged: _, ...file }) => site.host.drop(file)),
+    spare
+      .filter((copy) => mayDrop(version, map.sites.domain, copy, kept))
+      .map(({ site, isDamaged: _, ...file }) => site.host.drop(file)),
   );
 }
 

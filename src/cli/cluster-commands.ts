@@ -6,6 +6,7 @@ import { DEFAULT_CHUNKS, DEFAULT_GROUPS } from "../../engine/identity.ts";
 import { changeMap } from "../cluster/directory/directory.ts";
 import type { EtcdDirectory } from "../cluster/directory/etcd-directory.ts";
 import { groupsShortOf, movesLeftIn, withRole } from "../cluster/directory/map-changes.ts";
+import { isStaying } from "../cluster/directory/placement.ts";
 import { NO_CLUSTER } from "../cluster/directory/steward.ts";
 import { type ClusterMap, emptyMap, modeOf, REPLICAS } from "../cluster/membership/cluster-map.ts";
 import type { CommandSpec } from "./commands.ts";
@@ -109,6 +110,11 @@ async function show(settings: Settings): Promise<number> {
       : "No group is moving.",
     ...(answer.moves.length > 0 && map.moves.length === 0
       ? ["Moves wait for a host that is up and has room, and evening out until all are well."]
+      : []),
+    ...(map.members.some((entry) => entry.hasShards && !isStaying(entry))
+      ? [
+          "Shards leave a host only if no other gets more than their code can lose. If they stay, add or activate a host.",
+        ]
       : []),
     ...(answer.ok ? [] : [`Groups with no majority: ${short.length}. Bring every member up.`]),
   ];

@@ -286,8 +286,9 @@ class Simulation {
   /** In the end each warm version has all its shards, each live blob its key on three hosts, and nothing else is left. */
   async #checkWarm() {
     const { cluster, history } = this;
-    const live = new Set(await cluster.hosts[0].names());
     const isInOrder = async () => {
+      // A write that was never answered may still land.
+      const live = new Set(await cluster.hosts[0].names());
       const versions = new Map(
         (await Promise.all(cluster.hosts.map((host) => host.status())))
           .flatMap((status) => status.warm_versions)

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { failuresLeft, Layout, refusalOf } from "../../../engine/warm/placement.ts";
+import { failuresLeft, Layout, mayDrop, refusalOf } from "../../../engine/warm/placement.ts";
 
 const CODE = { data: 10, parity: 4 };
 
@@ -44,4 +44,17 @@ test("a code that could not survive one failure is refused, with one that would"
     expect.stringContaining("--warm-code 2+2"),
     expect.stringContaining("No code"),
   ]);
+});
+
+test("a shard's copy is dropped only for one that is as safe", () => {
+  const [a, b, c] = spotsOf("xyz");
+  const dropsOf = (kept, copy = {}) =>
+    mayDrop(
+      { data: 4, parity: 2 },
+      "host",
+      { ...c, shard: 0, ...copy },
+      kept.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : [])),
+    );
+  expect([dropsOf([a, a, b]), dropsOf([a, a, a]), dropsOf([undefined, a, b])]).toEqual([true, false, false]);
+  expect(dropsOf([a, a, a], { isDamaged: true })).toBe(true);
 });

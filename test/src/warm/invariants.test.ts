@@ -17,6 +17,7 @@ function cooled({ data = 2, parity = 1, ...options }, steps) {
 }
 
 const keysOf = (cluster, name) => cluster.slots.map(({ disk }) => secretsOf(keyFilesOn(disk), name).length);
+const shardsOn = (disk) => disk.paths().filter((path) => path.endsWith(".shard"));
 const readAll = (host, names = NAMES) => Promise.all(names.map((name) => host.get(name)));
 
 test("a delete that only one replica has destroys no key, since it may be lost", () =>
@@ -118,4 +119,23 @@ test("a drain that the code could not survive is refused, until the code is chan
       "its files to go",
     );
     expect(await readAll(cluster.hosts[0])).toEqual(NAMES.map(bodyOf));
+  }));
+
+test("a drain waits rather than give a host more shards than the code can lose", () =>
+  cooled({ size: 6, founders: 6, data: 4, parity: 2 }, async (cluster) => {
+    const { true: holders, false: others } = Object.groupBy(
+      cluster.slots,
+      ({ host }) => !!host.store.groups[0].versionDir,
+    );
+    const counts = () => [...holders, ...others].map(({ disk }) => shardsOn(disk).length);
+    cluster.setRole(holders[2].index, "read-only");
+    for (const { index } of others) cluster.setRole(index, "draining");
+    await cluster.time.sleep(30_000);
+    expect(counts().slice(0, 3)).toEqual([2, 2, 1]);
+
+    cluster.setRole(holders[2].index, "active");
+    await cluster.time.sleep(30_000);
+    expect(counts()).toEqual([2, 2, 2, 0, 0, 0]);
+    cluster.wipe(holders[0].index);
+    expect(await readAll(holders[1].host)).toEqual(NAMES.map(bodyOf));
   }));

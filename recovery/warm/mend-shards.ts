@@ -44,12 +44,14 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   for (let isBetter = true; isBetter; )
     isBetter = shards.filter((shard) => mayMove(shard) && layout.place(shard, open)).length > 0;
   keepInPlace(before, layout.spots);
+  // While a shard is missing, a second copy of another may be what saves the version.
+  const needless = layout.spots.includes(undefined) ? copies.filter(({ isDamaged }) => isDamaged) : copies;
 
   return {
     targets: layout.spots.flatMap((spot, shard) =>
       spot && spot !== before[shard] ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
     ),
-    spare: copies.filter((copy) => layout.spots[copy.shard] && !isSamePlace(copy, layout.spots[copy.shard] as Spot)),
+    spare: needless.filter((copy) => layout.spots[copy.shard] && !isSamePlace(copy, layout.spots[copy.shard] as Spot)),
   };
 }
 

@@ -113,7 +113,7 @@ async function show(settings: Settings): Promise<number> {
       : []),
     ...(map.members.some((entry) => entry.hasShards && !isStaying(entry))
       ? [
-          "Shards leave a host only if no other gets more than their code can lose. If they stay, add or activate a host.",
+          "Shards leave a host once they are safe without it. If they stay, bring every host up, or add or activate one.",
         ]
       : []),
     ...(answer.ok ? [] : [`Groups with no majority: ${short.length}. Bring every member up.`]),

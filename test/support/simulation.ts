@@ -60,6 +60,7 @@ class Simulation {
   async run() {
     const { cluster, random, time } = this;
     const loops = [this.#faults(), ...[0, 1, 2].map(() => this.#client())];
+    if (cluster.warm) loops.push(this.#watchShards());
     cluster.weather = {
       loss: random.pick([0, 0.002, 0.02]),
       lateness: random.pick([0, 0.002, 0.02]),
@@ -71,6 +72,23 @@ class Simulation {
     await this.#heal();
     if (this.failure) throw this.failure;
     return this.counts;
+  }
+
+  /** The victim may lose its disk at any moment, so the others must always have enough shards of each warm version in use. */
+  async #watchShards() {
+    const { slots, shape } = this.cluster;
+    for (; this.isStormy; await this.time.sleep(250)) {
+      const paths = slots.flatMap(({ disk, index }) => (index === this.victim ? [] : disk.paths("/data/warm")));
+      const stores = slots.flatMap(({ host }) => host?.store ?? []);
+      for (let group = 0; group < shape.groups; group++) {
+        const cuts = stores.map((store) => store.groups[group].state.cut);
+        const newest = stores.filter((_, at) => cuts.every((cut) => cut <= cuts[at]));
+        for (const { id, data } of newest.length > 1 ? newest[0].warm.versionsOf(group) : []) {
+          const left = new Set(paths.filter((path) => path.includes(`/${group}/${id}.`) && path.endsWith(".shard")));
+          if (left.size < data) this.failure ??= new Error(`Warm version ${id} would not survive the victim's loss.`);
+        }
+      }
+    }
   }
 
   /** Gives a host some time for the action. What it does after it has crashed is not an answer. */

@@ -6,6 +6,12 @@ export interface ShardFile extends ShardName {
   disk: number;
 }
 
+export interface ListedShard extends ShardFile {
+  isDamaged: boolean;
+  /** It changes when the file is written anew, when it is kept, and at a restart. */
+  tag: number;
+}
+
 export interface Inventory {
   disks: { id: number; capacityBytes: number; roomBytes: number }[];
   /** A disk is missing or has failed. */
@@ -13,7 +19,7 @@ export interface Inventory {
   /** It changes whenever `shards` would. */
   token: string;
   /** Null if the asker has this token. */
-  shards: (ShardFile & { isDamaged: boolean })[] | null;
+  shards: ListedShard[] | null;
 }
 
 /** A host that keeps shards: this one, or another. Any call may fail with a `StoreError`, and may arrive twice. */
@@ -25,7 +31,10 @@ export interface ShardHost {
   write(file: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void>;
   /** Syncs the file, reads it back, and gives it its name. False if that is still under way, and it must be asked again. */
   commit(file: ShardFile): Promise<boolean>;
-  drop(file: ShardFile): Promise<void>;
+  /** Gives the file a new tag, which voids every drop that names an older one. False if it is gone or damaged. */
+  keep(file: ShardFile): Promise<boolean>;
+  /** With a tag, only if the file still has it. */
+  drop(file: ShardFile, tag?: number): Promise<void>;
 }
 
 export interface Site {

@@ -1,12 +1,11 @@
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { keepFailure, StoreError } from "../errors.ts";
-import type { Inventory, ShardFile, Site } from "./shard-host.ts";
+import type { Inventory, ListedShard, Site } from "./shard-host.ts";
 import type { WarmName } from "./warm-version.ts";
 
-export interface ShardCopy extends ShardFile {
+export interface ShardCopy extends ListedShard {
   site: Site;
-  isDamaged: boolean;
 }
 
 /** A disk that can be reached. */

@@ -94,17 +94,28 @@ async function carryOut(
     await transfer.fetched(unitsRead * unit.endBytes);
   }
   await settleAll(targets.map(({ spot }, at) => commitShard(spot.site.host, files[at])));
-  // The plan may be old by now, and another lead may have dropped the copy that it counts on, or filled the same host.
-  const { map } = store.warm;
+  await dropSpare(store.warm.map, version, spare);
+}
+
+/**
+ * The plan may be old by now, and another lead may have one that keeps what this one drops. Each keeps its copy before it drops the
+ * other by the tag that it planned with, so at most one of them succeeds. A drop that arrives late fails in the same way.
+ */
+async function dropSpare(map: ShardMap, version: WarmVersion, spare: readonly ShardCopy[]): Promise<void> {
   await map.refresh();
   const isKept = (copy: ShardCopy): boolean =>
     !copy.isDamaged && !spare.some((other) => other.shard === copy.shard && isSamePlace(other, copy));
   const kept = map.copiesOf(version).filter(isKept);
-  await settleAll(
-    spare
-      .filter((copy) => mayDrop(version, map.sites.domain, copy, kept))
-      .map(({ site, isDamaged: _, ...file }) => site.host.drop(file)),
-  );
+  const drop = async (copy: ShardCopy): Promise<void> => {
+    const others = kept.filter(({ shard }) => shard === copy.shard);
+    const areThere = await settleAll(others.map((other) => other.site.host.keep(fileOf(other))));
+    if (areThere.every(Boolean)) await copy.site.host.drop(fileOf(copy), copy.tag);
+  };
+  await settleAll(spare.filter((copy) => mayDrop(version, map.sites.domain, copy, kept)).map(drop));
+}
+
+function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {
+  return { group, id, shard, disk };
 }
 
 /** By the shard map as it is. */
@@ -153,7 +164,7 @@ export async function dropUnusedShards(
   if (unused.length === 0 || !store.warm.isAccountedFor(group)) return true;
   if (!((await cluster?.isSettled(group, cut)) ?? true)) return false;
   for (const name of unused.filter(({ id }) => id <= cut)) {
-    await settleAll(store.warm.map.copiesOf(name).map(({ site, isDamaged: _, ...file }) => site.host.drop(file)));
+    await settleAll(store.warm.map.copiesOf(name).map((copy) => copy.site.host.drop(fileOf(copy))));
     store.options.log.info({ group }, `Dropped the shards of ${labelOf(name)}.`);
   }
   return unused.every(({ id }) => id <= cut);

@@ -211,7 +211,8 @@ export class Member implements Node {
       writeShard: ({ file, offsetBytes, blobs }) =>
         store.warm.shards.write(file, offsetBytes, blobs[0]).then(() => ({})),
       commitShard: async ({ file }) => ({ isDone: await store.warm.shards.commit(file) }),
-      dropShard: ({ file }) => store.warm.shards.drop(file).then(() => ({})),
+      keepShard: async ({ file }) => ({ isKept: await store.warm.shards.keep(file) }),
+      dropShard: ({ file, tag }) => store.warm.shards.drop(file, tag).then(() => ({})),
     };
   }
 }

@@ -23,7 +23,8 @@ function shardHostOf(host: Callee): ShardHost {
     write: async (file, offsetBytes, bytes) =>
       void (await host.call("writeShard", { file, offsetBytes, blobs: [bytes] })),
     commit: async (file) => (await host.call("commitShard", { file })).isDone,
-    drop: async (file) => void (await host.call("dropShard", { file })),
+    keep: async (file) => (await host.call("keepShard", { file })).isKept,
+    drop: async (file, tag) => void (await host.call("dropShard", { file, tag })),
   };
 }
 

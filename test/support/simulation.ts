@@ -294,6 +294,8 @@ class Simulation {
     this.counts.moves = directory?.map.seats.flat().filter(Boolean).length;
     for (let group = 0; group < cluster.shape.groups; group++) {
       await cluster.until(() => cluster.versionsOf(group).length <= 3, "the old copies to go");
+      const dirs = () => new Set(cluster.hosts.flatMap((host) => host.store.groups[group].versionDir ?? []));
+      await cluster.until(() => dirs().size <= 1, "a merge in the background to reach every replica");
       const [first, ...others] = cluster.versionsOf(group);
       if (first && !Bun.deepEquals(others, [first, first])) throw new Error(`The replicas of group ${group} differ.`);
     }

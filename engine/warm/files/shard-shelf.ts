@@ -7,7 +7,7 @@ import type { Drive } from "../../drives/drive.ts";
 import { DamageError, DiskError, ignoreDiskError, isReadFault } from "../../errors.ts";
 import { shardPath, temporary } from "../../file-names.ts";
 import type { Store } from "../../store.ts";
-import type { Inventory, ShardFile, ShardHost } from "../shard-host.ts";
+import type { Inventory, ListedShard, ShardFile, ShardHost } from "../shard-host.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
 import { checkShard, readChecked, readUnchecked, type ShardName, unitOffsetOf } from "./shard-file.ts";
 import { ensureWarmDirectory } from "./warm-directory.ts";
@@ -22,6 +22,7 @@ export interface LocalShard extends ShardName {
   file: CachedFile;
   readers: Holds;
   isDamaged: boolean;
+  tag: number;
 }
 
 interface Arrival {
@@ -80,12 +81,13 @@ export class ShardShelf implements ShardHost {
     const { all, live } = this.#store.drives;
     const token = `${this.#life} ${this.#changes} ${live.length} ${Bun.hash.crc32(groups.join())}`;
     const wanted = new Set(groups);
-    const listed = ({ group, id, shard, drive, isDamaged }: LocalShard): ShardFile & { isDamaged: boolean } => ({
+    const listed = ({ group, id, shard, drive, isDamaged, tag }: LocalShard): ListedShard => ({
       group,
       id,
       shard,
       disk: drive.id,
       isDamaged,
+      tag,
     });
     return {
       disks: live.map(({ id, capacityBytes, roomBytes }) => ({ id, capacityBytes, roomBytes })),
@@ -153,8 +155,7 @@ export class ShardShelf implements ShardHost {
     const drive = this.#driveOf(target);
     const arrival = this.#arrivals.get(temporary(shardPath(drive.path, target)));
     if (!arrival) {
-      if (this.of(target).some((own) => own.shard === target.shard && own.drive === drive && !own.isDamaged))
-        return true;
+      if (await this.keep(target)) return true;
       throw new DamageError(`Shard ${target.shard} has not arrived whole on ${drive.path}.`);
     }
     arrival.committing ??= this.#checking.run(() => this.#commit(drive, target));
@@ -164,8 +165,17 @@ export class ShardShelf implements ShardHost {
     return promise.finally(cancel);
   }
 
-  drop(target: ShardFile): Promise<void> {
+  keep(target: ShardFile): Promise<boolean> {
     return this.#changing.run(async () => {
+      const own = this.#find(target);
+      if (own) own.tag = this.#nextTag();
+      return own?.isDamaged === false;
+    });
+  }
+
+  drop(target: ShardFile, tag?: number): Promise<void> {
+    return this.#changing.run(async () => {
+      if (tag !== undefined && this.#find(target)?.tag !== tag) return;
       const drive = this.#driveOf(target);
       const path = shardPath(drive.path, target);
       if (this.#arrivals.get(temporary(path))?.committing === undefined) await this.#abandon(temporary(path));
@@ -209,6 +219,14 @@ export class ShardShelf implements ShardHost {
     return drive;
   }
 
+  #find(target: ShardFile): LocalShard | undefined {
+    return this.of(target).find(({ shard, drive }) => shard === target.shard && drive.id === target.disk);
+  }
+
+  #nextTag(): number {
+    return Bun.hash.crc32(`${this.#life} ${++this.#changes}`);
+  }
+
   #best(version: WarmName, shard: number): LocalShard | undefined {
     const copies = this.of(version).filter((own) => own.shard === shard);
     return copies.find(({ isDamaged }) => !isDamaged) ?? copies[0];
@@ -228,9 +246,9 @@ export class ShardShelf implements ShardHost {
       file: this.#store.files.file(path),
       readers: new Holds(),
       isDamaged: false,
+      tag: this.#nextTag(),
     };
     this.#shards.set(`${group} ${id}`, [...others, own]);
-    this.#changes++;
     return own;
   }
 

@@ -91,7 +91,8 @@ export interface Calls extends SourceCalls {
   holdsHot(args: { writes: NamedWrite[]; epoch: number }): { held: boolean[] };
   writeShard(args: { file: ShardFile; offsetBytes: number; blobs: readonly Uint8Array[] }): Nothing;
   commitShard(args: { file: ShardFile }): { isDone: boolean };
-  dropShard(args: { file: ShardFile }): Nothing;
+  keepShard(args: { file: ShardFile }): { isKept: boolean };
+  dropShard(args: { file: ShardFile; tag?: number }): Nothing;
 }
 
 export type Method = keyof Calls;

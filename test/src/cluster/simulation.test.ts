@@ -25,7 +25,7 @@ test.each([...new Set([...KEPT_CHANGING_SEEDS, ...FRESH_SEEDS])])(
   },
 );
 
-const KEPT_COOLING_SEEDS = [2, 22, 143, 153, 2029, 2103, 3077, 3265, 4227, 4523];
+const KEPT_COOLING_SEEDS = [2, 22, 143, 153, 2029, 2103, 3077, 3265, 4227, 4523, 5395, 6069, 6223];
 
 test.each([...new Set([...KEPT_COOLING_SEEDS, ...FRESH_SEEDS])])(
   "so does one in which blobs cool, seed %i",

@@ -139,3 +139,34 @@ test("a drain waits rather than give a host more shards than the code can lose",
     cluster.wipe(holders[0].index);
     expect(await readAll(holders[1].host)).toEqual(NAMES.map(bodyOf));
   }));
+
+test("a drop that was planned before a shard was kept does nothing", () =>
+  cooled({}, async (cluster) => {
+    const { store } = cluster.hosts[0];
+    const [version] = store.warm.versionsOf(0);
+    const own = store.warm.map.copiesOf(version).find(({ site }) => site.name === cluster.slots[0].url);
+    const [shelf, { disk }] = [store.warm.shards, cluster.slots[0]];
+    expect(await shelf.keep(own)).toBe(true);
+    await shelf.drop(own, own.tag);
+    expect(shardsOn(disk)).toHaveLength(1);
+
+    await shelf.drop(own, shelf.of(version)[0].tag);
+    expect([shardsOn(disk), await shelf.keep(own)]).toEqual([[], false]);
+  }));
+
+test("a drop that arrives again, after its shard has moved back, does nothing", () =>
+  cooled({ size: 6, founders: 6, data: 4, parity: 2 }, async (cluster) => {
+    const { index, disk, host } = cluster.slots.find((slot) => !slot.host.store.groups[0].versionDir);
+    const before = shardsOn(disk);
+    const drops = [];
+    cluster.tap = (_, to, bytes) => {
+      if (to === index && Buffer.from(bytes).includes("dropShard")) drops.push(Buffer.from(bytes));
+    };
+    for (const role of ["draining", "active"]) {
+      cluster.setRole(index, role);
+      await cluster.time.sleep(30_000);
+    }
+    expect([drops.length, shardsOn(disk).length]).toEqual([1, before.length]);
+    await host.topology.answer(drops[0]);
+    expect(shardsOn(disk)).toHaveLength(1);
+  }));

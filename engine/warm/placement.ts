@@ -49,11 +49,14 @@ function excessOf({ parity }: Code, domain: Domain, place: Place, others: readon
   return Math.max(0, others.filter((other) => domainOf(domain, other) === domainOf(domain, place)).length + 1 - parity);
 }
 
-/** Whether the copies that are `kept` have that shard in a place that is as safe. */
+/** A sound copy may go only if those that are `kept` have every shard, and have this one where it can be lost. */
 export function mayDrop(code: Code, domain: Domain, copy: PlacedShard, kept: readonly PlacedShard[]): boolean {
+  const has = (number: number): boolean => kept.some(({ shard }) => shard === number);
+  if (copy.isDamaged) return has(copy.shard);
   const others = kept.filter(({ shard }) => shard !== copy.shard);
-  const excessAt = (place: Place): number => excessOf(code, domain, place, others);
-  return kept.some((other) => other.shard === copy.shard && (copy.isDamaged || excessAt(other) <= excessAt(copy)));
+  const isAsSafe = (place: Place): boolean =>
+    domainOf(domain, place) === domainOf(domain, copy) || excessOf(code, domain, place, others) === 0;
+  return shardsOf(code).every(has) && kept.some((other) => other.shard === copy.shard && isAsSafe(other));
 }
 
 /** One warm version's shards, as they are given their spots. */
@@ -72,7 +75,7 @@ export class Layout {
   /** Gives the shard the best of the candidates and of the spot that it has. Returns whether that has changed. */
   place(shard: number, candidates: readonly Spot[]): boolean {
     const before = this.spots[shard];
-    const others = this.spots.filter((spot, at): spot is Spot => spot !== undefined && at !== shard);
+    const others = this.#othersOf(shard);
     let best = before && { spot: before, cost: this.#costOf(before, others) };
     for (const spot of candidates) {
       const cost = this.#costOf(spot, others);
@@ -83,6 +86,19 @@ export class Layout {
     return best?.spot !== before;
   }
 
+  /** Like `place`, for a shard that can stay where it is: no host or disk gets more than the code can lose. */
+  move(shard: number, candidates: readonly Spot[]): boolean {
+    const others = this.#othersOf(shard);
+    return this.place(
+      shard,
+      candidates.filter((spot) => excessOf(this.#version, this.#domain, spot, others) === 0),
+    );
+  }
+
+  #othersOf(shard: number): Spot[] {
+    return this.spots.filter((spot, at): spot is Spot => spot !== undefined && at !== shard);
+  }
+
   /** The first figure counts most. The last is a lot that is fixed for the version and the disk, so a new disk wins its share. */
   #costOf(spot: Spot, others: readonly Spot[]): number[] {
     const { site, disk, capacityBytes } = spot;
@@ -90,7 +106,6 @@ export class Layout {
     const count = (isAlike: (other: Spot) => boolean): number => others.filter(isAlike).length;
     const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.name} ${disk}`) + 1) / (2 ** 32 + 1);
     return [
-      // Before all else, so that a shard stays on a host that is leaving until it has somewhere safe to go.
       excessOf(this.#version, this.#domain, spot, others),
       Number(site.standing === "leaving"),
       count((other) => other.site.zone === site.zone),

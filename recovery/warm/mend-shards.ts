@@ -21,7 +21,9 @@ export interface ShardOrder {
 
 interface ShardPlan {
   targets: { shard: number; spot: Spot; isRebuilt: boolean }[];
-  /** To be dropped once the targets are committed. */
+  /** The copies that it does not count on. */
+  surplus: ShardCopy[];
+  /** Those of them that are to be dropped once the targets are committed. */
   spare: ShardCopy[];
 }
 
@@ -38,20 +40,21 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
 
   const isWaiting = map.awaited(waitMs).length > 0;
   const isThere = (shard: number): boolean => copies.some((copy) => copy.shard === shard);
-  if (shards.filter(isThere).length < version.data) return { targets: [], spare: [] };
+  if (shards.filter(isThere).length < version.data) return { targets: [], surplus: [], spare: [] };
   for (const shard of shards) if (!before[shard] && (isThere(shard) || !isWaiting)) layout.place(shard, open);
   const mayMove = (shard: number): boolean => !isWaiting || layout.spots[shard]?.site.standing === "leaving";
   for (let isBetter = true; isBetter; )
-    isBetter = shards.filter((shard) => mayMove(shard) && layout.place(shard, open)).length > 0;
+    isBetter = shards.filter((shard) => mayMove(shard) && layout.move(shard, open)).length > 0;
   keepInPlace(before, layout.spots);
-  // While a shard is missing, a second copy of another may be what saves the version.
-  const needless = layout.spots.includes(undefined) ? copies.filter(({ isDamaged }) => isDamaged) : copies;
 
+  const kept = layout.spots.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : []));
+  const surplus = copies.filter((copy) => !kept.some((each) => each.shard === copy.shard && isSamePlace(each, copy)));
   return {
     targets: layout.spots.flatMap((spot, shard) =>
-      spot && spot !== before[shard] ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
+      spot && !soundSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
     ),
-    spare: needless.filter((copy) => layout.spots[copy.shard] && !isSamePlace(copy, layout.spots[copy.shard] as Spot)),
+    surplus,
+    spare: surplus.filter((copy) => mayDrop(version, map.sites.domain, copy, kept)),
   };
 }
 
@@ -72,12 +75,8 @@ function describe(version: WarmVersion, { targets, spare }: ShardPlan): string {
   return `Group ${version.group}: ${steps.join(" and ") || `drop ${spare.length} spare shards`} of warm version ${version.id}.`;
 }
 
-async function carryOut(
-  store: Store,
-  version: WarmVersion,
-  { targets, spare }: ShardPlan,
-  transfer: Transfer,
-): Promise<void> {
+async function carryOut(store: Store, version: WarmVersion, plan: ShardPlan, transfer: Transfer): Promise<void> {
+  const { targets } = plan;
   const { group, id } = version;
   const shards = targets.map(({ shard }) => shard);
   const files = targets.map(({ shard, spot }): ShardFile => ({ group, id, shard, disk: spot.disk }));
@@ -94,17 +93,17 @@ async function carryOut(
     await transfer.fetched(unitsRead * unit.endBytes);
   }
   await settleAll(targets.map(({ spot }, at) => commitShard(spot.site.host, files[at])));
-  await dropSpare(store.warm.map, version, spare);
+  await dropSpare(store.warm.map, version, plan);
 }
 
 /**
  * The plan may be old by now, and another lead may have one that keeps what this one drops. Each keeps its copy before it drops the
  * other by the tag that it planned with, so at most one of them succeeds. A drop that arrives late fails in the same way.
  */
-async function dropSpare(map: ShardMap, version: WarmVersion, spare: readonly ShardCopy[]): Promise<void> {
+async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }: ShardPlan): Promise<void> {
   await map.refresh();
   const isKept = (copy: ShardCopy): boolean =>
-    !copy.isDamaged && !spare.some((other) => other.shard === copy.shard && isSamePlace(other, copy));
+    !copy.isDamaged && !surplus.some((other) => other.shard === copy.shard && isSamePlace(other, copy));
   const kept = map.copiesOf(version).filter(isKept);
   const drop = async (copy: ShardCopy): Promise<void> => {
     const others = kept.filter(({ shard }) => shard === copy.shard);

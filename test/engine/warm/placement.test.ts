@@ -46,15 +46,26 @@ test("a code that could not survive one failure is refused, with one that would"
   ]);
 });
 
-test("a shard's copy is dropped only for one that is as safe", () => {
+test("a sound copy is dropped only while all shards are kept, and its own safely", () => {
+  const [a, b, c, d] = spotsOf("wxyz");
+  const drops = (spots, isDamaged) => {
+    const kept = spots.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : []));
+    return mayDrop({ data: 2, parity: 2 }, "host", { ...d, shard: 0, isDamaged }, kept);
+  };
+  const cases = [
+    [a, a, b, c],
+    [a, a, a, b],
+    [a, null, b, c],
+    [null, a, b, c],
+  ];
+  expect(cases.map((spots) => drops(spots, false))).toEqual([true, false, false, false]);
+  expect(cases.map((spots) => drops(spots, true))).toEqual([true, true, true, false]);
+});
+
+test("a shard leaves a crowded host only for one that can be lost", () => {
   const [a, b, c] = spotsOf("xyz");
-  const dropsOf = (kept, copy = {}) =>
-    mayDrop(
-      { data: 4, parity: 2 },
-      "host",
-      { ...c, shard: 0, ...copy },
-      kept.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : [])),
-    );
-  expect([dropsOf([a, a, b]), dropsOf([a, a, a]), dropsOf([undefined, a, b])]).toEqual([true, false, false]);
-  expect(dropsOf([a, a, a], { isDamaged: true })).toBe(true);
+  a.site.standing = "leaving";
+  const layout = new Layout({ group: 0, id: "a", data: 2, parity: 1 }, "host");
+  for (const [shard, spot] of [a, a, b].entries()) layout.place(shard, [spot]);
+  expect([layout.move(0, [b]), layout.move(0, [b, c]), layout.spots]).toEqual([false, true, [c, a, b]]);
 });

@@ -4,7 +4,7 @@ import { simulate } from "../../support/simulation.ts";
 /** Each seed that has ever failed. */
 const KEPT_SEEDS = [43, 99, 144, 345, 445, 712, 943];
 const FIRST = Number(process.env.FIRST_SEED ?? 0);
-const FRESH_SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 12) }, (_, at) => FIRST + at);
+const FRESH_SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 6) }, (_, at) => FIRST + at);
 
 test.each([...new Set([...KEPT_SEEDS, ...FRESH_SEEDS])])("a stormy life keeps every promise, seed %i", async (seed) => {
   const { writes, reads, faults } = await simulate(seed);

@@ -1,6 +1,6 @@
 /** What the crashable disk models, confirmed on ext4. Without root these tests are reported as skipped. */
 import { describe, expect, test } from "bun:test";
-import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { hasLoopDisks, makeLoopDisk } from "../support/loop-disk.ts";
 import { eventually, filesUnder, hayloft, hayloftJson, serve } from "../support/processes.ts";
 import { expectProblem } from "../support/requests.ts";
@@ -68,7 +68,10 @@ describe.if(hasLoopDisks)("on a real disk", () => {
       server = await serve(server.data);
       await expectAll();
 
-      writeFileSync(`${disk.dir}/ballast`, Buffer.alloc(30_000_000));
+      // How much fits depends on when the host last measured its disk, so leave room for half of whatever did.
+      const { bavail, bsize } = statfsSync(disk.dir);
+      const storedBytes = stored.reduce((sum, size) => sum + size);
+      writeFileSync(`${disk.dir}/ballast`, Buffer.alloc(35_000_000 + bavail * bsize - Math.floor(storedBytes / 2)));
       expect(await hayloft(["merge", "--server", server.url])).toMatchObject({
         status: 1,
         stdout: expect.stringContaining("no space"),

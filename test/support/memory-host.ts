@@ -18,6 +18,10 @@ export class FakeClock {
     return this.timeMs;
   }
 
+  monotonicMs() {
+    return this.timeMs;
+  }
+
   async sleep(durationMs) {
     this.timeMs += durationMs;
   }

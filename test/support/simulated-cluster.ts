@@ -23,6 +23,7 @@ export class SimulatedCluster {
   blocked = new Set();
   /** Sees each request as (from, to, bytes) before it is delivered. It may wait. */
   tap;
+  #lives = 0;
 
   /** With `founders`, the cluster has a directory, and only that many hosts start with it. */
   constructor(
@@ -82,8 +83,11 @@ export class SimulatedCluster {
     const life = {};
     slot.life = life;
     const after = (durationMs, action) => this.time.after(durationMs, () => slot.life === life && action());
+    // As after a reboot, the monotonic clock of one life says nothing about that of another.
+    const originMs = this.time.nowMs - ((++this.#lives * 7_777_777) % 100_000_000);
     const clock = {
       nowMs: () => Math.floor(this.time.nowMs + slot.skewMs),
+      monotonicMs: () => this.time.nowMs - originMs,
       after,
       sleep: (durationMs) =>
         durationMs > 0 ? new Promise((resolve) => after(durationMs, resolve)) : Promise.resolve(),

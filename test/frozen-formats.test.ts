@@ -6,9 +6,10 @@ import { describe, expect, test } from "bun:test";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { Etcd } from "./support/etcd.ts";
 import { filesUnder, hayloftJson, run, tempDir } from "./support/processes.ts";
+import { has } from "./support/programs.ts";
 import { serveS3 } from "./support/s3.ts";
 
-describe.each([1])("format %i", (format) => {
+describe.if(has("tar", "gzip")).each([1])("format %i", (format) => {
   async function unpack() {
     const dir = tempDir();
     await run(["tar", "-xzf", `${import.meta.dir}/fixtures/format-${format}.tar.gz`, "-C", dir]);
@@ -63,7 +64,7 @@ describe.each([1])("format %i", (format) => {
     await server.stop();
   });
 
-  test("a member's file and the map in etcd are read", async () => {
+  test.if(has("etcd"))("a member's file and the map in etcd are read", async () => {
     const { dir } = await unpack();
     const members = [7071, 7072, 7073].map((port) =>
       expect.objectContaining({ url: `http://127.0.0.1:${port}`, mode: "active", groups: 1 }),

@@ -4,6 +4,7 @@ import { randomBytes } from "node:crypto";
 import { chmodSync, chownSync, copyFileSync, mkdirSync, readdirSync, rmSync, statSync } from "node:fs";
 import { hasLoopDisks, makeLoopDisk } from "../support/loop-disk.ts";
 import { BINARY, eventually, filesUnder, hayloft, hayloftJson, run, serve, tempDir } from "../support/processes.ts";
+import { has } from "../support/programs.ts";
 import { RealCluster } from "../support/real-cluster.ts";
 
 const NAMES = Array.from({ length: 60 }, (_, at) => `blob-${at}`);
@@ -154,7 +155,7 @@ describe.if(hasLoopDisks)("on a small real disk", () => {
     }
   });
 
-  test("an ordinary user runs the binary where the temporary directory is noexec", async () => {
+  test.if(has("setpriv"))("an ordinary user runs the binary where the temporary directory is noexec", async () => {
     const dir = tempDir();
     chmodSync(dir, 0o755);
     copyFileSync(BINARY, `${dir}/hayloft`);

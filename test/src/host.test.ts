@@ -13,6 +13,7 @@ import {
   serve,
   tempDir,
 } from "../support/processes.ts";
+import { has } from "../support/programs.ts";
 import { Random } from "../support/random.ts";
 import { expectProblem, firstAnswer, formOf, startRequest } from "../support/requests.ts";
 
@@ -155,7 +156,7 @@ test("merge obeys --dry-run, --group and --force", async () => {
   });
 });
 
-test("the open files stay bounded with 3,000 chunks and 500 buckets", async () => {
+test.if(has("prlimit"))("the open files stay bounded with 3,000 chunks and 500 buckets", async () => {
   const server = await serve(tempDir(), ["--groups", 100, "--chunks", 30], { prefix: ["prlimit", "--nofile=256:256"] });
   await putMany(server, 0, 3000);
   for (let at = 0; at < 500; at++) await server.put(`/blobs/bucket-${at}/a`, "x");
@@ -252,7 +253,7 @@ describe("a broken LMDB file is rebuilt without being asked", () => {
   });
 });
 
-test.each([true, false])(
+test.if(has("prlimit", "setpriv")).each([true, false])(
   "many readers each get their own bytes, cached or not (index locked in memory: %p)",
   async (mayLock) => {
     const asRoot = process.getuid() === 0 ? ["setpriv", "--bounding-set=-ipc_lock"] : [];

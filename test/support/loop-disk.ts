@@ -3,24 +3,43 @@ import { dlopen, ptr } from "bun:ffi";
 import { closeSync, existsSync, mkdirSync, openSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { run, tempDir } from "./processes.ts";
+import { has, noteSkip } from "./programs.ts";
 
 const EXT4_IOC_SHUTDOWN = 0x8004587d;
 const NO_LOG_FLUSH = 2;
 
-export const hasLoopDisks = process.getuid?.() === 0 && existsSync("/dev/loop-control") && !!Bun.which("mkfs.ext4");
+export const hasLoopDisks = await canMount();
+
+/** Root in a container may see the loop devices and yet be refused a mount, so the only sure way is to try. */
+async function canMount() {
+  const skip = (reason) => {
+    noteSkip(`Tests on small real disks were skipped. They need root and loop devices, and ${reason}`);
+    return false;
+  };
+  if (process.getuid() !== 0) return skip("this user is not root.");
+  if (!existsSync("/dev/loop-control")) return skip("there is no /dev/loop-control.");
+  if (!has("mount", "mkfs.ext4")) return false;
+  try {
+    await (await makeLoopDisk("8M")).remove();
+    return true;
+  } catch (error) {
+    return skip(`a trial failed: ${error.message.trim()}`);
+  }
+}
 
 async function must(...command) {
   const { status, stderr } = await run(command);
   if (status !== 0) throw new Error(`${command.join(" ")}: ${stderr}`);
 }
 
-export async function makeLoopDisk(size) {
+/** `inodes` is about how many files it can hold. */
+export async function makeLoopDisk(size, { inodes } = {}) {
   const dir = `${tempDir()}/disk`;
   const image = `${dir}.img`;
   const mount = () => must("mount", "-o", "loop", image, dir);
   mkdirSync(dir);
   await must("truncate", "-s", size, image);
-  await must("mkfs.ext4", "-q", "-b", "4096", "-m", "0", image);
+  await must("mkfs.ext4", "-q", "-b", "4096", "-m", "0", ...(inodes ? ["-N", inodes] : []), image);
   await mount();
   return {
     dir,

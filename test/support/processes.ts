@@ -107,11 +107,18 @@ export function fingerprint(dir) {
   );
 }
 
-export function freePort() {
-  return new Promise((resolve) => {
-    const server = createServer().listen(0, "127.0.0.1", () => {
-      const { port } = server.address();
-      server.close(() => resolve(port));
+/** Linux gives ports from 32,768 up to outgoing connections, which could take one of those while its host is stopped. */
+const PORTS = { first: 10_000, count: 22_000 };
+let portsTried = Math.floor(Math.random() * PORTS.count);
+
+export async function freePort() {
+  for (let tries = 0; tries < 1000; tries++) {
+    const port = PORTS.first + (portsTried++ % PORTS.count);
+    const isFree = await new Promise((resolve) => {
+      const server = createServer().on("error", () => resolve(false));
+      server.listen(port, "127.0.0.1", () => server.close(() => resolve(true)));
     });
-  });
+    if (isFree) return port;
+  }
+  throw new Error("No port is free.");
 }

@@ -2,6 +2,7 @@ import { afterEach, expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
 import { Etcd } from "../../support/etcd.ts";
 import { cleanUp, eventually, freePort, hayloftJson, serve, tempDir } from "../../support/processes.ts";
+import { has } from "../../support/programs.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
 
 afterEach(cleanUp);
@@ -93,22 +94,25 @@ test("misses that come together make one fetch", async () => {
   expect([new Set(await Promise.all(looks)), fetches]).toEqual([new Set(["miss x"]), 1]);
 });
 
-test("caches find the stores and each other in etcd, share the keys, and outlive a store and each other", async () => {
-  const cluster = await RealCluster.plan({ etcd: await Etcd.start() });
-  await cluster.steer("init", "--groups", 4);
-  await cluster.startAll();
-  const caches = await Promise.all([0, 1].map(() => cacheOf(...cluster.etcdFlags, "--max-stale", "1h")));
-  for (const cache of caches) await eventually(async () => (await cache.status()).caches.length === 2);
-  const names = Array.from({ length: 30 }, (_, at) => `n${at}`);
-  for (const name of names) {
-    await caches[0].put(`/blobs/test/${name}`, name);
-    expect([await look(caches[0], name), await look(caches[1], name)]).toEqual([`miss ${name}`, `hit ${name}`]);
-  }
-  const held = await Promise.all(caches.map(async (cache) => (await cache.status()).blobs));
-  expect([held[0] + held[1], Math.min(...held) > 0]).toEqual([30, true]);
-  await Promise.all([caches[1].stop("SIGKILL"), cluster.stop(0, "SIGKILL")]);
-  for (const name of names) expect(await look(caches[0], name)).toEndWith(name);
-});
+test.if(has("etcd"))(
+  "caches find the stores and each other in etcd, share the keys, and outlive a store and each other",
+  async () => {
+    const cluster = await RealCluster.plan({ etcd: await Etcd.start() });
+    await cluster.steer("init", "--groups", 4);
+    await cluster.startAll();
+    const caches = await Promise.all([0, 1].map(() => cacheOf(...cluster.etcdFlags, "--max-stale", "1h")));
+    for (const cache of caches) await eventually(async () => (await cache.status()).caches.length === 2);
+    const names = Array.from({ length: 30 }, (_, at) => `n${at}`);
+    for (const name of names) {
+      await caches[0].put(`/blobs/test/${name}`, name);
+      expect([await look(caches[0], name), await look(caches[1], name)]).toEqual([`miss ${name}`, `hit ${name}`]);
+    }
+    const held = await Promise.all(caches.map(async (cache) => (await cache.status()).blobs));
+    expect([held[0] + held[1], Math.min(...held) > 0]).toEqual([30, true]);
+    await Promise.all([caches[1].stop("SIGKILL"), cluster.stop(0, "SIGKILL")]);
+    for (const name of names) expect(await look(caches[0], name)).toEndWith(name);
+  },
+);
 
 test("a cache with a token does not open a store that has none, whichever starts first", async () => {
   const [file, listen] = [`${tempDir()}/token`, `127.0.0.1:${await freePort()}`];

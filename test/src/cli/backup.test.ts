@@ -3,6 +3,7 @@ import { beforeAll, expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { existsSync, linkSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { BINARY, filesUnder, fingerprint, hayloft, hayloftJson, run, serve, tempDir } from "../../support/processes.ts";
+import { has } from "../../support/programs.ts";
 
 const ODD = [
   "../escape",
@@ -49,33 +50,36 @@ async function describeBucket(host) {
   );
 }
 
-test("a tar keeps every name, alternate key, cookie, header and expiry, from and to a running or a stopped host", async () => {
-  const wanted = await describeBucket(server);
-  expect(wanted).toHaveLength(ODD.length + 3);
-  const [dir, stopped] = [tempDir(), tempDir()];
-  expect(await hayloftJson("export", `${dir}/a.tar.gz`, "--bucket", "test", "--server", server.url)).toMatchObject({
-    ok: true,
-    exported: wanted.length,
-  });
-  expect(await hayloftJson("import", `${dir}/a.tar.gz`, "--bucket", "test", "--data", stopped)).toMatchObject({
-    ok: true,
-    imported: wanted.length,
-  });
-  const restored = await serve(tempDir());
-  const piped = await run([
-    "bash",
-    "-o",
-    "pipefail",
-    "-c",
-    `${BINARY} export - --bucket test --data ${stopped} | tee ${dir}/b.tar | ${BINARY} import - --bucket test --server ${restored.url}`,
-  ]);
-  expect(piped.status).toBe(0);
-  expect(await describeBucket(restored)).toEqual(wanted);
-  await restored.stop();
-  const listed = await run(["tar", "-tf", `${dir}/b.tar`]);
-  expect([listed.status, listed.stderr, listed.stdout]).toEqual([0, "", expect.stringContaining("dir/large.bin")]);
-  expect(listed.stdout).not.toContain("..");
-});
+test.if(has("tar"))(
+  "a tar keeps every name, alternate key, cookie, header and expiry, from and to a running or a stopped host",
+  async () => {
+    const wanted = await describeBucket(server);
+    expect(wanted).toHaveLength(ODD.length + 3);
+    const [dir, stopped] = [tempDir(), tempDir()];
+    expect(await hayloftJson("export", `${dir}/a.tar.gz`, "--bucket", "test", "--server", server.url)).toMatchObject({
+      ok: true,
+      exported: wanted.length,
+    });
+    expect(await hayloftJson("import", `${dir}/a.tar.gz`, "--bucket", "test", "--data", stopped)).toMatchObject({
+      ok: true,
+      imported: wanted.length,
+    });
+    const restored = await serve(tempDir());
+    const piped = await run([
+      "bash",
+      "-o",
+      "pipefail",
+      "-c",
+      `${BINARY} export - --bucket test --data ${stopped} | tee ${dir}/b.tar | ${BINARY} import - --bucket test --server ${restored.url}`,
+    ]);
+    expect(piped.status).toBe(0);
+    expect(await describeBucket(restored)).toEqual(wanted);
+    await restored.stop();
+    const listed = await run(["tar", "-tf", `${dir}/b.tar`]);
+    expect([listed.status, listed.stderr, listed.stdout]).toEqual([0, "", expect.stringContaining("dir/large.bin")]);
+    expect(listed.stdout).not.toContain("..");
+  },
+);
 
 test("a tar that is cut or has rotted is reported, and no wrong byte is stored", async () => {
   const whole = Buffer.from(await (await server.fetch("/export/test")).bytes());
@@ -98,25 +102,28 @@ test("a tar that is cut or has rotted is reported, and no wrong byte is stored",
     expect((await server.fetch(`/blobs/${name}`)).status).toBe(404);
 });
 
-test.each(["gnu", "pax"])("a %s tar from elsewhere is taken, and what it cannot carry is named", async (format) => {
-  const [source, path] = [tempDir(), `${tempDir()}/a.tgz`];
-  const long = `${"é".repeat(90)}/${"b".repeat(120)}.png`;
-  mkdirSync(`${source}/${"é".repeat(90)}`);
-  for (const name of [long, "twice"]) writeFileSync(`${source}/${name}`, "first");
-  writeFileSync(Buffer.concat([Buffer.from(`${source}/bad`), Buffer.from([0xff])]), "x");
-  symlinkSync("twice", `${source}/link`);
-  const later = tempDir();
-  writeFileSync(`${later}/twice`, "second");
-  linkSync(`${later}/twice`, `${later}/hard`);
-  await run(["tar", `--format=${format}`, "-czf", path, "-C", source, ".", "-C", later, "twice", "hard"], {
-    env: { LC_ALL: "C.UTF-8", PATH: process.env.PATH },
-  });
-  const answer = await hayloftJson("import", path, "--bucket", format, "--server", server.url);
-  expect(answer).toMatchObject({ imported: 3, skipped: 1, failed: 2 });
-  expect(answer.omissions.map(({ reason }) => reason)).toContain("its name is not UTF-8");
-  expect(await (await server.fetch(`/blobs/${format}/twice`)).text()).toBe("second");
-  expect((await server.fetch(`/blobs/${format}/${long}`)).headers.get("content-type")).toBe("image/png");
-});
+test.if(has("tar", "gzip")).each(["gnu", "pax"])(
+  "a %s tar from elsewhere is taken, and what it cannot carry is named",
+  async (format) => {
+    const [source, path] = [tempDir(), `${tempDir()}/a.tgz`];
+    const long = `${"é".repeat(90)}/${"b".repeat(120)}.png`;
+    mkdirSync(`${source}/${"é".repeat(90)}`);
+    for (const name of [long, "twice"]) writeFileSync(`${source}/${name}`, "first");
+    writeFileSync(Buffer.concat([Buffer.from(`${source}/bad`), Buffer.from([0xff])]), "x");
+    symlinkSync("twice", `${source}/link`);
+    const later = tempDir();
+    writeFileSync(`${later}/twice`, "second");
+    linkSync(`${later}/twice`, `${later}/hard`);
+    await run(["tar", `--format=${format}`, "-czf", path, "-C", source, ".", "-C", later, "twice", "hard"], {
+      env: { LC_ALL: "C.UTF-8", PATH: process.env.PATH },
+    });
+    const answer = await hayloftJson("import", path, "--bucket", format, "--server", server.url);
+    expect(answer).toMatchObject({ imported: 3, skipped: 1, failed: 2 });
+    expect(answer.omissions.map(({ reason }) => reason)).toContain("its name is not UTF-8");
+    expect(await (await server.fetch(`/blobs/${format}/twice`)).text()).toBe("second");
+    expect((await server.fetch(`/blobs/${format}/${long}`)).headers.get("content-type")).toBe("image/png");
+  },
+);
 
 test("a folder gets what can be a file, the rest is named, and nothing lands outside it", async () => {
   const [parent, outside] = [tempDir(), tempDir()];

@@ -1,7 +1,7 @@
 /** The dashboard of the binary, in Chromium. */
 import { afterAll, beforeAll, expect, test } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
-import { launchBrowser } from "../../support/browser.ts";
+import { hasBrowser, launchBrowser } from "../../support/browser.ts";
 import { eventually, hayloftJson, serve, tempDir } from "../../support/processes.ts";
 
 const HOSTILE = [
@@ -26,7 +26,7 @@ beforeAll(async () => {
   admin = ["--server", server.url, "--token-file", path];
   for (const name of HOSTILE) await server.put(`/blobs/photos/${encodeURIComponent(name)}`, `of ${name}`, AUTH);
   await server.put("/blobs/photos/z.svg", DRAWING, AUTH);
-  browser = await launchBrowser();
+  if (hasBrowser) browser = await launchBrowser();
 });
 
 afterAll(() => browser?.close());
@@ -49,7 +49,7 @@ async function signIn(token) {
   return page;
 }
 
-test("it asks for the token, shows the traffic, runs the jobs, and marks a damaged chunk", async () => {
+test.if(hasBrowser)("it asks for the token, shows the traffic, runs the jobs, and marks a damaged chunk", async () => {
   const page = await signIn("wrong");
   await page.getByText("does not know that token").waitFor();
   await page.fill("#token", "admin-token");
@@ -75,22 +75,25 @@ test("it asks for the token, shows the traffic, runs the jobs, and marks a damag
   expect(mishaps).toEqual([]);
 });
 
-test("hostile names stay text, pictures get thumbnails, and dropped files are stored but replace nothing unasked", async () => {
-  const page = await signIn("app-token");
-  await page.locator(".tile img").waitFor();
-  expect(await page.locator(".tile p:not(.muted)").allTextContents()).toEqual([...HOSTILE, "z.svg"]);
-  expect([await page.locator("img").count(), await page.isVisible("#to-overview")]).toEqual([1, false]);
-  const [download] = await Promise.all([page.waitForEvent("download"), page.locator(".tile button").nth(4).click()]);
-  expect(readFileSync(await download.path(), "utf8")).toBe(`of ${HOSTILE[4]}`);
+test.if(hasBrowser)(
+  "hostile names stay text, pictures get thumbnails, and dropped files are stored but replace nothing unasked",
+  async () => {
+    const page = await signIn("app-token");
+    await page.locator(".tile img").waitFor();
+    expect(await page.locator(".tile p:not(.muted)").allTextContents()).toEqual([...HOSTILE, "z.svg"]);
+    expect([await page.locator("img").count(), await page.isVisible("#to-overview")]).toEqual([1, false]);
+    const [download] = await Promise.all([page.waitForEvent("download"), page.locator(".tile button").nth(4).click()]);
+    expect(readFileSync(await download.path(), "utf8")).toBe(`of ${HOSTILE[4]}`);
 
-  const dataTransfer = await page.evaluateHandle(() => {
-    const transfer = new DataTransfer();
-    for (const name of ["<b>new #1.txt", "z.svg"]) transfer.items.add(new File(["dropped"], name));
-    return transfer;
-  });
-  await page.dispatchEvent("#blobs-page", "drop", { dataTransfer });
-  await page.getByText("Uploaded 1 file. 1 failed.").waitFor();
-  const textOf = async (name) =>
-    (await server.fetch(`/blobs/photos/${encodeURIComponent(name)}`, { headers: AUTH })).text();
-  expect([await textOf("<b>new #1.txt"), await textOf("z.svg"), mishaps]).toEqual(["dropped", DRAWING, []]);
-});
+    const dataTransfer = await page.evaluateHandle(() => {
+      const transfer = new DataTransfer();
+      for (const name of ["<b>new #1.txt", "z.svg"]) transfer.items.add(new File(["dropped"], name));
+      return transfer;
+    });
+    await page.dispatchEvent("#blobs-page", "drop", { dataTransfer });
+    await page.getByText("Uploaded 1 file. 1 failed.").waitFor();
+    const textOf = async (name) =>
+      (await server.fetch(`/blobs/photos/${encodeURIComponent(name)}`, { headers: AUTH })).text();
+    expect([await textOf("<b>new #1.txt"), await textOf("z.svg"), mishaps]).toEqual(["dropped", DRAWING, []]);
+  },
+);

@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, expect, test } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
 import { hayloft, run, serve, tempDir } from "../../support/processes.ts";
+import { has } from "../../support/programs.ts";
 import { expectProblem, rawRequest } from "../../support/requests.ts";
 
 const TOKEN = "a-token-for-the-test";
@@ -110,7 +111,7 @@ test("--insecure lets any Host in", async () => {
   await open.stop();
 });
 
-test("TLS serves clients and commands, and a wrong key is named", async () => {
+test.if(has("openssl"))("TLS serves clients and commands, and a wrong key is named", async () => {
   const makePair = (name) =>
     run([
       ...[

@@ -4,6 +4,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { readTokens } from "../../../src/cli/typed-file.ts";
 import { hayloft, hayloftJson, ROOT, run, serve, tempDir } from "../../support/processes.ts";
+import { has } from "../../support/programs.ts";
 
 let server;
 let admin;
@@ -65,25 +66,29 @@ test("a line that has lost its limits is refused, and not shown", () => {
   }
 });
 
-test("the metrics and the alert rules pass promtool, and each rule names metrics that exist", async () => {
-  await hayloftJson("merge", ...admin);
-  const text = await (await ask("prom", "/metrics")).text();
-  expect(await run(["promtool", "check", "metrics"], { stdin: new Blob([text]) })).toMatchObject({
-    status: 0,
-    stderr: "",
-  });
-  expect(text).toMatch(/^hayloft_requests_total\{api="native",kind="write",code="201"\} 3$/m);
-  expect(text).toMatch(/^hayloft_blobs\{tier="merged"\} 3$/m);
-  expect((await run(["promtool", "check", "rules", `${ROOT}/build/alerts.yml`])).status).toBe(0);
-  const named = new Set(readFileSync(`${ROOT}/build/alerts.yml`, "utf8").match(/hayloft_\w+/g));
-  expect([...named].filter((name) => !text.includes(`\n${name}`)).sort()).toEqual([
-    "hayloft_directory_up",
-    "hayloft_member_up",
-    "hayloft_replicated_groups",
-  ]);
-});
+test.if(has("promtool"))(
+  "the metrics and the alert rules pass promtool, and each rule names metrics that exist",
+  async () => {
+    await hayloftJson("merge", ...admin);
+    const text = await (await ask("prom", "/metrics")).text();
+    expect(await run(["promtool", "check", "metrics"], { stdin: new Blob([text]) })).toMatchObject({
+      status: 0,
+      stderr: "",
+    });
+    expect(text).toMatch(/^hayloft_requests_total\{api="native",kind="write",code="201"\} 3$/m);
+    expect(text).toMatch(/^hayloft_blobs\{tier="merged"\} 3$/m);
+    expect((await run(["promtool", "check", "rules", `${ROOT}/build/alerts.yml`])).status).toBe(0);
+    const named = new Set(readFileSync(`${ROOT}/build/alerts.yml`, "utf8").match(/hayloft_\w+/g));
+    expect([...named].filter((name) => !text.includes(`\n${name}`)).sort()).toEqual([
+      "hayloft_directory_up",
+      "hayloft_member_up",
+      "hayloft_replicated_groups",
+    ]);
+  },
+);
 
 test("inspect says where the bytes are, and neither it nor the log shows a token or a cookie", async () => {
+  await hayloftJson("merge", ...admin);
   await ask("admin", "/blobs/photos/a?cookie=cookie-secret", "PUT");
   const { places, ...blob } = await hayloftJson("inspect", "photos/a", ...admin);
   expect(places).toMatchObject([

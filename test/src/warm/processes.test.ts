@@ -13,6 +13,7 @@ import {
   serve,
   tempDir,
 } from "../../support/processes.ts";
+import { has } from "../../support/programs.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
 import { secretsOf } from "../../support/warm.ts";
 
@@ -54,7 +55,7 @@ function contentsOf(dirs, pattern = /./) {
 const secretsIn = (dirs, name) => secretsOf(contentsOf(dirs, /\.keys$/), name);
 const isIn = (dirs, secret) => contentsOf(dirs).some((bytes) => bytes.includes(secret));
 
-test("a cooled folder outlives a dead host, a recovery, and another dead host", async () => {
+test.if(has("etcd"))("a cooled folder outlives a dead host, a recovery, and another dead host", async () => {
   const flags = ["--warm-after", "1s", "--warm-code", "4+2"];
   const cluster = await RealCluster.plan({ size: 5, flags, etcd: await Etcd.start() });
   await cluster.steer("init", "--groups", 5);

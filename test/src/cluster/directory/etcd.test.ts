@@ -3,6 +3,7 @@ import { afterEach, expect, test } from "bun:test";
 import { existsSync, writeFileSync } from "node:fs";
 import { Etcd } from "../../../support/etcd.ts";
 import { cleanUp, eventually, fingerprint, hayloft, run, tempDir } from "../../../support/processes.ts";
+import { has } from "../../../support/programs.ts";
 import { RealCluster } from "../../../support/real-cluster.ts";
 import { SteadyLoad } from "../../../support/steady-load.ts";
 
@@ -25,7 +26,7 @@ function versionsIn(dir) {
   return Object.entries(files).filter(([path]) => !path.endsWith("global_version"));
 }
 
-test("under load it grows to five, drains one, loses one for good, and does without etcd", async () => {
+test.if(has("etcd"))("under load it grows to five, drains one, loses one for good, and does without etcd", async () => {
   const { etcd, cluster } = await founded(5, 10, ["--evacuate-after", "2s", "--merge-files", 40]);
   const { urls } = cluster;
   const load = new SteadyLoad(cluster, [0, 1]);
@@ -69,29 +70,32 @@ test("under load it grows to five, drains one, loses one for good, and does with
   expect([first.length, ...others]).toEqual([10 * 18, first, first]);
 });
 
-test("a change that would cost a majority is refused, and a read-only host gets no new blobs", async () => {
-  const { cluster } = await founded(4, 4);
-  const { urls } = cluster;
-  expect((await cluster.steer("drain", urls[0])).error).toContain("Add a host first");
-  expect((await cluster.steer("init")).error).toContain("already holds");
-  expect((await cluster.steer("read-only", urls[2])).mode).toBe("read-only");
-  expect((await cluster.steer("read-only", urls[1])).error).toContain("without a majority");
-  await eventually(async () => memberIn(await cluster.status(0), urls[2]).mode === "read-only");
-  expect([await cluster.put(0, "a", "x"), await cluster.get(2, "a")]).toEqual([201, "x"]);
-  expect((await cluster.status(2)).hot_blobs).toBe(0);
-  await cluster.steer("activate", urls[2]);
-  await eventually(async () => (await cluster.status(2)).hot_blobs === 1);
+test.if(has("etcd"))(
+  "a change that would cost a majority is refused, and a read-only host gets no new blobs",
+  async () => {
+    const { cluster } = await founded(4, 4);
+    const { urls } = cluster;
+    expect((await cluster.steer("drain", urls[0])).error).toContain("Add a host first");
+    expect((await cluster.steer("init")).error).toContain("already holds");
+    expect((await cluster.steer("read-only", urls[2])).mode).toBe("read-only");
+    expect((await cluster.steer("read-only", urls[1])).error).toContain("without a majority");
+    await eventually(async () => memberIn(await cluster.status(0), urls[2]).mode === "read-only");
+    expect([await cluster.put(0, "a", "x"), await cluster.get(2, "a")]).toEqual([201, "x"]);
+    expect((await cluster.status(2)).hot_blobs).toBe(0);
+    await cluster.steer("activate", urls[2]);
+    await eventually(async () => (await cluster.status(2)).hot_blobs === 1);
 
-  await cluster.stop(1);
-  await cluster.start(1, ["--reserve", "1000TB"]);
-  const marked = await cluster.atRest((shown) => memberIn(shown, urls[1]).mode === "failing");
-  expect([memberIn(marked, urls[1]).problem, await cluster.put(1, "b", "y")]).toEqual([
-    expect.stringContaining("full"),
-    201,
-  ]);
-});
+    await cluster.stop(1);
+    await cluster.start(1, ["--reserve", "1000TB"]);
+    const marked = await cluster.atRest((shown) => memberIn(shown, urls[1]).mode === "failing");
+    expect([memberIn(marked, urls[1]).problem, await cluster.put(1, "b", "y")]).toEqual([
+      expect.stringContaining("full"),
+      201,
+    ]);
+  },
+);
 
-test("a cluster moves from --peers to etcd a host at a time, and copies nothing", async () => {
+test.if(has("etcd"))("a cluster moves from --peers to etcd a host at a time, and copies nothing", async () => {
   const cluster = await RealCluster.start({ size: 4 });
   for (let at = 0; at < 40; at++) await cluster.put(0, `n${at}`, `body ${at}`);
   await cluster.ask(0, "merge");
@@ -107,7 +111,7 @@ test("a cluster moves from --peers to etcd a host at a time, and copies nothing"
   expect(cluster.servers.filter(({ log }) => log.includes("Refilled"))).toEqual([]);
 });
 
-test("etcd's TLS and passwords work, and a wrong one is named", async () => {
+test.if(has("etcd", "openssl"))("etcd's TLS and passwords work, and a wrong one is named", async () => {
   const dir = tempDir();
   const [cert, key] = [`${dir}/cert.pem`, `${dir}/key.pem`];
   const subject = ["-subj", "/O=test", "-addext", "subjectAltName=IP:127.0.0.1"];

@@ -1,0 +1,48 @@
+/**
+ * The outside programs that some tests need. Write `test.if(has("etcd"))(…)`: where the program is missing, the test is
+ * skipped, and the run ends with a notice that names the Debian package. With `CI` set, a missing program fails the run.
+ * Programs of coreutils and bash are taken for granted.
+ */
+import { test } from "bun:test";
+
+/** `.ci/run` installs these. */
+const PACKAGES = {
+  cc: "gcc and libc6-dev",
+  chromium: "chromium",
+  etcd: "etcd-server",
+  git: "git",
+  gzip: "gzip",
+  "mkfs.ext4": "e2fsprogs",
+  mount: "mount",
+  openssl: "openssl",
+  prlimit: "util-linux",
+  promtool: "prometheus",
+  setpriv: "util-linux",
+  tar: "tar",
+};
+
+const notices = new Set();
+
+/** Call it while tests are being declared, not within one. */
+export function has(...programs) {
+  for (const program of programs) if (!PACKAGES[program]) throw new Error(`Add ${program} to programs.ts and .ci/run.`);
+  const missing = programs.filter((program) => !Bun.which(program));
+  for (const program of missing) {
+    const notice = `Tests that need ${program} were skipped, as it is not on the PATH. On Debian, install ${PACKAGES[program]}.`;
+    if (process.env.CI && !notices.has(notice))
+      test(`${program} is installed`, () => {
+        throw new Error(`${notice} With CI set, that is a failure.`);
+      });
+    noteSkip(notice);
+  }
+  return missing.length === 0;
+}
+
+/** For a skip that no package can cure. It is no failure, with or without `CI`. */
+export function noteSkip(notice) {
+  notices.add(notice);
+}
+
+export function printNotices() {
+  for (const notice of notices) console.error(`Notice: ${notice}`);
+}

@@ -1,10 +1,20 @@
-/** etcd's v3 API, through its JSON gateway. Keys and values are base64, and 64-bit numbers are strings. */
-import { RefusedError, UnreachableError } from "../../../engine/errors.ts";
+/**
+ * etcd's v3 API, through its JSON gateway. Keys and values are base64, and 64-bit numbers are strings.
+ *
+ * A call fails only when every endpoint has failed. It is then refused if etcd as a whole has refused it, or if each endpoint
+ * has for a reason of its own. Otherwise etcd counts as unreachable, since an endpoint that works may come back.
+ */
+import { keepFailure, RefusedError, type StoreError, UnreachableError } from "../../../engine/errors.ts";
 
 const TIMEOUT_MS = 3000;
 const UNAUTHENTICATED = 16;
 /** Invalid argument, permission denied, resource exhausted, failed precondition. */
 const REFUSALS = [3, 7, 8, 9, UNAUTHENTICATED];
+/** These depend on how one endpoint is set up, or on its load or role. */
+const OF_ONE_ENDPOINT = /CommonName|too many requests|learner|not leader|not capable/;
+
+/** A refusal that another endpoint need not share. */
+class EndpointRefusal extends RefusedError {}
 
 export interface EtcdOptions {
   endpoints: readonly string[];
@@ -21,7 +31,8 @@ interface Failure {
 export class EtcdClient {
   readonly #options: EtcdOptions;
   #endpoint = 0;
-  #token?: string;
+  /** By endpoint. */
+  readonly #tokens = new Map<string, string>();
 
   constructor(options: EtcdOptions) {
     this.#options = options;
@@ -29,16 +40,22 @@ export class EtcdClient {
 
   /** Tries each endpoint, from the one that answered last. */
   async call<Answer>(path: string, request: object): Promise<Answer> {
-    let failure: unknown;
-    for (const _ of this.#options.endpoints) {
+    const { endpoints } = this.#options;
+    const failures: StoreError[] = [];
+    for (const url of [...endpoints.slice(this.#endpoint), ...endpoints.slice(0, this.#endpoint)]) {
       try {
-        return await this.#callOne<Answer>(path, request);
+        const answer = await this.#callOne<Answer>(url, path, request);
+        this.#endpoint = endpoints.indexOf(url);
+        return answer;
       } catch (error) {
-        if (!(error instanceof UnreachableError)) throw error;
-        failure = error;
+        failures.push(keepFailure(error));
       }
     }
-    throw failure;
+    const general = failures.find(
+      (failure) => failure instanceof RefusedError && !(failure instanceof EndpointRefusal),
+    );
+    const Failure = failures.every((failure) => failure instanceof RefusedError) ? RefusedError : UnreachableError;
+    throw general ?? new Failure(failures.map(({ message }) => message).join(" "));
   }
 
   /** The messages of a call that streams. It ends, with no error, when the signal or the connection does. */
@@ -56,30 +73,25 @@ export class EtcdClient {
     }
   }
 
-  async #callOne<Answer>(path: string, request: object): Promise<Answer> {
+  async #callOne<Answer>(url: string, path: string, request: object): Promise<Answer> {
     const { user } = this.#options;
     const login = async (): Promise<void> => {
-      this.#token = undefined;
-      if (user) this.#token = (await this.#exchange<{ token: string }>("auth/authenticate", user)).token;
+      this.#tokens.delete(url);
+      if (user) this.#tokens.set(url, (await this.#exchange<{ token: string }>(url, "auth/authenticate", user)).token);
     };
-    if (this.#token === undefined) await login();
+    if (!this.#tokens.has(url)) await login();
     try {
-      return await this.#exchange<Answer>(path, request);
+      return await this.#exchange<Answer>(url, path, request);
     } catch (error) {
       // A token lasts minutes, and only as long as the etcd that gave it.
-      if (!user || !(error instanceof RefusedError)) throw error;
+      if (!user || !(error instanceof RefusedError) || error instanceof EndpointRefusal) throw error;
       await login();
-      return this.#exchange<Answer>(path, request);
+      return this.#exchange<Answer>(url, path, request);
     }
   }
 
-  async #exchange<Answer>(path: string, request: object): Promise<Answer> {
-    const at = this.#endpoint;
-    const url = this.#options.endpoints[at];
-    const unreachable = (why: string): Error => {
-      this.#endpoint = (at + 1) % this.#options.endpoints.length;
-      return new UnreachableError(`etcd at ${url} ${why}.`);
-    };
+  async #exchange<Answer>(url: string, path: string, request: object): Promise<Answer> {
+    const unreachable = (why: string): Error => new UnreachableError(`etcd at ${url} ${why}.`);
     let response: Response;
     let text: string;
     try {
@@ -88,7 +100,7 @@ export class EtcdClient {
     } catch (error) {
       const code = String((error as { code?: unknown }).code);
       if (/CERT|SIGNATURE/.test(code))
-        throw new RefusedError(
+        throw new EndpointRefusal(
           `etcd at ${url} has a certificate that is not trusted (${code}). Give it with --etcd-ca.`,
         );
       throw unreachable(
@@ -101,11 +113,13 @@ export class EtcdClient {
     if (!REFUSALS.includes(code) && !/user name is empty|CommonName/.test(message))
       throw unreachable(`answers ${response.status}: ${message}`);
     const remedy = /auth|user|permission/.test(message) ? " Check --etcd-user and --etcd-password-file." : "";
-    throw new RefusedError(`etcd at ${url} refuses: ${message}.${remedy}`);
+    const Refusal = OF_ONE_ENDPOINT.test(message) ? EndpointRefusal : RefusedError;
+    throw new Refusal(`etcd at ${url} refuses: ${message}.${remedy}`);
   }
 
   #post(url: string, path: string, request: object, signal: AbortSignal): Promise<Response> {
-    const headers = { "content-type": "application/json", ...(this.#token && { authorization: this.#token }) };
+    const token = this.#tokens.get(url);
+    const headers = { "content-type": "application/json", ...(token && { authorization: token }) };
     return fetch(`${url}/v3/${path}`, {
       method: "POST",
       headers,

@@ -95,12 +95,24 @@ function jobLines({ jobs }: Status): string[] {
   });
 }
 
+function durationText(seconds: number): string {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  if (seconds < 2 * 3600) return `${Math.round(seconds / 60)} min`;
+  return seconds < 2 * 86_400 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
+}
+
+/** Such as "40%, about 3 min left, ". What is unknown is left out. */
+function forecastText(percent: number | null | undefined, seconds: number | null | undefined): string {
+  const share = typeof percent === "number" ? `${Math.floor(percent)}%, ` : "";
+  return share + (typeof seconds === "number" ? `about ${durationText(seconds)} left, ` : "");
+}
+
 function migrationLines({ migrations }: Status): string[] {
   return migrations
     .filter(({ dir, state }) => dir !== "" || state === "running")
-    .map(({ bucket, dir, state, moved, moved_bytes: bytes, at }) => {
+    .map(({ bucket, dir, state, moved, moved_bytes: bytes, at, percent, seconds_left: seconds }) => {
       const where = state === "done" ? "Done: the tree is no longer read" : at && `Now at ${quoted(at)}`;
-      return `${bucket} from ${dir || "its old tree"}: ${counted(moved, "file")} (${formatBytes(bytes)}) moved. ${where}`;
+      return `${bucket} from ${dir || "its old tree"}: ${state === "done" ? "" : forecastText(percent, seconds)}${counted(moved, "file")} (${formatBytes(bytes)}) moved. ${where}`;
     });
 }
 

@@ -1,6 +1,7 @@
+import { Mutex } from "../../engine/concurrency/mutex.ts";
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
-import { BusyError, DiskError, keepDamage, StoreError } from "../../engine/errors.ts";
+import { BusyError, DiskError, keepDamage, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import { type Address, GONE, idBytesOf, innerPrefix, MAX_NAME_BYTES, nameOf } from "../../engine/needle/address.ts";
 import type { BlobContent } from "../../engine/needle/needle.ts";
@@ -11,6 +12,7 @@ import { LargeBlobs } from "../blobs/large/large-blobs.ts";
 import { type Entry, EntryError, type Omission } from "../transfer/entry.ts";
 import { descriptionOf } from "../transfer/importer.ts";
 import { type Candidate, NOT_UTF8, walk } from "../transfer/walk.ts";
+import { countFiles, type FileCount, forecastOf, resumeCount } from "./file-count.ts";
 import type { Tree } from "./tree.ts";
 
 const CACHE_MS = 1000;
@@ -18,6 +20,8 @@ const CACHE_MS = 1000;
 const DONE_EVERYWHERE_MS = 60_000;
 /** Files are stamped this far before the start, below any write that a host with a slow clock could race them with. */
 const HEAD_START_MS = 3600_000;
+/** A move that has saved nothing for this long has no time left that could be told. */
+const STANDSTILL_MS = 30_000;
 const FILES_AT_ONCE = 16;
 const LEAST_PACED_BYTES = 4096;
 
@@ -34,6 +38,8 @@ interface Progress {
   unfit: number;
   failed: number;
   isDone: boolean;
+  count?: FileCount;
+  savedMs?: number;
 }
 
 export interface MigrationStatus {
@@ -44,6 +50,9 @@ export interface MigrationStatus {
   moved_bytes: number;
   /** The path that it has reached. */
   at: string;
+  /** By the count of files. Both are null while they are unknown. */
+  percent: number | null;
+  seconds_left: number | null;
   problem?: string;
 }
 
@@ -56,6 +65,7 @@ export class Migration {
   readonly #large: LargeBlobs;
   readonly #record: Address;
   readonly #moving = new Map<string, Promise<unknown>>();
+  readonly #saving = new Mutex();
   #cached?: { atMs: number; progress: Promise<Progress | undefined> };
   #doneSinceMs?: number;
   #lastFailure?: string;
@@ -127,25 +137,16 @@ export class Migration {
     if (progress.isDone) return;
     // A tree that lacks the file where the pass stopped is not the one that the pass has been through.
     if (progress.cursor !== "" && !(await tree.has(progress.cursor))) progress.cursor = "";
-    if (progress.cursor === "") Object.assign(progress, { unfit: 0, failed: 0 });
-    let savedMs = this.#blobs.clock.nowMs();
+    if (progress.cursor === "") Object.assign(progress, { unfit: 0, failed: 0, count: undefined });
+    const count = resumeCount(progress.count, progress.cursor, progress.files);
+    progress.count = count;
+    const moved = new AbortController();
+    // If its save fails, so does the move's next one, which reports it.
+    const counting = countFiles(tree.root, count, this.#blobs.clock, moved.signal)
+      .then(() => this.#save(progress))
+      .catch(keepFailure);
     try {
-      for await (const batch of walk(tree.root, { from: progress.cursor && `${progress.cursor}\0` })) {
-        for (let at = 0; at < batch.length; at += FILES_AT_ONCE) {
-          const some = batch.slice(at, at + FILES_AT_ONCE);
-          const omissions = await mapBounded(some, FILES_AT_ONCE, (found) => this.#take(tree, found, progress, pace));
-          for (const { path, reason, failed } of omissions.filter((omission) => omission !== undefined)) {
-            log.warn({ bucket: this.bucket, path, reason }, "A file of the old tree is left out.");
-            if (failed) progress[reason === NOT_UTF8 || reason === TOO_LONG ? "unfit" : "failed"]++;
-          }
-          // An omission's path may be escaped, and so out of order.
-          const last = some.findLast((found) => !("reason" in found));
-          if (last) Object.assign(progress, { cursor: idBytesOf(last.path), root: tree.root });
-          if (Math.abs(this.#blobs.clock.nowMs() - savedMs) < CACHE_MS) continue;
-          await this.#save(progress);
-          savedMs = this.#blobs.clock.nowMs();
-        }
-      }
+      await this.#pass(tree, progress, count, pace, log);
       await tree.checkPresent();
       if (progress.cursor === "") throw new StoreError(`${tree.root} holds no file. Is it mounted?`);
       Object.assign(progress, { cursor: "", isDone: progress.failed === 0 });
@@ -156,6 +157,8 @@ export class Migration {
       if (error instanceof StoreError && !(error instanceof BusyError)) this.#lastFailure = error.message;
       throw error;
     } finally {
+      moved.abort();
+      await counting;
       await this.#save(progress);
     }
     log.info(
@@ -177,6 +180,8 @@ export class Migration {
         ? `it was moved in from ${progress?.root}, and ${this.tree.root} is not read. To add its files, use hayloft import.`
         : undefined;
     const left = this.tree && unfit > 0 ? `files whose names cannot be a blob's: ${unfit}.` : undefined;
+    const { percent, secondsLeft } = forecastOf(progress?.count?.cursor === cursor ? progress.count : undefined);
+    const isMoving = Math.abs(this.#blobs.clock.nowMs() - (progress?.savedMs ?? 0)) < STANDSTILL_MS;
     return {
       bucket: this.bucket,
       dir: (isDone ? progress?.root : this.tree?.root) ?? "",
@@ -184,8 +189,43 @@ export class Migration {
       moved: files,
       moved_bytes: bytes,
       at: Buffer.from(cursor, "latin1").toString(),
+      percent: isDone ? 100 : percent,
+      seconds_left: isDone ? 0 : isMoving ? secondsLeft : null,
       problem: (isDone ? undefined : this.#lastFailure) ?? unfinished ?? other ?? left,
     };
+  }
+
+  /** Moves the files after the cursor, and saves the progress about once a second. */
+  async #pass(tree: Tree, progress: Progress, count: FileCount, pace: Pace, log: Log): Promise<void> {
+    const { clock } = this.#blobs;
+    const [startMs, passedBefore] = [clock.nowMs(), count.passed];
+    let savedMs = startMs;
+    const saveIfDue = async (): Promise<void> => {
+      if (clock.nowMs() - savedMs < CACHE_MS) return;
+      savedMs = clock.nowMs();
+      count.filesPerSecond = (1000 * (count.passed + count.ahead - passedBefore)) / (savedMs - startMs);
+      await this.#save(progress);
+    };
+    const take = async (found: Candidate | Omission): Promise<Omission | undefined> => {
+      const omission = await this.#take(tree, found, progress, (bytes) => pace(bytes).then(saveIfDue));
+      if (!("reason" in found)) count.ahead++;
+      return omission;
+    };
+    for await (const batch of walk(tree.root, { from: progress.cursor && `${progress.cursor}\0` })) {
+      for (let at = 0; at < batch.length; at += FILES_AT_ONCE) {
+        const some = batch.slice(at, at + FILES_AT_ONCE);
+        const omissions = await mapBounded(some, FILES_AT_ONCE, take);
+        for (const { path, reason, failed } of omissions.filter((omission) => omission !== undefined)) {
+          log.warn({ bucket: this.bucket, path, reason }, "A file of the old tree is left out.");
+          if (failed) progress[reason === NOT_UTF8 || reason === TOO_LONG ? "unfit" : "failed"]++;
+        }
+        // An omission's path may be escaped, and so out of order.
+        const last = some.findLast((found) => !("reason" in found));
+        if (last) Object.assign(progress, { cursor: idBytesOf(last.path), root: tree.root });
+        Object.assign(count, { cursor: progress.cursor, passed: count.passed + count.ahead, ahead: 0 });
+        await saveIfDue();
+      }
+    }
   }
 
   async #take(tree: Tree, found: Candidate | Omission, progress: Progress, pace: Pace): Promise<Omission | undefined> {
@@ -243,7 +283,9 @@ export class Migration {
   }
 
   async #save(progress: Progress): Promise<void> {
-    await this.#blobs.write([recordWrite(this.#record, progress)]);
+    await this.#saving.run(() =>
+      this.#blobs.write([recordWrite(this.#record, { ...progress, savedMs: this.#blobs.clock.nowMs() })]),
+    );
     this.#cached = undefined;
   }
 }

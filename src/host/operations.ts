@@ -11,9 +11,11 @@ import type { BlobService } from "../blobs/blob-service.ts";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import type { Migration } from "../fallback/migration.ts";
 import { hasWorkToMerge } from "./alone.ts";
-import { forgetDisk } from "./disk-keeper.ts";
+import { estimateLoss, forgetDisk } from "./forget-disk.ts";
+import { givenUpIn } from "./given-up.ts";
 import { type BlobInspection, inspectBlob } from "./inspect.ts";
 import type { JobBoard } from "./job-board.ts";
+import { planMerge } from "./merge-plan.ts";
 import { recoverTiers } from "./recover-tiers.ts";
 import type {
   HostOperations,
@@ -30,11 +32,6 @@ import type { Sweeper } from "./sweeper.ts";
 import type { MergedGroup, MergeOrder, Topology } from "./topology.ts";
 import { warmStatusOf } from "./warm-status.ts";
 import type { WarmUpkeep } from "./warm-upkeep.ts";
-
-function answerOf(report: DamageReport): VerifyAnswer {
-  const { isHealthy, checkedBytes, files, lostCount, lost, gaps } = report;
-  return { ok: isHealthy, checked_bytes: checkedBytes, damaged: files, lost_count: lostCount, lost, gaps };
-}
 
 /** Turns a job's bytes into its watcher's progress. */
 function meterOf(
@@ -111,12 +108,11 @@ export class Operations implements HostOperations {
     };
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
+    if (isDry) return planMerge(this.#parts, groups, order);
     // What it cannot delete now only waits for a later merge.
-    if (!isDry && request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
+    if (request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
     const due = groups.filter((group) => hasWorkToMerge(store, group, order));
-    const answer: MergeAnswer = { ok: true, dry_run: isDry, merged: [], failed: [], lost_count: 0, lost: [] };
-    if (isDry) return { ...answer, merged: await this.#wouldMerge(groups, new Set(due)) };
-
+    const answer: MergeAnswer = { ok: true, dry_run: false, merged: [], failed: [], lost_count: 0, lost: [] };
     const totalBytes = due.reduce((sum, group) => sum + groupBytesOf(store, group), 0);
     return this.#parts.jobs.run({ kind: "merge", totalBytes }, meterOf(request, watcher, totalBytes), (control) =>
       this.#mergeEach(groups, order, control, answer),
@@ -169,7 +165,7 @@ export class Operations implements HostOperations {
     return this.#parts.jobs.run(job, options, async (own) => {
       const report = await verify(this.#store, own);
       await verifyWarm(this.#store, groupsOf(this.#store, own.groups), report, own);
-      return answerOf(report);
+      return this.#answerOf(report, request);
     });
   }
 
@@ -183,17 +179,22 @@ export class Operations implements HostOperations {
         ? undefined
         : await forgetDisk(this.#store, request.forget_disk, { acceptLoss, replicas, dryRun });
     const job = { kind: "recover", totalBytes: bytesToVerify(this.#store, options.groups) };
-    const { found, repairs, unheard, left } = await this.#parts.jobs.run(job, { ...options, replicas }, (own) =>
-      recoverTiers(this.#parts, own),
-    );
-    if (forgotten) repairs.unshift({ description: forgotten, fetchedBytes: 0 });
+    const recovery = await this.#parts.jobs.run(job, { ...options, replicas }, (own) => recoverTiers(this.#parts, own));
+    const { found, repairs, unheard, left } = recovery;
+    if (forgotten) repairs.unshift({ description: forgotten.description, fetchedBytes: 0 });
+    const hasPeers = this.#topology.hasReplicas || from !== undefined;
+    const givenUp = acceptLoss && {
+      ...(await givenUpIn(this.#parts, recovery, { isDry: dryRun, hasPeers })),
+      disk: forgotten?.loss ?? null,
+    };
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
     const hasFailed = repairs.some(({ error }) => error) || (from !== undefined && unheard.length > 0);
     return {
-      ...answerOf(left),
+      ...this.#answerOf(left, request),
       ok: left.isHealthy && !hasFailed,
       dry_run: dryRun,
-      found: answerOf(found),
+      found: this.#answerOf(found, request),
+      given_up: givenUp && (givenUp.disk || givenUp.lost_count + givenUp.gaps.length > 0) ? givenUp : null,
       repairs: repairs.map(({ fetchedBytes, ...repair }) => ({ ...repair, fetched_bytes: fetchedBytes })),
       unheard,
       fetched_bytes: repairs.reduce((sum, { fetchedBytes }) => sum + fetchedBytes, 0),
@@ -214,17 +215,19 @@ export class Operations implements HostOperations {
     };
   }
 
-  async #wouldMerge(groups: readonly number[], dueHere: Set<number>): Promise<MergeAnswer["merged"]> {
-    const status = await this.status();
-    return groups.flatMap((group) => {
-      const { version, merged_blobs: merged, warm_blobs: warm, replicas = [] } = status.groups[group];
-      const needles = Math.max(
-        this.#store.tallyOf(group).entries,
-        ...replicas.map((replica) => replica.hot_needles ?? 0),
-      );
-      return needles > 0 || dueHere.has(group)
-        ? [{ group, version, blobs: merged + warm, warm_blobs: warm, hot_needles: needles }]
-        : [];
-    });
+  #answerOf(report: DamageReport, { group }: VerifyRequest): VerifyAnswer {
+    const { isHealthy, checkedBytes, files, lostCount, lost, gaps } = report;
+    const { hasReplicas } = this.#topology;
+    const lostDisks = this.#store.drives.all.filter(({ failure }) => failure !== undefined);
+    return {
+      ok: isHealthy,
+      scope: { member: hasReplicas, group: group ?? null },
+      checked_bytes: checkedBytes,
+      damaged: files,
+      lost_count: lostCount,
+      lost,
+      gaps,
+      on_lost_disks: hasReplicas ? null : estimateLoss(this.#store, lostDisks),
+    };
   }
 }

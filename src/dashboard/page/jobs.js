@@ -36,18 +36,35 @@ export function showJobs({ jobs, migrations }) {
   byId("jobs").replaceChildren(...(rows.length > 0 ? rows : [make("p.muted", "Nothing is running.")]));
 }
 
+/** A count of zero is left out, because a gap or a lost disk hides blobs that nobody can count. @param {VerifyAnswer} answer */
+function damageText({ damaged, lost_count: lost, gaps, on_lost_disks: loss }) {
+  const disks = gaps.filter(({ file, disk }) => file === disk).length;
+  const parts = [
+    damaged.length > 0 && countText(damaged.length, "damaged file"),
+    lost > 0 && countText(lost, "unreadable blob"),
+    gaps.length > disks && `${countText(gaps.length - disks, "gap")} with an unknown number of blobs`,
+    disks > 0 && countText(disks, "lost disk") + (loss ? ` with about ${loss.percent}% of the blobs` : ""),
+  ];
+  return parts.filter(Boolean).join(", ") || "no damage";
+}
+
 /** @param {VerifyAnswer} answer */
-function damageText({ damaged, lost_count: lost, gaps }) {
-  return `${countText(damaged.length, "damaged file")}, ${countText(lost, "unreadable blob")}, ${countText(gaps.length, "gap")}`;
+const placeText = ({ scope }) => (scope.member ? " on this host" : "");
+
+/** @param {RecoverAnswer} answer */
+function recoveryText(answer) {
+  const failure = answer.repairs.find(({ error }) => error)?.error;
+  const made = countText(answer.repairs.filter(({ error }) => !error).length, "repair");
+  const left = `Left${placeText(answer)}: ${damageText(answer)}.`;
+  return `Made ${made}, and fetched ${bytesText(answer.fetched_bytes)}. ${left}${failure ? ` A repair failed: ${failure}` : ""}`;
 }
 
 /** @type {Record<string, (answer: MergeAnswer & RecoverAnswer) => string>} */
 const SUMMARIES = {
   merge: ({ merged, failed, lost_count: lost }) =>
     `Merged ${countText(merged.length, "group")}.${lost > 0 ? ` Unreadable blobs: ${lost}.` : ""}${failed[0] ? ` ${failed.length} failed: ${failed[0].error}` : ""}`,
-  verify: (answer) => `Checked ${bytesText(answer.checked_bytes)}: ${answer.ok ? "no damage" : damageText(answer)}.`,
-  recover: (answer) =>
-    `Made ${countText(answer.repairs.filter(({ error }) => !error).length, "repair")}, and fetched ${bytesText(answer.fetched_bytes)}. ${answer.ok ? "The store is healthy" : `Left: ${damageText(answer)}`}.`,
+  verify: (answer) => `Checked ${bytesText(answer.checked_bytes)}${placeText(answer)}: ${damageText(answer)}.`,
+  recover: recoveryText,
 };
 
 /** Its progress shows with the other jobs', so only the last line counts. @param {string} kind */

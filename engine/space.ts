@@ -55,7 +55,7 @@ export async function reclaim(store: Store, eager: boolean, control: JobControl 
       await hot.checkpoint().catch(ignoreDiskError);
       await hot.index.shrink().catch(ignoreDiskError);
     }
-    await punchDeadNeedles(hot, store.options.runTask, eager, store.options.clock.nowMs());
+    await punchDeadNeedles(hot, store.options.runTask, eager, store.options.clock.monotonicMs());
   }
   if (count > 0 || eager) await measureSpace(store);
   return count;

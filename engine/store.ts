@@ -20,9 +20,11 @@ import type { Log } from "./log.ts";
 import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
-import { higher, type Stamp, StampSource, ZERO_STAMP } from "./needle/stamp.ts";
+import { higher, type Stamp, StampSource, timeMsOf, ZERO_STAMP } from "./needle/stamp.ts";
 import { isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
 import { measureSpace } from "./space.ts";
+import { OwnTime } from "./time/own-time.ts";
+import { StoreTime } from "./time/store-time.ts";
 import { Group } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
@@ -59,6 +61,9 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
 export class Store {
   readonly options: StoreOptions;
   readonly identity: Identity;
+  readonly time: StoreTime;
+  /** The source of `time`, unless the store is a member of a cluster. */
+  readonly ownTime: OwnTime;
   readonly stamps: StampSource;
   readonly drives: DriveSet;
   readonly groups: Group[];
@@ -76,7 +81,9 @@ export class Store {
     this.options = options;
     this.identity = identity;
     this.drives = drives;
-    this.stamps = new StampSource(options.clock, nodeIdOf(identity));
+    this.ownTime = new OwnTime(options.clock, options.disk, drives);
+    this.time = new StoreTime(this.ownTime);
+    this.stamps = new StampSource(this.time, nodeIdOf(identity));
     this.files = new FileCache(options.disk, options.openFiles);
     this.warm = new WarmTier(this);
     this.#fences = new Array<Stamp>(identity.groups).fill(ZERO_STAMP);
@@ -99,6 +106,7 @@ export class Store {
       });
       await drives.onEach((drive) => store.#openHot(drive));
       await store.warm.open();
+      await store.ownTime.load(timeMsOf(store.stamps.highest));
       await measureSpace(store);
     } catch (error) {
       await store.close();
@@ -170,7 +178,7 @@ export class Store {
     if (this.isDown(address.group)) return undefined;
     const hot = this.hotOf(address.group);
     if (hot.index.mayBlock(address.group)) return undefined;
-    const nowMs = this.options.clock.nowMs();
+    const nowMs = this.time.nowMs();
     const entry = hot.find(address);
     if (entry && !isLive(entry, nowMs)) return undefined;
     const found = entry ? hot.readCached(entry) : this.groups[address.group].state.version?.readCached(address);
@@ -178,19 +186,19 @@ export class Store {
     return isStub(found.head.summary) ? this.warm.readCached(found) : found;
   }
 
-  /** Undefined only if the blob is known to be absent. What cannot be read is a `DamageError`. */
-  async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+  /** Undefined only if the blob is known to be absent, or has expired by `nowMs`. What cannot be read is a `DamageError`. */
+  async read(address: Address, span: Span, nowMs = this.time.nowMs()): Promise<ReadNeedle | undefined> {
     const preloading = this.hotOf(address.group).index.preload(address.group, address.id);
     if (preloading !== undefined) await preloading;
     const hot = this.hotOf(address.group);
     const entry = hot.find(address);
-    if (entry) return isLive(entry, this.options.clock.nowMs()) ? hot.read(entry, span) : undefined;
+    if (entry) return isLive(entry, nowMs) ? hot.read(entry, span) : undefined;
 
     const { version, damage } = this.groups[address.group].state;
     if (damage) throw damage;
     const found = version && (await version.read(address, span));
-    if (found && isExpired(found.head.summary, this.options.clock.nowMs())) return undefined;
-    if (found) return isStub(found.head.summary) ? this.#readWarm(address, version, found, span) : found;
+    if (found && isExpired(found.head.summary, nowMs)) return undefined;
+    if (found) return isStub(found.head.summary) ? this.#readWarm(address, version, found, span, nowMs) : found;
     if (hot.hasGap(address.group)) throw new DamageError("Blobs were lost from a volume, and this may be one of them.");
     return undefined;
   }
@@ -295,16 +303,20 @@ export class Store {
     });
   }
 
-  async #readWarm(address: Address, version: Version, stub: ReadNeedle, span: Span): Promise<ReadNeedle | undefined> {
+  async #readWarm(
+    address: Address,
+    version: Version,
+    stub: ReadNeedle,
+    span: Span,
+    nowMs: number,
+  ): Promise<ReadNeedle | undefined> {
     try {
       return await this.warm.read(stub, span);
     } catch (error) {
       // Its key or its shards may have gone for a good reason since the stub was read.
       const isOutdated =
-        this.groups[address.group].state.version !== version ||
-        isExpired(stub.head.summary, this.options.clock.nowMs()) ||
-        this.hotOf(address.group).find(address);
-      if (error instanceof StoreError && isOutdated) return this.read(address, span);
+        this.groups[address.group].state.version !== version || this.hotOf(address.group).find(address);
+      if (error instanceof StoreError && isOutdated) return this.read(address, span, nowMs);
       throw error;
     }
   }

@@ -161,8 +161,15 @@ class Adoption {
   async #checkNoBetterCopy(): Promise<void> {
     const store = this.#store;
     const { group, cut } = this.#version;
-    const { runTask, clock, sortRunBytes: runBytes } = store.options;
-    const order = { dir: this.#dir, cut, group, chunks: store.identity.chunks, nowMs: clock.nowMs(), runBytes };
+    const { runTask, sortRunBytes: runBytes } = store.options;
+    const order = {
+      dir: this.#dir,
+      cut,
+      group,
+      chunks: store.identity.chunks,
+      nowMs: store.time.reachedMs(),
+      runBytes,
+    };
     const { losses } = await this.#withScratch((scratchDir) => runTask(findLosses, { ...order, scratchDir }, {}));
     for (const { id, stamp } of losses) {
       const own = id === undefined ? undefined : await store.copyOf(store.locate(id)).catch(keepDamage);

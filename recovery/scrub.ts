@@ -36,9 +36,7 @@ export class Scrub {
 
   async isDue(everyMs: number): Promise<boolean> {
     this.#state ??= await this.#load();
-    return (
-      this.#state.nextStep !== null || Math.abs(this.#store.options.clock.nowMs() - this.#state.startedMs) >= everyMs
-    );
+    return this.#state.nextStep !== null || Math.abs(this.#store.time.nowMs() - this.#state.startedMs) >= everyMs;
   }
 
   /** Finishes the scrub under way, or makes a new one. */
@@ -47,17 +45,21 @@ export class Scrub {
     this.#state ??= await this.#load();
     const state = this.#state;
     if (state.nextStep === null) {
-      state.startedMs = options.clock.nowMs();
+      state.startedMs = this.#store.time.nowMs();
       state.nextStep = 0;
     }
     try {
-      for (let savedMs = state.startedMs; state.nextStep < identity.lanes + identity.groups; state.nextStep++) {
+      for (
+        let savedMs = options.clock.monotonicMs();
+        state.nextStep < identity.lanes + identity.groups;
+        state.nextStep++
+      ) {
         const step = state.nextStep;
         await (step < identity.lanes
           ? this.#checkLane(step, control)
           : this.#checkGroup(step - identity.lanes, control));
-        if (options.clock.nowMs() - savedMs < SAVE_EVERY_MS) continue;
-        savedMs = options.clock.nowMs();
+        if (options.clock.monotonicMs() - savedMs < SAVE_EVERY_MS) continue;
+        savedMs = options.clock.monotonicMs();
         await this.#save(state);
       }
       state.nextStep = null;
@@ -67,12 +69,12 @@ export class Scrub {
   }
 
   async #load(): Promise<ScrubState> {
-    const { disk, clock } = this.#store.options;
+    const { disk } = this.#store.options;
     const reading = readWhole(disk, scrubPath(this.#store.drives.live[0].path), 4096).then((bytes) =>
       decodeDocument<ScrubState>("scrub", bytes),
     );
     const stored = await reading.catch(keepDamage);
-    return stored instanceof DamageError ? this.#save({ startedMs: clock.nowMs(), nextStep: null }) : stored;
+    return stored instanceof DamageError ? this.#save({ startedMs: this.#store.time.nowMs(), nextStep: null }) : stored;
   }
 
   async #save(state: ScrubState): Promise<ScrubState> {

@@ -172,9 +172,8 @@ class Verification {
   }
 
   async #isLost(hot: HotTier, { id }: HotEntry): Promise<boolean> {
-    const { options } = this.#store;
     const entry = hot.find(this.#store.locate(id));
-    if (!entry || !isLive(entry, options.clock.nowMs())) return false;
+    if (!entry || !isLive(entry, this.#store.time.reachedMs())) return false;
     try {
       await hot.read(entry, "all");
       return false;
@@ -186,13 +185,13 @@ class Verification {
 
   async #nameLosses(group: number, dir: string): Promise<void> {
     const store = this.#store;
-    const { runTask, clock, sortRunBytes } = store.options;
+    const { runTask, sortRunBytes } = store.options;
     const order = {
       dir,
       cut: store.groups[group].state.cut,
       group,
       chunks: store.identity.chunks,
-      nowMs: clock.nowMs(),
+      nowMs: store.time.reachedMs(),
     };
     const { losses, unlisted, gaps } = await this.#options.withScratch((scratchDir) =>
       runTask(findLosses, { ...order, scratchDir, runBytes: sortRunBytes }, this.#control),

@@ -17,20 +17,20 @@ export type Pace = (bytes: number) => Promise<void>;
 const LONGEST_NAP_MS = 100;
 
 export function createPace(clock: Clock, { bytesPerSecond, signal, onBytes }: JobControl): Pace {
-  let lastMs = clock.nowMs();
+  let lastMs = clock.monotonicMs();
   let owedMs = 0;
   const turn = new Mutex();
   const pace: Pace = async (bytes) => {
     onBytes?.(bytes);
     if (bytesPerSecond) {
-      owedMs += (bytes * 1000) / bytesPerSecond - Math.max(0, clock.nowMs() - lastMs);
+      owedMs += (bytes * 1000) / bytesPerSecond - (clock.monotonicMs() - lastMs);
       while (owedMs >= 1 && !signal?.aborted) {
         const napMs = Math.min(owedMs, LONGEST_NAP_MS);
         await clock.sleep(napMs);
         owedMs -= napMs;
       }
       owedMs = Math.max(0, owedMs);
-      lastMs = clock.nowMs();
+      lastMs = clock.monotonicMs();
     }
     await clock.sleep(0);
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");

@@ -20,6 +20,7 @@ const KINDS = {
   cluster: "CLUS",
   map: "CMAP",
   scrub: "SCRB",
+  clock: "CLCK",
   message: "PEER",
   global_version: "GVER",
   chunk: "CHNK",

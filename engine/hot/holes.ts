@@ -54,7 +54,7 @@ export async function punchDeadNeedles(
   for (const volume of hot.volumes.all()) {
     if (volume.holes.length === 0) continue;
     volume.holesSinceMs ??= nowMs;
-    if (!eager && Math.abs(nowMs - volume.holesSinceMs) < DELAY_MS) continue;
+    if (!eager && nowMs - volume.holesSinceMs < DELAY_MS) continue;
     const holes = hot.takeHoles(volume);
     // With no mark after it on disk, a hollow needle would pass for a torn write, and cost those behind it.
     if (!volume.state.closed) await hot.lanes[volume.state.lane].markDurably();

@@ -249,8 +249,8 @@ export class HotTier {
   /** To be called several times a second: the tier has no timer of its own. */
   async tick(): Promise<void> {
     await settleAll(this.lanes.map((lane) => lane.markIfIdle()));
-    const nowMs = this.#context.clock.nowMs();
-    const hasPassed = (sinceMs: number): boolean => Math.abs(nowMs - sinceMs) >= CHECKPOINT_AGE_MS;
+    const nowMs = this.#context.clock.monotonicMs();
+    const hasPassed = (sinceMs: number): boolean => nowMs - sinceMs >= CHECKPOINT_AGE_MS;
     if (this.#changedAtMs === undefined || (this.#failure && !hasPassed(this.#failure.atMs))) return;
     const isLarge =
       this.index.pendingCount >= this.#context.checkpointEntries || this.#unindexedBytes >= CHECKPOINT_BYTES;
@@ -263,7 +263,7 @@ export class HotTier {
       await this.index.commit(() => this.#describe());
       this.#failure = undefined;
     } catch (error) {
-      if (error instanceof DiskError) this.#failure = { error, atMs: this.#context.clock.nowMs() };
+      if (error instanceof DiskError) this.#failure = { error, atMs: this.#context.clock.monotonicMs() };
       this.#noteChange();
       throw error;
     }
@@ -358,6 +358,6 @@ export class HotTier {
   }
 
   #noteChange(): void {
-    this.#changedAtMs ??= this.#context.clock.nowMs();
+    this.#changedAtMs ??= this.#context.clock.monotonicMs();
   }
 }

@@ -22,7 +22,7 @@ export interface MergeOptions extends JobControl {
   cooling?: CoolingOrder;
   /** On a host that is alone: the cut is a new stamp, even if no needle is new. */
   isCutNew?: boolean;
-  /** What has expired by this time is left out. */
+  /** What has expired by this time is left out. By default it is the time that has surely been reached. */
   nowMs?: number;
   /** Gives the cut, once this store holds every acknowledged needle up to it and no other can come. */
   fence?(): Promise<Stamp>;
@@ -38,8 +38,8 @@ export interface MergeOptions extends JobControl {
  * version and the hot needles as they were. The caller holds `store.upkeep`, so that no volume goes away meanwhile.
  */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
-  const { disk, clock, runTask } = store.options;
-  const { onLoss = "carry", nowMs = clock.nowMs(), findCopies, cooling } = options;
+  const { disk, runTask } = store.options;
+  const { onLoss = "carry", nowMs = store.time.reachedMs(), findCopies, cooling } = options;
   const group = store.groups[number];
   const hot = store.hotOf(number);
   await makeRoomToMerge(store, number, options).catch(keepFailure);

@@ -39,12 +39,12 @@ export function readStamp(bytes: Buffer, at: number): Stamp {
 
 /** Issues stamps above every one that it has issued or seen, whatever the clock says. */
 export class StampSource {
-  readonly #clock: Clock;
+  readonly #time: Pick<Clock, "nowMs">;
   readonly #bytes = Buffer.alloc(STAMP_BYTES);
   #highest = ZERO_STAMP;
 
-  constructor(clock: Clock, nodeId: number) {
-    this.#clock = clock;
+  constructor(time: Pick<Clock, "nowMs">, nodeId: number) {
+    this.#time = time;
     this.#bytes.writeUInt32BE(nodeId, 8);
   }
 
@@ -62,7 +62,7 @@ export class StampSource {
   }
 
   next(): Stamp {
-    const nowMs = Math.floor(this.#clock.nowMs());
+    const nowMs = Math.floor(this.#time.nowMs());
     let timeMs = timeMsOf(this.#highest);
     let counter = hexBetween(this.#highest, 12, 16) + 1;
     if (nowMs > timeMs || counter > MAX_COUNTER) {

@@ -92,9 +92,7 @@ export class ShardMap {
   /** Those of them that are worth waiting for: they are to stay, and have been absent for less than `withinMs`. */
   awaited(withinMs: number): string[] {
     return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
-      shortSinceMs !== undefined &&
-      site.standing !== "leaving" &&
-      Math.abs(this.#clock.nowMs() - shortSinceMs) < withinMs
+      shortSinceMs !== undefined && site.standing !== "leaving" && this.#clock.monotonicMs() - shortSinceMs < withinMs
         ? [site.name]
         : [],
     );
@@ -111,7 +109,7 @@ export class ShardMap {
   async #ask({ name, host }: Site, groups: readonly number[]): Promise<Heard> {
     const before = this.#heard.get(name);
     const inventory = await host.inventory(groups, before?.inventory?.token ?? "").catch(keepFailure);
-    const shortSinceMs = before?.shortSinceMs ?? this.#clock.nowMs();
+    const shortSinceMs = before?.shortSinceMs ?? this.#clock.monotonicMs();
     if (inventory instanceof StoreError) return { byVersion: new Map(), shortSinceMs };
     const byVersion = inventory.shards
       ? Map.groupBy(inventory.shards, ({ group, id }) => `${group} ${id}`)

@@ -147,7 +147,7 @@ export class WarmTier {
   async readWithoutStub(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     const { keys, slot: number = 0 } = (await this.newestSlotOf(address)) ?? {};
     const [slot] = (await keys?.block(number, 1))?.slots ?? [];
-    if (!keys?.version || !slot?.secret || isExpired(slot, this.#store.options.clock.nowMs())) return undefined;
+    if (!keys?.version || !slot?.secret || isExpired(slot, this.#store.time.nowMs())) return undefined;
     const head = decodeHead(await this.#readHead(keys.version, slot as FullSlot));
     return head.summary.id === address.id ? this.#readBody(keys.version, slot as FullSlot, head, span) : undefined;
   }

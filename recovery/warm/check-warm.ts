@@ -110,7 +110,7 @@ async function* unreadableBlobs(store: Store, number: number, pace: Pace): Async
     await fill().catch(keepDamage);
     if (page.length === 0) return;
     startId = `${page[page.length - 1].id}\0`;
-    const stubs = page.filter((needle) => isStub(needle) && isLive(needle, store.options.clock.nowMs()));
+    const stubs = page.filter((needle) => isStub(needle) && isLive(needle, store.time.nowMs()));
     const isLost = async ({ id }: NamedSummary): Promise<boolean> =>
       (await store.read(store.locate(id), "all").catch(keepFailure)) instanceof StoreError;
     const outcomes = await mapBounded(stubs, READS_AT_ONCE, isLost);

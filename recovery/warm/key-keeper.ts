@@ -6,7 +6,6 @@ import { listInputs } from "../../engine/merge/merge.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
 import { prefixOf } from "../../engine/needle/address.ts";
 import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
-import { isExpired } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Gap } from "../../engine/version/chunk.ts";
 import type { GroupState } from "../../engine/version/group.ts";
@@ -22,12 +21,11 @@ import { mendKeys } from "./fetch-keys.ts";
 const LOOKUPS_AT_ONCE = 16;
 const IDS_AT_ONCE = 1024;
 const MEND_EVERY_MS = 30_000;
-/** Looking for expired keys reads the whole file. */
-const REST_MS_A_SLOT = 0.05;
 
 /**
  * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
  * once; this finds the rest. It destroys nothing for a write that could still be lost, since the old blob would then be back.
+ * It never looks at a clock: an expired blob loses its key once a merge has left its stub out.
  */
 export class KeyKeeper {
   readonly #store: Store;
@@ -36,7 +34,6 @@ export class KeyKeeper {
   readonly #walked = new WeakSet<GroupState>();
   readonly #tidied = new WeakSet<GroupState>();
   readonly #mendedMs = new WeakMap<KeyFile, number>();
-  readonly #nextExpiryMs = new WeakMap<KeyFile, number>();
 
   constructor(store: Store) {
     this.#store = store;
@@ -56,12 +53,10 @@ export class KeyKeeper {
       }
       for (const keys of store.warm.keys.of(group).filter(({ isVetted }) => !isVetted)) {
         keys.isVetted = true;
-        this.#nextExpiryMs.delete(keys);
         for (const done of [this.#walked, this.#tidied]) done.delete(state);
       }
       const pace = createPace(store.options.clock, { signal: control.signal });
       const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
-      await this.#destroyExpired(state, pace);
       const failures = await mapBounded(versions, 1, (version) =>
         this.#keepCopies(version, replicas, control).catch(keepFailure),
       );
@@ -109,21 +104,6 @@ export class KeyKeeper {
     return found.flat();
   }
 
-  async #destroyExpired({ version: merged }: GroupState, pace: Pace): Promise<void> {
-    const nowMs = this.#store.options.clock.nowMs();
-    if (!merged || !isExpired({ expiresMs: merged.facts.firstExpiryMs }, nowMs)) return;
-    for (const { version } of merged.facts.warm) {
-      const keys = this.#store.warm.keys.find(version);
-      if (!keys || nowMs < (this.#nextExpiryMs.get(keys) ?? 0)) continue;
-      let nextMs = Number.POSITIVE_INFINITY;
-      await destroyWhere(keys, version, pace, (slot) => {
-        if (slot && slot.expiresMs > nowMs) nextMs = Math.min(nextMs, slot.expiresMs);
-        return slot !== undefined && isExpired(slot, nowMs);
-      });
-      this.#nextExpiryMs.set(keys, Math.max(nextMs, nowMs + version.slots * REST_MS_A_SLOT));
-    }
-  }
-
   /** A host that is alone keeps a copy on one disk more than it may lose shards. */
   async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
     const store = this.#store;
@@ -135,8 +115,8 @@ export class KeyKeeper {
       own &&
       (mendedMs === undefined
         ? own.isDamaged || own.copies.length > 1
-        : own.isDamaged && Math.abs(clock.nowMs() - mendedMs) > MEND_EVERY_MS);
-    if (own && isDue) this.#mendedMs.set(own, clock.nowMs());
+        : own.isDamaged && clock.monotonicMs() - mendedMs > MEND_EVERY_MS);
+    if (own && isDue) this.#mendedMs.set(own, clock.monotonicMs());
     const failure =
       (isDue || !own?.copies.length) &&
       (await mendKeys(store, version, peersOf(version.group), startTransfer(clock, control)).catch(keepFailure));

@@ -17,6 +17,7 @@ import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
+import type { StoreTime } from "../../engine/time/store-time.ts";
 import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
 import type { Readers } from "./large/readers.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
@@ -59,12 +60,14 @@ export function etagOf({ md5, partCount }: { md5: string; partCount?: number }):
 /** Needles by name. Every face of the product goes through it. */
 export class BlobService {
   readonly clock: Clock;
+  readonly time: StoreTime;
   readonly readers: Readers;
   readonly #store: Store;
   readonly #source: BlobSource;
 
   constructor(store: Store, source: BlobSource) {
     this.clock = store.options.clock;
+    this.time = store.time;
     this.readers = source.readers;
     this.#store = store;
     this.#source = source;
@@ -123,7 +126,7 @@ export class BlobService {
 
   /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */
   async *scan(range: IdRange, expected: number): AsyncGenerator<ListedBatch> {
-    const nowMs = this.clock.nowMs();
+    const nowMs = this.time.nowMs();
     for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected)) {
       yield { needles: needles.filter((needle) => isLive(needle, nowMs)), hasUnnamedLosses };
       // A long run of deleted names must not hold up other requests.

@@ -37,7 +37,10 @@ export interface BlobSource {
   readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
-  /** What each copy holds. It fails unless all answer, so what none of them has is gone for good. */
+  /**
+   * What each copy holds. It fails unless all answer, and counts a blob as expired only by the time that has surely been reached.
+   * So what none of them has is gone for good.
+   */
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]>;
   /**
    * A change that the store makes by itself. It never undoes a later write, not even one that races with it. In a cluster its

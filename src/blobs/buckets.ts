@@ -102,9 +102,9 @@ export class Buckets {
 
   #read<T>(name: string, label: string): Promise<T | undefined> {
     const key = `${name}/${label}`;
-    const atMs = this.#blobs.clock.nowMs();
+    const atMs = this.#blobs.clock.monotonicMs();
     const cached = this.#cache.get(key);
-    if (cached && Math.abs(atMs - cached.atMs) < CACHE_MS) return cached.value as Promise<T | undefined>;
+    if (cached && atMs - cached.atMs < CACHE_MS) return cached.value as Promise<T | undefined>;
     if (this.#cache.size >= MOST_CACHED) this.#cache.clear();
     const value = readRecord<T>(this.#blobs, this.#addressOf(name, label)).then((record) => record?.value);
     this.#cache.set(key, { atMs, value });

@@ -55,7 +55,7 @@ async function applyLifecycle({ blobs, buckets, large }: Storage, bucket: string
     return buckets.setting<Lifecycle>(bucket, "lifecycle");
   };
   const lifecycle = (await buckets.find(bucket)) && (await read());
-  const nowMs = blobs.clock.nowMs();
+  const nowMs = blobs.time.reachedMs();
   for (const rule of lifecycle?.rules.filter(({ isEnabled }) => isEnabled) ?? []) {
     const range = prefixRange(bucket, rule.prefix);
     const { days, dateMs = Number.POSITIVE_INFINITY, uploadDays } = rule;

@@ -46,7 +46,7 @@ export function localBlobs(store: Store): BlobSource {
         },
       ),
 
-    readEverywhere: async (address) => [await store.read(address, "all")],
+    readEverywhere: async (address) => [await store.read(address, "all", store.time.reachedMs())],
 
     amend: (address, decide) =>
       order.run([address.id], async () => {

@@ -95,12 +95,20 @@ export const COMMANDS: CommandSpec[] = [
   {
     usage: "merge",
     summary: "merge the hot tier into new versions, cool old blobs, and give back the space of dead blobs",
-    flags: ["group", "force", "dry-run", "rate", "warm-after", "warm-code", ...TARGET],
+    flags: ["group", "force", "dry-run", "rate", "warm-after", "warm-code", "trust-clock", ...TARGET],
     async run(settings) {
       const { group, force, "dry-run": isDry, rate, "warm-after": afterMs, "warm-code": code } = settings;
       const answer = await runJob(settings, "Merging", isDry ? "read" : "write", (operations, watcher) =>
         operations.merge(
-          { group, force, dry_run: isDry, rate, warm_after_ms: afterMs, warm_code: code && codeText(code) },
+          {
+            group,
+            force,
+            dry_run: isDry,
+            rate,
+            warm_after_ms: afterMs,
+            warm_code: code && codeText(code),
+            trust_clock: settings["trust-clock"],
+          },
           watcher,
         ),
       );

@@ -149,6 +149,7 @@ export const FLAGS = {
   from: valued("URL", parseServerUrl, "fetch from this host only (default: any replica)"),
   bucket: valued("BUCKET", parseBucket, "the bucket"),
   force: toggle("also rewrite what has not changed"),
+  "trust-clock": toggle("the clock is right, although it has leapt: drop what has expired by it"),
   "dry-run": toggle("say what would be done, and change nothing"),
   rate: valued("SIZE", parseBytes, "bytes a second, such as 100MB"),
   "accept-loss": toggle("give up the blobs that cannot be saved, so that they answer 404"),

@@ -1,6 +1,7 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { BusyError, InputError, RefusedError, UnreachableError } from "../../engine/errors.ts";
 import { storeTagOf } from "../../engine/identity.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Replicas } from "../../recovery/peer.ts";
 import type { RepairOutcome } from "../../recovery/recover.ts";
@@ -23,6 +24,7 @@ import { runJobOn } from "./jobs.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
 import { type ClusterMap, urlsOf } from "./membership/cluster-map.ts";
+import { ClusterTime } from "./membership/cluster-time.ts";
 import { type Hello, helloOf, type MemberSettings } from "./membership/hello.ts";
 import { type Introductions, introduce } from "./membership/joining.ts";
 import { blankRecord, type MemberRecord } from "./membership/member-record.ts";
@@ -318,11 +320,17 @@ export class Cluster implements Topology {
     const { url, readQuorum } = this.#options;
     const [store, life] = [this.#store, this.#life];
     const membership = await Membership.start(store, record, url, life, isNew);
+    const time = new ClusterTime(store.options.clock, {
+      others: () => membership.inUse.filter((member) => member !== membership.self),
+      newestStampMs: () => timeMsOf(store.stamps.highest),
+    });
+    store.time.source = time;
     const remoteOf = (peer: string): Remote => {
       const index = membership.map.members.findIndex((member) => member.url === peer);
       const greeter = {
         greet: () => membership.greet(index),
         hear: (greeting: Greeting) => (greeting.from === index ? membership.hear(greeting) : undefined),
+        hearClock: (wallMs: number, sentAtMs: number) => time.hear(index, wallMs, sentAtMs),
       };
       // A host that may not write could not save what greetings would teach it.
       const remote = new Remote(
@@ -341,7 +349,7 @@ export class Cluster implements Topology {
       readers: this.blobs.readers,
       stopping: this.#stopping.signal,
     };
-    this.#member = new Member({ store, membership, life, readQuorum, ...shared });
+    this.#member = new Member({ store, membership, time, life, readQuorum, ...shared });
   }
 
   async #serving(): Promise<Member> {

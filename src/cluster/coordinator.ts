@@ -53,6 +53,8 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
 
   async write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     const { stamps } = this.#node.store;
+    const learning = this.#node.learnTime();
+    if (learning !== undefined) await learning;
     // Of two writes to one address the later wins, which a new stamp for the earlier alone would undo.
     const last = writes.length === 1 ? writes : [...new Map(writes.map((write) => [write.address.id, write])).values()];
     const needles = last.map((write) => encodeWrite(write, stamps.next()));
@@ -101,6 +103,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
       membership,
     } = this.#node;
     return this.#leadOrder.run([address.id], async () => {
+      await this.#node.learnTime();
       const { epoch } = membership.map;
       const view = await this.#view(address);
       // A host that is no longer the lead answers with what is there, and the asker, who now has the new map, starts over.

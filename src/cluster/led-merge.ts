@@ -89,6 +89,7 @@ class LedMerge {
     const { store } = this.#node;
     const group = this.#group;
     const { dropsLosses = false } = this.#options;
+    await this.#node.learnTime();
     const peers = peersOf(this.#node, group);
     const { heard } = await survey(peers, group);
     // If the newest version cannot be had, its holder is left out below, and the other two may still be a majority.
@@ -114,7 +115,7 @@ class LedMerge {
   }
 
   #isWorthIt(heard: readonly Heard[]): boolean {
-    const { groups, options } = this.#node.store;
+    const { groups, time } = this.#node.store;
     const { version, cut } = groups[this.#group].state;
     if (heard.some(({ summary }) => summary.highest > cut)) return true;
     const { isForced, cooling } = this.#options;
@@ -122,7 +123,7 @@ class LedMerge {
     if (cooling && planCooling(this.#node.store, this.#group, cooling)) return true;
     return (
       groups[this.#group].state.damage !== undefined ||
-      hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, options.clock.nowMs())
+      hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, time.reachedMs())
     );
   }
 

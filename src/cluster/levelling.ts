@@ -112,7 +112,7 @@ export class Levelling {
     const digests = this.#digestsOf(group).join();
     const isAtRest = last.seen === digests && last.compared !== digests;
     last.seen = digests;
-    return isAtRest || Math.abs(store.options.clock.nowMs() - last.atMs) >= COMPARE_EVERY_MS;
+    return isAtRest || Math.abs(store.options.clock.monotonicMs() - last.atMs) >= COMPARE_EVERY_MS;
   }
 
   async #catchUp(group: number, transfer: Transfer): Promise<void> {
@@ -126,7 +126,7 @@ export class Levelling {
       this.#heard(group).map(({ peer }) => peer),
       transfer,
     );
-    this.#comparisons.set(group, { atMs: store.options.clock.nowMs(), seen: digests, compared: digests });
+    this.#comparisons.set(group, { atMs: store.options.clock.monotonicMs(), seen: digests, compared: digests });
   }
 
   async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {

@@ -87,7 +87,8 @@ export class MajorityRead {
       REPLICAS,
     );
     if (!isEnough) throw failures[0]?.value ?? new BusyError("A replica is being refilled.");
-    const readings = await settleAll(answers.map(({ member }) => this.#readFrom(member, address, "all")));
+    const reachedMs = this.#node.store.time.reachedMs();
+    const readings = await settleAll(answers.map(({ member }) => this.#readFrom(member, address, "all", reachedMs)));
     // A replica that has handed the group over meanwhile would seem to have nothing.
     this.#node.membership.checkEpoch(address.group, seating.map.epoch);
     return readings.map(({ found }) => found);
@@ -116,10 +117,14 @@ export class MajorityRead {
     return [...replicas.slice(first), ...replicas.slice(0, first)].sort((a, b) => rankOf(a) - rankOf(b));
   }
 
-  async #readFrom(member: number, address: Address, span: Span): Promise<Reading> {
+  async #readFrom(member: number, address: Address, span: Span, nowMs?: number): Promise<Reading> {
     const { membership, members } = this.#node;
-    if (member === membership.self) return this.#replica.read(address, span);
-    const { asOf, head, bodyStartBytes, isHot, blobs } = await members[member].call("read", { id: address.id, span });
+    if (member === membership.self) return this.#replica.read(address, span, nowMs);
+    const { asOf, head, bodyStartBytes, isHot, blobs } = await members[member].call("read", {
+      id: address.id,
+      span,
+      nowMs,
+    });
     return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes, isHot } : undefined };
   }
 }

@@ -10,9 +10,11 @@ import { checkHealth } from "./health.ts";
 import { Jobs } from "./jobs.ts";
 import { Levelling } from "./levelling.ts";
 import { MOST_LISTED_NEEDLES } from "./majority-list.ts";
+import type { ClusterTime } from "./membership/cluster-time.ts";
 import type { Membership } from "./membership/membership.ts";
 import { follow, mergeAnywhere, runJob } from "./merging.ts";
 import { type Node, otherReplicas } from "./node.ts";
+import { noMajority } from "./quorum.ts";
 import { Refill } from "./refill.ts";
 import { Replica } from "./replica.ts";
 import { areLasting, isSettled, sitesOf } from "./warm-member.ts";
@@ -28,6 +30,7 @@ const MOST_CONDITIONAL_WRITES = 4096;
 export interface MemberParts {
   store: Store;
   membership: Membership;
+  time: ClusterTime;
   remoteOf(url: string): Remote;
   source: Handlers<keyof SourceCalls>;
   suspects: Set<number>;
@@ -41,6 +44,7 @@ export interface MemberParts {
 export class Member implements Node {
   readonly store: Store;
   readonly membership: Membership;
+  readonly time: ClusterTime;
   readonly members: Callee[] = [];
   /** In the order of the map, with none for this host. */
   readonly remotes: (Remote | undefined)[] = [];
@@ -59,8 +63,11 @@ export class Member implements Node {
   readonly #life: number;
   #requests = 0;
   #probes = 0;
+  #knowsTime = false;
 
-  constructor({ store, membership, remoteOf, source, suspects, readers, stopping, life, readQuorum }: MemberParts) {
+  constructor(parts: MemberParts) {
+    const { store, membership, remoteOf, source, suspects, readers, stopping, life, readQuorum } = parts;
+    this.time = parts.time;
     this.store = store;
     this.membership = membership;
     this.suspects = suspects;
@@ -101,6 +108,11 @@ export class Member implements Node {
       this.remotes[member]?.problem ? [this.remotes[member].ping()] : [],
     );
     await Promise.race([Promise.all(pings), this.store.options.clock.sleep(REFRESH_WAIT_MS)]);
+  }
+
+  learnTime(): Promise<void> | undefined {
+    this.#knowsTime ||= this.time.isAgreed;
+    return this.#knowsTime ? undefined : this.#compareClocks();
   }
 
   newRequestId(): string {
@@ -156,6 +168,21 @@ export class Member implements Node {
     await this.membership.saveIfChanged();
   }
 
+  /** A stamp from a clock that is years ahead would carry every later stamp of the cluster along, so none is taken unchecked. */
+  async #compareClocks(): Promise<void> {
+    const others = this.membership.inUse.filter((member) => member !== this.membership.self);
+    await new Promise<void>((resolve) => {
+      const pings = others.map((member) => this.remotes[member]?.ping().then(() => this.time.isAgreed && resolve()));
+      void Promise.all(pings).then(() => resolve());
+    });
+    const failures = others.flatMap((member) => {
+      const value = this.remotes[member]?.problem;
+      return value ? [{ member, value }] : [];
+    });
+    if (failures.length === others.length) throw noMajority(this, others, [], failures);
+    this.#knowsTime = true;
+  }
+
   #needlesOf(blobs: readonly Uint8Array[]): EncodedWrite[] {
     const bufferOf = ({ buffer, byteOffset, length }: Uint8Array): Buffer => Buffer.from(buffer, byteOffset, length);
     return Array.from({ length: blobs.length / 2 }, (_, at) => {
@@ -178,8 +205,8 @@ export class Member implements Node {
         return { groups, missed };
       },
       probe: async ({ id, epoch }) => ({ asOf: await replica.probe(store.locate(id), epoch) }),
-      read: async ({ id, span }) => {
-        const { asOf, found } = await replica.read(store.locate(id), span);
+      read: async ({ id, span, nowMs }) => {
+        const { asOf, found } = await replica.read(store.locate(id), span, nowMs);
         return {
           asOf,
           head: found?.head ?? null,

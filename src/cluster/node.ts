@@ -21,6 +21,8 @@ export interface Node {
   isUp(member: number): boolean;
   /** Gives members that have seemed to be down a moment to show that they are not. */
   refresh(): Promise<void>;
+  /** Comes before a new stamp is taken. Returns a promise if this host has yet to compare its clock, which fails if nobody answers. */
+  learnTime(): Promise<void> | undefined;
   /** Unlike any other in the cluster. */
   newRequestId(): string;
 }

@@ -41,7 +41,7 @@ export class Replica {
   }
 
   /** Damage queues the group's repair. */
-  async read(address: Address, span: Span): Promise<Reading> {
+  async read(address: Address, span: Span, nowMs?: number): Promise<Reading> {
     const { store, suspects, membership } = this.#node;
     try {
       await store.preload([address]);
@@ -50,7 +50,7 @@ export class Replica {
       };
       checkHeld();
       // What is read is no older than this stamp.
-      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span) };
+      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs) };
       // Unless the group has been deleted under the read.
       checkHeld();
       return reading;

@@ -23,7 +23,11 @@ export async function withdraw(
     const known = (await settleAll(others.map((other) => other.call("probe", { id, epoch })))).map(({ asOf }) => asOf);
     const best = known.reduce(higher);
     if (best >= stamp) continue;
-    const { asOf, head, blobs } = await others[known.indexOf(best)].call("read", { id, span: "all" });
+    const { asOf, head, blobs } = await others[known.indexOf(best)].call("read", {
+      id,
+      span: "all",
+      nowMs: store.time.reachedMs(),
+    });
     if (asOf < best || asOf >= stamp) continue;
     membership.checkEpoch(group, epoch);
     const content = head ? { ...head, ...head.summary, body: blobs[0] } : undefined;

@@ -16,7 +16,10 @@ import { answerMessage } from "../cluster/wire/answer.ts";
 import type { Link } from "../cluster/wire/link.ts";
 import { GUEST, Remote } from "../cluster/wire/remote.ts";
 import { peerOf, sourceHandlers } from "../cluster/wire/source-calls.ts";
+import type { Loops } from "./loops.ts";
 import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from "./topology.ts";
+
+const CLOCK_EVERY_MS = 5000;
 
 /** What a cooling that failed has left goes only once a cut has passed it. */
 function hasUncommittedCooling({ warm, groups }: Store, group: number): boolean {
@@ -28,7 +31,7 @@ export function hasWorkToMerge(store: Store, group: number, { isForced, cooling 
   const { state } = store.groups[group];
   if (store.isDown(group) || state.damage || (cooling && planCooling(store, group, cooling))) return true;
   if (isForced && (state.version || hasUncommittedCooling(store, group))) return true;
-  return hasAnythingToMerge(store.tallyOf(group), state.version, store.options.clock.nowMs());
+  return hasAnythingToMerge(store.tallyOf(group), state.version, store.time.reachedMs());
 }
 
 /** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
@@ -45,7 +48,9 @@ export class Alone implements Topology {
     this.blobs = localBlobs(store);
   }
 
-  async start(): Promise<void> {}
+  async start(loops: Loops): Promise<void> {
+    loops.repeat(CLOCK_EVERY_MS, "save the clock file", () => this.#store.ownTime.keep());
+  }
 
   holdersOf(): undefined {}
 

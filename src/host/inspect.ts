@@ -97,7 +97,7 @@ export async function inspectBlob(store: Store, name: BlobName): Promise<BlobIns
   const address = store.locate(idOf(name));
   const { group, key } = address;
   const stateOf = (summary: NamedSummary): Placement["state"] =>
-    isTombstone(summary) ? "deleted" : isExpired(summary, store.options.clock.nowMs()) ? "expired" : "live";
+    isTombstone(summary) ? "deleted" : isExpired(summary, store.time.nowMs()) ? "expired" : "live";
   const places: Placement[] = [];
   await store.preload([address]);
   const hot = store.hotOf(group);

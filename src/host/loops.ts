@@ -30,9 +30,9 @@ export class Loops {
   repeat(pauseMs: number, chore: string, round: () => Promise<unknown>, { restsLonger = false } = {}): void {
     const loop = async (): Promise<void> => {
       while (!this.signal.aborted) {
-        const startMs = this.#clock.nowMs();
+        const startMs = this.#clock.monotonicMs();
         await round().catch((error) => this.report(chore, error));
-        const restMs = restsLonger ? Math.min(4 * (this.#clock.nowMs() - startMs), LONGEST_REST_MS) : 0;
+        const restMs = restsLonger ? Math.min(4 * (this.#clock.monotonicMs() - startMs), LONGEST_REST_MS) : 0;
         if (!this.signal.aborted) await this.#pause(Math.max(pauseMs, restMs));
       }
     };
@@ -43,8 +43,8 @@ export class Loops {
   report(chore: string, error: unknown): void {
     if (!(error instanceof StoreError)) throw error;
     if (error instanceof CancelledError || error instanceof BusyError) return;
-    const nowMs = this.#clock.nowMs();
-    if (Math.abs(nowMs - (this.#loggedMs.get(chore) ?? 0)) < LOG_EVERY_MS) return;
+    const nowMs = this.#clock.monotonicMs();
+    if (nowMs - (this.#loggedMs.get(chore) ?? -LOG_EVERY_MS) < LOG_EVERY_MS) return;
     this.#loggedMs.set(chore, nowMs);
     this.#log.error({ cause: error.message }, `Could not ${chore}. It will be tried again.`);
   }

@@ -107,6 +107,7 @@ export class Operations implements HostOperations {
       cooling: { afterMs: request.warm_after_ms ?? policy.afterMs, code, isEager: true, recodes: isForced },
     };
     const groups = groupsOf(store, this.#chosenGroups(request));
+    if (request.trust_clock && !isDry) store.ownTime.trustClock();
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
     if (isDry) return planMerge(this.#parts, groups, order);
     // What it cannot delete now only waits for a later merge.

@@ -27,6 +27,8 @@ export interface MergeRequest extends VerifyRequest {
   /** In place of the host's own. */
   warm_after_ms?: number;
   warm_code?: string;
+  /** Ends a standalone host's doubt about a clock that has leapt. */
+  trust_clock?: boolean;
 }
 
 export interface RecoverRequest extends VerifyRequest {

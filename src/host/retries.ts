@@ -15,7 +15,7 @@ export class Retries {
 
   isDue(chore: string): boolean {
     const failed = this.#failed.get(chore);
-    return !failed || Math.abs(this.#clock.nowMs() - failed.atMs) >= failed.waitMs;
+    return !failed || this.#clock.monotonicMs() - failed.atMs >= failed.waitMs;
   }
 
   note(chore: string, hasSucceeded: boolean): void {
@@ -23,7 +23,7 @@ export class Retries {
     if (hasSucceeded) this.#failed.delete(chore);
     else
       this.#failed.set(chore, {
-        atMs: this.#clock.nowMs(),
+        atMs: this.#clock.monotonicMs(),
         waitMs: before ? Math.min(2 * before.waitMs, this.#longestMs) : this.#firstMs,
       });
   }

@@ -30,11 +30,11 @@ export class Sweeper {
     let ticksLeft = SHORTEST_REST_MS / TICK_MS;
     loops.repeat(TICK_MS, "sweep", async () => {
       if (--ticksLeft > 0 || !topology.leads(0)) return;
-      const startMs = clock.nowMs();
+      const startMs = clock.monotonicMs();
       try {
         await this.run(loops.signal);
       } finally {
-        const restMs = Math.min(REST_A_ROUND * (clock.nowMs() - startMs), 24 * 3600_000);
+        const restMs = Math.min(REST_A_ROUND * (clock.monotonicMs() - startMs), 24 * 3600_000);
         ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
       }
     });

@@ -135,20 +135,23 @@ export class Upkeep {
   #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
     const store = this.#store;
     if (store.needsIndexRebuild || state.damage || store.isDown(number)) return undefined;
-    const reason = mergeReason(policy, store.tallyOf(number), state.version, store.options.clock.nowMs());
+    const reason = mergeReason(policy, store.tallyOf(number), state.version, store.time.reachedMs());
     return reason && this.#topology.leads(number) ? reason : undefined;
   }
 
   async #merge(group: number, reason: string, policy: UpkeepPolicy): Promise<void> {
     const { log, clock } = this.#store.options;
-    const startMs = clock.nowMs();
+    const startMs = clock.monotonicMs();
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
     const job = { kind: "merge", subject: `group ${group}`, totalBytes: groupBytesOf(this.#store, group) };
     const merged = await this.#loops.jobs.run(job, control, (own) =>
       this.#topology.merge(group, { isForced: false, isUnattended: true }, own),
     );
     if (!merged) return;
-    log.info({ group, reason, version: merged.version, blobs: merged.blobs, ms: clock.nowMs() - startMs }, "Merged.");
+    log.info(
+      { group, reason, version: merged.version, blobs: merged.blobs, ms: Math.round(clock.monotonicMs() - startMs) },
+      "Merged.",
+    );
     this.#logLosses(merged.lost);
   }
 

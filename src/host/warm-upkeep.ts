@@ -149,7 +149,7 @@ export class WarmUpkeep {
     // Any replica may be the one whose keys wait.
     const waits = Object.values(this.#waitingSinceMs);
     const isStuck = waits.some(
-      (since) => Math.abs(store.options.clock.nowMs() - (since.get(group) ?? Number.NaN)) > STUCK_MS,
+      (since) => store.options.clock.monotonicMs() - (since.get(group) ?? Number.NaN) > STUCK_MS,
     );
     if (!plan && !isStuck) return;
     for (const since of waits) since.delete(group);
@@ -172,7 +172,7 @@ export class WarmUpkeep {
   #noteWaiting(what: "keys" | "shards", group: number, isDone: boolean): void {
     const since = this.#waitingSinceMs[what];
     if (isDone || this.#store.upkeep.isHeld) since.delete(group);
-    else if (!since.has(group)) since.set(group, this.#store.options.clock.nowMs());
+    else if (!since.has(group)) since.set(group, this.#store.options.clock.monotonicMs());
   }
 
   async #dropUnusedShards(): Promise<void> {

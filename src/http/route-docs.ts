@@ -185,6 +185,7 @@ export const JOB_QUERIES = {
     ...jobQuery,
     force: flag,
     dry_run: flag,
+    trust_clock: flag,
     warm_after_ms: count,
     warm_code: t.Optional(t.String({ examples: ["10+4"] })),
   }),

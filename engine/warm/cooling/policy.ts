@@ -56,7 +56,7 @@ export function planCooling(store: Store, group: number, order: CoolingOrder): C
     facts?.oldestCoolableMs ?? Number.POSITIVE_INFINITY,
     entries > 0 ? timeMsOf(oldest) : Number.POSITIVE_INFINITY,
   );
-  const beforeMs = store.options.clock.nowMs() - (afterMs ?? Number.POSITIVE_INFINITY);
+  const beforeMs = store.time.nowMs() - (afterMs ?? Number.POSITIVE_INFINITY);
   const isDue = oldestMs < beforeMs - (isEager ? 0 : Math.max(LEAST_PATIENCE_MS, (afterMs ?? 0) * PATIENCE_SHARE));
   const wasteful = rewritesAmong(facts?.warm ?? []).filter(({ id }) => isEager || !store.warm.unreadable.has(id));
   const isAskedFor = (version: WarmVersion): boolean | undefined =>

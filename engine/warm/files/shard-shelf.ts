@@ -72,7 +72,7 @@ export class ShardShelf implements ShardHost {
       const present = new Set((await list()).map((name) => this.#register(drive, name)));
       for (const shard of this.all) if (shard.drive === drive && !present.has(shard)) await this.#forget(shard);
       for (const [path, { writtenMs, committing }] of this.#arrivals)
-        if (committing === undefined && Math.abs(this.#store.options.clock.nowMs() - writtenMs) > ABANDONED_MS)
+        if (committing === undefined && this.#store.options.clock.monotonicMs() - writtenMs > ABANDONED_MS)
           await this.#abandon(path);
     });
   }
@@ -135,10 +135,10 @@ export class ShardShelf implements ShardHost {
       await ensureWarmDirectory(disk, drive, target.group);
       await withFile(disk.open(path, "create"), async () => {});
     };
-    const arrival = this.#arrivals.get(path) ?? { writtenMs: 0, created: create() };
+    const arrival = this.#arrivals.get(path) ?? { writtenMs: clock.monotonicMs(), created: create() };
     // It has all its bytes, and may have been checked.
     if (arrival.committing !== undefined) return;
-    arrival.writtenMs = clock.nowMs();
+    arrival.writtenMs = clock.monotonicMs();
     this.#arrivals.set(path, arrival);
     try {
       await arrival.created;

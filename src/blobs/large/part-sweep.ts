@@ -20,7 +20,7 @@ import {
 
 /** A single request that has sent no piece for this long has died with its host. */
 const LONGEST_SILENCE_MS = 3600_000;
-/** Counted from when this process first sees the claim, so that no other host's clock has a say. */
+/** Counted from when this process first sees the claim, so that no wall clock has a say. */
 const CLAIM_LIFE_MS = 3600_000;
 const MOST_WAITING = 100_000;
 
@@ -59,7 +59,7 @@ export class PartSweep {
       for (const { id, stamp } of page) {
         const upload = uploadOf(id);
         const idleMs = isMultipartId(upload.id) ? abandonAfterMs : LONGEST_SILENCE_MS;
-        const sinceMs = this.#blobs.clock.nowMs() - idleMs;
+        const sinceMs = this.#blobs.time.reachedMs() - idleMs;
         if (timeMsOf(stamp) > sinceMs || (await this.#wasWrittenAfter(upload, sinceMs))) continue;
         await this.#large.uploads.close(upload);
         await pace(0);
@@ -123,8 +123,8 @@ export class PartSweep {
   }
 
   #ageMsOf(name: AddressId): number {
-    const nowMs = this.#blobs.clock.nowMs();
-    const sinceMs = Math.min(nowMs, this.#seen.get(name) ?? this.#seenBefore.get(name) ?? nowMs);
+    const nowMs = this.#blobs.clock.monotonicMs();
+    const sinceMs = this.#seen.get(name) ?? this.#seenBefore.get(name) ?? nowMs;
     if (this.#seen.size < MOST_WAITING) this.#seen.set(name, sinceMs);
     return nowMs - sinceMs;
   }

@@ -58,7 +58,7 @@ export class Uploads {
 
   /** `notes` are kept for whoever completes it. */
   async begin(address: Address, isMultipart: boolean, notes: object): Promise<Upload> {
-    const upload = newUpload(address.id, isMultipart, this.#blobs.clock.nowMs());
+    const upload = newUpload(address.id, isMultipart, this.#blobs.time.nowMs());
     await this.#blobs.write([recordWrite(this.#blobs.addressOf(openId(upload)), notes)]);
     return upload;
   }
@@ -99,12 +99,13 @@ export class Uploads {
     const content = { ...blob, flags: MANIFEST, body: encodeCbor(manifest) };
     checkContent(content);
     const claim = blobs.addressOf(claimId(upload));
-    const claimedMs = blobs.clock.nowMs();
+    const claimedMs = blobs.clock.monotonicMs();
     let isInDoubt = false;
     try {
       await blobs.write([recordWrite(claim, {})]);
       await this.notesOf(upload);
-      if (blobs.clock.nowMs() - claimedMs > LONGEST_CLAIM_MS) throw new BusyError("The store answers too slowly.");
+      if (blobs.clock.monotonicMs() - claimedMs > LONGEST_CLAIM_MS)
+        throw new BusyError("The store answers too slowly.");
       await (store?.(content) ?? blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition)).catch(
         (error) => {
           // The manifest may yet arrive somewhere, so the claim has to stay.

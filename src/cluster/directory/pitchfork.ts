@@ -12,7 +12,7 @@ export class Pitchfork {
   readonly #evacuateAfterMs: number;
   /** For each member: its last probe, and how many in a row have been as good or as bad. */
   readonly #runs: { health: Health; count: number }[] = [];
-  /** By this process's clock alone. */
+  /** When this process first saw each fault, by its monotonic clock. */
   readonly #markedMs = new Map<number, number>();
 
   constructor(clock: Clock, evacuateAfterMs: number) {
@@ -69,9 +69,9 @@ export class Pitchfork {
       )
         continue;
       entry.fault ??= { reason: this.healthOf(member)?.problem ?? "", isEvacuating: false };
-      const markedMs = Math.min(this.#markedMs.get(member) ?? Number.POSITIVE_INFINITY, this.#clock.nowMs());
+      const markedMs = this.#markedMs.get(member) ?? this.#clock.monotonicMs();
       this.#markedMs.set(member, markedMs);
-      if (this.#clock.nowMs() - markedMs >= this.#evacuateAfterMs) entry.fault.isEvacuating = true;
+      if (this.#clock.monotonicMs() - markedMs >= this.#evacuateAfterMs) entry.fault.isEvacuating = true;
     }
   }
 }

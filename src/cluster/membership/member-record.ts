@@ -5,6 +5,7 @@ import { clusterPath } from "../../../engine/file-names.ts";
 import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, Seating } from "./cluster-map.ts";
+import type { Release } from "./release.ts";
 
 /** The highest stamp that a member said it had on disk, in one life of its process. */
 export interface Sighting {
@@ -29,6 +30,8 @@ export interface MemberRecord {
   droppedMark: Stamp;
   /** The groups for which this host counts toward no majority. */
   unfilled: number[];
+  /** For each member, what it ran when it was last heard. */
+  releases?: (Release | null)[];
 }
 
 export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {

@@ -5,6 +5,7 @@ import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts"
 import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, descendsFrom, hasHad, Seating } from "./cluster-map.ts";
 import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
+import { FIRST_RELEASE, OWN_RELEASE, type Release } from "./release.ts";
 
 /** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
 export interface Greeting {
@@ -24,6 +25,10 @@ export interface Greeting {
   hasForgotten: boolean;
   /** What the sender has last seen of the receiver. */
   sighting: Sighting | null;
+  /** This field and those below it are absent in protocol 1. */
+  release?: Release;
+  /** The sender's own wall clock, whatever time it goes by. */
+  wallMs?: number;
 }
 
 /** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
@@ -141,6 +146,15 @@ export class Membership {
     return this.holds(group) && !this.#unfilled.has(group) && !this.#store.hasGap(group);
   }
 
+  /** As of its last greeting, which may be from before this host's start. Undefined if there has been none. */
+  releaseOf(member: number): Release | undefined {
+    return member === this.self ? OWN_RELEASE : (this.#record.releases?.[member] ?? undefined);
+  }
+
+  speaks(member: number, protocol: number): boolean {
+    return this.releaseOf(member)?.protocols.includes(protocol) ?? false;
+  }
+
   incarnationOf(member: number): number {
     return this.#record.incarnations[member] ?? 0;
   }
@@ -208,6 +222,8 @@ export class Membership {
       mark: this.#mark,
       hasForgotten: this.#forgetting === "saved",
       sighting: this.#record.sightings[member] ?? null,
+      release: OWN_RELEASE,
+      wallMs: this.#store.options.clock.nowMs(),
     };
   }
 
@@ -228,6 +244,13 @@ export class Membership {
     // So that a member's mark rises with each write, even if its clock has once been ahead.
     this.#store.stamps.observe(mark);
     let isUrgent = false;
+    const { release = FIRST_RELEASE } = greeting;
+    if (release.name !== this.releaseOf(from)?.name) {
+      record.releases = this.map.members.map((_, member) =>
+        member === from ? release : (this.releaseOf(member) ?? null),
+      );
+      this.#isDirty = true;
+    }
     for (const [member, incarnation] of incarnations.entries()) {
       isUrgent ||= incarnation > this.incarnationOf(member);
       record.incarnations[member] = Math.max(incarnation, this.incarnationOf(member));

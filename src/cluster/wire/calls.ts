@@ -73,7 +73,12 @@ export interface Calls extends SourceCalls {
   summaries(args: { asker: number | null }): { groups: GroupSummary[]; missed: number[] };
   /** Fails if the replica does not count. `epoch`, here and below, is that of the map by which the asker counts. */
   probe(args: { id: AddressId; epoch: number }): { asOf: Stamp };
-  read(args: { id: AddressId; span: Span }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
+  /** `nowMs` is the time by which expiry is judged, in place of the replica's own. */
+  read(args: {
+    id: AddressId;
+    span: Span;
+    nowMs?: number;
+  }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
   list(args: IdRange & { limit: number; epoch: number }): Listing;
   /** Two blobs for each needle: its head and its body. `isSettled` lets a newer needle count as stored. */
   write(args: { isSettled: boolean; epoch: number; blobs: readonly Uint8Array[] }): {

@@ -2,8 +2,16 @@ import { RefusedError, UnreachableError } from "../../../engine/errors.ts";
 
 export const PEER_PATH = "/peer";
 
-/** Carries a message to a host and its answer back. It fails with a `StoreError` that names the host, and obeys `signal`. */
-export type Link = (url: string, message: Buffer, signal: AbortSignal) => Promise<Buffer>;
+/**
+ * Carries a message to a host and its answer back. It fails with a `StoreError` that names the host, and obeys `signal`. `onDate`
+ * is told the answer's `Date` header, which is the only way to read the clock of a host that speaks protocol 1.
+ */
+export type Link = (
+  url: string,
+  message: Buffer,
+  signal: AbortSignal,
+  onDate?: (wallMs: number) => void,
+) => Promise<Buffer>;
 
 export interface Credentials {
   token?: string;
@@ -13,7 +21,7 @@ export interface Credentials {
 
 export function httpLink({ token, ca }: Credentials): Link {
   const headers = { "content-type": "application/octet-stream", ...(token && { authorization: `Bearer ${token}` }) };
-  return async (url, body, signal) => {
+  return async (url, body, signal, onDate) => {
     let status: number;
     let bytes: Buffer;
     try {
@@ -26,6 +34,8 @@ export function httpLink({ token, ca }: Credentials): Link {
         redirect: "manual",
       });
       status = response.status;
+      const wallMs = onDate && Date.parse(response.headers.get("date") ?? "");
+      if (wallMs) onDate(wallMs);
       bytes = Buffer.from(await response.arrayBuffer());
     } catch (error) {
       const { code = "" } = error as { code?: unknown };

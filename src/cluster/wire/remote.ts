@@ -24,6 +24,8 @@ const LARGE_TIMEOUT_MS = 30_000;
 export interface Greeter {
   greet(): Greeting | null;
   hear(greeting: Greeting): Promise<unknown> | undefined;
+  /** Is told the host's wall clock, from its answer to a ping that was sent at `sentAtMs`. */
+  hearClock?(wallMs: number, sentAtMs: number): void;
 }
 
 export const GUEST: Greeter = { greet: () => null, hear: () => undefined };
@@ -94,11 +96,17 @@ export class Remote implements Callee {
       this.#abortAll();
     });
     this.#underWay.add(aborting);
+    const sentAtMs = this.#clock.monotonicMs();
+    let dateMs: number | undefined;
+    const onDate = (wallMs: number): void => {
+      dateMs = wallMs;
+    };
     try {
       const bytes = await this.#link(
         this.url,
         encodeMessage({ greeting: this.#greeter.greet(), items }),
         aborting.signal,
+        isPing ? onDate : undefined,
       );
       const answer = catchDamage(() => decodeMessage(bytes));
       if (answer instanceof DamageError || answer.items.length !== items.length)
@@ -108,6 +116,8 @@ export class Remote implements Callee {
       if (error?.name === RefusedError.name) throw new RefusedError(error.message);
       this.problem = undefined;
       const saving = answer.greeting ? this.#greeter.hear(answer.greeting) : undefined;
+      const wallMs = answer.greeting?.wallMs ?? dateMs;
+      if (isPing && wallMs !== undefined) this.#greeter.hearClock?.(wallMs, sentAtMs);
       if (saving !== undefined) await saving;
       return answer.items;
     } catch (error) {

@@ -184,7 +184,7 @@ describe("a key", () => {
     expect([isAnywhere(disk, secrets[0]), secretsOf(keyFilesOn(disk), "n2").length]).toEqual([false, 4]);
   });
 
-  test("goes when its blob expires, with no merge", async () => {
+  test("goes with the first merge after its blob has expired", async () => {
     const { disk, host } = await cooled({ request: null });
     await host.put("brief", "x", { expiresMs: host.clock.timeMs + 3 * DAY_MS });
     host.clock.timeMs += 2 * DAY_MS;
@@ -192,6 +192,8 @@ describe("a key", () => {
     const [secret] = secretsOf(keyFilesOn(disk), "brief");
     host.clock.timeMs += DAY_MS;
     await host.warm.tidy([0], {});
+    expect([isAnywhere(disk, secret), await host.get("brief")]).toEqual([true, undefined]);
+    await host.merge();
     expect([isAnywhere(disk, secret), await host.get("brief")]).toEqual([false, undefined]);
   });
 

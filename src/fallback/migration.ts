@@ -21,7 +21,7 @@ const DONE_EVERYWHERE_MS = 60_000;
 /** Files are stamped this far before the start, below any write that a host with a slow clock could race them with. */
 const HEAD_START_MS = 3600_000;
 /** A move that has saved nothing for this long has no time left that could be told. */
-const STANDSTILL_MS = 30_000;
+const STANDSTILL_MS = 120_000;
 const FILES_AT_ONCE = 16;
 const LEAST_PACED_BYTES = 4096;
 
@@ -80,7 +80,7 @@ export class Migration {
 
   /** Whether a write has to do nothing for the tree's sake any more. */
   get isOver(): boolean {
-    return this.#doneSinceMs !== undefined && this.#blobs.clock.nowMs() - this.#doneSinceMs > DONE_EVERYWHERE_MS;
+    return this.#doneSinceMs !== undefined && this.#blobs.clock.monotonicMs() - this.#doneSinceMs > DONE_EVERYWHERE_MS;
   }
 
   /** The tree, for as long as it counts. */
@@ -181,7 +181,7 @@ export class Migration {
         : undefined;
     const left = this.tree && unfit > 0 ? `files whose names cannot be a blob's: ${unfit}.` : undefined;
     const { percent, secondsLeft } = forecastOf(progress?.count?.cursor === cursor ? progress.count : undefined);
-    const isMoving = Math.abs(this.#blobs.clock.nowMs() - (progress?.savedMs ?? 0)) < STANDSTILL_MS;
+    const isMoving = Math.abs(this.#blobs.time.nowMs() - (progress?.savedMs ?? 0)) < STANDSTILL_MS;
     return {
       bucket: this.bucket,
       dir: (isDone ? progress?.root : this.tree?.root) ?? "",
@@ -198,11 +198,11 @@ export class Migration {
   /** Moves the files after the cursor, and saves the progress about once a second. */
   async #pass(tree: Tree, progress: Progress, count: FileCount, pace: Pace, log: Log): Promise<void> {
     const { clock } = this.#blobs;
-    const [startMs, passedBefore] = [clock.nowMs(), count.passed];
+    const [startMs, passedBefore] = [clock.monotonicMs(), count.passed];
     let savedMs = startMs;
     const saveIfDue = async (): Promise<void> => {
-      if (clock.nowMs() - savedMs < CACHE_MS) return;
-      savedMs = clock.nowMs();
+      if (clock.monotonicMs() - savedMs < CACHE_MS) return;
+      savedMs = clock.monotonicMs();
       count.filesPerSecond = (1000 * (count.passed + count.ahead - passedBefore)) / (savedMs - startMs);
       await this.#save(progress);
     };
@@ -266,8 +266,8 @@ export class Migration {
   }
 
   #progress(): Promise<Progress | undefined> {
-    const atMs = this.#blobs.clock.nowMs();
-    if (this.#cached && Math.abs(atMs - this.#cached.atMs) < CACHE_MS) return this.#cached.progress;
+    const atMs = this.#blobs.clock.monotonicMs();
+    if (this.#cached && atMs - this.#cached.atMs < CACHE_MS) return this.#cached.progress;
     const progress = readRecord<Progress>(this.#blobs, this.#record).then((record) => {
       if (record?.value.isDone) this.#doneSinceMs ??= atMs;
       if (this.tree && record?.value.root) this.tree.hasHadFiles = true;
@@ -278,13 +278,13 @@ export class Migration {
   }
 
   async #started(): Promise<Progress> {
-    const floor = stampAt(this.#blobs.clock.nowMs() - HEAD_START_MS);
+    const floor = stampAt(this.#blobs.time.nowMs() - HEAD_START_MS);
     return (await this.#progress()) ?? { floor, cursor: "", files: 0, bytes: 0, unfit: 0, failed: 0, isDone: false };
   }
 
   async #save(progress: Progress): Promise<void> {
     await this.#saving.run(() =>
-      this.#blobs.write([recordWrite(this.#record, { ...progress, savedMs: this.#blobs.clock.nowMs() })]),
+      this.#blobs.write([recordWrite(this.#record, { ...progress, savedMs: this.#blobs.time.nowMs() })]),
     );
     this.#cached = undefined;
   }

@@ -48,7 +48,7 @@ interface GroupView {
   facts: VersionFacts | undefined;
   hotNeedles: number;
   hot: Tier | undefined;
-  /** Whether it has work for a merge besides hot needles and cooling. */
+  /** Whether it has work for a merge besides hot needles, expiries and cooling. */
   isDue: boolean;
 }
 
@@ -56,7 +56,7 @@ export async function planMerge(
   parts: Parts,
   groups: readonly number[],
   order: MergeOrder & { cooling: CoolingOrder },
-  { mostListed = MOST_LISTED } = {},
+  { trustsClock = false, mostListed = MOST_LISTED } = {},
 ): Promise<MergeAnswer> {
   const { store, topology } = parts;
   const replicas = await topology.replicas().catch(keepFailure);
@@ -69,7 +69,7 @@ export async function planMerge(
   );
 
   const { afterMs } = order.cooling;
-  const beforeMs = afterMs === undefined ? 0 : store.options.clock.nowMs() - afterMs;
+  const beforeMs = afterMs === undefined ? 0 : store.time.nowMs() - afterMs;
   const needles = views.reduce((sum, { facts, hotNeedles }) => sum + hotNeedles + (facts?.needles ?? 0), 0);
   const isListable = afterMs !== undefined && (needles / groups.length) * store.groups.length <= mostListed;
   const listed = isListable ? await countOld(parts, beforeMs, mostListed).catch(keepFailure) : undefined;
@@ -83,8 +83,10 @@ export async function planMerge(
   }
 
   const cooled = new Set(cooling.flatMap(({ group, refusal }) => (refusal ? [] : [group])));
+  const reachedMs = trustsClock ? store.time.nowMs() : store.time.reachedMs();
+  const hasExpired = ({ facts }: GroupView): boolean => (facts?.firstExpiryMs || Number.POSITIVE_INFINITY) <= reachedMs;
   const merged = views
-    .filter(({ group, hotNeedles, isDue }) => hotNeedles > 0 || isDue || cooled.has(group))
+    .filter((view) => view.hotNeedles > 0 || view.isDue || hasExpired(view) || cooled.has(view.group))
     .map(({ group, facts, hotNeedles }) => ({
       group,
       version: facts ? versionNameOf(facts) : null,
@@ -120,15 +122,14 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
   const { entries } = await source.peer.hotPage(group, "", "");
   const times = entries.map(([, stamp]) => timeMsOf(stamp));
   const hot = { blobs: hotNeedles, bytes: 0, oldestMs: Math.min(...times), newestMs: Math.max(...times) };
-  const hasExpired = (facts?.firstExpiryMs || Number.POSITIVE_INFINITY) <= store.options.clock.nowMs();
-  const isDue = facts !== undefined && (order.isForced || hasExpired);
+  const isDue = facts !== undefined && order.isForced;
   return { group, facts, hotNeedles, hot: times.length > 0 ? hot : undefined, isDue };
 }
 
 /** By group, what was written before that time and can be cooled. Undefined if there are too many needles to list. */
 async function countOld({ store, topology }: Parts, beforeMs: number, most: number): Promise<Amount[] | undefined> {
   const amounts = store.groups.map((): Amount => ({ blobs: 0, bytes: 0 }));
-  const nowMs = store.options.clock.nowMs();
+  const nowMs = store.time.nowMs();
   let count = 0;
   for await (const { needles } of topology.blobs.list({ startId: "", endId: ID_END }, most)) {
     count += needles.length;

@@ -109,7 +109,7 @@ export class Operations implements HostOperations {
     const groups = groupsOf(store, this.#chosenGroups(request));
     if (request.trust_clock && !isDry) store.ownTime.trustClock();
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
-    if (isDry) return planMerge(this.#parts, groups, order);
+    if (isDry) return planMerge(this.#parts, groups, order, { trustsClock: request.trust_clock });
     // What it cannot delete now only waits for a later merge.
     if (request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
     const due = groups.filter((group) => hasWorkToMerge(store, group, order));

@@ -7,11 +7,12 @@ import { modifiedMsOf } from "./conditions.ts";
 const INERT_TYPE = /^(?:image\/(?:png|jpeg|gif|webp|avif)|(?:video|audio)\/[\w.-]+|application\/(?:octet-stream|pdf))$/;
 const CACHE_HEADERS = ["etag", "last-modified", "cache-control", "expires"];
 
-export function commonHeadersOf(summary: Summary, contentType: string): Record<string, string> {
+/** `nowMs` is the store's time, which Last-Modified never passes. */
+export function commonHeadersOf(summary: Summary, contentType: string, nowMs: number): Record<string, string> {
   const headers: Record<string, string> = {
     "content-type": contentType,
     etag: etagOf(summary),
-    "last-modified": new Date(Math.min(modifiedMsOf(summary), Date.now())).toUTCString(),
+    "last-modified": new Date(Math.min(modifiedMsOf(summary), nowMs)).toUTCString(),
     "accept-ranges": "bytes",
     "x-content-type-options": "nosniff",
   };

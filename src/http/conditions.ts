@@ -59,12 +59,12 @@ export function checkWriteConditions(conditions: Conditions, blob: Summary | und
   if (conditions.noneMatch !== null && matches(conditions.noneMatch, blob, true)) throw failed("If-None-Match");
 }
 
-/** Throws for a 412, and returns true for a 304. */
-export function isNotModified(conditions: Conditions, blob: Summary): boolean {
+/** Throws for a 412, and returns true for a 304. `nowMs` is the store's time. A cache has only its own. */
+export function isNotModified(conditions: Conditions, blob: Summary, nowMs = Date.now()): boolean {
   checkUnchanged(conditions, blob);
   if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
   // After a clock has been ahead, stamps stand still until it catches up, and their time tells nothing.
-  return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), Date.now());
+  return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), nowMs);
 }
 
 /** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
@@ -75,10 +75,10 @@ export function rangeOf(header: string | null): ByteRange | undefined {
   return range.last < range.first ? undefined : range;
 }
 
-export function passesIfRange(header: string | null, blob: Summary): boolean {
+export function passesIfRange(header: string | null, blob: Summary, nowMs = Date.now()): boolean {
   return (
     header === null ||
     header === etagOf(blob) ||
-    (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= Date.now())
+    (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= nowMs)
   );
 }

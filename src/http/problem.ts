@@ -91,7 +91,7 @@ export class ProblemWriter {
   }
 
   #mayLog(): boolean {
-    const second = Math.floor(Date.now() / 1000);
+    const second = Math.floor(performance.now() / 1000);
     if (second !== this.#second) [this.#second, this.#logged] = [second, 0];
     return this.#logged++ < MOST_LOGGED_A_SECOND;
   }

@@ -59,23 +59,28 @@ function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Respon
   if (!found || !(wish.hasToken || access.maySee(wish.bucket, found.head, wish.cookie)))
     return problemResponse(404, NO_SUCH_BLOB);
   const { head } = found;
+  const nowMs = api.blobs.time.nowMs();
   const sizeBytes = head.summary.blobBytes;
-  if (wish.conditions && isNotModified(wish.conditions, head.summary)) {
-    return new Response(null, { status: 304, headers: cacheHeadersOf(headersOf(head)) });
+  if (wish.conditions && isNotModified(wish.conditions, head.summary, nowMs)) {
+    return new Response(null, { status: 304, headers: cacheHeadersOf(headersOf(head, nowMs)) });
   }
-  if (wish.isHead) return new Response(null, { headers: { ...headersOf(head), "content-length": String(sizeBytes) } });
+  if (wish.isHead)
+    return new Response(null, { headers: { ...headersOf(head, nowMs), "content-length": String(sizeBytes) } });
 
   const range =
-    wish.range && passesIfRange(wish.ifRange, head.summary) ? satisfiable(wish.range, sizeBytes) : undefined;
+    wish.range && passesIfRange(wish.ifRange, head.summary, nowMs) ? satisfiable(wish.range, sizeBytes) : undefined;
   const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
   const body = bodyOf(api, found, startBytes, endBytes);
   if (body instanceof Lack) return body;
   const init: ResponseInit = range
-    ? { status: 206, headers: { ...headersOf(head), "content-range": contentRangeOf(startBytes, endBytes, sizeBytes) } }
+    ? {
+        status: 206,
+        headers: { ...headersOf(head, nowMs), "content-range": contentRangeOf(startBytes, endBytes, sizeBytes) },
+      }
     : {
         headers: wish.wantsTier
-          ? { ...headersOf(head), "x-hayloft-tier": found.isHot ? "hot" : "merged" }
-          : headersOf(head),
+          ? { ...headersOf(head, nowMs), "x-hayloft-tier": found.isHot ? "hot" : "merged" }
+          : headersOf(head, nowMs),
       };
   if (body instanceof Uint8Array) return new Response(body, init);
   const onFailure = (error: unknown): void => api.problems.note(error, 500, "GET", wish.path);
@@ -90,8 +95,8 @@ export function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | un
   });
 }
 
-function headersOf({ summary, contentType, headers: stored }: NeedleHead): Record<string, string> {
-  const headers = commonHeadersOf(summary, contentType);
+function headersOf({ summary, contentType, headers: stored }: NeedleHead, nowMs: number): Record<string, string> {
+  const headers = commonHeadersOf(summary, contentType, nowMs);
   if (summary.expiresMs !== 0) headers["x-hayloft-expires"] = new Date(summary.expiresMs).toUTCString();
   for (const [name, value] of stored) if (!name.startsWith("x-amz-")) headers[name] = value;
   return headers;

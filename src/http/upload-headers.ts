@@ -1,12 +1,14 @@
 import { InputError } from "../../engine/errors.ts";
 import { type BlobContent, checkMetadata } from "../../engine/needle/needle.ts";
-import { md5Of } from "../blobs/blob-service.ts";
+import { type BlobService, md5Of } from "../blobs/blob-service.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
 import type { Description } from "../blobs/large/uploads.ts";
 
 export const META_PREFIX = "x-hayloft-meta-";
 const KEPT = new Set(["cache-control", "content-disposition", "content-encoding"]);
 const LONGEST_TTL_SECONDS = 100 * 366 * 24 * 3600;
+
+type Expiries = Pick<BlobService["time"], "expiryOf">;
 
 /** What the headers of a request or of a part say about a blob. */
 export interface UploadHeaders {
@@ -52,13 +54,19 @@ export function checkMd5({ md5 }: UploadHeaders, actual: string): void {
 }
 
 /** Throws unless `md5` is the one that the headers have announced. `name` gives the type if the headers do not. */
-export function descriptionOf(upload: UploadHeaders, name: string, cookie: string, md5: string): Description {
+export function descriptionOf(
+  upload: UploadHeaders,
+  name: string,
+  cookie: string,
+  md5: string,
+  time: Expiries,
+): Description {
   checkMd5(upload, md5);
   return {
     cookie,
     contentType: upload.contentType ?? contentTypeOfName(name),
     headers: upload.stored,
-    expiresMs: upload.ttlSeconds === undefined ? 0 : Date.now() + upload.ttlSeconds * 1000,
+    expiresMs: upload.ttlSeconds === undefined ? 0 : time.expiryOf(upload.ttlSeconds * 1000),
   };
 }
 
@@ -67,8 +75,14 @@ export function checkUploadHeaders({ contentType = "", stored }: UploadHeaders):
   checkMetadata({ cookie: "", contentType, headers: stored });
 }
 
-export function contentOf(upload: UploadHeaders, name: string, cookie: string, body: Uint8Array): BlobContent {
+export function contentOf(
+  upload: UploadHeaders,
+  name: string,
+  cookie: string,
+  body: Uint8Array,
+  time: Expiries,
+): BlobContent {
   const md5 = md5Of(body);
-  const { contentType, headers, expiresMs } = descriptionOf(upload, name, cookie, md5);
+  const { contentType, headers, expiresMs } = descriptionOf(upload, name, cookie, md5, time);
   return { body, md5, cookie, contentType, headers, expiresMs };
 }

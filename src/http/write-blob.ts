@@ -52,13 +52,13 @@ function storeBody({ blobs, large, load }: BlobApi, request: Request, intent: In
   const sizeBytes = headers.lengthBytes;
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
     return load.withBody(request, STREAM_LIMIT, async (body) => {
-      const upload = { name, address, content: contentOf(headers, name.name, cookie, body) };
+      const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
       await blobs.write([upload], condition);
       return resultOf(upload);
     });
   }
   return load.withStream(fromClient(request.body ?? []), sizeBytes, async (source) => {
-    const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5);
+    const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5, blobs.time);
     const stored = await large.put({ address, source, sizeBytes, describe, condition });
     return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
   });
@@ -140,7 +140,7 @@ function storeForm(
         return {
           name,
           address: blobs.locate(name),
-          content: contentOf(partHeaders, part.filename ?? "", cookie, part.body),
+          content: contentOf(partHeaders, part.filename ?? "", cookie, part.body, blobs.time),
         };
       } catch (error) {
         if (error instanceof InputError) error.message = `Part ${at + 1}: ${error.message}`;

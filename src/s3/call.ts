@@ -67,8 +67,8 @@ export function checkVersionId(versionId: string | undefined): void {
     throw new S3Error("InvalidArgument", "Invalid version id specified: no bucket here has versions.");
 }
 
-/** In whole seconds, so that a listing and a Last-Modified header agree. */
-export function isoTime(timeMs: number): string {
-  const shownMs = Math.min(timeMs, Date.now());
+/** In whole seconds, so that a listing and a Last-Modified header agree. It never passes `nowMs`, the store's time. */
+export function isoTime(timeMs: number, nowMs: number): string {
+  const shownMs = Math.min(timeMs, nowMs);
   return new Date(shownMs - (shownMs % 1000)).toISOString();
 }

@@ -44,6 +44,7 @@ class S3Server {
   readonly #problems: ProblemWriter;
   readonly #idStart = randomBytes(4).toString("hex").toUpperCase();
   #requests = 0;
+  #date = { second: 0, text: "" };
 
   constructor({ blobs, large, buckets, traffic }: Storage & { traffic: Traffic }, options: S3Options) {
     this.#traffic = traffic;
@@ -101,6 +102,7 @@ class S3Server {
     this.#traffic.note("s3", message.method ?? "", status, startMs);
     if (cors) Object.assign(headers, cors);
     headers["x-amz-request-id"] = id;
+    headers.date = this.#dateHeader();
     if (isBodyHeldBack || this.isStopping) headers.connection = "close";
     if (body instanceof Uint8Array && body.length > SMALL_BODY_BYTES) {
       await this.#stream(response.writeHead(status, headers), [body], "");
@@ -112,12 +114,19 @@ class S3Server {
     }
   }
 
+  /** SDKs set the clock that they sign with by this header, so it gives the time by which signatures are checked. */
+  #dateHeader(): string {
+    const second = Math.floor(this.#api.blobs.time.nowMs() / 1000);
+    if (second !== this.#date.second) this.#date = { second, text: new Date(second * 1000).toUTCString() };
+    return this.#date.text;
+  }
+
   #answer(request: S3Request, openBody: () => IncomingMessage): Reply | Promise<Reply> {
     const api = this.#api;
     if (this.isStopping) throw new BusyError("The host is stopping.");
     api.load.checkRequests();
     if (request.method === "OPTIONS") return preflight(api, request);
-    return perform({ api, request, signer: authenticate(request, api.keys), openBody });
+    return perform({ api, request, signer: authenticate(request, api.keys, api.blobs.time.nowMs()), openBody });
   }
 
   async #stream(response: ServerResponse, pieces: Bytes, path: string): Promise<void> {

@@ -20,7 +20,8 @@ export function importTar(
     }
     for await (const item of readTar(counted())) {
       if ("reason" in item) importer.ledger.omit(item);
-      else if ((item.description?.expiresMs || Number.POSITIVE_INFINITY) > Date.now()) await importer.add(item);
+      else if ((item.description?.expiresMs || Number.POSITIVE_INFINITY) > (target.nowMs?.() ?? Date.now()))
+        await importer.add(item);
       else importer.ledger.omit({ path: labelOf(item), reason: "it has expired", failed: false });
     }
   });

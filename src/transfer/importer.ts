@@ -11,6 +11,8 @@ const BATCH_BYTES = 4 * 1024 * 1024;
 const PARALLEL_BATCHES = 4;
 
 export interface ImportTarget {
+  /** The store's time. Only a store in this process gives it. */
+  nowMs?(): number;
   list(bucket: string, query: ListQuery): Promise<Page>;
   putBatch(bucket: string, entries: readonly WholeEntry[]): Promise<void>;
   putLarge(bucket: string, entry: Entry<AsyncIterable<Uint8Array>>): Promise<void>;
@@ -33,6 +35,7 @@ export function descriptionOf({ name, description }: Pick<Entry, "name" | "descr
 export function localTarget({ blobs, large }: Storage): ImportTarget {
   const addressOf = (bucket: string, { name, alt }: Entry): Address => blobs.locate({ bucket, name, alt });
   return {
+    nowMs: () => blobs.time.nowMs(),
     list: (bucket, query) => blobs.list(bucket, query),
     putBatch: (bucket, entries) =>
       blobs.write(

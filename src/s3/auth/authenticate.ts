@@ -10,8 +10,8 @@ export interface Signer {
   seed?: SigningKey & { time: string; signature: string };
 }
 
-/** Undefined for an anonymous request. A presigned URL's x-amz parameters become headers. */
-export function authenticate(request: S3Request, keys: Keys): Signer | undefined {
+/** Undefined for an anonymous request. A presigned URL's x-amz parameters become headers. `nowMs` is the store's time. */
+export function authenticate(request: S3Request, keys: Keys, nowMs: number): Signer | undefined {
   const { headers, query } = request;
   const authorization = headers.get("authorization");
   const isPresigned = query.has("X-Amz-Algorithm") || query.has("X-Amz-Signature") || query.has("AWSAccessKeyId");
@@ -24,14 +24,16 @@ export function authenticate(request: S3Request, keys: Keys): Signer | undefined
       if (header.startsWith("x-amz-") && !headers.has(header))
         hoisted.set(header, Buffer.from(value).toString("latin1"));
     }
-    const signer = query.has("AWSAccessKeyId") ? checkQueryV2(request, hoisted, keys) : checkQueryV4(request, keys);
+    const signer = query.has("AWSAccessKeyId")
+      ? checkQueryV2(request, hoisted, keys, nowMs)
+      : checkQueryV4(request, keys, nowMs);
     // The JavaScript SDK presigns the checksum of an empty body, whatever is sent later.
     if (/^A+=*$/.test(hoisted.get("x-amz-checksum-crc32") ?? "")) hoisted.delete("x-amz-checksum-crc32");
     for (const [name, value] of hoisted) headers.set(name, value);
     return signer;
   }
   if (!authorization) return undefined;
-  if (authorization.startsWith(`${V4} `)) return checkHeaderV4(request, authorization, keys);
-  if (authorization.startsWith("AWS ")) return checkHeaderV2(request, authorization, keys);
+  if (authorization.startsWith(`${V4} `)) return checkHeaderV4(request, authorization, keys, nowMs);
+  if (authorization.startsWith("AWS ")) return checkHeaderV2(request, authorization, keys, nowMs);
   throw new S3Error("InvalidArgument", `Unsupported Authorization type. Use ${V4}.`);
 }

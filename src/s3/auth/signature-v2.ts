@@ -13,21 +13,21 @@ export function signatureV2(secret: string, text: string): string {
   return hmac(secret, Buffer.from(text, "latin1"), "sha1").digest("base64");
 }
 
-export function checkHeaderV2(request: S3Request, authorization: string, keys: Keys): Signer {
+export function checkHeaderV2(request: S3Request, authorization: string, keys: Keys, nowMs: number): Signer {
   const { headers } = request;
   const [, accessKey, signature] = /^AWS (\S+):(\S+)$/.exec(authorization) ?? [];
   if (!signature) throw new S3Error("InvalidArgument", "The Authorization header must be AWS KEY:SIGNATURE.");
-  checkSkew(Date.parse(headers.get("x-amz-date") ?? headers.get("date") ?? ""));
+  checkSkew(Date.parse(headers.get("x-amz-date") ?? headers.get("date") ?? ""), nowMs);
   const date = headers.has("x-amz-date") ? "" : (headers.get("date") as string);
   return check(request, headers, date, keys.secretOf(accessKey), signature);
 }
 
-export function checkQueryV2(request: S3Request, hoisted: Fields, keys: Keys): Signer {
+export function checkQueryV2(request: S3Request, hoisted: Fields, keys: Keys, nowMs: number): Signer {
   const { query } = request;
   const expires = query.get("Expires") ?? "";
   if (!/^\d+$/.test(expires) || !query.has("Signature"))
     throw new S3Error("AccessDenied", "The query needs a Signature, Expires and an AWSAccessKeyId.");
-  if (Date.now() >= Number(expires) * 1000) throw new S3Error("AccessDenied", "Request has expired");
+  if (nowMs >= Number(expires) * 1000) throw new S3Error("AccessDenied", "Request has expired");
   const secret = keys.secretOf(query.get("AWSAccessKeyId") as string);
   return check(request, new Map([...hoisted, ...request.headers]), expires, secret, query.get("Signature") as string);
 }

@@ -31,21 +31,21 @@ function parseTime(text: string): number {
   return lastTime.ms;
 }
 
-export function checkSkew(timeMs: number): void {
+export function checkSkew(timeMs: number, nowMs: number): void {
   if (Number.isNaN(timeMs))
     throw new S3Error("AccessDenied", "AWS authentication requires a valid Date or x-amz-date header.");
-  if (Math.abs(timeMs - Date.now()) <= MOST_SKEW_MS) return;
-  const message = `The request's time is over 15 minutes from the server's, ${new Date().toISOString()}. Check both clocks.`;
+  if (Math.abs(timeMs - nowMs) <= MOST_SKEW_MS) return;
+  const message = `The request's time is over 15 minutes from the server's, ${new Date(nowMs).toISOString()}. Check both clocks.`;
   throw new S3Error("RequestTimeTooSkewed", message);
 }
 
-export function checkHeaderV4(request: S3Request, authorization: string, keys: Keys): Signer {
+export function checkHeaderV4(request: S3Request, authorization: string, keys: Keys, nowMs: number): Signer {
   const { headers } = request;
   const match = HEADER.exec(authorization);
   if (!match)
     throw new S3Error("AuthorizationHeaderMalformed", "It must have a Credential, SignedHeaders and a Signature.");
   const time = headers.get("x-amz-date") ?? timeOfDate(headers.get("date") ?? "");
-  checkSkew(parseTime(time));
+  checkSkew(parseTime(time), nowMs);
   const payloadHash = headers.get("x-amz-content-sha256");
   if (payloadHash === undefined)
     throw new S3Error("InvalidRequest", "Missing required header for this request: x-amz-content-sha256.");
@@ -60,7 +60,7 @@ function timeOfDate(date: string): string {
   return new Date(date).toJSON()?.replace(/[-:]|\.\d+/g, "") ?? date;
 }
 
-export function checkQueryV4(request: S3Request, keys: Keys): Signer {
+export function checkQueryV4(request: S3Request, keys: Keys, nowMs: number): Signer {
   const parameter = (name: string): string => {
     const value = request.query.get(`X-Amz-${name}`);
     if (value === undefined) throw new S3Error("AuthorizationQueryParametersError", `The query lacks X-Amz-${name}.`);
@@ -78,8 +78,8 @@ export function checkQueryV4(request: S3Request, keys: Keys): Signer {
       "AuthorizationQueryParametersError",
       `X-Amz-Expires must be at most a week: ${LONGEST_LIFE_SECONDS} seconds.`,
     );
-  if (Date.now() >= parseTime(time) + seconds * 1000) throw new S3Error("AccessDenied", "Request has expired");
-  if (Date.now() < parseTime(time) - MOST_SKEW_MS) throw new S3Error("AccessDenied", "Request is not valid yet");
+  if (nowMs >= parseTime(time) + seconds * 1000) throw new S3Error("AccessDenied", "Request has expired");
+  if (nowMs < parseTime(time) - MOST_SKEW_MS) throw new S3Error("AccessDenied", "Request is not valid yet");
   const payloadHash = request.query.get("X-Amz-Content-Sha256") ?? request.headers.get("x-amz-content-sha256");
   return check(
     { ...request, pairs: request.pairs.filter(([name]) => name !== "X-Amz-Signature") },

@@ -85,7 +85,9 @@ export async function listBuckets({ api, request: { query } }: Call): Promise<Re
   return xmlReply("ListAllMyBucketsResult", {
     Owner: OWNER,
     Buckets: {
-      Bucket: found.slice(0, most).map(({ name, createdMs }) => ({ Name: name, CreationDate: isoTime(createdMs) })),
+      Bucket: found
+        .slice(0, most)
+        .map(({ name, createdMs }) => ({ Name: name, CreationDate: isoTime(createdMs, api.blobs.time.nowMs()) })),
     },
     ContinuationToken: found[most]?.name,
     Prefix: query.get("prefix"),

@@ -14,6 +14,7 @@ const OWNER_XML = contentOf({ Owner: OWNER });
 /** A page, and what all four listings say of it alike. */
 interface Listing extends KeyPage {
   limit: number;
+  nowMs: number;
   /** Applies the request's encoding-type. */
   encoded<Text extends string | undefined>(text: Text): Text;
   tree: Record<string, Tree>;
@@ -43,15 +44,15 @@ async function list(call: Call, limitName: string, own: Pick<KeyQuery, "after"> 
     IsTruncated: page.last !== undefined,
     CommonPrefixes: page.prefixes.map((common) => ({ Prefix: encoded(common) })),
   };
-  return { ...page, limit, encoded, tree };
+  return { ...page, limit, nowMs: call.api.blobs.time.nowMs(), encoded, tree };
 }
 
 /** Written out by hand, as there are a thousand to a page. */
-function objectsOf({ entries, encoded }: Listing, more: string): Markup[] {
+function objectsOf({ entries, encoded, nowMs }: Listing, more: string): Markup[] {
   return entries.map(
     ({ key, summary }) =>
       new Markup(
-        `<Key>${escapeXml(encoded(key))}</Key><LastModified>${isoTime(timeMsOf(summary.stamp))}</LastModified>` +
+        `<Key>${escapeXml(encoded(key))}</Key><LastModified>${isoTime(timeMsOf(summary.stamp), nowMs)}</LastModified>` +
           `<ETag>${escapeXml(etagOf(summary))}</ETag><Size>${summary.blobBytes}</Size><StorageClass>STANDARD</StorageClass>${more}`,
       ),
   );
@@ -127,7 +128,7 @@ export async function listMultipartUploads(call: Call): Promise<Reply> {
     Initiator: OWNER,
     Owner: OWNER,
     StorageClass: "STANDARD",
-    Initiated: isoTime(timeMsOf(summary.stamp)),
+    Initiated: isoTime(timeMsOf(summary.stamp), listing.nowMs),
   }));
   return xmlReply("ListMultipartUploadsResult", {
     Bucket: bucket,

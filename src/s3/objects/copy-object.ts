@@ -32,7 +32,7 @@ export async function readCopySource(call: Call): Promise<ReadNeedle> {
   const lack = lackOfWhole(found);
   if (lack) found = await call.api.load.withRoomToRead(lack.sizeBytes, () => readObject(call, "all", key, bucket));
   const conditions = conditionsOf({ get: (name) => headers.get(`x-amz-copy-source-${name}`) });
-  if (conditions && isNotModified(conditions, found.head.summary))
+  if (conditions && isNotModified(conditions, found.head.summary, call.api.blobs.time.nowMs()))
     throw new S3Error("PreconditionFailed", "The source does not meet the copy's conditions.");
   return found;
 }
@@ -93,8 +93,9 @@ export async function copyObject(call: Call): Promise<Reply> {
       condition,
     }),
   );
+  const nowMs = call.api.blobs.time.nowMs();
   return xmlReply("CopyObjectResult", {
-    LastModified: isoTime(Date.now()),
+    LastModified: isoTime(nowMs, nowMs),
     ETag: etagOf(copy),
     ...checksumTree(checksum),
   });

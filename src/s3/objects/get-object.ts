@@ -42,11 +42,13 @@ async function refuse(call: Call): Promise<never> {
 function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise<Reply> | Lack {
   const { api, request } = call;
   const { summary } = found.head;
-  const headers = request.query.size > 0 ? overriddenHeadersOf(call, found.head) : replyHeadersOf(found.head);
+  const nowMs = api.blobs.time.nowMs();
+  const headers =
+    request.query.size > 0 ? overriddenHeadersOf(call, found.head, nowMs) : replyHeadersOf(found.head, nowMs);
   const conditions = conditionsOf(request.headers);
-  if (conditions && isNotModified(conditions, summary)) return emptyReply(304, cacheHeadersOf(headers));
+  if (conditions && isNotModified(conditions, summary, nowMs)) return emptyReply(304, cacheHeadersOf(headers));
 
-  const selection = select(call, found);
+  const selection = select(call, found, nowMs);
   if (selection instanceof Lack) return selection;
   const { startBytes, endBytes, isPartial, part } = selection;
   const status = isPartial ? 206 : 200;
@@ -65,7 +67,11 @@ function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise
   return body.then((bytes) => ({ status, headers, body: bytes }));
 }
 
-function overriddenHeadersOf({ request: { query }, signer }: Call, head: NeedleHead): Record<string, string> {
+function overriddenHeadersOf(
+  { request: { query }, signer }: Call,
+  head: NeedleHead,
+  nowMs: number,
+): Record<string, string> {
   const overrides = ["content-type", ...KEPT].flatMap((name) => {
     const value = query.get(`response-${name}`);
     return value === undefined ? [] : [[name, sendable(name, Buffer.from(value).toString("latin1"))]];
@@ -73,10 +79,10 @@ function overriddenHeadersOf({ request: { query }, signer }: Call, head: NeedleH
   if (overrides.length > 0 && !signer)
     throw new S3Error("InvalidRequest", "Request specific response headers cannot be used for anonymous GET requests.");
   const own: Record<string, string> = Object.fromEntries(overrides);
-  return { ...replyHeadersOf(head, own["content-type"]), ...own };
+  return { ...replyHeadersOf(head, nowMs, own["content-type"]), ...own };
 }
 
-function select({ request: { headers, query } }: Call, found: ReadNeedle): Selection | Lack {
+function select({ request: { headers, query } }: Call, found: ReadNeedle, nowMs: number): Selection | Lack {
   const { summary } = found.head;
   const range = rangeOf(headers.get("range") ?? null);
   const number = countIn(query, "partNumber");
@@ -86,7 +92,7 @@ function select({ request: { headers, query } }: Call, found: ReadNeedle): Selec
       throw new S3Error("InvalidPart", "The object has no such part.");
     if (summary.partCount > 0) return lackOfWhole(found) ?? selectPart(manifestIn(found)?.parts ?? [], number);
   }
-  if (!range || !passesIfRange(headers.get("if-range") ?? null, summary))
+  if (!range || !passesIfRange(headers.get("if-range") ?? null, summary, nowMs))
     return { startBytes: 0, endBytes: summary.blobBytes, isPartial: false };
   const [startBytes, endBytes] = boundsOf(range, summary.blobBytes);
   if (startBytes < endBytes) return { startBytes, endBytes, isPartial: true };
@@ -145,6 +151,6 @@ export async function getObjectAttributes(call: Call): Promise<Reply> {
   const wanted = (headers.get("x-amz-object-attributes") ?? "").split(/\s*,\s*/);
   const tree = Object.fromEntries(Object.entries(all).filter(([name]) => wanted.includes(name)));
   return xmlReply("GetObjectAttributesResponse", tree, {
-    "last-modified": new Date(timeMsOf(summary.stamp)).toUTCString(),
+    "last-modified": new Date(Math.min(timeMsOf(summary.stamp), call.api.blobs.time.nowMs())).toUTCString(),
   });
 }

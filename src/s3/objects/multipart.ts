@@ -116,8 +116,9 @@ async function copyPart(call: Call, upload: Upload, number: number, { algorithm 
   const part = await load.withStream(bytes, last + 1 - first, (source) =>
     large.uploads.putPart(upload, number, source, (written) => ({ ...written, checksum })),
   );
+  const nowMs = call.api.blobs.time.nowMs();
   return xmlReply("CopyPartResult", {
-    LastModified: isoTime(Date.now()),
+    LastModified: isoTime(nowMs, nowMs),
     ETag: etagOf(part),
     ...checksumTree(checksum),
   });
@@ -238,7 +239,7 @@ export async function listParts(call: Call): Promise<Reply> {
       (record) =>
         record && {
           PartNumber: record.value.number,
-          LastModified: isoTime(record.timeMs),
+          LastModified: isoTime(record.timeMs, api.blobs.time.nowMs()),
           ETag: etagOf(record.value),
           Size: record.value.sizeBytes,
           ...checksumTree(record.value.checksum),

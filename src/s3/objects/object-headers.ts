@@ -82,9 +82,10 @@ export function checksumHeadersOf(checksum: Checksum | undefined, whole = checks
 
 export function replyHeadersOf(
   { summary, contentType, headers: stored }: NeedleHead,
+  nowMs: number,
   type = contentType,
 ): Record<string, string> {
-  const headers = commonHeadersOf(summary, type);
+  const headers = commonHeadersOf(summary, type, nowMs);
   for (const [name, value] of stored) {
     if (name.startsWith(META_PREFIX)) headers[AMZ_META_PREFIX + name.slice(META_PREFIX.length)] = value;
     else if (!name.startsWith("x-amz-")) headers[name] = value;

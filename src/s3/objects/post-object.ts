@@ -97,7 +97,7 @@ export async function postObject(call: Call): Promise<Reply> {
   const { fields, filename, file } = await readForm(call);
   const key = fields.get("key")?.replaceAll(FILENAME_MARK, () => filename);
   if (!key) throw new S3Error("InvalidArgument", "Bucket POST must contain a field named 'key', before the file.");
-  const bounds = checkPolicy(fields.set("key", key).set("bucket", request.bucket), api.keys);
+  const bounds = checkPolicy(fields.set("key", key).set("bucket", request.bucket), api.keys, api.blobs.time.nowMs());
 
   const headers = new Map(
     Array.from(fields, ([name, value]) => [

@@ -40,7 +40,7 @@ function checkSignature(fields: Fields, keys: Keys): string {
   return policy;
 }
 
-function conditionsIn(policy: string): unknown[][] {
+function conditionsIn(policy: string, nowMs: number): unknown[][] {
   let parsed: { expiration?: unknown; conditions?: unknown } | null;
   try {
     parsed = JSON.parse(Buffer.from(policy, "base64").toString());
@@ -54,7 +54,7 @@ function conditionsIn(policy: string): unknown[][] {
       : Number.NaN;
   if (Number.isNaN(expiresMs)) throw invalid("it needs an expiration such as 2030-01-01T00:00:00Z.");
   if (!Array.isArray(conditions)) throw invalid("it needs a list of conditions.");
-  if (Date.now() >= expiresMs) throw denied("Policy expired.");
+  if (nowMs >= expiresMs) throw denied("Policy expired.");
   return conditions.flatMap((condition) => {
     if (Array.isArray(condition)) return [condition];
     const entries = typeof condition === "object" ? Object.entries(condition ?? {}) : [];
@@ -64,11 +64,11 @@ function conditionsIn(policy: string): unknown[][] {
 }
 
 /** `fields` have their names in lower case, and the request's bucket among them. */
-export function checkPolicy(fields: Fields, keys: Keys): SizeBounds {
+export function checkPolicy(fields: Fields, keys: Keys, nowMs: number): SizeBounds {
   const bounds = { leastBytes: 0, mostBytes: Number.POSITIVE_INFINITY };
   const covered = new Set<string>();
   let failure: S3Error | undefined;
-  for (const condition of conditionsIn(checkSignature(fields, keys))) {
+  for (const condition of conditionsIn(checkSignature(fields, keys), nowMs)) {
     const [operator, first, second] = condition.map(String);
     const kind = condition.length === 3 ? operator.toLowerCase() : "";
     if (kind === "content-length-range" && /^\d+$/.test(first) && /^\d+$/.test(second)) {

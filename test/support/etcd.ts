@@ -36,6 +36,13 @@ export class Etcd {
     });
   }
 
+  /** Starts it again at the same address, with none of its data. */
+  async loseData() {
+    await this.stop();
+    this.dir = tempDir();
+    await this.resume();
+  }
+
   async stop() {
     this.child.kill("SIGKILL");
     await this.child.exited;

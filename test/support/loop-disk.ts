@@ -2,7 +2,7 @@
 import { dlopen, ptr } from "bun:ffi";
 import { closeSync, existsSync, mkdirSync, openSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { run, tempDir } from "./processes.ts";
+import { must, tempDir } from "./processes.ts";
 import { has, noteSkip } from "./programs.ts";
 
 const EXT4_IOC_SHUTDOWN = 0x8004587d;
@@ -25,11 +25,6 @@ async function canMount() {
   } catch (error) {
     return skip(`a trial failed: ${error.message.trim()}`);
   }
-}
-
-async function must(...command) {
-  const { status, stderr } = await run(command);
-  if (status !== 0) throw new Error(`${command.join(" ")}: ${stderr}`);
 }
 
 /** `inodes` is about how many files it can hold. */

@@ -5,7 +5,8 @@ import { tmpdir } from "node:os";
 import { resolve } from "node:path";
 
 export const ROOT = resolve(import.meta.dir, "../..");
-export const BINARY = `${ROOT}/dist/hayloft`;
+/** `TEST_BINARY` names another one, to see whether a test fails on an earlier build. */
+export const BINARY = process.env.TEST_BINARY || `${ROOT}/dist/hayloft`;
 
 /** Each with the signal that ends it. */
 const children = new Map();
@@ -32,6 +33,12 @@ export async function run(command, options) {
   const child = spawn(command, options);
   const [stdout, stderr, status] = await Promise.all([child.stdout.text(), child.stderr.text(), child.exited]);
   return { stdout, stderr, status };
+}
+
+/** Runs a command that has to succeed. */
+export async function must(...command) {
+  const { status, stderr } = await run(command);
+  if (status !== 0) throw new Error(`${command.join(" ")}: ${stderr}`);
 }
 
 export function hayloft(words, env = {}) {

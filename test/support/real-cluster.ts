@@ -1,13 +1,23 @@
 /** Several processes of the binary, on loopback. */
 import { writeFileSync } from "node:fs";
-import { eventually, freePort, hayloftJson, serve, tempDir } from "./processes.ts";
+import { BINARY, eventually, freePort, hayloftJson, must, serve, tempDir } from "./processes.ts";
+
+/** Bodies by name, for `putAll` and `misses`. */
+export function blobsOf(prefix, count, sizeBytes = 1000) {
+  return new Map(
+    Array.from({ length: count }, (_, at) => [prefix + at, `<${prefix}${at}>`.padEnd(sizeBytes, `${at}-`)]),
+  );
+}
 
 export class RealCluster {
   servers = [];
+  /** By host, what it is started with each time: `{ binary, env, flags }`, all optional. */
+  setups = [];
 
   /** Nothing is started yet. With `token`, every host and command uses it. With `etcd`, hosts use that and not --peers. */
   static async plan({ size = 3, flags = ["--groups", 4], token, etcd } = {}) {
     const cluster = new RealCluster();
+    cluster.etcd = etcd;
     cluster.etcdFlags = etcd && ["--etcd", etcd.url];
     const ports = new Set();
     while (ports.size < size) ports.add(await freePort());
@@ -26,6 +36,14 @@ export class RealCluster {
     return cluster;
   }
 
+  /** With etcd: makes the map, starts the hosts, and waits until the groups are spread over them. */
+  async found(groups, hosts = [...this.urls.keys()]) {
+    await must(this.setups[0]?.binary ?? BINARY, "cluster", "init", "--groups", groups, ...this.etcdFlags);
+    await Promise.all(hosts.map((index) => this.start(index)));
+    await this.atRest(({ members }) => members.length === hosts.length && members.every(({ up }) => up));
+    await this.settle();
+  }
+
   async startAll() {
     await Promise.all(this.urls.map((_, index) => this.start(index)));
     await this.settle();
@@ -36,8 +54,10 @@ export class RealCluster {
   }
 
   async start(index, more = []) {
-    const flags = [...(this.etcdFlags ?? ["--peers", this.urls.join()]), ...this.flags, ...this.tokenFlags, ...more];
-    this.servers[index] = await serve(this.dirs[index], flags, { listen: new URL(this.urls[index]).host });
+    const { flags: own = [], ...options } = this.setups[index] ?? {};
+    const members = this.etcdFlags ?? ["--peers", this.urls.join()];
+    const flags = [...members, ...this.flags, ...this.tokenFlags, ...own, ...more];
+    this.servers[index] = await serve(this.dirs[index], flags, { ...options, listen: new URL(this.urls[index]).host });
     return this.servers[index];
   }
 
@@ -47,6 +67,12 @@ export class RealCluster {
 
   async stopAll(signal) {
     await Promise.all(this.servers.map((server) => server.stop(signal)));
+  }
+
+  /** For `await using`, where tests run side by side and each has to end its own processes. */
+  async [Symbol.asyncDispose]() {
+    await Promise.all(this.servers.map((server) => server.stop("SIGKILL")));
+    await this.etcd?.stop();
   }
 
   fetch(index, path, init = {}) {
@@ -64,8 +90,49 @@ export class RealCluster {
     return response.status === 200 ? text : response.status;
   }
 
+  /** `blobs` maps names to bodies. */
+  async putAll(index, blobs, headers) {
+    for (const [name, body] of blobs) {
+      const status = await this.put(index, name, body, headers);
+      if (status !== 201) throw new Error(`A PUT of ${name} was answered with ${status}.`);
+    }
+  }
+
+  /** The names among `blobs` that do not read as their bodies, each with what was found. */
+  async misses(index, blobs) {
+    const missed = [];
+    for (const [name, body] of blobs) {
+      const found = await this.get(index, name);
+      if (found !== body) missed.push(`${name}: ${String(found).slice(0, 20)}`);
+    }
+    return missed;
+  }
+
   async status(index) {
     return (await this.fetch(index, "/status")).json();
+  }
+
+  /** Waits until the host's status passes `test`, and gives it. */
+  async statusWhen(index, test, what, timeoutMs = 45_000) {
+    let status;
+    const probe = async () => {
+      status = await this.status(index);
+      return test(status) && status;
+    };
+    return eventually(probe, what, timeoutMs).catch((error) => {
+      const { health, problems, notices } = status ?? {};
+      throw new Error(`${error.message} The last status had ${JSON.stringify({ health, problems, notices })}.`);
+    });
+  }
+
+  /** Waits until each of the hosts calls the cluster healthy. */
+  async healthy(hosts = [...this.servers.keys()]) {
+    for (const index of hosts) await this.statusWhen(index, ({ health }) => health === "healthy", "a healthy cluster");
+  }
+
+  /** The hosts that hold a group, its lead first. */
+  async replicasOf(group) {
+    return (await this.status(0)).groups[group].replicas.map(({ url }) => this.urls.indexOf(url));
   }
 
   /** Runs a command against a running host. */

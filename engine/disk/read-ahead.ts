@@ -10,6 +10,7 @@ export class ReadAhead implements ByteSource {
   #window: Buffer = Buffer.alloc(0);
   #startBytes = 0;
   #reachesEnd = false;
+  #hasRead = false;
 
   constructor(source: ByteSource, onFill: (bytes: number) => Promise<void> = async () => {}) {
     this.#source = source;
@@ -35,7 +36,9 @@ export class ReadAhead implements ByteSource {
     if (held) return held;
     const wantedBytes = Math.max(lengthBytes, WINDOW_BYTES);
     const previousEndBytes = offsetBytes < this.#startBytes ? 0 : this.#startBytes + this.#window.length;
-    if (!this.#room || this.#room.length < wantedBytes) this.#room = Buffer.allocUnsafe(wantedBytes);
+    // Most files fit one window, so a buffer to use again is made only for the second.
+    if (this.#hasRead && (this.#room?.length ?? 0) < wantedBytes) this.#room = Buffer.allocUnsafe(wantedBytes);
+    this.#hasRead = true;
     // Should the read fail, the old window is overwritten all the same.
     this.#forget();
     this.#window = await this.#source.read(offsetBytes, wantedBytes, this.#room);

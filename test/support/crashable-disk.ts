@@ -3,44 +3,83 @@
  * file's unsynced sectors, any length between the old and the new, and any of a directory's unsynced changes.
  * As on Linux, a failed sync forgets that its sectors were dirty, so a second one succeeds and saves nothing.
  */
-import { basename, dirname } from "node:path";
 import { DiskError } from "../../engine/errors.ts";
 import { Random } from "./random.ts";
 
 const SECTOR = 512;
 
-function resized(bytes, length) {
-  return Buffer.concat([bytes], length);
+const NO_BYTES = Buffer.alloc(0);
+
+/** The store's paths are absolute and plain, so these need less time than those of node:path. */
+const dirname = (path) => path.slice(0, path.lastIndexOf("/"));
+const basename = (path) => path.slice(path.lastIndexOf("/") + 1);
+
+/** Bytes that can grow without being copied each time. */
+class Content {
+  /** It is zero past `length`. */
+  #room;
+
+  constructor(bytes = NO_BYTES) {
+    this.#room = bytes.length > 0 ? Buffer.from(bytes) : NO_BYTES;
+    this.length = bytes.length;
+  }
+
+  /** Lent until the next change. */
+  view(start = 0, end = this.length) {
+    return this.#room.subarray(start, Math.min(end, this.length));
+  }
+
+  copy(start = 0, end = this.length) {
+    const bytes = Buffer.allocUnsafe(Math.max(0, Math.min(end, this.length) - start));
+    if (bytes.length > 0) this.#room.copy(bytes, 0, start, start + bytes.length);
+    return bytes;
+  }
+
+  resize(length) {
+    if (length < this.length) this.#room.fill(0, length, this.length);
+    if (length > this.#room.length) {
+      const room = Buffer.alloc(Math.max(length, 2 * this.#room.length));
+      room.set(this.#room);
+      this.#room = room;
+    }
+    this.length = length;
+  }
+
+  write(start, bytes) {
+    if (start + bytes.length > this.length) this.resize(start + bytes.length);
+    this.#room.set(bytes, start);
+  }
+
+  /** Takes the other's bytes in that range, as far as both reach. */
+  take(other, start, end) {
+    const last = Math.min(end, this.length, other.length);
+    if (start < last) other.#room.copy(this.#room, start, start, last);
+  }
 }
 
 class File {
-  bytes = Buffer.alloc(0);
-  durable = Buffer.alloc(0);
+  bytes = new Content();
+  durable = new Content();
   dirty = new Set();
   reservedBytes = 0;
 
   write(start, bytes) {
     const end = start + bytes.length;
-    if (end > this.bytes.length) this.bytes = resized(this.bytes, end);
-    bytes.copy(this.bytes, start);
+    this.bytes.write(start, bytes);
     for (let sector = Math.floor(start / SECTOR); sector * SECTOR < end; sector++) this.dirty.add(sector);
   }
 
   /** A crash keeps any of the hole's pages, each whole. */
   punch(start, length, random) {
-    this.bytes.fill(0, start, start + length);
+    this.bytes.view(start, start + length).fill(0);
     for (let at = start; at < Math.min(start + length, this.durable.length); at += 4096)
-      if (random.chance(0.5)) this.durable.fill(0, at, at + 4096);
+      if (random.chance(0.5)) this.durable.view(at, at + 4096).fill(0);
     return true;
   }
 
   save(length, keeps) {
-    const saved = resized(this.durable, length);
-    for (const sector of this.dirty) {
-      const start = sector * SECTOR;
-      if (keeps() && start < Math.min(length, this.bytes.length)) this.bytes.copy(saved, start, start, start + SECTOR);
-    }
-    this.durable = saved;
+    this.durable.resize(length);
+    for (const sector of this.dirty) if (keeps()) this.durable.take(this.bytes, sector * SECTOR, (sector + 1) * SECTOR);
     this.dirty.clear();
   }
 
@@ -48,11 +87,12 @@ class File {
     const [low, high] = [this.durable.length, this.bytes.length].sort((a, b) => a - b);
     const share = random.pick([0, 0.5, 0.9, 1]);
     this.save(random.pick([low, high, high, low + random.below(high - low + 1)]), () => random.chance(share));
-    this.bytes = Buffer.from(this.durable);
+    this.bytes.resize(this.durable.length);
+    this.bytes.take(this.durable, 0, this.durable.length);
   }
 
   clone() {
-    const [bytes, durable] = [Buffer.from(this.bytes), Buffer.from(this.durable)];
+    const [bytes, durable] = [new Content(this.bytes.view()), new Content(this.durable.view())];
     return Object.assign(new File(), { bytes, durable, dirty: new Set(this.dirty) });
   }
 }
@@ -96,6 +136,12 @@ class Directory {
   }
 }
 
+function forEachFile(node, path, action) {
+  if (node instanceof Directory)
+    for (const [name, child] of node.entries) forEachFile(child, `${path}/${name}`, action);
+  else if (node) action(node, path);
+}
+
 export function diskError(code) {
   return new DiskError(code, `The test's disk has failed (${code}).`);
 }
@@ -107,6 +153,8 @@ export class CrashableDisk {
   operations = 0;
   openFiles = 0;
   #root = new Directory();
+  /** The directories that have been looked up, by path, until one may have moved or gone. */
+  #found = new Map();
   #random;
   #life = 0;
 
@@ -130,12 +178,14 @@ export class CrashableDisk {
   cutPower() {
     this.kill();
     this.#root.cutPower(this.#random);
+    this.#found.clear();
   }
 
   /** All the files' paths. */
-  paths(dir = "", node = this.#find(dir)) {
-    if (!(node instanceof Directory)) return node ? [dir] : [];
-    return [...node.entries].flatMap(([name, child]) => this.paths(`${dir}/${name}`, child)).sort();
+  paths(dir = "") {
+    const paths = [];
+    forEachFile(this.#find(dir), dir, (_, path) => paths.push(path));
+    return paths.sort();
   }
 
   names(dir) {
@@ -143,17 +193,21 @@ export class CrashableDisk {
   }
 
   usedBytes() {
-    return this.paths().reduce((sum, path) => sum + this.#takenBy(this.#find(path)), 0);
+    let bytes = 0;
+    forEachFile(this.#root, "", (file) => {
+      bytes += this.#takenBy(file);
+    });
+    return bytes;
   }
 
   contents(path) {
-    return Buffer.from(this.#find(path).bytes);
+    return this.#find(path).bytes.copy();
   }
 
   /** Changes a file behind the store's back, durably. */
   overwrite(path, bytes) {
     const file = this.#find(path) ?? new File();
-    Object.assign(file, { bytes: Buffer.from(bytes), durable: Buffer.from(bytes), dirty: new Set() });
+    Object.assign(file, { bytes: new Content(bytes), durable: new Content(bytes), dirty: new Set() });
     let dir = this.#root;
     for (const name of path.split("/").slice(1)) {
       const node = name === basename(path) ? file : (dir.entries.get(name) ?? new Directory());
@@ -173,12 +227,13 @@ export class CrashableDisk {
     const dir = this.#find(dirname(path));
     dir?.change([basename(path), undefined]);
     dir?.save(() => true);
+    this.#found.clear();
   }
 
   /** The first file that holds `bytes`, and where. */
   locate(bytes, pattern = /chunk\.|\.volume/) {
     for (const path of this.paths().filter((each) => pattern.test(each))) {
-      const offset = this.#find(path).bytes.indexOf(bytes);
+      const offset = this.#find(path).bytes.view().indexOf(bytes);
       if (offset >= 0) return { path, offset };
     }
     throw new Error("No file holds these bytes.");
@@ -220,7 +275,7 @@ export class CrashableDisk {
   }
 
   #parentOf(path) {
-    const dir = this.#find(dirname(path));
+    const dir = this.#found.get(dirname(path)) ?? this.#find(dirname(path));
     if (!(dir instanceof Directory)) throw diskError("ENOENT");
     return dir;
   }
@@ -237,12 +292,16 @@ export class CrashableDisk {
     if (dirname(from) !== dirname(to)) throw new Error("The crashable disk renames within one directory only.");
     if (this.#find(to)?.entries?.size > 0) throw diskError("ENOTEMPTY");
     this.#parentOf(from).change([basename(from), undefined], [basename(to), node]);
+    if (node instanceof Directory) this.#found.clear();
   }
 
   /** A tree goes file by file, so a crash can leave any part of it. */
   #remove(path) {
-    for (const file of this.paths(path)) this.#parentOf(file).change([basename(file), undefined]);
-    if (this.#find(path)) this.#parentOf(path).change([basename(path), undefined]);
+    const node = this.#find(path);
+    const isTree = node instanceof Directory;
+    if (isTree) for (const file of this.paths(path)) this.#parentOf(file).change([basename(file), undefined]);
+    if (node) this.#parentOf(path).change([basename(path), undefined]);
+    if (isTree) this.#found.clear();
   }
 
   #open(path, mode, step, life) {
@@ -269,11 +328,8 @@ export class CrashableDisk {
         offset,
         length, // A test that watches or holds up reads sees them all.
       ) =>
-        !this.intercept && offset + length <= file.bytes.length
-          ? file.bytes.subarray(offset, offset + length)
-          : undefined,
-      read: (offset, length) =>
-        act("read", { offset, length }, () => Buffer.from(file.bytes.subarray(offset, offset + length))),
+        !this.intercept && offset + length <= file.bytes.length ? file.bytes.view(offset, offset + length) : undefined,
+      read: (offset, length) => act("read", { offset, length }, () => file.bytes.copy(offset, offset + length)),
       write: (offset, parts) => {
         const bytes = Buffer.concat(parts);
         const whole = () => {
@@ -291,7 +347,7 @@ export class CrashableDisk {
       sizeBytes: () => act("sizeBytes", undefined, () => file.bytes.length),
       truncate: (length) =>
         act("truncate", length, () => {
-          file.bytes = resized(file.bytes, length);
+          file.bytes.resize(length);
           file.reservedBytes = 0;
         }),
       allocate: (offset, length) =>
@@ -318,9 +374,14 @@ export class CrashableDisk {
   }
 
   #find(path) {
-    let node = this.#root;
-    for (const name of path.split("/")) if (name !== "") node = node?.entries?.get(name);
-    return node;
+    if (path === "") return this.#root;
+    const [dir, name] = [dirname(path), basename(path)];
+    let parent = this.#found.get(dir);
+    if (!parent) {
+      parent = this.#find(dir);
+      if (parent instanceof Directory) this.#found.set(dir, parent);
+    }
+    return name === "" ? parent : parent?.entries?.get(name);
   }
 }
 

@@ -30,8 +30,8 @@ export class History {
   /** Throws if a read that began at `began` has given something stale, deleted or never written. */
   check(name, found, began, how) {
     const writes = this.#of(name);
-    const isOvertaken = (write) => writes.some((later) => write.ended < later.began && later.ended < began);
-    const allowed = writes.filter((write) => !isOvertaken(write)).map((write) => write.body);
+    const lastBegan = writes.findLast((write) => write.ended < began).began;
+    const allowed = writes.filter((write) => write.ended >= lastBegan).map((write) => write.body);
     if (allowed.includes(found)) return;
     const shown = (body) => body?.slice(0, 16) ?? "nothing";
     throw new Error(`${how} of ${name} gave ${shown(found)}, not one of ${allowed.map(shown).join(", ")}`);

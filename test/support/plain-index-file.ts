@@ -30,7 +30,9 @@ export class PlainIndexFile {
   }
 
   range(start, end, limit) {
-    const keys = [...this.records.keys()].filter((key) => key >= start && key < end).sort();
+    const keys = [];
+    for (const key of this.records.keys()) if (key >= start && key < end) keys.push(key);
+    keys.sort();
     return keys.slice(0, limit).map((key) => [key, this.records.get(key)]);
   }
 

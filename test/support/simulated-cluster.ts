@@ -23,6 +23,8 @@ export class SimulatedCluster {
   blocked = new Set();
   /** Sees each request as (from, to, bytes) before it is delivered. It may wait. */
   tap;
+  /** Copies a message that is to come twice. */
+  duplicateOf = (bytes) => Buffer.from(bytes);
   #lives = 0;
 
   /** With `founders`, the cluster has a directory, and only that many hosts start with it. */
@@ -203,15 +205,18 @@ export class SimulatedCluster {
     const fail = () => reject(new UnreachableError(`${url} cannot be reached.`));
     signal.addEventListener("abort", fail);
     const back = (action) => this.#carry(to, from, () => from.life === life && action());
-    const deliver = async (isHeard) => {
+    const deliver = async (sent, isHeard) => {
       await this.tap?.(from.index, to.index, bytes);
       const { host, life: answering } = to;
-      const answer = await host?.topology.answer(Buffer.from(bytes));
+      const answer = await host?.topology.answer(sent);
       if (isHeard) back(() => (answer && to.life === answering ? resolve(answer) : fail()));
     };
     if (from.life !== life) return promise;
-    this.#carry(from, to, () => void deliver(true));
-    if (this.random.chance(this.weather.repeats)) this.time.after(this.random.below(6000), () => void deliver(false));
+    this.#carry(from, to, () => void deliver(bytes, true));
+    if (this.random.chance(this.weather.repeats)) {
+      const again = this.duplicateOf(bytes);
+      this.time.after(this.random.below(6000), () => void deliver(again, false));
+    }
     return promise;
   }
 }

@@ -1,6 +1,7 @@
 /** One seeded life of a cluster under clients and faults. It throws if a promise is broken. */
 
 import { StoreError } from "../../engine/errors.ts";
+import { duplicateOf, withStandIns } from "../simulation/stand-ins.ts";
 import { History } from "./history.ts";
 import { BUCKET, blobName, contentOf } from "./memory-host.ts";
 import { Random } from "./random.ts";
@@ -14,7 +15,7 @@ const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
 class AlreadyThere extends StoreError {}
 
 /** With `changes`, the cluster has a directory, and hosts come, go, and are marked. With `cools`, blobs turn warm within seconds. */
-export function simulate(seed, { changes = false, cools = false } = {}) {
+export function simulate(seed, { changes = false, cools = false, encodesMessages = false } = {}) {
   const random = new Random(`plan ${seed}`);
   const options = {
     size: random.pick([3, 3, 3, 4, 5]),
@@ -38,7 +39,8 @@ export function simulate(seed, { changes = false, cools = false } = {}) {
     };
     options.evacuateAfterMs ??= random.pick([0, 2000, 1e12]);
   }
-  return SimulatedCluster.run(seed, options, (cluster) => new Simulation(cluster, random).run());
+  const run = (cluster) => new Simulation(Object.assign(cluster, { duplicateOf }), random).run();
+  return withStandIns(seed, { encodesMessages }, () => SimulatedCluster.run(seed, options, run));
 }
 
 class Simulation {

@@ -11,8 +11,9 @@ test.each([...new Set([...KEPT_SEEDS, ...FRESH_SEEDS])])("a stormy life keeps ev
   expect(Math.min(writes, reads, faults)).toBeGreaterThan(0);
 });
 
-test("a seed replays the same life", async () => {
-  expect(await simulate(1)).toEqual(await simulate(1));
+test("a seed replays the same life, whether or not its messages are encoded", async () => {
+  const storm = { cools: true, changes: true };
+  expect(await simulate(1, storm)).toEqual(await simulate(1, { ...storm, encodesMessages: true }));
 });
 
 const KEPT_CHANGING_SEEDS = [36, 156];

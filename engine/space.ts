@@ -1,9 +1,12 @@
 /** Keeps a reserve on each disk, and gives back the space of dead needles. */
+
 import { createPace, type JobControl, type Pace } from "./concurrency/pace.ts";
 import type { Drive } from "./drives/drive.ts";
 import { ignoreDiskError } from "./errors.ts";
 import { compact, mostlyDeadFirst, wastefulVolumes } from "./hot/compaction.ts";
 import { punchDeadNeedles } from "./hot/holes.ts";
+import { emptyTally } from "./hot/hot-index.ts";
+import type { Tally } from "./hot/index-records.ts";
 import type { Volume } from "./hot/volume.ts";
 import type { Store } from "./store.ts";
 
@@ -18,6 +21,11 @@ const DEAD_SHARE_WHEN_FULL = 1 / 8;
 
 export function groupBytesOf(store: Store, group: number): number {
   return store.tallyOf(group).bytes + (store.groups[group].state.version?.dataBytes ?? 0);
+}
+
+/** For reports, which must not fail while a hot index is being rebuilt. The tally is empty meanwhile. */
+export function shownTallyOf(store: Store, group: number): Tally {
+  return store.drives.homeOf(group).tier ? store.tallyOf(group) : emptyTally();
 }
 
 /** LMDB copies each page that it changes, so for a few commits it may need its size again and again. */

@@ -5,6 +5,7 @@ import type { TaskRunner } from "./concurrency/task.ts";
 import { BadSectors } from "./disk/bad-sectors.ts";
 import type { Disk } from "./disk/disk.ts";
 import { FileCache } from "./disk/file-cache.ts";
+import { DiskWatch, STALLED_MS } from "./drives/disk-watch.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
@@ -66,6 +67,7 @@ export class Store {
   readonly ownTime: OwnTime;
   readonly stamps: StampSource;
   readonly drives: DriveSet;
+  readonly watch: DiskWatch;
   readonly groups: Group[];
   /** For each group that is moving to another disk: that disk, which gets its new needles too. */
   readonly mirrors = new Map<number, { drive: Drive; hasFailed: boolean }>();
@@ -81,6 +83,7 @@ export class Store {
     this.options = options;
     this.identity = identity;
     this.drives = drives;
+    this.watch = new DiskWatch(options.clock, options.disk, drives);
     this.ownTime = new OwnTime(options.clock, options.disk, drives);
     this.time = new StoreTime(this.ownTime);
     this.stamps = new StampSource(this.time, nodeIdOf(identity));
@@ -129,6 +132,12 @@ export class Store {
   /** Whether the group's disk is out of use. */
   isDown(group: number): boolean {
     return this.drives.homeOf(group).failure !== undefined;
+  }
+
+  /** Whether the group's disk is full, refuses writes or is stalled. */
+  refusesWrites(group: number): boolean {
+    const drive = this.drives.homeOf(group);
+    return drive.isFull || this.watch.refusalOf(drive) !== undefined || this.watch.waitedMsOf(drive) >= STALLED_MS;
   }
 
   tallyOf(group: number): Tally {
@@ -298,6 +307,7 @@ export class Store {
     await this.upkeep.run(async () => {
       for (const { tier } of this.drives.all) await tier?.close();
       for (const group of this.groups) await group.close();
+      await this.watch.settled();
       await this.warm.shards.close();
       await this.files.close();
     });

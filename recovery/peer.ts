@@ -22,6 +22,16 @@ export interface GroupSummary {
   isDamaged: boolean;
   /** It is merging or the like, in this group or another. */
   isBusy: boolean;
+  /** This field and those below it are absent in protocol 1. An overwritten blob counts twice until the next merge. */
+  blobCount?: number;
+  /** Of the needles that each replica stores. */
+  bytes?: number;
+  /** Of the warm blobs that its stubs stand for. */
+  warmBytes?: number;
+  /** Its damage has cost blobs, and not only files that can be rebuilt. */
+  hasLosses?: boolean;
+  /** Its disk is full, stalled or failing. */
+  refusesWrites?: boolean;
 }
 
 export interface HotPage {

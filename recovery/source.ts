@@ -6,7 +6,8 @@ import { ATTRIBUTES, versionFileNames } from "../engine/file-names.ts";
 import { type AddressId, ID_END } from "../engine/needle/address.ts";
 import type { Stamp } from "../engine/needle/stamp.ts";
 import type { Store } from "../engine/store.ts";
-import { isVersionLost } from "../engine/version/group.ts";
+import { blobCountOf } from "../engine/version/attributes.ts";
+import { hasDamage, hasLosses, isVersionLost } from "../engine/version/group.ts";
 import { SLOTS_A_BLOCK } from "../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmName } from "../engine/warm/warm-version.ts";
 import type { GroupSummary, HotPage, NeedleCopy } from "./peer.ts";
@@ -18,8 +19,9 @@ const PAGE_ENTRIES = 2048;
 /** As far as the store alone can tell. */
 export function summaryOf(store: Store, group: number): GroupSummary {
   const { state } = store.groups[group];
-  const { entries, digest } = store.tallyOf(group);
+  const { entries, digest, blobs, bytes } = store.tallyOf(group);
   if (store.drives.homeOf(group).needsIndexRebuild) throw new BusyError("The hot index is about to be rebuilt.");
+  const warm = state.version?.facts.warm ?? [];
   return {
     group,
     cut: state.cut,
@@ -30,10 +32,12 @@ export function summaryOf(store: Store, group: number): GroupSummary {
     fence: store.fenceOf(group),
     isFilled: !store.hasGap(group),
     isBusy: store.upkeep.isHeld,
-    isDamaged:
-      state.damage !== undefined ||
-      state.version?.facts.warm.some(({ version }) => store.warm.lacksKeys(version)) ||
-      (state.hasDamage ?? (state.version?.facts.damagedNeedles ?? 0) > 0),
+    isDamaged: hasDamage(state) || warm.some(({ version }) => store.warm.lacksKeys(version)),
+    blobCount: blobs + blobCountOf(state.version?.facts),
+    bytes: bytes + (state.version?.dataBytes ?? 0),
+    warmBytes: warm.reduce((sum, { blobBytes }) => sum + blobBytes, 0),
+    hasLosses: hasLosses(state) || warm.some(({ version }) => store.warm.hasLostKeys(version)),
+    refusesWrites: store.refusesWrites(group),
   };
 }
 

@@ -45,6 +45,7 @@ export function bytesToVerify(store: Store, chosen?: readonly number[]): number 
 export async function verify(store: Store, options: VerifyOptions): Promise<DamageReport> {
   const verification = new Verification(store, options);
   const groups = groupsOf(store, options.groups);
+  const digests = new Map(groups.map((group) => [group, store.tallyOf(group).digest]));
   await verification.checkIdentity();
   for (const { drive, lane, groups: ofLane } of store.lanesOf(groups))
     await store.upkeep.run(() => verification.checkLane(drive, lane, ofLane));
@@ -55,6 +56,8 @@ export async function verify(store: Store, options: VerifyOptions): Promise<Dama
       const damagedFiles = files.filter((damaged) => damaged.group === group).map(({ file }) => basename(file));
       Object.assign(store.groups[group].state, {
         damagedFiles,
+        hasLosses: lossyGroups.has(group),
+        lookedAtDigest: digests.get(group),
         hasDamage: lossyGroups.has(group) || damagedFiles.length > 0,
       });
     });

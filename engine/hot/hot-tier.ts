@@ -24,6 +24,7 @@ const CHECKPOINT_AGE_MS = 5000;
 const CHECKPOINT_BYTES = 256 * 1024 * 1024;
 /** While the index cannot be written, its changes stay in memory, up to this many. */
 const MOST_PENDING_ENTRIES = 250_000;
+const REFUSAL_SHOWN_MS = 10_000;
 const MOST_WAITING_HOLES = 250_000;
 
 /** What the hot tier needs to know of the versions. */
@@ -69,6 +70,7 @@ export class HotTier {
   #waitingHoles = 0;
   #isOpen = false;
   #failure?: { error: DiskError; atMs: number };
+  #refused?: { error: DiskError; atMs: number };
 
   private constructor(context: HotContext, file: IndexFile, checkpoint: Checkpoint | DamageError) {
     const { identity, stamps } = context;
@@ -91,6 +93,9 @@ export class HotTier {
       createVolume: (lane) => this.volumes.create(lane),
       prepare: (needles) => this.preload(needles.map((needle) => needle.address)),
       onSynced: (needle, volume, offsetBytes) => this.#onSynced(needle, volume, offsetBytes),
+      onRefused: (error) => {
+        if (error instanceof DiskError) this.#refused = { error, atMs: context.clock.monotonicMs() };
+      },
       onClosed: (volume, isMarked) => {
         this.volumes.get(volume.number).isUnmarked = !isMarked;
         volume.closed = true;
@@ -123,6 +128,12 @@ export class HotTier {
       opened = new DamageError("The hot index belongs to another store.");
     }
     return new HotTier(context, await context.indexOpener.create(), opened);
+  }
+
+  /** Why the index cannot be written, or why a write has failed in the last few seconds. */
+  get refusal(): DiskError | undefined {
+    const isRecent = this.#refused && this.#context.clock.monotonicMs() - this.#refused.atMs < REFUSAL_SHOWN_MS;
+    return this.#failure?.error ?? (isRecent ? this.#refused?.error : undefined);
   }
 
   laneOf(group: number): Lane {

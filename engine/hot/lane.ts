@@ -24,6 +24,8 @@ export interface LaneOwner {
   /** The needle is synced, and readers may now see it. */
   onSynced(needle: AddressedNeedle, volume: VolumeState, offsetBytes: number): void;
   onClosed(volume: VolumeState, isMarked: boolean): void;
+  /** A batch could not be written. */
+  onRefused(error: StoreError): void;
 }
 
 interface Append {
@@ -107,6 +109,7 @@ export class Lane {
       for (const append of batch) append.done.resolve();
     } catch (error) {
       if (!(error instanceof StoreError)) throw error;
+      this.#owner.onRefused(error);
       if (this.#open?.writer.hasFailed) await this.#closeVolume();
       for (const append of batch) append.done.reject(error);
     }

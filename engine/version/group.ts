@@ -36,7 +36,11 @@ export interface GroupState {
   missingFiles?: string[];
   /** The last look at the group's files or hot needles has found damage. */
   hasDamage?: boolean;
+  /** That damage has cost blobs. */
+  hasLosses?: boolean;
   damagedFiles?: string[];
+  /** The digest of the hot tier at that look. A write since then may have replaced what was damaged. */
+  lookedAtDigest?: bigint;
   /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
   needsRewrite?: boolean;
   /** What `global_version` says of it, or will. */
@@ -46,6 +50,15 @@ export interface GroupState {
 /** True if no repair on this host can bring the group's version back. */
 export function isVersionLost({ damage, onDisk, cut }: GroupState): boolean {
   return damage !== undefined && onDisk?.cut !== cut;
+}
+
+/** By the last look at the group, or until there has been one, by what the merge recorded. */
+export function hasDamage(state: GroupState): boolean {
+  return state.hasDamage === true || state.needsRewrite === true || hasLosses(state);
+}
+
+export function hasLosses({ damage, hasLosses: wereFound, version }: GroupState): boolean {
+  return damage !== undefined || (wereFound ?? (version?.facts.damagedNeedles ?? 0) > 0);
 }
 
 /** If it is not, another version in the directory may be a backup that someone has put there. */

@@ -1,6 +1,6 @@
 /** Where a warm version's shards belong: spread over zones, then hosts, then disks, and among equals by capacity. */
 import { type Code, codeText, DEFAULT_CODE, shardsOf } from "./code/reed-solomon.ts";
-import type { Sites, Spot } from "./shard-map.ts";
+import type { ShardMap, Sites, Spot } from "./shard-map.ts";
 import type { WarmName } from "./warm-version.ts";
 
 type Domain = Sites["domain"];
@@ -14,8 +14,8 @@ export function domainsFor({ data, parity }: Code): number {
   return Math.ceil((data + parity) / parity);
 }
 
-/** Why the code cannot be used on that many hosts or disks, if it cannot. */
-export function refusalOf(code: Code, domain: Domain, count: number): string | undefined {
+/** Why the code cannot be used on that many zones, hosts or disks, if it cannot. */
+export function refusalOf(code: Code, domain: Domain | "zone", count: number): string | undefined {
   const needed = domainsFor(code);
   if (needed <= count) return undefined;
   const other = SUGGESTIONS.find((each) => domainsFor(each) <= count);
@@ -25,12 +25,32 @@ export function refusalOf(code: Code, domain: Domain, count: number): string | u
   return `The code ${codeText(code)} needs ${needed} ${domain}s to survive the loss of one, and ${count} can take shards. ${remedy}`;
 }
 
-export function domainOf(domain: Domain, { site, disk }: Place): string {
-  return domain === "host" ? site.name : String(disk);
+/**
+ * Why the code cannot be used on the spots that have room for a shard, if it cannot. Three copies in several zones outlive any one of
+ * them, so the shards that replace them have to as well.
+ */
+export function refusalOn(map: ShardMap, code: Code, shardBytes = 1): string | undefined {
+  const spots = openSpots(map.spots(), shardBytes);
+  const { domain } = map.sites;
+  const zones = new Set(spots.map(({ site }) => site.zone)).size;
+  return (
+    (map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??
+    refusalOf(code, domain, new Set(spots.map((spot) => domainOf(domain, spot))).size)
+  );
+}
+
+export function outlivesZone({ data }: Code, copies: readonly PlacedShard[]): boolean {
+  const leftWithout = (zone: string): number =>
+    new Set(copies.flatMap(({ site, shard }) => (site.zone === zone ? [] : [shard]))).size;
+  return copies.length > 0 && copies.every(({ site }) => leftWithout(site.zone) >= data);
+}
+
+function domainOf(domain: Domain, { site, disk }: Place): string {
+  return domain === "host" ? site.id : String(disk);
 }
 
 export function isSamePlace(a: Place, b: Place): boolean {
-  return a.site.name === b.site.name && a.disk === b.disk;
+  return a.site.id === b.site.id && a.disk === b.disk;
 }
 
 /** How many hosts or disks can fail, the worst first, before too few shards are left. -1 if there are too few now. */
@@ -49,13 +69,26 @@ function excessOf({ parity }: Code, domain: Domain, place: Place, others: readon
   return Math.max(0, others.filter((other) => domainOf(domain, other) === domainOf(domain, place)).length + 1 - parity);
 }
 
+/** Likewise for its zone. A code that cannot outlive one of so few zones is at least spread evenly over them. */
+function zoneExcessOf({ data, parity }: Code, zones: number, { site }: Place, others: readonly Place[]): number {
+  const limit = Math.max(parity, Math.ceil((data + parity) / Math.max(1, zones)));
+  return Math.max(0, others.filter((other) => other.site.zone === site.zone).length + 1 - limit);
+}
+
 /** A sound copy may go only if those that are `kept` have every shard, and have this one where it can be lost. */
-export function mayDrop(code: Code, domain: Domain, copy: PlacedShard, kept: readonly PlacedShard[]): boolean {
+export function mayDrop(
+  code: Code,
+  domain: Domain,
+  copy: PlacedShard,
+  kept: readonly PlacedShard[],
+  zones = 1,
+): boolean {
   const has = (number: number): boolean => kept.some(({ shard }) => shard === number);
   if (copy.isDamaged) return has(copy.shard);
   const others = kept.filter(({ shard }) => shard !== copy.shard);
   const isAsSafe = (place: Place): boolean =>
-    domainOf(domain, place) === domainOf(domain, copy) || excessOf(code, domain, place, others) === 0;
+    (domainOf(domain, place) === domainOf(domain, copy) || excessOf(code, domain, place, others) === 0) &&
+    (place.site.zone === copy.site.zone || zoneExcessOf(code, zones, place, others) === 0);
   return shardsOf(code).every(has) && kept.some((other) => other.shard === copy.shard && isAsSafe(other));
 }
 
@@ -65,8 +98,10 @@ export class Layout {
   readonly spots: (Spot | undefined)[];
   readonly #version: WarmName & Code;
   readonly #domain: Domain;
+  readonly #zones: number;
 
-  constructor(version: WarmName & Code, domain: Domain) {
+  constructor(version: WarmName & Code, domain: Domain, zones = 1) {
+    this.#zones = zones;
     this.#version = version;
     this.#domain = domain;
     this.spots = shardsOf(version).map(() => undefined);
@@ -86,12 +121,17 @@ export class Layout {
     return best?.spot !== before;
   }
 
-  /** Like `place`, for a shard that can stay where it is: no host or disk gets more than the code can lose. */
+  /** Like `place`, for a shard that can stay where it is: no zone, host or disk gets more than the code can lose. */
   move(shard: number, candidates: readonly Spot[]): boolean {
     const others = this.#othersOf(shard);
     return this.place(
       shard,
-      candidates.filter((spot) => excessOf(this.#version, this.#domain, spot, others) === 0),
+      candidates.filter(
+        (spot) =>
+          excessOf(this.#version, this.#domain, spot, others) === 0 &&
+          (spot.site.zone === this.spots[shard]?.site.zone ||
+            zoneExcessOf(this.#version, this.#zones, spot, others) === 0),
+      ),
     );
   }
 
@@ -104,12 +144,12 @@ export class Layout {
     const { site, disk, capacityBytes } = spot;
     const { id, group } = this.#version;
     const count = (isAlike: (other: Spot) => boolean): number => others.filter(isAlike).length;
-    const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.name} ${disk}`) + 1) / (2 ** 32 + 1);
+    const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.id} ${disk}`) + 1) / (2 ** 32 + 1);
     return [
       excessOf(this.#version, this.#domain, spot, others),
       Number(site.standing === "leaving"),
       count((other) => other.site.zone === site.zone),
-      count((other) => other.site.name === site.name),
+      count((other) => other.site.id === site.id),
       count((other) => isSamePlace(other, spot)),
       -Math.log(lot) / Math.max(1, capacityBytes),
     ];

@@ -38,6 +38,8 @@ export interface ShardHost {
 }
 
 export interface Site {
+  /** It stays the same when the host's address, which is its name, changes. */
+  id: string;
   name: string;
   zone: string;
   host: ShardHost;

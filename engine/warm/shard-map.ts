@@ -43,6 +43,7 @@ export class ShardMap {
   readonly #turn = new Mutex();
   #heard = new Map<string, Heard & { site: Site }>();
   #next?: Promise<void>;
+  #askedMs = Number.NEGATIVE_INFINITY;
 
   constructor(clock: Clock, sites: Sites) {
     this.#clock = clock;
@@ -53,11 +54,28 @@ export class ShardMap {
   refresh(): Promise<void> {
     this.#next ??= this.#turn.run(async () => {
       this.#next = undefined;
+      const askedMs = this.#clock.monotonicMs();
       const groups = this.sites.groups();
-      const ask = async (site: Site) => [site.name, { ...(await this.#ask(site, groups)), site }] as const;
+      const ask = async (site: Site) => [site.id, { ...(await this.#ask(site, groups)), site }] as const;
       this.#heard = new Map(await Promise.all(this.sites.list().map(ask)));
+      this.#askedMs = askedMs;
     });
     return this.#next;
+  }
+
+  /** How long ago the hosts were asked. */
+  get ageMs(): number {
+    return this.#clock.monotonicMs() - this.#askedMs;
+  }
+
+  /** How many zones the hosts that are staying are in. A host with no zone is a zone of its own. */
+  get zoneCount(): number {
+    return new Set(this.sites.list().flatMap(({ zone, standing }) => (standing === "leaving" ? [] : [zone]))).size;
+  }
+
+  /** Whether there is a zone to outlive, other than the single hosts. */
+  get hasZones(): boolean {
+    return this.sites.list().some(({ name, zone }) => zone !== name) && this.zoneCount > 1;
   }
 
   /** On the hosts that have answered. */
@@ -106,8 +124,8 @@ export class ShardMap {
     ).join();
   }
 
-  async #ask({ name, host }: Site, groups: readonly number[]): Promise<Heard> {
-    const before = this.#heard.get(name);
+  async #ask({ id: siteId, host }: Site, groups: readonly number[]): Promise<Heard> {
+    const before = this.#heard.get(siteId);
     const inventory = await host.inventory(groups, before?.inventory?.token ?? "").catch(keepFailure);
     const shortSinceMs = before?.shortSinceMs ?? this.#clock.monotonicMs();
     if (inventory instanceof StoreError) return { byVersion: new Map(), shortSinceMs };

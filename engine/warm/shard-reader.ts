@@ -1,4 +1,6 @@
+import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
+import { hedged } from "../concurrency/patience.ts";
 import { mapBounded, settleAll } from "../concurrency/settle.ts";
 import type { TaskRunner } from "../concurrency/task.ts";
 import { BufferPool } from "../disk/buffer-pool.ts";
@@ -16,6 +18,9 @@ const REBUILDS_AT_ONCE = 16;
 /** Up to this length, handing the bytes to a Worker would cost the event loop more than decoding them. */
 const INLINE_BYTES = 128 * 1024;
 
+/** A shard that takes longer may be on a disk that hangs, so other shards are read too. */
+const HEDGE_MS = 1000;
+
 /** Fresh memory for each shard would cost more than the decoding. */
 const ROOMS = new BufferPool(INLINE_BYTES + 2 * SHARD_BLOCK_BYTES, 64);
 
@@ -23,13 +28,15 @@ const ROOMS = new BufferPool(INLINE_BYTES + 2 * SHARD_BLOCK_BYTES, 64);
 export class ShardReader {
   /** Ranges that have been rebuilt for a read. */
   rebuilds = 0;
+  readonly #clock: Clock;
   readonly #shelf: ShardShelf;
   readonly #map: ShardMap;
   readonly #runTask: TaskRunner;
   readonly #lanes = Array.from({ length: REBUILDS_AT_ONCE }, () => new Mutex());
   readonly #worker = new Mutex();
 
-  constructor(shelf: ShardShelf, map: ShardMap, runTask: TaskRunner) {
+  constructor(clock: Clock, shelf: ShardShelf, map: ShardMap, runTask: TaskRunner) {
+    this.#clock = clock;
     this.#shelf = shelf;
     this.#map = map;
     this.#runTask = runTask;
@@ -37,12 +44,23 @@ export class ShardReader {
 
   /** Without `isChecked`, the caller must check the bytes itself. */
   async read(version: WarmVersion, offsetBytes: number, lengthBytes: number, isChecked: boolean): Promise<Buffer> {
-    const readRange = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
-      const direct = await this.#readShard(version, range.shard, range, isChecked);
-      if (!(direct instanceof StoreError)) return direct;
+    const rebuild = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
       const lane = this.#lanes.find(({ isHeld }) => !isHeld) ?? this.#lanes[this.rebuilds % REBUILDS_AT_ONCE];
       this.rebuilds++;
       return (await lane.run(() => this.#rebuild(version, [range.shard], range)))[0];
+    };
+    const readRange = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
+      let failure: StoreError | undefined;
+      const bytes = await hedged(this.#clock, HEDGE_MS, [false, true], async (isRebuilt) => {
+        const outcome = await (isRebuilt
+          ? rebuild(range).catch(keepFailure)
+          : this.#readShard(version, range.shard, range, isChecked));
+        if (!(outcome instanceof StoreError)) return outcome;
+        if (isRebuilt) failure = outcome;
+        return undefined;
+      });
+      if (!bytes) throw failure;
+      return bytes;
     };
     const ranges = rangesOf(version, offsetBytes, lengthBytes);
     return ranges.length === 1
@@ -104,16 +122,30 @@ export class ShardReader {
       .map(([, shard]) => shard);
     const sound = new Map<number, Buffer>();
     const failures: StoreError[] = [];
-    const rooms =
-      range.endBytes - range.startBytes <= INLINE_BYTES ? Array.from({ length: version.data }, () => ROOMS.take()) : [];
-    const readOne = async (_: unknown, at: number): Promise<void> => {
-      for (let shard = waiting.shift(); shard !== undefined; shard = waiting.shift()) {
-        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard), rooms[at]);
-        if (!(bytes instanceof StoreError)) return void sound.set(shard, bytes);
-        if (bytes !== NOT_FOUND) failures.push(bytes);
+    const rooms: Buffer[] = [];
+    const enough = Promise.withResolvers<void>();
+    let running = 0;
+    const readNext = async (): Promise<void> => {
+      running++;
+      const room = range.endBytes - range.startBytes <= INLINE_BYTES ? ROOMS.take() : undefined;
+      let isUsed = false;
+      while (!isUsed && sound.size < version.data && waiting.length > 0) {
+        const shard = waiting.shift() as number;
+        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard), room);
+        isUsed = !(bytes instanceof StoreError) && sound.size < version.data;
+        if (isUsed) sound.set(shard, bytes as Buffer);
+        else if (bytes instanceof StoreError && bytes !== NOT_FOUND) failures.push(bytes);
       }
+      // A read that has been given up on owns its room until it ends.
+      if (room && isUsed) rooms.push(room);
+      else if (room) ROOMS.give(room);
+      if (--running === 0 || sound.size === version.data) enough.resolve();
     };
-    await settleAll(Array.from({ length: version.data }, readOne));
+    const start = (count: number): void => {
+      for (let at = 0; at < count; at++) readNext().catch(enough.reject);
+    };
+    start(version.data);
+    await enough.promise.finally(this.#clock.after(HEDGE_MS, () => start(waiting.length)));
     const known = [...sound.keys()].sort((a, b) => a - b);
     try {
       if (wanted.every((shard) => sound.has(shard)))

@@ -51,10 +51,10 @@ export class WarmTier {
     this.map = new ShardMap(clock, {
       domain: "disk",
       self: "this host",
-      list: () => [{ name: "this host", zone: "", host: this.shards, standing: "open" }],
+      list: () => [{ id: "this host", name: "this host", zone: "", host: this.shards, standing: "open" }],
       groups: () => [...store.groups.keys()],
     });
-    this.reader = new ShardReader(this.shards, this.map, runTask);
+    this.reader = new ShardReader(clock, this.shards, this.map, runTask);
   }
 
   async open(): Promise<void> {
@@ -101,7 +101,13 @@ export class WarmTier {
 
   lacksKeys(name: WarmName): boolean {
     const keys = this.keys.find(name);
-    return !keys?.copies.length || keys.isDamaged;
+    return !keys?.copies.length || keys.isDamaged || keys.wronglyDestroyed.size > 0;
+  }
+
+  /** Whether this host is known to be unable to decrypt some live blob of the warm version. */
+  hasLostKeys(name: WarmName): boolean {
+    const keys = this.keys.find(name);
+    return !keys?.copies.length || keys.lostSlots + keys.wronglyDestroyed.size > 0;
   }
 
   /** Like `Store.readCached`, but the body is not lent. */

@@ -29,8 +29,9 @@ interface ShardPlan {
 
 function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardPlan {
   const [spots, copies, shards] = [map.spots(), map.copiesOf(version), shardsOf(version)];
+  const zones = map.zoneCount;
   const open = openSpots(spots, shardBytesOf(version));
-  const layout = new Layout(version, map.sites.domain);
+  const layout = new Layout(version, map.sites.domain, zones);
   const soundSpotsOf = (shard: number): Spot[] =>
     spots.filter((spot) => copies.some((copy) => copy.shard === shard && !copy.isDamaged && isSamePlace(copy, spot)));
   // Those with one copy first, so that of two copies the better placed stays.
@@ -54,7 +55,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
       spot && !soundSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
     ),
     surplus,
-    spare: surplus.filter((copy) => mayDrop(version, map.sites.domain, copy, kept)),
+    spare: surplus.filter((copy) => mayDrop(version, map.sites.domain, copy, kept, zones)),
   };
 }
 
@@ -110,7 +111,7 @@ async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }
     const areThere = await settleAll(others.map((other) => other.site.host.keep(fileOf(other))));
     if (areThere.every(Boolean)) await copy.site.host.drop(fileOf(copy), copy.tag);
   };
-  await settleAll(spare.filter((copy) => mayDrop(version, map.sites.domain, copy, kept)).map(drop));
+  await settleAll(spare.filter((copy) => mayDrop(version, map.sites.domain, copy, kept, map.zoneCount)).map(drop));
 }
 
 function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {

@@ -1,4 +1,4 @@
-import { DamageError, DiskError, WarmLossError } from "../../engine/errors.ts";
+import { DamageError, DiskError, isReadFault, WarmLossError } from "../../engine/errors.ts";
 import { hasUnnamedLosses, listNeedles } from "../../engine/listing.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
@@ -18,6 +18,9 @@ export function localBlobs(store: Store): BlobSource {
     } catch (error) {
       const isStubLost =
         (error instanceof DamageError || error instanceof DiskError) && !(error instanceof WarmLossError);
+      // It stands until the group is next looked at, so that `status` does not call the store healthy.
+      if ((error instanceof DamageError || isReadFault(error)) && isStubLost && !store.needsIndexRebuild)
+        Object.assign(store.groups[address.group].state, { hasDamage: true, hasLosses: true });
       const found = isStubLost && (await store.warm.readWithoutStub(address, span));
       if (found) return found;
       throw error;

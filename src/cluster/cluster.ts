@@ -9,16 +9,9 @@ import { summaryOf } from "../../recovery/source.ts";
 import { mendShards, type ShardOrder } from "../../recovery/warm/mend-shards.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
 import { Readers } from "../blobs/large/readers.ts";
+import type { HostReport } from "../host/host-report.ts";
 import type { Loops } from "../host/loops.ts";
 import type { MergedGroup, MergeOrder, Topology } from "../host/topology.ts";
-import {
-  agreementOf,
-  BRING_UP,
-  type ClusterStatus,
-  memberStatusOf,
-  standingOf,
-  troublesAmong,
-} from "./cluster-status.ts";
 import { type DirectorySettings, Steward } from "./directory/steward.ts";
 import { runJobOn } from "./jobs.ts";
 import { leadMerge } from "./led-merge.ts";
@@ -30,6 +23,8 @@ import { type Introductions, introduce } from "./membership/joining.ts";
 import { blankRecord, type MemberRecord } from "./membership/member-record.ts";
 import { type Greeting, Membership } from "./membership/membership.ts";
 import { mergeAnywhere } from "./merging.ts";
+import { BRING_UP } from "./status/causes.ts";
+import { type ClusterStatus, clusterStatusOf, savedMembersOf, strangerStatusOf } from "./status/cluster-status.ts";
 import { answerMessage, type Reception } from "./wire/answer.ts";
 import type { Handlers, SourceCalls } from "./wire/calls.ts";
 import type { Link } from "./wire/link.ts";
@@ -39,6 +34,7 @@ import { sourceHandlers } from "./wire/source-calls.ts";
 const PING_EVERY_MS = 500;
 const JOIN_EVERY_MS = 250;
 const WATCH_PAUSE_MS = 20;
+const PROBE_EVERY_MS = 2000;
 const DROP_EVERY_MS = 1000;
 const SAVE_EVERY_MS = 2000;
 /** A request to a cluster that is just being founded waits this many rounds of joining. */
@@ -70,6 +66,7 @@ export class Cluster implements Topology {
   readonly #life: number;
   readonly #logged = new Map<Remote, string | undefined>();
   #member?: Member;
+  #report?: () => Promise<HostReport>;
   #introducing?: Promise<Introductions>;
   #last: Introductions = { refusals: [], silences: [], isOutsider: false };
 
@@ -119,7 +116,8 @@ export class Cluster implements Topology {
   }
 
   /** Throws if the others show that this host has been set up wrongly. */
-  async start(loops: Loops, repairRate: number | undefined): Promise<void> {
+  async start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void> {
+    this.#report = report;
     const { groups } = this.#store.identity;
     const steward = this.#steward;
     if (steward) {
@@ -134,7 +132,16 @@ export class Cluster implements Topology {
       // Not waited for, or one member that is stalled would hold up the news of all others.
       for (const member of this.#member?.membership.inUse ?? []) void this.#watch(this.#member?.remotes[member]);
     });
-    loops.repeat(JOIN_EVERY_MS, "copy groups", async () => this.#member?.handover.copyArrivals(loops, repairRate));
+    loops.repeat(JOIN_EVERY_MS, "copy groups", async () => {
+      const member = this.#member;
+      await member?.handover.copyArrivals(loops, repairRate, (group) => member.levelling.bytesOf(group));
+    });
+    loops.repeat(PROBE_EVERY_MS, "write to the disks", async () => {
+      await this.#store.watch.check(0);
+      const { membership, remotes } = this.#member ?? {};
+      for (const member of membership?.inUse ?? [])
+        if (membership?.releaseOf(member) && !membership.speaks(member, 2)) void remotes?.[member]?.probeDisks();
+    });
     loops.repeat(DROP_EVERY_MS, "delete groups that have moved", async () => this.#member?.handover.dropDepartures());
     loops.repeat(Math.max(JOIN_EVERY_MS, groups), "catch up", async () =>
       this.#member?.levelling.round(repairRate, loops.jobs),
@@ -205,43 +212,25 @@ export class Cluster implements Topology {
 
   async status(): Promise<ClusterStatus> {
     const { peers, isServing } = this.#options;
-    const [member, steward] = [this.#member, this.#steward];
-    const summaries = member && isServing ? await member.levelling.survey(false) : undefined;
-    const members = member
-      ? member.membership.inUse.map((at) => {
-          const { url, zone } = member.membership.map.members[at];
-          return { ...standingOf(member.membership, at), ...memberStatusOf(url, zone, member.remotes[at], isServing) };
-        })
-      : peers.map((url) =>
-          memberStatusOf(
-            url,
-            null,
-            this.#strangers.find((other) => other.url === url),
-            isServing,
-          ),
-        );
-    const directory = steward && {
-      epoch: member?.membership.map.epoch ?? 0,
-      reachable: !steward.problem,
-      pitchfork: steward.holder ?? null,
-      problem: steward.problem?.message,
-    };
-    const groups =
-      member && summaries
-        ? this.#store.groups.map(({ number }) => agreementOf(member.membership, number, summaries))
-        : [];
-    const refusals = members.flatMap(({ state, problem }) =>
-      state === "refused" && problem
-        ? [{ problem, next: "Give every member the same token, member list and shape." }]
-        : [],
+    const member = this.#member;
+    const directory = this.#steward?.status(member?.membership.map.epoch ?? 0);
+    if (member && isServing) return { ...(await clusterStatusOf(member)), directory };
+    if (member) {
+      const problem = "This member is stopped, and has not asked the others.";
+      const troubles = [{ problem, next: "Start it, or ask a running member with --server." }];
+      return { members: savedMembersOf(member), groups: [], directory, troubles };
+    }
+    const members = peers.map((url) =>
+      strangerStatusOf(
+        url,
+        this.#strangers.find((other) => other.url === url),
+      ),
     );
-    if (steward?.problem instanceof RefusedError)
-      refusals.push({ problem: steward.problem.message, next: "Check the --etcd flags, and etcd itself." });
     return {
       members,
-      groups,
+      groups: [],
       directory,
-      troubles: member ? [...refusals, ...troublesAmong(groups)] : [{ problem: this.#whyNotJoined(), next: BRING_UP }],
+      troubles: [{ problem: this.#whyNotJoined(), next: BRING_UP, severity: "failing" }],
     };
   }
 
@@ -348,6 +337,10 @@ export class Cluster implements Topology {
       suspects: this.suspects,
       readers: this.blobs.readers,
       stopping: this.#stopping.signal,
+      hostReport: async () => {
+        const report = await this.#report?.();
+        return report && { ...report, troubles: [...report.troubles, ...(this.#steward?.troubles() ?? [])] };
+      },
     };
     this.#member = new Member({ store, membership, time, life, readQuorum, ...shared });
   }

@@ -8,6 +8,7 @@ import { catchUp, survey } from "../../recovery/catch-up.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
 import type { Loops } from "../host/loops.ts";
 import { Retries } from "../host/retries.ts";
+import type { Trouble } from "../host/troubles.ts";
 import { REPLICAS } from "./membership/cluster-map.ts";
 import { type Node, peersOf } from "./node.ts";
 
@@ -39,19 +40,34 @@ export class Handover {
       .map(({ group, epoch }) => ({ group, epoch }));
   }
 
+  troubles(): Trouble[] {
+    return this.#retries.troubles();
+  }
+
   /** Nothing may be fetched into a group while it is being deleted. */
   async settled(group: number): Promise<void> {
     await this.#dropping.get(group)?.catch(keepFailure);
   }
 
-  async copyArrivals(loops: Loops, bytesPerSecond: number | undefined): Promise<void> {
+  async copyArrivals(
+    loops: Loops,
+    bytesPerSecond: number | undefined,
+    bytesOf: (group: number) => number,
+  ): Promise<void> {
     const { store, membership, stopping } = this.#node;
     const due = membership.map.moves.filter(
       ({ group, to, isJoint, epoch }) =>
-        to === membership.self && !isJoint && this.#copied.get(group) !== epoch && this.#retries.isDue(`${group}`),
+        to === membership.self &&
+        !isJoint &&
+        this.#copied.get(group) !== epoch &&
+        this.#retries.isDue(`copy group ${group}`),
     );
     if (due.length === 0) return;
-    const job = { kind: "arrival", subject: `${due.length} groups` };
+    const job = {
+      kind: "arrival",
+      subject: `${due.length} groups`,
+      totalBytes: due.reduce((sum, { group }) => sum + bytesOf(group), 0),
+    };
     await loops.jobs.run(job, { bytesPerSecond, signal: stopping } as JobControl, async (control) => {
       const transfer = startTransfer(store.options.clock, control);
       await mapBounded(due, bytesPerSecond ? 1 : GROUPS_AT_ONCE, async ({ group, epoch }) => {
@@ -65,8 +81,7 @@ export class Handover {
           await catchUp(store, group, filled, transfer);
           this.#copied.set(group, epoch);
         };
-        const failure = await copy().catch(keepFailure);
-        this.#retries.note(`${group}`, !failure);
+        const failure = await this.#retries.attempt(`copy group ${group}`, copy).catch(keepFailure);
         if (failure instanceof StoreError) loops.report(`copy group ${group}`, failure);
       });
     });

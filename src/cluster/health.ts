@@ -1,4 +1,5 @@
-import { probeDrives } from "../../engine/drives/probe.ts";
+import { within } from "../../engine/concurrency/patience.ts";
+import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import { DamageError, DiskError } from "../../engine/errors.ts";
 import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
@@ -10,6 +11,7 @@ import { lacksShards } from "./warm-member.ts";
 
 /** With less of its disks left, a host gets no more groups. */
 const ROOMY_SHARE = 0.05;
+const PATIENCE_MS = 1000;
 
 /** What a host answers to Pitchfork. */
 export interface Health {
@@ -38,9 +40,12 @@ async function checkDisks(node: Node, turn: number): Promise<Health> {
   const { store, membership } = node;
   const groups = membership.held.filter((group) => !store.isDown(group));
   try {
-    await probeDrives(store);
-    await measureSpace(store);
-    if (groups.length > 0) await readOne(node, groups[turn % groups.length]);
+    await store.watch.check(PATIENCE_MS);
+    if (store.watch.waitedMs >= STALLED_MS) return { problem: "Its disk does not finish a sync.", hasRoom: false };
+    const reading = measureSpace(store).then(() =>
+      groups.length > 0 ? readOne(node, groups[turn % groups.length]) : undefined,
+    );
+    await within(store.options.clock, PATIENCE_MS, reading);
   } catch (error) {
     if (error instanceof DiskError) return { problem: `Its disk fails: ${error.message}`, hasRoom: false };
     throw error;
@@ -48,6 +53,8 @@ async function checkDisks(node: Node, turn: number): Promise<Health> {
   const { live } = store.drives;
   const full = live.find((drive) => drive.isFull);
   if (full) return { problem: `Its disk ${full.path} is full.`, hasRoom: false };
+  const [refusal] = live.flatMap((drive) => store.watch.refusalOf(drive) ?? []);
+  if (refusal) return { problem: `Its disk fails: ${refusal.message}`, hasRoom: false };
   return {
     hasRoom: live.some(
       ({ freeBytes, reserveBytes, capacityBytes }) =>

@@ -1,8 +1,9 @@
 /** Work that one member asks of another, and that may outlast any message. */
 
 import type { Clock } from "../../engine/clock.ts";
+import { HUNG_MS } from "../../engine/drives/disk-watch.ts";
 import { CancelledError, StoreError } from "../../engine/errors.ts";
-import type { Node } from "./node.ts";
+import { type Node, stallOf } from "./node.ts";
 import type { Job, JobOutcome, ResultOf } from "./wire/calls.ts";
 import { Once } from "./wire/once.ts";
 
@@ -10,12 +11,20 @@ const WAIT_MS = 1000;
 const MOST_RUNNING = 64;
 const MOST_KEPT = 256;
 
-/** Asks until the job is done. */
-export async function runJobOn(node: Node, member: number, job: Job, signal?: AbortSignal): Promise<JobOutcome> {
+/** Asks until the job is done, or the member's disk has been stalled for `patienceMs`. */
+export async function runJobOn(
+  node: Node,
+  member: number,
+  job: Job,
+  signal?: AbortSignal,
+  patienceMs = HUNG_MS,
+): Promise<JobOutcome> {
   const request = node.newRequestId();
   for (;;) {
     const { isDone, ...outcome } = await node.members[member].call("job", { request, job });
     if (isDone) return outcome;
+    const stall = stallOf(node, member, patienceMs);
+    if (stall) throw stall;
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
   }
 }

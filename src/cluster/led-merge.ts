@@ -1,4 +1,6 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
+import { unless } from "../../engine/concurrency/patience.ts";
+import { HUNG_MS, STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../engine/errors.ts";
 import { mergeGroup } from "../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../engine/merge/policy.ts";
@@ -13,12 +15,13 @@ import { startTransfer } from "../../recovery/transfer.ts";
 import { type MergedGroup, mergedGroupOf } from "../host/topology.ts";
 import { runJobOn } from "./jobs.ts";
 import type { Seating } from "./membership/cluster-map.ts";
-import { type Node, otherReplicas, peersOf } from "./node.ts";
+import { isStalled, type Node, otherReplicas, peersOf, stallOf } from "./node.ts";
 import { type Answer, NoMajorityError, noMajority } from "./quorum.ts";
 import { peerOf } from "./wire/source-calls.ts";
 
 /** Another lead's version can turn up at any step, and then the merge starts over from it. */
 const ATTEMPTS = 5;
+const STALL_CHECK_MS = 500;
 
 export interface LeadOptions extends JobControl {
   /** Merges even if no replica has anything new. */
@@ -40,7 +43,7 @@ export async function leadMerge(node: Node, group: number, options: LeadOptions)
   }
 }
 
-/** Has the other replicas take this host's version. One that cannot be reached takes it when it is back. */
+/** Has the other replicas take this host's version. One that cannot be reached, or is stalled, takes it when it is back. */
 export async function awaitFollowers(
   node: Node,
   group: number,
@@ -48,18 +51,22 @@ export async function awaitFollowers(
 ): Promise<void> {
   const job = { kind: "follow", group, from: node.membership.self, rate } as const;
   const others = followersOf(node, group);
-  const outcomes = await Promise.all(others.map((member) => runJobOn(node, member, job, signal).catch(keepFailure)));
+  const outcomes = await Promise.all(
+    others.map((member) => runJobOn(node, member, job, signal, STALLED_MS).catch(keepFailure)),
+  );
   for (const [at, outcome] of outcomes.entries()) {
     if (!(outcome instanceof StoreError) || outcome instanceof UnreachableError) continue;
     throw new StoreError(`${node.members[others[at]].url} could not take the new version: ${outcome.message}`);
   }
 }
 
-/** A member that the operator has made read-only is left out, unless the merge cannot do without it. */
+/** A member that the operator has made read-only, or whose disk is stalled, is left out, unless the merge cannot do without it. */
 function followersOf(node: Node, group: number): number[] {
   const { seating, self } = node.membership;
   const others = otherReplicas(node, group);
-  const willing = others.filter((member) => seating.map.members[member].role !== "read-only");
+  const willing = others.filter(
+    (member) => seating.map.members[member].role !== "read-only" && !isStalled(node, member),
+  );
   return seating.isQuorum(group, (member) => member === self || (willing.includes(member) && node.isUp(member)))
     ? willing
     : others;
@@ -166,7 +173,22 @@ class LedMerge {
   }
 
   async #withFollowers(step: (member: number) => Promise<unknown>): Promise<void> {
-    await Promise.all(this.#followers.map((member) => step(member).catch((error) => this.#leaveOut(member, error))));
+    const node = this.#node;
+    const isSpare = (member: number): boolean =>
+      this.#seating.isQuorum(
+        this.#group,
+        (other) =>
+          other === node.membership.self ||
+          (other !== member && this.#followers.includes(other) && !isStalled(node, other)),
+      );
+    const take = (member: number): Promise<unknown> =>
+      unless(
+        node.store.options.clock,
+        STALL_CHECK_MS,
+        () => stallOf(node, member, isSpare(member) ? STALLED_MS : HUNG_MS),
+        step(member),
+      ).catch((error) => this.#leaveOut(member, error));
+    await Promise.all(this.#followers.map(take));
     this.#checkMajority();
   }
 

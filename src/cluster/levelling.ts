@@ -6,8 +6,10 @@ import type { GroupSummary, Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
 import type { JobBoard } from "../host/job-board.ts";
 import { Retries } from "../host/retries.ts";
+import type { Trouble } from "../host/troubles.ts";
 import { mergeAnywhere } from "./merging.ts";
-import { type Node, otherReplicas } from "./node.ts";
+import type { MissedList } from "./missed-writes.ts";
+import { isStalled, type Node, otherReplicas } from "./node.ts";
 import type { Refill } from "./refill.ts";
 import { peerOf } from "./wire/source-calls.ts";
 
@@ -33,6 +35,12 @@ export class Levelling {
   readonly #refill: Refill;
   readonly #retries: Retries;
   readonly #comparisons = new Map<number, Comparison>();
+  /** For each member: the groups that it says this host has missed writes in, and those of its last list that are caught up since. */
+  readonly #missed = new Map<number, MissedList>();
+  readonly #settled = new Map<number, MissedList>();
+  #hinted = new Set<number>();
+  /** The members' lives as of the comparisons. */
+  #lives = "";
 
   constructor(node: Node, refill: Refill) {
     this.#node = node;
@@ -40,59 +48,105 @@ export class Levelling {
     this.#retries = new Retries(node.store.options.clock, 1000, 30_000);
   }
 
-  /** With `takesHints`, the others hand over which groups' writes have missed this host. */
-  async survey(takesHints: boolean): Promise<Summaries> {
-    const { members, membership, missed } = this.#node;
-    const ask = async (member: number): Promise<Summaries[number]> => {
-      if (membership.map.members[member].role === "removed" && member !== membership.self) return undefined;
-      const asker = takesHints && member !== membership.self ? membership.self : null;
-      const answer = await members[member].call("summaries", { asker }).catch(keepFailure);
-      if (answer instanceof StoreError) return undefined;
-      for (const group of answer.missed) missed[membership.self].add(group);
-      return new Map(answer.groups.map((summary) => [summary.group, summary]));
-    };
-    return Promise.all([...members.keys()].map(ask));
+  /** The groups that have not been compared since this host or another one started, and may lack writes that nobody has noted. */
+  get uncompared(): number[] {
+    const { held, lives } = this.#node.membership;
+    return held.filter((group) => lives !== this.#lives || !this.#comparisons.has(group));
+  }
+
+  troubles(): Trouble[] {
+    return this.#retries.troubles();
   }
 
   async round(bytesPerSecond: number | undefined, jobs: JobBoard): Promise<void> {
     const { store, membership, stopping } = this.#node;
-    this.summaries = await this.survey(true);
+    if (this.#lives !== membership.lives) this.#comparisons.clear();
+    this.#lives = membership.lives;
+    this.summaries = await this.#survey();
     const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
-    const groups = membership.held.filter((group) => this.#retries.isDue(`${group}`));
+    const groups = membership.held.filter((group) => this.#retries.isDue(choreOf(group)));
     const refills = groups.filter(
       (group) =>
         this.#refill.isDue(group) &&
         (this.#refill.isArriving(group) || this.#heard(group).length === otherReplicas(this.#node, group).length),
     );
-    let refilledBytes = 0;
-    if (refills.length > 0) {
-      await jobs.run({ kind: "refill", subject: `${refills.length} groups` }, transfer.control, async (control) => {
-        const own = startTransfer(store.options.clock, control);
-        if (!refills.every((group) => this.#refill.isArriving(group))) await this.#refill.begin();
-        await mapBounded(refills, GROUPS_AT_ONCE, (group) =>
-          this.#attempt(group, own, () => this.#refill.run(group, own)),
-        );
-        refilledBytes = own.fetchedBytes;
-      });
-    }
+    if (refills.length > 0) await this.#refillAll(refills, transfer, jobs);
     await this.#refill.closeGaps();
-    const filled = refills.filter((group) => membership.isFilled(group)).length;
-    if (filled > 0) store.options.log.info({ groups: filled, bytes: refilledBytes }, "Refilled.");
 
     if (membership.map.members[membership.self].role === "read-only") return;
-    const lagging = groups.filter(
-      (group) => !refills.includes(group) && membership.holds(group) && !store.isDown(group) && this.#isLagging(group),
-    );
+    const lagging: number[] = [];
+    for (const group of groups.filter((each) => !refills.includes(each))) {
+      if (membership.holds(group) && !store.isDown(group) && this.#isLagging(group)) lagging.push(group);
+      else this.#retries.note(choreOf(group), true);
+    }
     await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
       this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),
     );
   }
 
+  /** Asks every member what it holds, and which groups' writes have missed this host. */
+  async #survey(): Promise<Summaries> {
+    const { members, membership, missed } = this.#node;
+    const { self } = membership;
+    this.#missed.clear();
+    const ask = async (member: number): Promise<Summaries[number]> => {
+      if (membership.map.members[member].role === "removed" && member !== self) return undefined;
+      const settled = this.#settled.get(member) ?? null;
+      const answer = await members[member].call("summaries", { asker: self, settled }).catch(keepFailure);
+      if (answer instanceof StoreError) return undefined;
+      // A host that speaks protocol 1 forgets what it has handed over, so this host keeps it for itself.
+      if (!answer.listed) for (const group of answer.missed) missed.note(self, group);
+      else {
+        this.#missed.set(member, { ...answer.listed, groups: answer.missed });
+        this.#settled.set(member, {
+          ...answer.listed,
+          groups: answer.missed.filter((group) => !membership.holds(group)),
+        });
+      }
+      return new Map(answer.groups.map((summary) => [summary.group, summary]));
+    };
+    const summaries = await Promise.all([...members.keys()].map(ask));
+    this.#hinted = new Set([...this.#missed.values()].flatMap(({ groups }) => groups));
+    return summaries;
+  }
+
+  async #refillAll(groups: readonly number[], { control }: Transfer, jobs: JobBoard): Promise<void> {
+    const { store, membership } = this.#node;
+    const isArriving = groups.every((group) => this.#refill.isArriving(group));
+    const lackingBytesOf = (group: number): number =>
+      Math.max(0, this.bytesOf(group) - (this.summaries[membership.self]?.get(group)?.bytes ?? 0));
+    const totalBytes = groups.reduce((sum, group) => sum + lackingBytesOf(group), 0);
+    const bytes = await jobs.run(
+      { kind: "refill", subject: `${groups.length} groups`, totalBytes },
+      control,
+      async (own) => {
+        const transfer = startTransfer(store.options.clock, own);
+        if (!isArriving) await this.#refill.begin();
+        await mapBounded(groups, GROUPS_AT_ONCE, (group) =>
+          this.#attempt(group, transfer, () => this.#refill.run(group, transfer)),
+        );
+        return transfer.fetchedBytes;
+      },
+    );
+    const filled = groups.filter((group) => membership.isFilled(group)).length;
+    if (filled > 0) store.options.log.info({ groups: filled, bytes }, "Refilled.");
+  }
+
+  /** The size of the group's largest copy, as of the last round. It is 0 if only hosts of protocol 1 hold it. */
+  bytesOf(group: number): number {
+    return Math.max(0, ...this.summaries.map((own) => own?.get(group)?.bytes ?? 0));
+  }
+
   #heard(group: number): Heard[] {
     return otherReplicas(this.#node, group).flatMap((member) => {
       const summary = this.summaries[member]?.get(group);
-      return summary ? [{ peer: peerOf(this.#node.members[member]), summary }] : [];
+      return summary && !isStalled(this.#node, member) ? [{ peer: peerOf(this.#node.members[member]), summary }] : [];
     });
+  }
+
+  /** An acknowledged write that this host lacks is on two others, so all but one of them are sure to have it among them. */
+  #isEnough(group: number, heard: readonly Heard[]): boolean {
+    return heard.filter(({ summary }) => summary.isFilled).length >= otherReplicas(this.#node, group).length - 1;
   }
 
   #digestsOf(group: number): string[] {
@@ -100,43 +154,55 @@ export class Levelling {
   }
 
   #isLagging(group: number): boolean {
-    const { store, membership, missed } = this.#node;
+    const { store, membership } = this.#node;
     const heard = this.#heard(group);
+    if (heard.length === 0) return false;
     const newest = versionAmong(heard);
-    if (newest && isWorthAdopting(store, newest)) return true;
+    if ((newest && isWorthAdopting(store, newest)) || this.#hinted.has(group)) return true;
 
     const own = this.summaries[membership.self]?.get(group);
-    if (heard.every(({ summary }) => summary.hotNeedles === 0 || summary.hotDigest === own?.hotDigest)) return false;
-    const last = this.#comparisons.get(group);
-    if (!last || missed[membership.self].has(group)) return true;
     const digests = this.#digestsOf(group).join();
+    if (heard.every(({ summary }) => summary.hotNeedles === 0 || summary.hotDigest === own?.hotDigest)) {
+      if (this.#isEnough(group, heard)) this.#noteCompared(group, digests);
+      return false;
+    }
+    const last = this.#comparisons.get(group);
+    if (!last) return true;
     const isAtRest = last.seen === digests && last.compared !== digests;
     last.seen = digests;
-    return isAtRest || Math.abs(store.options.clock.monotonicMs() - last.atMs) >= COMPARE_EVERY_MS;
+    return isAtRest || store.options.clock.monotonicMs() - last.atMs >= COMPARE_EVERY_MS;
+  }
+
+  #noteCompared(group: number, digests: string): void {
+    this.#comparisons.set(group, {
+      atMs: this.#node.store.options.clock.monotonicMs(),
+      seen: digests,
+      compared: digests,
+    });
   }
 
   async #catchUp(group: number, transfer: Transfer): Promise<void> {
-    const { store, membership, missed } = this.#node;
     const digests = this.#digestsOf(group).join();
-    missed[membership.self].delete(group);
-    this.#comparisons.delete(group);
+    const heard = this.#heard(group);
     await catchUp(
-      store,
+      this.#node.store,
       group,
-      this.#heard(group).map(({ peer }) => peer),
+      heard.map(({ peer }) => peer),
       transfer,
     );
-    this.#comparisons.set(group, { atMs: store.options.clock.monotonicMs(), seen: digests, compared: digests });
+    if (!this.#isEnough(group, heard)) throw new BusyError(`Too few replicas of group ${group} can be asked.`);
+    this.#noteCompared(group, digests);
+    for (const [member, { groups }] of this.#missed)
+      if (groups.includes(group)) this.#settled.get(member)?.groups.push(group);
   }
 
   async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {
-    const outcome = await action()
-      .catch(async (error) => {
+    const run = (): Promise<void> =>
+      action().catch(async (error) => {
         if (!(error instanceof BetterCopyError)) throw error;
         await mergeAnywhere(this.#node, group, { ...transfer.control, isForced: true }, false);
-      })
-      .catch(keepFailure);
-    this.#retries.note(`${group}`, !(outcome instanceof StoreError));
+      });
+    const outcome = await this.#retries.attempt(choreOf(group), run).catch(keepFailure);
     if (outcome instanceof StoreError && !(outcome instanceof BusyError)) {
       this.#node.store.options.log.error(
         { group, cause: outcome.message },
@@ -144,4 +210,8 @@ export class Levelling {
       );
     }
   }
+}
+
+function choreOf(group: number): string {
+  return `catch up on group ${group}`;
 }

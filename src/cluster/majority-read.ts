@@ -1,12 +1,17 @@
+import { hedged } from "../../engine/concurrency/patience.ts";
 import { settleAll } from "../../engine/concurrency/settle.ts";
+import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { type Address, prefixOf } from "../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { REPLICAS, type Seating } from "./membership/cluster-map.ts";
-import type { Node } from "./node.ts";
+import { isStalled, type Node, stallOf } from "./node.ts";
 import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "./quorum.ts";
 import type { Reading, Replica } from "./replica.ts";
+
+/** A replica that takes longer over a read may have a disk that hangs, so the next one is asked too. */
+const HEDGE_MS = 1500;
 
 /** Compares stamps with a quorum, and reads the bytes once, from a replica that knows the highest: this one if it can. */
 export class MajorityRead {
@@ -49,12 +54,15 @@ export class MajorityRead {
     let needed = highestOf(probed.answers);
     const failures: Answer<StoreError>[] = [];
     const behind: Reading[] = [];
-    for (const member of this.#inOrderOfUse(address, replicas, probed.answers, needed)) {
+    const order = this.#inOrderOfUse(address, replicas, probed.answers, needed);
+    const current = await hedged(node.store.options.clock, HEDGE_MS, order, async (member) => {
       const reading = await this.#readFrom(member, address, span).catch(keepFailure);
       if (reading instanceof StoreError) failures.push({ member, value: reading });
       else if (reading.asOf >= needed) return reading;
       else behind.push(reading);
-    }
+      return undefined;
+    });
+    if (current) return current;
 
     // The one replica that was ahead has failed. The other two are a majority too, and have all that was acknowledged.
     if (failures.length === 1) {
@@ -80,6 +88,8 @@ export class MajorityRead {
   /** Every replica's own view. It fails unless all of them count. */
   async readEach(address: Address): Promise<(ReadNeedle | undefined)[]> {
     const { seating } = this.#node.membership;
+    const [stall] = seating.voters[address.group].flatMap((member) => stallOf(this.#node, member, STALLED_MS) ?? []);
+    if (stall) throw stall;
     const { isEnough, answers, failures } = await this.#probe(
       seating,
       address,
@@ -109,6 +119,7 @@ export class MajorityRead {
     const { membership } = this.#node;
     const rankOf = (member: number): number => {
       const asOf = answers.find((answer) => answer.member === member)?.value;
+      if (isStalled(this.#node, member)) return 4;
       if (asOf === undefined) return 2;
       if (asOf < needed) return 3;
       return member === membership.self ? 0 : 1;

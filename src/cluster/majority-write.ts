@@ -13,6 +13,8 @@ import type { Verdict } from "./wire/calls.ts";
 /** After the first round, only a new fence can refuse a write. */
 const MOST_ROUNDS = 8;
 
+const NONE: ReadonlySet<EncodedWrite> = new Set();
+
 type Verdicts = Map<AddressedNeedle, Verdict>;
 
 interface Round {
@@ -50,11 +52,19 @@ export async function offerWrite(node: Node, replica: Replica, needle: EncodedWr
 }
 
 /** A member that is read-only gets deletes, and blobs only if the others have not been enough. */
-function sharesOf(seating: Seating, needles: readonly EncodedWrite[], takesAll: boolean): Map<number, EncodedWrite[]> {
+function sharesOf(
+  { missed }: Node,
+  seating: Seating,
+  needles: readonly EncodedWrite[],
+  takesAll: boolean,
+): Map<number, EncodedWrite[]> {
   const shares = new Map<number, EncodedWrite[]>();
   for (const needle of needles) {
     for (const member of seating.voters[needle.address.group]) {
-      if (!takesAll && !takesWrites(seating.map.members[member]) && !isPartOfDelete(needle.summary)) continue;
+      if (!takesAll && !takesWrites(seating.map.members[member]) && !isPartOfDelete(needle.summary)) {
+        missed.note(member, needle.address.group);
+        continue;
+      }
       const share = shares.get(member) ?? [];
       if (share.push(needle) === 1) shares.set(member, share);
     }
@@ -72,6 +82,7 @@ async function sendRound(
   const { membership, members, missed } = node;
   let seating!: Seating;
   let mayHaveKeys = false;
+  const refusals = Promise.withResolvers<ReadonlySet<EncodedWrite>>();
   const hasQuorumOf = (
     answers: Answer<Verdicts>[],
     needle: EncodedWrite,
@@ -87,7 +98,7 @@ async function sendRound(
     seating = now;
     const { epoch } = now.map;
     if (onlyIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, onlyIn);
-    const shares = sharesOf(now, needles, isLast);
+    const shares = sharesOf(node, now, needles, isLast);
     const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
       const share = shares.get(member) as EncodedWrite[];
       let verdicts: Verdict[] = [];
@@ -99,21 +110,29 @@ async function sendRound(
         mayHaveKeys ||= stored.mayHaveKeys;
         return new Map(share.map((needle, at) => [needle, verdicts[at]]));
       } finally {
-        for (const [at, { address }] of share.entries()) if (verdicts[at] !== true) missed[member].add(address.group);
+        // Only once the round is over: the other replicas have the needle by then, and a refused one is sent again anyway.
+        const lacking = share.filter((_, at) => verdicts[at] !== true);
+        if (lacking.length > 0)
+          void refusals.promise.then((refused) => {
+            for (const needle of lacking) if (!refused.has(needle)) missed.note(member, needle.address.group);
+          });
       }
     };
     return poll(node, [...shares.keys()], ask, (heard) => !unheard(heard));
   });
   const short = unheard(answers);
-  if (!short) {
-    const isStored = (needle: EncodedWrite): boolean => hasQuorumOf(answers, needle, (verdict) => verdict === true);
-    if (mayHaveKeys)
-      await destroyKeysEverywhere(
-        node,
-        needles.filter(isStored).map(({ address, summary }) => ({ address, stamp: summary.stamp })),
-      );
-    return { answers, refused: needles.filter((needle) => !isStored(needle)) };
+  if (short) {
+    refusals.resolve(NONE);
+    const counted = answers.filter(({ value }) => value.get(short)).map(({ member }) => member);
+    throw noMajority(node, seating.voters[short.address.group], counted, failures);
   }
-  const counted = answers.filter(({ value }) => value.get(short)).map(({ member }) => member);
-  throw noMajority(node, seating.voters[short.address.group], counted, failures);
+  const isStored = (needle: EncodedWrite): boolean => hasQuorumOf(answers, needle, (verdict) => verdict === true);
+  const refused = needles.filter((needle) => !isStored(needle));
+  refusals.resolve(refused.length > 0 ? new Set(refused) : NONE);
+  if (mayHaveKeys)
+    await destroyKeysEverywhere(
+      node,
+      needles.filter(isStored).map(({ address, summary }) => ({ address, stamp: summary.stamp })),
+    );
+  return { answers, refused };
 }

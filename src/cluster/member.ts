@@ -4,6 +4,7 @@ import type { Store } from "../../engine/store.ts";
 import type { Peer, Replicas } from "../../recovery/peer.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
 import type { Readers } from "../blobs/large/readers.ts";
+import type { HostReport } from "../host/host-report.ts";
 import { Coordinator } from "./coordinator.ts";
 import { Handover } from "./handover.ts";
 import { checkHealth } from "./health.ts";
@@ -13,10 +14,12 @@ import { MOST_LISTED_NEEDLES } from "./majority-list.ts";
 import type { ClusterTime } from "./membership/cluster-time.ts";
 import type { Membership } from "./membership/membership.ts";
 import { follow, mergeAnywhere, runJob } from "./merging.ts";
-import { type Node, otherReplicas } from "./node.ts";
+import { MissedWrites } from "./missed-writes.ts";
+import { isStalled, type Node, otherReplicas } from "./node.ts";
 import { noMajority } from "./quorum.ts";
 import { Refill } from "./refill.ts";
 import { Replica } from "./replica.ts";
+import { reportOf } from "./status/report.ts";
 import { areLasting, isSettled, sitesOf } from "./warm-member.ts";
 import type { Callee, Handlers, SourceCalls, View } from "./wire/calls.ts";
 import { Once } from "./wire/once.ts";
@@ -38,6 +41,8 @@ export interface MemberParts {
   stopping: AbortSignal;
   life: number;
   readQuorum: number;
+  /** Undefined until the host serves. */
+  hostReport(): Promise<HostReport | undefined>;
 }
 
 /** A host that has joined its cluster: its parts, and the calls that they answer. */
@@ -48,7 +53,7 @@ export class Member implements Node {
   readonly members: Callee[] = [];
   /** In the order of the map, with none for this host. */
   readonly remotes: (Remote | undefined)[] = [];
-  readonly missed: Set<number>[] = [];
+  readonly missed: MissedWrites;
   readonly handover: Handover;
   readonly suspects: Set<number>;
   readonly stopping: AbortSignal;
@@ -66,7 +71,7 @@ export class Member implements Node {
   #knowsTime = false;
 
   constructor(parts: MemberParts) {
-    const { store, membership, remoteOf, source, suspects, readers, stopping, life, readQuorum } = parts;
+    const { store, membership, remoteOf, source, suspects, stopping, life, readQuorum } = parts;
     this.time = parts.time;
     this.store = store;
     this.membership = membership;
@@ -74,11 +79,12 @@ export class Member implements Node {
     this.stopping = stopping;
 
     this.#life = life;
+    this.missed = new MissedWrites(store.options.clock, life);
     this.handover = new Handover(this);
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
     this.levelling = new Levelling(this, this.#refill);
     this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
-    this.handlers = { ...source, ...this.#memberHandlers(readers) };
+    this.handlers = { ...source, ...this.#memberHandlers(parts) };
     const self: Callee = {
       url: membership.map.members[membership.self].url,
       call: async (method, args) => (await this.handlers[method](args as never)) as never,
@@ -88,7 +94,6 @@ export class Member implements Node {
         const remote = url === self.url ? undefined : remoteOf(url);
         this.remotes.push(remote);
         this.members.push(remote ?? self);
-        this.missed.push(new Set());
       }
     };
     membership.onMap();
@@ -101,6 +106,10 @@ export class Member implements Node {
 
   isUp(member: number): boolean {
     return !this.remotes[member]?.problem;
+  }
+
+  stalledMsOf(member: number): number {
+    return this.remotes[member]?.stalledMs ?? this.store.watch.waitedMs;
   }
 
   async refresh(): Promise<void> {
@@ -119,7 +128,7 @@ export class Member implements Node {
     return `${this.membership.self}.${this.#life}.${this.#requests++}`;
   }
 
-  /** Background merges are led by the first replica that is up and filled. Two leads at once would do no harm. */
+  /** Background merges are led by the first replica that is up, filled and not stalled. Two leads at once would do no harm. */
   leads(group: number): boolean {
     return this.leadOf(group) === this.membership.self;
   }
@@ -130,7 +139,7 @@ export class Member implements Node {
       member === self
         ? this.membership.isFilled(group)
         : this.isUp(member) && this.levelling.summaries[member]?.get(group)?.isFilled !== false;
-    return replicas[group].find(isFit);
+    return replicas[group].find((member) => isFit(member) && !isStalled(this, member));
   }
 
   /** `from` narrows the peers to one. A host that is stopped cannot lead, since its followers could not call it. */
@@ -191,18 +200,24 @@ export class Member implements Node {
     });
   }
 
-  #memberHandlers(readers: Readers): Omit<Handlers, keyof SourceCalls> {
+  #memberHandlers({ readers, hostReport }: MemberParts): Omit<Handlers, keyof SourceCalls> {
     const { store, membership, replica } = this;
     return {
       ping: () => ({}),
       health: () => checkHealth(this, this.#probes++),
       arrivals: () => ({ ready: this.handover.ready() }),
       isReading: ({ upload }) => ({ isReading: readers.has(upload) }),
-      summaries: ({ asker }) => {
-        const groups = membership.held.map((group) => replica.summary(group));
-        const missed = asker === null ? [] : [...this.missed[asker]];
-        if (asker !== null) this.missed[asker].clear();
-        return { groups, missed };
+      summaries: async ({ asker, settled, wantsReport }) => {
+        const host = wantsReport ? await hostReport() : undefined;
+        const report = host && reportOf(this, host);
+        // A host that is rebuilding an index still says why it cannot speak for those groups.
+        const isKnown = (group: number): boolean => !report || !store.drives.homeOf(group).needsIndexRebuild;
+        const groups = membership.held.filter(isKnown).map((group) => replica.summary(group));
+        if (asker === null) return { groups, missed: [], report };
+        if (settled) this.missed.settle(asker, settled);
+        const { groups: missed, ...listed } = this.missed.listFor(asker);
+        if (settled === undefined) this.missed.forget(asker);
+        return { groups, missed, listed };
       },
       probe: async ({ id, epoch }) => ({ asOf: await replica.probe(store.locate(id), epoch) }),
       read: async ({ id, span, nowMs }) => {

@@ -9,7 +9,7 @@ import { mendShards } from "../../recovery/warm/mend-shards.ts";
 import type { MergedGroup } from "../host/topology.ts";
 import { runJobOn } from "./jobs.ts";
 import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
-import { type Node, otherReplicas, peersOf } from "./node.ts";
+import { isStalled, type Node, otherReplicas, peersOf } from "./node.ts";
 import type { Job, JobOutcome } from "./wire/calls.ts";
 import { checkedGroup, peerOf } from "./wire/source-calls.ts";
 
@@ -22,13 +22,14 @@ export async function mergeAnywhere(
 ): Promise<MergedGroup | undefined> {
   let failure: StoreError | undefined;
   const { map, self } = node.membership;
-  if (mayLead && node.membership.isFilled(group) && map.members[self].role !== "read-only") {
+  if (mayLead && node.membership.isFilled(group) && map.members[self].role !== "read-only" && !isStalled(node, self)) {
     const outcome = await leadToTheEnd(node, group, options).catch(keepFailure);
     if (!(outcome instanceof DamageError)) return rethrown(outcome);
     failure = outcome;
   }
   const { isForced, dropsLosses = false, cooling, bytesPerSecond: rate, signal } = options;
-  for (const member of otherReplicas(node, group)) {
+  const others = otherReplicas(node, group).sort((a, b) => Number(isStalled(node, a)) - Number(isStalled(node, b)));
+  for (const member of others) {
     const outcome = await runJobOn(
       node,
       member,

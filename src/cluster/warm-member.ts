@@ -1,4 +1,6 @@
 /** A member's part in the warm tier: where shards can be, and when a key or a shard may go. */
+import { within } from "../../engine/concurrency/patience.ts";
+import { HUNG_MS } from "../../engine/drives/disk-watch.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
@@ -7,37 +9,47 @@ import type { ShardHost, Site } from "../../engine/warm/shard-host.ts";
 import type { Sites } from "../../engine/warm/shard-map.ts";
 import type { Successor } from "../../engine/warm/warm-tier.ts";
 import { isStaying } from "./directory/placement.ts";
-import { takesWrites } from "./membership/cluster-map.ts";
-import type { Node } from "./node.ts";
-import type { Callee } from "./wire/calls.ts";
+import { idOf, takesWrites } from "./membership/cluster-map.ts";
+import { isStalled, type Node, stallOf } from "./node.ts";
+import { hasQuorum, poll } from "./quorum.ts";
 
 export type NamedWrite = [id: AddressId, stamp: Stamp];
 
+/** How long a write waits for the last replica to destroy a key, once a majority has. */
+const LAST_REPLICA_MS = 2000;
+
 const namesOf = (writes: readonly Successor[]): NamedWrite[] => writes.map(({ address, stamp }) => [address.id, stamp]);
 
-function shardHostOf(host: Callee): ShardHost {
+function shardHostOf(node: Node, member: number): ShardHost {
+  const host = node.members[member];
   return {
     inventory: (groups, token) => host.call("inventory", { groups, token }),
     read: async (version, shard, range, isChecked) =>
       (await host.call("readShard", { version, shard, range, isChecked })).blobs[0],
     write: async (file, offsetBytes, bytes) =>
       void (await host.call("writeShard", { file, offsetBytes, blobs: [bytes] })),
-    commit: async (file) => (await host.call("commitShard", { file })).isDone,
+    async commit(file) {
+      const stall = stallOf(node, member, HUNG_MS);
+      if (stall) throw stall;
+      return (await host.call("commitShard", { file })).isDone;
+    },
     keep: async (file) => (await host.call("keepShard", { file })).isKept,
     drop: async (file, tag) => void (await host.call("dropShard", { file, tag })),
   };
 }
 
-export function sitesOf({ store, membership, members }: Node): Sites {
+export function sitesOf(node: Node): Sites {
+  const { store, membership, members } = node;
   const siteOf = (member: number): Site => {
     const entry = membership.map.members[member];
-    const host = member === membership.self ? store.warm.shards : shardHostOf(members[member]);
+    const host = member === membership.self ? store.warm.shards : shardHostOf(node, member);
     return {
+      id: idOf(entry),
       name: entry.url,
       zone: entry.zone,
       host,
       isGivenUp: entry.role === "leaving",
-      standing: !isStaying(entry) ? "leaving" : takesWrites(entry) ? "open" : "closed",
+      standing: !isStaying(entry) ? "leaving" : takesWrites(entry) && !isStalled(node, member) ? "open" : "closed",
     };
   };
   return {
@@ -63,17 +75,18 @@ export function lacksShards({ store: { warm }, membership }: Node): boolean {
 /** For writes that a majority has stored. A replica that does not hear of it now finds out by itself. */
 export async function destroyKeysEverywhere(node: Node, writes: readonly Successor[]): Promise<void> {
   const { membership, members } = node;
-  const ask = (member: number): Promise<unknown> =>
-    members[member]
-      .call("destroyKeys", {
-        writes: namesOf(writes.filter(({ address }) => membership.replicas[address.group].includes(member))),
-      })
-      .catch(keepFailure);
-  await Promise.all(
-    [...new Set(writes.flatMap(({ address }) => membership.replicas[address.group]))]
-      .filter((member) => node.isUp(member))
-      .map(ask),
-  );
+  const { seating } = membership;
+  const groups = [...new Set(writes.map(({ address }) => address.group))];
+  const calls = new Map<number, Promise<unknown>>();
+  const ask = (member: number): Promise<unknown> => {
+    const own = writes.filter(({ address }) => seating.voters[address.group].includes(member));
+    const call = members[member].call("destroyKeys", { writes: namesOf(own) });
+    if (!isStalled(node, member)) calls.set(member, call);
+    return call;
+  };
+  const asked = [...new Set(groups.flatMap((group) => seating.voters[group]))].filter((member) => node.isUp(member));
+  await poll(node, asked, ask, (answers) => groups.every((group) => hasQuorum(seating, group, answers)));
+  await within(node.store.options.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
 }
 
 /** Gives the answers of the voters that have one, and throws if the voters have changed meanwhile. */

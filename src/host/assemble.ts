@@ -13,6 +13,7 @@ import { withFallbacks } from "../fallback/fallback-source.ts";
 import { openMigrations, startMigrations } from "../fallback/fallbacks.ts";
 import type { Tree } from "../fallback/tree.ts";
 import { Alone } from "./alone.ts";
+import { type HostReport, hostReportOf } from "./host-report.ts";
 import type { JobBoard } from "./job-board.ts";
 import { Loops } from "./loops.ts";
 import { Operations } from "./operations.ts";
@@ -50,7 +51,7 @@ export interface Assembly extends Storage {
 }
 
 export async function assemble(store: Store, surroundings: Surroundings): Promise<Assembly> {
-  const { withScratch } = surroundings;
+  const { withScratch, isServing } = surroundings;
   const topology = await topologyOf(store, surroundings);
   const loops = new Loops(store.options.clock, store.options.log);
   const upkeep = new Upkeep(store, topology, loops, withScratch);
@@ -60,17 +61,29 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});
+  const report = (): Promise<HostReport> =>
+    hostReportOf({ store, loops, sweeper, policy: warm.policy, hasReplicas: topology.hasReplicas, isServing });
   return {
     store,
     topology,
     ...storage,
-    operations: new Operations({ store, topology, blobs: storage.blobs, sweeper, warm, jobs, migrations, withScratch }),
+    operations: new Operations({
+      store,
+      topology,
+      blobs: storage.blobs,
+      sweeper,
+      warm,
+      jobs,
+      migrations,
+      withScratch,
+      report,
+    }),
     jobs,
     upkeep,
     sweeper,
     warm,
     async serve(policy) {
-      await topology.start(loops, policy.repairRate);
+      await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
       warm.start(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);

@@ -10,17 +10,31 @@ export interface JobStatus {
   done_bytes: number;
   /** 0 if it is not known. */
   total_bytes: number;
+  /** Both are null while they are not known. The time left is an estimate from the rate so far. */
+  percent: number | null;
+  seconds_left: number | null;
 }
 
 /** The long jobs of a host, asked for or not. */
 export class JobBoard {
-  readonly running = new Set<JobStatus>();
   /** By kind. A job that is stopped, or has to wait its turn, counts as neither. */
   readonly ended = new Map<string, { done: number; failed: number }>();
   readonly #clock: Clock;
+  /** Each with the monotonic time of its start. */
+  readonly #running = new Map<JobStatus, number>();
 
   constructor(clock: Clock) {
     this.#clock = clock;
+  }
+
+  get running(): JobStatus[] {
+    return Array.from(this.#running, ([job, startMs]) => {
+      const { done_bytes: done, total_bytes: total } = job;
+      const seconds = (this.#clock.monotonicMs() - startMs) / 1000;
+      if (total === 0) return { ...job };
+      const left = done > 0 ? Math.ceil((seconds * (total - done)) / done) : null;
+      return { ...job, percent: Math.floor((100 * done) / total), seconds_left: left };
+    });
   }
 
   /** `action` gets a control whose bytes count as the job's. */
@@ -30,7 +44,15 @@ export class JobBoard {
     action: (control: Control) => Promise<T>,
   ): Promise<T> {
     const started = new Date(this.#clock.nowMs()).toISOString();
-    const job: JobStatus = { kind, subject, started, done_bytes: 0, total_bytes: totalBytes };
+    const job: JobStatus = {
+      kind,
+      subject,
+      started,
+      done_bytes: 0,
+      total_bytes: totalBytes,
+      percent: null,
+      seconds_left: null,
+    };
     const counts = this.ended.get(kind) ?? { done: 0, failed: 0 };
     const onBytes = (bytes: number): void => {
       job.done_bytes += bytes;
@@ -38,7 +60,7 @@ export class JobBoard {
       control.onBytes?.(bytes);
     };
     this.ended.set(kind, counts);
-    this.running.add(job);
+    this.#running.set(job, this.#clock.monotonicMs());
     try {
       const result = await action({ ...control, onBytes });
       counts.done++;
@@ -47,7 +69,7 @@ export class JobBoard {
       if (!(error instanceof CancelledError || error instanceof BusyError)) counts.failed++;
       throw error;
     } finally {
-      this.running.delete(job);
+      this.#running.delete(job);
     }
   }
 }

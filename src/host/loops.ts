@@ -2,6 +2,8 @@ import type { Clock } from "../../engine/clock.ts";
 import { BusyError, CancelledError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import { JobBoard } from "./job-board.ts";
+import { Retries } from "./retries.ts";
+import type { Trouble } from "./troubles.ts";
 
 const LOG_EVERY_MS = 10_000;
 const LONGEST_REST_MS = 10_000;
@@ -15,6 +17,7 @@ export class Loops {
   readonly #running: Promise<void>[] = [];
   readonly #wakers = new Set<() => void>();
   readonly #loggedMs = new Map<string, number>();
+  readonly #retries: Retries[] = [];
 
   constructor(clock: Clock, log: Log) {
     this.jobs = new JobBoard(clock);
@@ -24,6 +27,17 @@ export class Loops {
 
   get signal(): AbortSignal {
     return this.#stopping.signal;
+  }
+
+  /** Makes a `Retries` whose stuck chores show in `troubles`. */
+  retries(firstMs: number, longestMs: number): Retries {
+    const retries = new Retries(this.#clock, firstMs, longestMs);
+    this.#retries.push(retries);
+    return retries;
+  }
+
+  troubles(): Trouble[] {
+    return this.#retries.flatMap((retries) => retries.troubles());
   }
 
   /** Runs `round` again and again, with a pause between. With `restsLonger`, a slow round takes at most a fifth of the time. */

@@ -1,7 +1,16 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
-import { CoolingError, DiskError, InputError, keepFailure, RefusedError } from "../../engine/errors.ts";
+import { within } from "../../engine/concurrency/patience.ts";
+import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
+import {
+  CoolingError,
+  DiskError,
+  InputError,
+  ignoreDiskError,
+  keepFailure,
+  RefusedError,
+} from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
-import { groupBytesOf, reclaim } from "../../engine/space.ts";
+import { groupBytesOf, measureSpace, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { parseCode } from "../../engine/warm/code/reed-solomon.ts";
 import { type DamageReport, MOST_LISTED } from "../../recovery/report.ts";
@@ -13,6 +22,7 @@ import type { Migration } from "../fallback/migration.ts";
 import { hasWorkToMerge } from "./alone.ts";
 import { estimateLoss, forgetDisk } from "./forget-disk.ts";
 import { givenUpIn } from "./given-up.ts";
+import type { HostReport } from "./host-report.ts";
 import { type BlobInspection, inspectBlob } from "./inspect.ts";
 import type { JobBoard } from "./job-board.ts";
 import { planMerge } from "./merge-plan.ts";
@@ -32,6 +42,9 @@ import type { Sweeper } from "./sweeper.ts";
 import type { MergedGroup, MergeOrder, Topology } from "./topology.ts";
 import { warmStatusOf } from "./warm-status.ts";
 import type { WarmUpkeep } from "./warm-upkeep.ts";
+
+/** `status` goes by the last figures if a disk takes longer to give its free space. */
+const MEASURE_MS = 1000;
 
 /** Turns a job's bytes into its watcher's progress. */
 function meterOf(
@@ -68,6 +81,7 @@ export interface HostParts {
   jobs: JobBoard;
   migrations: readonly Migration[];
   withScratch: VerifyOptions["withScratch"];
+  report(): Promise<HostReport>;
 }
 
 export class Operations implements HostOperations {
@@ -82,13 +96,16 @@ export class Operations implements HostOperations {
   }
 
   async status(): Promise<Status> {
-    const { jobs, migrations, warm } = this.#parts;
-    return statusOf(this.#store, {
-      cluster: await this.#topology.status(),
-      warm: await warmStatusOf(this.#store, warm.policy, this.#topology.hasReplicas ? REPLICAS : 1),
-      migrations: await Promise.all(migrations.map((migration) => migration.status())),
-      jobs: [...jobs.running],
-    });
+    const store = this.#store;
+    if (store.options.access !== "read") await store.watch.check(STALLED_MS);
+    await within(store.options.clock, MEASURE_MS, measureSpace(store).catch(ignoreDiskError));
+    const [cluster, warm, migrations, report] = await Promise.all([
+      this.#topology.status(),
+      warmStatusOf(store, this.#topology.hasReplicas ? REPLICAS : 1),
+      Promise.all(this.#parts.migrations.map((migration) => migration.status())),
+      this.#parts.report(),
+    ]);
+    return statusOf(store, { cluster, warm, migrations, report });
   }
 
   async inspect(name: BlobName): Promise<BlobInspection> {
@@ -96,7 +113,24 @@ export class Operations implements HostOperations {
     return { ...found, replicas: this.#topology.holdersOf(found.group) };
   }
 
-  async merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
+  merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
+    return this.#unlessHung(this.#merge(request, watcher));
+  }
+
+  verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {
+    return this.#unlessHung(this.#verify(request, watcher));
+  }
+
+  recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
+    return this.#unlessHung(this.#recover(request, watcher));
+  }
+
+  /** A store that may not write cannot probe its disks. */
+  #unlessHung<T>(job: Promise<T>): Promise<T> {
+    return this.#store.options.access === "read" ? job : this.#store.watch.unlessHung(job);
+  }
+
+  async #merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
     const store = this.#store;
     const { force: isForced = false, dry_run: isDry = false } = request;
     const { policy } = this.#parts.warm;
@@ -160,7 +194,7 @@ export class Operations implements HostOperations {
     return { ...answer, ok: answer.failed.length === 0 && answer.lost_count === 0 };
   }
 
-  async verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {
+  async #verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {
     const options = this.#verifyOptions(request, watcher);
     const job = { kind: "verify", totalBytes: bytesToVerify(this.#store, options.groups) };
     return this.#parts.jobs.run(job, options, async (own) => {
@@ -170,7 +204,7 @@ export class Operations implements HostOperations {
     });
   }
 
-  async recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
+  async #recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
     const { chunk, from, dry_run: dryRun = false, accept_loss: acceptLoss } = request;
     checkBelow("chunk", chunk, this.#store.identity.chunks);
     const options = { ...this.#verifyOptions(request, watcher), chunk, dryRun, acceptLoss };

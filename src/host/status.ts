@@ -1,14 +1,19 @@
+import { FORMAT } from "../../engine/disk/file-header.ts";
+import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
 import { parseChunkName } from "../../engine/file-names.ts";
-import { measureSpace } from "../../engine/space.ts";
+import { shownTallyOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../engine/version/attributes.ts";
-import type { Group } from "../../engine/version/group.ts";
-import type { ClusterStatus, DirectoryStatus, GroupAgreement, MemberStatus } from "../cluster/cluster-status.ts";
+import { type Group, hasDamage } from "../../engine/version/group.ts";
+import { OWN_RELEASE } from "../cluster/membership/release.ts";
+import type { GroupAgreement } from "../cluster/status/agreement.ts";
+import type { ClusterStatus, DirectoryStatus, MemberStatus } from "../cluster/status/cluster-status.ts";
 import type { MigrationStatus } from "../fallback/migration.ts";
+import type { HostReport } from "./host-report.ts";
 import type { JobStatus } from "./job-board.ts";
-import { type Trouble, troublesOf } from "./troubles.ts";
-import type { WarmStatus } from "./warm-status.ts";
+import { type Health, healthOf, type Trouble } from "./troubles.ts";
+import { type WarmStatus, warmTroublesOf } from "./warm-status.ts";
 
 /** On a running member, it also says how the replicas agree. */
 export interface GroupStatus extends Partial<GroupAgreement> {
@@ -26,14 +31,29 @@ export interface GroupStatus extends Partial<GroupAgreement> {
 
 export interface DiskStatus {
   path: string;
-  state: "ok" | "full" | "missing" | "failed" | "unused";
+  state: "ok" | "full" | "stalled" | "refusing" | "missing" | "failed" | "unused";
   groups: number;
   capacity_bytes: number;
   free_bytes: number;
   reserve_bytes: number;
 }
 
+/** For the whole cluster, with each blob counted once. One that has been overwritten or deleted counts until the next merge. */
+export interface Totals {
+  blobs: number;
+  bytes: number;
+  capacity_bytes: number;
+  free_bytes: number;
+  /** False if a member or a group is missing from the sums. */
+  complete: boolean;
+}
+
+/** The verdict, its causes and `totals` are the whole cluster's. The other figures are this host's. */
 export interface Status extends WarmStatus {
+  health: Health;
+  release: string;
+  format: number;
+  totals: Totals;
   hot_blobs: number;
   hot_deletes: number;
   merged_blobs: number;
@@ -44,10 +64,12 @@ export interface Status extends WarmStatus {
   volume_live_bytes: number;
   free_bytes: number;
   chunks: number;
-  /** What is known to be wrong without reading the data. */
+  /** What is known to be wrong without reading the data, the worst first. It is empty only if the verdict is "healthy". */
   problems: string[];
   /** What to do about them. */
   next: string[];
+  /** What is worth knowing, and has no effect on the verdict. */
+  notices: string[];
   disks: DiskStatus[];
   jobs: JobStatus[];
   migrations: MigrationStatus[];
@@ -60,8 +82,8 @@ export interface Status extends WarmStatus {
 
 export interface Activity {
   cluster: ClusterStatus | undefined;
-  warm: { status: WarmStatus; troubles: Trouble[] };
-  jobs: JobStatus[];
+  warm: WarmStatus;
+  report: HostReport;
   migrations: MigrationStatus[];
 }
 
@@ -69,16 +91,15 @@ function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export async function statusOf(store: Store, { cluster, warm, jobs, migrations }: Activity): Promise<Status> {
-  await measureSpace(store);
+export function statusOf(store: Store, { cluster, warm, report, migrations }: Activity): Status {
   const { drives } = store;
-  const tallies = store.groups.map(({ number }) => store.tallyOf(number));
-  const volumes = drives.live.flatMap(({ hot }) => hot.volumes.all());
+  const tallies = store.groups.map(({ number }) => shownTallyOf(store, number));
+  const volumes = drives.live.flatMap(({ tier }) => tier?.volumes.all() ?? []);
   const versions = store.groups.map(({ number, state }) => (store.isDown(number) ? undefined : state.version));
   const troubles: Trouble[] = [
-    ...troublesOf(store, cluster !== undefined),
     ...(cluster?.troubles ?? []),
-    ...warm.troubles,
+    ...(cluster?.totals ? [] : report.troubles),
+    ...(cluster ? [] : warmTroublesOf(store, report.weakVersions)),
     ...migrations.flatMap(({ bucket, problem }) =>
       problem
         ? [{ problem: `Bucket ${bucket}: ${problem}`, next: "Keep the old tree, and see the log for the files." }]
@@ -86,7 +107,24 @@ export async function statusOf(store: Store, { cluster, warm, jobs, migrations }
     ),
   ];
   const unused = { state: "unused", groups: 0, capacity_bytes: 0, free_bytes: 0, reserve_bytes: 0 } as const;
+  const {
+    failing = [],
+    degraded = [],
+    notice = [],
+  } = Object.groupBy(troubles, ({ severity }) => severity ?? "degraded");
+  const problems = [...failing, ...degraded];
+  const totals = cluster?.totals ?? {
+    blobs: total(tallies, (tally) => tally.blobs) + total(versions, (version) => blobCountOf(version?.facts)),
+    bytes: total(tallies, (tally) => tally.bytes) + total(versions, (version) => version?.dataBytes) + warm.warm_bytes,
+    capacity_bytes: report.capacityBytes,
+    free_bytes: report.freeBytes,
+    complete: !cluster && drives.live.length === drives.all.length,
+  };
   return {
+    health: healthOf(troubles),
+    release: OWN_RELEASE.name,
+    format: FORMAT,
+    totals,
     hot_blobs: total(tallies, (tally) => tally.blobs),
     hot_deletes: total(tallies, (tally) => tally.deletes),
     merged_blobs: total(versions, (version) => blobCountOf(version?.facts) - warmBlobCountOf(version?.facts)),
@@ -97,16 +135,17 @@ export async function statusOf(store: Store, { cluster, warm, jobs, migrations }
     volume_live_bytes: total(volumes, ({ state }) => state.liveBytes),
     free_bytes: total(drives.live, (drive) => drive.freeBytes),
     chunks: store.identity.chunks,
-    ...warm.status,
-    problems: troubles.map(({ problem }) => problem),
-    next: [...new Set(troubles.map(({ next }) => next))],
+    ...warm,
+    problems: problems.map(({ problem }) => problem),
+    next: [...new Set(problems.map(({ next }) => next))],
+    notices: notice.map(({ problem, next }) => `${problem} ${next}`.trim()),
     disks: [
       ...drives.all.map((drive) => diskStatusOf(store, drive)),
       ...drives.unused
         .filter((path) => !drives.all.some((drive) => drive.path === path))
         .map((path) => ({ path, ...unused })),
     ],
-    jobs,
+    jobs: report.jobs,
     migrations,
     members: cluster?.members,
     directory: cluster?.directory,
@@ -114,12 +153,18 @@ export async function statusOf(store: Store, { cluster, warm, jobs, migrations }
   };
 }
 
+function usableStateOf({ watch }: Store, drive: Drive): DiskStatus["state"] {
+  if (watch.waitedMsOf(drive) >= STALLED_MS) return "stalled";
+  if (drive.isFull) return "full";
+  return watch.refusalOf(drive) ? "refusing" : "ok";
+}
+
 function diskStatusOf(store: Store, drive: Drive): DiskStatus {
   const { path, failure, capacityBytes, freeBytes, reserveBytes } = drive;
   const lost = failure?.startsWith("is missing") ? "missing" : "failed";
   return {
     path,
-    state: failure === undefined ? (drive.isFull ? "full" : "ok") : lost,
+    state: failure === undefined ? usableStateOf(store, drive) : lost,
     groups: store.drives.groupsOn(drive).length,
     capacity_bytes: capacityBytes,
     free_bytes: failure === undefined ? freeBytes : 0,
@@ -128,14 +173,17 @@ function diskStatusOf(store: Store, drive: Drive): DiskStatus {
 }
 
 function groupStatusOf(store: Store, { number, state }: Group): GroupStatus {
-  const { version, onDisk, damage, hasDamage, damagedFiles = [], missingFiles = [] } = state;
-  const { damagedNeedles = 0, gaps = [] } = version?.facts ?? {};
+  const { version, onDisk, damagedFiles = [], missingFiles = [] } = state;
+  const { gaps = [] } = version?.facts ?? {};
   const isDamaged =
-    damage || missingFiles.length + gaps.length > 0 || (hasDamage ?? damagedNeedles > 0) || store.hasGap(number);
+    hasDamage(state) ||
+    missingFiles.length + gaps.length > 0 ||
+    store.drives.homeOf(number).needsIndexRebuild ||
+    store.hasGap(number);
   return {
     group: number,
     version: version ? versionNameOf(version.facts) : (onDisk?.name.slice(0, 8) ?? null),
-    hot_blobs: store.tallyOf(number).blobs,
+    hot_blobs: shownTallyOf(store, number).blobs,
     merged_blobs: blobCountOf(version?.facts) - warmBlobCountOf(version?.facts),
     warm_blobs: warmBlobCountOf(version?.facts),
     disk: store.drives.homeOf(number).path,

@@ -7,7 +7,8 @@ import type { RepairOutcome } from "../../recovery/recover.ts";
 import { type LostBlob, lostBlob } from "../../recovery/report.ts";
 import type { ShardOrder } from "../../recovery/warm/mend-shards.ts";
 import type { BlobSource } from "../blobs/blob-source.ts";
-import type { ClusterStatus } from "../cluster/cluster-status.ts";
+import type { ClusterStatus } from "../cluster/status/cluster-status.ts";
+import type { HostReport } from "./host-report.ts";
 import type { Loops } from "./loops.ts";
 
 export interface MergeOrder {
@@ -38,8 +39,8 @@ export interface Topology {
   readonly hasReplicas: boolean;
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects: Set<number>;
-  /** Starts the background work that it needs. */
-  start(loops: Loops, repairRate: number | undefined): Promise<void>;
+  /** Starts the background work that it needs. `report` is what the other members are told of this host. */
+  start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void>;
   /** Undefined for a host that is alone. */
   holdersOf(group: number): string[] | undefined;
   /** Whether the group's background merges are this host's to start. */

@@ -2,13 +2,14 @@ import { type MergePolicy, mergeReason } from "../../engine/merge/policy.ts";
 import { groupBytesOf, measureSpace, reclaim } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import type { Group } from "../../engine/version/group.ts";
+import { hasDamage } from "../../engine/version/group.ts";
 import { recover } from "../../recovery/recover.ts";
 import type { LostBlob } from "../../recovery/report.ts";
 import { Scrub } from "../../recovery/scrub.ts";
-import { bytesToVerify, groupsOf, type VerifyOptions } from "../../recovery/verify.ts";
+import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
 import { keepDisks } from "./disk-keeper.ts";
 import type { Loops } from "./loops.ts";
-import { Retries } from "./retries.ts";
+import type { Retries } from "./retries.ts";
 import type { Topology } from "./topology.ts";
 
 const CHECKPOINT_TICK_MS = 50;
@@ -38,13 +39,14 @@ export class Upkeep {
   readonly #withScratch: VerifyOptions["withScratch"];
   readonly #retries: Retries;
   readonly #scrub: Scrub;
+  readonly #lookedAt = new WeakSet<Group["state"]>();
 
   constructor(store: Store, topology: Topology, loops: Loops, withScratch: VerifyOptions["withScratch"]) {
     this.#store = store;
     this.#topology = topology;
     this.#loops = loops;
     this.#withScratch = withScratch;
-    this.#retries = new Retries(store.options.clock, 2000, 10 * 60 * 1000);
+    this.#retries = loops.retries(2000, 10 * 60 * 1000);
     this.#scrub = new Scrub(store, (group) => topology.suspects.add(group));
   }
 
@@ -79,6 +81,7 @@ export class Upkeep {
     const store = this.#store;
     if (store.needsIndexRebuild)
       await this.#attempt("rebuild the hot index", () => store.upkeep.run(() => this.#rebuildIndex()));
+    await this.#lookAgain();
     await this.#repairSuspects(policy);
     for (const group of store.groups) {
       const reason = this.#reasonToMerge(group, policy);
@@ -102,6 +105,34 @@ export class Upkeep {
     if (!this.#store.needsIndexRebuild) return;
     this.#store.options.log.error({}, "The hot index is damaged, and is being rebuilt from the volumes.");
     await this.#store.rebuildIndex();
+  }
+
+  /**
+   * Damage is a finding, and a write or a merge can make it untrue. So a damaged group is looked at again whenever it has changed.
+   * A member repairs it too. A standalone host only looks, since a repair would move damage away from where a backup fits.
+   */
+  async #lookAgain(): Promise<void> {
+    const store = this.#store;
+    if (store.needsIndexRebuild) return;
+    const groups: number[] = [];
+    for (const { number, state } of store.groups) {
+      if (!hasDamage(state)) {
+        if (this.#lookedAt.delete(state)) this.#retries.note(`look at ${number}`, true);
+        continue;
+      }
+      if (store.isDown(number) || state.damage) continue;
+      const isNew = !this.#lookedAt.has(state);
+      const hasChanged = state.lookedAtDigest !== store.tallyOf(number).digest;
+      if (isNew ? hasChanged || this.#topology.hasReplicas : hasChanged && this.#retries.isDue(`look at ${number}`))
+        groups.push(number);
+      this.#lookedAt.add(state);
+    }
+    for (const group of groups) this.#retries.note(`look at ${group}`, false);
+    if (this.#topology.hasReplicas) for (const group of groups) this.#topology.suspects.add(group);
+    else if (groups.length > 0) {
+      const options = { groups, signal: this.#loops.signal, withScratch: this.#withScratch };
+      await this.#attempt("check damaged groups", () => verify(store, options));
+    }
   }
 
   async #repairSuspects({ repairRate }: UpkeepPolicy): Promise<void> {
@@ -162,12 +193,6 @@ export class Upkeep {
 
   async #attempt(chore: string, action: () => Promise<unknown>): Promise<void> {
     if (this.#loops.signal.aborted || !this.#retries.isDue(chore)) return;
-    try {
-      await action();
-      this.#retries.note(chore, true);
-    } catch (error) {
-      this.#loops.report(chore, error);
-      this.#retries.note(chore, false);
-    }
+    await this.#retries.attempt(chore, action).catch((error) => this.#loops.report(chore, error));
   }
 }

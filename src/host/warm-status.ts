@@ -1,12 +1,15 @@
+import { shownTallyOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
-import { codeText, DEFAULT_CODE } from "../../engine/warm/code/reed-solomon.ts";
+import { codeText, DEFAULT_CODE, parseCode } from "../../engine/warm/code/reed-solomon.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import { slotOffsetOf } from "../../engine/warm/files/key-slots.ts";
 import { shardBytesOf } from "../../engine/warm/files/shard-file.ts";
-import { domainOf, failuresLeft, openSpots, refusalOf } from "../../engine/warm/placement.ts";
+import { failuresLeft, outlivesZone, refusalOf, refusalOn } from "../../engine/warm/placement.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import { RECOVER, type Trouble } from "./troubles.ts";
+
+const FRESH_MS = 2000;
 
 export interface WarmVersionStatus {
   group: number;
@@ -21,6 +24,8 @@ export interface WarmVersionStatus {
   /** How many more shards it can lose, and how many hosts or disks. Below 0, it has lost too many. */
   spare_shards: number;
   spare_failures: number;
+  /** Whether enough shards would be left without any one zone. Null unless the hosts are in several named zones. */
+  outlives_zone: boolean | null;
 }
 
 /** Of the groups that this host holds, wherever their shards are. */
@@ -36,17 +41,13 @@ export interface WarmStatus {
 }
 
 /** `copies` is how many hosts hold each group. */
-export async function warmStatusOf(
-  store: Store,
-  policy: WarmPolicy,
-  copies: number,
-): Promise<{ status: WarmStatus; troubles: Trouble[] }> {
+export async function warmStatusOf(store: Store, copies: number): Promise<WarmStatus> {
   const { map, keys, reader } = store.warm;
   const versions = map.sites.groups().flatMap((group) => store.warm.versionsOf(group));
-  if (versions.length > 0 || policy.afterMs !== undefined) await map.refresh();
+  if (versions.length > 0) await map.refresh();
   const sums = { warmBlobs: 0, warmBytes: 0, shardBytes: 0, keyBytes: 0, replicatedBytes: 0, stubBytes: 0 };
   for (const { number, state } of store.groups.filter(({ number }) => !store.isDown(number))) {
-    sums.replicatedBytes += store.tallyOf(number).bytes + (state.version?.dataBytes ?? 0);
+    sums.replicatedBytes += shownTallyOf(store, number).bytes + (state.version?.dataBytes ?? 0);
     for (const { blobs, blobBytes, stubBytes } of state.version?.facts.warm ?? []) {
       sums.warmBlobs += blobs;
       sums.warmBytes += blobBytes;
@@ -60,7 +61,7 @@ export async function warmStatusOf(
     sums.keyBytes += (keys.find(version)?.copies.length ?? 0) * slotOffsetOf(version.slots);
   }
   const needleBytes = sums.replicatedBytes - sums.stubBytes + sums.warmBytes;
-  const status = {
+  return {
     warm_blobs: sums.warmBlobs,
     warm_bytes: sums.warmBytes,
     shard_bytes: sums.shardBytes,
@@ -72,7 +73,6 @@ export async function warmStatusOf(
     warm_rebuilt_reads: reader.rebuilds,
     warm_versions: listed,
   };
-  return { status, troubles: troublesOf(store, policy, status, copies) };
 }
 
 function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVersion): WarmVersionStatus {
@@ -91,36 +91,87 @@ function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVe
     shards,
     spare_shards: shards - data,
     spare_failures: Math.min(failuresLeft(version, map.sites.domain, sound), keyCopies - 1),
+    outlives_zone: map.hasZones ? outlivesZone(version, sound) : null,
   };
 }
 
-/** A shard that is missing is no problem while another failure could be survived: it is rebuilt without being asked. */
-function troublesOf(
+const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean => spare < parseCode(code).parity;
+
+/** The background work asks the hosts for their shards every second, so they are asked again only to confirm bad news. */
+export async function weakVersionsOf(store: Store): Promise<WarmVersionStatus[]> {
+  const { warm } = store;
+  const find = (): WarmVersionStatus[] =>
+    warm.map.sites
+      .groups()
+      .flatMap((group) => warm.versionsOf(group))
+      .map((version) => versionStatusOf(store, version))
+      .filter((status) => lacksShards(status) || status.spare_failures <= 0 || status.outlives_zone === false);
+  const hasVersions = warm.map.sites.groups().some((group) => warm.versionsOf(group).length > 0);
+  if (hasVersions && (warm.map.ageMs > FRESH_MS || find().length > 0)) await warm.map.refresh();
+  return find();
+}
+
+export function warmTroublesOf({ warm: { map } }: Store, weak: readonly WarmVersionStatus[]): Trouble[] {
+  const { domain } = map.sites;
+  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "zone" => {
+    if (version.spare_shards < 0) return "lost";
+    if (version.spare_failures <= 0) return "bare";
+    return lacksShards(version) ? "short" : "zone";
+  };
+  const { lost, bare, short, zone } = Object.groupBy(weak, kindOf);
+  const trouble = (versions: unknown[] | undefined, what: string, next: string, severity?: "failing"): Trouble[] =>
+    versions ? [{ problem: `Warm versions ${what}: ${versions.length}.`, next, severity }] : [];
+  const [refusal] = zone?.flatMap(({ code }) => refusalOf(parseCode(code), "zone", map.zoneCount) ?? []) ?? [];
+  return [
+    ...trouble(
+      lost,
+      "with too few sound shards",
+      `Bring every ${domain} back. hayloft verify names the blobs that cannot be read.`,
+      "failing",
+    ),
+    ...trouble(
+      bare,
+      `that would not survive the loss of another ${domain}`,
+      `Bring every ${domain} back, or add one, and run hayloft recover.`,
+    ),
+    ...trouble(
+      short,
+      "that lack a shard",
+      `Bring every ${domain} back. Shards are rebuilt by themselves, and hayloft recover does it now.`,
+    ),
+    ...trouble(
+      zone,
+      "that would not outlive a zone",
+      refusal
+        ? `${refusal} Then hayloft merge --force rewrites them.`
+        : "Their shards are spread by themselves, once every zone has a host with room.",
+    ),
+  ];
+}
+
+/** What this host alone can tell: keys that it lacks, and a code that the hosts or disks cannot carry. */
+export async function coolingTroublesOf(
   store: Store,
   { afterMs, code = DEFAULT_CODE }: WarmPolicy,
-  { warm_versions: versions, failure_domain: domain }: WarmStatus,
-  copies: number,
-): Trouble[] {
-  const { map } = store.warm;
-  const troubles: Trouble[] = [];
-  const add = (count: number, what: string, next: string): unknown =>
-    count > 0 && troubles.push({ problem: `Warm versions ${what}: ${count}.`, next });
-  add(
-    versions.filter((each) => each.spare_shards < 0).length,
-    "with too few sound shards",
-    `Bring every ${domain} back. hayloft verify names the blobs that cannot be read.`,
-  );
-  add(
-    versions.filter((each) => each.spare_failures === 0).length,
-    `that would not survive the loss of another ${domain}`,
-    `Bring every ${domain} back, or add one, and run hayloft recover.`,
-  );
-  add(versions.filter((each) => store.warm.lacksKeys(each)).length, "whose keys are missing or damaged here", RECOVER);
-  const isAwaiting = map.absent.length > 0 || (copies > 1 && domain === "disk");
-  const refusal =
-    afterMs !== undefined &&
-    !isAwaiting &&
-    refusalOf(code, domain, new Set(openSpots(map.spots(), 1).map((spot) => domainOf(domain, spot))).size);
-  if (refusal) troubles.push({ problem: "Nothing can be cooled.", next: refusal });
-  return troubles;
+  hasReplicas: boolean,
+): Promise<Trouble[]> {
+  const { warm } = store;
+  const keyless = warm.map.sites
+    .groups()
+    .flatMap((group) => warm.versionsOf(group).filter((version) => warm.lacksKeys(version)));
+  const severity = !hasReplicas && keyless.some((version) => warm.hasLostKeys(version)) ? "failing" : undefined;
+  const troubles: Trouble[] =
+    keyless.length > 0
+      ? [
+          {
+            problem: `Warm versions whose keys are missing or damaged here: ${keyless.length}.`,
+            next: RECOVER,
+            severity,
+          },
+        ]
+      : [];
+  if (afterMs === undefined || (hasReplicas && warm.map.sites.domain === "disk")) return troubles;
+  if (refusalOn(warm.map, code)) await warm.map.refresh();
+  const refusal = warm.map.absent.length === 0 && refusalOn(warm.map, code);
+  return refusal ? [...troubles, { problem: "Nothing can be cooled.", next: refusal }] : troubles;
 }

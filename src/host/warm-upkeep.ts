@@ -13,7 +13,7 @@ import { mendKeys } from "../../recovery/warm/fetch-keys.ts";
 import { KeyKeeper } from "../../recovery/warm/key-keeper.ts";
 import { dropUnusedShards, mendShards, needsShards } from "../../recovery/warm/mend-shards.ts";
 import type { Loops } from "./loops.ts";
-import { Retries } from "./retries.ts";
+import type { Retries } from "./retries.ts";
 import type { Topology } from "./topology.ts";
 import type { UpkeepPolicy } from "./upkeep.ts";
 
@@ -42,7 +42,7 @@ export class WarmUpkeep {
     this.#topology = topology;
     this.#loops = loops;
     this.#keys = new KeyKeeper(store);
-    this.#retries = new Retries(store.options.clock, 2000, 10 * 60_000);
+    this.#retries = loops.retries(2000, 10 * 60_000);
   }
 
   start({ mergeRate, repairRate, rebuildAfterMs }: UpkeepPolicy): void {
@@ -131,13 +131,7 @@ export class WarmUpkeep {
     for (const group of this.#store.groups.keys()) {
       const name = `${chore} group ${group}`;
       if (this.#loops.signal.aborted || !this.#retries.isDue(name)) continue;
-      try {
-        await action(group);
-        this.#retries.note(name, true);
-      } catch (error) {
-        this.#loops.report(name, error);
-        this.#retries.note(name, false);
-      }
+      await this.#retries.attempt(name, () => action(group)).catch((error) => this.#loops.report(name, error));
     }
   }
 

@@ -13,7 +13,7 @@ import { shred } from "../files/key-shelf.ts";
 import { shardBytesOf } from "../files/shard-file.ts";
 import { ensureWarmDirectory } from "../files/warm-directory.ts";
 import { findStubs, isMarked } from "../find-stubs.ts";
-import { domainOf, Layout, openSpots, refusalOf } from "../placement.ts";
+import { Layout, openSpots, refusalOn } from "../placement.ts";
 import { commitShard } from "../shard-host.ts";
 import type { Spot } from "../shard-map.ts";
 import { thawEach } from "../thaw.ts";
@@ -24,14 +24,12 @@ import type { CoolingPlan } from "./policy.ts";
 const SEND_BYTES = 4 * 1024 * 1024;
 const SHARDS_AT_ONCE = 4;
 
-/** The spots that can take a shard now. Throws unless the code would survive the loss of one host or disk on them. */
+/** The spots that can take a shard now. Throws unless the code would survive the loss of one zone, host or disk on them. */
 export async function spotsFor({ warm: { map } }: Store, code: Code, shardBytes = 1): Promise<Spot[]> {
   await map.refresh();
-  const spots = openSpots(map.spots(), shardBytes);
-  const { domain } = map.sites;
-  const refusal = refusalOf(code, domain, new Set(spots.map((spot) => domainOf(domain, spot))).size);
+  const refusal = refusalOn(map, code, shardBytes);
   if (refusal) throw new CoolingError(refusal);
-  return spots;
+  return openSpots(map.spots(), shardBytes);
 }
 
 /**
@@ -96,7 +94,7 @@ async function sendShards(store: Store, version: WarmVersion, scratchDir: string
   const { group, id } = version;
   const sizeBytes = shardBytesOf(version);
   const spots = await spotsFor(store, version, sizeBytes);
-  const layout = new Layout(version, store.warm.map.sites.domain);
+  const layout = new Layout(version, store.warm.map.sites.domain, store.warm.map.zoneCount);
   for (const shard of shardsOf(version)) layout.place(shard, spots);
   const targets = (layout.spots as Spot[]).map(({ site, disk: number }, shard) => ({
     site,

@@ -7,7 +7,7 @@ import { withFile } from "../../disk/whole-file.ts";
 import type { Drive } from "../../drives/drive.ts";
 import type { DriveSet } from "../../drives/drive-set.ts";
 import { DamageError, DiskError, isMissing } from "../../errors.ts";
-import type { Key } from "../../needle/address.ts";
+import type { AddressId, Key } from "../../needle/address.ts";
 import type { WarmName, WarmVersion } from "../warm-version.ts";
 import {
   encodeKeysHeader,
@@ -44,6 +44,10 @@ export class KeyFile {
   all: KeyCopy[] = [];
   /** Some copy is not as it should be. */
   isDamaged = false;
+  /** How many slots the last repair found to be sound nowhere. */
+  lostSlots = 0;
+  /** Slots that are destroyed although a live stub points to them, each with its blob. That is damage. */
+  wronglyDestroyed = new Map<number, AddressId>();
   /** False while it may have keys, from another host, that this one had destroyed. */
   isVetted = false;
   /** Held by whatever writes a copy. */
@@ -157,6 +161,7 @@ export class KeyFile {
       await pause();
     }
     this.isDamaged = lost > 0;
+    this.lostSlots = lost;
     return lost;
   }
 

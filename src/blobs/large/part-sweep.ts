@@ -1,5 +1,5 @@
 import type { Pace } from "../../../engine/concurrency/pace.ts";
-import { keepFailure } from "../../../engine/errors.ts";
+import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { type BlobService, startingWith } from "../blob-service.ts";
@@ -31,6 +31,19 @@ export interface SweepOrder {
   pace: Pace;
 }
 
+/** The pieces that a round has had to leave, since it could not make sure that no blob has them. */
+export interface Unswept {
+  uploads: number;
+  bytes: number;
+  cause: string;
+}
+
+interface UploadParts {
+  upload: Upload;
+  needles: number;
+  bytes: number;
+}
+
 /** Deletes the pieces that no blob has or will have. Whatever it cannot be sure of waits for the next round. */
 export class PartSweep {
   readonly #blobs: BlobService;
@@ -45,13 +58,17 @@ export class PartSweep {
   }
 
   /** One at a time. */
-  async run(order: SweepOrder): Promise<void> {
+  async run(order: SweepOrder): Promise<Unswept | undefined> {
     await this.#closeAbandoned(order);
-    for await (const { upload, needles } of this.#uploadsWithParts(order.pace)) {
-      await this.#sweep(upload, needles, order).catch(keepFailure);
+    const left = { uploads: 0, bytes: 0, cause: "" };
+    for await (const { upload, needles, bytes } of this.#uploadsWithParts(order.pace)) {
+      const failure = await this.#sweep(upload, needles, order).catch(keepFailure);
+      if (failure instanceof StoreError)
+        Object.assign(left, { uploads: left.uploads + 1, bytes: left.bytes + bytes, cause: failure.message });
       await order.pace(0);
     }
     [this.#seenBefore, this.#seen] = [this.#seen, new Map()];
+    return left.uploads > 0 ? left : undefined;
   }
 
   async #closeAbandoned({ abandonAfterMs = Number.POSITIVE_INFINITY, pace }: SweepOrder): Promise<void> {
@@ -73,16 +90,17 @@ export class PartSweep {
     return false;
   }
 
-  async *#uploadsWithParts(pace: Pace): AsyncGenerator<{ upload: Upload; needles: number }> {
-    let current: { upload: Upload; needles: number } | undefined;
+  async *#uploadsWithParts(pace: Pace): AsyncGenerator<UploadParts> {
+    let current: UploadParts | undefined;
     for await (const page of this.#blobs.pages(startingWith(ALL_PARTS))) {
-      for (const { id } of page) {
+      for (const { id, blobBytes } of page) {
         const upload = uploadOf(id);
         if (current?.upload.id !== upload.id || current.upload.owner !== upload.owner) {
           if (current) yield current;
-          current = { upload, needles: 0 };
+          current = { upload, needles: 0, bytes: 0 };
         }
         current.needles++;
+        current.bytes += blobBytes;
       }
       await pace(0);
     }
@@ -95,6 +113,7 @@ export class PartSweep {
     const owner = blobs.addressOf(upload.owner);
     const current = manifestIn(await blobs.read(owner, "all"));
     if (current?.upload === upload.id && pieceCountOf(current) === needles) return;
+    if (await blobs.read(blobs.addressOf(openId(upload)), "none")) return;
 
     if ((await blobs.readEverywhere(blobs.addressOf(openId(upload)))).some((open) => open)) return;
     if (await this.#isClaimed(upload)) return;

@@ -19,6 +19,8 @@ export interface Directory {
   /** Says, for the next few seconds, that the process is there. Gives the host that runs Pitchfork, which with `mayLead` may be this one. */
   attend(kind: Presence, url: string, mayLead?: boolean): Promise<string | undefined>;
   present(kind: Presence): Promise<string[]>;
+  /** Why it refuses every change, if it says that it does. */
+  alarm?(): Promise<string | undefined>;
   /** Ends what `attend` has said. */
   leave(): Promise<void>;
 }

@@ -96,6 +96,14 @@ export class EtcdDirectory implements Directory {
     return kvs.map(({ key }) => textOf(key).slice(`${this.#prefix}${kind}/`.length));
   }
 
+  async alarm(): Promise<string | undefined> {
+    const { alarms = [] } = await this.#client.call<{ alarms?: { alarm?: string }[] }>("maintenance/alarm", {
+      action: "GET",
+    });
+    const names = [...new Set(alarms.map(({ alarm }) => alarm))].join(" and ");
+    return names ? `etcd has raised its ${names} alarm, and refuses changes.` : undefined;
+  }
+
   async leave(): Promise<void> {
     if (this.#lease) await this.#client.call("lease/revoke", { ID: this.#lease });
     this.#lease = undefined;

@@ -1,12 +1,15 @@
+import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Loops } from "../../host/loops.ts";
+import type { Trouble } from "../../host/troubles.ts";
 import type { ClusterMap } from "../membership/cluster-map.ts";
 import { descendsFrom } from "../membership/cluster-map.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Introductions } from "../membership/joining.ts";
 import type { Node } from "../node.ts";
+import type { DirectoryStatus } from "../status/cluster-status.ts";
 import { advanceMoves } from "./advance-moves.ts";
 import { changeMap, type Directory, type StoredMap } from "./directory.ts";
 import { edited, registered } from "./map-changes.ts";
@@ -33,6 +36,8 @@ export class Steward {
   problem?: StoreError;
   /** The host that runs Pitchfork, as far as is known. */
   holder?: string;
+  /** Why the directory refuses changes, although it answers. */
+  #alarm?: string;
   readonly #store: Store;
   readonly #url: string;
   readonly #settings: DirectorySettings;
@@ -71,6 +76,22 @@ export class Steward {
     };
   }
 
+  status(epoch: number): DirectoryStatus {
+    const problem = this.#alarm ?? this.problem?.message;
+    return { epoch, reachable: !this.problem, writable: !problem, pitchfork: this.holder ?? null, problem };
+  }
+
+  troubles(): Trouble[] {
+    const effect = "No failed host is replaced meanwhile, and no group moves.";
+    if (this.#alarm)
+      return [
+        { problem: `${this.#alarm} ${effect}`, next: "Compact and defragment etcd, then run etcdctl alarm disarm." },
+      ];
+    return this.problem
+      ? [{ problem: `${this.problem.message} ${effect}`, next: "Check the --etcd flags, and etcd itself." }]
+      : [];
+  }
+
   /** Returns when it is worth calling `sync` again. */
   changed(signal: AbortSignal): Promise<void> {
     return this.#stored
@@ -83,13 +104,19 @@ export class Steward {
     loops.repeat(ATTEND_EVERY_MS, "keep the lease", async () => {
       const node = nodeNow();
       const { self, inUse = [] } = node?.membership ?? {};
-      const mayLead = inUse.includes(self as number) && inUse.some((member) => member !== self && node?.isUp(member));
+      const mayLead =
+        inUse.includes(self as number) &&
+        this.#store.watch.waitedMs < STALLED_MS &&
+        inUse.some((member) => member !== self && node?.isUp(member));
       // A host that the directory has refused must not steer the cluster that is there.
       const holder =
         this.problem instanceof RefusedError
           ? undefined
           : await directory.attend("hosts", this.#url, mayLead).catch(keepFailure);
-      if (holder instanceof StoreError) this.#note(holder);
+      const alarm = await directory.alarm?.().catch(keepFailure);
+      this.#alarm = alarm instanceof StoreError ? undefined : alarm;
+      // Under an alarm the directory grants no lease, and that is no second problem.
+      if (holder instanceof StoreError && !this.#alarm) this.#note(holder);
       this.holder = holder instanceof StoreError ? undefined : holder;
       if (this.holder !== this.#url) this.#pitchfork = undefined;
       else this.#pitchfork ??= new Pitchfork(this.#store.options.clock, evacuateAfterMs);

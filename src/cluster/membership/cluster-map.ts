@@ -3,6 +3,8 @@ export const MAJORITY = 2;
 
 export interface MemberEntry {
   url: string;
+  /** The URL that it joined with, if it has another now. */
+  firstUrl?: string;
   zone: string;
   /** 0 until the host has registered with a directory. */
   capacityBytes: number;
@@ -74,6 +76,11 @@ export function newEntry(url: string, zone: string, capacityBytes = 0): MemberEn
   return { url, zone, capacityBytes, role: "active", fault: null, hasShards: false };
 }
 
+/** Names a member for good, whatever its address. */
+export function idOf({ url, firstUrl }: MemberEntry): string {
+  return firstUrl ?? url;
+}
+
 export function seatFounders(map: ClusterMap, replicas: number[][]): void {
   Object.assign(map, {
     replicas,
@@ -91,7 +98,9 @@ export function hasHad({ epoch: now, lineage }: ClusterMap, epoch: number, tag: 
 export function descendsFrom(later: ClusterMap, earlier: ClusterMap): boolean {
   return (
     hasHad(later, earlier.epoch, earlier.lineage.at(-1)) &&
-    earlier.members.every(({ url }, member) => later.members[member]?.url === url) &&
+    earlier.members.every(
+      (entry, member) => member < later.members.length && idOf(later.members[member]) === idOf(entry),
+    ) &&
     earlier.since.every((epoch, group) => later.since[group] >= epoch)
   );
 }

@@ -1,4 +1,5 @@
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
+import { within } from "../../../engine/concurrency/patience.ts";
 import { settleAll } from "../../../engine/concurrency/settle.ts";
 import { BusyError, ignoreDiskError, RefusedError } from "../../../engine/errors.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
@@ -6,6 +7,9 @@ import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, descendsFrom, hasHad, Seating } from "./cluster-map.ts";
 import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
 import { FIRST_RELEASE, OWN_RELEASE, type Release } from "./release.ts";
+
+/** A message waits no longer for what its greeting has taught to be saved, or a hung disk would stop all that this host sends. */
+const LONGEST_SAVE_MS = 1000;
 
 /** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
 export interface Greeting {
@@ -29,6 +33,8 @@ export interface Greeting {
   release?: Release;
   /** The sender's own wall clock, whatever time it goes by. */
   wallMs?: number;
+  /** How long a sync has been under way on one of its disks. */
+  stalledMs?: number;
 }
 
 /** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
@@ -54,6 +60,7 @@ export class Membership {
   #savedEpoch: number;
   /** The epoch that each member has last shown. */
   readonly #epochs: number[] = [];
+  readonly #lives: number[] = [];
   #forgetting: "no" | "unsaved" | "saved" = "no";
   #isDirty = false;
 
@@ -151,6 +158,11 @@ export class Membership {
     return member === this.self ? OWN_RELEASE : (this.#record.releases?.[member] ?? undefined);
   }
 
+  /** It changes when a member restarts, joins or is removed. */
+  get lives(): string {
+    return this.inUse.map((member) => this.#lives[member]).join();
+  }
+
   speaks(member: number, protocol: number): boolean {
     return this.releaseOf(member)?.protocols.includes(protocol) ?? false;
   }
@@ -224,6 +236,7 @@ export class Membership {
       sighting: this.#record.sightings[member] ?? null,
       release: OWN_RELEASE,
       wallMs: this.#store.options.clock.nowMs(),
+      stalledMs: this.#store.watch.waitedMs,
     };
   }
 
@@ -241,6 +254,7 @@ export class Membership {
       throw new RefusedError("A member has a map that does not follow from this host's, or this host's from its.");
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
+    this.#lives[from] = life;
     // So that a member's mark rises with each write, even if its clock has once been ahead.
     this.#store.stamps.observe(mark);
     let isUrgent = false;
@@ -266,7 +280,8 @@ export class Membership {
       record.sightings[from] = { life, mark };
       this.#isDirty = true;
     }
-    return isUrgent ? Promise.all([adopting, this.save().catch(ignoreDiskError)]) : adopting;
+    const saving = isUrgent ? Promise.all([adopting, this.save().catch(ignoreDiskError)]) : adopting;
+    return saving && within(this.#store.options.clock, LONGEST_SAVE_MS, saving as Promise<unknown>);
   }
 
   async saveIfChanged(): Promise<void> {

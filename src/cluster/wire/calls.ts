@@ -15,6 +15,8 @@ import type { ShardOrder } from "../../../recovery/warm/mend-shards.ts";
 import type { MergedGroup } from "../../host/topology.ts";
 import type { Health } from "../health.ts";
 import type { Hello } from "../membership/hello.ts";
+import type { MissedList } from "../missed-writes.ts";
+import type { MemberReport } from "../status/report.ts";
 import type { NamedWrite } from "../warm-member.ts";
 
 type Nothing = Record<string, never>;
@@ -69,8 +71,16 @@ export interface Calls extends SourceCalls {
   /** The moves to it that can go on to their next phase. */
   arrivals(args: Nothing): { ready: { group: number; epoch: number }[] };
   isReading(args: { upload: string }): { isReading: boolean };
-  /** `missed` are the groups of writes that did not reach `asker` since it last asked. */
-  summaries(args: { asker: number | null }): { groups: GroupSummary[]; missed: number[] };
+  /**
+   * `missed` are the groups of writes that did not reach `asker`. They are listed until it gives them back as `settled`, or in
+   * protocol 1, which has neither that nor `listed` nor `report`, only once.
+   */
+  summaries(args: { asker: number | null; settled?: MissedList | null; wantsReport?: boolean }): {
+    groups: GroupSummary[];
+    missed: number[];
+    listed?: Omit<MissedList, "groups">;
+    report?: MemberReport;
+  };
   /** Fails if the replica does not count. `epoch`, here and below, is that of the map by which the asker counts. */
   probe(args: { id: AddressId; epoch: number }): { asOf: Stamp };
   /** `nowMs` is the time by which expiry is judged, in place of the replica's own. */

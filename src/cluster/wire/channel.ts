@@ -24,12 +24,20 @@ export class Channel {
   #queuedBytes = 0;
   #dropAtBytes = QUEUE_BYTES;
   #senders = 0;
+  /** When each message under way was sent. */
+  readonly #sentMs = new Map<Waiting[], number>();
   #isSenderStarting = false;
 
   constructor(clock: Clock, width: number, exchange: (items: Item[]) => Promise<Item[]>) {
     this.#clock = clock;
     this.#width = width;
     this.#exchange = exchange;
+  }
+
+  /** How long the oldest message under way has taken. */
+  get waitedMs(): number {
+    const [sentMs] = this.#sentMs.values();
+    return sentMs === undefined ? 0 : this.#clock.monotonicMs() - sentMs;
   }
 
   call(item: Item, isNeeded?: () => boolean): Promise<unknown> {
@@ -61,6 +69,7 @@ export class Channel {
     while (this.#queue.length > 0) {
       const batch = this.#takeBatch();
       if (this.#queue.length > 0 && this.#senders < this.#width && !this.#isSenderStarting) void this.#send();
+      this.#sentMs.set(batch, this.#clock.monotonicMs());
       try {
         const outcomes = await this.#exchange(batch.map(({ item }) => item));
         for (const [at, { body, error }] of outcomes.entries()) {
@@ -71,6 +80,7 @@ export class Channel {
         if (!(error instanceof StoreError)) throw error;
         for (const { done } of batch) done.reject(error);
       }
+      this.#sentMs.delete(batch);
     }
     this.#dropAtBytes = QUEUE_BYTES;
     this.#senders--;

@@ -14,7 +14,7 @@ import { Channel } from "./channel.ts";
 import type { Link } from "./link.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 
-/** A host that takes longer over a ping is stalled: calls to it fail at once, until it answers another. */
+/** A host that takes longer over a ping is silent: calls to it fail at once, until it answers another. */
 const PING_TIMEOUT_MS = 2000;
 const SMALL_TIMEOUT_MS = 5000;
 /** For calls that wait for a disk or carry much. A dead host is found sooner, by its pings. */
@@ -35,13 +35,21 @@ export class Remote implements Callee {
   readonly url: string;
   /** Why the last message failed, if it did. */
   problem?: StoreError;
+  /** Since when every message has failed, by the monotonic clock. */
+  silentSinceMs?: number;
+  /** How long a sync had been under way there at its last answer. */
+  stalledMs = 0;
+  /** What `probeDisks` has last been told is wrong there. */
+  diskProblem?: string;
   readonly #link: Link;
   readonly #clock: Clock;
   readonly #greeter: Greeter;
   readonly #channels: Partial<Record<Method, Channel>>;
   readonly #underWay = new Set<AbortController>();
   #pinging?: Promise<void>;
-  #isStalled = false;
+  #probingSinceMs?: number;
+  #isProbing = false;
+  #isSilent = false;
   #isClosed = false;
 
   constructor(url: string, link: Link, clock: Clock, greeter: Greeter) {
@@ -80,6 +88,25 @@ export class Remote implements Callee {
     return this.#pinging;
   }
 
+  /** A host that speaks protocol 1 reports no stalls. It syncs a write for each `health` call, so that call's silence stands for one. */
+  async probeDisks(): Promise<void> {
+    if (this.#isProbing || this.problem) return;
+    this.#isProbing = true;
+    const startMs = this.#clock.monotonicMs();
+    const health = await this.call("health", {}).catch(keepFailure);
+    this.diskProblem = health instanceof StoreError ? undefined : health.problem;
+    const endMs = this.#clock.monotonicMs();
+    this.#probingSinceMs =
+      endMs - startMs >= SMALL_TIMEOUT_MS - 100 ? (this.#probingSinceMs ?? startMs - 100) : undefined;
+    this.stalledMs = endMs - (this.#probingSinceMs ?? endMs);
+    this.#isProbing = false;
+  }
+
+  /** How long the oldest write to it has been under way. */
+  get writeWaitedMs(): number {
+    return this.#channels.write?.waitedMs ?? 0;
+  }
+
   close(): void {
     this.#isClosed = true;
     this.#abortAll();
@@ -87,12 +114,12 @@ export class Remote implements Callee {
 
   async #exchange(items: Item[], timeoutMs: number): Promise<Item[]> {
     const isPing = timeoutMs === PING_TIMEOUT_MS;
-    if (this.#isClosed || (this.#isStalled && !isPing)) throw new UnreachableError(`${this.url} does not answer.`);
+    if (this.#isClosed || (this.#isSilent && !isPing)) throw new UnreachableError(`${this.url} does not answer.`);
     const aborting = new AbortController();
     const cancelTimeout = this.#clock.after(timeoutMs, () => {
       aborting.abort();
       if (items[0].method !== "ping") return;
-      this.#isStalled = true;
+      this.#isSilent = true;
       this.#abortAll();
     });
     this.#underWay.add(aborting);
@@ -111,17 +138,24 @@ export class Remote implements Callee {
       const answer = catchDamage(() => decodeMessage(bytes));
       if (answer instanceof DamageError || answer.items.length !== items.length)
         throw new UnreachableError(`${this.url} sent a garbled answer.`);
-      this.#isStalled = false;
+      this.#isSilent = false;
       const [{ error }] = answer.items;
       if (error?.name === RefusedError.name) throw new RefusedError(error.message);
       this.problem = undefined;
+      this.silentSinceMs = undefined;
+      this.stalledMs = answer.greeting?.stalledMs ?? this.stalledMs;
       const saving = answer.greeting ? this.#greeter.hear(answer.greeting) : undefined;
       const wallMs = answer.greeting?.wallMs ?? dateMs;
       if (isPing && wallMs !== undefined) this.#greeter.hearClock?.(wallMs, sentAtMs);
       if (saving !== undefined) await saving;
       return answer.items;
     } catch (error) {
-      if (error instanceof StoreError) this.problem = error;
+      // A slow call to a host that answers its pings says nothing against that host's other calls.
+      const isOnlySlow = aborting.signal.aborted && !isPing && !this.#isSilent;
+      if (error instanceof StoreError && !isOnlySlow) {
+        this.problem = error;
+        this.silentSinceMs ??= sentAtMs;
+      }
       throw error;
     } finally {
       cancelTimeout();

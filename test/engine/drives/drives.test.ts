@@ -1,7 +1,6 @@
 /** Several data directories, over the crashable disk. */
 import { describe, expect, test } from "bun:test";
 import { clearStrays, moveGroup, plannedMove } from "../../../engine/drives/move-group.ts";
-import { probeDrives } from "../../../engine/drives/probe.ts";
 import { measureSpace } from "../../../engine/space.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
@@ -164,7 +163,7 @@ describe("a disk that is lost", () => {
     disk.intercept = (_, path) => {
       if (path.startsWith("/b")) throw diskError("EIO");
     };
-    await probeDrives(host.store);
+    await host.store.watch.check(1000);
     await expectHalfDown(host, bodies);
     expect((await host.status()).disks.map(({ state }) => state)).toEqual(["ok", "failed"]);
   });

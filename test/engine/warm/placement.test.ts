@@ -7,7 +7,7 @@ const CODE = { data: 10, parity: 4 };
 const spotsOf = (zones, disks = 1) =>
   [...zones].flatMap((zone, host) =>
     Array.from({ length: disks }, (_, disk) => ({
-      site: { name: `h${host}`, zone, standing: "open" },
+      site: { id: `h${host}`, name: `h${host}`, zone, standing: "open" },
       disk,
       capacityBytes: 1e12,
     })),

@@ -1,0 +1,149 @@
+/** The cluster's part of `status`: it asks every member, and gives the members, the groups, the totals and what is wrong. */
+import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
+import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
+import type { JobStatus } from "../../host/job-board.ts";
+import type { Totals } from "../../host/status.ts";
+import type { Trouble } from "../../host/troubles.ts";
+import type { Summaries } from "../levelling.ts";
+import type { Member } from "../member.ts";
+import { type Mode, modeOf } from "../membership/cluster-map.ts";
+import type { Remote } from "../wire/remote.ts";
+import { agreementOf, bestOf, type GroupAgreement } from "./agreement.ts";
+import { causesOf } from "./causes.ts";
+import type { MemberReport } from "./report.ts";
+
+const ATTEMPTS = 3;
+const PAUSE_MS = 100;
+
+export interface MemberStatus {
+  url: string;
+  /** Null until the cluster is founded. */
+  zone: string | null;
+  /** A "stalled" member answers, but its disk does not. "unknown" is from a host that is stopped, and has asked nobody. */
+  state: "self" | "up" | "stalled" | "down" | "refused" | "unknown";
+  /** Null if it has never been heard. */
+  release: string | null;
+  /** How far its clock is ahead of the cluster's time. Null if it has not been read lately. */
+  clock_offset_ms: number | null;
+  jobs: JobStatus[];
+  problem?: string;
+  mode?: Mode;
+  groups?: number;
+  capacity_bytes?: number;
+}
+
+export interface DirectoryStatus {
+  epoch: number;
+  reachable: boolean;
+  /** False while etcd refuses changes, as under an alarm. */
+  writable: boolean;
+  /** The host that runs Pitchfork. */
+  pitchfork: string | null;
+  problem?: string;
+}
+
+export interface ClusterStatus {
+  members: MemberStatus[];
+  /** By group. Empty unless the other members have been asked. */
+  groups: GroupAgreement[];
+  troubles: Trouble[];
+  /** Undefined unless the other members have been asked, and `troubles` has this host's own among theirs. */
+  totals?: Totals;
+  directory?: DirectoryStatus;
+}
+
+/** The members' answers, by their places in the map. */
+export interface Census {
+  summaries: Summaries;
+  reports: (MemberReport | undefined)[];
+  failures: (StoreError | undefined)[];
+}
+
+export async function clusterStatusOf(member: Member): Promise<ClusterStatus> {
+  const { store, membership } = member;
+  const census = await takeCensus(member);
+  const groups = store.groups.map(({ number }) => agreementOf(membership, number, census.summaries));
+  return {
+    members: membership.inUse.map((at) => memberStatusOf(member, at, census)),
+    groups,
+    troubles: causesOf(member, census, groups),
+    totals: totalsOf(member, census),
+  };
+}
+
+/** What a host that is stopped knows of the members. */
+export function savedMembersOf(member: Member): MemberStatus[] {
+  return member.membership.inUse.map((at) => memberStatusOf(member, at, undefined));
+}
+
+/** Before there is a map. `remote` is undefined for this host. */
+export function strangerStatusOf(url: string, remote: Remote | undefined): MemberStatus {
+  return { url, zone: null, release: null, clock_offset_ms: null, jobs: [], ...contactOf(remote, remote?.problem) };
+}
+
+/** A member that has yet to learn of a new map gives an answer that would look like a fault, so it is asked again. */
+async function takeCensus({ store, membership, members, remotes }: Member): Promise<Census> {
+  for (let attempt = 1; ; attempt++) {
+    const { map, inUse, replicas } = membership;
+    const census: Census = { summaries: [], reports: [], failures: [] };
+    await Promise.all(
+      inUse.map(async (at) => {
+        const answer = await members[at].call("summaries", { asker: null, wantsReport: true }).catch(keepFailure);
+        if (answer instanceof StoreError) census.failures[at] = answer;
+        else {
+          census.summaries[at] = new Map(answer.groups.map((summary) => [summary.group, summary]));
+          census.reports[at] = answer.report;
+        }
+      }),
+    );
+    const isUnsettled =
+      membership.map !== map ||
+      replicas.some((voters, group) => voters.some((at) => !census.summaries[at]?.has(group) && !remotes[at]?.problem));
+    if (!isUnsettled || attempt === ATTEMPTS) return census;
+    await store.options.clock.sleep(PAUSE_MS);
+  }
+}
+
+function contactOf(
+  remote: Remote | undefined,
+  failure: StoreError | undefined,
+): Pick<MemberStatus, "state" | "problem"> {
+  if (!remote) return { state: "self" };
+  if (failure) return { state: failure instanceof RefusedError ? "refused" : "down", problem: failure.message };
+  return { state: remote.stalledMs >= STALLED_MS ? "stalled" : "up" };
+}
+
+function memberStatusOf({ membership, remotes, time }: Member, at: number, census: Census | undefined): MemberStatus {
+  const entry = membership.map.members[at];
+  const remote = remotes[at];
+  return {
+    url: entry.url,
+    zone: entry.zone,
+    release: membership.releaseOf(at)?.name ?? null,
+    clock_offset_ms: time.offsetMsOf(remote && at) ?? null,
+    jobs: census?.reports[at]?.jobs ?? [],
+    mode: modeOf(entry),
+    groups: membership.map.replicas.filter((own) => own.includes(at)).length,
+    capacity_bytes: entry.capacityBytes,
+    ...(entry.fault && { problem: entry.fault.reason }),
+    ...(remote && !census ? { state: "unknown" } : contactOf(remote, census?.failures[at] && remote?.problem)),
+  };
+}
+
+function totalsOf({ store, membership }: Member, { summaries, reports }: Census): Totals {
+  const totals = { blobs: 0, bytes: 0, capacity_bytes: 0, free_bytes: 0, complete: true };
+  // A host of protocol 1 gives no counts, so a replica that does stands in for it.
+  const counting = summaries.map((own, at) => (reports[at] ? own : undefined));
+  for (const { number } of store.groups) {
+    const { blobCount: blobs, bytes = 0, warmBytes = 0 } = bestOf(membership, number, counting) ?? {};
+    totals.blobs += blobs ?? 0;
+    totals.bytes += bytes + warmBytes;
+    totals.complete &&= blobs !== undefined;
+  }
+  for (const at of membership.inUse) {
+    totals.capacity_bytes += reports[at]?.capacityBytes ?? 0;
+    totals.free_bytes += reports[at]?.freeBytes ?? 0;
+    totals.complete &&= reports[at] !== undefined;
+  }
+  return totals;
+}

@@ -9,7 +9,7 @@ import { DiskWatch, STALLED_MS } from "./drives/disk-watch.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
-import { assert, BusyError, DamageError, DiskError, StoreError } from "./errors.ts";
+import { assert, BusyError, DamageError, DiskError, StoreError, WarmLossError } from "./errors.ts";
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
@@ -28,6 +28,7 @@ import { OwnTime } from "./time/own-time.ts";
 import { StoreTime } from "./time/store-time.ts";
 import { Group } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
+import { pointerIn } from "./warm/stub.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
 
 const GROUPS_LOADED_AT_ONCE = 8;
@@ -327,6 +328,8 @@ export class Store {
       const isOutdated =
         this.groups[address.group].state.version !== version || this.hotOf(address.group).find(address);
       if (error instanceof StoreError && isOutdated) return this.read(address, span, nowMs);
+      const keys = error instanceof WarmLossError && this.warm.keys.find(pointerIn(stub.body).version);
+      if (keys) keys.mayLackLiveKeys = true;
       throw error;
     }
   }

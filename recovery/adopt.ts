@@ -1,7 +1,7 @@
 import { dirname } from "node:path";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
-import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
+import { DamageError, keepDamage, keepFailure, StoreError } from "../engine/errors.ts";
 import {
   ATTRIBUTES,
   chunkName,
@@ -17,6 +17,7 @@ import { isVersionLost } from "../engine/version/group.ts";
 import { allBlocksOf } from "../engine/version/hashed-file.ts";
 import { findLosses } from "./check-version.ts";
 import { bytesOfBlocks, fetchAttributes, fetchBlocks, fetchDamagedBlocks, type RemoteVersion } from "./fetch-blocks.ts";
+import { pullHot } from "./fetch-needles.ts";
 import { stillLacking, withPartialFile } from "./partial-file.ts";
 import type { Transfer } from "./peer.ts";
 import { prefillChunks } from "./prefill-chunks.ts";
@@ -97,7 +98,23 @@ class Adoption {
     // The replicated copies go with the old version, so the keys have to be here first.
     for (const { version } of this.#attributes.facts.warm)
       await fetchKeys(store, version, this.#version.holders, this.#transfer, this.#version.takesDamage);
+    if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();
     await store.upkeep.run(() => this.#install());
+  }
+
+  /**
+   * A needle above the cut has kept its predecessor out of the version. Without that needle, this host would answer for the blob as
+   * of the cut with nothing, or with what lay beneath the predecessor. One holder has them all, unless it is of a release that took
+   * the version without them, so every holder that answers is asked.
+   */
+  async #pullLaterNeedles(): Promise<void> {
+    const { group, cut, holders, takesDamage } = this.#version;
+    const failures: StoreError[] = [];
+    for (const holder of holders)
+      await pullHot(this.#store, group, holder, this.#transfer, takesDamage ? "refill" : "follow", cut).catch((error) =>
+        failures.push(keepFailure(error)),
+      );
+    if (failures.length === holders.length) throw failures[0];
   }
 
   /** Returns the files that an earlier attempt at the same version has left. */

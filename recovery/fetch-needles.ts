@@ -84,22 +84,27 @@ const PURPOSES = {
 
 export type PullPurpose = keyof typeof PURPOSES;
 
-/** Copies the hot needles that the peer has and this store lacks: all that it held when this began, or newer ones. */
+/**
+ * Copies the hot needles that the peer has and this store lacks: all that it held when this began, or newer ones.
+ * With `aboveCut`, the peer must hold the version with that cut, and only the needles above it are copied.
+ */
 export async function pullHot(
   store: Store,
   group: number,
   peer: Peer,
   transfer: Transfer,
   purpose: PullPurpose,
+  aboveCut?: Stamp,
 ): Promise<void> {
   const { needsVersion, needsFilled, onDamaged } = PURPOSES[purpose];
-  const lacks = (id: AddressId, stamp: Stamp): boolean => stamp > store.knownUpTo(store.locate(id));
+  const lacks = (id: AddressId, stamp: Stamp): boolean =>
+    stamp > (aboveCut ?? "") && stamp > store.knownUpTo(store.locate(id));
   let firstCut: Stamp | undefined;
   for (let startId: AddressId | null = ""; startId !== null; ) {
     const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, summaryOf(store, group).hotDigest);
     firstCut ??= summary.cut;
     // What a merge has swept out of the peer's hot tier is in its version.
-    if (summary.cut > (needsVersion ? store.groups[group].state.cut : firstCut)) {
+    if (aboveCut ? summary.cut !== aboveCut : summary.cut > (needsVersion ? store.groups[group].state.cut : firstCut)) {
       throw new BusyError(`${peer.name} has a newer version of group ${group}.`);
     }
     if (needsFilled && !summary.isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);

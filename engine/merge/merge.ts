@@ -8,7 +8,7 @@ import { readSpill, writeSpill } from "../sort/spill.ts";
 import { makeRoomToMerge } from "../space.ts";
 import type { Store } from "../store.ts";
 import { isVersionLost } from "../version/group.ts";
-import { cool } from "../warm/cooling/cool.ts";
+import { commitCooling, cool } from "../warm/cooling/cool.ts";
 import { type CoolingOrder, planCooling } from "../warm/cooling/policy.ts";
 import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPolicy } from "./build-version.ts";
 import { writeCopies } from "./copies.ts";
@@ -53,8 +53,8 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
 
     const plain: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
     const plan = cooling && planCooling(store, number, cooling);
-    const stubs = plan && cut > group.state.cut ? await cool(store, plain, plan, options) : undefined;
-    const order = { ...plain, copies: stubs ? [stubs] : [] };
+    const cooled = plan && cut > group.state.cut ? await cool(store, plain, plan, options) : undefined;
+    const order = { ...plain, copies: cooled ? [cooled.stubs] : [] };
     result = await runTask(buildVersion, order, options);
     const copies =
       findCopies &&
@@ -70,7 +70,8 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
     await options.approve?.(stagingDir, result);
     await disk.remove(order.scratchDir);
     await disk.syncDirectory(stagingDir);
-    await group.install(stagingDir);
+    const install = (): Promise<void> => group.install(stagingDir);
+    await (cooled ? commitCooling(store, cooled.version, install) : install());
   } catch (error) {
     await group.unstage().catch(ignoreDiskError);
     throw error;

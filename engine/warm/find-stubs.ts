@@ -3,7 +3,7 @@ import { COPY_BATCH_BYTES, Inputs, type InputsOrder } from "../merge/inputs.ts";
 import { prefixOf } from "../needle/address.ts";
 import { MAX_HEAD_BYTES } from "../needle/needle.ts";
 import { higher, ZERO_STAMP } from "../needle/stamp.ts";
-import { isStub } from "../needle/summary.ts";
+import { isExpired, isStub } from "../needle/summary.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import type { Gap } from "../version/chunk.ts";
 import { POINTER_BYTES, pointerIn } from "./stub.ts";
@@ -21,7 +21,9 @@ export interface FoundStubs {
   /** The prefixes of the needles that cannot be read, and may be stubs too. */
   unread: Gap[];
 }
-export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[] }, FoundStubs> = {
+
+/** With `nowMs`, the stubs that have expired by then are passed over. */
+export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[]; nowMs?: number }, FoundStubs> = {
   name: "findStubs",
   run: (environment, order) =>
     Inputs.use(environment, order, async (inputs) => {
@@ -38,7 +40,7 @@ export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[] },
             // They come in order, so past the limit the last range only has to grow.
             if (!intact && unread.length < MOST_UNREAD) unread.push([prefix, prefix]);
             else if (!intact) unread[MOST_UNREAD - 1][1] = prefix;
-            if (!intact || !summary || !isStub(summary)) continue;
+            if (!intact || !summary || !isStub(summary) || isExpired(summary, order.nowMs ?? 0)) continue;
             const { version, slot } = pointerIn(bytes);
             const own = marks.get(version.id);
             if (own) own[slot >>> 3] |= 1 << (slot & 7);

@@ -31,7 +31,7 @@ export interface ShardHost {
   write(file: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void>;
   /** Syncs the file, reads it back, and gives it its name. False if that is still under way, and it must be asked again. */
   commit(file: ShardFile): Promise<boolean>;
-  /** Gives the file a new tag, which voids every drop that names an older one. False if it is gone or damaged. */
+  /** Gives the file a new tag, which voids every drop that names an older one. False if it is gone or damaged, or its host is leaving. */
   keep(file: ShardFile): Promise<boolean>;
   /** With a tag, only if the file still has it. */
   drop(file: ShardFile, tag?: number): Promise<void>;

@@ -2,7 +2,7 @@ import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { keepFailure, StoreError } from "../errors.ts";
 import type { Inventory, ListedShard, Site } from "./shard-host.ts";
-import type { WarmName } from "./warm-version.ts";
+import type { WarmName, WarmVersion } from "./warm-version.ts";
 
 export interface ShardCopy extends ListedShard {
   site: Site;
@@ -21,6 +21,8 @@ export interface Sites {
   domain: "host" | "disk";
   /** The name of this host. */
   self: string;
+  /** Whether this host is to go, and so must get no shard and be counted on for none. */
+  isLeaving(): boolean;
   list(): Site[];
   /** Those whose shards this host has to find. */
   groups(): number[];
@@ -83,6 +85,13 @@ export class ShardMap {
     return [...this.#heard.values()].flatMap(({ site, byVersion }) =>
       (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, site })),
     );
+  }
+
+  /** Whether every shard has a sound copy on a host that is staying, by the members as they are now. */
+  isComplete(version: WarmVersion): boolean {
+    const staying = new Set(this.sites.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
+    const kept = this.copiesOf(version).filter(({ site, isDamaged }) => staying.has(site.id) && !isDamaged);
+    return new Set(kept.map(({ shard }) => shard)).size === version.data + version.parity;
   }
 
   /** By group, every warm version of which some host has a shard. */

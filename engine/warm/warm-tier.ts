@@ -41,6 +41,8 @@ export class WarmTier {
   readonly unreadable = new Set<Stamp>();
   /** Held by whatever rebuilds or moves shards. */
   readonly mending = new Mutex();
+  /** True from the last check of a new warm version's shards until the group's version points to it. */
+  isCommitting = false;
   readonly #store: Store;
 
   constructor(store: Store) {
@@ -51,6 +53,7 @@ export class WarmTier {
     this.map = new ShardMap(clock, {
       domain: "disk",
       self: "this host",
+      isLeaving: () => false,
       list: () => [{ id: "this host", name: "this host", zone: "", host: this.shards, standing: "open" }],
       groups: () => [...store.groups.keys()],
     });

@@ -12,6 +12,8 @@ import { encodeKeysHeader } from "../../engine/warm/files/key-slots.ts";
 import { checkShard } from "../../engine/warm/files/shard-file.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import { type DamagedFile, type DamageReport, MOST_LISTED, relativeIn } from "../report.ts";
+import type { VerifyOptions } from "../verify.ts";
+import { checkLiveKeys } from "./live-keys.ts";
 
 const READS_AT_ONCE = 4;
 const PAGE_NEEDLES = 256;
@@ -33,6 +35,9 @@ export async function checkWarmFiles(store: Store, group: number, control: JobCo
     if (!keys?.copies.length)
       faults.push({ file: relativeIn(store, keysPath(store.drives.homeOf(group).path, version)), problem: "missing" });
     for (const copy of keys?.copies ?? []) {
+      const count = keys?.wronglyDestroyed.size;
+      if (count)
+        faults.push({ file: relativeIn(store, copy.path), problem: `the keys of ${count} live blobs are destroyed` });
       const problem = await checkKeys(keys as KeyFile, copy, version, pace);
       if (!problem || store.warm.keys.find(version) !== keys) continue;
       (keys as KeyFile).isDamaged = true;
@@ -58,16 +63,19 @@ export async function verifyWarm(
   store: Store,
   groups: readonly number[],
   report: DamageReport,
-  given: JobControl,
+  given: Omit<VerifyOptions, "groups">,
 ): Promise<NamedSummary[]> {
-  const { map, keys } = store.warm;
+  const { map } = store.warm;
   const onBytes = (bytes: number): void => {
     report.checkedBytes += bytes;
     given.onBytes?.(bytes);
   };
   const lost: NamedSummary[] = [];
   await store.warm.rescan();
-  for (const group of groups) report.files.push(...(await checkWarmFiles(store, group, { ...given, onBytes })));
+  for (const group of groups) {
+    await checkLiveKeys(store, group, given.withScratch, given).catch(keepDamage);
+    report.files.push(...(await checkWarmFiles(store, group, { ...given, onBytes })));
+  }
 
   const versions = groups.flatMap((group) => store.warm.versionsOf(group));
   if (versions.length > 0) await map.refresh();
@@ -86,7 +94,7 @@ export async function verifyWarm(
           problem: holder ? `damaged on ${holder}` : `on no ${map.sites.domain} that can be reached`,
         });
     }
-    if (unsound.length > version.parity || (keys.find(version)?.isDamaged ?? true)) doubtful.add(version.group);
+    if (unsound.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);
   }
   for (const group of doubtful) {
     for await (const needle of unreadableBlobs(store, group, createPace(store.options.clock, given))) {

@@ -5,7 +5,10 @@ import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Peer, Transfer } from "../peer.ts";
 
-/** Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is sound on some peer. */
+/**
+ * Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is sound on some peer. A key that any peer
+ * still has is taken, since one host's word is no reason to lose it. `KeyKeeper` destroys it again if its blob is gone.
+ */
 export async function fetchKeys(
   store: Store,
   version: WarmVersion,
@@ -17,6 +20,7 @@ export async function fetchKeys(
   const codec = new SlotCodec(version);
   const blockOf = async (first: number, count: number): Promise<SlotBlock> => {
     const copies: Buffer[] = [];
+    let slots = codec.combine(first, count, copies);
     let failure: StoreError | undefined;
     for (const peer of peers) {
       const bytes = await peer.readKeys(version, first, count).catch(keepFailure);
@@ -26,11 +30,12 @@ export async function fetchKeys(
       }
       copies.push(bytes);
       await transfer.fetched(bytes.length);
-      const slots = codec.combine(first, count, copies);
-      if (!slots.includes(undefined)) return { first, slots };
+      slots = codec.combine(first, count, copies, "full");
+      if (slots.every((slot) => slot?.secret)) break;
     }
-    if (failure || !takesDamage) throw failure ?? new DamageError(`No replica has sound keys of ${labelOf(version)}.`);
-    return { first, slots: codec.combine(first, count, copies) };
+    if (slots.includes(undefined) && (failure || !takesDamage))
+      throw failure ?? new DamageError(`No replica has sound keys of ${labelOf(version)}.`);
+    return { first, slots };
   };
   await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);
 }
@@ -51,6 +56,7 @@ export async function mendKeys(
       yield bytes;
     }
   }
-  const lost = await store.warm.keys.find(version)?.mend(version, fetch, () => transfer.fetched(0));
+  const keys = store.warm.keys.find(version);
+  const lost = keys ? (await keys.mend(version, fetch, () => transfer.fetched(0))) + keys.wronglyDestroyed.size : 0;
   if (lost) throw new DamageError(`Keys of ${labelOf(version)} that are sound nowhere: ${lost}.`);
 }

@@ -1,7 +1,7 @@
 import { Mutex } from "../../engine/concurrency/mutex.ts";
 import { createPace, type JobControl, type Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
-import { ignoreDiskError, keepFailure, StoreError } from "../../engine/errors.ts";
+import { ignoreDiskError, keepDamage, keepFailure, StoreError } from "../../engine/errors.ts";
 import { listInputs } from "../../engine/merge/merge.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
 import { prefixOf } from "../../engine/needle/address.ts";
@@ -11,16 +11,19 @@ import type { Gap } from "../../engine/version/chunk.ts";
 import type { GroupState } from "../../engine/version/group.ts";
 import { type KeyFile, slotRunsOf } from "../../engine/warm/files/key-file.ts";
 import type { KeySlot } from "../../engine/warm/files/key-slots.ts";
-import { findStubs, isMarked } from "../../engine/warm/find-stubs.ts";
+import { type FoundStubs, findStubs, isMarked } from "../../engine/warm/find-stubs.ts";
 import type { Successor } from "../../engine/warm/warm-tier.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Replicas } from "../peer.ts";
 import { startTransfer } from "../transfer.ts";
 import { mendKeys } from "./fetch-keys.ts";
+import { checkLiveKeys } from "./live-keys.ts";
 
 const LOOKUPS_AT_ONCE = 16;
 const IDS_AT_ONCE = 1024;
 const MEND_EVERY_MS = 30_000;
+/** Looking for destroyed keys of live blobs takes at most a tenth of the time. */
+const REST_A_LOOK = 10;
 
 /**
  * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
@@ -34,6 +37,7 @@ export class KeyKeeper {
   readonly #walked = new WeakSet<GroupState>();
   readonly #tidied = new WeakSet<GroupState>();
   readonly #mendedMs = new WeakMap<KeyFile, number>();
+  readonly #looks = new Map<number, { contents: string; restUntilMs: number }>();
 
   constructor(store: Store) {
     this.#store = store;
@@ -57,6 +61,7 @@ export class KeyKeeper {
       }
       const pace = createPace(store.options.clock, { signal: control.signal });
       const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
+      await this.#lookForLiveKeys(group, control);
       const failures = await mapBounded(versions, 1, (version) =>
         this.#keepCopies(version, replicas, control).catch(keepFailure),
       );
@@ -104,6 +109,32 @@ export class KeyKeeper {
     return found.flat();
   }
 
+  /** What has been found is looked at again after a write or a merge, which may have deleted the blob. */
+  async #lookForLiveKeys(group: number, control: JobControl): Promise<void> {
+    const store = this.#store;
+    const { clock } = store.options;
+    const files = store.warm.versionsOf(group).flatMap((version) => store.warm.keys.find(version) ?? []);
+    const contents = `${store.groups[group].state.cut} ${store.tallyOf(group).digest}`;
+    const last = this.#looks.get(group);
+    const isDue = files.some(
+      (keys) => keys.mayLackLiveKeys || (keys.wronglyDestroyed.size > 0 && contents !== last?.contents),
+    );
+    const startMs = clock.monotonicMs();
+    if (!isDue || store.upkeep.isHeld || startMs < (last?.restUntilMs ?? 0)) return;
+    await checkLiveKeys(store, group, (action) => this.#withScratch(group, action), control).catch(keepDamage);
+    this.#looks.set(group, { contents, restUntilMs: startMs + REST_A_LOOK * (clock.monotonicMs() - startMs) });
+  }
+
+  /** The caller holds `store.upkeep`. */
+  async #withScratch<T>(number: number, action: (dir: string) => Promise<T>): Promise<T> {
+    const group = this.#store.groups[number];
+    try {
+      return await action(`${await group.stage()}/scratch`);
+    } finally {
+      await group.unstage().catch(ignoreDiskError);
+    }
+  }
+
   /** A host that is alone keeps a copy on one disk more than it may lose shards. */
   async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
     const store = this.#store;
@@ -114,8 +145,8 @@ export class KeyKeeper {
     const isDue =
       own &&
       (mendedMs === undefined
-        ? own.isDamaged || own.copies.length > 1
-        : own.isDamaged && clock.monotonicMs() - mendedMs > MEND_EVERY_MS);
+        ? store.warm.lacksKeys(version) || own.copies.length > 1
+        : store.warm.lacksKeys(version) && clock.monotonicMs() - mendedMs > MEND_EVERY_MS);
     if (own && isDue) this.#mendedMs.set(own, clock.monotonicMs());
     const failure =
       (isDue || !own?.copies.length) &&
@@ -150,15 +181,11 @@ export class KeyKeeper {
     if (versions.length > 0 && !this.#tidied.has(state)) {
       // A merge may take minutes, and other groups' keys should not wait for it.
       if (store.upkeep.isHeld) return true;
-      const found = await store.upkeep.run(async () => {
-        try {
-          const staging = await group.stage();
-          const inputs = await listInputs(store, number, ZERO_STAMP, `${staging}/scratch`);
-          return group.state === state ? await runTask(findStubs, { ...inputs, versions }, control) : undefined;
-        } finally {
-          await group.unstage().catch(ignoreDiskError);
-        }
-      });
+      const find = async (dir: string): Promise<FoundStubs | undefined> => {
+        const inputs = await listInputs(store, number, ZERO_STAMP, dir);
+        return group.state === state ? runTask(findStubs, { ...inputs, versions }, control) : undefined;
+      };
+      const found = await store.upkeep.run(() => this.#withScratch(number, find));
       if (!found) return true;
       for (const [at, version] of versions.entries()) {
         const keys = store.warm.keys.find(version);

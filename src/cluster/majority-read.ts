@@ -5,13 +5,20 @@ import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/er
 import { type Address, prefixOf } from "../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
-import { REPLICAS, type Seating } from "./membership/cluster-map.ts";
+import { MAJORITY, REPLICAS, type Seating } from "./membership/cluster-map.ts";
 import { isStalled, type Node, stallOf } from "./node.ts";
 import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "./quorum.ts";
-import type { Reading, Replica } from "./replica.ts";
+import type { Bid, Reading, Replica } from "./replica.ts";
+import type { View } from "./wire/calls.ts";
 
 /** A replica that takes longer over a read may have a disk that hangs, so the next one is asked too. */
 const HEDGE_MS = 1500;
+
+/** What a read that comes before a write asks of the replicas besides. */
+export interface Terms extends Bid {
+  /** The only replicas whose word counts. */
+  among?: readonly number[];
+}
 
 /** Compares stamps with a quorum, and reads the bytes once, from a replica that knows the highest: this one if it can. */
 export class MajorityRead {
@@ -23,24 +30,30 @@ export class MajorityRead {
     this.#replica = replica;
   }
 
-  async read(address: Address, span: Span, quorum: number): Promise<Reading> {
+  /** The blob's head. With a ballot, an `asOf` that is not below it says only that the ballot is too low. */
+  async view(address: Address, terms?: Terms): Promise<View> {
+    const { asOf, found } = await this.read(address, "none", MAJORITY, terms);
+    return { asOf, head: found?.head ?? null };
+  }
+
+  async read(address: Address, span: Span, quorum: number, terms?: Terms): Promise<Reading> {
     const { seating } = this.#node.membership;
     try {
-      return await this.#read(address, span, quorum);
+      return await this.#read(address, span, quorum, terms);
     } catch (error) {
       // The replica that it was to be read from may have handed the group over.
       if (!(error instanceof StoreError) || this.#node.membership.map.since[address.group] <= seating.map.epoch)
         throw error;
-      return this.#read(address, span, quorum);
+      return this.#read(address, span, quorum, terms);
     }
   }
 
-  async #read(address: Address, span: Span, quorum: number): Promise<Reading> {
+  async #read(address: Address, span: Span, quorum: number, terms?: Terms): Promise<Reading> {
     const node = this.#node;
     let seating!: Seating;
     const probed = await pollAgain(node, (now) => {
       seating = now;
-      return this.#probe(now, address, now.voters[address.group], quorum);
+      return this.#probe(now, address, now.voters[address.group], quorum, terms);
     });
     const replicas = seating.voters[address.group];
     if (!probed.isEnough)
@@ -52,6 +65,7 @@ export class MajorityRead {
       );
 
     let needed = highestOf(probed.answers);
+    if (terms?.ballot && needed >= terms.ballot) return { asOf: needed, found: undefined };
     const failures: Answer<StoreError>[] = [];
     const behind: Reading[] = [];
     const order = this.#inOrderOfUse(address, replicas, probed.answers, needed);
@@ -71,6 +85,7 @@ export class MajorityRead {
         address,
         replicas.filter((member) => member !== failures[0].member),
         REPLICAS - 1,
+        terms,
       );
       needed = highestOf(rest.answers);
       const reading = rest.isEnough && behind.find(({ asOf }) => asOf >= needed);
@@ -104,14 +119,22 @@ export class MajorityRead {
     return readings.map(({ found }) => found);
   }
 
-  #probe(seating: Seating, address: Address, members: readonly number[], quorum: number): Promise<Poll<Stamp>> {
+  #probe(
+    seating: Seating,
+    address: Address,
+    members: readonly number[],
+    quorum: number,
+    terms?: Terms,
+  ): Promise<Poll<Stamp>> {
     const { epoch } = seating.map;
     const { membership, members: hosts } = this.#node;
+    const bid = terms?.ballot ? { ballot: terms.ballot, isStandIn: terms.isStandIn } : undefined;
+    const asked = terms?.among?.filter((member) => members.includes(member)) ?? members;
     const ask = async (member: number, isNeeded: () => boolean): Promise<Stamp> =>
       member === membership.self
-        ? this.#replica.probe(address, epoch)
-        : (await hosts[member].call("probe", { id: address.id, epoch }, isNeeded)).asOf;
-    return poll(this.#node, members, ask, (answers) => hasQuorum(seating, address.group, answers, quorum));
+        ? this.#replica.probe(address, epoch, bid)
+        : (await hosts[member].call("probe", { id: address.id, epoch, ...bid }, isNeeded)).asOf;
+    return poll(this.#node, asked, ask, (answers) => hasQuorum(seating, address.group, answers, quorum));
   }
 
   /** Those that are known to be up to date, then those that were not heard, then those that were behind. The key picks among equals. */

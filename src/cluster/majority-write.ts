@@ -1,6 +1,7 @@
 import { BusyError } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import { restamp } from "../../engine/needle/needle.ts";
+import { higher, type Stamp } from "../../engine/needle/stamp.ts";
 import { isPartOfDelete } from "../../engine/needle/summary.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
 import { type Seating, takesWrites } from "./membership/cluster-map.ts";
@@ -23,21 +24,13 @@ interface Round {
   refused: EncodedWrite[];
 }
 
-/**
- * Returns once a majority of each needle's replicas has synced it. The needles have different addresses. With `onlyIn`, it fails if
- * their replicas have changed since that epoch.
- */
-export async function majorityWrite(
-  node: Node,
-  replica: Replica,
-  needles: readonly EncodedWrite[],
-  onlyIn?: number,
-): Promise<void> {
+/** Returns once a majority of each needle's replicas has synced it. The needles have different addresses. */
+export async function majorityWrite(node: Node, replica: Replica, needles: readonly EncodedWrite[]): Promise<void> {
   const { stamps } = node.store;
   let waiting = needles;
   for (let round = 1; round <= MOST_ROUNDS; round++) {
     // A first round has heard a majority, so the next stamp is above every write that was acknowledged before this one.
-    const { answers, refused } = await sendRound(node, replica, waiting, round > 1, onlyIn);
+    const { answers, refused } = await sendRound(node, replica, waiting, round > 1);
     if (refused.length === 0) return;
     for (const { value } of answers)
       for (const verdict of value.values()) if (typeof verdict === "string") stamps.observe(verdict);
@@ -46,9 +39,19 @@ export async function majorityWrite(
   throw new BusyError("Merges keep overtaking the write.");
 }
 
-/** Keeps the needle's stamp, so a replica that knows a higher one leaves it out. Returns whether a majority has it. */
-export async function offerWrite(node: Node, replica: Replica, needle: EncodedWrite): Promise<boolean> {
-  return (await sendRound(node, replica, [needle], false)).refused.length === 0;
+/**
+ * Keeps the needle's stamp. Gives undefined if a majority has it, and else the highest stamp that was in the way. With `promisedIn`,
+ * the stamp is a ballot that a majority has promised in that epoch, and it fails if the replicas have changed since.
+ */
+export async function offerWrite(
+  node: Node,
+  replica: Replica,
+  needle: EncodedWrite,
+  promisedIn?: number,
+): Promise<Stamp | undefined> {
+  const { answers, refused } = await sendRound(node, replica, [needle], promisedIn !== undefined, promisedIn);
+  const stamps = answers.map(({ value }) => value.get(needle)).filter((verdict) => typeof verdict === "string");
+  return refused.length > 0 ? stamps.reduce(higher, needle.summary.stamp) : undefined;
 }
 
 /** A member that is read-only gets deletes, and blobs only if the others have not been enough. */
@@ -77,7 +80,7 @@ async function sendRound(
   replica: Replica,
   needles: readonly EncodedWrite[],
   isSettled: boolean,
-  onlyIn?: number,
+  promisedIn?: number,
 ): Promise<Round> {
   const { membership, members, missed } = node;
   let seating!: Seating;
@@ -97,15 +100,16 @@ async function sendRound(
   const { answers, failures } = await pollAgain(node, (now, isLast) => {
     seating = now;
     const { epoch } = now.map;
-    if (onlyIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, onlyIn);
+    if (promisedIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, promisedIn);
+    const terms = promisedIn === undefined ? { isSettled, epoch } : { isSettled, epoch, isConditional: true };
     const shares = sharesOf(node, now, needles, isLast);
     const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
       const share = shares.get(member) as EncodedWrite[];
       let verdicts: Verdict[] = [];
       try {
         const stored = await (member === membership.self
-          ? replica.write(share, isSettled, epoch)
-          : members[member].call("write", { isSettled, epoch, blobs: share.flatMap(({ parts }) => parts) }, isNeeded));
+          ? replica.write(share, terms)
+          : members[member].call("write", { ...terms, blobs: share.flatMap(({ parts }) => parts) }, isNeeded));
         verdicts = stored.verdicts;
         mayHaveKeys ||= stored.mayHaveKeys;
         return new Map(share.map((needle, at) => [needle, verdicts[at]]));

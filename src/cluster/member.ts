@@ -5,6 +5,7 @@ import type { Peer, Replicas } from "../../recovery/peer.ts";
 import type { EncodedWrite } from "../blobs/blob-source.ts";
 import type { Readers } from "../blobs/large/readers.ts";
 import type { HostReport } from "../host/host-report.ts";
+import { Ballots } from "./conditional/ballots.ts";
 import { Coordinator } from "./coordinator.ts";
 import { Handover } from "./handover.ts";
 import { checkHealth } from "./health.ts";
@@ -57,12 +58,12 @@ export class Member implements Node {
   readonly handover: Handover;
   readonly suspects: Set<number>;
   readonly stopping: AbortSignal;
-  readonly replica = new Replica(this);
+  readonly replica: Replica;
   readonly coordinator: Coordinator;
   readonly levelling: Levelling;
   readonly handlers: Handlers;
 
-  readonly #refill = new Refill(this);
+  readonly #refill: Refill;
   readonly #jobs: Jobs;
   readonly #conditionalWrites = new Once<View | null>(MOST_CONDITIONAL_WRITES, MOST_CONDITIONAL_WRITES);
   readonly #life: number;
@@ -80,6 +81,9 @@ export class Member implements Node {
 
     this.#life = life;
     this.missed = new MissedWrites(store.options.clock, life);
+    const ballots = new Ballots(membership);
+    this.replica = new Replica(this, ballots);
+    this.#refill = new Refill(this, ballots);
     this.handover = new Handover(this);
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
     this.levelling = new Levelling(this, this.#refill);
@@ -219,7 +223,7 @@ export class Member implements Node {
         if (settled === undefined) this.missed.forget(asker);
         return { groups, missed, listed };
       },
-      probe: async ({ id, epoch }) => ({ asOf: await replica.probe(store.locate(id), epoch) }),
+      probe: async (args) => ({ asOf: await replica.probe(store.locate(args.id), args.epoch, args) }),
       read: async ({ id, span, nowMs }) => {
         const { asOf, found } = await replica.read(store.locate(id), span, nowMs);
         return {
@@ -232,17 +236,17 @@ export class Member implements Node {
       },
       list: ({ startId, endId, limit, epoch }) =>
         replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES), epoch),
-      write: ({ blobs, isSettled, epoch }) => replica.write(this.#needlesOf(blobs), isSettled, epoch),
+      write: (args) => replica.write(this.#needlesOf(args.blobs), args),
       writeIf: async ({ request, asOf, blobs }) => ({
         instead: await this.#conditionalWrites.run(request, () =>
-          this.coordinator.writeIf(this.#needlesOf(blobs)[0], asOf),
+          this.coordinator.conditional.lead(this.#needlesOf(blobs)[0], asOf),
         ),
       }),
       fence: async ({ group, cut }) => {
         // With no cut there is no promise to save, only writes to wait for.
         await (cut === ZERO_STAMP ? store : membership).fence(checkedGroup(store, group), cut);
         await membership.saveMap();
-        return replica.summary(group);
+        return { ...replica.summary(group), ballotCeiling: membership.ballotCeiling };
       },
       job: ({ request, job }) => this.#jobs.answer(request, job),
       destroyKeys: ({ writes }) =>

@@ -5,6 +5,7 @@ import { compact } from "../../engine/hot/compaction.ts";
 import { higher, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { catchUp, survey } from "../../recovery/catch-up.ts";
 import type { Transfer } from "../../recovery/peer.ts";
+import type { Ballots } from "./conditional/ballots.ts";
 import { MAJORITY } from "./membership/cluster-map.ts";
 import { type Node, otherReplicas, peersOf } from "./node.ts";
 import { peerOf } from "./wire/source-calls.ts";
@@ -15,11 +16,13 @@ import { peerOf } from "./wire/source-calls.ts";
  */
 export class Refill {
   readonly #node: Node;
+  readonly #ballots: Ballots;
   /** Groups that are refilled, and wait for the others of their lane before its gaps can go. */
   readonly #pastGap = new Set<number>();
 
-  constructor(node: Node) {
+  constructor(node: Node, ballots: Ballots) {
     this.#node = node;
+    this.#ballots = ballots;
   }
 
   isDue(group: number): boolean {
@@ -70,6 +73,7 @@ export class Refill {
       transfer,
       isArriving ? "lead" : "refill",
     );
+    await this.#ballots.inherit(heard.map(({ summary }) => summary.ballotCeiling ?? ZERO_STAMP).reduce(higher));
     await membership.noteFilled(group, fence, epoch);
     if (!node.store.isDown(group) && node.store.hasGap(group)) this.#pastGap.add(group);
     await this.closeGaps();

@@ -4,24 +4,34 @@ import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import { hasUnnamedLosses, type IdRange, listNeedles } from "../../engine/listing.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
-import { higher, type Stamp } from "../../engine/needle/stamp.ts";
+import { higher, type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { summaryOf as fieldsOf } from "../../engine/needle/summary.ts";
 import type { GroupSummary } from "../../recovery/peer.ts";
 import { summaryOf } from "../../recovery/source.ts";
+import type { Ballots } from "./conditional/ballots.ts";
 import type { Node } from "./node.ts";
 import type { NamedWrite } from "./warm-member.ts";
-import type { Listing, ResultOf, Verdict } from "./wire/calls.ts";
+import type { Listing, ResultOf, Verdict, WriteTerms } from "./wire/calls.ts";
 
 export interface Reading {
   asOf: Stamp;
   found: ReadNeedle | undefined;
 }
 
+/** Asks a replica to promise a conditional write's ballot. */
+export interface Bid {
+  ballot?: Stamp;
+  /** The asker is not the group's leader. */
+  isStandIn?: boolean;
+}
+
 /** This host as one of the three copies of its groups. */
 export class Replica {
   readonly #node: Node;
+  readonly #ballots: Ballots;
 
-  constructor(node: Node) {
+  constructor(node: Node, ballots: Ballots) {
+    this.#ballots = ballots;
     this.#node = node;
   }
 
@@ -31,13 +41,20 @@ export class Replica {
     return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
   }
 
-  async probe(address: Address, epoch: number): Promise<Stamp> {
+  /** The stamp up to which it knows the address. If it would refuse a write under the bid's ballot, the stamp that is in the way. */
+  async probe(address: Address, epoch: number, bid?: Bid): Promise<Stamp> {
     const { store, membership, members } = this.#node;
+    if (bid?.isStandIn && !membership.allowsStandIn(address.group))
+      throw new BusyError("A conditional write needs its group's leader while a replica runs an older release.");
+    if (bid?.ballot) await this.#ballots.promise(address.id, bid.ballot);
     await store.preload([address]);
     while (membership.settling !== undefined) await membership.settling;
     membership.checkEpoch(address.group, epoch);
     if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
-    return store.knownUpTo(address);
+    const known = store.knownUpTo(address);
+    if (!bid?.ballot) return known;
+    const bar = higher(this.#ballots.promisedFor(address.id), store.fenceOf(address.group));
+    return bar > bid.ballot ? higher(bar, known) : known;
   }
 
   /** Damage queues the group's repair. */
@@ -65,7 +82,10 @@ export class Replica {
    * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
    * host's needles before that one came.
    */
-  async write(needles: readonly AddressedNeedle[], isSettled: boolean, epoch: number): Promise<ResultOf<"write">> {
+  async write(
+    needles: readonly AddressedNeedle[],
+    { isSettled, epoch, isConditional }: WriteTerms,
+  ): Promise<ResultOf<"write">> {
     const { store, membership } = this.#node;
     await store.preload(needles.map((needle) => needle.address));
     for (const { address } of needles) membership.checkEpoch(address.group, epoch);
@@ -75,12 +95,17 @@ export class Replica {
       if (!membership.holds(address.group) || store.isDown(address.group)) return null;
       const fence = store.fenceOf(address.group);
       const known = store.knownUpTo(address);
-      const isRefused = summary.stamp <= fence || (summary.stamp < known && !isSettled);
+      const promised = isConditional ? this.#ballots.promisedFor(address.id) : ZERO_STAMP;
+      const isRefused = summary.stamp <= fence || summary.stamp < promised || (summary.stamp < known && !isSettled);
       if (!isRefused && summary.stamp > known) fresh.push(needle);
       if (!membership.isFilled(address.group)) return null;
-      return isRefused ? higher(fence, known) : true;
+      return isRefused ? higher(higher(fence, promised), known) : true;
     });
-    if (fresh.length > 0) await store.write(fresh);
+    if (fresh.length > 0) {
+      const writing = store.write(fresh);
+      if (isConditional) for (const { address } of fresh) this.#ballots.noteStoring(address.id, writing);
+      await writing;
+    }
     for (const { summary } of fresh) membership.noteOnDisk(summary.stamp);
     return { verdicts, mayHaveKeys: needles.some(({ address }) => store.warm.mayHold(address)) };
   }

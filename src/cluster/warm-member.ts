@@ -4,7 +4,6 @@ import { HUNG_MS } from "../../engine/drives/disk-watch.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
-import { shardsOf } from "../../engine/warm/code/reed-solomon.ts";
 import type { ShardHost, Site } from "../../engine/warm/shard-host.ts";
 import type { Sites } from "../../engine/warm/shard-map.ts";
 import type { Successor } from "../../engine/warm/warm-tier.ts";
@@ -54,22 +53,21 @@ export function sitesOf(node: Node): Sites {
   };
   return {
     domain: "host",
-    self: members[membership.self].url,
+    get self() {
+      return members[membership.self].url;
+    },
+    isLeaving: () => !isStaying(membership.map.members[membership.self]),
     list: () => membership.inUse.map(siteOf),
     groups: () => membership.held,
   };
 }
 
-/** Whether a warm version of one of this host's groups has a shard on no host that stays. */
+/** Whether a warm version of one of this host's groups has a shard on no host that stays, or may be about to. */
 export function lacksShards({ store: { warm }, membership }: Node): boolean {
-  return membership.held
-    .flatMap((group) => warm.versionsOf(group))
-    .some((version) => {
-      const kept = warm.map
-        .copiesOf(version)
-        .filter(({ site, isDamaged }) => site.standing !== "leaving" && !isDamaged);
-      return new Set(kept.map(({ shard }) => shard)).size < shardsOf(version).length;
-    });
+  return (
+    warm.isCommitting ||
+    membership.held.some((group) => warm.versionsOf(group).some((version) => !warm.map.isComplete(version)))
+  );
 }
 
 /** For writes that a majority has stored. A replica that does not hear of it now finds out by itself. */

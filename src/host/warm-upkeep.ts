@@ -99,8 +99,7 @@ export class WarmUpkeep {
     const outcomes: RepairOutcome[] = [];
     for (const group of groups) {
       for (const version of store.warm.versionsOf(group)) {
-        const keys = store.warm.keys.find(version);
-        if (keys?.copies.length && !keys.isDamaged) continue;
+        if (!store.warm.lacksKeys(version)) continue;
         const transfer = startTransfer(store.options.clock, control);
         const failure = dryRun
           ? undefined

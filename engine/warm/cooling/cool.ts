@@ -41,7 +41,7 @@ export async function cool(
   order: BuildOrder,
   plan: CoolingPlan,
   control: JobControl,
-): Promise<Copies | undefined> {
+): Promise<{ version: WarmVersion; stubs: Copies } | undefined> {
   const { disk, runTask, warmUnitBytes: unitBytes } = store.options;
   const { group, cut: id } = order;
   const drive = store.drives.homeOf(group);
@@ -60,12 +60,31 @@ export async function cool(
     if (!cooled) return undefined;
     await sendShards(store, cooled.version, order.scratchDir, control);
     await store.warm.keys.commit(cooled.version, drive);
-    await store.warm.map.refresh();
-    return cooled.stubs;
+    return cooled;
   } catch (error) {
     throw new CoolingError(`Nothing was cooled. ${keepFailure(error).message}`);
   } finally {
     await shred(disk, newKeys).catch(ignoreDiskError);
+  }
+}
+
+/**
+ * Runs `install`, which gives up the replicated copies, only if every shard is still there, on a host that is staying. A cooling may
+ * take hours, and hosts come and go meanwhile.
+ */
+export async function commitCooling(
+  { warm }: Store,
+  version: WarmVersion,
+  install: () => Promise<void>,
+): Promise<void> {
+  await warm.map.refresh();
+  if (!warm.map.isComplete(version))
+    throw new CoolingError("Nothing was cooled. A host that had been sent shards has failed or is leaving.");
+  warm.isCommitting = true;
+  try {
+    await install();
+  } finally {
+    warm.isCommitting = false;
   }
 }
 

@@ -7,7 +7,7 @@ import { withFile } from "../../disk/whole-file.ts";
 import type { Drive } from "../../drives/drive.ts";
 import type { DriveSet } from "../../drives/drive-set.ts";
 import { DamageError, DiskError, isMissing } from "../../errors.ts";
-import type { AddressId, Key } from "../../needle/address.ts";
+import type { Key } from "../../needle/address.ts";
 import type { WarmName, WarmVersion } from "../warm-version.ts";
 import {
   encodeKeysHeader,
@@ -46,8 +46,10 @@ export class KeyFile {
   isDamaged = false;
   /** How many slots the last repair found to be sound nowhere. */
   lostSlots = 0;
-  /** Slots that are destroyed although a live stub points to them, each with its blob. That is damage. */
-  wronglyDestroyed = new Map<number, AddressId>();
+  /** Slots that are destroyed although a live stub points to them. That is damage. */
+  wronglyDestroyed = new Set<number>();
+  /** Whether it is worth looking for such slots: the file is new to this process, or a read has met one. */
+  mayLackLiveKeys = true;
   /** False while it may have keys, from another host, that this one had destroyed. */
   isVetted = false;
   /** Held by whatever writes a copy. */
@@ -130,7 +132,7 @@ export class KeyFile {
     return this.#nextDestruction.done;
   }
 
-  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are sound in none. Returns how many those still are. */
+  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are sound in none or wrongly destroyed. Returns how many are still sound in none. */
   async mend(
     version: WarmVersion,
     fetch: (first: number, count: number) => AsyncIterable<Buffer>,
@@ -142,21 +144,29 @@ export class KeyFile {
     for (const [first, count] of slotRunsOf(version)) {
       await this.writing.run(async () => {
         const own = await this.#readAll(first, count);
-        const known = [...own];
-        let slots = this.codec.combine(first, count, known);
-        for await (const fetched of slots.includes(undefined) ? fetch(first, count) : []) {
-          known.push(fetched);
-          this.isVetted = false;
-          slots = this.codec.combine(first, count, known);
+        let slots = this.codec.combine(first, count, own);
+        const isWanted = (slot: KeySlot | undefined, at: number): boolean =>
+          !slot || this.wronglyDestroyed.has(first + at);
+        const [mine, theirs] = [slots, [] as Buffer[]];
+        for await (const fetched of mine.some(isWanted) ? fetch(first, count) : []) {
+          theirs.push(fetched);
+          const offered = this.codec.combine(first, count, theirs, "full");
+          slots = mine.map((slot, at) => (isWanted(slot, at) ? (offered[at] ?? slot) : slot));
         }
+        const taken = slots.flatMap((slot, at) =>
+          slot !== mine[at] && (slot?.secret || !mine[at]) ? [first + at] : [],
+        );
         const damaged = slots.flatMap((slot, at) => (slot ? [] : [at]));
         lost += damaged.length;
-        if (damaged.length === 0) return this.#replace(first, this.encodeBlock({ first, slots }), own);
+        if (damaged.length === 0) await this.#replace(first, this.encodeBlock({ first, slots }), own);
         // A slot that cannot be read now is left as it is, since it may be readable later.
-        await this.#write(
-          this.copies,
-          slots.flatMap((slot, at) => (slot ? [[first + at, this.codec.encode(first + at, slot)] as const] : [])),
-        );
+        else
+          await this.#write(
+            this.copies,
+            slots.flatMap((slot, at) => (slot ? [[first + at, this.codec.encode(first + at, slot)] as const] : [])),
+          );
+        for (const slot of taken) this.wronglyDestroyed.delete(slot);
+        if (taken.length > 0) Object.assign(this, { isVetted: false, mayLackLiveKeys: true });
       });
       await pause();
     }

@@ -85,13 +85,18 @@ export class SlotCodec {
     };
   }
 
-  /** What several copies of `count` slots say together: a destroyed slot wins over a full one, and that over a damaged one. */
-  combine(first: number, count: number, copies: readonly Buffer[]): (KeySlot | undefined)[] {
+  /** What several copies of `count` slots say together. A sound slot wins over a damaged one, and among sound ones the `winner`. */
+  combine(
+    first: number,
+    count: number,
+    copies: readonly Buffer[],
+    winner: "destroyed" | "full" = "destroyed",
+  ): (KeySlot | undefined)[] {
     return Array.from({ length: count }, (_, at) => {
       const sound = copies.flatMap(
         (copy) => this.decode(first + at, copy.subarray(at * SLOT_BYTES, (at + 1) * SLOT_BYTES)) ?? [],
       );
-      return sound.find(({ secret }) => !secret) ?? sound[0];
+      return sound.find(({ secret }) => !secret === (winner === "destroyed")) ?? sound[0];
     });
   }
 }

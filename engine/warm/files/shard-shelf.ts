@@ -4,7 +4,7 @@ import { Mutex } from "../../concurrency/mutex.ts";
 import type { CachedFile } from "../../disk/file-cache.ts";
 import { withFile } from "../../disk/whole-file.ts";
 import type { Drive } from "../../drives/drive.ts";
-import { DamageError, DiskError, ignoreDiskError, isReadFault } from "../../errors.ts";
+import { BusyError, DamageError, DiskError, ignoreDiskError, isReadFault } from "../../errors.ts";
 import { shardPath, temporary } from "../../file-names.ts";
 import type { Store } from "../../store.ts";
 import type { Inventory, ListedShard, ShardFile, ShardHost } from "../shard-host.ts";
@@ -53,7 +53,9 @@ export class ShardShelf implements ShardHost {
     return [...this.#shards.values()].flat().filter(({ drive }) => drive.failure === undefined);
   }
 
+  /** A shard that is being committed counts. One that is still arriving cannot be committed on a host that is leaving. */
   get isEmpty(): boolean {
+    if (this.#arrivals.values().some(({ committing }) => committing !== undefined)) return false;
     return !this.#shards.values().some((own) => own.some(({ drive }) => drive.failure === undefined));
   }
 
@@ -129,6 +131,7 @@ export class ShardShelf implements ShardHost {
 
   async write(target: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void> {
     const { disk, clock } = this.#store.options;
+    this.#checkStaying();
     const drive = this.#driveOf(target);
     const path = temporary(shardPath(drive.path, target));
     const create = async (): Promise<void> => {
@@ -152,6 +155,7 @@ export class ShardShelf implements ShardHost {
   }
 
   async commit(target: ShardFile): Promise<boolean> {
+    this.#checkStaying();
     const drive = this.#driveOf(target);
     const arrival = this.#arrivals.get(temporary(shardPath(drive.path, target)));
     if (!arrival) {
@@ -169,7 +173,7 @@ export class ShardShelf implements ShardHost {
     return this.#changing.run(async () => {
       const own = this.#find(target);
       if (own) own.tag = this.#nextTag();
-      return own?.isDamaged === false;
+      return own?.isDamaged === false && !this.#store.warm.map.sites.isLeaving();
     });
   }
 
@@ -211,6 +215,11 @@ export class ShardShelf implements ShardHost {
   async #abandon(path: string): Promise<void> {
     await this.#store.options.disk.remove(path).catch(ignoreDiskError);
     this.#arrivals.delete(path);
+  }
+
+  #checkStaying(): void {
+    const { sites } = this.#store.warm.map;
+    if (sites.isLeaving()) throw new BusyError(`${sites.self} is leaving the cluster, and takes no shards.`);
   }
 
   #driveOf({ disk }: ShardFile): Drive {

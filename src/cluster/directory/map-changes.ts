@@ -22,6 +22,10 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   const next = { ...structuredClone(map), epoch: map.epoch + 1 };
   change(next);
   if (Bun.deepEquals({ ...next, epoch: map.epoch }, map)) return undefined;
+  // Shards may be on their way to a member that has just been told to go. Only Pitchfork can find that it has none.
+  for (const [member, entry] of map.members.entries())
+    if (isStaying(entry) && !isStaying(next.members[member]) && map.replicas.length > 0)
+      next.members[member].hasShards = true;
   for (const [group, own] of next.replicas.entries()) {
     // A member that takes no writes leads nothing.
     const rankOf = (at: number): number => lotOf(group, own[at]) - Number(takesWrites(next.members[own[at]]));
@@ -101,11 +105,19 @@ export function withRole(
     const entry = next.members[member];
     const isEmpty = ![...voters.keys()].some(holds) && !map.moves.some(({ to }) => to === member);
     next.isBalancing ||= role === "active" && entry.role !== "active";
-    entry.role = role === "leaving" && isEmpty && !entry.hasShards ? "removed" : role;
+    const isDrained = map.replicas.length === 0 || (isEmpty && !isStaying(entry) && !entry.hasShards);
+    entry.role = role === "leaving" && isDrained ? "removed" : role;
     const others = next.members.filter(isStaying).length;
     if (!isStaying(entry) && isStaying(map.members[member]) && present.includes(url) && others < map.shardHosts)
       throw new RefusedError(
         `Without ${url} there would be ${others} hosts, and the warm versions need ${map.shardHosts}. Add a host, or change their code with hayloft merge --force --warm-code.`,
+      );
+    const [before, after] = [map, next].map(
+      ({ members }) => new Set(members.filter(isStaying).map(({ zone }) => zone)).size,
+    );
+    if (present.includes(url) && before >= map.shardHosts && after < map.shardHosts && after > 1)
+      throw new RefusedError(
+        `Without ${url} there would be ${after} zones, and the warm versions need ${map.shardHosts} to outlive one. Add a host to its zone, or change their code with hayloft merge --force --warm-code.`,
       );
     if (role === "active" || isEmpty) return;
     if (role !== "read-only" && others < REPLICAS)

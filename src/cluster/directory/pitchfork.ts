@@ -1,7 +1,8 @@
 import type { Clock } from "../../../engine/clock.ts";
 import type { Health } from "../health.ts";
-import type { ClusterMap } from "../membership/cluster-map.ts";
+import type { ClusterMap, MemberEntry } from "../membership/cluster-map.ts";
 import { groupsShortOf } from "./map-changes.ts";
+import { isStaying } from "./placement.ts";
 
 /** A restart, or one slow answer, changes nothing. */
 const PROBES_TO_BELIEVE = 4;
@@ -10,8 +11,8 @@ const PROBES_TO_BELIEVE = 4;
 export class Pitchfork {
   readonly #clock: Clock;
   readonly #evacuateAfterMs: number;
-  /** For each member: its last probe, and how many in a row have been as good or as bad. */
-  readonly #runs: { health: Health; count: number }[] = [];
+  /** For each member: its last probe, the epoch in which that was sent, and how many in a row have been as good or as bad. */
+  readonly #runs: { health: Health; epoch: number; count: number }[] = [];
   /** When this process first saw each fault, by its monotonic clock. */
   readonly #markedMs = new Map<number, number>();
 
@@ -20,9 +21,13 @@ export class Pitchfork {
     this.#evacuateAfterMs = evacuateAfterMs;
   }
 
-  note(member: number, health: Health): void {
+  note(member: number, health: Health, epoch = 0): void {
     const last = this.#runs[member];
-    this.#runs[member] = { health, count: last && !last.health.problem === !health.problem ? last.count + 1 : 1 };
+    this.#runs[member] = {
+      health,
+      epoch,
+      count: last && !last.health.problem === !health.problem ? last.count + 1 : 1,
+    };
   }
 
   healthOf(member: number): Health | undefined {
@@ -39,10 +44,7 @@ export class Pitchfork {
         entry.fault = null;
       }
       if (!entry.fault) this.#markedMs.delete(member);
-      // One that does not answer is needed until its shards have been made again.
-      const isMadeUpFor =
-        isSure(member) && members.every((other, at) => other.role === "removed" || !this.healthOf(at)?.lacksShards);
-      entry.hasShards = this.healthOf(member)?.hasShards ?? (entry.hasShards && !isMadeUpFor);
+      entry.hasShards = this.#mayHaveShards(map, member, isSure(member));
     }
 
     const holders = new Set(map.replicas.flat());
@@ -73,5 +75,21 @@ export class Pitchfork {
       this.#markedMs.set(member, markedMs);
       if (this.#clock.monotonicMs() - markedMs >= this.#evacuateAfterMs) entry.fault.isEvacuating = true;
     }
+  }
+
+  /**
+   * A member that is to go is removed once this is false, so only answers to probes of the present epoch count. Whoever gave one knew
+   * that the member is leaving, and will put no shard there. One that does not answer is needed until every member that stays has said
+   * that no warm version lacks a shard. `draft` is the map of the next epoch.
+   */
+  #mayHaveShards(draft: ClusterMap, member: number, isSure: boolean): boolean {
+    const entry = draft.members[member];
+    const said = this.healthOf(member)?.hasShards;
+    if (isStaying(entry) || said) return said ?? entry.hasShards;
+    const isCurrent = (at: number): boolean => this.#runs[at]?.epoch === draft.epoch - 1;
+    if (said === false) return entry.hasShards && !isCurrent(member);
+    const hasAll = (other: MemberEntry, at: number): boolean =>
+      other.role === "removed" || (isCurrent(at) && !(this.healthOf(at)?.lacksShards ?? isStaying(other)));
+    return entry.hasShards && !(isSure && draft.members.every(hasAll));
   }
 }

@@ -180,10 +180,15 @@ export class Steward {
 }
 
 function probe({ membership, members }: Node, pitchfork: Pitchfork): Promise<unknown> {
+  const { epoch } = membership.map;
   return Promise.all(
     membership.inUse.map(async (member) => {
       const health = await members[member].call("health", {}).catch(keepFailure);
-      pitchfork.note(member, health instanceof StoreError ? { problem: health.message, hasRoom: false } : health);
+      pitchfork.note(
+        member,
+        health instanceof StoreError ? { problem: health.message, hasRoom: false } : health,
+        epoch,
+      );
     }),
   );
 }

@@ -32,6 +32,8 @@ export interface MemberRecord {
   unfilled: number[];
   /** For each member, what it ran when it was last heard. */
   releases?: (Release | null)[];
+  /** No higher ballot has been promised. */
+  ballotCeiling?: Stamp;
 }
 
 export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {

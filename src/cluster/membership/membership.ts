@@ -167,6 +167,21 @@ export class Membership {
     return this.releaseOf(member)?.protocols.includes(protocol) ?? false;
   }
 
+  /** Whether every replica of the group keeps promises, so that any host may lead a conditional write to it. */
+  allowsStandIn(group: number): boolean {
+    return this.replicas[group].every((member) => this.speaks(member, 2));
+  }
+
+  /** See `Ballots`. */
+  get ballotCeiling(): Stamp {
+    return this.#record.ballotCeiling ?? ZERO_STAMP;
+  }
+
+  saveBallotCeiling(ceiling: Stamp): Promise<void> {
+    this.#record.ballotCeiling = higher(this.ballotCeiling, ceiling);
+    return this.save();
+  }
+
   incarnationOf(member: number): number {
     return this.#record.incarnations[member] ?? 0;
   }

@@ -16,6 +16,7 @@ import type { MergedGroup } from "../../host/topology.ts";
 import type { Health } from "../health.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { MissedList } from "../missed-writes.ts";
+import type { Bid } from "../replica.ts";
 import type { MemberReport } from "../status/report.ts";
 import type { NamedWrite } from "../warm-member.ts";
 
@@ -29,6 +30,14 @@ export interface View {
 
 /** True: stored. A stamp: refused, and it has to be stamped above that. Null: this replica does not count. */
 export type Verdict = true | Stamp | null;
+
+export interface WriteTerms {
+  /** A newer needle counts as stored. */
+  isSettled: boolean;
+  epoch: number;
+  /** The stamp is a ballot, and a higher promise refuses it. */
+  isConditional?: boolean;
+}
 
 export interface Listing {
   /** The groups that it speaks for, each with its cut. */
@@ -82,7 +91,7 @@ export interface Calls extends SourceCalls {
     report?: MemberReport;
   };
   /** Fails if the replica does not count. `epoch`, here and below, is that of the map by which the asker counts. */
-  probe(args: { id: AddressId; epoch: number }): { asOf: Stamp };
+  probe(args: { id: AddressId; epoch: number } & Bid): { asOf: Stamp };
   /** `nowMs` is the time by which expiry is judged, in place of the replica's own. */
   read(args: {
     id: AddressId;
@@ -90,14 +99,14 @@ export interface Calls extends SourceCalls {
     nowMs?: number;
   }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
   list(args: IdRange & { limit: number; epoch: number }): Listing;
-  /** Two blobs for each needle: its head and its body. `isSettled` lets a newer needle count as stored. */
-  write(args: { isSettled: boolean; epoch: number; blobs: readonly Uint8Array[] }): {
+  /** Two blobs for each needle: its head and its body. */
+  write(args: WriteTerms & { blobs: readonly Uint8Array[] }): {
     verdicts: Verdict[];
     mayHaveKeys: boolean;
   };
   /** To a group's lead. Gives what it found instead, if that is not as of `asOf`. */
   writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
-  fence(args: { group: number; cut: Stamp }): GroupSummary;
+  fence(args: { group: number; cut: Stamp }): GroupSummary & { ballotCeiling?: Stamp };
   /** Starts the job if it is new, and waits a moment for it. */
   job(args: { request: string; job: Job }): { isDone: boolean } & JobOutcome;
   /** Of the warm blobs that these acknowledged writes have replaced. */

@@ -45,6 +45,8 @@ export class Remote implements Callee {
   readonly #clock: Clock;
   readonly #greeter: Greeter;
   readonly #channels: Partial<Record<Method, Channel>>;
+  /** A probe with a ballot may wait for a sync. */
+  readonly #bids: Channel;
   readonly #underWay = new Set<AbortController>();
   #pinging?: Promise<void>;
   #probingSinceMs?: number;
@@ -59,12 +61,13 @@ export class Remote implements Callee {
     this.#greeter = greeter;
     const small = new Channel(clock, 2, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
     const writes = new Channel(clock, 4, (items) => this.#exchange(items, LARGE_TIMEOUT_MS));
+    this.#bids = new Channel(clock, 4, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
     this.#channels = { probe: small, summary: small, write: writes };
   }
 
   async call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>> {
     const item = { method, body: args } as Item;
-    const channel = this.#channels[method];
+    const channel = "ballot" in args ? this.#bids : this.#channels[method];
     if (channel) return (await channel.call(item, isNeeded)) as ResultOf<Name>;
     const timeoutMs =
       method === "ping" || method === "hello"

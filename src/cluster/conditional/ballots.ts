@@ -1,0 +1,73 @@
+/**
+ * A replica's side of conditional writes, which are single-decree Paxos on one address, with stamps as ballots. A replica that has
+ * promised a ballot stores no conditional write with a lower stamp. So of two writers that race, the one with the higher ballot
+ * either sees the other's write, or keeps it from a majority and replaces it wherever it has landed.
+ *
+ * Promises are kept in memory. The `cluster` file has only a ceiling above all of them, which is raised a second ahead so that it
+ * seldom costs a sync. A host that has forgotten its promises treats the ceiling as promised for every address.
+ */
+import type { AddressId } from "../../../engine/needle/address.ts";
+import { higher, type Stamp, stampAt, timeMsOf } from "../../../engine/needle/stamp.ts";
+
+const MOST_PROMISES = 16_384;
+const HEADROOM_MS = 1000;
+
+export interface CeilingFile {
+  /** As it was last saved, or is being saved. */
+  readonly ballotCeiling: Stamp;
+  saveBallotCeiling(ceiling: Stamp): Promise<void>;
+}
+
+export class Ballots {
+  readonly #file: CeilingFile;
+  readonly #promises = new Map<AddressId, Stamp>();
+  /** Conditional writes that have been accepted, and are not visible yet. */
+  readonly #storing = new Map<AddressId, Promise<unknown>>();
+  #floor: Stamp;
+  #saved: Stamp;
+
+  constructor(file: CeilingFile) {
+    this.#file = file;
+    this.#floor = file.ballotCeiling;
+    this.#saved = file.ballotCeiling;
+  }
+
+  /** No conditional write to the address with a lower stamp may be stored. */
+  promisedFor(id: AddressId): Stamp {
+    return higher(this.#floor, this.#promises.get(id) ?? this.#floor);
+  }
+
+  /** When it returns, the promise would outlive a crash, and every write that was accepted before it is visible or has failed. */
+  async promise(id: AddressId, ballot: Stamp): Promise<void> {
+    const promised = higher(ballot, this.promisedFor(id));
+    this.#promises.delete(id);
+    this.#promises.set(id, promised);
+    if (this.#promises.size > MOST_PROMISES) {
+      const [[oldest, stamp]] = this.#promises;
+      this.#floor = higher(this.#floor, stamp);
+      this.#promises.delete(oldest);
+    }
+    const storing = this.#storing.get(id);
+    if (promised > this.#saved) await this.#save(stampAt(timeMsOf(promised) + HEADROOM_MS));
+    await storing;
+  }
+
+  /** Must be called in the turn in which the write was checked against `promisedFor`. */
+  noteStoring(id: AddressId, write: Promise<unknown>): void {
+    const storing = Promise.allSettled([this.#storing.get(id), write]).then(() => {
+      if (this.#storing.get(id) === storing) this.#storing.delete(id);
+    });
+    this.#storing.set(id, storing);
+  }
+
+  /** A host that is being filled takes over the other replicas' ceilings, since it may have lost promises or never got them. */
+  async inherit(ceiling: Stamp): Promise<void> {
+    this.#floor = higher(this.#floor, ceiling);
+    if (ceiling > this.#saved) await this.#save(ceiling);
+  }
+
+  async #save(ceiling: Stamp): Promise<void> {
+    await this.#file.saveBallotCeiling(ceiling);
+    this.#saved = higher(this.#saved, ceiling);
+  }
+}

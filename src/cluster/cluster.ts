@@ -16,11 +16,13 @@ import { type DirectorySettings, Steward } from "./directory/steward.ts";
 import { runJobOn } from "./jobs.ts";
 import { leadMerge } from "./led-merge.ts";
 import { Member } from "./member.ts";
-import { type ClusterMap, urlsOf } from "./membership/cluster-map.ts";
+import { AddressBook } from "./membership/address-book.ts";
+import { identify } from "./membership/addresses.ts";
+import { type ClusterMap, follows, memberAt, urlsOf } from "./membership/cluster-map.ts";
 import { ClusterTime } from "./membership/cluster-time.ts";
 import { type Hello, helloOf, type MemberSettings } from "./membership/hello.ts";
 import { type Introductions, introduce } from "./membership/joining.ts";
-import { blankRecord, type MemberRecord } from "./membership/member-record.ts";
+import { blankRecord, type MemberRecord, ownerOf } from "./membership/member-record.ts";
 import { type Greeting, Membership } from "./membership/membership.ts";
 import { mergeAnywhere } from "./merging.ts";
 import { BRING_UP } from "./status/causes.ts";
@@ -65,7 +67,10 @@ export class Cluster implements Topology {
   readonly #stopping = new AbortController();
   readonly #life: number;
   readonly #logged = new Map<Remote, string | undefined>();
+  readonly #addresses: AddressBook;
   #member?: Member;
+  /** The record of a store that has come up at another URL, until it is known which member this host is. */
+  #unplaced?: MemberRecord;
   #report?: () => Promise<HostReport>;
   #introducing?: Promise<Introductions>;
   #last: Introductions = { refusals: [], silences: [], isOutsider: false };
@@ -77,7 +82,13 @@ export class Cluster implements Topology {
     this.#options = options;
     this.#life = random();
     store.stamps.renew(this.#life);
-    this.#steward = options.directory && new Steward(store, url, options.directory);
+    this.#addresses = new AddressBook({
+      ...options,
+      clock,
+      log: store.options.log,
+      clusterId: () => (this.#member?.membership ?? this.#unplaced)?.map.id,
+    });
+    this.#steward = options.directory && new Steward(store, url, options.directory, this.#addresses.ask);
     this.#strangers = peers.filter((peer) => peer !== url).map((peer) => new Remote(peer, link, clock, GUEST));
     this.#source = sourceHandlers(store, {
       hello: () => this.#hello(),
@@ -101,17 +112,23 @@ export class Cluster implements Topology {
   /** `record` is what the store has of an earlier membership. */
   static async open(store: Store, record: MemberRecord | undefined, options: ClusterOptions): Promise<Cluster> {
     const cluster = new Cluster(store, options);
-    const known = record && urlsOf(record.map).join();
-    if (record && !record.map.members.some(({ url }) => url === options.url) && options.directory)
+    if (!record) return cluster;
+    const { url, peers, directory, isServing } = options;
+    const { map } = record;
+    const known = urlsOf(map);
+    // Addresses may change under --peers, but the members may not.
+    if (isServing && !directory && (map.epoch > 0 ? known.join() !== peers.join() : known.length !== peers.length))
       throw new RefusedError(
-        `This store belongs to a member of ${known}, and this host calls itself ${options.url}. Check --advertise.`,
+        `The member lists disagree: this store belongs to the cluster of ${known.join()}, and --peers is ${peers.join()}.${map.epoch > 0 ? " It has moved to etcd: use --etcd." : ""}`,
       );
-    if (record && options.isServing && !options.directory && known !== options.peers.join()) {
+    const owner = ownerOf(record);
+    const member = owner < 0 ? memberAt(map, url) : owner;
+    if (member < 0)
       throw new RefusedError(
-        `The member lists disagree: this store belongs to the cluster of ${known}, and --peers is ${options.peers.join()}.${record.map.epoch > 0 ? " It has moved to etcd: use --etcd." : ""}`,
+        `This store has lost its cluster file, and belongs to one of ${known.join()}, but this host calls itself ${url}. Check --advertise.`,
       );
-    }
-    if (record) await cluster.#becomeMember(record, false);
+    if (map.members[member].url === url) await cluster.#becomeMember(record, member, false);
+    else cluster.#unplaced = record;
     return cluster;
   }
 
@@ -126,7 +143,9 @@ export class Cluster implements Topology {
       );
       steward.start(loops, () => this.#member);
     } else {
-      loops.repeat(JOIN_EVERY_MS, "join the cluster", async () => this.#member ?? this.#introduce());
+      loops.repeat(JOIN_EVERY_MS, "join the cluster", async () =>
+        this.#member ? this.#locate(this.#member) : this.#introduce(),
+      );
     }
     loops.repeat(PING_EVERY_MS, "ping", async () => {
       // Not waited for, or one member that is stalled would hold up the news of all others.
@@ -243,6 +262,7 @@ export class Cluster implements Topology {
   cancel(): void {
     this.#stopping.abort();
     for (const remote of [...(this.#member?.remotes ?? []), ...this.#strangers]) remote?.close();
+    this.#addresses.close();
   }
 
   async close(): Promise<void> {
@@ -263,6 +283,7 @@ export class Cluster implements Topology {
     const { membership, handlers } = this.#member;
     if (greeting.cluster !== membership.map.id)
       throw new RefusedError(`${url} holds a foreign store: it belongs to a different cluster.`);
+    this.#addresses.check(membership, greeting);
     const saving = membership.hear(greeting);
     if (saving !== undefined) await saving;
     // The answer shows the sender that this host is behind, and its next message brings the map.
@@ -272,8 +293,39 @@ export class Cluster implements Topology {
   }
 
   #hello(): Hello {
-    const map = this.#member?.membership.map;
-    return helloOf(this.#store, { ...this.#options, peers: map ? urlsOf(map) : this.#options.peers }, map ?? null);
+    const membership = this.#member?.membership;
+    const map = membership?.map ?? this.#unplaced?.map;
+    const hello = helloOf(
+      this.#store,
+      { ...this.#options, peers: map ? urlsOf(map) : this.#options.peers },
+      map ?? null,
+    );
+    return {
+      ...hello,
+      member: membership?.self,
+      unfilled: membership?.held.filter((group) => !membership.isFilled(group)),
+    };
+  }
+
+  /** Gives what it waits for, or nothing once this host is a member. */
+  async #place(record: MemberRecord): Promise<Introductions | undefined> {
+    const { url, peers } = this.#options;
+    const { map: stored, present = [] } = (await this.#steward?.look()) ?? {};
+    const map = stored?.id === record.map.id && follows(stored, record.map) ? stored : record.map;
+    const others = await this.#addresses.ask([...urlsOf(map), ...peers, ...present]);
+    const owner = ownerOf(record);
+    const member = identify({ map, owner, storeTag: storeTagOf(this.#store.identity), url, peers }, others);
+    if (typeof member === "string") return { refusals: [], silences: [member], isOutsider: false };
+    // Only the newer map may have the member whose place a copy takes.
+    await this.#becomeMember(
+      member < record.map.members.length ? record : blankRecord(this.#store, map, url, false),
+      member,
+      false,
+    );
+    this.#unplaced = undefined;
+    if (member === owner) this.#store.options.log.info({ before: record.url, url }, "This member has a new address.");
+    if (member === owner && !this.#steward) await this.#member?.membership.readdress(member, url);
+    return undefined;
   }
 
   #introduce(): Promise<Introductions> {
@@ -286,11 +338,20 @@ export class Cluster implements Topology {
   async #introduceOnce(): Promise<Introductions> {
     const { random } = this.#options;
     const newId = (): string => Array.from({ length: 4 }, () => random().toString(16).padStart(8, "0")).join("");
-    const found = await (this.#steward?.sync(this.#hello()) ?? introduce(this.#hello(), this.#strangers, newId));
+    const waiting =
+      this.#unplaced &&
+      (await this.#place(this.#unplaced).catch((error): Introductions => {
+        if (!(error instanceof RefusedError)) throw error;
+        return { refusals: [error.message], silences: [], isOutsider: true };
+      }));
+    const found = await (waiting ??
+      this.#steward?.sync(this.#hello(), this.#member) ??
+      introduce(this.#hello(), this.#strangers, newId));
     for (const refusal of found.refusals)
       if (!this.#last.refusals.includes(refusal)) this.#store.options.log.error({}, refusal);
     this.#last = found;
     if (found.map && !this.#member) await this.#join(found.map);
+    else if (found.map && found.isOtherBranch) await this.#member?.membership.switchTo(found.map);
     else if (found.map && found.map.id === this.#member?.membership.map.id)
       await this.#member.membership.adopt(found.map);
     return found;
@@ -299,23 +360,26 @@ export class Cluster implements Topology {
   async #join(map: ClusterMap): Promise<void> {
     const store = this.#store;
     const isFounder = map.founders.includes(storeTagOf(store.identity));
-    await this.#becomeMember(blankRecord(store, map, this.#options.url, isFounder), true);
+    await this.#becomeMember(
+      blankRecord(store, map, this.#options.url, isFounder),
+      memberAt(map, this.#options.url),
+      true,
+    );
     store.options.log.info({ members: map.members.length }, "Joined the cluster.");
     // At once, so that the others join too before any of them can be missed.
     for (const remote of this.#member?.remotes ?? []) void remote?.ping();
   }
 
-  async #becomeMember(record: MemberRecord, isNew: boolean): Promise<void> {
+  async #becomeMember(record: MemberRecord, member: number, isNew: boolean): Promise<void> {
     const { url, readQuorum } = this.#options;
     const [store, life] = [this.#store, this.#life];
-    const membership = await Membership.start(store, record, url, life, isNew);
+    const membership = await Membership.start(store, record, { member, url }, life, isNew);
     const time = new ClusterTime(store.options.clock, {
-      others: () => membership.inUse.filter((member) => member !== membership.self),
+      others: () => membership.inUse.filter((other) => other !== membership.self),
       newestStampMs: () => timeMsOf(store.stamps.highest),
     });
     store.time.source = time;
-    const remoteOf = (peer: string): Remote => {
-      const index = membership.map.members.findIndex((member) => member.url === peer);
+    const remoteOf = (index: number): Remote => {
       const greeter = {
         greet: () => membership.greet(index),
         hear: (greeting: Greeting) => (greeting.from === index ? membership.hear(greeting) : undefined),
@@ -323,7 +387,7 @@ export class Cluster implements Topology {
       };
       // A host that may not write could not save what greetings would teach it.
       const remote = new Remote(
-        peer,
+        membership.map.members[index].url,
         this.#options.link,
         store.options.clock,
         store.options.access === "read" ? GUEST : greeter,
@@ -364,6 +428,7 @@ export class Cluster implements Topology {
 
   #whyNotJoined(): string {
     const { refusals, silences } = this.#last;
+    if (this.#unplaced) return [...refusals, ...silences].join(" ");
     const what = this.#steward
       ? "This host has not joined yet, which takes etcd and, for a new cluster, three hosts."
       : "The cluster is not founded yet, which takes every member.";

@@ -35,7 +35,7 @@ export interface MemberParts {
   store: Store;
   membership: Membership;
   time: ClusterTime;
-  remoteOf(url: string): Remote;
+  remoteOf(member: number): Remote;
   source: Handlers<keyof SourceCalls>;
   suspects: Set<number>;
   readers: Readers;
@@ -90,17 +90,22 @@ export class Member implements Node {
     this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
     this.handlers = { ...source, ...this.#memberHandlers(parts) };
     const self: Callee = {
-      url: membership.map.members[membership.self].url,
+      url: membership.url,
       call: async (method, args) => (await this.handlers[method](args as never)) as never,
     };
-    membership.onMap = () => {
-      for (const { url } of membership.map.members.slice(this.members.length)) {
-        const remote = url === self.url ? undefined : remoteOf(url);
-        this.remotes.push(remote);
-        this.members.push(remote ?? self);
+    // Closing a remote fails the calls that were made to another address, or under a branch of the map that has been left.
+    membership.onMap = (isOtherBranch) => {
+      const { members } = membership.map;
+      for (const remote of this.remotes.splice(members.length)) remote?.close();
+      this.members.splice(members.length);
+      for (const [at, { url }] of members.entries()) {
+        if (!isOtherBranch && (this.members[at] === self || this.members[at]?.url === url)) continue;
+        this.remotes[at]?.close();
+        this.remotes[at] = at === membership.self ? undefined : remoteOf(at);
+        this.members[at] = this.remotes[at] ?? self;
       }
     };
-    membership.onMap();
+    membership.onMap(false);
     store.warm.map.sites = sitesOf(this);
   }
 

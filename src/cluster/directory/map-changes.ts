@@ -5,11 +5,13 @@ import {
   type ClusterMap,
   isOpen,
   type MemberEntry,
+  memberAt,
   newEntry,
   REPLICAS,
   Seating,
   seatFounders,
   takesWrites,
+  withUrl,
 } from "../membership/cluster-map.ts";
 import { type Hello, mayJoin } from "../membership/hello.ts";
 import type { PlannedMove } from "./placement.ts";
@@ -40,7 +42,7 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   return next;
 }
 
-/** A host enters itself, or brings its entry up to date. The third one founds the cluster. */
+/** A host enters itself, or brings its entry and its address up to date. The third one founds the cluster. */
 export function registered(map: ClusterMap, host: Hello, capacityBytes: number): ClusterMap | undefined {
   if (map.groups !== host.groups || map.chunks !== host.chunks)
     throw new RefusedError(
@@ -53,9 +55,14 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
       "This host holds a foreign store, with data from outside the cluster in etcd. Only an empty data directory can join.",
     );
   return edited(map, (next) => {
-    let entry = next.members.find(({ url }) => url === host.url);
+    const member = host.member ?? memberAt(next, host.url);
+    if (member >= 0 && next.members[member].url !== host.url)
+      next.members[member] = withUrl(next.members[member], host.url);
+    let entry = next.members[member];
     if (!entry) {
       entry = newEntry(host.url, host.zone, capacityBytes);
+      if (next.members.some(({ firstUrl }) => firstUrl === host.url))
+        entry.firstUrl = `${host.url}#${next.members.length}`;
       next.members.push(entry);
       next.isBalancing = true;
     } else if (entry.role === "removed" && !host.map) {
@@ -95,7 +102,7 @@ export function withRole(
   role: Exclude<MemberEntry["role"], "removed">,
   present: readonly string[],
 ): ClusterMap | undefined {
-  const member = map.members.findIndex((entry) => entry.url === url);
+  const member = memberAt(map, url);
   if (member < 0)
     throw new InputError(`${url} is no member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`);
   const { voters } = new Seating(map);

@@ -1,19 +1,22 @@
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
-import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
+import { BusyError, keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Loops } from "../../host/loops.ts";
 import type { Trouble } from "../../host/troubles.ts";
+import { type HelloAsker, isStillThere } from "../membership/addresses.ts";
 import type { ClusterMap } from "../membership/cluster-map.ts";
-import { descendsFrom } from "../membership/cluster-map.ts";
+import { follows, sharedMembersOf } from "../membership/cluster-map.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Introductions } from "../membership/joining.ts";
 import type { Node } from "../node.ts";
 import type { DirectoryStatus } from "../status/cluster-status.ts";
 import { advanceMoves } from "./advance-moves.ts";
 import { changeMap, type Directory, type StoredMap } from "./directory.ts";
+import { prevailing } from "./forks.ts";
 import { edited, registered } from "./map-changes.ts";
 import { Pitchfork } from "./pitchfork.ts";
+import { isStaying } from "./placement.ts";
 
 const ATTEND_EVERY_MS = 1000;
 const PROBE_EVERY_MS = 1000;
@@ -21,7 +24,7 @@ const STEER_EVERY_MS = 200;
 export const NO_CLUSTER = "etcd holds no cluster under this prefix. Run hayloft cluster init first.";
 
 const FORKED =
-  "The map in etcd does not follow from this host's, as when etcd is restored and then changed. Stop the hosts that have joined since, and delete the map in etcd: the others put theirs back.";
+  "The map in etcd and this host's have grown apart, as when etcd is restored and then changed. The members settle that by themselves once enough of them are up.";
 
 export interface DirectorySettings {
   directory: Directory;
@@ -41,35 +44,53 @@ export class Steward {
   readonly #store: Store;
   readonly #url: string;
   readonly #settings: DirectorySettings;
+  readonly #ask: HelloAsker;
   #stored?: StoredMap;
   #pitchfork?: Pitchfork;
 
-  constructor(store: Store, url: string, settings: DirectorySettings) {
+  constructor(store: Store, url: string, settings: DirectorySettings, ask: HelloAsker) {
+    this.#ask = ask;
     this.#store = store;
     this.#url = url;
     this.#settings = settings;
   }
 
+  /** The map in the directory, if it can be had, and the hosts that are running. */
+  async look(): Promise<{ map?: ClusterMap; present: string[] }> {
+    const { directory } = this.#settings;
+    const found = await Promise.all([directory.read(), directory.present("hosts")]).catch(keepFailure);
+    return found instanceof StoreError ? { present: [] } : { map: found[0].map, present: found[1] };
+  }
+
   /** Enters the host, and gives the map. A directory that has none, or an older one, gets the host's own. */
-  async sync(hello: Hello): Promise<Introductions> {
+  async sync(hello: Hello, node: Node | undefined): Promise<Introductions> {
     const { directory, capacityBytes = this.#store.drives.live.reduce((sum, drive) => sum + drive.capacityBytes, 0) } =
       this.#settings;
     const own = hello.map;
-    const outcome = await changeMap(directory, (stored) => {
-      const isBlank = !stored || (stored.members.length === 0 && stored.id !== own?.id);
-      if (own && !isBlank && stored.id !== own.id)
-        throw new RefusedError("etcd holds another cluster under this prefix. Check --etcd-prefix.");
-      if (own && !isBlank && stored.epoch >= own.epoch && !descendsFrom(stored, own)) throw new RefusedError(FORKED);
-      const map = own && (isBlank || stored.epoch < own.epoch) ? own : stored;
+    let branch: ClusterMap | undefined;
+    const outcome = await changeMap(directory, async (stored) => {
+      const map = own ? await this.#choose(hello, own, stored) : stored;
       if (!map) throw new RefusedError(NO_CLUSTER);
-      return registered(map, hello, capacityBytes) ?? (map === stored ? undefined : map);
+      branch = own && !follows(map, own) ? map : undefined;
+      const member =
+        own && hello.member !== undefined && hello.member < sharedMembersOf(own, map) ? hello.member : undefined;
+      const isMoving = member !== undefined && map.members[member].url !== hello.url;
+      if (isMoving && (await isStillThere(map, member, this.#ask)))
+        throw new RefusedError(`A copy of this store is running at ${map.members[member].url}. Stop one of the two.`);
+      // A host that hears too few others may have an old map, and would fork it. A new size or zone can wait.
+      const mayEdit = member === undefined || isMoving || (node !== undefined && hearsMajority(node));
+      const next = registered(map, { ...hello, member }, capacityBytes);
+      return (mayEdit ? next : undefined) ?? (map === stored ? undefined : map);
     }).catch(keepFailure);
     this.#note(outcome instanceof StoreError ? outcome : undefined);
     this.#stored = outcome instanceof StoreError ? undefined : outcome;
     if (outcome instanceof RefusedError) return { refusals: [outcome.message], silences: [], isOutsider: !own };
     if (outcome instanceof StoreError) return { refusals: [], silences: [outcome.message], isOutsider: false };
+    const isOtherBranch = branch !== undefined && outcome.map !== undefined && follows(outcome.map, branch);
+    if (isOtherBranch) this.#pitchfork = undefined;
     return {
       map: outcome.map?.replicas.length ? outcome.map : undefined,
+      isOtherBranch,
       refusals: [],
       silences: [],
       isOutsider: false,
@@ -87,6 +108,13 @@ export class Steward {
       return [
         { problem: `${this.#alarm} ${effect}`, next: "Compact and defragment etcd, then run etcdctl alarm disarm." },
       ];
+    if (this.problem?.message === FORKED)
+      return [
+        {
+          problem: FORKED,
+          next: "Bring every member up. If it stays, stop this host, remove its cluster file, and start it.",
+        },
+      ];
     return this.problem
       ? [{ problem: `${this.problem.message} ${effect}`, next: "Check the --etcd flags, and etcd itself." }]
       : [];
@@ -103,11 +131,11 @@ export class Steward {
     const { directory, evacuateAfterMs } = this.#settings;
     loops.repeat(ATTEND_EVERY_MS, "keep the lease", async () => {
       const node = nodeNow();
-      const { self, inUse = [] } = node?.membership ?? {};
       const mayLead =
-        inUse.includes(self as number) &&
+        node?.membership.inUse.includes(node.membership.self) === true &&
+        this.problem?.message !== FORKED &&
         this.#store.watch.waitedMs < STALLED_MS &&
-        inUse.some((member) => member !== self && node?.isUp(member));
+        hearsMajority(node);
       // A host that the directory has refused must not steer the cluster that is there.
       const holder =
         this.problem instanceof RefusedError
@@ -137,6 +165,25 @@ export class Steward {
     if (!this.problem) await this.#settings.directory.leave().catch(keepFailure);
   }
 
+  /** Which of the two maps the cluster goes on with. */
+  async #choose(hello: Hello, own: ClusterMap, stored: ClusterMap | undefined): Promise<ClusterMap> {
+    if (!stored || (stored.members.length === 0 && stored.id !== own.id)) return own;
+    if (stored.id !== own.id)
+      throw new RefusedError("etcd holds another cluster under this prefix. Check --etcd-prefix.");
+    if (follows(stored, own)) return stored;
+    if (follows(own, stored)) return own;
+    const urls = [...own.members, ...stored.members].flatMap(({ url, role }) => (role === "removed" ? [] : [url]));
+    const others = await this.#ask([...urls, ...(await this.#settings.directory.present("hosts"))]);
+    const winner = prevailing(own, stored, [hello, ...others]);
+    if (!winner) throw new BusyError(FORKED);
+    const fields = { epoch: winner.epoch, own: winner === own };
+    this.#store.options.log.warn(
+      fields,
+      "The cluster's map had forked. This host goes on with the branch that prevails.",
+    );
+    return winner;
+  }
+
   async #steer({ membership, members }: Node, pitchfork: Pitchfork): Promise<void> {
     const { map } = membership;
     const ready = new Set<number>();
@@ -162,7 +209,7 @@ export class Steward {
     if (
       stored.map?.id !== map.id ||
       stored.map.epoch !== map.epoch ||
-      !descendsFrom(stored.map, map) ||
+      !follows(stored.map, map) ||
       !(await directory.swap(stored, next))
     )
       return;
@@ -177,6 +224,14 @@ export class Steward {
     if (!problem && this.problem) log.info({}, "The directory answers again.");
     this.problem = problem;
   }
+}
+
+/** Whether most of the members that are staying answer this host, which would have brought it any newer map that they have. */
+function hearsMajority(node: Node): boolean {
+  const { map, self } = node.membership;
+  const staying = [...map.members.keys()].filter((member) => isStaying(map.members[member]));
+  const heard = staying.filter((member) => member === self || (node.membership.hasHeard(member) && node.isUp(member)));
+  return 2 * heard.length > staying.length;
 }
 
 function probe({ membership, members }: Node, pitchfork: Pitchfork): Promise<unknown> {

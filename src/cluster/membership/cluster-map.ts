@@ -26,7 +26,7 @@ export interface Move {
   epoch: number;
 }
 
-/** Who the members are, and what they hold. With `--peers` it stays as it was founded. A directory changes it, an epoch at a time. */
+/** Who the members are, and what they hold. With `--peers` only the addresses change. A directory changes it, an epoch at a time. */
 export interface ClusterMap {
   id: string;
   epoch: number;
@@ -81,6 +81,17 @@ export function idOf({ url, firstUrl }: MemberEntry): string {
   return firstUrl ?? url;
 }
 
+/** The place of the member with that URL, or -1. A removed member's URL may have passed to another. */
+export function memberAt({ members }: ClusterMap, url: string): number {
+  const inUse = members.findIndex((entry) => entry.url === url && entry.role !== "removed");
+  return inUse >= 0 ? inUse : members.findIndex((entry) => entry.url === url);
+}
+
+/** A member with no zone is a zone of its own, under its URL. */
+export function withUrl(entry: MemberEntry, url: string): MemberEntry {
+  return { ...entry, url, firstUrl: idOf(entry), zone: entry.zone === entry.url ? url : entry.zone };
+}
+
 export function seatFounders(map: ClusterMap, replicas: number[][]): void {
   Object.assign(map, {
     replicas,
@@ -103,6 +114,17 @@ export function descendsFrom(later: ClusterMap, earlier: ClusterMap): boolean {
     ) &&
     earlier.since.every((epoch, group) => later.since[group] >= epoch)
   );
+}
+
+/** Whether `later` is `earlier`, or has grown from it. */
+export function follows(later: ClusterMap, earlier: ClusterMap): boolean {
+  return later.epoch >= earlier.epoch && descendsFrom(later, earlier);
+}
+
+/** How many places, from the first, hold the same members in both maps. */
+export function sharedMembersOf(a: ClusterMap, b: ClusterMap): number {
+  const differing = a.members.findIndex((entry, at) => at >= b.members.length || idOf(b.members[at]) !== idOf(entry));
+  return differing < 0 ? a.members.length : differing;
 }
 
 /** Whether groups and shards may be put on it. */

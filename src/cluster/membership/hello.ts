@@ -1,7 +1,8 @@
 import { storeTagOf } from "../../../engine/identity.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, emptyMap, newEntry, replicasOf, seatFounders } from "./cluster-map.ts";
+import { type ClusterMap, emptyMap, memberAt, newEntry, replicasOf, seatFounders } from "./cluster-map.ts";
+import { OWN_RELEASE, type Release } from "./release.ts";
 
 export interface MemberSettings {
   /** This host's URL among `peers`. */
@@ -20,6 +21,17 @@ export interface Hello extends MemberSettings {
   /** A digest of the store's id and of each group's highest stamp. */
   holdings: string;
   map: ClusterMap | null;
+  /** This field and those below it are absent in protocol 1. */
+  release?: Release;
+  /** Its place in its map, once it knows it. */
+  member?: number;
+  /** The groups that it holds and does not count for. */
+  unfilled?: number[];
+}
+
+/** The host's place in its own map, if it has one. */
+export function placeOf({ release, member, map, url }: Hello): number | undefined {
+  return release || !map ? member : memberAt(map, url);
 }
 
 export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap | null): Hello {
@@ -30,7 +42,7 @@ export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap 
   );
   const storeTag = storeTagOf(store.identity);
   const holdings = Bun.SHA256.hash(storeTag + store.groups.map(({ number }) => store.highestOf(number)).join(), "hex");
-  return { url, peers, zone, groups, chunks, storeTag, hasData, holdings, map };
+  return { url, peers, zone, groups, chunks, storeTag, hasData, holdings, map, release: OWN_RELEASE };
 }
 
 export function mayJoin(newcomer: Hello, map: ClusterMap): boolean {

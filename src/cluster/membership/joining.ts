@@ -7,6 +7,8 @@ import { disagreement, foundCluster, type Hello } from "./hello.ts";
 export interface Introductions {
   /** The map to join by, if there is one yet. */
   map?: ClusterMap;
+  /** That map has not grown from this host's, and prevails over it. */
+  isOtherBranch?: boolean;
   /** Why some members and this host cannot be in one cluster. */
   refusals: string[];
   /** Why the others were not heard. */

@@ -4,7 +4,7 @@ import { DamageError, keepDamage, RefusedError } from "../../../engine/errors.ts
 import { clusterPath } from "../../../engine/file-names.ts";
 import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, Seating } from "./cluster-map.ts";
+import { type ClusterMap, memberAt, Seating } from "./cluster-map.ts";
 import type { Release } from "./release.ts";
 
 /** The highest stamp that a member said it had on disk, in one life of its process. */
@@ -16,7 +16,9 @@ export interface Sighting {
 /** The `cluster` file: what a member has promised, and what it knows of the others. */
 export interface MemberRecord {
   map: ClusterMap;
+  /** This host's URL in the map, and its place there. Two members may have one URL while they exchange addresses. */
   url: string;
+  member?: number;
   /** Each disk has a copy, and the one that has been saved most often counts. */
   saves: number;
   /** For each member: a count that rises whenever it has to be refilled. */
@@ -37,7 +39,7 @@ export interface MemberRecord {
 }
 
 export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {
-  const [seating, self] = [new Seating(map), map.members.findIndex((member) => member.url === url)];
+  const [seating, self] = [new Seating(map), memberAt(map, url)];
   return {
     map,
     url,
@@ -52,6 +54,11 @@ export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled
       .map(({ number }) => number)
       .filter((group) => !isFilled || seating.seatOf(group, self) !== 0),
   };
+}
+
+/** The member whose promises the record holds, or -1 if the `cluster` file is lost. */
+export function ownerOf({ map, url, member = -1 }: MemberRecord): number {
+  return map.members[member]?.url === url ? member : memberAt(map, url);
 }
 
 /** Undefined if the store is no member. If only its `cluster` file is gone, so are its promises. */

@@ -4,8 +4,8 @@ import { settleAll } from "../../../engine/concurrency/settle.ts";
 import { BusyError, ignoreDiskError, RefusedError } from "../../../engine/errors.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, descendsFrom, hasHad, Seating } from "./cluster-map.ts";
-import { type MemberRecord, type Sighting, writeRecord } from "./member-record.ts";
+import { type ClusterMap, descendsFrom, hasHad, memberAt, Seating, sharedMembersOf, withUrl } from "./cluster-map.ts";
+import { type MemberRecord, ownerOf, type Sighting, writeRecord } from "./member-record.ts";
 import { FIRST_RELEASE, OWN_RELEASE, type Release } from "./release.ts";
 
 /** A message waits no longer for what its greeting has taught to be saved, or a hung disk would stop all that this host sends. */
@@ -31,15 +31,26 @@ export interface Greeting {
   sighting: Sighting | null;
   /** This field and those below it are absent in protocol 1. */
   release?: Release;
+  /** The sender's address, and the member that it takes the receiver for. */
+  url?: string;
+  to?: number;
   /** The sender's own wall clock, whatever time it goes by. */
   wallMs?: number;
   /** How long a sync has been under way on one of its disks. */
   stalledMs?: number;
 }
 
+export interface Place {
+  member: number;
+  url: string;
+}
+
 /** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
 export class Membership {
-  readonly self: number;
+  /** This host's place in the map. */
+  self: number;
+  /** Its address, which the map may not have yet. */
+  readonly url: string;
   seating!: Seating;
   /** The groups in which this host has a vote. */
   held!: number[];
@@ -48,7 +59,7 @@ export class Membership {
   /** While it is set, a new map has yet to be saved, or writes that were taken under the old one to end. */
   settling?: Promise<void>;
   /** Is told of each new map, before anything acts on it. */
-  onMap = (): void => {};
+  onMap = (_isOtherBranch: boolean): void => {};
   readonly #store: Store;
   readonly #record: MemberRecord;
   readonly #unfilled: Set<number>;
@@ -57,23 +68,24 @@ export class Membership {
   readonly #saving = new Mutex();
   #nextSave?: Promise<void>;
   #mark = ZERO_STAMP;
-  #savedEpoch: number;
+  #savedMap: ClusterMap;
   /** The epoch that each member has last shown. */
   readonly #epochs: number[] = [];
   readonly #lives: number[] = [];
   #forgetting: "no" | "unsaved" | "saved" = "no";
   #isDirty = false;
 
-  private constructor(store: Store, record: MemberRecord, url: string, life: number) {
+  private constructor(store: Store, record: MemberRecord, { member, url }: Place, life: number) {
     this.#store = store;
     this.#record = record;
     this.#life = life;
-    this.#savedEpoch = record.map.epoch;
-    this.self = record.map.members.findIndex((member) => member.url === url);
+    this.#savedMap = record.map;
+    this.self = member;
+    this.url = url;
+    const isOwn = ownerOf(record) === member;
     this.#seat(record.map);
     // A directory that was copied from another member has made none of this one's promises.
-    this.#unfilled = new Set(record.url === url ? record.unfilled.filter((group) => this.holds(group)) : this.held);
-    record.url = url;
+    this.#unfilled = new Set(isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held);
     this.noteOnDisk(record.droppedMark);
     this.checkMarks();
     this.#startMark = this.#mark;
@@ -84,19 +96,15 @@ export class Membership {
   static async start(
     store: Store,
     record: MemberRecord,
-    url: string,
+    place: Place,
     life: number,
     isNew: boolean,
   ): Promise<Membership> {
-    const membership = new Membership(store, record, url, life);
+    const membership = new Membership(store, record, place, life);
     for (const [group, fence] of record.fences.entries()) await store.fence(group, fence);
     if (store.options.access === "read") return membership;
     // A full disk must still start and serve, but joining has to be on disk.
     await (isNew ? membership.save() : membership.save().catch(ignoreDiskError));
-    if (!store.identity.cluster) {
-      store.identity.cluster = record.map;
-      await store.drives.save().catch(ignoreDiskError);
-    }
     return membership;
   }
 
@@ -117,12 +125,38 @@ export class Membership {
   /** Takes a newer map. From this call on, requests under an older one are refused for the groups that it changes. */
   adopt(map: ClusterMap): Promise<void> | undefined {
     if (map.epoch <= this.map.epoch || !descendsFrom(map, this.map)) return this.settling;
-    const before = this.seating;
+    return this.#take(map, this.self, (group) => map.since[group] > this.map.epoch);
+  }
+
+  /** Leaves this host's branch of a forked map for the one that prevails. Past the members that both share, places mean other hosts. */
+  switchTo(map: ClusterMap): Promise<void> {
+    const shared = sharedMembersOf(this.map, map);
+    for (const known of [this.#record.sightings, this.#record.releases, this.#lives]) known?.splice(shared);
+    this.#epochs.length = 0;
+    // A move that is under way in both branches is not the same move.
+    for (const { group, to } of map.moves) if (to === this.self) this.#unfilled.add(group);
+    return this.#take(map, this.self < shared ? this.self : memberAt(map, this.url), () => true, true);
+  }
+
+  /** With `--peers`, where each host keeps the addresses for itself. */
+  readdress(member: number, url: string): Promise<void> {
+    const { members } = this.map;
+    return this.#take(
+      { ...this.map, members: members.with(member, withUrl(members[member], url)) },
+      this.self,
+      () => false,
+    );
+  }
+
+  #take(map: ClusterMap, self: number, isChanged: (group: number) => boolean, isOtherBranch = false): Promise<void> {
+    const changed = [...map.since.keys()].filter(isChanged);
+    const [before, selfBefore] = [this.seating, this.self];
+    this.self = self;
     this.#seat(map);
-    const changed = [...map.since.keys()].filter((group) => map.since[group] > before.map.epoch);
     for (const group of changed)
-      if (this.seating.seatOf(group, this.self) !== before.seatOf(group, this.self)) this.#unfilled.add(group);
-    this.onMap();
+      if (self !== selfBefore || this.seating.seatOf(group, self) !== before.seatOf(group, self))
+        this.#unfilled.add(group);
+    this.onMap(isOtherBranch);
     const draining = changed.map((group) => this.#store.fence(group, ZERO_STAMP));
     const settling = settleAll([this.settling, this.save().catch(ignoreDiskError), ...draining]).then(() => {
       if (this.settling === settling) this.settling = undefined;
@@ -133,7 +167,7 @@ export class Membership {
 
   /** Returns once this host would go by its present map after a crash too. */
   async saveMap(): Promise<void> {
-    if (this.#savedEpoch < this.map.epoch) await this.save();
+    if (this.#savedMap !== this.map) await this.save();
   }
 
   /** Comes before the group's files go, or the next start would take that for a loss. */
@@ -161,6 +195,10 @@ export class Membership {
   /** It changes when a member restarts, joins or is removed. */
   get lives(): string {
     return this.inUse.map((member) => this.#lives[member]).join();
+  }
+
+  hasHeard(member: number): boolean {
+    return this.#lives[member] !== undefined;
   }
 
   speaks(member: number, protocol: number): boolean {
@@ -250,6 +288,8 @@ export class Membership {
       hasForgotten: this.#forgetting === "saved",
       sighting: this.#record.sightings[member] ?? null,
       release: OWN_RELEASE,
+      url: this.url,
+      to: member,
       wallMs: this.#store.options.clock.nowMs(),
       stalledMs: this.#store.watch.waitedMs,
     };
@@ -310,19 +350,29 @@ export class Membership {
       const wasUnsaved = this.#forgetting === "unsaved";
       this.#isDirty = false;
       this.#record.saves++;
-      const { epoch } = this.map;
+      const { map } = this;
       await writeRecord(this.#store, { ...this.#record, unfilled: [...this.#unfilled] }).catch((error) => {
         this.#isDirty = true;
         throw error;
       });
-      this.#savedEpoch = epoch;
+      this.#savedMap = map;
+      await this.#saveIdentity();
       if (wasUnsaved) this.#forgetting = "saved";
     });
     return this.#nextSave;
   }
 
+  /** The `store` file has a map too, by which a host that has lost its `cluster` file finds its place. So it needs the present URL. */
+  async #saveIdentity(): Promise<void> {
+    const { identity, drives } = this.#store;
+    const saved = identity.cluster as ClusterMap | undefined;
+    if (saved?.members[this.self]?.url === this.map.members[this.self].url) return;
+    identity.cluster = this.map;
+    await drives.save().catch(ignoreDiskError);
+  }
+
   #seat(map: ClusterMap): void {
-    this.#record.map = map;
+    Object.assign(this.#record, { map, member: this.self, url: map.members[this.self].url });
     this.seating = new Seating(map);
     this.held = [...map.replicas.keys()].filter((group) => this.holds(group));
     this.inUse = [...map.members.keys()].filter((member) => map.members[member].role !== "removed");

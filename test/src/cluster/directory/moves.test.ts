@@ -69,7 +69,7 @@ test("a write that was sent before the move, and comes after it, is not acknowle
     expect(items[0].error.message).toContain(`other replicas than in epoch ${epoch}`);
   }));
 
-test("a map that has grown from a backup of the directory is refused, however high its epoch", () =>
+test("a map that has grown from a backup of the directory is replaced, however high its epoch", () =>
   moving(async (cluster, directory) => {
     let fork = structuredClone(directory.map);
     cluster.setRole(0, "draining");
@@ -81,10 +81,7 @@ test("a map that has grown from a backup of the directory is refused, however hi
     await cluster.time.sleep(30_000);
     for (const host of cluster.hosts) {
       const status = await host.status();
-      expect([await host.get("a"), status.directory.epoch, status.problems]).toEqual([
-        "new",
-        epoch,
-        [expect.stringContaining("does not follow")],
-      ]);
+      expect([await host.get("a"), status.directory.epoch, status.problems]).toEqual(["new", epoch, []]);
     }
+    expect([directory.map.epoch, directory.map.members[0].role]).toEqual([epoch, "draining"]);
   }));

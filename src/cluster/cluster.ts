@@ -144,7 +144,7 @@ export class Cluster implements Topology {
       steward.start(loops, () => this.#member);
     } else {
       loops.repeat(JOIN_EVERY_MS, "join the cluster", async () =>
-        this.#member ? this.#locate(this.#member) : this.#introduce(),
+        this.#member ? this.#addresses.findMoved(this.#member.membership, this.#member.remotes) : this.#introduce(),
       );
     }
     loops.repeat(PING_EVERY_MS, "ping", async () => {

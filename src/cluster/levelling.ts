@@ -39,8 +39,8 @@ export class Levelling {
   readonly #missed = new Map<number, MissedList>();
   readonly #settled = new Map<number, MissedList>();
   #hinted = new Set<number>();
-  /** The members' lives as of the comparisons. */
-  #lives = "";
+  /** `Membership.restarts` as of the comparisons. */
+  #restarts = 0;
 
   constructor(node: Node, refill: Refill) {
     this.#node = node;
@@ -50,8 +50,8 @@ export class Levelling {
 
   /** The groups that have not been compared since this host or another one started, and may lack writes that nobody has noted. */
   get uncompared(): number[] {
-    const { held, lives } = this.#node.membership;
-    return held.filter((group) => lives !== this.#lives || !this.#comparisons.has(group));
+    const { held, restarts } = this.#node.membership;
+    return held.filter((group) => restarts !== this.#restarts || !this.#comparisons.has(group));
   }
 
   troubles(): Trouble[] {
@@ -60,8 +60,8 @@ export class Levelling {
 
   async round(bytesPerSecond: number | undefined, jobs: JobBoard): Promise<void> {
     const { store, membership, stopping } = this.#node;
-    if (this.#lives !== membership.lives) this.#comparisons.clear();
-    this.#lives = membership.lives;
+    if (this.#restarts !== membership.restarts) this.#comparisons.clear();
+    this.#restarts = membership.restarts;
     this.summaries = await this.#survey();
     const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
     const groups = membership.held.filter((group) => this.#retries.isDue(choreOf(group)));

@@ -58,6 +58,8 @@ export class Membership {
   inUse!: number[];
   /** While it is set, a new map has yet to be saved, or writes that were taken under the old one to end. */
   settling?: Promise<void>;
+  /** It rises when a member restarts or is removed, which loses what that member had noted in memory. */
+  restarts = 0;
   /** Is told of each new map, before anything acts on it. */
   onMap = (_isOtherBranch: boolean): void => {};
   readonly #store: Store;
@@ -151,6 +153,7 @@ export class Membership {
   #take(map: ClusterMap, self: number, isChanged: (group: number) => boolean, isOtherBranch = false): Promise<void> {
     const changed = [...map.since.keys()].filter(isChanged);
     const [before, selfBefore] = [this.seating, this.self];
+    if (isOtherBranch || this.inUse.some((member) => map.members[member].role === "removed")) this.restarts++;
     this.self = self;
     this.#seat(map);
     for (const group of changed)
@@ -190,11 +193,6 @@ export class Membership {
   /** As of its last greeting, which may be from before this host's start. Undefined if there has been none. */
   releaseOf(member: number): Release | undefined {
     return member === this.self ? OWN_RELEASE : (this.#record.releases?.[member] ?? undefined);
-  }
-
-  /** It changes when a member restarts, joins or is removed. */
-  get lives(): string {
-    return this.inUse.map((member) => this.#lives[member]).join();
   }
 
   hasHeard(member: number): boolean {
@@ -309,6 +307,7 @@ export class Membership {
       throw new RefusedError("A member has a map that does not follow from this host's, or this host's from its.");
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
+    if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;
     this.#lives[from] = life;
     // So that a member's mark rises with each write, even if its clock has once been ahead.
     this.#store.stamps.observe(mark);

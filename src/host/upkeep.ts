@@ -16,6 +16,9 @@ const CHECKPOINT_TICK_MS = 50;
 const MEASURE_EVERY_MS = 200;
 const CHORE_TICK_MS = 250;
 const SCRUB_TICK_MS = 1000;
+/** Damage that `verify` or a dry run has found is left this long to whoever has asked. */
+const LEFT_TO_OPERATOR_MS = 60_000;
+const RETRY_LOSSES_MS = 3600_000;
 const MOST_LOGGED_LOSSES = 100;
 
 export interface UpkeepPolicy extends MergePolicy {
@@ -39,7 +42,8 @@ export class Upkeep {
   readonly #withScratch: VerifyOptions["withScratch"];
   readonly #retries: Retries;
   readonly #scrub: Scrub;
-  readonly #lookedAt = new WeakSet<Group["state"]>();
+  /** For each damaged group, when a member repairs it although nothing has changed. */
+  readonly #repairAtMs = new Map<number, number>();
 
   constructor(store: Store, topology: Topology, loops: Loops, withScratch: VerifyOptions["withScratch"]) {
     this.#store = store;
@@ -114,18 +118,19 @@ export class Upkeep {
   async #lookAgain(): Promise<void> {
     const store = this.#store;
     if (store.needsIndexRebuild) return;
+    const nowMs = store.options.clock.monotonicMs();
     const groups: number[] = [];
     for (const { number, state } of store.groups) {
-      if (!hasDamage(state)) {
-        if (this.#lookedAt.delete(state)) this.#retries.note(`look at ${number}`, true);
+      if (!hasDamage(state) || store.isDown(number) || state.damage) {
+        if (this.#repairAtMs.delete(number)) this.#retries.note(`look at ${number}`, true);
         continue;
       }
-      if (store.isDown(number) || state.damage) continue;
-      const isNew = !this.#lookedAt.has(state);
-      const hasChanged = state.lookedAtDigest !== store.tallyOf(number).digest;
-      if (isNew ? hasChanged || this.#topology.hasReplicas : hasChanged && this.#retries.isDue(`look at ${number}`))
-        groups.push(number);
-      this.#lookedAt.add(state);
+      const repairAtMs = this.#repairAtMs.get(number) ?? nowMs + LEFT_TO_OPERATOR_MS;
+      const isOverdue = this.#topology.hasReplicas && nowMs >= repairAtMs;
+      const hasChanged =
+        state.lookedAtDigest !== store.tallyOf(number).digest && this.#retries.isDue(`look at ${number}`);
+      this.#repairAtMs.set(number, isOverdue || hasChanged ? nowMs + RETRY_LOSSES_MS : repairAtMs);
+      if (isOverdue || hasChanged) groups.push(number);
     }
     for (const group of groups) this.#retries.note(`look at ${group}`, false);
     if (this.#topology.hasReplicas) for (const group of groups) this.#topology.suspects.add(group);

@@ -204,6 +204,7 @@ export class SimulatedCluster {
     const { promise, resolve, reject } = Promise.withResolvers();
     const fail = () => reject(new UnreachableError(`${url} cannot be reached.`));
     signal.addEventListener("abort", fail);
+    if (!to) return Promise.reject(new UnreachableError(`${url} cannot be reached.`));
     const back = (action) => this.#carry(to, from, () => from.life === life && action());
     const deliver = async (sent, isHeard) => {
       await this.tap?.(from.index, to.index, bytes);

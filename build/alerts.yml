@@ -1,14 +1,32 @@
+# The severities follow the verdict of `hayloft status`: a store that is failing pages, and one that is degraded opens a ticket.
+# The rules after the first two name a common cause, or cover what no verdict can: a silent host, errors, latency and space.
 groups:
   - name: hayloft
     rules:
+      - alert: HayloftFailing
+        expr: hayloft_health{state="failing"} == 1
+        for: 1m
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.instance }} says that some blobs cannot be read or written. Run hayloft status." }
+      - alert: HayloftDegraded
+        expr: hayloft_health{state="degraded"} == 1
+        for: 10m
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.instance }} says that the store is degraded. Run hayloft status." }
+      # While a member of the cluster answers, its verdict says how bad a silent host is.
       - alert: HayloftDown
-        expr: up{job="hayloft"} == 0
+        expr: up{job="hayloft"} == 0 unless on (job) hayloft_member_up
         for: 2m
         labels: { severity: page }
-        annotations: { summary: "{{ $labels.instance }} does not answer." }
+        annotations: { summary: "{{ $labels.instance }} does not answer, and no member of a cluster does." }
+      - alert: HayloftMemberNotScraped
+        expr: up{job="hayloft"} == 0 and on (job) hayloft_member_up
+        for: 10m
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.instance }} does not answer Prometheus." }
       - alert: HayloftDiskLost
         expr: hayloft_disk_up == 0
-        labels: { severity: page }
+        labels: { severity: ticket }
         annotations: { summary: "{{ $labels.disk }} on {{ $labels.instance }} is out of use. Run hayloft status." }
       - alert: HayloftDiskFillingUp
         expr: (hayloft_disk_free_bytes - hayloft_disk_reserve_bytes) / hayloft_disk_capacity_bytes < 0.1 and hayloft_disk_up == 1
@@ -18,7 +36,7 @@ groups:
       - alert: HayloftDamage
         expr: hayloft_groups{health="damaged"} > 0
         for: 30m
-        labels: { severity: page }
+        labels: { severity: ticket }
         annotations: { summary: "{{ $labels.instance }} has damage that it has not mended. Run hayloft recover." }
       - alert: HayloftNoMajority
         expr: hayloft_replicated_groups{state="no majority"} > 0
@@ -38,7 +56,7 @@ groups:
       - alert: HayloftWarmAtRisk
         expr: hayloft_warm_versions{spare_failures=~"0|-1"} > 0
         for: 15m
-        labels: { severity: page }
+        labels: { severity: ticket }
         annotations: { summary: "Warm versions of {{ $labels.instance }} cannot take another failure." }
       - alert: HayloftErrors
         expr: sum by (instance) (rate(hayloft_requests_total{code=~"5.."}[5m])) / sum by (instance) (rate(hayloft_requests_total[5m])) > 0.01

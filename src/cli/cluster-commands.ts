@@ -17,6 +17,9 @@ import { UsageError } from "./usage-error.ts";
 import { counted, formatBytes, parseServerUrl } from "./values.ts";
 
 const FLAGS: FlagName[] = [...ETCD_FLAGS, "json", "config"];
+const KEEP_RUNNING =
+  "Keep it running until hayloft cluster show no longer lists it: it may hold data that is still needed.";
+const KEEP_DISKS = "It is down. Start it if you can, and keep its disks until hayloft cluster show no longer lists it.";
 
 function requiredDirectory(settings: Settings): EtcdDirectory {
   const directory = directoryOf(settings);
@@ -116,6 +119,9 @@ async function show(settings: Settings): Promise<number> {
           "Shards leave a host once they are safe without it. If they stay, bring every host up, or add or activate one.",
         ]
       : []),
+    ...(members.some(({ mode, up }) => mode === "leaving" && up)
+      ? ["Keep a leaving host running until it is no longer listed here."]
+      : []),
     ...(answer.ok ? [] : [`Groups with no majority: ${short.length}. Bring every member up.`]),
   ];
   return report(settings, answer, () => lines, answer.ok);
@@ -127,8 +133,11 @@ function roleCommand(name: string, role: Parameters<typeof withRole>[2], summary
     const url = parseServerUrl(word);
     const directory = requiredDirectory(settings);
     let next!: ClusterMap;
+    let isUp = false;
     await changeMap(directory, async (stored) => {
-      const changed = withRole(existing(stored), url, role, await directory.present("hosts"));
+      const present = await directory.present("hosts");
+      const changed = withRole(existing(stored), url, role, present);
+      isUp = present.includes(url);
       next = changed ?? existing(stored);
       return isDry ? undefined : changed;
     });
@@ -141,9 +150,15 @@ function roleCommand(name: string, role: Parameters<typeof withRole>[2], summary
     const outcome = isDry
       ? `${url} would be ${mode}, with ${counted(moves.length, "move")}. Nothing was changed.`
       : `${url} is ${mode}.`;
+    const warning = mode === "leaving" && !isDry ? [isUp ? KEEP_RUNNING : KEEP_DISKS] : [];
     const hint =
       !isDry && moves.length > 0 ? [`${counted(moves.length, "move")} to go: hayloft cluster show follows them.`] : [];
-    return report(settings, { ok: true, dry_run: isDry, url, mode, moves }, () => [...routes, outcome, ...hint], true);
+    return report(
+      settings,
+      { ok: true, dry_run: isDry, url, mode, moves },
+      () => [...routes, outcome, ...warning, ...hint],
+      true,
+    );
   };
   return { usage: `cluster ${name} <url>`, summary, flags: ["dry-run", ...FLAGS], run };
 }

@@ -10,6 +10,7 @@ import overview from "./page/overview.js" with { type: "text" };
 import style from "./page/style.css" with { type: "text" };
 import traffic from "./page/traffic.js" with { type: "text" };
 import upload from "./page/upload.js" with { type: "text" };
+import verdict from "./page/verdict.js" with { type: "text" };
 
 /** Nothing from elsewhere, no inline script, and no text that could become markup. */
 const POLICY = [
@@ -24,7 +25,7 @@ const POLICY = [
   "require-trusted-types-for 'script'",
 ].join("; ");
 
-const SCRIPTS = { api, app, browser, dom, "group-map": groupMap, jobs, overview, traffic, upload };
+const SCRIPTS = { api, app, browser, dom, "group-map": groupMap, jobs, overview, traffic, upload, verdict };
 
 const FILES = new Map<string, [type: string, text: string]>([
   ["/", ["text/html", String(index)]],

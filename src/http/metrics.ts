@@ -1,6 +1,7 @@
 /** /metrics is the status in Prometheus's words. No label holds a user's text, but for the name of a migrating bucket. */
 import { type Metric, Registry } from "prom-client";
 import { version } from "../../package.json";
+import type { MemberStatus } from "../cluster/status/cluster-status.ts";
 import type { JobBoard } from "../host/job-board.ts";
 import type { Status } from "../host/status.ts";
 import { LATENCY_BOUNDS, type TrafficStatus } from "./traffic.ts";
@@ -15,6 +16,11 @@ function countsBy<T>(
   valueOfItem: (item: T) => string | undefined,
 ): Sample[] {
   return values.map((value) => [items.filter((item) => valueOfItem(item) === value).length, { [label]: value }]);
+}
+
+/** What is unknown has no sample. */
+function known(value: number | boolean | null, labels: Labels): Sample[] {
+  return value === null ? [] : [[Number(value), labels]];
 }
 
 function histogramOf({ api, kind, latencies, seconds }: TrafficStatus): Sample[] {
@@ -37,9 +43,11 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   };
   const gauge = (name: string, help: string, value: number | Sample[]): void =>
     add("gauge", name, help, typeof value === "number" ? [[value]] : value);
-  const { disks, groups, members = [], migrations } = status;
+  const { disks, groups, members = [], migrations, totals } = status;
   const ofDisks = (amountOf: (disk: Status["disks"][number]) => number | boolean): Sample[] =>
     disks.map((disk) => [Number(amountOf(disk)), { disk: disk.path }]);
+  const ofMembers = (amountOf: (member: MemberStatus) => number | boolean | null): Sample[] =>
+    members.flatMap((member) => known(amountOf(member), { member: member.url }));
   const { user, system } = process.cpuUsage();
 
   gauge("build_info", "The release.", [[1, { version }]]);
@@ -55,6 +63,17 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
     ),
   );
   add("histogram", "request_duration_seconds", "Time until the answer begins.", traffic.flatMap(histogramOf));
+  gauge(
+    "health",
+    "The verdict on the whole cluster: 1 for the present state.",
+    countsBy([status], "state", ["healthy", "degraded", "failing"], ({ health }) => health),
+  );
+  gauge("cluster_blobs", "Blobs in the whole cluster, each counted once.", totals.blobs);
+  gauge("cluster_bytes", "The bytes of one copy of them.", totals.bytes);
+  gauge("cluster_capacity_bytes", "The size of all members' disks.", totals.capacity_bytes);
+  gauge("cluster_free_bytes", "Free space on all members' disks.", totals.free_bytes);
+  gauge("cluster_totals_complete", "Whether every member and group is in the totals.", Number(totals.complete));
+  gauge("notices", "What hayloft status lists as worth knowing.", status.notices.length);
   gauge("problems", "What hayloft status lists as wrong.", status.problems.length);
   gauge("blobs", "Blobs on this host.", [
     [status.hot_blobs, { tier: "hot" }],
@@ -91,7 +110,12 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   gauge(
     "disk_up",
     "Whether the disk is in use.",
-    ofDisks(({ state }) => state === "ok" || state === "full"),
+    ofDisks(({ state }) => ["ok", "full", "stalled", "refusing"].includes(state)),
+  );
+  gauge(
+    "disk_writable",
+    "Whether the disk takes new blobs.",
+    ofDisks(({ state }) => state === "ok"),
   );
   gauge(
     "disk_capacity_bytes",
@@ -127,7 +151,23 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   gauge(
     "member_up",
     "Whether the member answers this host.",
-    members.map(({ url, state }) => [Number(state === "up" || state === "self"), { member: url }]),
+    ofMembers(({ state }) => ["self", "up", "stalled"].includes(state)),
+  );
+  const isStalledHere = disks.some(({ state }) => state === "stalled");
+  gauge(
+    "member_stalled",
+    "Whether the member answers, but a sync of one of its disks does not end.",
+    ofMembers(({ state }) => state === "stalled" || (state === "self" && isStalledHere)),
+  );
+  gauge(
+    "member_clock_offset_seconds",
+    "How far the member's clock is ahead of the cluster's time.",
+    ofMembers(({ clock_offset_ms: offsetMs }) => offsetMs && offsetMs / 1000),
+  );
+  gauge(
+    "member_info",
+    "The member's release.",
+    members.flatMap(({ url, release }) => known(release ? 1 : null, { member: url, release: release ?? "" })),
   );
   gauge(
     "member_groups",
@@ -136,6 +176,7 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
   );
   if (status.directory) {
     gauge("directory_up", "Whether etcd answers this host.", Number(status.directory.reachable));
+    gauge("directory_writable", "Whether etcd takes changes.", Number(status.directory.writable));
     gauge("directory_epoch", "The epoch of this host's map.", status.directory.epoch);
     gauge("groups_moving", "Groups on their way between hosts.", groups.filter(({ moving }) => moving).length);
   }
@@ -143,6 +184,20 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
     "jobs_running",
     "Long jobs under way.",
     countsBy(status.jobs, "kind", [...jobs.ended.keys()], (job) => job.kind),
+  );
+  // Of several jobs of one kind, the one that has furthest to go.
+  const slowest = new Map(
+    status.jobs.toSorted((a, b) => (a.seconds_left ?? -1) - (b.seconds_left ?? -1)).map((job) => [job.kind, job]),
+  );
+  gauge(
+    "job_progress_ratio",
+    "How much of this host's job is done.",
+    [...slowest].flatMap(([kind, { percent }]) => known(percent && percent / 100, { kind })),
+  );
+  gauge(
+    "job_remaining_seconds",
+    "An estimate of the time that it still needs.",
+    [...slowest].flatMap(([kind, job]) => known(job.seconds_left, { kind })),
   );
   add(
     "counter",
@@ -161,6 +216,16 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
     "migration_moved_bytes",
     "Bytes moved in from it.",
     migrations.map(({ bucket, moved_bytes }) => [moved_bytes, { bucket }]),
+  );
+  gauge(
+    "migration_progress_ratio",
+    "The share of its files that have been dealt with.",
+    migrations.flatMap(({ bucket, percent }) => known(percent && percent / 100, { bucket })),
+  );
+  gauge(
+    "migration_remaining_seconds",
+    "An estimate of the time that the move still needs.",
+    migrations.flatMap(({ bucket, seconds_left }) => known(seconds_left, { bucket })),
   );
   return new Response(await registry.metrics(), { headers: { "content-type": registry.contentType } });
 }

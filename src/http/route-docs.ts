@@ -53,9 +53,54 @@ const anyBody = { "*/*": { schema: binary } };
 const notModified = { 304: answer("The client's copy is current.") };
 const withOrWithoutToken = [{ token: [] }, {}];
 
-function job(operationId: string, summary: string): DocumentDecoration {
+const boolean: Schema = { type: "boolean" };
+const oneOf = (...values: string[]): Schema => ({ type: "string", enum: values });
+const orNull = (schema: Schema): Schema => ({ ...schema, nullable: true });
+const noted = (schema: Schema, description: string): Schema => ({ ...schema, description });
+
+const forecast = { percent: orNull(integer), seconds_left: orNull(integer) };
+const jobs = array(object({ kind: text, subject: text, done_bytes: integer, total_bytes: integer, ...forecast }));
+const STATUS = object(
+  {
+    health: noted(
+      oneOf("healthy", "degraded", "failing"),
+      "For the whole cluster. Failing means that some blobs cannot be read or written.",
+    ),
+    problems: noted(array(text), "The causes, the worst first. It is empty exactly when the verdict is healthy."),
+    next: noted(array(text), "What to do about them."),
+    notices: noted(array(text), "Worth knowing, with no effect on the verdict."),
+    totals: noted(
+      object({ blobs: integer, bytes: integer, capacity_bytes: integer, free_bytes: integer, complete: boolean }),
+      "For the whole cluster, with each blob counted once.",
+    ),
+    release: text,
+    format: integer,
+    hot_blobs: integer,
+    merged_blobs: integer,
+    index_bytes: integer,
+    disks: array(
+      object({ path: text, state: oneOf("ok", "full", "stalled", "refusing", "missing", "failed", "unused") }),
+    ),
+    jobs,
+    migrations: array(object({ bucket: text, state: oneOf("running", "done", "unknown"), ...forecast })),
+    members: array(
+      object({
+        url: text,
+        state: oneOf("self", "up", "stalled", "down", "refused", "unknown"),
+        release: orNull(text),
+        clock_offset_ms: orNull({ type: "number" }),
+        jobs,
+      }),
+    ),
+    directory: object({ epoch: integer, reachable: boolean, writable: boolean }),
+    groups: array({ type: "object" }),
+  },
+  ["members", "directory"],
+);
+
+function job(operationId: string, summary: string, description: string): DocumentDecoration {
   const lines = "Lines of JSON: `{progress}` twice a second, and at last `{result}` or `{error}`.";
-  return route(operationId, summary, { 200: answer(lines, "application/x-ndjson", text) });
+  return route(operationId, summary, { 200: answer(lines, "application/x-ndjson", text) }, { description });
 }
 
 export const DOCS = {
@@ -130,12 +175,17 @@ export const DOCS = {
       ],
     },
   ),
-  health: route("health", "Tell whether the host is ready", { 200: answer("It is.") }, { security: [] }),
-  status: route("status", "Describe the host", {
+  health: route(
+    "health",
+    "Tell whether this host is ready. /status has the verdict",
+    { 200: answer("It is.") },
+    { security: [] },
+  ),
+  status: route("status", "Judge the whole cluster, and describe this host", {
     200: answer(
-      "The same as `hayloft status --json`.",
+      "The same as `hayloft status --json`. The answer is 200 whatever the verdict.",
       "application/json",
-      object({ hot_blobs: integer, merged_blobs: integer, index_bytes: integer, groups: array({ type: "object" }) }),
+      STATUS,
     ),
   }),
   metrics: route("metrics", "Measure the host", { 200: answer("Prometheus's text format.", "text/plain", text) }),
@@ -170,9 +220,17 @@ export const DOCS = {
     { parameters: [parameter("query", "bucket", "The blob's bucket."), parameter("query", "name", "Its name."), alt] },
   ),
   openapi: route("openapi", "Describe the API", { 200: answer("This document.") }),
-  merge: job("merge", "Merge the groups that have anything to merge"),
-  verify: job("verify", "Check every stored byte"),
-  recover: job("recover", "Verify, and repair what can be repaired"),
+  merge: job(
+    "merge",
+    "Merge the groups that have anything to merge",
+    "The result of a dry run has `cooling`: what would be cooled, with which code, and any refusal.",
+  ),
+  verify: job("verify", "Check every byte that this host stores", "Other members' copies are not checked."),
+  recover: job(
+    "recover",
+    "Verify, and repair what can be repaired",
+    "The result's `given_up` says what `accept_loss` and `forget_disk` have given up, or in a dry run would.",
+  ),
 };
 
 const count = t.Optional(t.Integer({ minimum: 0 }));
@@ -185,7 +243,11 @@ export const JOB_QUERIES = {
     ...jobQuery,
     force: flag,
     dry_run: flag,
-    trust_clock: flag,
+    trust_clock: t.Optional(
+      t.Boolean({
+        description: "A standalone host's clock is right although it has leapt, so drop what has expired by it.",
+      }),
+    ),
     warm_after_ms: count,
     warm_code: t.Optional(t.String({ examples: ["10+4"] })),
   }),

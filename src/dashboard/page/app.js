@@ -5,6 +5,7 @@ import { showGroups } from "./group-map.js";
 import { showJobs } from "./jobs.js";
 import { showOverview } from "./overview.js";
 import { showTraffic } from "./traffic.js";
+import { showNoVerdict, showVerdict, VERDICTS } from "./verdict.js";
 
 const POLL_MS = 1000;
 
@@ -43,16 +44,14 @@ async function refresh() {
     /** @type {import("./api.js").LiveStatus} */
     const status = await (await call("status", { signal: AbortSignal.timeout(15_000) })).json();
     setAccess("all");
-    const count = status.problems.length;
-    const isShort = status.members?.some(({ state }) => state === "down");
-    showHealth(
-      count > 0 ? "bad" : isShort ? "warn" : "ok",
-      count > 0 ? `${count} problem${count === 1 ? "" : "s"}` : isShort ? "A member is down" : "Healthy",
-    );
-    for (const show of [showOverview, showTraffic, showGroups, showJobs]) show(status);
+    showHealth(VERDICTS[status.health].tone, VERDICTS[status.health].name);
+    for (const show of [showVerdict, showOverview, showTraffic, showGroups, showJobs]) show(status);
   } catch (error) {
     const status = error instanceof Refusal ? error.status : 0;
-    if (status !== 401 && status !== 403) return showHealth("bad", messageOf(error));
+    if (status !== 401 && status !== 403) {
+      showNoVerdict(messageOf(error));
+      return showHealth("bad", messageOf(error));
+    }
     showHealth("idle", "");
     byId("refusal").textContent = status === 401 && hasToken() ? "The host does not know that token." : "";
     setAccess(status === 401 ? "none" : "blobs");

@@ -43,6 +43,20 @@ export function countText(count, noun) {
   return Math.round(count).toLocaleString("en-US") + (noun ? ` ${noun}${count === 1 ? "" : "s"}` : "");
 }
 
+/** @type {[unit: string, seconds: number][]} */
+const TIME_UNITS = [
+  ["year", 365.25 * 86_400],
+  ["day", 86_400],
+  ["hour", 3600],
+  ["minute", 60],
+];
+
+/** @param {number} seconds */
+export function durationText(seconds) {
+  const [unit, size] = TIME_UNITS.find(([, each]) => seconds >= 1.5 * each) ?? ["second", 1];
+  return countText(seconds / size, unit);
+}
+
 /** Shows the characters that would hide or reorder a name. @param {string} text */
 export function visible(text) {
   return text.replace(

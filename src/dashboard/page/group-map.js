@@ -15,8 +15,8 @@ const drawn = [];
 /** @param {GroupStatus} group */
 function toneOf({ health, state = "ok", version, moving, hot_blobs: hot }) {
   if (health !== "ok" || state === "damaged" || state === "no majority") return "bad";
-  if (moving) return "moving";
   if (state === "unreachable" || state === "refilling") return "warn";
+  if (moving) return "moving";
   if (version !== null) return "ok";
   return hot > 0 ? "busy" : "idle";
 }
@@ -41,7 +41,7 @@ function describe({
     ...(warm > 0 ? [countText(warm, "warm blob")] : []),
     ...(chunks.length > 0 ? [`damaged chunks: ${chunks.join(", ")}`] : []),
     ...(moving ? [`moving from ${moving.from} to ${moving.to}`] : []),
-    ...replicas.map(({ url, state }) => `${url} ${state}`),
+    ...replicas.map(({ url, state }) => `${url} ${state === "unreachable" ? "does not answer" : state}`),
   ].join(" · ");
 }
 
@@ -53,7 +53,7 @@ export function showGroups(status) {
     ["busy", "only hot"],
     ["idle", "empty here"],
     ["moving", "moving"],
-    ["warn", "a copy short"],
+    ["warn", "serving, a copy short"],
     ["bad", "damaged or down"],
   ]);
   const map = byId("map");

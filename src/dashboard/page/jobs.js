@@ -3,33 +3,50 @@
  * @import { LiveStatus } from "./api.js"
  */
 import { call, messageOf } from "./api.js";
-import { bar, byId, bytesText, countText, make, visible } from "./dom.js";
+import { bar, byId, bytesText, countText, durationText, make, visible } from "./dom.js";
 
 const MOST_OUTCOMES = 4;
 let ownJobs = 0;
 
-/** @param {LiveStatus} status */
-export function showJobs({ jobs, migrations }) {
+/** @param {{ percent: number | null, seconds_left: number | null }} progress */
+function forecastText({ percent, seconds_left: seconds }) {
+  return (
+    (percent === null ? "" : `${percent}% · `) + (seconds === null ? "" : `about ${durationText(seconds)} left · `)
+  );
+}
+
+/** Every member's jobs, and the migrations. @param {LiveStatus} status */
+export function showJobs({ jobs, migrations, members = [] }) {
+  const all = [
+    ...jobs.map((job) => ({ ...job, place: "" })),
+    ...members.flatMap(({ url, state, jobs: own }) =>
+      state === "self" ? [] : own.map((job) => ({ ...job, place: ` on ${url}` })),
+    ),
+  ];
   const rows = [
-    ...jobs
+    ...all
       .filter(({ kind }) => kind !== "migration")
-      .flatMap(({ kind, subject, done_bytes: done, total_bytes: total }) => [
+      .flatMap(({ kind, subject, place, done_bytes: done, total_bytes: total, ...progress }) => [
         make(
           "div.row",
-          make("b", subject ? `${kind} of ${subject}` : kind),
-          make("span.muted", bytesText(done) + (total > 0 ? ` of ${bytesText(total)}` : "")),
+          make("b", (subject ? `${kind} of ${subject}` : kind) + place),
+          make("span.muted", forecastText(progress) + bytesText(done) + (total > 0 ? ` of ${bytesText(total)}` : "")),
         ),
         total > 0 ? bar(["busy", done / total]) : "",
       ]),
     ...migrations
-      .filter(({ dir }) => dir !== "")
-      .flatMap(({ bucket, dir, state, moved, moved_bytes: bytes, at }) => [
+      .filter(({ dir, state }) => dir !== "" || state === "running")
+      .flatMap(({ bucket, dir, state, moved, moved_bytes: bytes, at, ...progress }) => [
         make(
           "div.row",
-          make("b", `${dir} into ${bucket}`),
-          make("span.muted", `${countText(moved, "file")} · ${bytesText(bytes)}`),
+          make("b", `${dir || "The old tree"} into ${bucket}`),
+          make(
+            "span.muted",
+            `${state === "done" ? "" : forecastText(progress)}${countText(moved, "file")} · ${bytesText(bytes)}`,
+          ),
           make(`span.pill.${state === "done" ? "ok" : "busy"}`, state),
         ),
+        state !== "done" && progress.percent !== null ? bar(["busy", progress.percent / 100]) : "",
         at ? make("p.muted", `Now at ${visible(at)}`) : "",
       ]),
   ];

@@ -1,13 +1,17 @@
 /** @import { LiveStatus } from "./api.js" */
-import { bar, byId, bytesText, countText, make } from "./dom.js";
+import { bar, byId, bytesText, countText, durationText, make } from "./dom.js";
 
-const MOST_PROBLEMS = 6;
+/** A clock that is further off than this is a problem in `status` too. */
+const CLOCK_TOLERANCE_MS = 60_000;
+const IN_USE = ["ok", "full", "stalled", "refusing"];
 /** @type {Record<string, string>} */
 const TONES = {
   ok: "ok",
   self: "ok",
   up: "ok",
   full: "warn",
+  stalled: "warn",
+  refusing: "warn",
   unused: "idle",
   "read-only": "warn",
   draining: "busy",
@@ -18,16 +22,15 @@ const TONES = {
 /** @param {string} state */
 const pill = (state) => make(`span.pill.${TONES[state] ?? "bad"}`, state === "self" ? "this host" : state);
 
+/** @param {number} offsetMs */
+function clockPill(offsetMs) {
+  const text = `clock ${durationText(Math.abs(offsetMs) / 1000)} ${offsetMs > 0 ? "ahead" : "behind"}`;
+  return Math.abs(offsetMs) > CLOCK_TOLERANCE_MS && make("span.pill.warn", text);
+}
+
 /** @param {LiveStatus} status */
 export function showOverview(status) {
-  const { problems, next, disks, members = [] } = status;
-  byId("problems").hidden = problems.length === 0;
-  byId("problems").replaceChildren(
-    make("h2", "Needs attention"),
-    ...problems.slice(0, MOST_PROBLEMS).map((problem) => make("p", problem)),
-    problems.length > MOST_PROBLEMS ? make("p.muted", `and ${problems.length - MOST_PROBLEMS} more`) : "",
-    ...next.map((step) => make("p", make("b", "Next: "), step)),
-  );
+  const { disks, members = [] } = status;
   byId("figures").replaceChildren(
     ...figuresOf(status).map(([label, value, note]) =>
       make("div.card", make("span.muted", label), make("strong", value), make("span.muted", note)),
@@ -35,7 +38,7 @@ export function showOverview(status) {
   );
   byId("disks").replaceChildren(
     ...disks.flatMap(({ path, state, groups, capacity_bytes: capacity, free_bytes: free, reserve_bytes: reserve }) => {
-      const isUp = state === "ok" || state === "full";
+      const isUp = IN_USE.includes(state);
       const text = countText(groups, "group") + (isUp ? ` · ${bytesText(free)} free of ${bytesText(capacity)}` : "");
       const used = bar(
         [state === "ok" ? "accent" : "bad", isUp ? 1 - free / capacity : 0],
@@ -48,17 +51,19 @@ export function showOverview(status) {
   showWarmVersions(status);
   byId("members").replaceChildren(
     members.length > 0 ? make("h2", "Members", make("span.legend", directoryText(status))) : "",
-    ...members.map(({ url, zone, state, mode = "active", groups = 0, problem = "" }) =>
-      Object.assign(
-        make(
-          "div.row",
-          make("b", url),
-          make("span.muted", (zone && zone !== url ? `${zone} · ` : "") + countText(groups, "group")),
-          mode !== "active" && pill(mode),
-          pill(state),
+    ...members.map(
+      ({ url, zone, state, mode = "active", groups = 0, release, clock_offset_ms: offsetMs, problem = "" }) =>
+        Object.assign(
+          make(
+            "div.row",
+            make("b", url),
+            make("span.muted", [zone !== url && zone, countText(groups, "group"), release].filter(Boolean).join(" · ")),
+            clockPill(offsetMs ?? 0),
+            mode !== "active" && pill(mode),
+            pill(state),
+          ),
+          { title: problem },
         ),
-        { title: problem },
-      ),
     ),
   );
 }
@@ -70,18 +75,20 @@ function showWarmVersions({ warm_versions: versions, failure_domain: domain }) {
   );
   const alike = Map.groupBy(
     weakestFirst,
-    ({ code, shards, spare_failures: failures }) => `${code} ${shards} ${failures}`,
+    ({ code, shards, spare_failures: failures, outlives_zone: outlivesZone }) =>
+      `${code} ${shards} ${failures} ${outlivesZone}`,
   );
   byId("warm").replaceChildren(
     versions.length > 0 ? make("h2", "Warm versions") : "",
     ...Array.from(alike.values(), (own) => {
-      const [{ code, shards, spare_failures: failures }] = own;
+      const [{ code, shards, spare_failures: failures, outlives_zone: outlivesZone }] = own;
       const margin = failures < 0 ? "too few shards" : `can lose ${countText(failures, `more ${domain}`)}`;
       const row = make(
         "div.row",
         make("b", countText(own.length, "version")),
         make("span.muted", `${code} · ${countText(shards, "sound shard")}`),
         make(`span.pill.${failures > 0 ? "ok" : "bad"}`, margin),
+        outlivesZone === false && make("span.pill.warn", "cannot lose a zone"),
       );
       return Object.assign(row, { title: `Groups ${[...new Set(own.map(({ group }) => group))].join(", ")}` });
     }),
@@ -92,6 +99,7 @@ function showWarmVersions({ warm_versions: versions, failure_domain: domain }) {
 function directoryText({ directory, groups }) {
   if (!directory) return "";
   if (!directory.reachable) return `epoch ${directory.epoch} · etcd does not answer, so changes wait`;
+  if (!directory.writable) return `epoch ${directory.epoch} · etcd refuses changes, so they wait`;
   const moving = groups.filter((group) => group.moving).length;
   return `epoch ${directory.epoch} · ${moving > 0 ? `${moving} moving · ` : ""}Pitchfork on ${directory.pitchfork ?? "no host"}`;
 }
@@ -105,10 +113,11 @@ function figuresOf(status) {
     index_bytes: indexBytes,
     replication_factor: factor,
   } = status;
+  const here = status.members ? " here" : "";
   return [
-    ["Hot blobs", countText(hot), `${bytesText(status.volume_bytes)} in volumes`],
-    ["Merged blobs", countText(merged), `${bytesText(status.merged_bytes)} in chunks`],
-    ["Warm blobs", countText(warm), `${bytesText(status.shard_bytes)} in shards`],
+    [`Hot blobs${here}`, countText(hot), `${bytesText(status.volume_bytes)} in volumes`],
+    [`Merged blobs${here}`, countText(merged), `${bytesText(status.merged_bytes)} in chunks`],
+    [`Warm blobs${here}`, countText(warm), `${bytesText(status.shard_bytes)} in shards`],
     ["Replication factor", factor === null ? "–" : `${factor.toFixed(2)} ×`, "all copies and shards"],
     [
       "RAM a blob",
@@ -116,9 +125,9 @@ function figuresOf(status) {
       `${bytesText(indexBytes)} of index`,
     ],
     [
-      "Free",
+      `Free${here}`,
       bytesText(status.free_bytes),
-      `on ${countText(status.disks.filter(({ state }) => state === "ok" || state === "full").length, "disk")}`,
+      `on ${countText(status.disks.filter(({ state }) => IN_USE.includes(state)).length, "disk")}`,
     ],
   ];
 }

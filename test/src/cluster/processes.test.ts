@@ -136,7 +136,7 @@ test.each(["SIGKILL", "SIGSTOP"])("with two hosts down by %s, requests get a 503
     expect([response.status, response.headers.get("retry-after")]).toEqual([503, "1"]);
     for (const index of [B, C]) expect(detail).toContain(cluster.urls[index]);
   }
-  expect((await hayloft(["status", "--server", cluster.urls[A]])).stdout).toContain("4 groups no majority");
+  expect((await hayloft(["status", "--server", cluster.urls[A]])).stdout).toContain("4 groups: no majority");
 });
 
 test("of three If-None-Match PUTs to three hosts, exactly one succeeds", async () => {

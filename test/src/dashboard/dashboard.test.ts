@@ -54,7 +54,7 @@ test.if(hasBrowser)("it asks for the token, shows the traffic, runs the jobs, an
   await page.getByText("does not know that token").waitFor();
   await page.fill("#token", "admin-token");
   await page.press("#token", "Enter");
-  await page.getByText("Healthy").waitFor();
+  await page.getByText("Healthy", { exact: true }).waitFor();
   await eventually(async () => {
     await server.fetch("/blobs/photos/z.svg", { headers: AUTH });
     return /reads [1-9]/.test(await page.textContent("#rate-legend"));

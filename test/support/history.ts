@@ -19,6 +19,12 @@ export class History {
       acknowledged: () => {
         write.ended = this.now();
       },
+      mayExpire: () => {
+        write.mayBeGone = true;
+      },
+      expired: () => {
+        write.goneAt = this.now();
+      },
       refused: () =>
         this.#writes.set(
           name,
@@ -31,7 +37,11 @@ export class History {
   check(name, found, began, how) {
     const writes = this.#of(name);
     const lastBegan = writes.findLast((write) => write.ended < began).began;
-    const allowed = writes.filter((write) => write.ended >= lastBegan).map((write) => write.body);
+    const allowed = writes
+      .filter((write) => write.ended >= lastBegan)
+      .flatMap(({ body, mayBeGone, goneAt }) =>
+        goneAt < began ? [undefined] : mayBeGone ? [body, undefined] : [body],
+      );
     if (allowed.includes(found)) return;
     const shown = (body) => body?.slice(0, 16) ?? "nothing";
     throw new Error(`${how} of ${name} gave ${shown(found)}, not one of ${allowed.map(shown).join(", ")}`);

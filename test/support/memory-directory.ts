@@ -25,6 +25,13 @@ export class MemoryDirectory {
     for (const wake of this.#watchers.splice(0)) wake();
   }
 
+  /** Loses all its data, or is restored with an older map. */
+  forget(map) {
+    this.#leases.clear();
+    this.#pitchfork = undefined;
+    this.put(map);
+  }
+
   /** `clock` is that of one life of a host, and stops with it. */
   clientOf(clock, isCutOff) {
     const travel = async () => {

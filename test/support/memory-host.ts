@@ -59,7 +59,7 @@ export async function memoryStoreOptions(crashable, options = {}) {
     for (const dir of dataDirs) await disk.makeDirectory(dir);
     await disk.syncDirectory("/");
   }
-  const record = (fields, message) => logged.push({ ...fields, message });
+  const record = (fields, message) => logged.push({ ...fields, message, atMs: clock.trueMs?.() });
   return {
     ...TINY,
     ...tuning,

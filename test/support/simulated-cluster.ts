@@ -35,6 +35,7 @@ export class SimulatedCluster {
       groups = 2,
       policy = QUIET_POLICY,
       zoneOf,
+      disksOf = () => 1,
       readQuorum,
       founders,
       evacuateAfterMs = NEVER_MS,
@@ -57,6 +58,8 @@ export class SimulatedCluster {
         url,
         zone: zoneOf?.(index) ?? url,
         disk: new CrashableDisk(`${seed}:${index}`),
+        dataDirs: ["/data", "/data2", "/data3"].slice(0, disksOf(index)),
+        capacityBytes: 2 ** 40,
         skewMs: 0,
         logged: [],
       };
@@ -80,7 +83,7 @@ export class SimulatedCluster {
   }
 
   /** With `isServing: false`, it is a command on a stopped host. With `peers: null`, a host that is alone. */
-  async start(index, { isServing = true, peers = this.slots.map(({ url }) => url), ...options } = {}) {
+  async start(index, { isServing = true, peers = this.slots.map(({ url }) => url).sort(), ...options } = {}) {
     const slot = this.slots[index];
     const life = {};
     slot.life = life;
@@ -90,19 +93,28 @@ export class SimulatedCluster {
     const clock = {
       nowMs: () => Math.floor(this.time.nowMs + slot.skewMs),
       monotonicMs: () => this.time.nowMs - originMs,
+      trueMs: () => this.time.nowMs,
       after,
       sleep: (durationMs) =>
         durationMs > 0 ? new Promise((resolve) => after(durationMs, resolve)) : Promise.resolve(),
     };
-    slot.disk.intercept = (name) =>
-      name.startsWith("sync") ? clock.sleep(this.random.pick([0, 1, 1, 10])) : undefined;
+    this.note(index, "starts");
+    slot.disk.intercept = (name, path, detail) =>
+      slot.ailment?.intercept?.(name, path, detail) ||
+      (name.startsWith("sync") ? clock.sleep(this.random.pick([0, 1, 1, 10])) : undefined);
     const shape = { ...this.shape, storeId: this.random.hex(32), ...options.shape };
     const store = await Store.open(
-      await memoryStoreOptions(slot.disk, { ...options, clock, shape, logged: slot.logged }),
+      await memoryStoreOptions(slot.disk, {
+        dataDirs: [...slot.dataDirs],
+        ...options,
+        clock,
+        shape,
+        logged: slot.logged,
+      }),
     );
     const directory = this.directory && {
       directory: this.directory.clientOf(clock, () => this.blocked.has(`${index} ${index}`)),
-      capacityBytes: 2 ** 40,
+      capacityBytes: slot.capacityBytes,
       evacuateAfterMs: this.evacuateAfterMs,
     };
     const assembly = await assemble(store, {
@@ -123,6 +135,11 @@ export class SimulatedCluster {
     return host;
   }
 
+  /** Puts what is done to a host into its log. */
+  note(index, what) {
+    this.slots[index].logged.push({ message: `(${what})`, atMs: this.time.nowMs });
+  }
+
   async stop(index) {
     const { host } = this.slots[index];
     this.slots[index].host = undefined;
@@ -131,6 +148,7 @@ export class SimulatedCluster {
 
   crash(index, { cutsPower = true } = {}) {
     const slot = this.slots[index];
+    this.note(index, cutsPower ? "loses its power" : "is killed");
     slot.host = undefined;
     slot.life = undefined;
     if (cutsPower) slot.disk.cutPower();
@@ -139,10 +157,12 @@ export class SimulatedCluster {
 
   wipe(index) {
     this.crash(index);
+    this.note(index, "is emptied");
     this.slots[index].disk = new CrashableDisk(this.random.below(1e9));
   }
 
   isolate(index) {
+    this.note(index, "is cut off");
     for (const other of this.slots.keys()) this.blocked.add(`${index} ${other}`).add(`${other} ${index}`);
   }
 
@@ -153,20 +173,17 @@ export class SimulatedCluster {
   }
 
   /** Waits until every group's replicas agree. */
-  settle() {
+  settle(witness) {
     const agrees = async () =>
       !this.directory?.map.isBalancing &&
-      (
-        await this.hosts
-          .find(Boolean)
-          .status()
-          .catch(() => undefined)
-      )?.groups.every((group) => group.agree);
+      (await (witness ?? this.hosts.find(Boolean)).status().catch(() => undefined))?.groups.every(
+        (group) => group.agree,
+      );
     return this.until(agrees, "the replicas to agree");
   }
 
   roleOf(url) {
-    return this.directory?.map.members.find((entry) => entry.url === url).role;
+    return this.directory?.map?.members.find((entry) => entry.url === url)?.role;
   }
 
   /** Holds back the messages that have such a call, until the result is called. */
@@ -181,14 +198,16 @@ export class SimulatedCluster {
   setRole(index, role) {
     const { directory } = this;
     const next = withRole(directory.map, this.slots[index].url, role, directory.present());
-    if (next) directory.put(next);
+    if (!next) return;
+    this.note(index, `is made ${role} in epoch ${next.epoch}`);
+    directory.put(next);
   }
 
   /** For each host that holds the group, its version's files with their hashes. */
   versionsOf(group) {
     return this.slots.flatMap(({ disk, host }) => {
       const dir = host?.store.groups[group].versionDir;
-      const hashOf = (path) => [path, Bun.SHA1.hash(disk.contents(path), "hex")];
+      const hashOf = (path) => [path.slice(path.indexOf("/groups/")), Bun.SHA1.hash(disk.contents(path), "hex")];
       return dir ? [Object.fromEntries(disk.paths(dir).map(hashOf))] : [];
     });
   }
@@ -201,10 +220,10 @@ export class SimulatedCluster {
 
   #send(from, life, url, bytes, signal) {
     const to = this.slots.find((slot) => slot.url === url);
+    if (!to) return Promise.reject(new UnreachableError(`${url} cannot be reached.`));
     const { promise, resolve, reject } = Promise.withResolvers();
     const fail = () => reject(new UnreachableError(`${url} cannot be reached.`));
     signal.addEventListener("abort", fail);
-    if (!to) return Promise.reject(new UnreachableError(`${url} cannot be reached.`));
     const back = (action) => this.#carry(to, from, () => from.life === life && action());
     const deliver = async (sent, isHeard) => {
       await this.tap?.(from.index, to.index, bytes);

@@ -10,7 +10,7 @@ export class VirtualTime {
   #moments = [];
   /** For each of those moments, its last event. The events of a moment form a ring, in the order of their making. */
   #lastEvents = new Map();
-  #startMs = this.nowMs;
+  startMs = this.nowMs;
 
   /** Returns how to call it off. */
   after(durationMs, action) {
@@ -49,13 +49,13 @@ export class VirtualTime {
   #runNext(endMs) {
     if (this.#moments.length === 0) return false;
     const moment = this.#moments[0];
-    if (this.#startMs + moment > endMs) return false;
+    if (this.startMs + moment > endMs) return false;
     const last = this.#lastEvents.get(moment);
     const { action, next } = last.next;
     if (last.next === last) this.#dropFirstMoment();
     else last.next = next;
     if (action) {
-      this.nowMs = this.#startMs + moment;
+      this.nowMs = this.startMs + moment;
       action();
       drainMicrotasks();
     }
@@ -63,7 +63,7 @@ export class VirtualTime {
   }
 
   #schedule(durationMs, action) {
-    const moment = this.nowMs + durationMs - this.#startMs;
+    const moment = this.nowMs + durationMs - this.startMs;
     const last = this.#lastEvents.get(moment);
     const event = { action, next: last?.next };
     if (last) last.next = event;

@@ -1,0 +1,186 @@
+/** The simulation's clients. Each answer that they get is checked against the history of what all of them have done. */
+import { DamageError, StoreError } from "../../engine/errors.ts";
+import { etagOf } from "../../src/blobs/blob-service.ts";
+import { History } from "../support/history.ts";
+import { BUCKET, blobName, contentOf } from "../support/memory-host.ts";
+
+const YEAR_MS = 365 * 24 * 3600_000;
+const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
+const LARGE_NAMES = Array.from({ length: 4 }, (_, at) => `large-${at}`);
+/** These are written once, so that no later write hides their loss. */
+const KEPT_NAMES = Array.from({ length: 6 }, (_, at) => `kept-${at}`);
+/** A lifecycle rule that is due deletes the names that start so. */
+export const DOOMED = "doomed-";
+/** Two clocks that agree can be a second apart, and a host with a wrong one goes by readings that took up to 5 s. */
+const EARLY_MS = 1100;
+const LATE_MS = 6500;
+
+class AlreadyThere extends StoreError {}
+
+export class Clients {
+  history = new History();
+  /** By ETag. */
+  bodies = new Map();
+  #created = new Set();
+  /** A multipart upload that stays open through the whole storm. */
+  #patient;
+
+  constructor(simulation) {
+    const { cluster, random, counts, plan } = simulation;
+    Object.assign(this, { simulation, cluster, random, counts, plan, time: cluster.time });
+  }
+
+  /** What is there before the storm. */
+  async prepare() {
+    const { has, isWide } = this.plan;
+    const host = this.cluster.hosts[0];
+    const always = () => true;
+    for (const [at, name] of isWide ? KEPT_NAMES.entries() : [])
+      await this.#store(host, always, [[name, this.#content(host, has.ttls && at % 2 ? YEAR_MS : 0)]]);
+    if (has.large) this.#patient = await this.#beginUpload(host, "large-patient");
+    if (!has.lifecycle) return;
+    const rules = [
+      { isEnabled: true, prefix: "", days: 365, uploadDays: 30 },
+      { isEnabled: true, prefix: DOOMED, dateMs: this.time.nowMs - YEAR_MS },
+    ];
+    await host.buckets.set(BUCKET, "lifecycle", { rules, document: "rules" });
+  }
+
+  async run() {
+    const { random, simulation } = this;
+    const { has, isWide } = this.plan;
+    const actions = [...Array(3).fill(this.#write), ...Array(4).fill(this.read), this.list, this.#create];
+    if (has.large) actions.push(this.#upload, (...words) => this.read(...words, random.pick(LARGE_NAMES)));
+    if (has.lifecycle) actions.push(this.#doom);
+    if (isWide) actions.push((...words) => this.read(...words, random.pick(KEPT_NAMES)));
+    const pauses = isWide ? [1, 100, 1000] : [1, 20, 250];
+    while (simulation.isStormy) {
+      await simulation.through((host, isAlive) => random.pick(actions).call(this, host, isAlive));
+      await this.time.sleep(random.pick(pauses));
+    }
+  }
+
+  /** Neither a wrong clock nor the sweep may have aborted the upload that has been open all along. */
+  async finish() {
+    if (this.#patient) await this.#complete(this.cluster.hosts[0], () => true, this.#patient);
+  }
+
+  async read(host, isAlive, name = this.random.pick(NAMES)) {
+    const began = this.history.now();
+    const found = await host.read(blobName(name), "all");
+    const pieces = found && (await Array.fromAsync(host.large.bytesOf(found)).catch(lostPieces(name)));
+    if (isAlive()) this.history.check(name, pieces && Buffer.concat(pieces).toString(), began, "A read");
+    this.counts.reads++;
+  }
+
+  async list(host, isAlive) {
+    const began = this.history.now();
+    const listed = new Map();
+    for (let after = ""; after !== null; ) {
+      const page = await host.blobs.list(BUCKET, { prefix: "", after, limit: this.random.pick([5, 100]) });
+      for (const { name, etag } of page.blobs) listed.set(name, this.bodies.get(etag) ?? "an unknown body");
+      after = page.next;
+    }
+    if (isAlive())
+      for (const name of this.history.names) this.history.check(name, listed.get(name), began, "A listing");
+  }
+
+  #content(host, ttlMs = 0) {
+    const content = contentOf(`<${this.history.now()}>`.padEnd(this.random.below(600), "."));
+    this.bodies.set(etagOf(content), content.body.toString());
+    return ttlMs
+      ? { ...content, expiresMs: host.blobs.time.expiryOf(ttlMs), promisedMs: this.time.nowMs + ttlMs }
+      : content;
+  }
+
+  async #store(host, isAlive, writes) {
+    const begun = writes.map(([name, content]) => {
+      const write = this.history.begin(name, content?.body.toString());
+      const { expiresMs, promisedMs } = content ?? {};
+      if (name.startsWith(DOOMED)) write.mayExpire();
+      if (expiresMs) {
+        this.time.after(
+          Math.max(0, Math.max(expiresMs - EARLY_MS, promisedMs - LATE_MS - EARLY_MS) - this.time.nowMs),
+          write.mayExpire,
+        );
+        this.time.after(Math.max(expiresMs, promisedMs) + LATE_MS - this.time.nowMs, write.expired);
+      }
+      return write;
+    });
+    await host.write(writes.map(([name, content]) => ({ name: blobName(name), content })));
+    if (!isAlive()) return;
+    for (const write of begun) write.acknowledged();
+    this.counts.writes++;
+  }
+
+  #write(host, isAlive) {
+    const { random } = this;
+    const names = new Set(Array.from({ length: random.pick([1, 1, 3]) }, () => random.pick(NAMES)));
+    // Half of the names are never deleted, so that no delete of unknown outcome can excuse their absence.
+    const mayGo = (name) => NAMES.indexOf(name) % 2 === 0;
+    const ttlMsOf = (name) => (this.plan.has.ttls ? random.pick([0, YEAR_MS, mayGo(name) ? 3000 : 0]) : 0);
+    const contentFor = (name) => (mayGo(name) && random.chance(0.4) ? undefined : this.#content(host, ttlMsOf(name)));
+    return this.#store(
+      host,
+      isAlive,
+      [...names].map((name) => [name, contentFor(name)]),
+    );
+  }
+
+  #doom(host, isAlive) {
+    return this.#store(host, isAlive, [[DOOMED + this.random.below(3), this.#content(host)]]);
+  }
+
+  async #create(host, isAlive) {
+    const name = `once-${Math.floor((this.time.nowMs % 25_000) / 3000)}`;
+    const content = this.#content(host);
+    const write = this.history.begin(name, content.body.toString());
+    await host.write([{ name: blobName(name), content }], (current) => {
+      if (!current) return;
+      write.refused();
+      throw new AlreadyThere();
+    });
+    if (!isAlive()) return;
+    write.acknowledged();
+    if (this.#created.has(name)) throw new Error(`${name} was created twice.`);
+    this.#created.add(name);
+  }
+
+  /** A multipart upload is completed through any host, or aborted, or both at once. */
+  async #upload(host, isAlive) {
+    const { random } = this;
+    const name = random.pick(LARGE_NAMES);
+    if (name === LARGE_NAMES[0] && random.chance(0.5)) return this.#store(host, isAlive, [[name, undefined]]);
+    const begun = await this.#beginUpload(host, name);
+    await this.time.sleep(random.pick([0, 0, 2000]));
+    if (random.chance(0.2)) void this.simulation.through((other) => other.large.uploads.close(begun.upload));
+    await this.simulation.through((other, isOtherAlive) => this.#complete(other, isOtherAlive, begun));
+  }
+
+  async #beginUpload(host, name) {
+    const { uploads } = host.large;
+    const { body, ...description } = this.#content(host);
+    const upload = await uploads.begin(host.blobs.locate(blobName(name)), true, {});
+    const put = (number, bytes) => uploads.putPart(upload, number, [bytes], (part) => part);
+    if (this.random.chance(0.2)) await put(1, Buffer.from("an attempt that is replaced"));
+    const parts = [await put(1, body.subarray(0, 2)), await put(2, body.subarray(2))];
+    return { name, upload, parts, body, blob: { ...description, blobBytes: body.length, partCount: 2 } };
+  }
+
+  async #complete(host, isAlive, { name, upload, parts, body, blob }) {
+    this.bodies.set(etagOf(blob), body.toString());
+    const write = this.history.begin(name, body.toString());
+    await host.large.uploads.complete(upload, parts, blob);
+    if (isAlive()) write.acknowledged();
+    this.counts.uploads++;
+  }
+}
+
+/** A piece that a majority says is absent is lost, which no fault excuses. */
+function lostPieces(name) {
+  return (error) => {
+    throw error instanceof DamageError && /part of the blob/.test(error.message)
+      ? new Error(`${name} lacks a piece.`)
+      : error;
+  };
+}

@@ -1,0 +1,67 @@
+/** What a seed's cluster looks like, and which kinds of work and faults its storm has. */
+
+/** A wide storm has about half of these, so that no kind is always drowned out by the others. */
+const FEATURES = [
+  "ttls",
+  "lifecycle",
+  "large",
+  "zones",
+  "disks",
+  "sickness",
+  "clocks",
+  "cancels",
+  "removals",
+  "amnesia",
+  "addresses",
+];
+
+/** With `changes`, the cluster has a directory, and hosts come, go, and are marked. With `cools`, blobs turn warm within seconds. */
+export const STORMS = {
+  plain: {},
+  changes: { changes: true },
+  cools: { cools: true },
+  "cools-changes": { cools: true, changes: true },
+  wide: { isWide: true },
+};
+
+export function planOf(random, { isWide = false, changes = false, cools = false }) {
+  const has = Object.fromEntries(FEATURES.map((feature) => [feature, isWide && random.chance(0.5)]));
+  if (isWide) [changes, cools] = [random.chance(0.6), random.chance(0.6)];
+  const options = {
+    size: random.pick([3, 3, 3, 4, 5]),
+    groups: random.pick([1, 2, 3]),
+    policy: {
+      ageMs: random.pick([3000, 1e12]),
+      needles: random.pick([4, 12, 1000]),
+      scrubEveryMs: 6000,
+      scrubRate: 0,
+      abandonAfterMs: 7 * 24 * 3600_000,
+    },
+  };
+  if (changes)
+    Object.assign(options, {
+      size: random.pick([4, 5, 6]),
+      groups: random.pick([2, 4]),
+      founders: 3,
+      evacuateAfterMs: random.pick([0, 2000, 1e12]),
+    });
+  if (cools) {
+    options.warm = {
+      afterMs: random.pick([1, 1500]),
+      code: random.pick([
+        { data: 2, parity: 1 },
+        { data: 4, parity: 2 },
+      ]),
+    };
+    options.evacuateAfterMs ??= random.pick([0, 2000, 1e12]);
+  }
+  if (isWide) {
+    options.groups = random.pick([1, 2, 2, 3]);
+    if (changes) options.founders = random.pick([3, options.size]);
+    if (cools) options.policy.mergeRate = random.pick([undefined, 8000]);
+    has.zones &&= options.size > 3;
+    if (has.zones) options.zoneOf = (index) => `zone-${index % 3}`;
+    if (has.disks) options.disksOf = () => random.pick([1, 2, 2, 3]);
+  }
+  return { options, has, isWide };
+}

@@ -1,0 +1,111 @@
+/** Checks that run beside the storm and the healing. */
+import { StoreError } from "../../engine/errors.ts";
+import { etagOf } from "../../src/blobs/blob-service.ts";
+import { blobName } from "../support/memory-host.ts";
+import { Random } from "../support/random.ts";
+
+/** A write's third copy may be on its way for this long, and a verdict may lag this far behind a sick disk or a wrong clock. */
+const THIRD_COPY_MS = 10_500;
+const NOTICE_MS = 8000;
+
+/** Whenever a host says "healthy", every acknowledged blob must read and be on all its replicas. */
+export class VerdictWatch {
+  /** The history's tick at each of the last looks. */
+  #ticks = [];
+
+  constructor(simulation) {
+    const { cluster, clients } = simulation;
+    Object.assign(this, { simulation, cluster, clients, time: cluster.time });
+    this.random = new Random(`verdicts ${simulation.seed}`);
+  }
+
+  async run() {
+    while (this.simulation.isStormy) {
+      await this.time.sleep(2000);
+      const slot = this.random.pick(this.cluster.slots);
+      if (slot.host) await Promise.race([this.simulation.attempt(this.ask(slot)), this.time.sleep(1000)]);
+    }
+  }
+
+  /** Gives the host's status, and throws if that is a false "healthy". */
+  async ask({ host, life, index }) {
+    const { cluster, time } = this;
+    const { history } = this.clients;
+    const askedMs = time.nowMs;
+    this.#ticks.push([askedMs, history.now()]);
+    const before = cluster.slots.map((slot) => ({ ...slot }));
+    const status = await host.status();
+    if (status.health !== "healthy" || cluster.slots[index].life !== life) return status;
+    this.simulation.counts.healthy++;
+
+    const unchanged = before.filter((slot) => cluster.slots[slot.index].life === slot.life);
+    for (const slot of unchanged.filter(({ url }) => status.members.some((member) => member.url === url))) {
+      const fault = this.#faultOf(slot, askedMs);
+      if (fault) throw new Error(`Host ${index} said "healthy", but host ${slot.index} ${fault}.`);
+    }
+    const began = this.#ticks.findLast(([atMs]) => atMs <= askedMs - THIRD_COPY_MS)?.[1] ?? 0;
+    const holdersOf = (group) =>
+      unchanged.filter(
+        ({ url }) =>
+          url !== status.groups[group].moving?.to &&
+          status.groups[group].replicas.some((replica) => replica.url === url),
+      );
+    await Promise.all(history.names.map((name) => this.checkCopies(name, holdersOf, began)));
+    return status;
+  }
+
+  /** Each holder's own copy must be as new as the writes that were acknowledged before the tick `began`. */
+  async checkCopies(name, holdersOf, began) {
+    const { history, bodies } = this.clients;
+    const { group } = this.cluster.hosts.find(Boolean).blobs.locate(blobName(name));
+    for (const { host, life, index, url } of holdersOf(group).filter((slot) => slot.host)) {
+      const isReplica = () => this.cluster.slots[index].life === life && host.topology.holdersOf(group).includes(url);
+      if (!isReplica()) continue;
+      // Nobody can know of rot before a read or a scrub meets it, and in a storm a warm blob's shards may be out of reach.
+      const found = await host.store.read(host.blobs.locate(blobName(name)), "none").catch((error) => {
+        if (error instanceof StoreError && (this.simulation.isStormy || !isReplica())) return error;
+        throw new Error(`The copy of ${name} on host ${index} of a healthy cluster cannot be read: ${error.message}`);
+      });
+      if (found instanceof StoreError || !isReplica()) continue;
+      history.check(
+        name,
+        found && bodies.get(etagOf(found.head.summary)),
+        began,
+        `In a healthy cluster, host ${index}'s copy`,
+      );
+    }
+  }
+
+  #faultOf({ index, life, ailment, skewMs, turnedAtMs = Number.POSITIVE_INFINITY, disk, host }, askedMs) {
+    const now = this.cluster.slots[index];
+    if (!life) return "was down";
+    const isInUse = host?.store.drives.all.some(({ path }) => `${path}/` === ailment?.dir);
+    if (isInUse && ailment === now.ailment && ailment.disk === disk && askedMs - ailment.sinceMs > NOTICE_MS)
+      return `had a disk that was ${ailment.kind}`;
+    if (Math.abs(skewMs) > 3_600_000 && skewMs === now.skewMs && askedMs - turnedAtMs > NOTICE_MS)
+      return "had a wrong clock";
+  }
+}
+
+/** The victim may lose its disk at any moment, so the others must always have enough shards of each warm version in use. */
+export async function watchShards(simulation) {
+  const { slots, shape, time } = simulation.cluster;
+  for (; simulation.isStormy; await time.sleep(250)) {
+    const paths = slots.flatMap(({ disk, index, dataDirs }) =>
+      index === simulation.victim ? [] : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
+    );
+    const stores = slots.flatMap(({ host }) => host?.store ?? []);
+    for (let group = 0; group < shape.groups; group++) {
+      const cuts = stores.map((store) => store.groups[group].state.cut);
+      const newest = stores.filter((_, at) => cuts.every((cut) => cut <= cuts[at]));
+      for (const { id, data } of newest.length > 1 ? newest[0].warm.versionsOf(group) : []) {
+        const left = new Set(
+          paths.flatMap((path) =>
+            path.includes(`/${group}/${id}.`) && path.endsWith(".shard") ? path.slice(path.lastIndexOf("/")) : [],
+          ),
+        );
+        if (left.size < data) simulation.fail(new Error(`Warm version ${id} would not survive the victim's loss.`));
+      }
+    }
+  }
+}

@@ -1,0 +1,383 @@
+/**
+ * Small changes to safety-critical lines, each of which some test must notice. `npm run mutations` tries them.
+ *
+ *   file, find   the text to replace, which occurs exactly once in that file
+ *   replace      what takes its place
+ *   harm         what would go wrong in a product that had this change
+ *   tests, only  the test files that must fail, and a pattern for the names of the tests to run in them
+ *
+ * No binary is built from the changed tree, so the tests have to be ones that run the source in memory.
+ */
+const DURABILITY = "test/engine/hot/durability.test.ts";
+const CUT = "test/engine/merge/cut.test.ts";
+const MERGE = "test/engine/merge/merge.test.ts";
+const WARM = "test/engine/warm/warm.test.ts";
+const WARM_CRASH = "test/engine/warm/crash.test.ts";
+const CONDITIONAL = "test/src/cluster/conditional.test.ts";
+const INVARIANTS = "test/src/cluster/invariants.test.ts";
+const MOVES = "test/src/cluster/directory/moves.test.ts";
+const NEEDED_COPIES = "test/src/cluster/needed-copies.test.ts";
+const TIME = "test/src/cluster/time.test.ts";
+const VERDICT = "test/src/cluster/verdict.test.ts";
+const WARM_INVARIANTS = "test/src/warm/invariants.test.ts";
+
+const SYNCS = {
+  "append-without-sync": {
+    file: "engine/hot/volume-writer.ts",
+    find: "await this.#file.write(this.#endBytes, parts);\n    await this.#file.sync();",
+    replace: "await this.#file.write(this.#endBytes, parts);",
+    harm: "A power cut takes a write that has been acknowledged.",
+    tests: [DURABILITY],
+    only: "survives a power cut",
+  },
+  "volume-name-without-sync": {
+    file: "engine/hot/volume-writer.ts",
+    find: "await disk.syncDirectory(dirname(path));",
+    replace: "",
+    harm: "A power cut takes a new volume's name, and with it the acknowledged writes in it.",
+    tests: [DURABILITY],
+    only: "survives a power cut",
+  },
+  "replay-without-sync": {
+    file: "engine/hot/replay.ts",
+    find: "if (!readOnly) await file.sync();",
+    replace: "",
+    harm: "After a kill, readers see a write that a power cut can still take back.",
+    tests: ["test/engine/hot/replay.test.ts"],
+    only: "left in the page cache",
+  },
+  "adopt-without-sync": {
+    file: "recovery/adopt.ts",
+    find: "await file.sync();",
+    replace: "",
+    harm: "A power cut damages the version that a replica has taken, after its old version has gone.",
+    tests: [NEEDED_COPIES],
+    only: "through a power cut",
+  },
+  "shard-without-sync": {
+    file: "engine/warm/files/shard-shelf.ts",
+    find: 'await withFile(disk.open(temporary(path), "write"), (file) => file.sync());',
+    replace: "",
+    harm: "A power cut damages the shards after the replicated copies have gone.",
+    tests: [WARM_CRASH],
+    only: "power",
+  },
+};
+
+const CHECKSUMS = {
+  "body-unchecked": {
+    file: "engine/needle/read-needle.ts",
+    find: "checkBody(head, body, 0, sizeBytes);",
+    replace: "",
+    harm: "A read returns rotten bytes.",
+    tests: [MERGE],
+    only: "any one byte of its file is flipped",
+  },
+  "range-unchecked": {
+    file: "engine/needle/read-needle.ts",
+    find: "checkBody(head, body, startBytes, endBytes);",
+    replace: "",
+    harm: "A range of a long blob is returned with rotten bytes.",
+    tests: ["test/engine/needle/needle.test.ts"],
+  },
+  "fetched-block-unchecked": {
+    file: "recovery/fetch-blocks.ts",
+    find: "if (isSoundBlock(hashes, block, piece))",
+    replace: "if (piece.length > 0)",
+    harm: "A repair replaces local bytes with a replica's damaged ones.",
+    tests: [INVARIANTS],
+    only: "takes nothing unchecked",
+  },
+  "message-unchecked": {
+    file: "src/cluster/wire/message.ts",
+    find: 'checkCrc(bytes, "A message");',
+    replace: "",
+    harm: "A host acts on a message that the network has damaged.",
+    tests: ["test/src/cluster/wire.test.ts"],
+    only: "notices any damage",
+  },
+};
+
+const FENCES_AND_CUTS = {
+  "write-ignores-fence": {
+    file: "src/cluster/replica.ts",
+    find: "const isRefused = summary.stamp <= fence || ",
+    replace: "const isRefused = ",
+    harm: "A write below a merge's cut is acknowledged, and is dead once the version stands.",
+    tests: [INVARIANTS],
+    only: "while a merge fences",
+  },
+  "fence-forgotten-at-start": {
+    file: "src/cluster/membership/membership.ts",
+    find: "for (const [group, fence] of record.fences.entries()) await store.fence(group, fence);",
+    replace: "",
+    harm: "A replica that has restarted accepts a write below a cut that it has promised.",
+    tests: [INVARIANTS],
+    only: "while a merge fences",
+  },
+  "fence-skips-queued-writes": {
+    file: "engine/store.ts",
+    find: "if (!this.isDown(group)) await this.hotOf(group).laneOf(group).drained();",
+    replace: "",
+    harm: "A merge passes a write that is still being synced, which is then acknowledged and dead.",
+    tests: [CUT],
+    only: "waits for a queued write",
+  },
+  "merge-takes-later-needles": {
+    file: "engine/merge/merge.ts",
+    find: "stamp > state.cut && stamp <= cut",
+    replace: "stamp > state.cut",
+    harm: "A version holds needles from after its cut, so two replicas build different files for one cut.",
+    tests: [CUT],
+    only: "stays out of the version",
+  },
+  "hot-entry-outlives-cut": {
+    file: "engine/hot/hot-tier.ts",
+    find: "return entry && entry.stamp > this.#context.merged.cutOf(group) ? entry : undefined;",
+    replace: "return entry;",
+    harm: "A blob that the version knows as deleted is served from the hot tier.",
+    tests: [CUT],
+    only: "before it is swept",
+  },
+  "sweep-by-old-stamp": {
+    file: "engine/hot/hot-tier.ts",
+    find: "if (entry.stamp <= cut) {",
+    replace: "if (walked.stamp <= cut) {",
+    harm: "The sweep after a merge drops a write that has just replaced a merged needle.",
+    tests: [NEEDED_COPIES],
+    only: "during the sweep after a merge",
+  },
+  "adopt-without-later-needles": {
+    file: "recovery/adopt.ts",
+    find: "if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();",
+    replace: "",
+    harm: "A read that a merge overtakes gives 404 or an old body.",
+    tests: [NEEDED_COPIES],
+    only: "slow read is not stale",
+  },
+};
+
+const MAJORITIES = {
+  "majority-of-one": {
+    file: "src/cluster/membership/cluster-map.ts",
+    find: "export const MAJORITY = 2;",
+    replace: "export const MAJORITY = 1;",
+    harm: "A write is acknowledged with one copy.",
+    tests: [INVARIANTS],
+    only: "by one replica alone",
+  },
+  "joint-majority-of-old-replicas": {
+    file: "src/cluster/membership/cluster-map.ts",
+    find: "count >= needed && (!move || count - Number(counts(move.from)) + Number(counts(move.to)) >= needed)",
+    replace: "count >= needed",
+    harm: "A write during a move ends up on only one of the group's new replicas.",
+    tests: ["test/src/cluster/directory/placement.test.ts"],
+    only: "a joint group",
+  },
+  "answer-outlives-its-disk": {
+    file: "src/cluster/quorum.ts",
+    find: "all.filter(({ member, incarnation }) => membership.incarnationOf(member) === incarnation)",
+    replace: "all",
+    harm: "A write counts the copy of a host that has lost its disk since it answered.",
+    tests: [INVARIANTS],
+    only: "has lost its disk since",
+  },
+  "refilling-replica-answers-reads": {
+    file: "src/cluster/replica.ts",
+    find: "if (!membership.isFilled(address.group)) throw",
+    replace: "if (!membership.holds(address.group)) throw",
+    harm: "An emptied host and one that has missed a write together call the blob absent.",
+    tests: [INVARIANTS],
+    only: "comes before it counts",
+  },
+  "merge-without-gathering": {
+    file: "src/cluster/led-merge.ts",
+    find: "for (const member of this.#followers) {",
+    replace: "for (const member of this.#followers.slice(0, 0)) {",
+    harm: "A version lacks an acknowledged write that its leader has missed.",
+    tests: [INVARIANTS],
+    only: "a write that the lead has missed",
+  },
+  "old-copy-dropped-early": {
+    file: "src/cluster/handover.ts",
+    find: ".length < REPLICAS ||",
+    replace: ".length < REPLICAS - 1 ||",
+    harm: "A host deletes a group that has moved while one of the new replicas may lack it.",
+    tests: [MOVES],
+    only: "the old copy stays",
+  },
+};
+
+const KEYS_AND_SHARDS = {
+  "keys-of-refused-write": {
+    file: "src/cluster/majority-write.ts",
+    find: "needles.filter(isStored).map(",
+    replace: "needles.map(",
+    harm: "A delete that was refused destroys the key of a blob that stays.",
+    tests: [NEEDED_COPIES],
+    only: "delete is refused",
+  },
+  "keys-of-minority-delete": {
+    file: "recovery/warm/key-keeper.ts",
+    find: "writes.filter((_, at) => areSafe?.[at] ?? true)",
+    replace: "writes",
+    harm: "A delete that only one replica has destroys a key, although that delete may yet be lost.",
+    tests: [WARM_INVARIANTS],
+    only: "only one replica has",
+  },
+  "key-destroyed-without-sync": {
+    file: "engine/warm/files/key-file.ts",
+    find: "await file.sync();",
+    replace: "",
+    harm: "A power cut brings back the key of a blob whose delete was acknowledged.",
+    tests: [WARM],
+    only: "a key",
+  },
+  "destroyed-key-spreads": {
+    file: "recovery/warm/fetch-keys.ts",
+    find: "if (slots.every((slot) => slot?.secret)) break;",
+    replace: "if (slots.every(Boolean)) break;",
+    harm: "A refill copies a key that one replica has wrongly destroyed, although the other still has it.",
+    tests: [NEEDED_COPIES],
+    only: "does not spread by a refill",
+  },
+  "shards-dropped-without-fence-check": {
+    file: "src/cluster/warm-member.ts",
+    find: " && summary.fence === cut",
+    replace: "",
+    harm: "Shards are dropped that a merge under way will point to.",
+    tests: [NEEDED_COPIES],
+    only: "not dropped as unused",
+  },
+  "cooling-commits-unchecked": {
+    file: "engine/warm/cooling/cool.ts",
+    find: "if (!warm.map.isComplete(version))",
+    replace: "if (false)",
+    harm: "The replicated copies go although shards lie on hosts that have been removed.",
+    tests: [NEEDED_COPIES],
+    only: "removed and stopped",
+  },
+  "cooling-ignores-zones": {
+    file: "engine/warm/placement.ts",
+    find: '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??',
+    replace: "",
+    harm: "Blobs that outlived a zone as three copies do not as shards.",
+    tests: [NEEDED_COPIES],
+    only: "would not outlive one is refused",
+  },
+};
+
+const TIMES = {
+  "reached-by-one-clock": {
+    file: "src/cluster/membership/cluster-time.ts",
+    find: ".at(Math.floor((others.length + 1) / 2));",
+    replace: ".at(0);",
+    harm: "Blobs are destroyed by a time that only a minority of the clocks has reached.",
+    tests: [TIME],
+    only: "in a cluster",
+  },
+  "lifecycle-by-estimate": {
+    file: "src/blobs/lifecycle.ts",
+    find: "blobs.time.reachedMs()",
+    replace: "blobs.time.nowMs()",
+    harm: "A lifecycle rule deletes blobs by a clock that is in doubt.",
+    tests: [TIME],
+    only: "after a leap",
+  },
+  "merge-expires-by-estimate": {
+    file: "engine/merge/merge.ts",
+    find: "nowMs = store.time.reachedMs()",
+    replace: "nowMs = store.time.nowMs()",
+    harm: "A merge drops blobs with a TTL by a clock that is in doubt.",
+    tests: [TIME],
+    only: "after a leap",
+  },
+  "leap-believed-after-restart": {
+    file: "engine/time/own-time.ts",
+    find: ": Math.max(...saved);",
+    replace: ": wallMs;",
+    harm: "A standalone host that starts with a wrong clock destroys by it at once.",
+    tests: [TIME],
+    only: "after a leap",
+  },
+};
+
+const VERDICTS = {
+  "dead-member-is-healthy": {
+    file: "src/cluster/status/causes.ts",
+    find: "...member.membership.inUse.flatMap((at) => memberCauses(member, at, census)),",
+    replace: "",
+    harm: "A cluster with a dead host is called healthy.",
+    tests: [VERDICT],
+    only: "one dead host",
+  },
+  "missed-write-is-healthy": {
+    file: "src/cluster/status/causes.ts",
+    find: "...reports.flatMap((report) => report?.missed[at] ?? []),",
+    replace: "",
+    harm: "A cluster is called healthy while a blob has only two copies.",
+    tests: [VERDICT],
+    only: "has missed a write",
+  },
+  "missing-shard-is-healthy": {
+    file: "src/cluster/status/causes.ts",
+    find: "...warmCauses(member, census),",
+    replace: "",
+    harm: "A cluster is called healthy while a warm version lacks a shard.",
+    tests: [VERDICT],
+    only: "a missing shard",
+  },
+};
+
+const CONDITIONS = {
+  "write-ignores-promise": {
+    file: "src/cluster/replica.ts",
+    find: " || summary.stamp < promised",
+    replace: "",
+    harm: "The leader and a stand-in both create one lock file.",
+    tests: [CONDITIONAL],
+    only: "has outbid",
+  },
+  "promises-forgotten-at-start": {
+    file: "src/cluster/conditional/ballots.ts",
+    find: "this.#floor = file.ballotCeiling;",
+    replace: "this.#floor = stampAt(0);",
+    harm: "A replica that has restarted stores a conditional write that it has promised to refuse.",
+    tests: [CONDITIONAL],
+    only: "after a restart",
+  },
+  "promise-skips-accepted-write": {
+    file: "src/cluster/conditional/ballots.ts",
+    find: "await storing;",
+    replace: "",
+    harm: "A stand-in does not see a conditional write that is being synced, and both succeed.",
+    tests: [CONDITIONAL],
+    only: "a promise waits",
+  },
+  "doubt-reported-as-refusal": {
+    file: "src/cluster/conditional/conditional-writes.ts",
+    find: "if (silent.size > 0 && !isSameBlob(view, answer.instead)) throw inDoubt();",
+    replace: "",
+    harm: "A conditional write that has taken effect is answered with 412.",
+    tests: [CONDITIONAL],
+    only: "answer is lost",
+  },
+};
+
+export const MUTATIONS = Object.entries({
+  ...SYNCS,
+  ...CHECKSUMS,
+  ...FENCES_AND_CUTS,
+  ...MAJORITIES,
+  ...KEYS_AND_SHARDS,
+  ...TIMES,
+  ...VERDICTS,
+  ...CONDITIONS,
+}).map(([name, mutation]) => ({ name, ...mutation }));
+
+/** Gives the file's text with the mutation in it. */
+export function mutated(source, { file, find, replace }) {
+  const pieces = source.split(find);
+  if (pieces.length !== 2) throw new Error(`${file} has its text ${pieces.length - 1} times, and must have it once.`);
+  return pieces.join(replace);
+}

@@ -28,7 +28,7 @@ const PARALLEL_FILES = 6;
 /** The version carries a needle damaged that this host has sound, so it must be merged anew before it is taken. */
 export class BetterCopyError extends StoreError {}
 
-export function isWorthAdopting(store: Store, { group, cut }: RemoteVersion): boolean {
+export function isWorthAdopting(store: Store, { group, cut }: Pick<RemoteVersion, "group" | "cut">): boolean {
   const { state } = store.groups[group];
   return cut > state.cut || (cut === state.cut && isVersionLost(state));
 }
@@ -53,7 +53,8 @@ export function dropOvertaken(store: Store, number: number): Promise<void> {
   return group.fetching.run(async () => {
     const dir = incomingDir(group.dataDir, number);
     const attributes = await readAttributes(disk, dir).catch(keepDamage);
-    if (attributes instanceof DamageError || attributes.facts.cut < group.state.cut) await disk.remove(dir);
+    if (attributes instanceof DamageError || !isWorthAdopting(store, { group: number, cut: attributes.facts.cut }))
+      await disk.remove(dir);
   });
 }
 

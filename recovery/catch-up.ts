@@ -1,7 +1,7 @@
 import type { Clock } from "../engine/clock.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/errors.ts";
 import type { Store } from "../engine/store.ts";
-import { adoptVersion, dropOvertaken, isWorthAdopting } from "./adopt.ts";
+import { adoptVersion, isWorthAdopting } from "./adopt.ts";
 import type { RemoteVersion } from "./fetch-blocks.ts";
 import { type PullPurpose, pullHot } from "./fetch-needles.ts";
 import type { GroupSummary, Peer, Transfer } from "./peer.ts";
@@ -45,14 +45,12 @@ export function versionAmong(heard: readonly Heard[], cut?: string): RemoteVersi
 
 export async function adoptNewest(
   store: Store,
-  group: number,
   heard: readonly Heard[],
   transfer: Transfer,
   takesDamage = false,
 ): Promise<void> {
   const newest = versionAmong(heard);
   if (newest && isWorthAdopting(store, newest)) await adoptVersion(store, { ...newest, takesDamage }, transfer);
-  else await dropOvertaken(store, group);
 }
 
 /** Starts `action` over if a peer's merge gets in its way. */
@@ -78,7 +76,7 @@ export function catchUp(
   return despiteMerges(store.options.clock, async () => {
     const { heard, failures } = await survey(peers, group);
     if (failures.length > 0) throw failures[0];
-    await adoptNewest(store, group, heard, transfer, purpose === "refill");
+    await adoptNewest(store, heard, transfer, purpose === "refill");
     for (const peer of peers) await pullHot(store, group, peer, transfer, purpose);
   });
 }

@@ -82,6 +82,11 @@ export class BlobService {
     return this.#store.locate(id);
   }
 
+  /** See `BlobSource`. Call it before `time.expiryOf`. */
+  async learnTime(): Promise<void> {
+    await this.#source.learnTime?.();
+  }
+
   /** See `Store.readCached`. */
   readCached(address: Address): ReadNeedle | undefined {
     return this.#source.readCached?.(address);

@@ -33,6 +33,8 @@ export interface BlobSource {
   readonly readers: Readers;
   /** Whether any host that answers is sending pieces of the upload. */
   isBeingRead(upload: string): Promise<boolean>;
+  /** Returns once this host has compared its clock with the others'. Until then, a TTL could be counted from a wrong time. */
+  learnTime?(): Promise<void>;
   /** See `Store.readCached`. */
   readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;

@@ -98,6 +98,7 @@ export class Cluster implements Topology {
     const ready = (): Member | Promise<Member> => (options.isServing && this.#member) || this.#serving();
     this.blobs = {
       readers: new Readers(),
+      learnTime: async () => (await ready()).learnTime(),
       isBeingRead: async (upload) => (await ready()).coordinator.isBeingRead(upload),
       read: async (address, span) => (await ready()).coordinator.read(address, span),
       write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),

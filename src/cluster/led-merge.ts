@@ -100,7 +100,7 @@ class LedMerge {
     const peers = peersOf(this.#node, group);
     const { heard } = await survey(peers, group);
     // If the newest version cannot be had, its holder is left out below, and the other two may still be a majority.
-    await adoptNewest(store, group, heard, this.#transfer).catch(keepFailure);
+    await adoptNewest(store, heard, this.#transfer).catch(keepFailure);
     if (!this.#isWorthIt(heard)) return undefined;
     if (isVersionLost(store.groups[group].state) && versionAmong(heard)) {
       throw new DamageError(`This host has lost its version of group ${group}, so another must lead.`);

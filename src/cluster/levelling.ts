@@ -1,6 +1,7 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
-import { BetterCopyError, isWorthAdopting } from "../../recovery/adopt.ts";
+import type { GroupState } from "../../engine/version/group.ts";
+import { BetterCopyError, dropOvertaken, isWorthAdopting } from "../../recovery/adopt.ts";
 import { catchUp, type Heard, versionAmong } from "../../recovery/catch-up.ts";
 import type { GroupSummary, Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
@@ -38,6 +39,8 @@ export class Levelling {
   /** For each member: the groups that it says this host has missed writes in, and those of its last list that are caught up since. */
   readonly #missed = new Map<number, MissedList>();
   readonly #settled = new Map<number, MissedList>();
+  /** The states of the groups in which half-fetched versions have been looked for. */
+  readonly #tidied = new WeakSet<GroupState>();
   #hinted = new Set<number>();
   /** `Membership.restarts` as of the comparisons. */
   #restarts = 0;
@@ -72,6 +75,7 @@ export class Levelling {
     );
     if (refills.length > 0) await this.#refillAll(refills, transfer, jobs);
     await this.#refill.closeGaps();
+    await this.#dropOvertaken();
 
     if (membership.map.members[membership.self].role === "read-only") return;
     const lagging: number[] = [];
@@ -82,6 +86,16 @@ export class Levelling {
     await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
       this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),
     );
+  }
+
+  /** A fetch that was cut short leaves its files for the next attempt, which never comes if this host has merged the group itself. */
+  async #dropOvertaken(): Promise<void> {
+    const { store, membership } = this.#node;
+    for (const group of membership.held) {
+      const { state, fetching } = store.groups[group];
+      if (this.#tidied.has(state) || fetching.isHeld || store.isDown(group)) continue;
+      if (!((await dropOvertaken(store, group).catch(keepFailure)) instanceof StoreError)) this.#tidied.add(state);
+    }
   }
 
   /** Asks every member what it holds, and which groups' writes have missed this host. */

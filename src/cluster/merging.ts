@@ -56,7 +56,7 @@ async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Pr
 export function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
   return despiteMerges(node.store.options.clock, async () => {
     const { heard } = await survey(peersOf(node, group), group);
-    await adoptNewest(node.store, group, heard, transfer);
+    await adoptNewest(node.store, heard, transfer);
   });
 }
 

@@ -47,9 +47,10 @@ interface Intent {
   condition?: WriteCondition;
 }
 
-function storeBody({ blobs, large, load }: BlobApi, request: Request, intent: Intent): Promise<Result> {
+async function storeBody({ blobs, large, load }: BlobApi, request: Request, intent: Intent): Promise<Result> {
   const { name, address, headers, cookie, condition } = intent;
   const sizeBytes = headers.lengthBytes;
+  if (headers.ttlSeconds !== undefined) await blobs.learnTime();
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
     return load.withBody(request, STREAM_LIMIT, async (body) => {
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
@@ -132,6 +133,7 @@ function storeForm(
 ): Promise<Upload[]> {
   return load.withBody(request, FORM_LIMIT, async (body) => {
     if (headers.md5 !== undefined) checkMd5(headers, md5Of(body));
+    await blobs.learnTime();
     const uploads = formPartsOf(body, headers.contentType ?? "").map((part, at) => {
       try {
         const name = nameOf(part);

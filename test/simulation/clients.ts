@@ -35,6 +35,7 @@ export class Clients {
     const { has, isWide } = this.plan;
     const host = this.cluster.hosts[0];
     const always = () => true;
+    if (has.ttls) await host.blobs.learnTime();
     for (const [at, name] of isWide ? KEPT_NAMES.entries() : [])
       await this.#store(host, always, [[name, this.#content(host, has.ttls && at % 2 ? YEAR_MS : 0)]]);
     if (has.large) this.#patient = await this.#beginUpload(host, "large-patient");
@@ -113,8 +114,9 @@ export class Clients {
     this.counts.writes++;
   }
 
-  #write(host, isAlive) {
+  async #write(host, isAlive) {
     const { random } = this;
+    if (this.plan.has.ttls) await host.blobs.learnTime();
     const names = new Set(Array.from({ length: random.pick([1, 1, 3]) }, () => random.pick(NAMES)));
     // Half of the names are never deleted, so that no delete of unknown outcome can excuse their absence.
     const mayGo = (name) => NAMES.indexOf(name) % 2 === 0;

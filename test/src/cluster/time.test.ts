@@ -124,6 +124,22 @@ describe("in a cluster", () => {
       },
     );
 
+  scenario(
+    "an emptied host whose clock is behind counts its first TTL from the cluster's time",
+    {},
+    async (cluster) => {
+      cluster.wipe(0);
+      cluster.slots[0].skewMs = -10 * YEAR_MS;
+      const release = cluster.holdBack((from, to) => from === 0 || to === 0);
+      void cluster.start(0);
+      await cluster.time.sleep(300);
+      const { blobs } = cluster.hosts[0];
+      const expiry = blobs.learnTime().then(() => blobs.time.expiryOf(YEAR_MS));
+      release();
+      expect((await expiry) - cluster.time.nowMs - YEAR_MS).toBeWithin(-5000, 5000);
+    },
+  );
+
   scenario("a host that is cut off keeps the cluster's time when its own clock jumps", {}, async (cluster) => {
     await cluster.time.sleep(2000);
     cluster.isolate(0);

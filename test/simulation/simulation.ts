@@ -27,6 +27,8 @@ export function simulate(seed, storm, { encodesMessages = false, onStart } = {})
 class Simulation {
   counts = { writes: 0, reads: 0, uploads: 0, faults: 0, healthy: 0 };
   isStormy = true;
+  /** The causes of trouble are gone, and so are the messages that were still on their way. */
+  isCalm = false;
   /** A check has failed, or a bug has been thrown, in work that nobody waits for. */
   failure;
 
@@ -42,7 +44,8 @@ class Simulation {
   async run() {
     const { cluster, random, time } = this;
     await this.clients.prepare();
-    const loops = [this.faults.run(), ...[0, 1, 2].map(() => this.clients.run()), this.verdicts.run()];
+    const loops = [this.faults.run(), ...[0, 1, 2].map(() => this.clients.run())];
+    const watching = this.verdicts.run();
     if (cluster.warm) loops.push(watchShards(this));
     const weather = (...shares) => (this.plan.isWide && random.chance(0.5) ? 0 : random.pick(shares));
     cluster.weather = { loss: weather(0, 0.002, 0.02), lateness: weather(0, 0.002, 0.02), repeats: weather(0, 0.05) };
@@ -50,6 +53,8 @@ class Simulation {
     this.isStormy = false;
     await Promise.all(loops);
     if (!this.failure) await this.faults.stop();
+    this.isCalm = true;
+    await watching;
     if (!this.failure) await new Healing(this).run();
     if (this.failure) throw this.failure;
     return this.counts;

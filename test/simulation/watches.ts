@@ -20,8 +20,9 @@ export class VerdictWatch {
   }
 
   async run() {
-    while (this.simulation.isStormy) {
-      await this.time.sleep(2000);
+    while (!this.simulation.isCalm) {
+      // A false "healthy" is most likely while the cluster is recovering.
+      await this.time.sleep(this.simulation.isStormy ? 2000 : 700);
       const slot = this.random.pick(this.cluster.slots);
       if (slot.host) await Promise.race([this.simulation.attempt(this.ask(slot)), this.time.sleep(1000)]);
     }
@@ -63,7 +64,7 @@ export class VerdictWatch {
       if (!isReplica()) continue;
       // Nobody can know of rot before a read or a scrub meets it, and in a storm a warm blob's shards may be out of reach.
       const found = await host.store.read(host.blobs.locate(blobName(name)), "none").catch((error) => {
-        if (error instanceof StoreError && (this.simulation.isStormy || !isReplica())) return error;
+        if (error instanceof StoreError && (!this.simulation.isCalm || !isReplica())) return error;
         throw new Error(`The copy of ${name} on host ${index} of a healthy cluster cannot be read: ${error.message}`);
       });
       if (found instanceof StoreError || !isReplica()) continue;

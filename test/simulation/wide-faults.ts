@@ -50,6 +50,14 @@ export class WideFaults {
       if (isRemoved && !slot.wasRemoved) cluster.wipe(slot.index);
       slot.wasRemoved = isRemoved;
     }
+    // Nobody can say what was on a disk that is lost before its store has joined, so only an empty store may join then.
+    const victim = cluster.hosts[simulation.victim];
+    if (
+      this.#lostDirs.size > 0 &&
+      victim?.store.drives.all.some(({ failure }) => failure) &&
+      !victim.topology.holdersOf(0)
+    )
+      cluster.wipe(simulation.victim);
     const { host } = cluster.slots[simulation.victim];
     for (const dir of host ? this.#lostDirs : []) {
       if (!host.store.drives.all.some(({ path, failure }) => path === dir && failure)) this.#lostDirs.delete(dir);

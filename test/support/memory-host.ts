@@ -56,7 +56,8 @@ export async function memoryStoreOptions(crashable, options = {}) {
   } = options;
   const disk = crashable.mount();
   if (access === "create") {
-    for (const dir of dataDirs) await disk.makeDirectory(dir);
+    // As in a real host, a directory that cannot be made is the store's to report.
+    for (const dir of dataDirs) await disk.makeDirectory(dir).catch(() => {});
     await disk.syncDirectory("/");
   }
   const record = (fields, message) => logged.push({ ...fields, message, atMs: clock.trueMs?.() });

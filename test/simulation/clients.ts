@@ -1,5 +1,6 @@
 /** The simulation's clients. Each answer that they get is checked against the history of what all of them have done. */
 import { DamageError, StoreError } from "../../engine/errors.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { etagOf } from "../../src/blobs/blob-service.ts";
 import { History } from "../support/history.ts";
 import { BUCKET, blobName, contentOf } from "../support/memory-host.ts";
@@ -71,6 +72,9 @@ export class Clients {
     const found = await host.read(blobName(name), "all");
     const pieces = found && (await Array.fromAsync(host.large.bytesOf(found)).catch(lostPieces(name)));
     if (isAlive()) this.history.check(name, pieces && Buffer.concat(pieces).toString(), began, "A read");
+    // Only a wide storm keeps a majority of the clocks right.
+    if (found && this.plan.isWide && timeMsOf(found.head.summary.stamp) > this.time.nowMs + 60_000)
+      throw new Error(`${name} has a stamp from the future.`);
     this.counts.reads++;
   }
 

@@ -1,0 +1,63 @@
+/**
+ * The fixes that keep data from being lost, each with the edits that take it out again. `npm run find-faults` shows that random seeds
+ * notice. An edit is [file, text that occurs once in it, replacement].
+ */
+const KEY_KEEPER = "recovery/warm/key-keeper.ts";
+
+export const REMOVED_FIXES = {
+  "lifecycle-by-one-clock": [["src/blobs/lifecycle.ts", "blobs.time.reachedMs()", "blobs.clock.nowMs()"]],
+  "ttl-by-one-clock": [
+    ["engine/merge/merge.ts", "nowMs = store.time.reachedMs()", "nowMs = store.options.clock.nowMs()"],
+  ],
+  "upload-aborted-by-one-clock": [
+    ["src/blobs/large/part-sweep.ts", "this.#blobs.time.reachedMs()", "this.#blobs.clock.nowMs()"],
+  ],
+  "ttl-counted-from-one-clock": [
+    [
+      "src/cluster/membership/cluster-time.ts",
+      "latestMs(): number {",
+      "latestMs(): number { return this.#clock.nowMs();",
+    ],
+  ],
+  "stamps-by-one-clock": [["engine/store.ts", "new StampSource(this.time,", "new StampSource(options.clock,"]],
+  "keys-destroyed-by-one-clock": [
+    [
+      KEY_KEEPER,
+      "await this.#lookForLiveKeys(group, control);",
+      `for (const version of versions) {
+        const keys = store.warm.keys.find(version);
+        const isExpired = (slot) => slot?.expiresMs > 0 && slot.expiresMs <= store.options.clock.nowMs();
+        if (keys) await destroyWhere(keys, version, pace, isExpired);
+      }`,
+    ],
+    [
+      "recovery/warm/fetch-keys.ts",
+      "if (slots.every((slot) => slot?.secret)) break;",
+      "if (slots.every(Boolean)) break;",
+    ],
+  ],
+  "cooling-onto-leaving-hosts": [
+    ["engine/warm/cooling/cool.ts", "if (!warm.map.isComplete(version))", "if (false)"],
+    [
+      "src/cluster/warm-member.ts",
+      "isLeaving: () => !isStaying(membership.map.members[membership.self]),",
+      "isLeaving: () => false,",
+    ],
+    ["src/cluster/directory/map-changes.ts", "next.members[member].hasShards = true;", ";"],
+    ["src/cluster/directory/pitchfork.ts", "return entry.hasShards && !isCurrent(member);", "return false;"],
+  ],
+  "cooling-ignores-zones": [
+    ["engine/warm/placement.ts", '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??', ""],
+  ],
+  "version-without-later-needles": [
+    ["recovery/adopt.ts", "if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();", ""],
+  ],
+  "map-forks-for-good": [
+    [
+      "src/cluster/directory/steward.ts",
+      "const winner = prevailing(own, stored, [hello, ...others]);",
+      "const winner = undefined;",
+    ],
+    ["src/cluster/directory/steward.ts", "(mayEdit ? next : undefined)", "next"],
+  ],
+};

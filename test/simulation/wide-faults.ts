@@ -7,9 +7,8 @@ const MOST_DISKS = 3;
 export class WideFaults {
   /** By host, how to end what ails its disk. */
   #cures = new Map();
-  /** The victim's disks that have been emptied, and that it has yet to be told to forget. */
-  #lostDirs = new Set();
-  #isForgetting = false;
+  /** The host that is being told to forget a disk. */
+  #forgetting;
   #snapshot;
   #addresses = 0;
 
@@ -21,7 +20,12 @@ export class WideFaults {
   }
 
   get hasChores() {
-    return this.#lostDirs.size > 0;
+    return this.#lostDisk !== undefined;
+  }
+
+  get #lostDisk() {
+    const drives = this.cluster.hosts[this.simulation.victim]?.store.drives.all;
+    return drives?.find(({ failure }) => failure?.startsWith("is missing"));
   }
 
   list() {
@@ -50,24 +54,15 @@ export class WideFaults {
       if (isRemoved && !slot.wasRemoved) cluster.wipe(slot.index);
       slot.wasRemoved = isRemoved;
     }
+    const host = cluster.hosts[simulation.victim];
+    const lost = this.#lostDisk;
+    if (!lost || this.#forgetting === host) return;
     // Nobody can say what was on a disk that is lost before its store has joined, so only an empty store may join then.
-    const victim = cluster.hosts[simulation.victim];
-    if (
-      this.#lostDirs.size > 0 &&
-      victim?.store.drives.all.some(({ failure }) => failure) &&
-      !victim.topology.holdersOf(0)
-    )
-      cluster.wipe(simulation.victim);
-    const { host } = cluster.slots[simulation.victim];
-    for (const dir of host ? this.#lostDirs : []) {
-      if (!host.store.drives.all.some(({ path, failure }) => path === dir && failure)) this.#lostDirs.delete(dir);
-      else if (this.#isForgetting !== host) {
-        this.#isForgetting = host;
-        void simulation.attempt(host.recover({ forget_disk: dir })).then(() => {
-          if (this.#isForgetting === host) this.#isForgetting = false;
-        });
-      }
-    }
+    if (!host.topology.holdersOf(0)) return cluster.wipe(simulation.victim);
+    this.#forgetting = host;
+    void simulation.attempt(host.recover({ forget_disk: lost.path })).then(() => {
+      if (this.#forgetting === host) this.#forgetting = undefined;
+    });
   }
 
   stop() {
@@ -122,7 +117,6 @@ export class WideFaults {
     this.cluster.crash(slot.index);
     this.cluster.note(slot.index, `loses ${dir}`);
     slot.disk.erase(dir);
-    this.#lostDirs.add(dir);
   }
 
   #crashZone(zone) {

@@ -46,12 +46,13 @@ export class WideFaults {
     ].filter(Boolean);
   }
 
-  /** A host that the cluster has called removed is emptied at once, and a lost disk is forgotten as soon as its host runs. */
+  /** A host that the cluster has called removed is emptied within seconds, and a lost disk is forgotten as soon as its host runs. */
   operate() {
     const { cluster, simulation } = this;
     for (const slot of this.plan.has.removals ? cluster.slots : []) {
       const isRemoved = cluster.roleOf(slot.url) === "removed";
-      if (isRemoved && !slot.wasRemoved) cluster.wipe(slot.index);
+      const wipe = () => !simulation.isCalm && cluster.roleOf(slot.url) === "removed" && cluster.wipe(slot.index);
+      if (isRemoved && !slot.wasRemoved) this.time.after(this.random.pick([0, 3000]), wipe);
       slot.wasRemoved = isRemoved;
     }
     const host = cluster.hosts[simulation.victim];
@@ -154,15 +155,19 @@ export class WideFaults {
   }
 
   /** etcd is emptied, or restored from a snapshot. Sometimes every host stops too, and one comes back first with another size. */
-  #loseDirectory() {
+  async #loseDirectory() {
     const { cluster, random } = this;
     const { directory } = cluster;
-    if (random.chance(0.4)) {
+    if (random.chance(0.3)) {
       this.#snapshot = directory.map;
       return;
     }
     const first = random.pick(cluster.slots);
-    if (random.chance(0.3)) {
+    if (random.chance(0.4)) {
+      // The map moves on while the one that will be first is away.
+      cluster.crash(first.index);
+      this.faults.changeRole(this.faults.anyHost(), random.pick(["read-only", "draining"]));
+      await this.time.sleep(random.pick([100, 1500]));
       for (const slot of cluster.slots) this.#holdDown(slot, slot === first ? 0 : 3000);
       first.capacityBytes *= 2;
     }

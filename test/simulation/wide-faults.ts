@@ -185,5 +185,8 @@ export class WideFaults {
       slot.url = `http://moved-${++this.#addresses}`;
       cluster.note(slot.index, `moves to ${slot.url}`);
     }
+    // A host that has not joined yet has only its --peers to go by, so it is started again with the new list.
+    for (const { index, host } of cluster.directory ? [] : cluster.slots)
+      if (!host?.topology.holdersOf(0)) cluster.crash(index);
   }
 }

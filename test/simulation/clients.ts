@@ -22,6 +22,8 @@ export class Clients {
   history = new History();
   /** By ETag. */
   bodies = new Map();
+  /** By name, the stamp that a read has last found, and the tick at which that read began. */
+  seen = new Map();
   #created = new Set();
   /** A multipart upload that stays open through the whole storm. */
   #patient;
@@ -72,6 +74,7 @@ export class Clients {
     const found = await host.read(blobName(name), "all");
     const pieces = found && (await Array.fromAsync(host.large.bytesOf(found)).catch(lostPieces(name)));
     if (isAlive()) this.history.check(name, pieces && Buffer.concat(pieces).toString(), began, "A read");
+    if (found && isAlive()) this.seen.set(name, { stamp: found.head.summary.stamp, began });
     // Only a wide storm keeps a majority of the clocks right.
     if (found && this.plan.isWide && timeMsOf(found.head.summary.stamp) > this.time.nowMs + 60_000)
       throw new Error(`${name} has a stamp from the future.`);

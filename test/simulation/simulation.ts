@@ -7,7 +7,7 @@ import { Faults } from "./faults.ts";
 import { Healing } from "./healing.ts";
 import { planOf, STORMS } from "./plan.ts";
 import { duplicateOf, withStandIns } from "./stand-ins.ts";
-import { VerdictWatch, watchShards } from "./watches.ts";
+import { VerdictWatch, watchInstalls, watchShards } from "./watches.ts";
 
 const STORM_MS = 25_000;
 const PATIENCE_MS = 1500;
@@ -43,6 +43,8 @@ class Simulation {
 
   async run() {
     const { cluster, random, time } = this;
+    cluster.onStart = (slot) => watchInstalls(this, slot, slot.host);
+    for (const slot of cluster.slots) if (slot.host) cluster.onStart(slot);
     await this.clients.prepare();
     const loops = [this.faults.run(), ...[0, 1, 2].map(() => this.clients.run())];
     const watching = this.verdicts.run();

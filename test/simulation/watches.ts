@@ -110,3 +110,27 @@ export async function watchShards(simulation) {
     }
   }
 }
+
+/**
+ * A replica answers for every stamp up to its version's cut, and a slow read may take its word at any moment. So from the moment that
+ * it installs a version, it must have what earlier reads have found below that cut, or something newer.
+ */
+export function watchInstalls(simulation, { index }, host) {
+  const { cluster, clients } = simulation;
+  const { store } = host;
+  const check = async ({ number, state }) => {
+    for (const [name, { stamp, began }] of [...clients.seen]) {
+      const address = host.blobs.locate(blobName(name));
+      if (address.group !== number || stamp > state.cut) continue;
+      const found = await store.read(address, "none");
+      const isCounted = async () => (await host.topology.replicas()).cluster.isFilled(number);
+      if (found?.head.summary.stamp >= stamp || !(await isCounted()) || cluster.hosts[index] !== host) continue;
+      const body = found && clients.bodies.get(etagOf(found.head.summary));
+      clients.history.check(name, body, began, `Just after a new version, host ${index}'s copy`);
+    }
+  };
+  for (const group of store.groups) {
+    const install = group.install.bind(group);
+    group.install = (staging) => install(staging).then(() => void simulation.attempt(check(group)));
+  }
+}

@@ -23,6 +23,8 @@ export class SimulatedCluster {
   blocked = new Set();
   /** Sees each request as (from, to, bytes) before it is delivered. It may wait. */
   tap;
+  /** Sees each slot whose host is about to serve. */
+  onStart;
   /** Copies a message that is to come twice. */
   duplicateOf = (bytes) => Buffer.from(bytes);
   #lives = 0;
@@ -131,6 +133,7 @@ export class SimulatedCluster {
     const host = new MemoryHost(assembly);
     if (!isServing) return host;
     slot.host = host;
+    this.onStart?.(slot);
     await assembly.serve(this.policy);
     return host;
   }

@@ -26,5 +26,6 @@ const upgrade = (options) => rollingUpgrade({ dir: smallFolder(), groups: 4, rea
 describe.if(!!PREVIOUS_BINARY)("the previous release is upgraded under load, and a host is put back,", () => {
   test("with --peers", () => upgrade({}));
   test.if(has("etcd"))("with etcd", async () => upgrade({ etcd: await Etcd.start() }));
-  test("with warm blobs", () => upgrade({ cools: true }));
+  // It cools the whole store after each step, which takes minutes on a busy machine.
+  test("with warm blobs", () => upgrade({ cools: true }), 600_000);
 });

@@ -105,6 +105,7 @@ async function sendRound(
     const shares = sharesOf(node, now, needles, isLast);
     const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
       const share = shares.get(member) as EncodedWrite[];
+      const sentAtMs = node.store.options.clock.monotonicMs();
       let verdicts: Verdict[] = [];
       try {
         const stored = await (member === membership.self
@@ -118,7 +119,7 @@ async function sendRound(
         const lacking = share.filter((_, at) => verdicts[at] !== true);
         if (lacking.length > 0)
           void refusals.promise.then((refused) => {
-            for (const needle of lacking) if (!refused.has(needle)) missed.note(member, needle.address.group);
+            for (const needle of lacking) if (!refused.has(needle)) missed.note(member, needle.address.group, sentAtMs);
           });
       }
     };

@@ -25,10 +25,12 @@ export class MissedWrites {
     this.#life = life;
   }
 
-  note(member: number, group: number): void {
+  /** `sentAtMs` is by the monotonic clock. A write that has timed out has been lacking since it was sent. */
+  note(member: number, group: number, sentAtMs = this.#clock.monotonicMs()): void {
     const groups = this.#members.get(member) ?? new Map();
     const lastMs = this.#clock.monotonicMs();
-    this.#members.set(member, groups.set(group, { firstMs: groups.get(group)?.firstMs ?? lastMs, lastMs }));
+    const firstMs = Math.min(groups.get(group)?.firstMs ?? sentAtMs, sentAtMs);
+    this.#members.set(member, groups.set(group, { firstMs, lastMs }));
   }
 
   listFor(member: number): MissedList {

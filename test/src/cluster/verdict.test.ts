@@ -92,6 +92,9 @@ for (const restarts of [false, true])
     {},
     async (cluster) => {
       await untilHealthy(cluster);
+      // A group that has never been compared would be suspected whether or not the missed write is noted.
+      await cluster.hosts[0].put("before", "x");
+      await cluster.time.sleep(15_000);
       lose(cluster, (from, to, call) => (to === 2 && call === "write") || (from === 2 && call === "needles"));
       await cluster.hosts[0].put("a", "x");
       if (restarts) {
@@ -103,9 +106,10 @@ for (const restarts of [false, true])
         expect(await verdictOf(cluster.hosts[1])).toMatch(/^degraded.*host-2/);
         await cluster.time.sleep(2000);
       }
+      expect(await verdictOf(cluster.hosts[1])).toContain("host-2 has missed writes in");
       cluster.tap = undefined;
       await untilHealthy(cluster);
-      expect(cluster.hosts[2].store.tallyOf(0).blobs).toBe(1);
+      expect(cluster.hosts[2].store.tallyOf(0).blobs).toBe(2);
     },
   );
 

@@ -2,20 +2,13 @@
  * `npm run mutations [-- NAME...]`: tries the mutations of list.ts, one at a time, in a temporary copy of the tree. A mutation's tests
  * have to pass without it, and one of them has to fail with it. The exit status is 1 unless that holds for all.
  */
-import { cpSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
-import { cleanUp, ROOT, run, tempDir } from "../support/processes.ts";
+import { readFileSync, writeFileSync } from "node:fs";
+import { cleanUp, run } from "../support/processes.ts";
+import { copyTree } from "./copy-tree.ts";
 import { MUTATIONS, mutated } from "./list.ts";
 
-const COPIED = ["engine", "recovery", "src", "test", "bunfig.toml", "package.json", "tsconfig.json"];
 const TEST_TIMEOUT_MS = 180_000;
 const RUN_TIMEOUT_MS = 600_000;
-
-function copyTree() {
-  const dir = tempDir();
-  for (const name of COPIED) cpSync(`${ROOT}/${name}`, `${dir}/${name}`, { recursive: true });
-  symlinkSync(`${ROOT}/node_modules`, `${dir}/node_modules`);
-  return dir;
-}
 
 /** `failed` names the first test that has failed. A run that ends in any other way, as with a syntax error, has none. */
 async function runTests(dir, { tests, only }) {

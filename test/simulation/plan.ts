@@ -60,7 +60,11 @@ export function planOf(random, { isWide = false, changes = false, cools = false 
     if (changes) options.founders = random.pick([3, options.size]);
     if (cools) options.policy.mergeRate = random.pick([undefined, 8000]);
     // Then the first cooling is a slow one that the operator asks for, and the hosts have no shards before it.
-    if (cools && has.removals && random.chance(0.5)) options.warm.afterMs = undefined;
+    if (cools && changes && has.removals && random.chance(0.5)) {
+      options.warm.afterMs = undefined;
+      Object.assign(options, { groups: 1, size: random.pick([5, 6]) });
+      options.founders = options.size;
+    }
     has.zones &&= options.size > 3;
     if (has.zones) options.zoneOf = (index) => `zone-${index % 3}`;
     if (has.disks) options.disksOf = () => random.pick([1, 2, 2, 3]);

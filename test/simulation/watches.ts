@@ -88,12 +88,14 @@ export class VerdictWatch {
   }
 }
 
-/** The victim may lose its disk at any moment, so the others must always have enough shards of each warm version in use. */
+/** The victim may lose its disk at any moment, and a removed host may be taken away, so the others must always have enough shards of each warm version in use. */
 export async function watchShards(simulation) {
   const { slots, shape, time } = simulation.cluster;
   for (; simulation.isStormy; await time.sleep(250)) {
-    const paths = slots.flatMap(({ disk, index, dataDirs }) =>
-      index === simulation.victim ? [] : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
+    const paths = slots.flatMap(({ disk, index, url, dataDirs }) =>
+      index === simulation.victim || simulation.cluster.roleOf(url) === "removed"
+        ? []
+        : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
     );
     const stores = slots.flatMap(({ host }) => host?.store ?? []);
     for (let group = 0; group < shape.groups; group++) {

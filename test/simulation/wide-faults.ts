@@ -1,4 +1,5 @@
 /** The faults that only a wide storm has, and the operator who replaces disks and takes removed hosts away. */
+import { decodeMessage } from "../../src/cluster/wire/message.ts";
 import { diskError } from "../support/crashable-disk.ts";
 
 const YEAR_MS = 365 * 24 * 3600_000;
@@ -38,7 +39,10 @@ export class WideFaults {
       has.disks && (() => this.#sicken(slot(), "dead")),
       has.disks && (() => (this.random.chance(0.5) ? this.#addDisk(slot()) : this.#loseDisk())),
       has.zones && (() => this.#crashZone(slot().zone)),
-      has.zones && warm && (() => void this.simulation.through((host) => host.merge(this.#cooling("10+4")))),
+      has.zones &&
+        warm &&
+        (() =>
+          void this.simulation.through((host) => host.merge({ warm_after_ms: 1, warm_code: "10+4", force: true }))),
       has.cancels && (() => void this.simulation.through((host) => this.#cancelJob(host))),
       has.removals && directory && (() => this.#removeDuringCooling()),
       has.amnesia && directory && (() => this.#loseDirectory()),
@@ -130,10 +134,6 @@ export class WideFaults {
     this.time.after(durationMs, () => Object.assign(slot, { isHeldDown: false }));
   }
 
-  #cooling(code) {
-    return { warm_after_ms: 1, warm_code: code, force: true, rate: this.random.pick([3000, 10_000]) };
-  }
-
   #cancelJob(host) {
     const stopping = new AbortController();
     this.time.after(this.random.pick([5, 30, 100, 1000]), () => stopping.abort());
@@ -142,10 +142,24 @@ export class WideFaults {
     return host.operations[kind](request, { signal: stopping.signal });
   }
 
+  /** Shards here are tiny, so their messages are held up to give them the time that real ones take. It returns when they are under way. */
+  async #startSlowCooling() {
+    const { cluster, random, time } = this;
+    const underWay = Promise.withResolvers();
+    const [call, delayMs] = [random.pick(["writeShard", "commitShard"]), random.pick([300, 1500, 3000])];
+    cluster.tap = (_from, _to, sent) => {
+      if (decodeMessage(sent).items[0].method !== call) return undefined;
+      underWay.resolve();
+      return time.sleep(delayMs);
+    };
+    void this.simulation.through((host) => host.merge({ warm_after_ms: 1, force: true }));
+    await Promise.race([underWay.promise, time.sleep(2000)]);
+    time.after(random.pick([0, 100]), () => Object.assign(cluster, { tap: undefined }));
+  }
+
   async #removeDuringCooling() {
     const { cluster, random } = this;
-    if (cluster.warm) void this.simulation.through((host) => host.merge(this.#cooling()));
-    await this.time.sleep(random.pick([100, 500, 2000]));
+    if (cluster.warm) await this.#startSlowCooling();
     const holders = new Set(
       cluster.directory.map?.replicas.flat().map((member) => cluster.directory.map.members[member].url),
     );

@@ -26,6 +26,8 @@ export function simulate(seed, storm, { encodesMessages = false, onStart } = {})
 
 class Simulation {
   counts = { writes: 0, reads: 0, uploads: 0, faults: 0, healthy: 0 };
+  /** The ids of those that some host has installed. */
+  warmVersions = new Set();
   isStormy = true;
   /** The causes of trouble are gone, and so are the messages that were still on their way. */
   isCalm = false;

@@ -133,6 +133,22 @@ export function watchInstalls(simulation, { index }, host) {
   };
   for (const group of store.groups) {
     const install = group.install.bind(group);
-    group.install = (staging) => install(staging).then(() => void simulation.attempt(check(group)));
+    group.install = async (staging) => {
+      await install(staging);
+      checkNewShards(simulation, store.warm.versionsOf(group.number));
+      void simulation.attempt(check(group));
+    };
+  }
+}
+
+/** The replicated copies have just gone, so no shard of a new warm version may lie on a host that the operator may take away. */
+function checkNewShards(simulation, versions) {
+  const { cluster, warmVersions } = simulation;
+  for (const { group, id } of versions.filter((version) => !warmVersions.has(version.id))) {
+    warmVersions.add(id);
+    const hasShard = ({ disk }) =>
+      disk.paths().some((path) => path.includes(`/${group}/${id}.`) && path.endsWith(".shard"));
+    const gone = cluster.slots.find((slot) => cluster.roleOf(slot.url) === "removed" && hasShard(slot));
+    if (gone) simulation.fail(new Error(`Warm version ${id} counts on host ${gone.index}, which has been removed.`));
   }
 }

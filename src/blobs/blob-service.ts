@@ -131,8 +131,8 @@ export class BlobService {
 
   /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */
   async *scan(range: IdRange, expected: number): AsyncGenerator<ListedBatch> {
-    const nowMs = this.time.nowMs();
     for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected)) {
+      const nowMs = this.time.nowMs();
       yield { needles: needles.filter((needle) => isLive(needle, nowMs)), hasUnnamedLosses };
       // A long run of deleted names must not hold up other requests.
       await this.clock.sleep(0);

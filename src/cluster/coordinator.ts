@@ -96,8 +96,10 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     return second === "declined" || second === "written" ? second : "overtaken";
   }
 
-  list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {
-    return majorityList(this.#node, range, expected);
+  async *list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {
+    // The caller leaves out what has expired.
+    await this.#node.learnTime();
+    yield* majorityList(this.#node, range, expected);
   }
 
   async #readAny(address: Address, span: Span): Promise<ReadNeedle | undefined> {

@@ -70,7 +70,9 @@ export class Replica {
       const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs) };
       // Unless the group has been deleted under the read.
       checkHeld();
-      return reading;
+      // A host that has just started with a clock that is ahead would call a blob expired that is not.
+      const learning = reading.found || nowMs !== undefined ? undefined : this.#node.learnTime();
+      return learning === undefined ? reading : await learning.then(() => this.read(address, span));
     } catch (error) {
       if ((error instanceof DamageError && !(error instanceof WarmLossError)) || isReadFault(error))
         suspects.add(address.group);

@@ -124,7 +124,7 @@ export function watchInstalls(simulation, { index }, host) {
     for (const [name, { stamp, began }] of [...clients.seen]) {
       const address = host.blobs.locate(blobName(name));
       if (address.group !== number || stamp > state.cut) continue;
-      const found = await store.read(address, "none");
+      const found = await store.read(address, "none", cluster.time.nowMs);
       const isCounted = async () => (await host.topology.replicas()).cluster.isFilled(number);
       if (found?.head.summary.stamp >= stamp || !(await isCounted()) || cluster.hosts[index] !== host) continue;
       const body = found && clients.bodies.get(etagOf(found.head.summary));

@@ -140,6 +140,23 @@ describe("in a cluster", () => {
     },
   );
 
+  scenario(
+    "a host that starts with a clock that is ahead hides no blob from its first requests",
+    {},
+    async (cluster) => {
+      await cluster.hosts[1].put("a", "x", { expiresMs: cluster.time.nowMs + YEAR_MS });
+      await cluster.settle();
+      await cluster.stop(0);
+      cluster.slots[0].skewMs = 10 * YEAR_MS;
+      const release = cluster.holdBack((from, _, method) => from === 0 && method === "ping");
+      await cluster.start(0);
+      const answers = Promise.all([cluster.hosts[0].get("a"), cluster.hosts[0].names()]);
+      await cluster.time.sleep(300);
+      release();
+      expect(await answers).toEqual(["x", ["a"]]);
+    },
+  );
+
   scenario("a host that is cut off keeps the cluster's time when its own clock jumps", {}, async (cluster) => {
     await cluster.time.sleep(2000);
     cluster.isolate(0);

@@ -137,7 +137,10 @@ export class Levelling {
         const transfer = startTransfer(store.options.clock, own);
         if (!isArriving) await this.#refill.begin();
         await mapBounded(groups, GROUPS_AT_ONCE, (group) =>
-          this.#attempt(group, transfer, () => this.#refill.run(group, transfer)),
+          this.#attempt(group, transfer, async () => {
+            await this.#refill.run(group, transfer);
+            this.#noteCompared(group, "");
+          }),
         );
         return transfer.fetchedBytes;
       },

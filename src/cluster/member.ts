@@ -69,7 +69,8 @@ export class Member implements Node {
   readonly #life: number;
   #requests = 0;
   #probes = 0;
-  #knowsTime = false;
+  /** Every member has been asked for its clock once. */
+  #hasAskedTime = false;
 
   constructor(parts: MemberParts) {
     const { store, membership, remoteOf, source, suspects, stopping, life, readQuorum } = parts;
@@ -129,8 +130,7 @@ export class Member implements Node {
   }
 
   learnTime(): Promise<void> | undefined {
-    this.#knowsTime ||= this.time.isAgreed;
-    return this.#knowsTime ? undefined : this.#compareClocks();
+    return this.time.isAgreed || (this.#hasAskedTime && this.time.hasWitness) ? undefined : this.#compareClocks();
   }
 
   newRequestId(): string {
@@ -197,8 +197,8 @@ export class Member implements Node {
       const value = this.remotes[member]?.problem;
       return value ? [{ member, value }] : [];
     });
-    if (failures.length === others.length) throw noMajority(this, others, [], failures);
-    this.#knowsTime = true;
+    if (!this.time.hasWitness) throw noMajority(this, others, [], failures);
+    this.#hasAskedTime = true;
   }
 
   #needlesOf(blobs: readonly Uint8Array[]): EncodedWrite[] {

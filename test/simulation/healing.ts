@@ -88,7 +88,11 @@ export class Healing {
     const cuts = () =>
       cluster.hosts.flatMap(({ store }) => (store.groups[group].versionDir ? store.groups[group].state.cut : []));
     await this.#until("the old copies to go, and a merge in the background to reach every replica", () =>
-      cuts().length > 3 || new Set(cuts()).size > 1 ? cuts() : undefined,
+      cuts().length > 3 ||
+      new Set(cuts()).size > 1 ||
+      cluster.hosts.some(({ store }) => store.groups[group].isInstalling)
+        ? cuts()
+        : undefined,
     );
     const [first, ...others] = cluster.versionsOf(group);
     if (first && !Bun.deepEquals(others, [first, first])) throw new Error(`The replicas of group ${group} differ.`);

@@ -60,6 +60,11 @@ export class ClusterTime implements TimeSource {
     return this.#agreedOffsetMs !== undefined;
   }
 
+  /** Whether some other member's clock counts in the choice of the time. */
+  get hasWitness(): boolean {
+    return this.#counted().length > 0;
+  }
+
   /** How far a member's clock, or with undefined this host's, is ahead of the cluster's time. Undefined if it has not been read lately. */
   offsetMsOf(member: number | undefined): number | undefined {
     this.nowMs();

@@ -71,6 +71,8 @@ function memberCauses(member: Member, at: number, { failures, reports }: Census)
     );
   } else if (failure) add(`${url} cannot report its state: ${failure.message}`, `See the log of ${url}.`);
   else if (!report && membership.speaks(at, 2)) add(`${url} is starting.`, "Ask again in a moment.");
+  else if (remotes[at] && member.time.offsetMsOf(at) === undefined)
+    add(`The clock of ${url} has not been read lately.`, "Ask again in a moment.");
   else if (!report && isStalled(member, at))
     add(`${url} has a disk that does not finish a sync.`, `Check the disks of ${url}.`);
   else if (!report && remotes[at]?.diskProblem) add(`${url}: ${remotes[at].diskProblem}`, `Check the disks of ${url}.`);

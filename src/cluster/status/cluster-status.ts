@@ -82,7 +82,7 @@ export function strangerStatusOf(url: string, remote: Remote | undefined): Membe
 }
 
 /** A member that has yet to learn of a new map gives an answer that would look like a fault, so it is asked again. */
-async function takeCensus({ store, membership, members, remotes }: Member): Promise<Census> {
+async function takeCensus({ store, membership, members, remotes, time }: Member): Promise<Census> {
   for (let attempt = 1; ; attempt++) {
     const { map, inUse, replicas } = membership;
     const census: Census = { summaries: [], reports: [], failures: [] };
@@ -93,6 +93,8 @@ async function takeCensus({ store, membership, members, remotes }: Member): Prom
         else {
           census.summaries[at] = new Map(answer.groups.map((summary) => [summary.group, summary]));
           census.reports[at] = answer.report;
+          // A member that has just come back has not had its clock read yet.
+          if (time.offsetMsOf(at) === undefined) await remotes[at]?.ping();
         }
       }),
     );

@@ -157,6 +157,35 @@ describe("in a cluster", () => {
     },
   );
 
+  scenario("a wrong clock that has lost its only witness stamps no write unchecked", {}, async (cluster) => {
+    await cluster.hosts[1].put("before", "x");
+    await cluster.stop(0);
+    await cluster.stop(2);
+    cluster.slots[0].skewMs = 10 * YEAR_MS;
+    await cluster.start(0);
+    await cluster.hosts[0].put("a", "x");
+    await cluster.stop(1);
+    await cluster.time.sleep(10_000);
+    cluster.slots[0].skewMs = 2 * YEAR_MS;
+    await cluster.hosts[0].put("b", "x").catch(() => {});
+    await cluster.start(1);
+    await cluster.time.sleep(2000);
+    await cluster.hosts[0].put("c", "x");
+    expect((await timeOf(cluster.hosts[1], "c")) - cluster.time.nowMs).toBeWithin(-5000, 5000);
+  });
+
+  scenario("the first verdict after a host's return knows its clock", {}, async (cluster) => {
+    await cluster.stop(0);
+    await cluster.time.sleep(10_000);
+    cluster.slots[0].skewMs = 10 * YEAR_MS;
+    lose(cluster, (from, to, call) => from === 1 && to === 0 && call === "ping");
+    await cluster.start(0);
+    for (let look = 0; look < 20; look++) {
+      await cluster.time.sleep(100);
+      expect((await cluster.hosts[1].status()).health).toBe("degraded");
+    }
+  });
+
   scenario("a host that is cut off keeps the cluster's time when its own clock jumps", {}, async (cluster) => {
     await cluster.time.sleep(2000);
     cluster.isolate(0);

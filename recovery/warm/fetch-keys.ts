@@ -5,6 +5,8 @@ import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Peer, Transfer } from "../peer.ts";
 
+export class LostKeysError extends DamageError {}
+
 /**
  * Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is sound on some peer. A key that any peer
  * still has is taken, since one host's word is no reason to lose it. `KeyKeeper` destroys it again if its blob is gone.
@@ -34,7 +36,7 @@ export async function fetchKeys(
       if (slots.every((slot) => slot?.secret)) break;
     }
     if (slots.includes(undefined) && (failure || !takesDamage))
-      throw failure ?? new DamageError(`No replica has sound keys of ${labelOf(version)}.`);
+      throw failure ?? new LostKeysError(`No replica has sound keys of ${labelOf(version)}.`);
     return { first, slots };
   };
   await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);

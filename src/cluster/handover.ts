@@ -10,7 +10,8 @@ import type { Loops } from "../host/loops.ts";
 import { Retries } from "../host/retries.ts";
 import type { Trouble } from "../host/troubles.ts";
 import { REPLICAS } from "./membership/cluster-map.ts";
-import { type Node, peersOf } from "./node.ts";
+import { isStalled, type Node, otherReplicas, peersOf } from "./node.ts";
+import { peerOf } from "./wire/source-calls.ts";
 
 const GROUPS_AT_ONCE = 4;
 
@@ -75,7 +76,11 @@ export class Handover {
         const copy = async (): Promise<void> => {
           await this.settled(group);
           if (store.isDown(group)) await restartGroup(store, group);
-          const { heard } = await survey(peersOf(this.#node, group), group);
+          const sources = otherReplicas(this.#node, group).filter((member) => !isStalled(this.#node, member));
+          const { heard } = await survey(
+            sources.map((member) => peerOf(this.#node.members[member])),
+            group,
+          );
           const filled = heard.filter(({ summary }) => summary.isFilled).map(({ peer }) => peer);
           if (filled.length === 0) throw new BusyError(`No replica of group ${group} can be copied.`);
           await catchUp(store, group, filled, transfer);

@@ -5,6 +5,7 @@ import { BetterCopyError, dropOvertaken, isWorthAdopting } from "../../recovery/
 import { catchUp, type Heard, versionAmong } from "../../recovery/catch-up.ts";
 import type { GroupSummary, Transfer } from "../../recovery/peer.ts";
 import { startTransfer } from "../../recovery/transfer.ts";
+import { LostKeysError } from "../../recovery/warm/fetch-keys.ts";
 import type { JobBoard } from "../host/job-board.ts";
 import { Retries } from "../host/retries.ts";
 import type { Trouble } from "../host/troubles.ts";
@@ -216,8 +217,10 @@ export class Levelling {
   async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {
     const run = (): Promise<void> =>
       action().catch(async (error) => {
-        if (!(error instanceof BetterCopyError)) throw error;
-        await mergeAnywhere(this.#node, group, { ...transfer.control, isForced: true }, false);
+        // If the keys were lost before any follower had them, the followers still have the blobs, and merge without that version.
+        const leadsHere = error instanceof LostKeysError && this.#node.membership.isFilled(group);
+        if (!leadsHere && !(error instanceof BetterCopyError)) throw error;
+        await mergeAnywhere(this.#node, group, { ...transfer.control, isForced: true }, leadsHere);
       });
     const outcome = await this.#retries.attempt(choreOf(group), run).catch(keepFailure);
     if (outcome instanceof StoreError && !(outcome instanceof BusyError)) {

@@ -6,8 +6,9 @@ import { higher, ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import { catchUp, survey } from "../../recovery/catch-up.ts";
 import type { Transfer } from "../../recovery/peer.ts";
 import type { Ballots } from "./conditional/ballots.ts";
+import { runJobOn } from "./jobs.ts";
 import { MAJORITY } from "./membership/cluster-map.ts";
-import { type Node, otherReplicas, peersOf } from "./node.ts";
+import { isStalled, type Node, otherReplicas, peersOf } from "./node.ts";
 import { peerOf } from "./wire/source-calls.ts";
 
 /**
@@ -45,10 +46,11 @@ export class Refill {
     const { membership } = node;
     await node.settled(group);
     const isArriving = this.isArriving(group);
-    if (node.store.isDown(group)) await (isArriving ? restartGroup(node.store, group) : this.#rehome(group));
+    if (node.store.isDown(group)) await (isArriving ? restartGroup(node.store, group) : this.#rehome(group, transfer));
     const { epoch } = membership.map;
     // This tells them of the new incarnation or epoch, and lets the writes finish that they took before they knew of it.
-    const others = otherReplicas(node, group);
+    // An arrival needs only a majority, and a replica whose disk hangs would hold it up.
+    const others = otherReplicas(node, group).filter((member) => !isArriving || !isStalled(node, member));
     const answers = await Promise.all(
       others.map((member) => node.members[member].call("fence", { group, cut: ZERO_STAMP }).catch(keepFailure)),
     );
@@ -92,12 +94,20 @@ export class Refill {
     }
   }
 
-  /** A group whose disk is lost starts over on another, but only while its other replicas are whole: that disk may come back. */
-  async #rehome(group: number): Promise<void> {
+  /**
+   * A group whose disk has failed starts over on another. That disk may come back, and may hold the second copy of a write. So it is
+   * given up only once both other replicas are whole, and each has fetched all that the other has.
+   */
+  async #rehome(group: number, { control: { bytesPerSecond: rate, signal } }: Transfer): Promise<void> {
     const { store, membership } = this.#node;
     const { heard, failures } = await survey(peersOf(this.#node, group), group);
     if (failures.length > 0 || heard.some(({ summary }) => !summary.isFilled || summary.isDamaged))
       throw new BusyError(`Group ${group} waits for its disk, or for its other replicas to be whole.`);
+    const others = otherReplicas(this.#node, group);
+    for (const kind of ["follow", "pull"] as const)
+      for (const member of others)
+        for (const from of others.filter((other) => other !== member))
+          await runJobOn(this.#node, member, { kind, group, from, rate }, signal);
     await membership.noteUnfilled(group);
     await restartGroup(store, group);
   }

@@ -76,7 +76,11 @@ export class Faults {
       if (!this.wide || !(error instanceof StoreError)) return this.simulation.fail(error);
       // It exits, and its service manager starts it again.
       cluster.note(index, `exits: ${error.message}`);
-      if (slot.life === life) cluster.crash(index, { cutsPower: false });
+      if (slot.life !== life) return;
+      // The victim has lost a disk before it had joined, and the operator does as the message says.
+      if (index === this.simulation.victim && error.message.includes("Only an empty data directory"))
+        cluster.wipe(index);
+      else cluster.crash(index, { cutsPower: false });
     });
   }
 

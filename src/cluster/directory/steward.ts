@@ -21,7 +21,8 @@ import { isStaying } from "./placement.ts";
 const ATTEND_EVERY_MS = 1000;
 const PROBE_EVERY_MS = 1000;
 const STEER_EVERY_MS = 200;
-export const NO_CLUSTER = "etcd holds no cluster under this prefix. Run hayloft cluster init first.";
+export const NO_CLUSTER =
+  "etcd holds no cluster under this prefix. For a new cluster, run hayloft cluster init first. If etcd has lost its data, start a member that has its own, which puts the map back.";
 
 const FORKED =
   "The map in etcd and this host's have grown apart, as when etcd is restored and then changed. The members settle that by themselves once enough of them are up.";
@@ -167,7 +168,7 @@ export class Steward {
 
   /** Which of the two maps the cluster goes on with. */
   async #choose(hello: Hello, own: ClusterMap, stored: ClusterMap | undefined): Promise<ClusterMap> {
-    if (!stored || (stored.members.length === 0 && stored.id !== own.id)) return own;
+    if (!stored || (stored.replicas.length === 0 && stored.id !== own.id)) return own;
     if (stored.id !== own.id)
       throw new RefusedError("etcd holds another cluster under this prefix. Check --etcd-prefix.");
     if (follows(stored, own)) return stored;

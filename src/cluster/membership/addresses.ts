@@ -2,6 +2,7 @@
  * A member is known by its store, not by its address. This file decides who a host is when it starts at another URL than the one in
  * its `cluster` file. The danger is a copy of a store: two hosts that both count as one member could
  * give two majorities that share nobody. So a member gets a new address only while no host answers as that member at the old one.
+ * Silence proves nothing, so it also counts only after a refill from all the other replicas, which ends the old store's vote.
  */
 import { RefusedError } from "../../../engine/errors.ts";
 import { type ClusterMap, memberAt } from "./cluster-map.ts";

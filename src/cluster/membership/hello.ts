@@ -55,7 +55,8 @@ export function disagreement(mine: Hello, theirs: Hello, url: string): string | 
   if (mine.map && mine.map.id === theirs.map?.id && theirs.url === url) return undefined;
   if (theirs.peers.length === 0) return `${url} is not a member: it was started without --peers.`;
   if (theirs.peers.join() !== mine.peers.join()) {
-    return `The member lists disagree: ${url} has --peers ${theirs.peers.join()}, and this host has ${mine.peers.join()}.`;
+    const hint = theirs.map ? " An empty host must take the URL of the member that it replaces." : "";
+    return `The member lists disagree: ${url} knows the members ${theirs.peers.join()}, and this host has ${mine.peers.join()}.${hint}`;
   }
   if (theirs.url !== url) return `${url} calls itself ${theirs.url}. Check its --advertise.`;
   for (const field of ["groups", "chunks"] as const) {

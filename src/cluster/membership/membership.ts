@@ -84,9 +84,10 @@ export class Membership {
     this.#savedMap = record.map;
     this.self = member;
     this.url = url;
-    const isOwn = ownerOf(record) === member;
+    const isOwn = ownerOf(record) === member && record.url === url;
     this.#seat(record.map);
-    // A directory that was copied from another member has made none of this one's promises.
+    // A directory that was copied from another member has made none of this one's promises. One at a new address may be a copy of
+    // a store that is still running, so it counts only once every other replica has taken it in that store's place.
     this.#unfilled = new Set(isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held);
     this.noteOnDisk(record.droppedMark);
     this.checkMarks();
@@ -319,11 +320,16 @@ export class Membership {
       );
       this.#isDirty = true;
     }
+    // Another store has been refilled as this member.
+    const wasReplaced =
+      incarnations[this.self] > this.incarnationOf(this.self) && this.held.some((group) => !this.#unfilled.has(group));
     for (const [member, incarnation] of incarnations.entries()) {
       isUrgent ||= incarnation > this.incarnationOf(member);
       record.incarnations[member] = Math.max(incarnation, this.incarnationOf(member));
     }
-    if (sighting && sighting.life !== this.#life && sighting.mark > this.#startMark && this.#forgetting === "no") {
+    const wasRestored =
+      sighting && sighting.life !== this.#life && sighting.mark > this.#startMark && this.#forgetting === "no";
+    if (wasRestored || wasReplaced) {
       this.#forget(from);
       isUrgent = true;
     }

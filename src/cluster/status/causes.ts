@@ -8,6 +8,7 @@ import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { durationText, type Trouble } from "../../host/troubles.ts";
 import { warmTroublesOf } from "../../host/warm-status.ts";
 import type { Member } from "../member.ts";
+import { REPLICAS } from "../membership/cluster-map.ts";
 import { CLOCK_TOLERANCE_MS } from "../membership/cluster-time.ts";
 import { BEHIND_MS } from "../missed-writes.ts";
 import { isStalled } from "../node.ts";
@@ -64,7 +65,8 @@ function memberCauses(member: Member, at: number, { failures, reports }: Census)
   if (failure instanceof RefusedError) add(failure.message, "Give every member the same token, member list and shape.");
   else if (failure && remotes[at]?.problem) {
     const held = membership.map.replicas.filter((own) => own.includes(at)).length;
-    const replace = membership.map.epoch > 0 ? `hayloft cluster remove ${url}` : "start an empty host with its URL";
+    const mayRemove = membership.map.epoch > 0 && membership.inUse.length > REPLICAS;
+    const replace = mayRemove ? `hayloft cluster remove ${url}` : "start an empty host with its URL";
     add(
       `${url} is down. Groups that lack their copy there: ${held}.`,
       `Start ${url}. If it is gone for good: ${replace}`,

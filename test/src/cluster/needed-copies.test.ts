@@ -1,9 +1,11 @@
 /** No step gives up a copy, a key or a shard that is still needed. */
 import { describe, expect } from "bun:test";
 import { encodeWrite } from "../../../src/blobs/blob-source.ts";
+import { diskError } from "../../support/crashable-disk.ts";
 import { blobName, contentOf } from "../../support/memory-host.ts";
 import {
   callsIn,
+  hangDisk,
   holdersOf,
   lose,
   NEVER,
@@ -270,3 +272,67 @@ scenario("a write that replaces an entry during the sweep after a merge is kept"
   await cluster.hosts[0].merge();
   expect((await store.read(store.locate("test\0a\0"), "all")).body.toString()).toBe("new");
 });
+
+scenario(
+  "a failed disk is not given up while it holds a write's second copy",
+  { disksOf: () => 2 },
+  async (cluster) => {
+    const { hosts, slots, time } = cluster;
+    const failing = (dir) => ({
+      intercept: (_, path) => `${path}/`.startsWith(dir) && Promise.reject(diskError("EIO")),
+    });
+    await hosts[0].put("a", "old");
+    await cluster.settle();
+    slots[2].disk.capacityBytes = slots[2].disk.usedBytes();
+    await time.sleep(1000);
+    await hosts[0].put("a", "new".repeat(1000));
+    slots[1].ailment = failing(`${hosts[1].store.drives.homeOf(0).path}/`);
+    await cluster.until(() => hosts[1].store.drives.live.length === 1, "the disk to fail");
+    cluster.tap = (from, _, bytes) => (from === 1 && callsIn(bytes).includes("hotPage") ? NEVER : undefined);
+    await time.sleep(5000);
+
+    cluster.wipe(0);
+    cluster.crash(1);
+    [slots[1].ailment, slots[2].disk.capacityBytes, cluster.tap] = [undefined, Number.POSITIVE_INFINITY, undefined];
+    await Promise.all([cluster.start(0), cluster.start(1)]);
+    await untilHealthy(cluster);
+    expect(await cluster.hosts[0].get("a")).toBe("new".repeat(1000));
+  },
+);
+
+scenario("keys that are lost before a follower has them cost nothing, and the cluster heals", CODE, async (cluster) => {
+  const [leader] = await holdersOf(cluster);
+  const { disk, host } = cluster.slots[leader];
+  for (const name of WARM_NAMES) await host.put(name, warmBodyOf(name));
+  await cluster.time.sleep(1000);
+  lose(cluster, (_from, _to, call) => call === "keys");
+  void host.merge({ warm_after_ms: 1 });
+  await cluster.until(() => host.store.warm.versionsOf(0).length > 0, "the cooling");
+  const path = disk.paths().find((each) => each.endsWith(".keys"));
+  disk.flip(path, disk.contents(path).length - 5);
+  cluster.tap = undefined;
+  await cluster.until(async () => (await host.verify()).ok, "the damage to go");
+  await untilHealthy(cluster);
+  expect(await readAll(host)).toEqual(BODIES);
+});
+
+scenario(
+  "a host whose disk hangs does not hold up its own removal",
+  { size: 4, founders: 4, groups: 8 },
+  async (cluster) => {
+    await untilHealthy(cluster);
+    for (const name of WARM_NAMES) await cluster.hosts[0].put(name, warmBodyOf(name));
+    hangDisk(cluster, 3);
+    await cluster.time.sleep(8000);
+    cluster.setRole(3, "leaving");
+    await cluster.until(
+      () =>
+        !cluster.directory.map.replicas
+          .flat()
+          .some((member) => cluster.directory.map.members[member].url === cluster.slots[3].url),
+      "its groups to move",
+      15_000,
+    );
+    expect(await readAll(cluster.hosts[0])).toEqual(BODIES);
+  },
+);

@@ -1,6 +1,9 @@
 /** A member is known by its store, and the members agree on one map whatever etcd has forgotten. */
 import { describe, expect } from "bun:test";
+import { InputError } from "../../../../engine/errors.ts";
 import { edited } from "../../../../src/cluster/directory/map-changes.ts";
+import { emptyMap } from "../../../../src/cluster/membership/cluster-map.ts";
+import { blobName, contentOf } from "../../../support/memory-host.ts";
 import { holdersOf, scenario, untilHealthy } from "../../../support/staging.ts";
 
 const NAMES = Array.from({ length: 16 }, (_, at) => `n${at}`);
@@ -105,3 +108,44 @@ for (const isEdited of [false, true])
       await expectWhole(cluster, "new");
     },
   );
+
+scenario("a store that is frozen, and its copy at a new address, never both count", {}, async (cluster) => {
+  const { slots, time } = cluster;
+  const create = (index, body) =>
+    cluster.hosts[index]
+      .write([{ name: blobName("lock"), content: contentOf(body) }], (current) => {
+        if (current) throw new InputError("It is taken.");
+      })
+      .then(
+        () => [body],
+        () => [],
+      );
+  await time.sleep(5000);
+  cluster.isolate(2);
+  await cluster.stop(1);
+  slots.push({ ...slots[2], index: 3, url: "http://copy", disk: slots[2].disk.clone(), logged: [], host: undefined });
+  cluster.isolate(2);
+  const peers = ["http://copy", slots[0].url, slots[1].url];
+  await cluster.start(3, { peers });
+  await time.sleep(8000);
+  const first = await create(0, "first");
+
+  cluster.blocked.clear();
+  for (const index of [0, 3]) cluster.isolate(index);
+  await cluster.start(1, { peers });
+  await time.sleep(8000);
+  expect([...first, ...(await create(1, "second"))]).toEqual(["second"]);
+});
+
+scenario(
+  "the members put their map back over one that cluster init has only begun",
+  { size: 4, founders: 3 },
+  async (cluster) => {
+    await fill(cluster, "x");
+    for (const index of [0, 1, 2]) await cluster.stop(index);
+    cluster.directory.forget(emptyMap("another", 1, 3));
+    await cluster.start(3);
+    await Promise.all([0, 1, 2].map((index) => cluster.start(index)));
+    await expectWhole(cluster, "x");
+  },
+);

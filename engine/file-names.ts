@@ -4,6 +4,7 @@ import { InputError } from "./errors.ts";
 export const identityPath = (dataDir: string): string => `${dataDir}/store`;
 export const clusterPath = (dataDir: string): string => `${dataDir}/cluster`;
 export const scrubPath = (dataDir: string): string => `${dataDir}/scrub`;
+export const damagePath = (dataDir: string): string => `${dataDir}/damage`;
 export const clockPath = (dataDir: string): string => `${dataDir}/clock`;
 export const hashDir = (dataDir: string): string => `${dataDir}/hash`;
 export const indexDir = (dataDir: string): string => `${dataDir}/hash/index`;

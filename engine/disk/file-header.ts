@@ -21,6 +21,7 @@ const KINDS = {
   map: "CMAP",
   scrub: "SCRB",
   clock: "CLCK",
+  damage: "DMGE",
   message: "PEER",
   global_version: "GVER",
   chunk: "CHNK",

@@ -24,8 +24,9 @@ export type OnFinding = (volume: Volume, finding: Finding) => Promise<void> | un
 export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, onFinding: OnFinding): Promise<void> {
   const present = await findVolumes(context);
   for (const { lane, number } of present) if (!volumes.has(number)) volumes.add(newVolumeState(lane, number));
-  for (const { number, hasSuperblock } of present) {
+  for (const { number, hasSuperblock, sizeBytes } of present) {
     const volume = volumes.get(number);
+    volume.wasCutShort = sizeBytes < volume.state.indexedBytes;
     if (volume.state.closed) continue;
     const opening = context.disk.open(volume.path, context.readOnly ? "read" : "write");
     await withFile(opening, (file) => replayVolume(context, volume, file, hasSuperblock, onFinding));
@@ -42,6 +43,7 @@ interface FoundVolume {
   lane: number;
   number: number;
   hasSuperblock: boolean;
+  sizeBytes: number;
 }
 
 /** Oldest first, so that of two copies of a needle the later one wins. */
@@ -65,7 +67,8 @@ async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): 
           `${path} belongs to another store or disk, or has been renamed. Move it out of the way.`,
         );
       }
-      found.set(number, { lane, number, hasSuperblock });
+      const sizeBytes = await withFile(disk.open(path, "read"), (file) => file.sizeBytes());
+      found.set(number, { lane, number, hasSuperblock, sizeBytes });
     }
   }
   return [...found.values()].sort((a, b) => a.number - b.number);

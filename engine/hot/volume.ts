@@ -31,6 +31,8 @@ export interface Volume {
   isUnmarked?: boolean;
   /** Its file was not there at the start. */
   wasMissing?: boolean;
+  /** Its file was shorter at the start than the index knows it. */
+  wasCutShort?: boolean;
   /** The start has met damage in it. */
   hadFault?: boolean;
 }

@@ -1,4 +1,4 @@
-import { RefusedError } from "../../engine/errors.ts";
+import { ignoreDiskError, RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { VerifyOptions } from "../../recovery/verify.ts";
@@ -15,12 +15,15 @@ import type { Tree } from "../fallback/tree.ts";
 import { Alone } from "./alone.ts";
 import { type HostReport, hostReportOf } from "./host-report.ts";
 import type { JobBoard } from "./job-board.ts";
+import { KnownDamage } from "./known-damage.ts";
 import { Loops } from "./loops.ts";
 import { Operations } from "./operations.ts";
 import { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
 import { Upkeep, type UpkeepPolicy } from "./upkeep.ts";
 import { WarmUpkeep } from "./warm-upkeep.ts";
+
+const SAVE_DAMAGE_EVERY_MS = 1000;
 
 export interface Surroundings {
   link: Link;
@@ -56,6 +59,8 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const loops = new Loops(store.options.clock, store.options.log);
   const upkeep = new Upkeep(store, topology, loops, withScratch);
   if (store.options.access !== "read") upkeep.startCheckpoints();
+  const damage = new KnownDamage(store, topology.suspects);
+  await damage.load();
   const migrations = await openMigrations(store, topology, surroundings.trees ?? new Map());
   const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups));
   const { jobs } = loops;
@@ -85,6 +90,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     async serve(policy) {
       await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
+      loops.repeat(SAVE_DAMAGE_EVERY_MS, "save the damage file", () => damage.save());
       warm.start(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);
       startMigrations(store, topology, loops, migrations, policy.fallbackRate);
@@ -93,6 +99,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
       const stopped = loops.stop();
       topology.cancel();
       await stopped;
+      if (store.options.access !== "read") await damage.save().catch(ignoreDiskError);
       await topology.close();
       await store.close();
     },

@@ -8,6 +8,7 @@ import {
   ignoreDiskError,
   keepFailure,
   RefusedError,
+  StoreError,
 } from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
 import { groupBytesOf, measureSpace, reclaim } from "../../engine/space.ts";
@@ -17,6 +18,7 @@ import { type DamageReport, MOST_LISTED } from "../../recovery/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../recovery/verify.ts";
 import { verifyWarm } from "../../recovery/warm/check-warm.ts";
 import type { BlobService } from "../blobs/blob-service.ts";
+import { deleteBrokenBlobs } from "../blobs/large/broken-blobs.ts";
 import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import type { Migration } from "../fallback/migration.ts";
 import { hasWorkToMerge } from "./alone.ts";
@@ -222,6 +224,12 @@ export class Operations implements HostOperations {
       ...(await givenUpIn(this.#parts, recovery, { isDry: dryRun, hasPeers })),
       disk: forgotten?.loss ?? null,
     };
+    const hasGivenUp = givenUp && (givenUp.disk || givenUp.lost_count + givenUp.gaps.length > 0);
+    const broken = hasGivenUp && !dryRun ? await deleteBrokenBlobs(this.#parts.blobs).catch(keepFailure) : 0;
+    const description = "Delete the large blobs that have lost a piece";
+    if (broken instanceof StoreError)
+      repairs.push({ description: `${description}.`, fetchedBytes: 0, error: broken.message });
+    else if (broken > 0) repairs.push({ description: `${description}: ${broken}.`, fetchedBytes: 0 });
     // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
     const hasFailed = repairs.some(({ error }) => error) || (from !== undefined && unheard.length > 0);
     return {
@@ -229,7 +237,7 @@ export class Operations implements HostOperations {
       ok: left.isHealthy && !hasFailed,
       dry_run: dryRun,
       found: this.#answerOf(found, request),
-      given_up: givenUp && (givenUp.disk || givenUp.lost_count + givenUp.gaps.length > 0) ? givenUp : null,
+      given_up: hasGivenUp ? givenUp : null,
       repairs: repairs.map(({ fetchedBytes, ...repair }) => ({ ...repair, fetched_bytes: fetchedBytes })),
       unheard,
       fetched_bytes: repairs.reduce((sum, { fetchedBytes }) => sum + fetchedBytes, 0),

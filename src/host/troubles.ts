@@ -81,8 +81,11 @@ function damageOf(store: Store, remedy: string): Trouble[] {
     else if (hasLosses(state)) add(`Group ${number} has damage, and blobs that cannot be read here.`, RECOVER);
     else if (hasDamage(state)) troubles.push({ problem: `Group ${number} has damage.`, next: RECOVER });
   }
-  for (const { state, path, wasMissing } of store.drives.live.flatMap(({ tier }) => tier?.volumes.all() ?? [])) {
+  for (const { state, path, wasMissing, wasCutShort } of store.drives.live.flatMap(
+    ({ tier }) => tier?.volumes.all() ?? [],
+  )) {
     if (wasMissing && state.liveBytes > 0) add(`${path} was missing at the start.`, remedy);
+    if (wasCutShort && state.liveBytes > 0) add(`${path} was cut short at the start.`, remedy);
     if (state.gaps.length > 0) add(`${path} has lost blobs whose names are unknown.`, remedy);
   }
   return troubles;

@@ -68,7 +68,8 @@ export class Upkeep {
       const isHurt = drive.hot.volumes
         .all()
         .some(
-          ({ state, wasMissing, hadFault }) => state.lane === lane && (wasMissing || hadFault) && state.liveBytes > 0,
+          ({ state, wasMissing, wasCutShort, hadFault }) =>
+            state.lane === lane && (wasMissing || wasCutShort || hadFault) && state.liveBytes > 0,
         );
       // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
       for (const group of groups)

@@ -48,6 +48,7 @@ export class Refill {
     const isArriving = this.isArriving(group);
     if (node.store.isDown(group)) await (isArriving ? restartGroup(node.store, group) : this.#rehome(group, transfer));
     const { epoch } = membership.map;
+    const hasLost = membership.mayHaveLost(group);
     // This tells them of the new incarnation or epoch, and lets the writes finish that they took before they knew of it.
     // An arrival needs only a majority, and a replica whose disk hangs would hold it up.
     const others = otherReplicas(node, group).filter((member) => !isArriving || !isStalled(node, member));
@@ -73,9 +74,11 @@ export class Refill {
       group,
       (isArriving && sound.length >= MAJORITY ? sound : heard).map(({ peer }) => peer),
       transfer,
-      isArriving ? "lead" : "refill",
+      isArriving ? "lead" : hasLost ? "refill" : "catch up",
     );
     await this.#ballots.inherit(heard.map(({ summary }) => summary.ballotCeiling ?? ZERO_STAMP).reduce(higher));
+    if (!hasLost && membership.mayHaveLost(group))
+      throw new BusyError(`Group ${group} has turned out to need a whole refill.`);
     await membership.noteFilled(group, fence, epoch);
     if (!node.store.isDown(group) && node.store.hasGap(group)) this.#pastGap.add(group);
     await this.closeGaps();

@@ -32,6 +32,8 @@ export interface MemberRecord {
   droppedMark: Stamp;
   /** The groups for which this host counts toward no majority. */
   unfilled: number[];
+  /** Those of them that have lost nothing, and are there only because the store has a new address. */
+  moved?: number[];
   /** For each member, what it ran when it was last heard. */
   releases?: (Release | null)[];
   /** No higher ballot has been promised. */

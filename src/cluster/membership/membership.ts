@@ -65,6 +65,11 @@ export class Membership {
   readonly #store: Store;
   readonly #record: MemberRecord;
   readonly #unfilled: Set<number>;
+  /**
+   * A store at a new address may be a copy of one that is still running. So these groups count only after a refill, in which every
+   * other replica takes this store in that one's place.
+   */
+  readonly #moved: Set<number>;
   readonly #life: number;
   readonly #startMark: Stamp;
   readonly #saving = new Mutex();
@@ -84,11 +89,13 @@ export class Membership {
     this.#savedMap = record.map;
     this.self = member;
     this.url = url;
-    const isOwn = ownerOf(record) === member && record.url === url;
+    const isOwn = ownerOf(record) === member;
+    const hasMoved = record.url !== url;
     this.#seat(record.map);
-    // A directory that was copied from another member has made none of this one's promises. One at a new address may be a copy of
-    // a store that is still running, so it counts only once every other replica has taken it in that store's place.
-    this.#unfilled = new Set(isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held);
+    // A directory that was copied from another member has made none of this one's promises.
+    const unfilled = isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held;
+    this.#unfilled = new Set(unfilled.filter((group) => !isOwn || !record.moved?.includes(group)));
+    this.#moved = new Set(hasMoved ? this.held : unfilled.filter((group) => !this.#unfilled.has(group)));
     this.noteOnDisk(record.droppedMark);
     this.checkMarks();
     this.#startMark = this.#mark;
@@ -188,7 +195,12 @@ export class Membership {
 
   /** Whether this host counts toward the group's majority. */
   isFilled(group: number): boolean {
-    return this.holds(group) && !this.#unfilled.has(group) && !this.#store.hasGap(group);
+    return this.holds(group) && !this.#moved.has(group) && !this.mayHaveLost(group);
+  }
+
+  /** Whether this host may lack a write of the group that it has acknowledged. */
+  mayHaveLost(group: number): boolean {
+    return this.#unfilled.has(group) || this.#store.hasGap(group);
   }
 
   /** As of its last greeting, which may be from before this host's start. Undefined if there has been none. */
@@ -243,6 +255,7 @@ export class Membership {
     this.#record.fences[group] = higher(this.#record.fences[group], fence);
     this.#record.marks[group] = this.#store.highestOf(group);
     this.#unfilled.delete(group);
+    this.#moved.delete(group);
     // A crash before this is saved only means another refill, but the fence must not be lost without it.
     await this.save();
   }
@@ -322,7 +335,7 @@ export class Membership {
     }
     // Another store has been refilled as this member.
     const wasReplaced =
-      incarnations[this.self] > this.incarnationOf(this.self) && this.held.some((group) => !this.#unfilled.has(group));
+      incarnations[this.self] > this.incarnationOf(this.self) && this.held.some((group) => this.isFilled(group));
     for (const [member, incarnation] of incarnations.entries()) {
       isUrgent ||= incarnation > this.incarnationOf(member);
       record.incarnations[member] = Math.max(incarnation, this.incarnationOf(member));
@@ -356,7 +369,8 @@ export class Membership {
       this.#isDirty = false;
       this.#record.saves++;
       const { map } = this;
-      await writeRecord(this.#store, { ...this.#record, unfilled: [...this.#unfilled] }).catch((error) => {
+      const [unfilled, moved] = [[...this.#unfilled.union(this.#moved)], [...this.#moved.difference(this.#unfilled)]];
+      await writeRecord(this.#store, { ...this.#record, unfilled, moved }).catch((error) => {
         this.#isDirty = true;
         throw error;
       });

@@ -1,6 +1,7 @@
 /** A member is known by its store, and the members agree on one map whatever etcd has forgotten. */
 import { describe, expect } from "bun:test";
 import { InputError } from "../../../../engine/errors.ts";
+import { encodeWrite } from "../../../../src/blobs/blob-source.ts";
 import { edited } from "../../../../src/cluster/directory/map-changes.ts";
 import { emptyMap } from "../../../../src/cluster/membership/cluster-map.ts";
 import { blobName, contentOf } from "../../../support/memory-host.ts";
@@ -149,3 +150,19 @@ scenario(
     await expectWhole(cluster, "x");
   },
 );
+
+scenario("a member that has moved takes no damaged write that was never acknowledged", {}, async (cluster) => {
+  await fill(cluster, "x");
+  await cluster.settle();
+  await cluster.stop(0);
+  const { host, disk } = cluster.slots[2];
+  const write = { address: host.blobs.locate(blobName("n0")), content: contentOf("only here") };
+  await cluster.stop(1);
+  await host.store.write([encodeWrite(write, host.store.stamps.next())]);
+  const path = disk.paths().find((each) => each.endsWith(".volume") && disk.contents(each).includes("only here"));
+  disk.flip(path, disk.contents(path).indexOf("only here"));
+  cluster.slots[0].url = "http://host-moved";
+  await Promise.all([cluster.start(0), cluster.start(1)]);
+  await cluster.time.sleep(10_000);
+  await expectWhole(cluster, "x");
+});

@@ -75,7 +75,10 @@ export class Refill {
       (isArriving && sound.length >= MAJORITY ? sound : heard).map(({ peer }) => peer),
       transfer,
       isArriving ? "lead" : hasLost ? "refill" : "catch up",
-    );
+    ).catch((error) => {
+      // A store that has only moved has all that it had. The repair of another replica's damage may need its vote.
+      if (hasLost || isArriving || error instanceof BusyError || !(error instanceof StoreError)) throw error;
+    });
     await this.#ballots.inherit(heard.map(({ summary }) => summary.ballotCeiling ?? ZERO_STAMP).reduce(higher));
     if (!hasLost && membership.mayHaveLost(group))
       throw new BusyError(`Group ${group} has turned out to need a whole refill.`);

@@ -5,7 +5,7 @@ import { encodeWrite } from "../../../../src/blobs/blob-source.ts";
 import { edited } from "../../../../src/cluster/directory/map-changes.ts";
 import { emptyMap } from "../../../../src/cluster/membership/cluster-map.ts";
 import { blobName, contentOf } from "../../../support/memory-host.ts";
-import { holdersOf, scenario, untilHealthy } from "../../../support/staging.ts";
+import { holdersOf, lose, scenario, untilHealthy } from "../../../support/staging.ts";
 
 const NAMES = Array.from({ length: 16 }, (_, at) => `n${at}`);
 
@@ -164,5 +164,22 @@ scenario("a member that has moved takes no damaged write that was never acknowle
   cluster.slots[0].url = "http://host-moved";
   await Promise.all([cluster.start(0), cluster.start(1)]);
   await cluster.time.sleep(10_000);
+  await expectWhole(cluster, "x");
+});
+
+scenario("members that have moved count although the third replica's newer version is damaged", {}, async (cluster) => {
+  await fill(cluster, "x");
+  const [leader, ...others] = await holdersOf(cluster);
+  const { disk, host } = cluster.slots[leader];
+  lose(cluster, (_from, _to, call) => call === "file");
+  void host.merge();
+  await cluster.until(() => host.store.groups[0].versionDir, "the leader's version");
+  disk.flip(`${host.store.groups[0].versionDir}/needle_list`, 40);
+  for (const index of others) {
+    cluster.crash(index);
+    cluster.slots[index].url = `http://host-moved-${index}`;
+  }
+  cluster.tap = undefined;
+  await Promise.all(others.map((index) => cluster.start(index)));
   await expectWhole(cluster, "x");
 });

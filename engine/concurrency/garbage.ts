@@ -1,0 +1,16 @@
+const LOOK_EVERY_BYTES = 16 * 1024 * 1024;
+const MOST_GROWTH_BYTES = 48 * 1024 * 1024;
+let spentBytes = 0;
+let lowestRssBytes = Number.POSITIVE_INFINITY;
+
+/** Counts buffers that will soon be garbage. Left to itself, the collector lets hundreds of MiB of them pile up. */
+export function noteSpent(bytes: number): void {
+  spentBytes += bytes;
+  if (spentBytes < LOOK_EVERY_BYTES) return;
+  spentBytes = 0;
+  const rssBytes = process.memoryUsage.rss();
+  lowestRssBytes = Math.min(lowestRssBytes, rssBytes);
+  if (rssBytes - lowestRssBytes < MOST_GROWTH_BYTES) return;
+  Bun.gc(true);
+  lowestRssBytes = process.memoryUsage.rss();
+}

@@ -1,0 +1,83 @@
+import { InputError } from "../../engine/errors.ts";
+import { type Framing, SyntaxFault } from "./syntax.ts";
+import { ClosedError, type Transport } from "./transport.ts";
+
+const NO_BYTES = Buffer.alloc(0);
+
+/** The body of one message, as it arrives. It throws if it is cut short, and can be read only once. */
+export class Body implements AsyncIterable<Buffer> {
+  /** If it is known beforehand. */
+  readonly lengthBytes?: number;
+  /** The sender holds the body back until it is asked for it, which the first read does. */
+  isHeldBack = false;
+  /** Its connection has gone on to other things. */
+  isAbandoned = false;
+  /** It is malformed, or its sender has gone before its end. */
+  isBroken = false;
+  /** Called once, when a read finds the end. */
+  onEnd?: () => void;
+  readonly #transport: Transport;
+  readonly #endsWithConnection: boolean;
+  #hasEnded: boolean;
+
+  constructor(transport: Transport, framing: Framing) {
+    this.#transport = transport;
+    this.#endsWithConnection = framing === "until close";
+    this.#hasEnded = framing === 0;
+    if (typeof framing === "number") this.lengthBytes = framing;
+    transport.reader.beginBody(framing);
+  }
+
+  get hasEnded(): boolean {
+    return this.#hasEnded;
+  }
+
+  /** The whole body, if it is here already and no longer than `mostBytes`. */
+  takeIfArrived(mostBytes: number): Buffer | undefined {
+    const { lengthBytes = Number.POSITIVE_INFINITY } = this;
+    if (lengthBytes > mostBytes || lengthBytes > this.#transport.reader.unreadBytes) return undefined;
+    const first = this.#read() ?? NO_BYTES;
+    if (this.#hasEnded) return first;
+    const runs = [first];
+    for (let run = this.#read(); run; run = this.#read()) runs.push(run);
+    return Buffer.concat(runs);
+  }
+
+  /** Undefined at the end. */
+  async next(): Promise<Buffer | undefined> {
+    const transport = this.#transport;
+    if (this.isHeldBack) {
+      this.isHeldBack = false;
+      await transport.send(Buffer.from("HTTP/1.1 100 Continue\r\n\r\n"));
+    }
+    for (;;) {
+      if (this.isAbandoned && !this.#hasEnded) throw new ClosedError();
+      const bytes = this.#read();
+      if (bytes || this.#hasEnded) return bytes;
+      if (transport.hasEnded && this.#endsWithConnection) return undefined;
+      this.isBroken = transport.hasEnded;
+      if (this.isBroken) throw new ClosedError();
+      await transport.arrival();
+    }
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    for (let bytes = await this.next(); bytes; bytes = await this.next()) yield bytes;
+  }
+
+  #read(): Buffer | undefined {
+    if (this.#hasEnded) return undefined;
+    const { reader } = this.#transport;
+    try {
+      const bytes = reader.readBody();
+      this.#hasEnded = !reader.isInBody;
+      this.#transport.regulate();
+      if (this.#hasEnded) this.onEnd?.();
+      return bytes;
+    } catch (error) {
+      if (!(error instanceof SyntaxFault)) throw error;
+      this.isBroken = true;
+      throw new InputError(`${error.message} Nothing was stored.`);
+    }
+  }
+}

@@ -1,0 +1,127 @@
+/** One TCP or TLS connection, of a server or a client. It reads only as fast as its bytes are taken, and queues nothing for writing. */
+import { InputError } from "../../engine/errors.ts";
+import { MessageReader } from "./message-reader.ts";
+import { limitUnsent } from "./socket-options.ts";
+
+/** With more unread bytes than this, the socket is paused. One read may bring 512 KiB. */
+const MOST_UNREAD_BYTES = 64 * 1024;
+const MOST_UNSENT_BYTES = 512 * 1024;
+
+/** The other side has gone, or has been cut off. */
+export class ClosedError extends InputError {
+  constructor() {
+    super("The request's body ended early. Nothing was stored.");
+  }
+}
+
+export class Transport {
+  readonly reader = new MessageReader();
+  readonly socket: Bun.Socket<unknown>;
+  /** Nothing more will arrive. */
+  hasEnded = false;
+  isClosed = false;
+  sentBytes = 0;
+  receivedBytes = 0;
+  #isPaused = false;
+  #isUnsentLimited = false;
+  #arrival?: PromiseWithResolvers<void>;
+  #room?: PromiseWithResolvers<void>;
+
+  constructor(socket: Bun.Socket<unknown>) {
+    this.socket = socket;
+  }
+
+  /** Whether something here waits for the other side to send or to take bytes. */
+  get isWaiting(): boolean {
+    return this.#arrival !== undefined || this.#room !== undefined;
+  }
+
+  onData(bytes: Buffer): void {
+    this.receivedBytes += bytes.length;
+    this.reader.push(bytes);
+    this.#wakeReader();
+  }
+
+  onDrain(): void {
+    this.#room?.resolve();
+    this.#room = undefined;
+  }
+
+  onEnd(): void {
+    this.hasEnded = true;
+    this.#wakeReader();
+  }
+
+  onClose(): void {
+    this.isClosed = true;
+    this.onEnd();
+    this.onDrain();
+  }
+
+  /** Pauses or resumes the socket, by how much is unread. */
+  regulate(): void {
+    const isFull = this.reader.unreadBytes > MOST_UNREAD_BYTES;
+    if (isFull === this.#isPaused || this.hasEnded) return;
+    this.#isPaused = isFull;
+    if (isFull) this.socket.pause();
+    else this.socket.resume();
+  }
+
+  /** Resolves once more bytes have come, or none will. */
+  arrival(): Promise<void> {
+    if (this.hasEnded) return Promise.resolve();
+    this.regulate();
+    this.#arrival ??= Promise.withResolvers();
+    return this.#arrival.promise;
+  }
+
+  /** Gives how many of the bytes the socket has taken. */
+  write(bytes: Uint8Array, lengthBytes = bytes.length): number {
+    if (lengthBytes > MOST_UNREAD_BYTES && !this.#isUnsentLimited && !this.isClosed) {
+      this.#isUnsentLimited = true;
+      limitUnsent(this.socket, MOST_UNSENT_BYTES);
+    }
+    const count = this.isClosed ? -1 : this.socket.write(bytes, 0, lengthBytes);
+    if (count < 0) this.cut();
+    else this.sentBytes += count;
+    return Math.max(0, count);
+  }
+
+  /** After a write that was not taken whole, resolves once the socket takes more. Throws if it is closed. */
+  async room(): Promise<void> {
+    if (!this.isClosed) {
+      this.#room ??= Promise.withResolvers();
+      await this.#room.promise;
+    }
+    if (this.isClosed) throw new ClosedError();
+  }
+
+  async send(bytes: Uint8Array): Promise<void> {
+    for (let at = this.write(bytes); at < bytes.length; at += this.write(bytes.subarray(at))) await this.room();
+  }
+
+  /** Sends each piece as one chunk, and then the end. */
+  async sendChunked(pieces: AsyncIterable<Uint8Array>): Promise<void> {
+    for await (const piece of pieces)
+      if (piece.length > 0)
+        await this.send(Buffer.concat([Buffer.from(`${piece.length.toString(16)}\r\n`), piece, Buffer.from("\r\n")]));
+    await this.send(Buffer.from("0\r\n\r\n"));
+  }
+
+  /** What has been written is still delivered. */
+  close(): void {
+    if (!this.isClosed) this.socket.end();
+    this.onClose();
+  }
+
+  /** The other side sees a reset. */
+  cut(): void {
+    this.socket.terminate();
+    this.onClose();
+  }
+
+  #wakeReader(): void {
+    this.#arrival?.resolve();
+    this.#arrival = undefined;
+  }
+}

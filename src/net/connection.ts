@@ -1,0 +1,272 @@
+/**
+ * The server's side of one connection. It reads a request, has it answered, sends the reply, and only then looks at the next request.
+ *
+ * A reply carries its exact length wherever that is known, and a failure in its body resets the connection. So no client or proxy can
+ * take a part for the whole.
+ */
+import { STATUS_CODES } from "node:http";
+import { Body } from "./body.ts";
+import { Download } from "./download.ts";
+import type { Reply, Request, Stream } from "./exchange.ts";
+import { setResetOnClose } from "./socket-options.ts";
+import { fieldLines, framingOf, keepsAlive, parseRequestHead, SyntaxFault } from "./syntax.ts";
+import { ClosedError, Transport } from "./transport.ts";
+
+/** Longer than the minute for which nginx and load balancers keep a connection, so that they are the ones to close it. */
+const IDLE_MS = 75_000;
+const HEAD_MS = 60_000;
+/** The rest of a refused body is read and dropped for this long, or its sender might get a reset in place of the reason. */
+const LINGER_MS = 30_000;
+/** After a refused body with more left than this, the connection is closed. */
+const MOST_SKIPPED_BYTES = 16 * 1024 * 1024;
+const MOST_JOINED_BYTES = 256 * 1024;
+/** A short reply is put together here, so that it takes one system call. */
+const JOINED = Buffer.allocUnsafeSlow(MOST_JOINED_BYTES + 128 * 1024);
+const STATUS_LINES = Array.from({ length: 600 }, (_, status) => `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`);
+
+/** What became of one request. */
+export interface Outcome {
+  request: Request;
+  status: number;
+  /** With the heads. */
+  sentBytes: number;
+  isWhole: boolean;
+}
+
+/** What a connection needs from its listener. */
+export interface Handler {
+  readonly isTls: boolean;
+  readonly isStopping: boolean;
+  /** Joins the values of a repeated header. */
+  readonly separator: string;
+  /** It does not throw. */
+  answer(request: Request): Reply | Promise<Reply>;
+  replyToFault(fault: SyntaxFault): Reply;
+  /** The body of a reply has failed after its status was sent. */
+  noteFailure(error: unknown, request: Request): void;
+  /** Called once for each request that was given to `answer`. */
+  finish(outcome: Outcome, connection: Connection): void;
+  /** Bytes that are kept in memory for the other side. False if there is no room for more. */
+  charge(bytes: number, request?: Request): boolean;
+}
+
+let date = { second: 0, line: "" };
+
+function dateLine(): string {
+  const second = Math.floor(Date.now() / 1000);
+  if (second !== date.second) date = { second, line: `date: ${new Date(second * 1000).toUTCString()}\r\n` };
+  return date.line;
+}
+
+export class Connection {
+  readonly transport: Transport;
+  /** The client's. */
+  readonly address: string;
+  readonly #handler: Handler;
+  #state: "idle" | "head" | "busy" | "skipping" | "closed" = "idle";
+  #closesAfter = false;
+  #chargedBytes = 0;
+  /** For the timeouts: what had been seen at the last `tick`, and for how long that has not changed. */
+  #seen = { mark: -1, quietMs: 0 };
+  #stateChanges = 0;
+
+  constructor(socket: Bun.Socket<unknown>, handler: Handler) {
+    this.transport = new Transport(socket);
+    this.address = socket.remoteAddress;
+    this.#handler = handler;
+  }
+
+  /** No request of it is being answered. */
+  get isIdle(): boolean {
+    return this.#state !== "busy";
+  }
+
+  /** Goes on as far as the bytes that have arrived allow. */
+  advance(): void {
+    const { transport } = this;
+    try {
+      while (this.#state !== "busy" && this.#state !== "closed" && this.#step());
+    } catch (error) {
+      if (!(error instanceof SyntaxFault)) throw error;
+      if (this.#state !== "skipping") this.#refuse(error);
+      else this.#close();
+    }
+    if (transport.hasEnded && this.#state !== "busy") this.#close();
+    transport.regulate();
+    const unreadBytes = transport.isClosed ? 0 : transport.reader.unreadBytes;
+    if (unreadBytes === this.#chargedBytes) return;
+    const hasRoom = this.#handler.charge(unreadBytes - this.#chargedBytes);
+    this.#chargedBytes = unreadBytes;
+    // A request that is being answered has been admitted, and holds at most one read here.
+    if (!hasRoom && this.#state === "head") transport.cut();
+  }
+
+  /** Cuts the connection if the other side has kept it waiting for too long. Work on this side never counts. */
+  tick(elapsedMs: number, stallMs: number): void {
+    const { transport } = this;
+    const isBusy = this.#state === "busy";
+    const mark = this.#stateChanges + (isBusy ? transport.sentBytes + transport.receivedBytes : 0);
+    const isQuiet = mark === this.#seen.mark && (!isBusy || transport.isWaiting);
+    this.#seen = { mark, quietMs: isQuiet ? this.#seen.quietMs + elapsedMs : 0 };
+    const limitMs = { idle: IDLE_MS, head: HEAD_MS, busy: stallMs, skipping: LINGER_MS, closed: LINGER_MS }[
+      this.#state
+    ];
+    if (this.#seen.quietMs < limitMs) this.advance();
+    else if (this.#state === "idle") this.#close();
+    else transport.cut();
+  }
+
+  #enter(state: "idle" | "head" | "busy" | "skipping" | "closed"): void {
+    this.#state = state;
+    this.#stateChanges++;
+  }
+
+  /** False if more has to arrive. */
+  #step(): boolean {
+    const { reader, isClosed } = this.transport;
+    if (isClosed) return false;
+    if (this.#state === "skipping") {
+      while (reader.readBody());
+      if (reader.isInBody) return false;
+      this.#enter("idle");
+    }
+    if (this.#closesAfter) {
+      this.#close();
+      return false;
+    }
+    if (reader.unreadBytes === 0) return false;
+    const text = reader.readHead();
+    if (text !== undefined) this.#begin(text);
+    else if (this.#state === "idle") this.#enter("head");
+    return text !== undefined;
+  }
+
+  #begin(text: string): void {
+    const { method, target, isHttp11, headers } = parseRequestHead(text, this.#handler.separator);
+    const body = new Body(this.transport, framingOf(headers) ?? 0);
+    if (!body.hasEnded) body.isHeldBack = isHttp11 && headers.get("expect")?.toLowerCase() === "100-continue";
+    const { isTls } = this.#handler;
+    const request = {
+      method,
+      target,
+      isHttp11,
+      headers,
+      body,
+      isTls,
+      startMs: performance.now(),
+      corsHeaders: undefined,
+    };
+    this.#enter("busy");
+    const answer = this.#handler.answer(request);
+    const sending =
+      answer instanceof Promise ? answer.then((reply) => this.#reply(request, reply)) : this.#reply(request, answer);
+    if (sending !== undefined) void sending.then(() => this.advance());
+  }
+
+  /** Gives a promise if the socket has not taken all of it at once. */
+  #reply(request: Request, reply: Reply): Promise<void> | undefined {
+    const { transport } = this;
+    const startBytes = transport.sentBytes;
+    const finish = (error?: unknown): void => {
+      const { body, status } = reply;
+      if (typeof body === "object" && "close" in body) body.close?.();
+      if (error !== undefined) transport.cut();
+      if (error !== undefined && !(error instanceof ClosedError)) this.#handler.noteFailure(error, request);
+      request.body.isAbandoned = true;
+      const sentBytes = transport.sentBytes - startBytes;
+      this.#handler.finish({ request, status, sentBytes, isWhole: !transport.isClosed }, this);
+      const awaitsRest = !request.body.hasEnded && !request.body.isHeldBack && !request.body.isBroken;
+      this.#enter(awaitsRest ? "skipping" : "idle");
+    };
+    let sending: Promise<void> | undefined;
+    try {
+      sending = this.#send(request, reply);
+    } catch (error) {
+      sending = Promise.reject(error);
+    }
+    if (sending === undefined) finish();
+    return sending?.then(() => finish(), finish);
+  }
+
+  #send(request: Request, { status, headers, body }: Reply): Promise<void> | undefined {
+    const bytes = typeof body === "string" ? Buffer.from(body) : body;
+    const isStream = bytes !== undefined && !(bytes instanceof Uint8Array || bytes instanceof Download);
+    const hasBody = request.method !== "HEAD" && status !== 204 && status !== 304;
+    const isUnframed = hasBody && isStream && !("content-length" in headers);
+    this.#closesAfter = !this.#mayGoOn(request) || (isUnframed && !request.isHttp11);
+
+    let head = STATUS_LINES[status] + fieldLines(headers);
+    if (!("date" in headers)) head += dateLine();
+    if (!("content-length" in headers) && !isStream && status !== 204 && status !== 304)
+      head += `content-length: ${bytes instanceof Download ? bytes.lengthBytes : (bytes?.length ?? 0)}\r\n`;
+    if (isUnframed && request.isHttp11) head += "transfer-encoding: chunked\r\n";
+    head += this.#closesAfter
+      ? "connection: close\r\n\r\n"
+      : request.isHttp11
+        ? "\r\n"
+        : "connection: keep-alive\r\n\r\n";
+
+    if (!hasBody || bytes === undefined) return this.#sendJoined(request, head);
+    if (bytes instanceof Uint8Array && bytes.length <= MOST_JOINED_BYTES) return this.#sendJoined(request, head, bytes);
+    return this.#sendLong(request, head, bytes, isUnframed);
+  }
+
+  #mayGoOn({ headers, isHttp11, body }: Request): boolean {
+    if (this.#handler.isStopping || !keepsAlive(headers, isHttp11)) return false;
+    if (body.hasEnded) return true;
+    const isShort = body.lengthBytes !== undefined && this.transport.reader.leftBytes <= MOST_SKIPPED_BYTES;
+    return isShort && !body.isHeldBack;
+  }
+
+  #sendJoined(request: Request, head: string, body?: Uint8Array): Promise<void> | undefined {
+    const headBytes = JOINED.write(head, 0, "latin1");
+    if (body) JOINED.set(body, headBytes);
+    const lengthBytes = headBytes + (body?.length ?? 0);
+    const count = this.transport.write(JOINED, lengthBytes);
+    return count === lengthBytes
+      ? undefined
+      : this.#sendHeld(request, Buffer.from(JOINED.subarray(count, lengthBytes)));
+  }
+
+  async #sendHeld(request: Request, bytes: Uint8Array): Promise<void> {
+    try {
+      if (!this.#handler.charge(bytes.length, request)) throw new ClosedError();
+      await this.transport.send(bytes);
+    } finally {
+      this.#handler.charge(-bytes.length);
+    }
+  }
+
+  async #sendLong(
+    request: Request,
+    head: string,
+    body: Uint8Array | Download | Stream,
+    isUnframed: boolean,
+  ): Promise<void> {
+    const { transport } = this;
+    await transport.send(Buffer.from(head, "latin1"));
+    if (body instanceof Uint8Array) return this.#sendHeld(request, body);
+    if (body instanceof Download) return body.sendTo(transport);
+    if (isUnframed && request.isHttp11) return transport.sendChunked(body);
+    // To HTTP/1.0, which nginx speaks by default, only a reset can show that a body of unknown length was cut short.
+    if (isUnframed) setResetOnClose(transport.socket, true);
+    for await (const piece of body) await transport.send(piece);
+    if (isUnframed && !transport.isClosed) setResetOnClose(transport.socket, false);
+  }
+
+  #refuse(fault: SyntaxFault): void {
+    const { status, headers, body } = this.#handler.replyToFault(fault);
+    const own = { ...headers, "content-length": String(Buffer.byteLength(body as string)), connection: "close" };
+    this.transport.write(Buffer.from(`${STATUS_LINES[status]}${fieldLines(own)}${dateLine()}\r\n${body}`));
+    this.transport.socket.shutdown();
+    this.transport.reader.beginBody("until close");
+    this.#enter("skipping");
+    while (this.transport.reader.readBody());
+  }
+
+  #close(): void {
+    if (this.#state === "closed") return;
+    this.#enter("closed");
+    this.transport.close();
+  }
+}

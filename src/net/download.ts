@@ -1,0 +1,127 @@
+/**
+ * Sends a long body to a reader of any speed, in bounded memory.
+ *
+ * A download reads its source one window at a time. Windows grow while the reader keeps up. All downloads share one budget for them,
+ * and when it runs out, the windows of readers that have kept theirs waiting are dropped and later read again. So a slow reader holds
+ * a window only while nobody else needs the room.
+ */
+import { noteSpent } from "../../engine/concurrency/garbage.ts";
+import { Turns } from "../../engine/concurrency/turns.ts";
+import type { Transport } from "./transport.ts";
+
+const BUDGET_BYTES = 64 * 1024 * 1024;
+export const SMALLEST_WINDOW_BYTES = 256 * 1024;
+const LARGEST_WINDOW_BYTES = 4 * 1024 * 1024;
+/** A reader that takes longer over one window is slow. */
+const SLOW_MS = 1000;
+/** Windows that the budget has no room for are read this many bytes at a time, and kept only while the socket takes them. */
+const UNBUDGETED_BYTES = 16 * 1024 * 1024;
+
+/** Bytes that can be read at any offset, and more than once. */
+export interface Source {
+  lengthBytes: number;
+  /** Gives at least one byte, and at most `mostBytes`. */
+  read(offsetBytes: number, mostBytes: number): Promise<Uint8Array>;
+  close?(): void;
+}
+
+interface Window {
+  /** Undefined while it is being read, and once it has been dropped. */
+  bytes?: Uint8Array;
+  chargedBytes: number;
+  readAtMs: number;
+}
+
+/** The budget of all downloads. */
+export class Windows {
+  readonly unbudgeted = new Turns(UNBUDGETED_BYTES);
+  /** The oldest first. */
+  readonly #windows = new Set<Window>();
+  #heldBytes = 0;
+
+  /** Undefined if there is no room. */
+  open(chargedBytes: number): Window | undefined {
+    const readAtMs = performance.now();
+    for (const window of this.#windows) {
+      if (this.#heldBytes + chargedBytes <= BUDGET_BYTES || readAtMs - window.readAtMs < SLOW_MS) break;
+      if (window.bytes) this.close(window);
+    }
+    if (this.#heldBytes + chargedBytes > BUDGET_BYTES) return undefined;
+    const window = { chargedBytes, readAtMs };
+    this.#windows.add(window);
+    this.#heldBytes += chargedBytes;
+    return window;
+  }
+
+  close(window: Window): void {
+    if (this.#windows.delete(window)) this.#heldBytes -= window.chargedBytes;
+    window.bytes = undefined;
+  }
+}
+
+/** Whoever makes one either sends or closes it. */
+export class Download {
+  readonly #windows: Windows;
+  readonly #source: Source;
+  #window?: Window;
+  #sentBytes = 0;
+  #wantedBytes: number;
+
+  constructor(windows: Windows, source: Source, firstWindowBytes: number) {
+    this.#windows = windows;
+    this.#source = source;
+    this.#wantedBytes = firstWindowBytes;
+  }
+
+  get lengthBytes(): number {
+    return this.#source.lengthBytes;
+  }
+
+  /** Reads the first window, so that a failure can still be answered with a status. It closes the download if it throws. */
+  async begin(): Promise<this> {
+    try {
+      await this.#fill();
+      return this;
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  async sendTo(transport: Transport): Promise<void> {
+    while (this.#sentBytes < this.lengthBytes) {
+      if (!this.#window?.bytes) await this.#fill();
+      if (!this.#writeWindow(transport)) await transport.room();
+    }
+  }
+
+  close(): void {
+    if (this.#window) this.#windows.close(this.#window);
+    this.#source.close?.();
+  }
+
+  /** False if the socket is full. The bytes are kept in no variable across a wait, or dropping the window would free nothing. */
+  #writeWindow(transport: Transport): boolean {
+    const window = this.#window as Window;
+    const bytes = window.bytes as Uint8Array;
+    const count = transport.write(bytes);
+    this.#sentBytes += count;
+    window.bytes = bytes.subarray(count);
+    if (count === bytes.length && performance.now() - window.readAtMs < SLOW_MS)
+      this.#wantedBytes = Math.min(4 * Math.max(window.chargedBytes, SMALLEST_WINDOW_BYTES), LARGEST_WINDOW_BYTES);
+    if (count === bytes.length || window.chargedBytes === 0) this.#windows.close(window);
+    return count === bytes.length;
+  }
+
+  async #fill(): Promise<void> {
+    const leftBytes = this.lengthBytes - this.#sentBytes;
+    const budgeted = this.#windows.open(Math.min(this.#wantedBytes, leftBytes));
+    const window = budgeted ?? { chargedBytes: 0, readAtMs: performance.now() };
+    this.#window = window;
+    this.#wantedBytes = SMALLEST_WINDOW_BYTES;
+    const mostBytes = budgeted?.chargedBytes ?? Math.min(SMALLEST_WINDOW_BYTES, leftBytes);
+    const read = (): Promise<Uint8Array> => this.#source.read(this.#sentBytes, mostBytes);
+    window.bytes = await (budgeted ? read() : this.#windows.unbudgeted.run(mostBytes, read));
+    noteSpent(window.bytes.length);
+  }
+}

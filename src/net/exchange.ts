@@ -1,0 +1,38 @@
+/** What a service sees of HTTP: a request, and the reply that it makes. */
+import type { Body } from "./body.ts";
+import type { Download } from "./download.ts";
+import type { RequestHead } from "./syntax.ts";
+
+export interface Request extends RequestHead {
+  body: Body;
+  isTls: boolean;
+  /** By `performance.now`. */
+  startMs: number;
+  /** For a request from another site's page: the CORS headers, if a rule allows it. */
+  corsHeaders?: Record<string, string>;
+}
+
+export interface Reply {
+  status: number;
+  /** Content-Length is added, but for a HEAD that has one already. A stream with none is sent in chunks. */
+  headers: Record<string, string>;
+  /** Bytes of up to 256 KiB may be lent, if the reply is returned with no `await`. A stream that throws cuts the connection. */
+  body?: string | Uint8Array | Download | Stream;
+}
+
+/** `close` is called once it is no longer needed, whether or not it has been read. */
+export interface Stream extends AsyncIterable<Uint8Array> {
+  close?(): void;
+}
+
+export function emptyReply(status: number, headers: Record<string, string> = {}): Reply {
+  return { status, headers };
+}
+
+export function jsonReply(value: unknown, status = 200, headers: Record<string, string> = {}): Reply {
+  return {
+    status,
+    headers: { "content-type": "application/json;charset=utf-8", ...headers },
+    body: JSON.stringify(value),
+  };
+}

@@ -1,0 +1,144 @@
+/**
+ * What all of a process's ports have in common: listening, TLS, timeouts, the bounds on requests and memory, CORS, and logs.
+ *
+ * It runs on Bun's sockets, because neither of Bun's HTTP servers will do. `Bun.serve` drops the length of a streamed answer, keeps a
+ * whole answer for a slow reader and cuts slow uploads. `node:http` answers a quarter fewer small requests.
+ */
+import { createSecureContext, type SecureContext } from "node:tls";
+import { RefusedError } from "../../engine/errors.ts";
+import type { Log } from "../../engine/log.ts";
+import type { AccessLog } from "./access-log.ts";
+import { Connection } from "./connection.ts";
+import { Windows } from "./download.ts";
+import { Port, type Service } from "./port.ts";
+import { setBacklog } from "./socket-options.ts";
+
+export const DEFAULT_STALL_MS = 10 * 60_000;
+/** How long a stop waits for the requests under way. */
+const GRACE_MS = 30_000;
+const TICK_MS = 1000;
+const BACKLOG = 4096;
+const MOST_CONNECTIONS = 32_768;
+
+export interface TlsFiles {
+  cert: string;
+  key: string;
+}
+
+export interface DoorOptions {
+  log: Log;
+  tls?: TlsFiles;
+  accessLog?: AccessLog;
+  /** A transfer that has not moved for this long is cut. */
+  stallMs?: number;
+  /** The process's limit, of which connections may take half. */
+  openFiles?: number;
+}
+
+export interface Endpoint {
+  /** IPv6 has brackets. */
+  hostname: string;
+  port: number;
+}
+
+export interface RunningServer {
+  /** Where a client on this host reaches it. */
+  url: string;
+  /** Takes no new requests, and finishes those under way. */
+  stop(): Promise<void>;
+}
+
+export class FrontDoor {
+  readonly windows = new Windows();
+  readonly #options: DoorOptions;
+  readonly #load = { requests: 0, heldBytes: 0 };
+  /** Of all ports, the oldest first. */
+  readonly #connections = new Map<Connection, Port>();
+  #renewed?: SecureContext;
+
+  constructor(options: DoorOptions) {
+    this.#options = options;
+    const { stallMs = DEFAULT_STALL_MS } = options;
+    setInterval(() => {
+      for (const connection of this.#connections.keys()) connection.tick(TICK_MS, stallMs);
+    }, TICK_MS).unref();
+  }
+
+  /** New connections get this certificate. */
+  renew(tls: TlsFiles): void {
+    this.#renewed = createSecureContext(tls);
+  }
+
+  /** `flag` is the one that has named the endpoint. */
+  listen({ hostname, port: number }: Endpoint, flag: string, service: Service): RunningServer {
+    const { tls, log, accessLog } = this.#options;
+    const port = new Port(service, { isTls: tls !== undefined, load: this.#load, log, accessLog });
+    let listener: Bun.TCPSocketListener<Connection>;
+    try {
+      const address = { hostname: hostname.replace(/^\[|\]$/g, ""), port: number };
+      listener = Bun.listen({ ...address, tls, allowHalfOpen: true, socket: this.#eventsOf(port) });
+    } catch (error) {
+      const { code, message } = error as NodeJS.ErrnoException;
+      const isTaken = code === "EADDRINUSE" || code === "EADDRNOTAVAIL";
+      const reason = isTaken ? "the port is in use, or the address is not this host's" : (code ?? message);
+      throw new RefusedError(`Cannot listen on ${hostname}:${number}: ${reason}. Check ${flag}.`);
+    }
+    setBacklog(listener, BACKLOG);
+    const local = { "0.0.0.0": "127.0.0.1", "[::]": "[::1]" }[hostname] ?? hostname;
+    return { url: `${tls ? "https" : "http"}://${local}:${listener.port}`, stop: () => this.#stop(listener, port) };
+  }
+
+  #eventsOf(port: Port): Bun.SocketHandler<Connection> {
+    return {
+      open: (socket) => {
+        socket.data = new Connection(socket, port);
+        this.#connections.set(socket.data, port);
+        // This is what `TLSSocket.setKeyCert` calls.
+        if (this.#renewed)
+          (socket as unknown as { setKeyCert(context: unknown): void }).setKeyCert(this.#renewed.context);
+        this.#makeRoom();
+      },
+      // With this handler, `open` comes before the handshake.
+      handshake() {},
+      data({ data: connection }, bytes) {
+        connection.transport.onData(bytes);
+        connection.advance();
+      },
+      drain: ({ data: connection }) => connection.transport.onDrain(),
+      end({ data: connection }) {
+        connection.transport.onEnd();
+        connection.advance();
+      },
+      close: ({ data: connection }) => {
+        this.#connections.delete(connection);
+        connection?.transport.onClose();
+        queueMicrotask(() => connection?.advance());
+      },
+    };
+  }
+
+  /** Connections that only sit there must not use up the files that the store needs, or keep new clients out. */
+  #makeRoom(): void {
+    const { openFiles = Number.POSITIVE_INFINITY } = this.#options;
+    if (this.#connections.size <= Math.min(MOST_CONNECTIONS, openFiles / 2)) return;
+    this.#connections
+      .keys()
+      .find(({ isIdle }) => isIdle)
+      ?.transport.cut();
+  }
+
+  async #stop(listener: Bun.TCPSocketListener<Connection>, port: Port): Promise<void> {
+    const own = (): Connection[] =>
+      [...this.#connections].flatMap(([connection, at]) => (at === port ? [connection] : []));
+    const until = async (isDone: () => boolean, mostMs: number): Promise<void> => {
+      for (const endMs = performance.now() + mostMs; !isDone() && performance.now() < endMs; ) await Bun.sleep(10);
+    };
+    port.isStopping = true;
+    listener.stop();
+    await until(() => port.requests === 0, GRACE_MS);
+    await port.service.cancel?.();
+    await until(() => port.requests === 0, 100);
+    for (const { isIdle, transport } of own()) transport[isIdle ? "close" : "cut"]();
+    await until(() => port.requests === 0 && own().length === 0, 1000);
+  }
+}

@@ -1,0 +1,124 @@
+/** Takes the requests of one port to its service: it admits them, adds the CORS headers, and turns errors into replies and log lines. */
+import { BusyError, StoreError } from "../../engine/errors.ts";
+import type { Log } from "../../engine/log.ts";
+import type { AccessLog } from "./access-log.ts";
+import type { Connection, Handler, Outcome } from "./connection.ts";
+import type { Reply, Request } from "./exchange.ts";
+import type { SyntaxFault } from "./syntax.ts";
+
+const MOST_REQUESTS = 16_384;
+/** For unread requests, and for replies other than blobs that slow clients have yet to take. */
+const MOST_HELD_BYTES = 256 * 1024 * 1024;
+const MOST_LOGGED_A_SECOND = 10;
+
+/** An API. */
+export interface Service {
+  /** For the access log. */
+  name: "native" | "s3" | "cache";
+  /** Joins the values of a repeated header. */
+  separator: string;
+  answer(request: Request): Reply | Promise<Reply>;
+  /** `request` is undefined for a `SyntaxFault`. */
+  replyTo(error: unknown, request: Request | undefined): Reply;
+  /** For a request with an Origin: the CORS headers, if a rule allows it. */
+  corsHeadersOf(request: Request): Promise<Record<string, string> | undefined>;
+  /** Sees each reply before it is sent, and may add headers. */
+  onReply?(request: Request, reply: Reply): void;
+  /** Such a request is taken however busy the process is. Hosts that are full of clients' requests must still answer each other. */
+  isExempt?(request: Request): boolean;
+  /** Ends what would outlast a stop. */
+  cancel?(): Promise<void>;
+}
+
+export interface PortOptions {
+  isTls: boolean;
+  /** Of all ports. */
+  load: { requests: number; heldBytes: number };
+  log: Log;
+  accessLog?: AccessLog;
+}
+
+export class Port implements Handler {
+  readonly service: Service;
+  readonly isTls: boolean;
+  readonly separator: string;
+  isStopping = false;
+  /** Under way. */
+  requests = 0;
+  readonly #options: PortOptions;
+  #logged = { second: 0, count: 0 };
+
+  constructor(service: Service, options: PortOptions) {
+    this.service = service;
+    this.isTls = options.isTls;
+    this.separator = service.separator;
+    this.#options = options;
+  }
+
+  answer(request: Request): Reply | Promise<Reply> {
+    this.requests++;
+    try {
+      if (++this.#options.load.requests > MOST_REQUESTS && !this.service.isExempt?.(request))
+        throw new BusyError("Too many requests are under way.");
+      if (this.isStopping) throw new BusyError("The host is stopping.");
+      const answer = request.headers.has("origin") ? this.#answerPage(request) : this.service.answer(request);
+      if (!(answer instanceof Promise)) return this.#complete(request, answer);
+      return answer.then(
+        (reply) => this.#complete(request, reply),
+        (error) => this.#fail(request, error),
+      );
+    } catch (error) {
+      return this.#fail(request, error);
+    }
+  }
+
+  replyToFault(fault: SyntaxFault): Reply {
+    return this.service.replyTo(fault, undefined);
+  }
+
+  /** The log gets the path alone, since a query may hold a cookie. */
+  noteFailure(error: unknown, { method, target }: Request, status = 500): void {
+    const second = Math.floor(performance.now() / 1000);
+    if (second !== this.#logged.second) this.#logged = { second, count: 0 };
+    if (this.#logged.count++ >= MOST_LOGGED_A_SECOND) return;
+    const isBug = error instanceof Error && !(error instanceof StoreError || "status" in error);
+    const cause = isBug ? error.stack : String(error);
+    this.#options.log.error({ method, path: target.split(/[?#]/, 1)[0], status, cause }, "A request failed.");
+  }
+
+  finish(outcome: Outcome, connection: Connection): void {
+    this.requests--;
+    this.#options.load.requests--;
+    this.#options.accessLog?.note(this.service.name, connection.address, outcome);
+  }
+
+  charge(bytes: number, request?: Request): boolean {
+    const { load } = this.#options;
+    load.heldBytes += bytes;
+    return load.heldBytes <= MOST_HELD_BYTES || (request !== undefined && this.service.isExempt?.(request) === true);
+  }
+
+  async #answerPage(request: Request): Promise<Reply> {
+    request.corsHeaders = await this.service.corsHeadersOf(request);
+    // What the service lends is gone by the time that a promise delivers it.
+    const answer = this.service.answer(request);
+    if (answer instanceof Promise) return answer;
+    if (answer.body instanceof Uint8Array) answer.body = Buffer.from(answer.body);
+    return answer;
+  }
+
+  #fail(request: Request, error: unknown): Reply {
+    const reply = this.service.replyTo(error, request);
+    if (reply.status >= 500 && reply.status !== 501) this.noteFailure(error, request, reply.status);
+    return this.#complete(request, reply);
+  }
+
+  #complete(request: Request, reply: Reply): Reply {
+    // Also with no Origin, or a browser would show a script the copy that it has cached for an <img>, which has no CORS headers.
+    reply.headers.vary =
+      request.method === "OPTIONS" ? "Origin, Access-Control-Request-Headers, Access-Control-Request-Method" : "Origin";
+    if (request.corsHeaders) Object.assign(reply.headers, request.corsHeaders);
+    this.service.onReply?.(request, reply);
+    return reply;
+  }
+}

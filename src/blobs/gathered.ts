@@ -16,7 +16,8 @@ export class Gathered {
       if (bytes.length > 0) this.#runs.push(bytes);
       return;
     }
-    if (!this.#block || bytes.length > this.#block.length) this.#block = Buffer.allocUnsafe(BLOCK_BYTES);
+    if (!this.#block || bytes.length > this.#block.length)
+      this.#block = Buffer.allocUnsafe(Math.min(2 * this.sizeBytes, BLOCK_BYTES));
     this.#block.set(bytes, this.#filledBytes);
     this.#filledBytes += bytes.length;
   }

@@ -1,17 +1,40 @@
+import { randomUUID } from "node:crypto";
+import type { DiskFile } from "../../engine/disk/disk.ts";
+import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
+import type { Drive } from "../../engine/drives/drive.ts";
+import { DiskError, ignoreDiskError } from "../../engine/errors.ts";
+import { hashDir, temporary } from "../../engine/file-names.ts";
 import type { Store } from "../../engine/store.ts";
 import { BlobService } from "./blob-service.ts";
 import type { BlobSource } from "./blob-source.ts";
 import { Buckets } from "./buckets.ts";
 import { LargeBlobs } from "./large/large-blobs.ts";
+import { Spools } from "./spool.ts";
 
 /** What the native API and S3 are two faces of. */
 export interface Storage {
   blobs: BlobService;
   large: LargeBlobs;
   buckets: Buckets;
+  spools: Spools;
 }
 
-export function storageOf(store: Store, source: BlobSource): Storage {
+export function spoolsOn(store: Store): Spools {
+  return new Spools(() => openNameless(store));
+}
+
+export function storageOf(store: Store, source: BlobSource, spools: Spools): Storage {
   const blobs = new BlobService(store, source);
-  return { blobs, large: new LargeBlobs(blobs), buckets: new Buckets(blobs) };
+  return { blobs, large: new LargeBlobs(blobs, spools), buckets: new Buckets(blobs), spools };
+}
+
+/** On the disk that has the most room, of those that work. If a crash leaves its name, the next start removes it. */
+async function openNameless({ drives, watch, options: { disk } }: Store): Promise<DiskFile> {
+  const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
+  const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
+  if (drive.isFull) throw new DiskError("ENOSPC", `The disk ${drive.path} has no room for an upload that waits.`);
+  const path = temporary(`${hashDir(drive.path)}/upload-${randomUUID()}`);
+  const file = await disk.open(path, "create");
+  await disk.remove(path).catch(ignoreDiskError);
+  return file;
 }

@@ -1,20 +1,21 @@
 import { LRUCache } from "lru-cache";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
+import { type Answer, wholeBodyOf } from "../net/client.ts";
 import { passedOn } from "./upstreams.ts";
 
 const ENTRY_OVERHEAD_BYTES = 1536;
 const MOST_CREDENTIALS = 8;
-const MOST_FETCHING_BYTES = 256 * 1024 * 1024;
+const MOST_FETCHING_BYTES = 64 * 1024 * 1024;
 
 /** A store's whole answer to a plain GET. */
-export interface Answer {
+export interface Copy {
   status: number;
   headers: Record<string, string>;
   body: Uint8Array;
 }
 
 interface Entry {
-  answer: Answer;
+  copy: Copy;
   /** Until when it may be served for each credential that a store has accepted for it. */
   freshUntilMs: Map<string, number>;
 }
@@ -23,7 +24,7 @@ interface Fetch {
   freshUntilMs: number;
   isFromUser: boolean;
   /** Undefined if it is too large to share. */
-  answer: Promise<Answer | undefined>;
+  copy: Promise<Copy | undefined>;
 }
 
 /**
@@ -44,8 +45,8 @@ export class BlobCache {
     this.#mostBodyBytes = Math.min(sizeBytes / 8, MAX_BODY_BYTES);
     this.#entries = new LRUCache({
       maxSize: sizeBytes,
-      sizeCalculation: ({ answer }, id) =>
-        ENTRY_OVERHEAD_BYTES + id.length + answer.body.length + JSON.stringify(answer.headers).length,
+      sizeCalculation: ({ copy }, id) =>
+        ENTRY_OVERHEAD_BYTES + id.length + copy.body.length + JSON.stringify(copy.headers).length,
     });
   }
 
@@ -57,11 +58,17 @@ export class BlobCache {
     return this.#entries.size;
   }
 
-  get(id: string, credential: string): Answer | undefined {
+  get(id: string, credential: string): Copy | undefined {
     const entry = this.#entries.get(id);
     if (!entry || performance.now() >= (entry.freshUntilMs.get(credential) ?? 0)) return undefined;
     this.counts.hits++;
-    return entry.answer;
+    return entry.copy;
+  }
+
+  /** The blob's bytes, if they are here and have that ETag. It is for a reader who has been let in already. */
+  peek(id: string, etag: string): Uint8Array | undefined {
+    const copy = this.#entries.peek(id)?.copy;
+    return copy?.headers.etag === etag ? copy.body : undefined;
   }
 
   /** Also keeps a fetch that is under way from being shared or kept. */
@@ -71,16 +78,11 @@ export class BlobCache {
   }
 
   /** Misses that come together make one fetch. An answer that is too large comes as it is, to be passed on. */
-  async fetch(
-    id: string,
-    credential: string,
-    isFromUser: boolean,
-    ask: () => Promise<Response>,
-  ): Promise<Answer | Response> {
+  async fetch(id: string, credential: string, isFromUser: boolean, ask: () => Promise<Answer>): Promise<Copy | Answer> {
     const running = this.#fetches.get(id)?.get(credential);
     if (running && performance.now() < running.freshUntilMs) {
       running.isFromUser ||= isFromUser;
-      const shared = await running.answer;
+      const shared = await running.copy;
       this.counts[shared ? "shared" : "fetches"]++;
       return shared ?? ask();
     }
@@ -88,39 +90,39 @@ export class BlobCache {
     // Counted from before the store is asked, since a write may come at any time after that.
     const freshUntilMs = performance.now() + this.#maxStaleMs;
     const asking = ask();
-    const own: Fetch = { freshUntilMs, isFromUser, answer: asking.then((response) => this.#read(response)) };
+    const own: Fetch = { freshUntilMs, isFromUser, copy: asking.then((answer) => this.#read(answer)) };
     this.#fetches.set(id, (this.#fetches.get(id) ?? new Map()).set(credential, own));
     const isCurrent = (): boolean => this.#fetches.get(id)?.get(credential) === own;
     try {
-      const answer = await own.answer;
-      if (answer && isCurrent()) this.#admit(id, credential, answer, own);
-      return answer ?? (await asking);
+      const copy = await own.copy;
+      if (copy && isCurrent()) this.#admit(id, credential, copy, own);
+      return copy ?? (await asking);
     } finally {
       if (isCurrent()) this.#fetches.get(id)?.delete(credential);
       if (this.#fetches.get(id)?.size === 0) this.#fetches.delete(id);
     }
   }
 
-  async #read(response: Response): Promise<Answer | undefined> {
-    const bytes = Number(response.headers.get("content-length") ?? Number.POSITIVE_INFINITY);
+  async #read(answer: Answer): Promise<Copy | undefined> {
+    const bytes = answer.body.lengthBytes ?? Number.POSITIVE_INFINITY;
     if (bytes > MAX_BODY_BYTES || this.#fetchingBytes + bytes > MOST_FETCHING_BYTES) return undefined;
     this.#fetchingBytes += bytes;
     try {
-      const { "content-length": _, ...headers } = passedOn(response.headers).toJSON();
-      return { status: response.status, headers, body: await response.bytes() };
+      const { "content-length": _, ...headers } = passedOn(answer.headers);
+      return { status: answer.status, headers, body: await wholeBodyOf(answer, bytes) };
     } finally {
       this.#fetchingBytes -= bytes;
     }
   }
 
   /** Haystack's two rules: a CDN keeps its own copy, and only the hot tier's disks are busy with writes. */
-  #admit(id: string, credential: string, answer: Answer, { freshUntilMs, isFromUser }: Fetch): void {
-    const { status, headers, body } = answer;
+  #admit(id: string, credential: string, copy: Copy, { freshUntilMs, isFromUser }: Fetch): void {
+    const { status, headers, body } = copy;
     if (status !== 200 || !isFromUser || headers["x-hayloft-tier"] !== "hot" || body.length > this.#mostBodyBytes)
       return;
     const known = this.#entries.peek(id);
-    const isSame = known && known.freshUntilMs.size < MOST_CREDENTIALS && Bun.deepEquals(known.answer.headers, headers);
-    const entry = isSame ? known : { answer, freshUntilMs: new Map() };
+    const isSame = known && known.freshUntilMs.size < MOST_CREDENTIALS && Bun.deepEquals(known.copy.headers, headers);
+    const entry = isSame ? known : { copy, freshUntilMs: new Map() };
     const leftMs = Date.parse(headers["x-hayloft-expires"]) - Date.now();
     entry.freshUntilMs.set(
       credential,

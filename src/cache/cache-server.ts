@@ -1,20 +1,31 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
-import { idOf } from "../../engine/needle/address.ts";
-import { Access, type AccessRules } from "../http/access.ts";
-import { type Listening, originOf, type RunningServer, untilIdle } from "../http/listening.ts";
-import { Load } from "../http/load.ts";
-import { Problem, ProblemWriter } from "../http/problem.ts";
-import { blobNameOf, isBlobPath, queryOf, type RequestTarget, targetOf } from "../http/request-target.ts";
-import { listen } from "../http/server.ts";
-import { BlobCache } from "./blob-cache.ts";
-import { responseTo } from "./cached-response.ts";
-import { passedOn, rankedFor, Upstreams } from "./upstreams.ts";
+import { idOf, isBucketName } from "../../engine/needle/address.ts";
+import type { Access } from "../http/access.ts";
+import { answerPreflight, isPreflight } from "../http/cors.ts";
+import { Problem, replyToError } from "../http/problem.ts";
+import {
+  blobNameOf,
+  bucketOf,
+  isBlobPath,
+  isClientPath,
+  queryOf,
+  type RequestTarget,
+  targetOf,
+} from "../http/request-target.ts";
+import { type Answer, wholeBodyOf } from "../net/client.ts";
+import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
+import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
+import { droppedLogLines } from "../net/line-writer.ts";
+import type { Service } from "../net/port.ts";
+import { BlobCache, type Copy } from "./blob-cache.ts";
+import { replyFrom } from "./cached-reply.ts";
+import { StoreCors } from "./store-cors.ts";
+import { passedOn, rankedFor, type Upstreams } from "./upstreams.ts";
 
 /** On a request that another cache has passed on, so that it is passed no further. */
 const FORWARDED = "x-hayloft-forwarded";
-/** Up to this length a body is held, so that it can go to a second store if the first is down. */
-const HELD_BODY_BYTES = 1024 * 1024;
+const BROKEN_OFF = "A store has broken off its answer.";
 
 /** Who else is there. It may change at any time. */
 export interface Neighbours {
@@ -25,32 +36,49 @@ export interface Neighbours {
   storesFor(id: string | undefined): string[];
 }
 
-export interface CacheOptions extends Listening, Omit<AccessRules, "publicBuckets"> {
+export interface CacheOptions {
   sizeBytes: number;
   maxStaleMs: number;
-  ca?: string;
+  access: Access;
+  upstreams: Upstreams;
+  windows: Windows;
 }
 
-class CacheServer {
+export class CacheService implements Service {
+  readonly name = "cache";
+  readonly separator = ", ";
+  readonly replyTo = replyToError;
   readonly #neighbours: Neighbours;
   readonly #cache: BlobCache;
   readonly #upstreams: Upstreams;
   readonly #access: Access;
-  readonly #load: Load;
+  readonly #windows: Windows;
+  readonly #cors: StoreCors;
   readonly #counts = { forwarded: 0, passed: 0 };
+  #readiness?: Promise<boolean>;
 
-  constructor(neighbours: Neighbours, options: CacheOptions, load: Load) {
+  constructor(neighbours: Neighbours, { sizeBytes, maxStaleMs, access, upstreams, windows }: CacheOptions) {
     this.#neighbours = neighbours;
-    this.#cache = new BlobCache(options.sizeBytes, options.maxStaleMs);
-    this.#upstreams = new Upstreams(options.ca);
-    this.#access = new Access({ ...options, publicBuckets: [] });
-    this.#load = load;
+    this.#cache = new BlobCache(sizeBytes, maxStaleMs);
+    this.#upstreams = upstreams;
+    this.#access = access;
+    this.#windows = windows;
+    this.#cors = new StoreCors((call) => upstreams.headOf(neighbours.storesFor(undefined), call));
   }
 
-  answer(request: Request, target: RequestTarget): Response | Promise<Response> {
+  async corsHeadersOf(request: Request): Promise<Record<string, string> | undefined> {
+    const target = targetOf(request.target);
+    return isClientPath(target.path) && isBucketName(bucketOf(target))
+      ? this.#cors.headersOf(bucketOf(target), request)
+      : undefined;
+  }
+
+  answer(request: Request): Reply | Promise<Reply> {
+    const target = targetOf(request.target);
     const { path } = target;
-    this.#load.checkRequests();
-    this.#access.checkSite(request.headers);
+    if (isPreflight(request)) return answerPreflight(request);
+    if (path === "/readyz") return this.#ready();
+    this.#access.checkSite(request);
     if (isBlobPath(path)) {
       const id = idOf(blobNameOf(target, queryOf(target)));
       const { self, caches } = this.#neighbours;
@@ -60,59 +88,118 @@ class CacheServer {
         rankedFor(id, caches).find((url) => !this.#upstreams.isShunned(url));
       return owner && owner !== self ? this.#forward(owner, request, target, id) : this.#own(request, target, id);
     }
-    if (path.startsWith("/blobs/") || path.startsWith("/batch/")) return this.#pass(request, target, undefined);
-    if (path === "/healthz") return Response.json({ status: "ok" });
+    if (isClientPath(path)) return this.#pass(request, target, undefined);
+    if (path === "/healthz") return jsonReply({ status: "ok" });
     if (path !== "/status" && path !== "/metrics")
       throw new Problem(
         404,
-        "A cache serves /blobs, /batch, /healthz, /status and /metrics. Ask a store for the rest.",
+        "A cache serves /blobs, /batch, /healthz, /readyz, /status and /metrics. Ask a store for the rest.",
       );
     this.#access.check(request.headers, "monitor");
     const { blobs, sizeBytes: bytes } = this.#cache;
     const requests = { ...this.#cache.counts, ...this.#counts };
     return path === "/status"
-      ? Response.json({ blobs, bytes, requests, caches: this.#neighbours.caches })
+      ? jsonReply({ blobs, bytes, requests, caches: this.#neighbours.caches })
       : metricsOf(blobs, bytes, requests);
   }
 
-  #own(request: Request, target: RequestTarget, id: string): Response | Promise<Response> {
+  /** Anyone may ask, so those who ask together share one round of questions to the stores. */
+  async #ready(): Promise<Reply> {
+    const isReady = async (url: string): Promise<true> => {
+      const statusOf = async (target: string): Promise<number | undefined> =>
+        (await this.#upstreams.headOf([url], { method: "GET", target, headers: {} }))?.status;
+      const status = await statusOf("/readyz");
+      // A store of release 0.1 has no such route.
+      if ((status === 401 || status === 404 ? await statusOf("/healthz") : status) === 200) return true;
+      throw new BusyError(`${url} is not ready.`);
+    };
+    this.#readiness ??= Promise.any(this.#neighbours.storesFor(undefined).map(isReady))
+      .catch(() => false)
+      .finally(() => {
+        this.#readiness = undefined;
+      });
+    if (!(await this.#readiness)) throw new BusyError("No store is ready.");
+    return jsonReply({ status: "ok" });
+  }
+
+  #own(request: Request, target: RequestTarget, id: string): Reply | Promise<Reply> {
     const { method, headers } = request;
     if (method !== "GET" && method !== "HEAD")
       return this.#pass(request, target, id).finally(() => this.#cache.forget(id));
-    const authorization = headers.get("authorization");
-    const credential = Bun.SHA256.hash(JSON.stringify([authorization, queryOf(target).get("cookie")]), "base64");
+    const credential = Bun.SHA256.hash(
+      JSON.stringify([headers.get("authorization"), queryOf(target).get("cookie")]),
+      "base64",
+    );
     const hit = this.#cache.get(id, credential);
-    if (hit) this.#load.checkDownload(hit.body.length);
-    if (hit) return responseTo(request, hit, "hit");
+    if (hit) return this.#replyFrom(request, target, id, hit, "hit");
     // A part of a blob is no reason to fetch all of it.
     if (method === "HEAD" || headers.has("range")) return this.#pass(request, target, id);
     return this.#miss(request, target, id, credential);
   }
 
-  async #miss(request: Request, target: RequestTarget, id: string, credential: string): Promise<Response> {
-    const { headers } = request;
+  /** A plain GET, with the client's credential and none of its other headers. */
+  #get(
+    { headers }: Request,
+    { path, query }: RequestTarget,
+    id: string,
+    more: Record<string, string> = {},
+  ): Promise<Answer> {
     const authorization = headers.get("authorization");
-    const ask = (): Promise<Response> =>
-      this.#upstreams.send(this.#neighbours.storesFor(id), `${target.path}?${target.query}&tier`, {
-        method: "GET",
-        headers: authorization === null ? {} : { authorization },
-      });
+    const own = authorization === undefined ? more : { ...more, authorization };
+    return this.#upstreams.send(this.#neighbours.storesFor(id), {
+      method: "GET",
+      target: `${path}?${query}&tier`,
+      headers: own,
+    });
+  }
+
+  #replyFrom(
+    request: Request,
+    target: RequestTarget,
+    id: string,
+    copy: Copy,
+    outcome: "hit" | "miss",
+  ): Reply | Promise<Reply> {
+    const readAgain = this.#readAgain.bind(this, request, target, id, copy.headers.etag);
+    return replyFrom(request, copy, outcome, { windows: this.#windows, readAgain });
+  }
+
+  async #readAgain(
+    request: Request,
+    target: RequestTarget,
+    id: string,
+    etag: string,
+    first: number,
+    mostBytes: number,
+  ): Promise<Uint8Array> {
+    const kept = this.#cache.peek(id, etag);
+    // A copy, which does not keep the whole blob in memory.
+    if (kept) return Buffer.from(kept.subarray(first, first + mostBytes));
+    const answer = await this.#get(request, target, id, {
+      "if-match": etag,
+      range: `bytes=${first}-${first + mostBytes - 1}`,
+    });
+    if (answer.status === 206) return wholeBodyOf(answer, mostBytes);
+    answer.close();
+    throw new BusyError(`A store has answered ${answer.status} for the rest of a blob.`);
+  }
+
+  async #miss(request: Request, target: RequestTarget, id: string, credential: string): Promise<Reply> {
+    const { headers } = request;
+    const isFromUser = !headers.has("via") && !headers.has("cdn-loop");
     const answer = await this.#cache
-      .fetch(id, credential, !headers.has("via") && !headers.has("cdn-loop"), ask)
+      .fetch(id, credential, isFromUser, () => this.#get(request, target, id))
       .catch((error) => {
-        throw error instanceof StoreError ? error : new BusyError("A store has broken off its answer.");
+        throw error instanceof BusyError ? error : new BusyError(BROKEN_OFF);
       });
-    if (!(answer instanceof Response)) {
-      this.#load.checkDownload(answer.body.length);
-      return responseTo(request, answer, "miss");
-    }
-    if (![...headers.keys()].some((name) => name.startsWith("if-"))) return relayed(answer);
-    await answer.body?.cancel();
+    if (!("close" in answer)) return this.#replyFrom(request, target, id, answer, "miss");
+    if (!headers.keys().some((name) => name.startsWith("if-"))) return relayed(answer);
+    answer.close();
     return this.#pass(request, target, id);
   }
 
   /** If the owner does not answer a read, this cache does. */
-  async #forward(owner: string, request: Request, target: RequestTarget, id: string): Promise<Response> {
+  async #forward(owner: string, request: Request, target: RequestTarget, id: string): Promise<Reply> {
     this.#counts.forwarded++;
     const outcome = await this.#send([owner], request, target).catch(keepFailure);
     if (!(outcome instanceof StoreError)) return outcome;
@@ -120,38 +207,35 @@ class CacheServer {
     throw outcome;
   }
 
-  #pass(request: Request, target: RequestTarget, id: string | undefined): Promise<Response> {
+  #pass(request: Request, target: RequestTarget, id: string | undefined): Promise<Reply> {
     this.#counts.passed++;
     return this.#send(this.#neighbours.storesFor(id), request, target);
   }
 
-  async #send(urls: readonly string[], request: Request, { path, query }: RequestTarget): Promise<Response> {
-    const { method } = request;
-    const headers = passedOn(request.headers);
-    headers.set(FORWARDED, "1");
-    const send = async (body: RequestInit["body"]): Promise<Response> =>
-      relayed(await this.#upstreams.send(urls, `${path}?${query}`, { method, headers, body }));
-    if (method === "GET" || method === "HEAD") return send(undefined);
-    if (!(Number(request.headers.get("content-length") ?? Number.NaN) <= HELD_BODY_BYTES)) return send(request.body);
-    return this.#load.withBody(request, { bytes: HELD_BODY_BYTES, message: "" }, (body) =>
-      send(body as Buffer<ArrayBuffer>),
-    );
+  /** Bodies are passed on as they come, in both directions. */
+  async #send(
+    urls: readonly string[],
+    { method, headers: given, body }: Request,
+    { path, query }: RequestTarget,
+  ): Promise<Reply> {
+    const headers: Record<string, string> = { ...passedOn(given), [FORWARDED]: "1" };
+    const hasBody = !body.hasEnded && method !== "GET" && method !== "HEAD";
+    if (!body.hasEnded && !hasBody) delete headers["content-length"];
+    const call = { method, target: `${path}?${query}`, headers, body: hasBody ? body : undefined };
+    return relayed(await this.#upstreams.send(urls, call, () => body.isBroken));
   }
 }
 
-/** A short answer is read whole, since a stream would lose its length. */
-async function relayed(response: Response): Promise<Response> {
-  const { status } = response;
-  const headers = passedOn(response.headers);
-  if (!response.body || Number(headers.get("content-length") ?? Number.POSITIVE_INFINITY) > HELD_BODY_BYTES)
-    return new Response(response.body, { status, headers });
-  const body = await response.bytes().catch(() => {
-    throw new BusyError("A store has broken off its answer.");
-  });
-  return new Response(body.length > 0 ? body : null, { status, headers });
+function relayed({ status, headers, body, close }: Answer): Reply {
+  const arrived = body.lengthBytes === 0 ? undefined : body.takeIfArrived(SMALLEST_WINDOW_BYTES);
+  return {
+    status,
+    headers: passedOn(headers),
+    body: arrived ?? { [Symbol.asyncIterator]: () => body[Symbol.asyncIterator](), close },
+  };
 }
 
-async function metricsOf(blobs: number, bytes: number, requests: Record<string, number>): Promise<Response> {
+async function metricsOf(blobs: number, bytes: number, requests: Record<string, number>): Promise<Reply> {
   const registers = [new Registry()];
   new Gauge({ name: "hayloft_cache_blobs", help: "Blobs in the cache.", registers }).set(blobs);
   new Gauge({ name: "hayloft_cache_bytes", help: "What they take.", registers }).set(bytes);
@@ -162,29 +246,7 @@ async function metricsOf(blobs: number, bytes: number, requests: Record<string, 
     registers,
   });
   for (const [outcome, count] of Object.entries(requests)) counter.inc({ outcome }, count);
-  return new Response(await registers[0].metrics(), { headers: { "content-type": registers[0].contentType } });
-}
-
-export function startCacheServer(neighbours: Neighbours, options: CacheOptions): RunningServer {
-  const load = new Load(() => server.pendingRequests);
-  const cache = new CacheServer(neighbours, options, load);
-  const problems = new ProblemWriter(options.log);
-  const server = listen(options, async (request) => {
-    const target = targetOf(request.url);
-    load.handling++;
-    try {
-      return await cache.answer(request, target);
-    } catch (error) {
-      return problems.respond(error, request.method, target.path);
-    } finally {
-      load.handling--;
-    }
-  });
-  return {
-    url: originOf(options, server.port),
-    async stop() {
-      void server.stop();
-      await untilIdle(() => server.pendingRequests);
-    },
-  };
+  const help = "Log lines that nobody has read in time, or that could not be written.";
+  new Counter({ name: "hayloft_log_lines_dropped_total", help, registers }).inc(droppedLogLines());
+  return { status: 200, headers: { "content-type": registers[0].contentType }, body: await registers[0].metrics() };
 }

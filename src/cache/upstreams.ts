@@ -1,4 +1,6 @@
 import { BusyError } from "../../engine/errors.ts";
+import { type Answer, type Call, ConnectError, HttpClient, type Trust } from "../net/client.ts";
+import type { Fields } from "../net/syntax.ts";
 
 /** A host that has not answered is asked last for this long. */
 const SHUN_MS = 2000;
@@ -13,6 +15,7 @@ const NOT_PASSED_ON = [
   "upgrade",
   "te",
   "origin",
+  "vary",
   "date",
 ];
 
@@ -24,48 +27,47 @@ export function rankedFor(key: string, urls: readonly string[]): string[] {
     .map(({ url }) => url);
 }
 
-export function passedOn(given: Headers): Headers {
-  const headers = new Headers(given);
-  for (const name of NOT_PASSED_ON) headers.delete(name);
-  return headers;
+export function passedOn(given: Fields): Record<string, string> {
+  return Object.fromEntries(given.entries().filter(([name]) => !NOT_PASSED_ON.includes(name)));
 }
 
 /** Stores and other caches. */
 export class Upstreams {
-  readonly #ca: string | undefined;
+  readonly #client: HttpClient;
   readonly #failedMs = new Map<string, number>();
 
-  constructor(ca: string | undefined) {
-    this.#ca = ca;
+  constructor(trust: Trust) {
+    this.#client = new HttpClient(trust);
   }
 
   isShunned(url: string): boolean {
     return performance.now() - (this.#failedMs.get(url) ?? -SHUN_MS) < SHUN_MS;
   }
 
-  /** Asks the first that answers. A body can be sent only once, so a request with a stream goes to one alone. */
-  async send(urls: readonly string[], target: string, init: RequestInit): Promise<Response> {
-    const isRead = init.method === "GET" || init.method === "HEAD";
+  /** Asks the first that answers. A write goes to another only if the one before could not be connected to. */
+  async send(urls: readonly string[], call: Call, hasClientFailed = (): boolean => false): Promise<Answer> {
+    const isRead = ["GET", "HEAD", "OPTIONS"].includes(call.method);
     for (const url of urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)))) {
       const waiting = new AbortController();
       const timer = isRead ? setTimeout(() => waiting.abort(), ANSWER_TIMEOUT_MS) : undefined;
       try {
-        return await fetch(url + target, {
-          ...init,
-          signal: waiting.signal,
-          tls: { ca: this.#ca },
-          redirect: "manual",
-          decompress: false,
-        });
+        return await this.#client.send(url, { ...call, signal: waiting.signal, isRepeatable: isRead });
       } catch (error) {
+        if (hasClientFailed()) throw error;
         if (this.#failedMs.size > 10_000) this.#failedMs.clear();
         this.#failedMs.set(url, performance.now());
-        const wasNotSent = /refused/i.test(String((error as { code?: unknown }).code));
-        if (!isRead && (!wasNotSent || init.body instanceof ReadableStream)) break;
+        if (!isRead && !(error instanceof ConnectError)) break;
       } finally {
         clearTimeout(timer);
       }
     }
     throw new BusyError("No store answers.");
+  }
+
+  /** For a call whose answer's body does not matter. Undefined if none answers. */
+  async headOf(urls: readonly string[], call: Call): Promise<Answer | undefined> {
+    const answer = await this.send(urls, call).catch(() => undefined);
+    if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();
+    return answer;
   }
 }

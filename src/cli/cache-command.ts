@@ -8,9 +8,8 @@ import { type ClusterMap, urlsOf } from "../cluster/membership/cluster-map.ts";
 import { Loops } from "../host/loops.ts";
 import { directoryOf } from "./directory-settings.ts";
 import type { Settings } from "./flags.ts";
-import { advertisedUrl, serverLog, serverOptionsOf } from "./serving.ts";
+import { advertisedUrl, startServing } from "./serving.ts";
 import { nextSignal } from "./signals.ts";
-import { readPem } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
 const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7080 };
@@ -18,19 +17,13 @@ const REFRESH_EVERY_MS = 1000;
 
 export async function runCache(given: Settings): Promise<number> {
   const settings = { listen: DEFAULT_LISTEN, ...given };
-  const { peers = [], caches = [], size = 2 ** 30, "max-stale": maxStaleMs = 10_000, "tls-ca": caFile } = settings;
-  const directory = directoryOf(settings);
+  const { peers = [], caches = [], size = 2 ** 30, "max-stale": maxStaleMs = 10_000 } = settings;
+  const { log, door, access, credentials, onReload } = startServing(settings);
+  const directory = directoryOf(settings, onReload);
   if (!directory && peers.length === 0)
     throw new UsageError("Say where the stores are: --etcd URL,... or --peers URL,...");
   if (directory && caches.length > 0)
     throw new UsageError("With --etcd, caches find each other there. Leave out --caches.");
-  const options = {
-    ...serverOptionsOf(settings),
-    sizeBytes: size,
-    maxStaleMs,
-    ca: caFile && readPem(caFile, "certificate"),
-    log: serverLog(),
-  };
   if (caches.length > 0 && !caches.includes(advertisedUrl(settings)))
     throw new UsageError(
       `This cache is ${advertisedUrl(settings)}, which is not among --caches. Say which it is with --advertise.`,
@@ -40,7 +33,7 @@ export async function runCache(given: Settings): Promise<number> {
   if (directory && !map) throw new RefusedError(NO_CLUSTER);
   let stores = map ? urlsOf(map) : peers;
   /** A cache with a token uses only stores that have shown that they have one. */
-  const guarded = options.token === undefined ? undefined : new Set<string>();
+  const guarded = credentials.token === undefined ? undefined : new Set<string>();
   const neighbours: Neighbours = {
     self: "",
     caches,
@@ -57,24 +50,32 @@ export async function runCache(given: Settings): Promise<number> {
       );
     },
   };
-  const upstreams = new Upstreams(options.ca);
-  /** Gives a store that has no token, if one answers. */
+  const upstreams = new Upstreams(credentials);
+  /** Gives a store that has no token, if one answers. Such a store gets as far as refusing the bucket's name, which costs it nothing. */
   const checkStores = async (urls: readonly string[]): Promise<string | undefined> => {
     const answers = await Promise.all(
-      urls.map((url) => upstreams.send([url], "/status", { method: "HEAD" }).catch(keepFailure)),
+      urls.map((url) => upstreams.headOf([url], { method: "GET", target: "/buckets?after=-", headers: {} })),
     );
-    const statuses = answers.map((answer) => (answer instanceof Response ? answer.status : undefined));
+    const statuses = answers.map((answer) => answer?.status);
     for (const [at, url] of urls.entries()) guarded?.[statuses[at] === 401 ? "add" : "delete"](url);
-    return urls.find((_, at) => statuses[at] === 200);
+    return urls.find((_, at) => statuses[at] === 400);
   };
   const open = guarded && (await checkStores(stores));
   if (open)
     throw new RefusedError(`${open} has no token, and a cache lets in whom the stores do. Give it --token-file too.`);
 
   const signal = nextSignal();
-  const server = (await import("../cache/cache-server.ts")).startCacheServer(neighbours, options);
+  const { CacheService } = await import("../cache/cache-server.ts");
+  const service = new CacheService(neighbours, {
+    sizeBytes: size,
+    maxStaleMs,
+    access,
+    upstreams,
+    windows: door.windows,
+  });
+  const server = door.listen(settings.listen, "--listen", service);
   neighbours.self = settings.advertise ?? (settings.listen.port === 0 ? server.url : advertisedUrl(settings));
-  const loops = new Loops(systemClock, options.log);
+  const loops = new Loops(systemClock, log);
   if (directory) {
     loops.repeat(REFRESH_EVERY_MS, "read the directory", async () => {
       await directory.attend("caches", neighbours.self);
@@ -89,7 +90,7 @@ export async function runCache(given: Settings): Promise<number> {
       if (url) throw new RefusedError(`${url} has no token, so it is not used.`);
     });
   }
-  options.log.info({ url: server.url }, `Caching on ${server.url}`);
+  log.info({ url: server.url }, `Caching on ${server.url}`);
   await signal;
   await loops.stop();
   await directory?.leave().catch(keepFailure);

@@ -1,5 +1,7 @@
+import type { EtcdOptions } from "../cluster/directory/etcd-client.ts";
 import { EtcdDirectory } from "../cluster/directory/etcd-directory.ts";
 import type { FlagName, Settings } from "./flags.ts";
+import type { Serving } from "./serving.ts";
 import { readPem, readTypedFile } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
 
@@ -14,7 +16,7 @@ export const ETCD_FLAGS: FlagName[] = [
 ];
 
 /** Undefined without `--etcd`. */
-export function directoryOf(settings: Settings): EtcdDirectory | undefined {
+export function directoryOf(settings: Settings, onReload?: Serving["onReload"]): EtcdDirectory | undefined {
   const {
     etcd: endpoints,
     "etcd-ca": ca,
@@ -27,12 +29,16 @@ export function directoryOf(settings: Settings): EtcdDirectory | undefined {
   if (settings.peers?.length) throw new UsageError("Give --peers or --etcd, not both.");
   if (!cert !== !key) throw new UsageError("--etcd-cert and --etcd-key go together.");
   if (!name !== !passwordFile) throw new UsageError("--etcd-user and --etcd-password-file go together.");
-  const tls = {
-    ca: ca && readPem(ca, "certificate"),
-    cert: cert && readPem(cert, "certificate"),
-    key: key && readPem(key, "private key"),
-  };
-  const user =
-    name && passwordFile ? { name, password: readTypedFile(passwordFile, "password file").trim() } : undefined;
-  return new EtcdDirectory({ endpoints, tls, user }, settings["etcd-prefix"] ?? "/hayloft");
+  const read = (): Pick<EtcdOptions, "tls" | "user"> => ({
+    tls: {
+      ca: ca && readPem(ca, "certificate"),
+      cert: cert && readPem(cert, "certificate"),
+      key: key && readPem(key, "private key"),
+    },
+    user: name && passwordFile ? { name, password: readTypedFile(passwordFile, "password file").trim() } : undefined,
+  });
+  const options = { endpoints, ...read() };
+  const files = [ca, cert, key, passwordFile].filter(Boolean);
+  if (files.length > 0) onReload?.("the files for etcd", files, () => Object.assign(options, read()));
+  return new EtcdDirectory(options, settings["etcd-prefix"] ?? "/hayloft");
 }

@@ -115,6 +115,8 @@ export const FLAGS = {
   "tls-cert": path("FILE", "the certificate chain, as PEM"),
   "tls-key": path("FILE", "the certificate's private key, as PEM"),
   "tls-ca": path("FILE", "a certificate to trust for https, as PEM"),
+  "access-log": path("FILE", "write a line for each request there, or with - to standard output"),
+  "stall-timeout": valued("TIME", parseDurationMs, "cut a transfer that has not moved for this long (default: 10m)"),
 
   "s3-listen": valued("HOST:PORT", parseListen, "where to serve S3 as well"),
   "s3-keys-file": path("FILE", "the keys of S3 clients: one ACCESS_KEY:SECRET a line"),

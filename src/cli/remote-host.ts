@@ -16,11 +16,11 @@ import type {
 } from "../host/requests.ts";
 import type { Status } from "../host/status.ts";
 import type { JobLine } from "../http/job-stream.ts";
-import { streamOf } from "../http/stream-of.ts";
 import type { Entry, Omission, WholeEntry } from "../transfer/entry.ts";
 import type { ImportAnswer, ImportTarget } from "../transfer/importer.ts";
 import { readTar } from "../transfer/read-tar.ts";
 import { tarOf } from "../transfer/write-tar.ts";
+import { streamOf } from "./stream-of.ts";
 
 const BUSY_TRIES = 30;
 
@@ -159,6 +159,7 @@ export class RemoteHost implements HostOperations, ImportTarget {
         tls: { ca },
         redirect: "manual",
         timeout: false,
+        proxy: false,
       } as RequestInit).catch((error) => {
         throw new StoreError(`Cannot reach ${url}: ${reasonOf(error)}`);
       });

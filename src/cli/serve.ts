@@ -14,13 +14,13 @@ import type { Surroundings } from "../host/assemble.ts";
 import { openHost } from "../host/host.ts";
 import { troublesOf } from "../host/troubles.ts";
 import type { UpkeepPolicy } from "../host/upkeep.ts";
-import type { RunningServer } from "../http/listening.ts";
-import { startServer } from "../http/server.ts";
+import { nativeService } from "../http/server.ts";
+import type { RunningServer } from "../net/front-door.ts";
+import { Keys } from "../s3/auth/keys.ts";
 import type { S3Options } from "../s3/server.ts";
-import { credentialsOf } from "./credentials.ts";
 import { directoryOf } from "./directory-settings.ts";
 import type { Settings } from "./flags.ts";
-import { advertisedUrl, serverLog, serverOptionsOf, tlsOf } from "./serving.ts";
+import { advertisedUrl, type Serving, startServing } from "./serving.ts";
 import { nextSignal } from "./signals.ts";
 import { readS3Keys } from "./typed-file.ts";
 import { UsageError } from "./usage-error.ts";
@@ -28,7 +28,7 @@ import { UsageError } from "./usage-error.ts";
 const DAY_MS = 24 * 3600 * 1000;
 const EVACUATE_AFTER_MS = 600_000;
 
-function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
+function s3OptionsOf(settings: Settings, { onReload }: Serving): S3Options | undefined {
   const {
     "s3-listen": listen,
     "s3-keys-file": keysFile,
@@ -37,17 +37,19 @@ function s3OptionsOf(settings: Settings): Omit<S3Options, "log"> | undefined {
   } = settings;
   if (!listen && !keysFile) return undefined;
   if (!listen || !keysFile) throw new UsageError("--s3-listen and --s3-keys-file go together.");
-  return { ...listen, secrets: readS3Keys(keysFile), domains, publicBuckets, tls: tlsOf(settings) };
+  const keys = new Keys(readS3Keys(keysFile));
+  onReload("the S3 keys", [keysFile], () => keys.replace(readS3Keys(keysFile)));
+  return { keys, domains: [...domains, listen.hostname], publicBuckets };
 }
 
-function memberOf(settings: Settings): Surroundings["member"] {
+function memberOf(settings: Settings, { onReload }: Serving): Surroundings["member"] {
   const {
     zone,
     "read-quorum": readQuorum,
     capacity: capacityBytes,
     "evacuate-after": evacuateAfterMs = EVACUATE_AFTER_MS,
   } = settings;
-  const directory = directoryOf(settings);
+  const directory = directoryOf(settings, onReload);
   const peers = settings.peers?.toSorted() ?? [];
   if (!directory && peers.length === 0) return undefined;
   const url = advertisedUrl(settings);
@@ -124,14 +126,12 @@ function policyOf(settings: Settings): UpkeepPolicy {
 export async function serve(settings: Settings): Promise<number> {
   const { data } = settings;
   if (!data?.length) throw new UsageError("Say where the store is, or is to be: --data DIR.");
-  const serverOptions = serverOptionsOf(settings);
-  const s3Options = s3OptionsOf(settings);
-  const member = memberOf(settings);
+  const serving = startServing(settings);
+  const { door, log, credentials } = serving;
+  const s3Options = s3OptionsOf(settings, serving);
+  const member = memberOf(settings, serving);
   const trees = treesOf(settings);
   const warm = warmPolicyOf(settings);
-  // The token file may be a pipe, which can be read only once.
-  const credentials = { ...credentialsOf({ ...settings, "token-file": undefined }), token: serverOptions.token };
-  const log = serverLog();
   const shape = await shapeOf(settings, member?.directory?.directory);
   const host = await openHost({
     dataDirs: data,
@@ -148,18 +148,28 @@ export async function serve(settings: Settings): Promise<number> {
   });
   try {
     const signal = nextSignal();
-    const server = startServer(host, { ...serverOptions, log });
+    let whyNotReady: string | undefined = "The host is starting.";
+    const server = door.listen(
+      serving.listen,
+      "--listen",
+      nativeService(host, serving.access, door.windows, () => whyNotReady),
+    );
     let s3: RunningServer | undefined;
     try {
       const { live } = host.store.drives;
       for (const directory of host.directories)
         if (live.some(({ path }) => path === directory.path)) directory.announce(server.url);
-      s3 = s3Options && (await (await import("../s3/server.ts")).startS3Server(host, { ...s3Options, log }));
+      if (s3Options && settings["s3-listen"]) {
+        const { s3Service } = await import("../s3/server.ts");
+        s3 = door.listen(settings["s3-listen"], "--s3-listen", await s3Service(host, door.windows, s3Options));
+      }
       await host.serve(policyOf(settings));
+      whyNotReady = undefined;
       for (const { problem, next } of troublesOf(host.store, member !== undefined)) log.error({ next }, problem);
       log.info({ url: server.url, s3: s3?.url, data: live.map(({ path }) => path).join() }, `Serving on ${server.url}`);
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {
+      whyNotReady = "The host is stopping.";
       // S3 first: its last requests may need answers from peers, who may need ours.
       await s3?.stop();
       await server.stop();

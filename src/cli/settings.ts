@@ -54,7 +54,9 @@ function fileLayer(path: string): Layer {
       const text = String(item).trim();
       const pathAt = name === "fallback-dir" ? text.indexOf("=") + 1 : 0;
       const own = text.slice(pathAt).trim();
-      return FLAGS[name].isPath && own !== "" ? text.slice(0, pathAt) + resolve(dirname(path), own) : text;
+      return FLAGS[name].isPath && own !== "" && own !== "-"
+        ? text.slice(0, pathAt) + resolve(dirname(path), own)
+        : text;
     });
     layer.set(name, { texts, label });
   }

@@ -53,14 +53,14 @@ export function readTypedFile(path: string, what: string): string {
 export function readTokens(path: string): Map<string, Grant> {
   const tokens = new Map<string, Grant>();
   for (const [at, line] of readTypedFile(path, "token file").split("\n").entries()) {
-    if (line === "" || /^#(\s|$)/.test(line)) continue;
-    const [token, word = "admin", ...rest] = line.split(/\s+/);
-    const right = RIGHTS.find((known) => known === word.toLowerCase());
+    if (line === "" || line.startsWith("#")) continue;
+    const [token, word, ...rest] = line.split(/\s+/);
+    const right = RIGHTS.find((known) => known === (word ?? "admin").toLowerCase());
     const buckets = rest.flatMap((names) => names.split(",")).filter(Boolean);
     const fault = (reason: string): UsageError => new UsageError(`Line ${at + 1} of the token file ${path} ${reason}.`);
     if (!/^[!-~]{1,1024}$/.test(token) || !right)
       throw fault(
-        "must be TOKEN, TOKEN monitor, or TOKEN read|write [BUCKET...]. A token is at most 1024 ASCII letters, digits and signs, with no space",
+        "must be TOKEN, TOKEN admin|monitor, or TOKEN read|write [BUCKET...]. A token is at most 1024 ASCII letters, digits and signs, with no space",
       );
     if (
       rest.length > 0 &&
@@ -69,7 +69,8 @@ export function readTokens(path: string): Map<string, Grant> {
       throw fault("may have only buckets' names after read or write");
     if (tokens.has(token)) throw fault("repeats a token");
     // A token that has lost its limits by a slip must not become an admin's.
-    if (right === "admin" && tokens.size > 0) throw fault("lacks a right: only the first line is the admin token");
+    if (word === undefined && tokens.size > 0)
+      throw fault("lacks a right: only the first line is an admin token with no word after it");
     tokens.set(token, { right, buckets: rest.length > 0 ? buckets : undefined });
   }
   if (tokens.size === 0) throw new UsageError(`The token file ${path} has no token.`);

@@ -177,6 +177,20 @@ export class Cluster implements Topology {
       throw new RefusedError(`This host cannot join its peers, and has changed no data. ${refusals.join(" ")}`);
   }
 
+  /** A few groups with no majority are no reason: every host lacks them alike, and a load balancer would be left with none. */
+  whyNotServing(): string | undefined {
+    const member = this.#member;
+    if (!member) return "This host has not joined its cluster.";
+    const { membership, levelling } = member;
+    if (!membership.inUse.includes(membership.self)) return "This host has been removed from its cluster.";
+    const counts = (group: number) => (at: number) =>
+      at === membership.self
+        ? membership.isFilled(group)
+        : member.isUp(at) && levelling.summaries[at]?.get(group)?.isFilled === true;
+    const isServed = ({ number }: { number: number }): boolean => membership.seating.isQuorum(number, counts(number));
+    return this.#store.groups.some(isServed) ? undefined : "This host reaches no majority of any group's replicas.";
+  }
+
   holdersOf(group: number): string[] | undefined {
     const member = this.#member;
     return member?.membership.replicas[group].map((index) => member.members[index].url);

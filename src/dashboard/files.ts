@@ -1,4 +1,5 @@
 /** The dashboard's files, as part of the program. They hold no data, so they need no token. */
+import type { Reply } from "../net/exchange.ts";
 import api from "./page/api.js" with { type: "text" };
 import app from "./page/app.js" with { type: "text" };
 import browser from "./page/browser.js" with { type: "text" };
@@ -36,10 +37,12 @@ const FILES = new Map<string, [type: string, text: string]>([
   ]),
 ]);
 
-export function dashboardFile(path: string): Response | undefined {
+export function dashboardFile(path: string): Reply | undefined {
   const [type, text] = FILES.get(path) ?? [];
   if (!type) return undefined;
-  return new Response(text, {
+  return {
+    status: 200,
+    body: text,
     headers: {
       "content-type": `${type}; charset=utf-8`,
       "content-security-policy": POLICY,
@@ -47,5 +50,5 @@ export function dashboardFile(path: string): Response | undefined {
       "referrer-policy": "no-referrer",
       "cache-control": "no-cache",
     },
-  });
+  };
 }

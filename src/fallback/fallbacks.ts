@@ -1,7 +1,7 @@
 import { createPace } from "../../engine/concurrency/pace.ts";
 import { BusyError, ignoreDiskError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
-import { BlobService } from "../blobs/blob-service.ts";
+import type { Storage } from "../blobs/storage.ts";
 import type { Loops } from "../host/loops.ts";
 import { Retries } from "../host/retries.ts";
 import type { Topology } from "../host/topology.ts";
@@ -13,7 +13,7 @@ const TICK_MS = 500;
 /** The store remembers the buckets, so that a delete is marked even by a host or a command that is started without the flag. */
 export async function openMigrations(
   store: Store,
-  topology: Topology,
+  storage: Storage,
   trees: ReadonlyMap<string, Tree>,
 ): Promise<Migration[]> {
   const known = store.identity.fallbacks ?? [];
@@ -22,8 +22,7 @@ export async function openMigrations(
     store.identity.fallbacks = buckets;
     await store.drives.save().catch(ignoreDiskError);
   }
-  const blobs = new BlobService(store, topology.blobs);
-  return buckets.map((bucket) => new Migration(blobs, bucket, trees.get(bucket)));
+  return buckets.map((bucket) => new Migration(storage, bucket, trees.get(bucket)));
 }
 
 /** In a cluster, the host that leads the first group moves the files. */

@@ -8,7 +8,8 @@ import type { BlobContent } from "../../engine/needle/needle.ts";
 import { type Stamp, stampAt } from "../../engine/needle/stamp.ts";
 import type { BlobService } from "../blobs/blob-service.ts";
 import { readRecord, recordWrite } from "../blobs/inner-records.ts";
-import { LargeBlobs } from "../blobs/large/large-blobs.ts";
+import type { LargeBlobs } from "../blobs/large/large-blobs.ts";
+import type { Storage } from "../blobs/storage.ts";
 import { type Entry, EntryError, type Omission } from "../transfer/entry.ts";
 import { descriptionOf } from "../transfer/importer.ts";
 import { type Candidate, NOT_UTF8, walk } from "../transfer/walk.ts";
@@ -70,11 +71,11 @@ export class Migration {
   #doneSinceMs?: number;
   #lastFailure?: string;
 
-  constructor(blobs: BlobService, bucket: string, tree: Tree | undefined) {
+  constructor({ blobs, large }: Storage, bucket: string, tree: Tree | undefined) {
     this.bucket = bucket;
     this.tree = tree;
     this.#blobs = blobs;
-    this.#large = new LargeBlobs(blobs);
+    this.#large = large;
     this.#record = blobs.addressOf(innerPrefix("bucket", `${bucket}\0\0`, "fallback\0"));
   }
 

@@ -52,6 +52,8 @@ export class Alone implements Topology {
     loops.repeat(CLOCK_EVERY_MS, "save the clock file", () => this.#store.ownTime.keep());
   }
 
+  whyNotServing(): undefined {}
+
   holdersOf(): undefined {}
 
   leads(): boolean {

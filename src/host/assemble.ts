@@ -2,7 +2,7 @@ import { ignoreDiskError, RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { VerifyOptions } from "../../recovery/verify.ts";
-import { type Storage, storageOf } from "../blobs/storage.ts";
+import { type Storage, spoolsOn, storageOf } from "../blobs/storage.ts";
 import { Cluster } from "../cluster/cluster.ts";
 import type { DirectorySettings } from "../cluster/directory/steward.ts";
 import { MAJORITY, urlsOf } from "../cluster/membership/cluster-map.ts";
@@ -61,8 +61,13 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   if (store.options.access !== "read") upkeep.startCheckpoints();
   const damage = new KnownDamage(store, topology.suspects);
   await damage.load();
-  const migrations = await openMigrations(store, topology, surroundings.trees ?? new Map());
-  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups));
+  const spools = spoolsOn(store);
+  const migrations = await openMigrations(
+    store,
+    storageOf(store, topology.blobs, spools),
+    surroundings.trees ?? new Map(),
+  );
+  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups), spools);
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});

@@ -93,10 +93,13 @@ export async function openHost(options: HostOptions): Promise<Host> {
   }
 }
 
+export function openFileLimit(): number {
+  return Number(/^Max open files\s+(\d+)/m.exec(readFileSync("/proc/self/limits", "utf8"))?.[1] ?? 1 << 20);
+}
+
 /** Leaves most of the process's limit to connections and merges. */
 function defaultOpenFiles(): number {
-  const limit = Number(/^Max open files\s+(\d+)/m.exec(readFileSync("/proc/self/limits", "utf8"))?.[1] ?? 1 << 20);
-  return Math.min(DEFAULT_TUNING.openFiles, Math.floor(limit / 4));
+  return Math.min(DEFAULT_TUNING.openFiles, Math.floor(openFileLimit() / 4));
 }
 
 async function withScratch<T>(action: (dir: string) => Promise<T>): Promise<T> {

@@ -41,6 +41,8 @@ export interface Topology {
   readonly suspects: Set<number>;
   /** Starts the background work that it needs. `report` is what the other members are told of this host. */
   start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void>;
+  /** Undefined if this host can serve blobs. It asks nobody, and names no host, since anyone may be told. */
+  whyNotServing(): string | undefined;
   /** Undefined for a host that is alone. */
   holdersOf(group: number): string[] | undefined;
   /** Whether the group's background merges are this host's to start. */

@@ -1,5 +1,7 @@
 import { timingSafeEqual } from "node:crypto";
 import type { Metadata } from "../../engine/needle/needle.ts";
+import type { Request } from "../net/exchange.ts";
+import type { Fields } from "../net/syntax.ts";
 import { Problem } from "./problem.ts";
 
 /** Each includes those before it. "monitor" is the status and the metrics, which a token that is limited to buckets lacks. */
@@ -19,9 +21,7 @@ export function allows({ right, buckets }: Grant, needed: Right, bucket = ""): b
 const EVERYTHING: Grant = { right: "admin" };
 
 export interface AccessRules {
-  /** The admin token. */
-  token?: string;
-  /** The others. */
+  /** By token. Undefined for a server that has none. */
   grants?: ReadonlyMap<string, Grant>;
   /** With no token, any `Host` is let in. */
   insecure: boolean;
@@ -54,21 +54,24 @@ export class Access {
   readonly #rules: AccessRules;
   readonly #publicBuckets: Set<string>;
   /** By the token's hash, so that the time of a lookup tells nothing of a token. */
-  readonly #grants: Map<string, Grant>;
+  #grants = new Map<string, Grant>();
   #goodHost = "localhost";
 
   constructor(rules: AccessRules) {
     this.#rules = rules;
-    const all = rules.token === undefined ? [] : [...(rules.grants ?? []), [rules.token, EVERYTHING] as const];
-    this.#grants = new Map(all.map(([token, grant]) => [Bun.SHA256.hash(token, "hex"), grant]));
     this.#publicBuckets = new Set(rules.publicBuckets);
+    if (rules.grants) this.replaceTokens(rules.grants);
   }
 
-  /** With no token, nothing else keeps a web page from driving the server through its visitor's browser. */
-  checkSite(headers: Headers): void {
-    if (this.#rules.token !== undefined) return;
+  replaceTokens(grants: ReadonlyMap<string, Grant>): void {
+    this.#grants = new Map(Array.from(grants, ([token, grant]) => [Bun.SHA256.hash(token, "hex"), grant]));
+  }
+
+  /** With no token, nothing else keeps a web page from driving the server through its visitor's browser. A CORS rule lets a page in. */
+  checkSite({ headers, corsHeaders }: Request): void {
+    if (this.#rules.grants !== undefined) return;
     const host = headers.get("host");
-    if (host !== null && host !== this.#goodHost && !this.#rules.insecure) {
+    if (host !== undefined && host !== this.#goodHost && !this.#rules.insecure) {
       if (!isLoopback(host))
         throw new Problem(
           403,
@@ -77,25 +80,25 @@ export class Access {
       this.#goodHost = host;
     }
     const origin = headers.get("origin");
-    if (origin !== null && origin !== `http://${host}` && origin !== `https://${host}`) {
+    if (origin !== undefined && !corsHeaders && origin !== `http://${host}` && origin !== `https://${host}`) {
       throw new Problem(403, "A server with no token refuses requests from other sites' pages. Set --token-file.");
     }
   }
 
   /** Whether the request has a token that may read the bucket. */
-  hasToken(headers: Headers, bucket: string): boolean {
+  hasToken(headers: Fields, bucket: string): boolean {
     const grant = this.#grantIn(headers);
     return grant !== undefined && allows(grant, "read", bucket);
   }
 
   /** Throws unless the request has a token, or needs none. */
-  grantOf(headers: Headers): Grant {
-    const grant = this.#rules.token === undefined ? EVERYTHING : this.#grantIn(headers);
+  grantOf(headers: Fields): Grant {
+    const grant = this.#rules.grants === undefined ? EVERYTHING : this.#grantIn(headers);
     if (!grant) throw unauthorized();
     return grant;
   }
 
-  check(headers: Headers, needed: Right, bucket?: string): void {
+  check(headers: Fields, needed: Right, bucket?: string): void {
     if (allows(this.grantOf(headers), needed, bucket)) return;
     const what = {
       monitor: "see the host's state",
@@ -106,15 +109,15 @@ export class Access {
     throw new Problem(403, `This token may not ${what[needed]}.`);
   }
 
-  #grantIn(headers: Headers): Grant | undefined {
-    const given = this.#grants.size > 0 ? headers.get("authorization") : null;
-    if (given === null || !/^bearer /i.test(given)) return undefined;
+  #grantIn(headers: Fields): Grant | undefined {
+    const given = this.#grants.size > 0 ? headers.get("authorization") : undefined;
+    if (given === undefined || !/^bearer /i.test(given)) return undefined;
     return this.#grants.get(Bun.SHA256.hash(given.slice("bearer ".length).trimStart(), "hex"));
   }
 
   /** Whether blobs with no cookie may be read with no token. */
   isOpen(bucket: string): boolean {
-    return this.#rules.token === undefined || this.#publicBuckets.has(bucket);
+    return this.#rules.grants === undefined || this.#publicBuckets.has(bucket);
   }
 
   /** For a reader with no token. */

@@ -12,7 +12,7 @@ export interface Conditions {
   unmodifiedSince: string | null;
 }
 
-export function conditionsOf(headers: { get(name: string): string | null | undefined }): Conditions | undefined {
+export function conditionsOf(headers: { get(name: string): string | undefined }): Conditions | undefined {
   const match = headers.get("if-match") ?? null;
   const noneMatch = headers.get("if-none-match") ?? null;
   const modifiedSince = headers.get("if-modified-since") ?? null;
@@ -42,21 +42,24 @@ function matches(list: string, blob: Summary | undefined, allowsWeak: boolean): 
   return list.split(",").some((tag) => accepted.includes(tag.trim()));
 }
 
-function failed(header: string): Problem {
-  return new Problem(412, `The blob does not meet the ${header} condition. Read it again to see its present state.`);
+export class ConditionFailed extends Problem {
+  constructor(readonly header: string) {
+    super(412, `The blob does not meet the ${header} condition. Read it again to see its present state.`);
+  }
 }
 
 function checkUnchanged({ match, unmodifiedSince }: Conditions, blob: Summary | undefined): void {
   if (match !== null) {
-    if (!matches(match, blob, false)) throw failed("If-Match");
+    if (!matches(match, blob, false)) throw new ConditionFailed("If-Match");
   } else if (blob && modifiedMsOf(blob) > parseDate(unmodifiedSince)) {
-    throw failed("If-Unmodified-Since");
+    throw new ConditionFailed("If-Unmodified-Since");
   }
 }
 
 export function checkWriteConditions(conditions: Conditions, blob: Summary | undefined): void {
   checkUnchanged(conditions, blob);
-  if (conditions.noneMatch !== null && matches(conditions.noneMatch, blob, true)) throw failed("If-None-Match");
+  if (conditions.noneMatch !== null && matches(conditions.noneMatch, blob, true))
+    throw new ConditionFailed("If-None-Match");
 }
 
 /** Throws for a 412, and returns true for a 304. `nowMs` is the store's time. A cache has only its own. */
@@ -68,16 +71,16 @@ export function isNotModified(conditions: Conditions, blob: Summary, nowMs = Dat
 }
 
 /** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
-export function rangeOf(header: string | null): ByteRange | undefined {
-  const [, first, last] = (header !== null && /^bytes=\s*(\d*)-(\d*)$/i.exec(header)) || [];
+export function rangeOf(header: string | undefined): ByteRange | undefined {
+  const [, first, last] = (header !== undefined && /^bytes=\s*(\d*)-(\d*)$/i.exec(header)) || [];
   if (!first) return last ? { suffix: Number(last) } : undefined;
   const range = { first: Number(first), last: last === "" ? Number.POSITIVE_INFINITY : Number(last) };
   return range.last < range.first ? undefined : range;
 }
 
-export function passesIfRange(header: string | null, blob: Summary, nowMs = Date.now()): boolean {
+export function passesIfRange(header: string | undefined, blob: Summary, nowMs = Date.now()): boolean {
   return (
-    header === null ||
+    header === undefined ||
     header === etagOf(blob) ||
     (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= nowMs)
   );

@@ -10,7 +10,7 @@ import {
 import { InputError, TooLargeError } from "../../engine/errors.ts";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
 import { MAX_BATCH_BYTES, MAX_BATCH_PARTS } from "../blobs/blob-service.ts";
-import type { BodyLimit } from "./load.ts";
+import type { BodyLimit } from "./request-body.ts";
 import { percentDecode } from "./request-target.ts";
 
 const PART_HEADER_BYTES = 16 * 1024;

@@ -1,5 +1,6 @@
 import { BusyError, InputError, StoreError } from "../../engine/errors.ts";
 import type { Progress, Watcher } from "../host/requests.ts";
+import type { Reply } from "../net/exchange.ts";
 
 const PROGRESS_EVERY_MS = 500;
 const MOST_JOBS = 16;
@@ -7,49 +8,54 @@ const MOST_JOBS = 16;
 /** One line of a job's answer. The last is its result or its error. */
 export type JobLine<Result> = { progress: Progress } | { result: Result } | { error: string; usage: boolean };
 
-/** Answers long jobs with a line of JSON twice a second, since a silent connection would be cut. */
+/** Answers long jobs with a line of JSON twice a second, since a proxy would cut a silent connection. */
 export class JobStreams {
-  readonly #running = new Map<AbortController, Promise<void>>();
+  readonly #running = new Map<AbortController, Promise<unknown>>();
 
   /** The job is cancelled if its client goes away. */
-  respond<Result>(job: (watcher: Watcher) => Promise<Result>): Response {
+  respond<Result>(job: (watcher: Watcher) => Promise<Result>): Reply {
     if (this.#running.size >= MOST_JOBS) throw new BusyError("Too many jobs are under way.");
     const cancelling = new AbortController();
-    let isClientGone = false;
-    const stream = new ReadableStream<string>({
-      start: (controller) => {
-        const send = (line: JobLine<Result>): void => {
-          if (!isClientGone) controller.enqueue(`${JSON.stringify(line)}\n`);
-        };
-        let progress: Progress = { done_bytes: 0, total_bytes: 0 };
-        const onProgress = (latest: Progress): void => {
-          progress = latest;
-        };
-        send({ progress });
-        const timer = setInterval(() => (controller.desiredSize ?? 0) > 0 && send({ progress }), PROGRESS_EVERY_MS);
-        const finished = job({ signal: cancelling.signal, onProgress })
-          .then((result) => send({ result }))
-          .catch((error) => {
-            if (!(error instanceof StoreError)) throw error;
-            send({ error: error.message, usage: error instanceof InputError });
-          })
-          .finally(() => {
-            clearInterval(timer);
-            this.#running.delete(cancelling);
-            if (!isClientGone) controller.close();
-          });
-        this.#running.set(cancelling, finished);
-      },
-      cancel: () => {
-        isClientGone = true;
-        cancelling.abort();
-      },
-    });
-    return new Response(stream, { headers: { "content-type": "application/x-ndjson" } });
+    let progress: Progress = { done_bytes: 0, total_bytes: 0 };
+    let last: JobLine<Result> | undefined;
+    let wake = (): void => {};
+    const onProgress = (latest: Progress): void => {
+      progress = latest;
+    };
+    const finished = job({ signal: cancelling.signal, onProgress })
+      .then((result) => ({ result }), lineOfFailure)
+      .then((line) => {
+        last = line;
+        this.#running.delete(cancelling);
+        wake();
+      });
+    this.#running.set(cancelling, finished);
+
+    const bytesOf = (line: JobLine<Result>): Buffer => Buffer.from(`${JSON.stringify(line)}\n`);
+    async function* lines(): AsyncGenerator<Buffer> {
+      do {
+        yield bytesOf({ progress });
+        if (last) break;
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+          setTimeout(resolve, PROGRESS_EVERY_MS);
+        });
+      } while (!last);
+      yield bytesOf(last);
+    }
+    // The second header makes nginx pass each line on at once.
+    const headers = { "content-type": "application/x-ndjson", "x-accel-buffering": "no" };
+    return { status: 200, headers, body: { [Symbol.asyncIterator]: lines, close: () => cancelling.abort() } };
   }
 
   async cancelAll(): Promise<void> {
     for (const cancelling of this.#running.keys()) cancelling.abort();
     await Promise.all(this.#running.values());
   }
+}
+
+/** A bug is thrown on, and stops the process. */
+function lineOfFailure(error: unknown): { error: string; usage: boolean } {
+  if (!(error instanceof StoreError)) throw error;
+  return { error: error.message, usage: error instanceof InputError };
 }

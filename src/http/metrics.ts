@@ -1,9 +1,12 @@
 /** /metrics is the status in Prometheus's words. No label holds a user's text, but for the name of a migrating bucket. */
+
 import { type Metric, Registry } from "prom-client";
 import { version } from "../../package.json";
 import type { MemberStatus } from "../cluster/status/cluster-status.ts";
 import type { JobBoard } from "../host/job-board.ts";
 import type { Status } from "../host/status.ts";
+import type { Reply } from "../net/exchange.ts";
+import { droppedLogLines } from "../net/line-writer.ts";
 import { LATENCY_BOUNDS, type TrafficStatus } from "./traffic.ts";
 
 type Labels = Record<string, string | number>;
@@ -32,7 +35,7 @@ function histogramOf({ api, kind, latencies, seconds }: TrafficStatus): Sample[]
   return [...buckets, [seconds, { api, kind }, "_sum"], [count, { api, kind }, "_count"]];
 }
 
-export async function metricsResponse(status: Status, traffic: TrafficStatus[], jobs: JobBoard): Promise<Response> {
+export async function metricsReply(status: Status, traffic: TrafficStatus[], jobs: JobBoard): Promise<Reply> {
   const registry = new Registry();
   const add = (type: string, shortName: string, help: string, samples: Sample[]): void => {
     const name = shortName.startsWith("process_") ? shortName : `hayloft_${shortName}`;
@@ -227,5 +230,8 @@ export async function metricsResponse(status: Status, traffic: TrafficStatus[], 
     "An estimate of the time that the move still needs.",
     migrations.flatMap(({ bucket, seconds_left }) => known(seconds_left, { bucket })),
   );
-  return new Response(await registry.metrics(), { headers: { "content-type": registry.contentType } });
+  add("counter", "log_lines_dropped_total", "Log lines that nobody has read in time, or that could not be written.", [
+    [droppedLogLines()],
+  ]);
+  return { status: 200, headers: { "content-type": registry.contentType }, body: await registry.metrics() };
 }

@@ -2,19 +2,18 @@ import { InputError } from "../../engine/errors.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
+import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import type { BlobApi } from "./blob-api.ts";
-import { answerFrom, bodyOf, Lack } from "./blob-body.ts";
+import { answerFrom, type NEEDS_WHOLE, withBytes } from "./blob-body.ts";
 import { cacheHeadersOf, commonHeadersOf, contentRangeOf } from "./blob-headers.ts";
 import { type Conditions, conditionsOf, isNotModified, passesIfRange, rangeOf } from "./conditions.ts";
-import { Problem, problemResponse } from "./problem.ts";
+import { Problem, problemReply } from "./problem.ts";
 import { blobNameOf, queryOf, type RequestTarget } from "./request-target.ts";
-import { streamOf } from "./stream-of.ts";
 
 export const NO_SUCH_BLOB = "There is no such blob, or the cookie is not its own. Check the name, alt and cookie.";
 
 /** What a request asks of a blob. */
 interface Wish {
-  path: string;
   bucket: string;
   hasToken: boolean;
   cookie: string | undefined;
@@ -23,11 +22,11 @@ interface Wish {
   wantsTier: boolean;
   conditions: Conditions | undefined;
   range: ByteRange | undefined;
-  ifRange: string | null;
+  ifRange: string | undefined;
 }
 
 /** GET and HEAD of one blob. It checks access itself, since a cookie is known only once the blob is read. */
-export function readBlob(api: BlobApi, request: Request, target: RequestTarget): Response | Promise<Response> {
+export function readBlob(api: BlobApi, request: Request, target: RequestTarget): Reply | Promise<Reply> {
   const { blobs, access } = api;
   const { headers } = request;
   const query = queryOf(target);
@@ -38,9 +37,8 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
 
   const isHead = request.method === "HEAD";
   const range = isHead ? undefined : rangeOf(headers.get("range"));
-  const ifRange = range ? headers.get("if-range") : null;
+  const ifRange = range ? headers.get("if-range") : undefined;
   const wish: Wish = {
-    path: target.path,
     bucket: name.bucket,
     hasToken,
     cookie,
@@ -50,41 +48,28 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
     range,
     ifRange,
   };
-  // A Response copies its body, so a lent one will do.
   return answerFrom(api, blobs.locate(name), isHead, (found) => answer(api, wish, found));
 }
 
-function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Response | Promise<Response> | Lack {
+function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
   const { access } = api;
   if (!found || !(wish.hasToken || access.maySee(wish.bucket, found.head, wish.cookie)))
-    return problemResponse(404, NO_SUCH_BLOB);
+    return problemReply(404, NO_SUCH_BLOB);
   const { head } = found;
   const nowMs = api.blobs.time.nowMs();
   const sizeBytes = head.summary.blobBytes;
   if (wish.conditions && isNotModified(wish.conditions, head.summary, nowMs)) {
-    return new Response(null, { status: 304, headers: cacheHeadersOf(headersOf(head, nowMs)) });
+    return emptyReply(304, cacheHeadersOf(headersOf(head, nowMs)));
   }
-  if (wish.isHead)
-    return new Response(null, { headers: { ...headersOf(head, nowMs), "content-length": String(sizeBytes) } });
+  if (wish.isHead) return emptyReply(200, { ...headersOf(head, nowMs), "content-length": String(sizeBytes) });
 
   const range =
     wish.range && passesIfRange(wish.ifRange, head.summary, nowMs) ? satisfiable(wish.range, sizeBytes) : undefined;
   const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
-  const body = bodyOf(api, found, startBytes, endBytes);
-  if (body instanceof Lack) return body;
-  const init: ResponseInit = range
-    ? {
-        status: 206,
-        headers: { ...headersOf(head, nowMs), "content-range": contentRangeOf(startBytes, endBytes, sizeBytes) },
-      }
-    : {
-        headers: wish.wantsTier
-          ? { ...headersOf(head, nowMs), "x-hayloft-tier": found.isHot ? "hot" : "merged" }
-          : headersOf(head, nowMs),
-      };
-  if (body instanceof Uint8Array) return new Response(body, init);
-  const onFailure = (error: unknown): void => api.problems.note(error, 500, "GET", wish.path);
-  return body.then((bytes) => new Response(bytes instanceof Uint8Array ? bytes : streamOf(bytes, onFailure), init));
+  const headers = headersOf(head, nowMs);
+  if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, sizeBytes);
+  else if (wish.wantsTier) headers["x-hayloft-tier"] = found.isHot ? "hot" : "merged";
+  return withBytes(api, { status: range ? 206 : 200, headers, body: undefined }, found, startBytes, endBytes);
 }
 
 /** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */
@@ -102,12 +87,12 @@ function headersOf({ summary, contentType, headers: stored }: NeedleHead, nowMs:
   return headers;
 }
 
-export async function listBlobs({ blobs }: BlobApi, _request: Request, target: RequestTarget): Promise<Response> {
+export async function listBlobs({ blobs }: BlobApi, _request: Request, target: RequestTarget): Promise<Reply> {
   const query = queryOf(target);
   const limit = query.get("limit") || String(MAX_PAGE_BLOBS);
   if (!/^\d+$/.test(limit) || Number(limit) < 1 || Number(limit) > MAX_PAGE_BLOBS) {
     throw new InputError(`limit must be a whole number from 1 to ${MAX_PAGE_BLOBS}. Pass next as after for more.`);
   }
   const listQuery = { prefix: query.get("prefix") ?? "", after: query.get("after") ?? "", limit: Number(limit) };
-  return Response.json(await blobs.list(blobNameOf(target, query).bucket, listQuery));
+  return jsonReply(await blobs.list(blobNameOf(target, query).bucket, listQuery));
 }

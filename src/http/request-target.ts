@@ -1,10 +1,7 @@
 import { InputError } from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
 
-/**
- * A request's path and query, still percent-encoded. The permission and the address both come from this one parse:
- * Bun resolves dot segments in `request.url` but not in its own router, so the two must never be mixed.
- */
+/** A request's path and query, still percent-encoded. The route, the permission and the address all come from this one parse. */
 export interface RequestTarget {
   path: string;
   query: string;
@@ -14,13 +11,21 @@ export type Query = ReadonlyMap<string, string>;
 
 const NO_QUERY: Query = new Map();
 
-export function targetOf(url: string): RequestTarget {
-  // With no usable Host header, Bun gives the path alone.
-  const pathAt = url.startsWith("/") ? 0 : url.indexOf("/", 8);
-  const fragmentAt = url.indexOf("#");
-  const rest = pathAt < 0 ? "/" : url.slice(pathAt, fragmentAt < 0 ? url.length : fragmentAt);
-  const queryAt = rest.indexOf("?");
-  return queryAt < 0 ? { path: rest, query: "" } : { path: rest.slice(0, queryAt), query: rest.slice(queryAt + 1) };
+/** A target that needs no normalising: no dot segment, backslash, fragment or raw UTF-8. */
+const IRREGULAR = /^[^/]|\/\.|\/%2e|[^!-[\]-~]|#/i;
+
+/** `sent` is bytes, one to a character. Dot segments and backslashes are resolved as a browser would. */
+export function targetOf(sent: string): RequestTarget {
+  const text = IRREGULAR.test(sent) ? normalised(sent) : sent;
+  const queryAt = text.indexOf("?");
+  return queryAt < 0 ? { path: text, query: "" } : { path: text.slice(0, queryAt), query: text.slice(queryAt + 1) };
+}
+
+function normalised(sent: string): string {
+  const ascii = sent.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
+  const url = /^(?:\/|https?:\/\/)/i.test(ascii) && URL.parse(ascii.startsWith("/") ? `http://host${ascii}` : ascii);
+  if (!url) throw new InputError("The request's target is not a path.");
+  return url.pathname + url.search;
 }
 
 export function percentDecode(text: string, what: string): string {
@@ -62,4 +67,9 @@ export function bucketOf(target: RequestTarget): string {
 export function isBlobPath(path: string): boolean {
   const slashAt = path.indexOf("/", "/blobs/".length);
   return path.startsWith("/blobs/") && slashAt > 0 && slashAt < path.length - 1;
+}
+
+/** Whether the path is one that applications use, which a cache serves too and a bucket's CORS rules cover. */
+export function isClientPath(path: string): boolean {
+  return path.startsWith("/blobs/") || path.startsWith("/batch/");
 }

@@ -1,5 +1,6 @@
 /** What /openapi.json says of each route. */
-import { type DocumentDecoration, t } from "elysia";
+import { version } from "../../package.json";
+import { JOB_QUERIES } from "./job-queries.ts";
 
 type Schema = Record<string, unknown>;
 
@@ -29,8 +30,8 @@ const problem = answer(
   object({ type: text, title: text, status: integer, detail: text }),
 );
 
-function route(operationId: string, summary: string, responses: object, rest: object = {}): DocumentDecoration {
-  return { operationId, summary, responses: { ...responses, default: problem }, ...rest } as DocumentDecoration;
+function route(operationId: string, summary: string, responses: object, rest: object = {}): object {
+  return { operationId, summary, responses: { ...responses, default: problem }, ...rest };
 }
 
 const bucket = parameter("path", "bucket", "Made on first use.", { type: "string", pattern: "^[a-z0-9.-]{3,63}$" });
@@ -98,9 +99,15 @@ const STATUS = object(
   ["members", "directory"],
 );
 
-function job(operationId: string, summary: string, description: string): DocumentDecoration {
+function job(operationId: keyof typeof JOB_QUERIES, summary: string, description: string): object {
   const lines = "Lines of JSON: `{progress}` twice a second, and at last `{result}` or `{error}`.";
-  return route(operationId, summary, { 200: answer(lines, "application/x-ndjson", text) }, { description });
+  const parameters = Object.entries(JOB_QUERIES[operationId]).map(([name, schema]) => ({
+    in: "query",
+    name,
+    schema,
+    required: false,
+  }));
+  return route(operationId, summary, { 200: answer(lines, "application/x-ndjson", text) }, { description, parameters });
 }
 
 export const DOCS = {
@@ -177,8 +184,14 @@ export const DOCS = {
   ),
   health: route(
     "health",
-    "Tell whether this host is ready. /status has the verdict",
+    "Tell whether this process is alive. /status has the verdict",
     { 200: answer("It is.") },
+    { security: [] },
+  ),
+  ready: route(
+    "ready",
+    "Tell a load balancer whether this host can serve blobs",
+    { 200: answer("It can. Otherwise the answer is 503, with the reason.") },
     { security: [] },
   ),
   status: route("status", "Judge the whole cluster, and describe this host", {
@@ -209,7 +222,7 @@ export const DOCS = {
   ),
   import: route(
     "importTar",
-    "Store each file of a tar, which may be gzipped",
+    "Store each file of a tar, which may be compressed",
     { 200: answer("The same as `hayloft import --json`. See its `ok`.", "application/json", { type: "object" }) },
     { parameters: [bucket], requestBody: { required: true, content: anyBody } },
   ),
@@ -233,31 +246,19 @@ export const DOCS = {
   ),
 };
 
-const count = t.Optional(t.Integer({ minimum: 0 }));
-const flag = t.Optional(t.Boolean());
-const jobQuery = { group: count, rate: t.Optional(t.Integer({ minimum: 1, description: "Bytes a second." })) };
-
-/** These are also what Elysia checks the requests against. */
-export const JOB_QUERIES = {
-  merge: t.Object({
-    ...jobQuery,
-    force: flag,
-    dry_run: flag,
-    trust_clock: t.Optional(
-      t.Boolean({
-        description: "A standalone host's clock is right although it has leapt, so drop what has expired by it.",
-      }),
-    ),
-    warm_after_ms: count,
-    warm_code: t.Optional(t.String({ examples: ["10+4"] })),
-  }),
-  verify: t.Object(jobQuery),
-  recover: t.Object({
-    ...jobQuery,
-    chunk: count,
-    from: t.Optional(t.String({ pattern: "^https?://[^/?#@]+$" })),
-    dry_run: flag,
-    accept_loss: flag,
-    forget_disk: t.Optional(t.String()),
-  }),
-};
+/** The OpenAPI document of those routes that have a `doc`. */
+export function describe(routes: Record<string, Partial<Record<string, { doc?: object }>>>): object {
+  const paths = Object.entries(routes).flatMap(([path, methods]) => {
+    const docs = Object.entries(methods).flatMap(([method, own]) =>
+      own?.doc ? [[method.toLowerCase(), own.doc]] : [],
+    );
+    return docs.length > 0 ? [[path, Object.fromEntries(docs)]] : [];
+  });
+  return {
+    openapi: "3.0.3",
+    info: { title: "Hayloft", version, description: "A store for billions of small blobs." },
+    security: [{ token: [] }],
+    components: { securitySchemes: { token: { type: "http", scheme: "bearer" } } },
+    paths: Object.fromEntries(paths),
+  };
+}

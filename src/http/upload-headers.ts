@@ -16,7 +16,6 @@ export interface UploadHeaders {
   stored: [name: string, value: string][];
   ttlSeconds?: number;
   md5?: string;
-  lengthBytes?: number;
 }
 
 /** Names are in lower case, and values are bytes, one to a character. */
@@ -24,7 +23,6 @@ export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHead
   const upload: UploadHeaders = { stored: [] };
   for (const [name, value] of headers) {
     if (name === "content-type") upload.contentType = sendable(name, value) || undefined;
-    else if (name === "content-length") upload.lengthBytes = Number(value);
     else if (name === "x-hayloft-ttl") upload.ttlSeconds = ttlOf(value);
     else if (name === "content-md5") upload.md5 = md5FromBase64(value);
     else if (KEPT.has(name) || name.startsWith(META_PREFIX)) upload.stored.push([name, sendable(name, value)]);

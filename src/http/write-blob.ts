@@ -5,12 +5,14 @@ import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine
 import { etagOf, md5Of } from "../blobs/blob-service.ts";
 import type { WriteCondition } from "../blobs/blob-source.ts";
 import type { Description } from "../blobs/large/uploads.ts";
+import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
+import type { Fields } from "../net/syntax.ts";
 import type { BlobApi } from "./blob-api.ts";
 import { checkWriteConditions, conditionsOf } from "./conditions.ts";
 import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "./form-parts.ts";
-import { fromClient, STREAM_LIMIT } from "./load.ts";
 import { Problem } from "./problem.ts";
 import { NO_SUCH_BLOB } from "./read-blob.ts";
+import { BLOB_LIMIT, limited, withBody } from "./request-body.ts";
 import { blobNameOf, type Query, queryOf, type RequestTarget } from "./request-target.ts";
 import {
   checkMd5,
@@ -47,25 +49,23 @@ interface Intent {
   condition?: WriteCondition;
 }
 
-async function storeBody({ blobs, large, load }: BlobApi, request: Request, intent: Intent): Promise<Result> {
+async function storeBody({ blobs, large, spools }: BlobApi, request: Request, intent: Intent): Promise<Result> {
   const { name, address, headers, cookie, condition } = intent;
-  const sizeBytes = headers.lengthBytes;
+  const sizeBytes = request.body.lengthBytes;
   if (headers.ttlSeconds !== undefined) await blobs.learnTime();
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
-    return load.withBody(request, STREAM_LIMIT, async (body) => {
+    return withBody(spools, request.body, BLOB_LIMIT, async (body) => {
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
       await blobs.write([upload], condition);
       return resultOf(upload);
     });
   }
-  return load.withStream(fromClient(request.body ?? []), sizeBytes, async (source) => {
-    const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5, blobs.time);
-    const stored = await large.put({ address, source, sizeBytes, describe, condition });
-    return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
-  });
+  const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5, blobs.time);
+  const stored = await large.put({ address, source: limited(request.body, sizeBytes), sizeBytes, describe, condition });
+  return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
 }
 
-function conditionOf(headers: Headers): WriteCondition | undefined {
+function conditionOf(headers: Fields): WriteCondition | undefined {
   const conditions = conditionsOf(headers);
   return conditions && ((current) => checkWriteConditions(conditions, current?.summary));
 }
@@ -77,30 +77,24 @@ function chosenCookie(query: Query): string {
   throw new InputError(`A cookie is 8 to ${MAX_COOKIE_BYTES} characters out of A-Z, a-z, 0-9, '_' and '-'.`);
 }
 
-export async function putBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+export async function putBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
   const cookie = chosenCookie(query);
-  // One call into native code, where iterating and asking for each would be a dozen.
-  const given = request.headers.toJSON();
-  const headers = uploadHeadersOf(Object.entries(given) as [string, string][]);
+  const headers = uploadHeadersOf(request.headers);
   const address = api.blobs.locate(name);
   checkUploadHeaders(headers);
-  const isConditional = Object.keys(given).some((header) => header.startsWith("if-"));
-  if ("content-range" in given) throw new InputError("A blob is written whole. Leave out Content-Range.");
-  const condition = isConditional ? conditionOf(request.headers) : undefined;
+  if (request.headers.has("content-range")) throw new InputError("A blob is written whole. Leave out Content-Range.");
+  const condition = conditionOf(request.headers);
   const result = await storeBody(api, request, { name, address, headers, cookie, condition });
-  return new Response(JSON.stringify(result), {
+  return {
     status: 201,
     headers: { "content-type": "application/json", etag: result.etag },
-  });
+    body: JSON.stringify(result),
+  };
 }
 
-export async function deleteBlob(
-  { blobs, access }: BlobApi,
-  request: Request,
-  target: RequestTarget,
-): Promise<Response> {
+export async function deleteBlob({ blobs, access }: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
   const cookie = access.hasToken(request.headers, name.bucket) ? undefined : query.get("cookie");
@@ -113,7 +107,7 @@ export async function deleteBlob(
     [{ address: blobs.locate(name), content: undefined }],
     cookie === undefined ? condition : withCookie,
   );
-  return new Response(null, { status: 204 });
+  return emptyReply(204);
 }
 
 /** The request's metadata, Cache-Control and TTL are defaults for its parts. Its other headers describe the form. */
@@ -125,13 +119,13 @@ function headersOfPart(request: UploadHeaders, part: FormPart): UploadHeaders {
 
 /** Stores an upload for each part of the request's form, all under one sync for each lane. */
 function storeForm(
-  { blobs, load }: BlobApi,
+  { blobs, spools }: BlobApi,
   request: Request,
   headers: UploadHeaders,
   cookie: string,
   nameOf: (part: FormPart) => BlobName,
 ): Promise<Upload[]> {
-  return load.withBody(request, FORM_LIMIT, async (body) => {
+  return withBody(spools, request.body, FORM_LIMIT, async (body) => {
     if (headers.md5 !== undefined) checkMd5(headers, md5Of(body));
     await blobs.learnTime();
     const uploads = formPartsOf(body, headers.contentType ?? "").map((part, at) => {
@@ -154,7 +148,7 @@ function storeForm(
   });
 }
 
-export async function postBatch(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+export async function postBatch(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
   const query = queryOf(target);
   const { bucket, alt } = blobNameOf(target, query);
   const headers = uploadHeadersOf(request.headers);
@@ -165,11 +159,11 @@ export async function postBatch(api: BlobApi, request: Request, target: RequestT
     const ownAlt = own.find(([name]) => name === "x-hayloft-alt")?.[1];
     return { bucket, name: filename, alt: ownAlt === undefined ? alt : Buffer.from(ownAlt, "latin1").toString() };
   });
-  return Response.json({ blobs: uploads.map(resultOf) }, { status: 201 });
+  return jsonReply({ blobs: uploads.map(resultOf) }, 201);
 }
 
 /** The server picks the name and the cookie. */
-export async function postBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Response> {
+export async function postBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
   const name = { ...blobNameOf(target, queryOf(target)), name: randomBytes(16).toString("hex") };
   const cookie = randomBytes(16).toString("hex");
   const headers = uploadHeadersOf(request.headers);
@@ -190,8 +184,5 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
     return { ...result, url: `/blobs/${name.bucket}/${name.name}?cookie=${cookie}${alt}` };
   });
   const { url, etag } = stored.find(({ alt }) => alt === "") ?? stored[0];
-  return Response.json(
-    { name: name.name, cookie, url, blobs: stored },
-    { status: 201, headers: { location: url, etag } },
-  );
+  return jsonReply({ name: name.name, cookie, url, blobs: stored }, 201, { location: url, etag });
 }

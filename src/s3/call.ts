@@ -1,12 +1,13 @@
-import type { IncomingMessage } from "node:http";
 import { type Address, idBytesOf, isBucketName, MAX_NAME_BYTES } from "../../engine/needle/address.ts";
 import type { Bucket } from "../blobs/buckets.ts";
 import type { Storage } from "../blobs/storage.ts";
-import type { Load } from "../http/load.ts";
+import type { Body } from "../net/body.ts";
+import type { Windows } from "../net/download.ts";
+import type { Reply } from "../net/exchange.ts";
 import type { Signer } from "./auth/authenticate.ts";
 import type { Keys } from "./auth/keys.ts";
 import { S3Error } from "./errors.ts";
-import type { S3Request } from "./request.ts";
+import { pathEncoded, type S3Request } from "./request.ts";
 import { documentOf, type Tree } from "./xml.ts";
 
 /** All keys belong to one account. */
@@ -14,7 +15,7 @@ export const OWNER = { ID: "hayloft", DisplayName: "hayloft" };
 
 export interface S3Api extends Storage {
   keys: Keys;
-  load: Load;
+  windows: Windows;
   publicBuckets: ReadonlySet<string>;
 }
 
@@ -24,42 +25,35 @@ export interface Call {
   request: S3Request;
   /** Undefined if the request is anonymous. */
   signer: Signer | undefined;
-  /** Tells a client that waits for it to send the body. */
-  openBody(): IncomingMessage;
-}
-
-export interface Reply {
-  status: number;
-  headers: Record<string, string>;
-  /** A stream needs a Content-Length among the headers. */
-  body?: string | Uint8Array | AsyncGenerator<Buffer>;
+  body: Body;
 }
 
 export type Operation = (call: Call) => Reply | Promise<Reply>;
-
-export function emptyReply(status: number, headers: Record<string, string> = {}): Reply {
-  return { status, headers };
-}
 
 export function xmlReply(root: string, tree: Tree, headers: Record<string, string> = {}, status = 200): Reply {
   return { status, headers: { "content-type": "application/xml", ...headers }, body: documentOf(root, tree) };
 }
 
-function noSuchBucket(): S3Error {
-  return new S3Error("NoSuchBucket", "The specified bucket does not exist.");
+function noSuchBucket(name: string): S3Error {
+  return new S3Error("NoSuchBucket", "The specified bucket does not exist.").with({ BucketName: name });
 }
 
 export async function existingBucket({ api, request, signer }: Call, name = request.bucket): Promise<Bucket> {
   const bucket = isBucketName(name) && (await api.buckets.find(name, signer !== undefined));
-  if (!bucket) throw noSuchBucket();
+  if (!bucket) throw noSuchBucket(name);
   return bucket;
 }
 
 export function addressOf({ api, request }: Call, key = request.key, bucket = request.bucket): Address {
-  if (!isBucketName(bucket)) throw noSuchBucket();
+  if (!isBucketName(bucket)) throw noSuchBucket(bucket);
   if (4 * key.length > MAX_NAME_BYTES && idBytesOf(key).length > MAX_NAME_BYTES)
     throw new S3Error("KeyTooLongError", `A key is at most ${MAX_NAME_BYTES} bytes of UTF-8.`);
   return api.blobs.locate({ bucket, name: key, alt: "" });
+}
+
+/** The URL of an object of the request's bucket, as the client has addressed the server. */
+export function urlOf({ request: { origin, isVirtualHost, bucket } }: Call, key: string): string {
+  return `${origin()}${isVirtualHost ? "" : `/${bucket}`}/${pathEncoded(key)}`;
 }
 
 export function checkVersionId(versionId: string | undefined): void {

@@ -1,6 +1,8 @@
 import { TooLargeError } from "../../engine/errors.ts";
 import { UploadClosedError } from "../blobs/large/uploads.ts";
+import { ConditionFailed } from "../http/conditions.ts";
 import { problemOf } from "../http/problem.ts";
+import { ClosedError } from "../net/transport.ts";
 
 const STATUS = {
   AuthorizationHeaderMalformed: 400,
@@ -25,6 +27,7 @@ const STATUS = {
   MalformedXML: 400,
   MaxMessageLengthExceeded: 400,
   MetadataTooLarge: 400,
+  RequestHeaderSectionTooLarge: 400,
   XAmzContentSHA256Mismatch: 400,
   AccessDenied: 403,
   AccessForbidden: 403,
@@ -32,7 +35,15 @@ const STATUS = {
   RequestTimeTooSkewed: 403,
   SignatureDoesNotMatch: 403,
   NoSuchBucket: 404,
+  NoSuchBucketPolicy: 404,
   NoSuchCORSConfiguration: 404,
+  NoSuchPublicAccessBlockConfiguration: 404,
+  NoSuchTagSet: 404,
+  NoSuchWebsiteConfiguration: 404,
+  ObjectLockConfigurationNotFoundError: 404,
+  OwnershipControlsNotFoundError: 404,
+  ReplicationConfigurationNotFoundError: 404,
+  ServerSideEncryptionConfigurationNotFoundError: 404,
   NoSuchKey: 404,
   NoSuchLifecycleConfiguration: 404,
   NoSuchUpload: 404,
@@ -50,8 +61,12 @@ const STATUS = {
 
 export type ErrorCode = keyof typeof STATUS;
 
+type Details = Record<string, string | number | undefined>;
+
 export class S3Error extends Error {
   readonly status: number;
+  /** Further elements of the error's document. */
+  details: Details = {};
 
   constructor(
     readonly code: ErrorCode,
@@ -61,11 +76,16 @@ export class S3Error extends Error {
     super(message);
     this.status = STATUS[code];
   }
+
+  with(details: Details): this {
+    this.details = details;
+    return this;
+  }
 }
 
 const CODE_OF_STATUS: Record<number, ErrorCode> = {
   400: "InvalidArgument",
-  412: "PreconditionFailed",
+  431: "RequestHeaderSectionTooLarge",
   503: "ServiceUnavailable",
   507: "InsufficientStorage",
 };
@@ -73,9 +93,29 @@ const CODE_OF_STATUS: Record<number, ErrorCode> = {
 export function s3ErrorOf(error: unknown): S3Error {
   if (error instanceof S3Error) return error;
   if (error instanceof UploadClosedError) return new S3Error("NoSuchUpload", error.message);
+  if (error instanceof ConditionFailed) return conditionFailed(error.header, error.message);
+  if (error instanceof ClosedError) return new S3Error("IncompleteBody", error.message);
   if (error instanceof TooLargeError) return new S3Error("EntityTooLarge", error.message);
   const { status, message, headers } = problemOf(error);
   return new S3Error(CODE_OF_STATUS[status] ?? "InternalError", message, headers);
+}
+
+/** The elements that S3 adds to an error of this kind, and that some clients read. */
+export function detailsOf(
+  { code, details }: S3Error,
+  request?: { method: string; bucket: string; key: string; query: ReadonlyMap<string, string> },
+): Details {
+  if (!request || Object.keys(details).length > 0) return details;
+  const { method, bucket, key, query } = request;
+  if (code === "NoSuchKey") return { Key: key };
+  if (code === "NoSuchUpload") return { UploadId: query.get("uploadId") };
+  if (code === "MethodNotAllowed")
+    return { Method: method, ResourceType: key ? "OBJECT" : bucket ? "BUCKET" : "SERVICE" };
+  return /Bucket|Configuration|NotFoundError|TagSet/.test(code) ? { BucketName: bucket } : {};
+}
+
+export function conditionFailed(header: string, message = `The condition ${header} does not hold.`): S3Error {
+  return new S3Error("PreconditionFailed", message).with({ Condition: header });
 }
 
 export function notImplemented(what: string): S3Error {

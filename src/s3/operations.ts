@@ -1,18 +1,14 @@
 /** Which operation a request asks for, and whether it may. */
 import type { Setting } from "../blobs/buckets.ts";
+import { conditionsOf } from "../http/conditions.ts";
+import { emptyReply, type Reply } from "../net/exchange.ts";
 import { getBucketAcl, getObjectAcl, putBucketAcl, putObjectAcl } from "./buckets/acl.ts";
-import {
-  createBucket,
-  deleteBucket,
-  getBucketLocation,
-  getBucketVersioning,
-  headBucket,
-  listBuckets,
-} from "./buckets/buckets.ts";
+import { createBucket, deleteBucket, getBucketLocation, headBucket, listBuckets } from "./buckets/buckets.ts";
 import { getBucketCors, putBucketCors } from "./buckets/cors.ts";
 import { getBucketLifecycle, putBucketLifecycle } from "./buckets/lifecycle-rules.ts";
 import { listMultipartUploads, listObjects, listObjectVersions } from "./buckets/list-objects.ts";
-import { type Call, checkVersionId, emptyReply, existingBucket, type Operation, OWNER, type Reply } from "./call.ts";
+import { UNSET_SETTINGS } from "./buckets/unset-settings.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, type Operation, OWNER } from "./call.ts";
 import { accessDenied, notImplemented, S3Error } from "./errors.ts";
 import { deleteObject, deleteObjects } from "./objects/delete-objects.ts";
 import { getObject, getObjectAttributes, getObjectTagging } from "./objects/get-object.ts";
@@ -23,6 +19,7 @@ import {
   listParts,
   uploadPart,
 } from "./objects/multipart.ts";
+import { writeConditionOf } from "./objects/object-headers.ts";
 import { postObject } from "./objects/post-object.ts";
 import { putObject } from "./objects/put-object.ts";
 import type { S3Request } from "./request.ts";
@@ -41,6 +38,7 @@ function deleteSetting(setting: Setting): Operation {
 const OF_SERVICE: Table = { "": { GET: listBuckets } };
 
 const OF_BUCKET: Table = {
+  ...UNSET_SETTINGS,
   "": { GET: listObjects, HEAD: headBucket, PUT: createBucket, DELETE: deleteBucket, POST: postObject },
   acl: { GET: getBucketAcl, PUT: putBucketAcl },
   cors: { GET: getBucketCors, PUT: putBucketCors, DELETE: deleteSetting("cors") },
@@ -48,7 +46,6 @@ const OF_BUCKET: Table = {
   lifecycle: { GET: getBucketLifecycle, PUT: putBucketLifecycle, DELETE: deleteSetting("lifecycle") },
   location: { GET: getBucketLocation },
   uploads: { GET: listMultipartUploads },
-  versioning: { GET: getBucketVersioning },
   versions: { GET: listObjectVersions },
 };
 
@@ -63,6 +60,16 @@ const OF_OBJECT: Table = {
 
 /** These decide for themselves what an anonymous request may do. */
 const OPEN = new Set<Operation>([getObject, listObjects, headBucket, postObject]);
+
+/** These check If-Match and its kin at the moment of their write. */
+const CHECKS_CONDITIONS = new Set<Operation>([putObject, deleteObject, completeMultipartUpload]);
+/** S3's own conditions, each with the one operation that has it. */
+const CONDITIONS: [header: string, Operation][] = [
+  ["x-amz-if-match-size", deleteObject],
+  ["x-amz-if-match-last-modified-time", deleteObject],
+  ["x-amz-if-match-initiated-time", abortMultipartUpload],
+];
+const OWNER_HEADERS = ["x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"];
 
 const ARGUMENT =
   /^(?:x-.*|response-.*|max-.*|.*marker|prefix|delimiter|encoding-type|list-type|continuation-token|start-after|fetch-owner|bucket-region|versionId|AWSAccessKeyId|Signature|Expires|content-(?:type|md5))$/i;
@@ -94,8 +101,22 @@ export function perform(call: Call): Reply | Promise<Reply> {
     throw new S3Error("MethodNotAllowed", "The specified method is not allowed against this resource.");
   }
   if (!signer && !OPEN.has(operation)) throw accessDenied();
-  if ((headers.get("x-amz-expected-bucket-owner") ?? OWNER.ID) !== OWNER.ID)
-    throw new S3Error("AccessDenied", `Every bucket here has the owner ${OWNER.ID}.`);
+  for (const name of OWNER_HEADERS)
+    if ((headers.get(name) ?? OWNER.ID) !== OWNER.ID)
+      throw new S3Error("AccessDenied", `Every bucket here has the owner ${OWNER.ID}.`);
   checkVersionId(query.get("versionId"));
+  if (method === "GET" || method === "HEAD") return operation(call);
+  for (const [name, own] of CONDITIONS)
+    if (headers.has(name) && own !== operation) throw notImplemented(`${name} on this request`);
+  return CHECKS_CONDITIONS.has(operation) || !conditionsOf(headers)
+    ? operation(call)
+    : ifObjectMatches(call, operation);
+}
+
+/** No condition is passed over. These operations leave the object as it is, so a look at it beforehand is enough. */
+async function ifObjectMatches(call: Call, operation: Operation): Promise<Reply> {
+  if (call.request.key === "") throw notImplemented("conditions on a bucket");
+  await existingBucket(call);
+  writeConditionOf(call.request.headers)?.((await call.api.blobs.read(addressOf(call), "none"))?.head);
   return operation(call);
 }

@@ -1,5 +1,5 @@
-import type { IncomingMessage } from "node:http";
 import { isBucketName } from "../../engine/needle/address.ts";
+import type { Request } from "../net/exchange.ts";
 import { S3Error } from "./errors.ts";
 
 export type Fields = ReadonlyMap<string, string>;
@@ -16,6 +16,8 @@ export interface S3Request {
   query: Fields;
   /** Names are in lower case. Values are bytes, one to a character. */
   headers: Map<string, string>;
+  /** The scheme and the host. Empty if the request names no usable host. */
+  origin(): string;
   /** Empty for the service itself. */
   bucket: string;
   isVirtualHost: boolean;
@@ -42,14 +44,11 @@ export function pathEncoded(text: string): string {
   return uriEncoded(text).replaceAll("%2F", "/");
 }
 
-function headersOf(raw: readonly string[]): Map<string, string> {
-  const headers = new Map<string, string>();
-  for (let at = 0; at < raw.length; at += 2) {
-    const name = raw[at].toLowerCase();
-    const earlier = headers.get(name);
-    headers.set(name, earlier === undefined ? raw[at + 1] : `${earlier},${raw[at + 1]}`);
-  }
-  return headers;
+/** A proxy that ends TLS says so in X-Forwarded-Proto. Anyone may send that, and it changes only their own answer. */
+function originOf(headers: Fields, isTls: boolean): string {
+  const host = headers.get("host") ?? "";
+  const scheme = /^https?\b/.exec(headers.get("x-forwarded-proto") ?? "")?.[0] ?? (isTls ? "https" : "http");
+  return /^[\w.:[\]-]+$/.test(host) ? `${scheme}://${host}` : "";
 }
 
 function pairsOf(query: string): [string, string][] {
@@ -73,12 +72,11 @@ export class RequestParser {
     this.#domains = domains.map((domain) => domain.toLowerCase()).sort((a, b) => b.length - a.length);
   }
 
-  parse({ method = "GET", url = "/", rawHeaders }: IncomingMessage): S3Request {
+  parse({ method, target: url, headers, isTls }: Request): S3Request {
     const target = url.startsWith("/") ? url : url.replace(/^https?:\/\/[^/?]*\/?/i, "/");
     const queryAt = target.indexOf("?");
     const path = queryAt < 0 ? target : target.slice(0, queryAt);
     const pairs = queryAt < 0 ? [] : pairsOf(target.slice(queryAt + 1));
-    const headers = headersOf(rawHeaders);
     const hostBucket = this.#bucketIn(headers.get("host") ?? "");
     const whole = hostBucket === "" ? decoded(path.slice(1)) : `${hostBucket}/${decoded(path.slice(1))}`;
     const slashAt = whole.indexOf("/");
@@ -89,6 +87,7 @@ export class RequestParser {
       pairs,
       query: queryAt < 0 ? NO_FIELDS : new Map(pairs),
       headers,
+      origin: () => originOf(headers, isTls),
       bucket: slashAt < 0 ? whole : whole.slice(0, slashAt),
       isVirtualHost: hostBucket !== "",
       key: slashAt < 0 ? "" : whole.slice(slashAt + 1),

@@ -1,117 +1,94 @@
-/** It runs on node:http, which gives the path as it was sent and keeps the length of a streamed answer. Bun.serve does neither. */
-
+/** S3 as a service: it parses and authenticates a request, and writes errors as S3 does. */
 import { randomBytes } from "node:crypto";
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import { createServer as createTlsServer } from "node:https";
-import type { AddressInfo } from "node:net";
-import { BusyError, StoreError } from "../../engine/errors.ts";
-import type { Bytes } from "../blobs/large/pieces.ts";
 import type { Storage } from "../blobs/storage.ts";
-import { cannotListen, type Listening, originOf, type RunningServer, untilIdle } from "../http/listening.ts";
-import { Load } from "../http/load.ts";
-import { ProblemWriter } from "../http/problem.ts";
+import { corsHeadersOf, isPreflight, NO_CORS_RULE } from "../http/cors.ts";
 import type { Traffic } from "../http/traffic.ts";
+import type { Windows } from "../net/download.ts";
+import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
+import type { Service } from "../net/port.ts";
 import { authenticate } from "./auth/authenticate.ts";
-import { Keys } from "./auth/keys.ts";
-import { corsHeadersOf, preflight } from "./buckets/cors.ts";
-import { type Reply, type S3Api, xmlReply } from "./call.ts";
-import { s3ErrorOf } from "./errors.ts";
+import type { Keys } from "./auth/keys.ts";
+import { type S3Api, xmlReply } from "./call.ts";
+import { detailsOf, S3Error, s3ErrorOf } from "./errors.ts";
 import { perform } from "./operations.ts";
 import { loadChecksums } from "./payload/checksums.ts";
 import { RequestParser, type S3Request } from "./request.ts";
 
-/** Long enough for a copy of 5 GiB, during which nothing is sent. */
-const IDLE_TIMEOUT_MS = 300_000;
-const STALL_MS = 300_000;
-/** An answer counts as finished once it is ended, so a longer one is ended only when the client has taken it. */
-const SMALL_BODY_BYTES = 256 * 1024;
-const KEEP_ALIVE_MS = 65_000;
-const MOST_HEADER_BYTES = 32 * 1024;
-
-export interface S3Options extends Listening {
-  /** Each access key's secret. */
-  secrets: ReadonlyMap<string, string>;
+export interface S3Options {
+  keys: Keys;
+  /** BUCKET.DOMAIN names a bucket. */
   domains: readonly string[];
   publicBuckets: readonly string[];
 }
 
-class S3Server {
-  unfinished = 0;
-  isStopping = false;
+class S3Service implements Service {
+  readonly name = "s3";
+  readonly separator = ",";
   readonly #api: S3Api;
   readonly #traffic: Traffic;
   readonly #parser: RequestParser;
-  readonly #problems: ProblemWriter;
   readonly #idStart = randomBytes(4).toString("hex").toUpperCase();
   #requests = 0;
   #date = { second: 0, text: "" };
 
-  constructor({ blobs, large, buckets, traffic }: Storage & { traffic: Traffic }, options: S3Options) {
+  constructor(
+    { blobs, large, buckets, spools, traffic }: Storage & { traffic: Traffic },
+    windows: Windows,
+    options: S3Options,
+  ) {
     this.#traffic = traffic;
-    const load = new Load(() => this.unfinished);
     this.#api = {
       blobs,
       large,
       buckets,
-      load,
-      keys: new Keys(options.secrets),
+      spools,
+      windows,
+      keys: options.keys,
       publicBuckets: new Set(options.publicBuckets),
     };
-    this.#parser = new RequestParser([...options.domains, options.hostname, "localhost", "s3.localhost"]);
-    this.#problems = new ProblemWriter(options.log);
+    this.#parser = new RequestParser([...options.domains, "localhost", "s3.localhost"]);
   }
 
-  get handling(): number {
-    return this.#api.load.handling;
+  answer(sent: Request): Reply | Promise<Reply> {
+    const api = this.#api;
+    const request = this.#parser.parse(sent);
+    if (request.method === "OPTIONS") return answerPreflight(sent);
+    return perform({ api, request, signer: authenticate(request, api.keys, api.blobs.time.nowMs()), body: sent.body });
   }
 
-  readonly #onClose = (): void => void this.unfinished--;
+  async corsHeadersOf(request: Request): Promise<Record<string, string> | undefined> {
+    return corsHeadersOf(this.#api.buckets, this.#parser.parse(request).bucket, request);
+  }
 
-  /** `isWaiting` says that the client holds its body back until it is asked for. */
-  async handle(message: IncomingMessage, response: ServerResponse, isWaiting: boolean): Promise<void> {
-    const { load } = this.#api;
-    const startMs = performance.now();
-    const id = this.#idStart + (this.#requests++).toString(16).toUpperCase();
-    let isBodyHeldBack = isWaiting;
-    let request: S3Request | undefined;
-    let reply: Reply;
-    let cors: Record<string, string> | undefined;
-    const openBody = (): IncomingMessage => {
-      if (isBodyHeldBack) response.writeContinue();
-      isBodyHeldBack = false;
-      return message;
-    };
-    this.unfinished++;
-    response.on("close", this.#onClose);
-    load.handling++;
-    try {
-      request = this.#parser.parse(message);
-      if (request.headers.has("origin")) cors = await corsHeadersOf(this.#api, request);
-      const answer = this.#answer(request, openBody);
-      reply = answer instanceof Promise ? await answer : answer;
-    } catch (error) {
-      const { code, status, message: text, headers } = s3ErrorOf(error);
-      if (code !== "NotImplemented") this.#problems.note(error, status, message.method ?? "", request?.path ?? "");
-      reply = xmlReply("Error", { Code: code, Message: text, Resource: request?.path, RequestId: id }, headers, status);
-      // The rest of a refused body is read and dropped, or the client would not get to see why.
-      if (!isBodyHeldBack) message.unpipe().resume();
-    } finally {
-      load.handling--;
-    }
-    const { status, headers, body } = reply;
-    this.#traffic.note("s3", message.method ?? "", status, startMs);
-    if (cors) Object.assign(headers, cors);
-    headers["x-amz-request-id"] = id;
+  replyTo(cause: unknown, sent: Request | undefined): Reply {
+    const error = s3ErrorOf(cause);
+    const request = sent && this.#parsedIfValid(sent);
+    const id = this.#nextId();
+    const tree = { Code: error.code, Message: error.message, ...detailsOf(error, request), Resource: request?.path };
+    return xmlReply(
+      "Error",
+      { ...tree, RequestId: id, HostId: this.#idStart },
+      { ...error.headers, "x-amz-request-id": id },
+      error.status,
+    );
+  }
+
+  onReply({ method, startMs }: Request, { status, headers }: Reply): void {
+    this.#traffic.note("s3", method, status, startMs);
+    headers["x-amz-request-id"] ??= this.#nextId();
     headers.date = this.#dateHeader();
-    if (isBodyHeldBack || this.isStopping) headers.connection = "close";
-    if (body instanceof Uint8Array && body.length > SMALL_BODY_BYTES) {
-      await this.#stream(response.writeHead(status, headers), [body], "");
-    } else if (body === undefined || typeof body === "string" || body instanceof Uint8Array) {
-      if (status !== 204 && status !== 304) headers["content-length"] ??= String(body ? Buffer.byteLength(body) : 0);
-      response.writeHead(status, headers).end(body);
-    } else {
-      await this.#stream(response.writeHead(status, headers), body, request?.path ?? "");
+  }
+
+  #parsedIfValid(sent: Request): S3Request | undefined {
+    try {
+      return this.#parser.parse(sent);
+    } catch {
+      return undefined;
     }
+  }
+
+  #nextId(): string {
+    return this.#idStart + (this.#requests++).toString(16).toUpperCase();
   }
 
   /** SDKs set the clock that they sign with by this header, so it gives the time by which signatures are checked. */
@@ -120,69 +97,21 @@ class S3Server {
     if (second !== this.#date.second) this.#date = { second, text: new Date(second * 1000).toUTCString() };
     return this.#date.text;
   }
-
-  #answer(request: S3Request, openBody: () => IncomingMessage): Reply | Promise<Reply> {
-    const api = this.#api;
-    if (this.isStopping) throw new BusyError("The host is stopping.");
-    api.load.checkRequests();
-    if (request.method === "OPTIONS") return preflight(api, request);
-    return perform({ api, request, signer: authenticate(request, api.keys, api.blobs.time.nowMs()), openBody });
-  }
-
-  async #stream(response: ServerResponse, pieces: Bytes, path: string): Promise<void> {
-    try {
-      for await (const piece of pieces) {
-        if (!response.destroyed && !response.write(piece)) await drained(response);
-        if (response.destroyed) return;
-      }
-      response.end();
-    } catch (error) {
-      this.#problems.note(error, error instanceof StoreError ? s3ErrorOf(error).status : 500, "GET", path);
-      // Short of its length, so the client cannot take what it has got for the whole.
-      response.destroy();
-    }
-  }
 }
 
-function drained(response: ServerResponse): Promise<void> {
-  return new Promise((resolve) => {
-    // A stalled reader would keep a deleted blob's pieces.
-    const stalled = setTimeout(() => response.destroy(), STALL_MS);
-    const wake = (): void => {
-      clearTimeout(stalled);
-      response.off("drain", wake).off("close", wake);
-      resolve();
-    };
-    response.on("drain", wake).on("close", wake);
-  });
+/** A browser sends it unsigned, whatever the URL says. */
+function answerPreflight(request: Request): Reply {
+  if (!isPreflight(request))
+    throw new S3Error("BadRequest", "A preflight needs the headers Origin and Access-Control-Request-Method.");
+  if (!request.corsHeaders) throw new S3Error("AccessForbidden", NO_CORS_RULE);
+  return emptyReply(200);
 }
 
-export async function startS3Server(
+export async function s3Service(
   storage: Storage & { traffic: Traffic },
+  windows: Windows,
   options: S3Options,
-): Promise<RunningServer> {
+): Promise<Service> {
   await loadChecksums();
-  const s3 = new S3Server(storage, options);
-  const settings = { requestTimeout: 0, keepAliveTimeout: KEEP_ALIVE_MS, maxHeaderSize: MOST_HEADER_BYTES };
-  const server = options.tls ? createTlsServer({ ...settings, ...options.tls }) : createServer(settings);
-  const handler = (isWaiting: boolean) => (message: IncomingMessage, response: ServerResponse) =>
-    void s3.handle(message, response, isWaiting).catch((error) => {
-      options.log.error({ cause: String(error) }, "An answer could not be sent.");
-      response.destroy();
-    });
-  server.on("request", handler(false)).on("checkContinue", handler(true)).setTimeout(IDLE_TIMEOUT_MS);
-  await new Promise<void>((resolve, reject) => {
-    server.once("error", (error) => reject(cannotListen(options, error, "--s3-listen")));
-    server.listen(options.port, options.hostname.replace(/^\[|\]$/g, ""), resolve);
-  });
-  return {
-    url: originOf(options, (server.address() as AddressInfo).port),
-    async stop() {
-      s3.isStopping = true;
-      await untilIdle(() => s3.unfinished + s3.handling);
-      // Only now, as it takes a connection for idle while its last answer is still on its way.
-      server.close();
-      server.closeAllConnections();
-    },
-  };
+  return new S3Service(storage, windows, options);
 }

@@ -12,7 +12,7 @@ const FORMAT = 1;
 /** For blobs whose names are no paths. */
 const OWN_FOLDER = ".hayloft";
 const STORED_HEADER =
-  /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-acl|x-amz-checksum-(?:crc32c?|crc64nvme|sha1|sha256))$/;
+  /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-acl|x-amz-checksum-(?:crc32c?|crc64nvme|md5|sha1|sha256|sha512))$/;
 
 type Notes = Pick<Entry, "name" | "alt" | "md5" | "description">;
 

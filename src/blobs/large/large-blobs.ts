@@ -1,11 +1,13 @@
+import { noteSpent } from "../../../engine/concurrency/garbage.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
+import { isManifest } from "../../../engine/needle/summary.ts";
 import { type BlobService, md5Of } from "../blob-service.ts";
-import { Gathered } from "../gathered.ts";
-import { manifestIn } from "./layout.ts";
-import { type Bytes, readPieces, writePieces } from "./pieces.ts";
+import type { Bytes, Spool, Spools } from "../spool.ts";
+import { type Manifest, manifestIn } from "./layout.ts";
+import { readPiece, writePieces } from "./pieces.ts";
 import { type Commit, type Description, type StoredBlob, Uploads } from "./uploads.ts";
 
 /** A blob whose bytes are yet to come. */
@@ -22,38 +24,47 @@ export interface IncomingBlob extends Commit {
 export class LargeBlobs {
   readonly uploads: Uploads;
   readonly #blobs: BlobService;
+  readonly #spools: Spools;
 
-  constructor(blobs: BlobService) {
+  constructor(blobs: BlobService, spools: Spools) {
     this.#blobs = blobs;
-    this.uploads = new Uploads(blobs);
+    this.#spools = spools;
+    this.uploads = new Uploads(blobs, spools);
   }
 
   /** As one needle if it fits, and else in pieces. The blob changes only once all of it is synced. */
-  async put(blob: IncomingBlob): Promise<StoredBlob> {
-    if ((blob.sizeBytes ?? 0) > MAX_BODY_BYTES) return this.#putInPieces(blob, blob.source);
-    const rest = joined([], blob.source);
-    try {
-      const start = new Gathered();
-      while (start.sizeBytes <= MAX_BODY_BYTES) {
-        const next = await rest.next();
-        if (next.done) return await this.putWhole(blob, start.takeWhole());
-        start.add(next.value);
-      }
-      return await this.#putInPieces(blob, joined(start.takeRuns(), rest));
-    } finally {
-      await rest.return(undefined);
-    }
+  put(blob: IncomingBlob): Promise<StoredBlob> {
+    return this.#spools.with(blob.source, async (spool) =>
+      (blob.sizeBytes ?? 0) > MAX_BODY_BYTES || (await spool.fill(MAX_BODY_BYTES + 1))
+        ? this.#putInPieces(blob, spool)
+        : spool.useAll((body) => this.putWhole(blob, body)),
+    );
+  }
+
+  /** For a manifest that has been read whole. Its pieces are not swept away until `close` is called. */
+  open(found: ReadNeedle): { read(offsetBytes: number, mostBytes: number): Promise<Buffer>; close(): void } {
+    const manifest = manifestIn(found) as Manifest;
+    const { id } = found.head.summary;
+    return {
+      read: (offsetBytes, mostBytes) => readPiece(this.#blobs, id, manifest, offsetBytes, mostBytes),
+      close: this.#blobs.readers.add(manifest.upload),
+    };
   }
 
   /** Bytes of a blob whose needle has been read whole, be it a manifest or not. */
   async *bytesOf(found: ReadNeedle, startBytes = 0, endBytes = found.head.summary.blobBytes): AsyncGenerator<Buffer> {
-    const manifest = manifestIn(found);
-    if (manifest)
-      yield* this.#blobs.readers.during(
-        manifest.upload,
-        readPieces(this.#blobs, found.head.summary.id, manifest, startBytes, endBytes),
-      );
-    else yield found.body.subarray(startBytes, endBytes);
+    if (!isManifest(found.head.summary)) return yield found.body.subarray(startBytes, endBytes);
+    const pieces = this.open(found);
+    try {
+      for (let at = startBytes; at < endBytes; ) {
+        const bytes = await pieces.read(at, endBytes - at);
+        at += bytes.length;
+        noteSpent(bytes.length);
+        yield bytes;
+      }
+    } finally {
+      pieces.close();
+    }
   }
 
   async putWhole(
@@ -66,12 +77,12 @@ export class LargeBlobs {
     return { md5, blobBytes: body.length, partCount: 0 };
   }
 
-  async #putInPieces({ address, describe, condition, store }: IncomingBlob, source: Bytes): Promise<StoredBlob> {
+  async #putInPieces({ address, describe, condition, store }: IncomingBlob, spool: Spool): Promise<StoredBlob> {
     // A condition that fails already spares the upload.
     condition?.((await this.#blobs.read(address, "none"))?.head);
     const upload = await this.uploads.begin(address, false, {});
     try {
-      const part = await writePieces(this.#blobs, upload, 1, source);
+      const part = await writePieces(this.#blobs, upload, 1, spool);
       const stored = { md5: part.md5, blobBytes: part.sizeBytes, partCount: 0 };
       await this.uploads.complete(upload, [part], { ...describe(part.md5), ...stored }, { condition, store });
       return stored;
@@ -80,11 +91,4 @@ export class LargeBlobs {
       throw error;
     }
   }
-}
-
-/** It lets go of `start` as it goes. */
-async function* joined(start: Uint8Array[], rest: Bytes): AsyncGenerator<Uint8Array> {
-  start.reverse();
-  for (let bytes = start.pop(); bytes; bytes = start.pop()) yield bytes;
-  yield* rest;
 }

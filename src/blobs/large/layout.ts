@@ -51,6 +51,10 @@ export function newUpload(owner: AddressId, isMultipart: boolean, nowMs: number)
   return { owner, id: (isMultipart ? "m" : "s") + Math.floor(nowMs).toString(16).padStart(12, "0") + randomLabel() };
 }
 
+export function startMsOf({ id }: Upload): number {
+  return Number.parseInt(id.slice(1, 13), 16);
+}
+
 export function isMultipartId(id: string): boolean {
   return /^m[0-9a-f]{32}$/.test(id);
 }

@@ -6,14 +6,13 @@ export class Readers {
     return this.#counts.has(upload);
   }
 
-  async *during<T>(upload: string, stream: AsyncIterable<T>): AsyncGenerator<T> {
+  /** Gives how to say that the reading is over. */
+  add(upload: string): () => void {
     this.#counts.set(upload, (this.#counts.get(upload) ?? 0) + 1);
-    try {
-      yield* stream;
-    } finally {
+    return () => {
       const left = (this.#counts.get(upload) as number) - 1;
       if (left === 0) this.#counts.delete(upload);
       else this.#counts.set(upload, left);
-    }
+    };
   }
 }

@@ -7,6 +7,7 @@ import { MANIFEST } from "../../../engine/needle/summary.ts";
 import type { BlobService } from "../blob-service.ts";
 import type { WriteCondition } from "../blob-source.ts";
 import { readRecord, recordWrite } from "../inner-records.ts";
+import type { Bytes, Spools } from "../spool.ts";
 import {
   claimId,
   type Manifest,
@@ -17,7 +18,7 @@ import {
   partRecordId,
   type Upload,
 } from "./layout.ts";
-import { type Bytes, writePieces } from "./pieces.ts";
+import { readPiece, writePieces } from "./pieces.ts";
 
 /** Far below the time after which a claim is taken for that of a dead writer. */
 const LONGEST_CLAIM_MS = 60_000;
@@ -51,8 +52,10 @@ export class UploadClosedError extends BusyError {
 /** The steps of an upload in parts. None needs a lock or a group's lead: see `complete`. */
 export class Uploads {
   readonly #blobs: BlobService;
+  readonly #spools: Spools;
 
-  constructor(blobs: BlobService) {
+  constructor(blobs: BlobService, spools: Spools) {
+    this.#spools = spools;
     this.#blobs = blobs;
   }
 
@@ -72,7 +75,7 @@ export class Uploads {
 
   /** `check` sees the part once all of it is there, and may throw to refuse it. */
   async putPart(upload: Upload, number: number, source: Bytes, check: (part: Part) => Part): Promise<Part> {
-    const part = check(await writePieces(this.#blobs, upload, number, source));
+    const part = check(await this.#spools.with(source, (spool) => writePieces(this.#blobs, upload, number, spool)));
     await this.#blobs.write([recordWrite(this.#blobs.addressOf(partRecordId(upload, number)), part)]);
     await this.notesOf(upload);
     return part;
@@ -82,6 +85,12 @@ export class Uploads {
     return mapBounded(numbers, RECORDS_AT_ONCE, (number) =>
       readRecord<Part>(this.#blobs, this.#blobs.addressOf(partRecordId(upload, number))),
     );
+  }
+
+  async *bytesOfPart({ owner, id }: Upload, part: Part): AsyncGenerator<Buffer> {
+    const manifest = { upload: id, pieceBytes: PIECE_BYTES, parts: [part] };
+    for (let at = 0; at < part.sizeBytes; at += PIECE_BYTES)
+      yield await readPiece(this.#blobs, owner, manifest, at, PIECE_BYTES);
   }
 
   /**

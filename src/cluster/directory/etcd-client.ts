@@ -127,7 +127,9 @@ export class EtcdClient {
       signal,
       tls: this.#options.tls,
       redirect: "manual",
-    });
+      // Or HTTP_PROXY would be sent the password.
+      proxy: false,
+    } as RequestInit);
   }
 }
 

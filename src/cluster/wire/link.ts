@@ -1,6 +1,9 @@
 import { RefusedError, UnreachableError } from "../../../engine/errors.ts";
+import { HttpClient, wholeBodyOf } from "../../net/client.ts";
 
 export const PEER_PATH = "/peer";
+/** Far above any answer of a Hayloft host. */
+const MOST_ANSWER_BYTES = 1024 * 1024 * 1024;
 
 /**
  * Carries a message to a host and its answer back. It fails with a `StoreError` that names the host, and obeys `signal`. `onDate`
@@ -19,24 +22,27 @@ export interface Credentials {
   ca?: string;
 }
 
-export function httpLink({ token, ca }: Credentials): Link {
-  const headers = { "content-type": "application/octet-stream", ...(token && { authorization: `Bearer ${token}` }) };
+/** It looks at `credentials` for each message, so they may change. */
+export function httpLink(credentials: Credentials): Link {
+  const client = new HttpClient(credentials);
   return async (url, body, signal, onDate) => {
+    const { token } = credentials;
+    const headers = { "content-type": "application/octet-stream", ...(token && { authorization: `Bearer ${token}` }) };
     let status: number;
     let bytes: Buffer;
     try {
-      const response = await fetch(url + PEER_PATH, {
+      const answer = await client.send(url, {
         method: "POST",
+        target: PEER_PATH,
         headers,
-        body: body as Buffer<ArrayBuffer>,
+        body,
         signal,
-        tls: ca ? { ca } : undefined,
-        redirect: "manual",
+        isRepeatable: true,
       });
-      status = response.status;
-      const wallMs = onDate && Date.parse(response.headers.get("date") ?? "");
+      status = answer.status;
+      const wallMs = onDate && Date.parse(answer.headers.get("date") ?? "");
       if (wallMs) onDate(wallMs);
-      bytes = Buffer.from(await response.arrayBuffer());
+      bytes = await wholeBodyOf(answer, MOST_ANSWER_BYTES);
     } catch (error) {
       const { code = "" } = error as { code?: unknown };
       if (/CERT|SIGNATURE|TLS/.test(String(code)))

@@ -17,10 +17,10 @@ export function isSameSignature(given: string, wanted: string): boolean {
   return difference === 0;
 }
 
-export function wrongSignature(): S3Error {
+export function wrongSignature(hint = ""): S3Error {
   return new S3Error(
     "SignatureDoesNotMatch",
-    "The request signature we calculated does not match the signature you provided. Check your key and signing method.",
+    `The request signature we calculated does not match the signature you provided. Check your key and signing method.${hint}`,
   );
 }
 
@@ -32,17 +32,24 @@ export interface SigningKey {
 }
 
 export class Keys {
-  readonly #secrets: ReadonlyMap<string, string>;
+  #secrets: ReadonlyMap<string, string>;
   readonly #derived = new Map<string, SigningKey>();
 
   constructor(secrets: ReadonlyMap<string, string>) {
     this.#secrets = secrets;
   }
 
+  replace(secrets: ReadonlyMap<string, string>): void {
+    this.#secrets = secrets;
+    this.#derived.clear();
+  }
+
   secretOf(accessKey: string): string {
     const secret = this.#secrets.get(accessKey);
     if (secret !== undefined) return secret;
-    throw new S3Error("InvalidAccessKeyId", "The access key is not in the server's --s3-keys-file.");
+    throw new S3Error("InvalidAccessKeyId", "The access key is not in the server's --s3-keys-file.").with({
+      AWSAccessKeyId: accessKey,
+    });
   }
 
   /** Any region will do. */

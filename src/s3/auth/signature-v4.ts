@@ -36,7 +36,11 @@ export function checkSkew(timeMs: number, nowMs: number): void {
     throw new S3Error("AccessDenied", "AWS authentication requires a valid Date or x-amz-date header.");
   if (Math.abs(timeMs - nowMs) <= MOST_SKEW_MS) return;
   const message = `The request's time is over 15 minutes from the server's, ${new Date(nowMs).toISOString()}. Check both clocks.`;
-  throw new S3Error("RequestTimeTooSkewed", message);
+  throw new S3Error("RequestTimeTooSkewed", message).with({
+    RequestTime: new Date(timeMs).toISOString(),
+    ServerTime: new Date(nowMs).toISOString(),
+    MaxAllowedSkewMilliseconds: MOST_SKEW_MS,
+  });
 }
 
 export function checkHeaderV4(request: S3Request, authorization: string, keys: Keys, nowMs: number): Signer {
@@ -122,11 +126,19 @@ function check(request: S3Request, claim: Claim, keys: Keys): Signer {
   if (!scope.startsWith(time.slice(0, 8)))
     throw new S3Error("AuthorizationHeaderMalformed", "The credential's day is not that of the request.");
   const rest = `${canonicalQuery(request.pairs)}\n${canonicalHeaders(request, signedHeaders)}\n${signedHeaders}\n${claim.payloadHash}`;
-  const fits = (path: string): boolean => {
-    const hash = Bun.SHA256.hash(Buffer.from(`${request.method}\n${path}\n${rest}`, "latin1"), "hex");
-    return isSameSignature(signature, hmac(key, `${V4}\n${time}\n${scope}\n${hash}`).digest("hex"));
-  };
+  const canonicalOf = (path: string): string => `${request.method}\n${path}\n${rest}`;
+  const toSignOf = (path: string): string =>
+    `${V4}\n${time}\n${scope}\n${Bun.SHA256.hash(Buffer.from(canonicalOf(path), "latin1"), "hex")}`;
+  const fits = (path: string): boolean => isSameSignature(signature, hmac(key, toSignOf(path)).digest("hex"));
   // Some clients sign the path as they send it, and others as it should be encoded. Both name the same key.
-  if (!fits(request.path) && !fits(pathEncoded(decoded(request.path)))) throw wrongSignature();
+  if (!fits(request.path) && !fits(pathEncoded(decoded(request.path)))) {
+    const hint = ` The signature covers the Host header, which has arrived as "${request.headers.get("host") ?? ""}". A proxy must pass it on unchanged: in nginx, proxy_set_header Host $http_host.`;
+    throw wrongSignature(hint).with({
+      AWSAccessKeyId: claim.credential.slice(0, -scope.length - 1),
+      StringToSign: toSignOf(request.path),
+      SignatureProvided: signature,
+      CanonicalRequest: canonicalOf(request.path),
+    });
+  }
   return { seed: { key, scope, time, signature } };
 }

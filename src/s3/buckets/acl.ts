@@ -1,6 +1,7 @@
 /** Two ACLs exist: private, and public-read. As in S3, a bucket's opens its listing, and an object's that object. */
 import type { Metadata } from "../../../engine/needle/needle.ts";
-import { type Call, emptyReply, existingBucket, OWNER, type Reply, xmlReply } from "../call.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { type Call, existingBucket, OWNER, xmlReply } from "../call.ts";
 import { notImplemented } from "../errors.ts";
 import { readObject } from "../objects/get-object.ts";
 import { smallBodyOf } from "../payload/payload.ts";

@@ -1,7 +1,8 @@
 import { isBucketName } from "../../../engine/needle/address.ts";
 import { startingWith } from "../../blobs/blob-service.ts";
 import { OPEN_UPLOADS, uploadOf } from "../../blobs/large/layout.ts";
-import { type Call, emptyReply, existingBucket, isoTime, OWNER, type Reply, xmlReply } from "../call.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call.ts";
 import { notImplemented, S3Error } from "../errors.ts";
 import { smallBodyOf } from "../payload/payload.ts";
 import { countIn } from "../request.ts";
@@ -10,6 +11,7 @@ import { isPublicAcl, mayListAnonymously, PUBLIC_READ } from "./acl.ts";
 import { checkMayList } from "./list-objects.ts";
 
 const DEFAULT_REGION = "us-east-1";
+const OWNERSHIPS = ["BucketOwnerEnforced", "BucketOwnerPreferred", "ObjectWriter"];
 const PAGE_BUCKETS = 10_000;
 /** S3 is stricter than the native API: a name has to work in a host name. */
 const UNFIT_FOR_DNS = /^[.-]|[.-]$|\.[.-]|-\.|^\d+\.\d+\.\d+\.\d+$/;
@@ -23,7 +25,9 @@ export async function createBucket(call: Call): Promise<Reply> {
       "A bucket's name is 3 to 63 of a-z, 0-9, '.' and '-', and must be fit for a host name.",
     );
   if (headers.get("x-amz-bucket-object-lock-enabled")?.toLowerCase() === "true") throw notImplemented("object lock");
-  if (headers.has("x-amz-object-ownership")) throw notImplemented("ownership controls");
+  // With one account, the bucket's owner owns every object, whichever is asked for.
+  if (!OWNERSHIPS.includes(headers.get("x-amz-object-ownership") ?? OWNERSHIPS[0]))
+    throw new S3Error("InvalidArgument", `x-amz-object-ownership is one of ${OWNERSHIPS.join(", ")}.`);
   const isPublic = isPublicAcl(headers);
   const body = await smallBodyOf(call);
   const configuration = body.length > 0 ? parseDocument(body, "CreateBucketConfiguration") : undefined;
@@ -50,12 +54,6 @@ export async function headBucket(call: Call): Promise<Reply> {
 
 export async function getBucketLocation(call: Call): Promise<Reply> {
   return xmlReply("LocationConstraint", (await existingBucket(call)).location);
-}
-
-/** Empty, which says that it has never been on. */
-export async function getBucketVersioning(call: Call): Promise<Reply> {
-  await existingBucket(call);
-  return xmlReply("VersioningConfiguration", "");
 }
 
 export async function deleteBucket(call: Call): Promise<Reply> {

@@ -2,7 +2,8 @@ import type { XmlElement } from "@rgrove/parse-xml";
 import { prefixRange } from "../../blobs/blob-service.ts";
 import { randomLabel } from "../../blobs/large/layout.ts";
 import { DAY_MS, type Lifecycle, type LifecycleRule } from "../../blobs/lifecycle.ts";
-import { type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { type Call, existingBucket, xmlReply } from "../call.ts";
 import { notImplemented, S3Error } from "../errors.ts";
 import { xmlBodyOf } from "../payload/payload.ts";
 import {

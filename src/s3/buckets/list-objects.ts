@@ -1,8 +1,9 @@
 import { nameOf } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { etagOf, MAX_PAGE_BLOBS } from "../../blobs/blob-service.ts";
-import { isMultipartId, OPEN_UPLOADS, openId, uploadOf } from "../../blobs/large/layout.ts";
-import { addressOf, type Call, existingBucket, isoTime, OWNER, type Reply, xmlReply } from "../call.ts";
+import { isMultipartId, OPEN_UPLOADS, openId, startMsOf, uploadOf } from "../../blobs/large/layout.ts";
+import type { Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call.ts";
 import { accessDenied, S3Error } from "../errors.ts";
 import { countIn, pathEncoded } from "../request.ts";
 import { contentOf, escapeXml, Markup, type Tree } from "../xml.ts";
@@ -128,7 +129,7 @@ export async function listMultipartUploads(call: Call): Promise<Reply> {
     Initiator: OWNER,
     Owner: OWNER,
     StorageClass: "STANDARD",
-    Initiated: isoTime(timeMsOf(summary.stamp), listing.nowMs),
+    Initiated: isoTime(startMsOf(uploadOf(summary.id)), listing.nowMs),
   }));
   return xmlReply("ListMultipartUploadsResult", {
     Bucket: bucket,

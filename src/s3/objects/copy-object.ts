@@ -1,11 +1,13 @@
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { etagOf } from "../../blobs/blob-service.ts";
-import type { Bytes } from "../../blobs/large/pieces.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
-import { lackOfWhole } from "../../http/blob-body.ts";
-import { conditionsOf, isNotModified } from "../../http/conditions.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, isoTime, type Reply, xmlReply } from "../call.ts";
-import { S3Error } from "../errors.ts";
+import type { Bytes } from "../../blobs/spool.ts";
+import { isWhole } from "../../http/blob-body.ts";
+import { ConditionFailed, conditionsOf, isNotModified } from "../../http/conditions.ts";
+import { limited } from "../../http/request-body.ts";
+import type { Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, isoTime, xmlReply } from "../call.ts";
+import { conditionFailed, S3Error } from "../errors.ts";
 import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../payload/checksums.ts";
 import { decoded } from "../request.ts";
 import { readObject } from "./get-object.ts";
@@ -29,11 +31,17 @@ export async function readCopySource(call: Call): Promise<ReadNeedle> {
   if (!key) throw new S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY, percent-encoded.");
 
   let found = await readObject(call, "none", key, bucket);
-  const lack = lackOfWhole(found);
-  if (lack) found = await call.api.load.withRoomToRead(lack.sizeBytes, () => readObject(call, "all", key, bucket));
+  if (!isWhole(found))
+    found = await call.api.windows.unbudgeted.run(found.head.summary.sizeBytes, () =>
+      readObject(call, "all", key, bucket),
+    );
   const conditions = conditionsOf({ get: (name) => headers.get(`x-amz-copy-source-${name}`) });
-  if (conditions && isNotModified(conditions, found.head.summary, call.api.blobs.time.nowMs()))
-    throw new S3Error("PreconditionFailed", "The source does not meet the copy's conditions.");
+  try {
+    if (conditions && isNotModified(conditions, found.head.summary, call.api.blobs.time.nowMs()))
+      throw new ConditionFailed(conditions.noneMatch === null ? "If-Modified-Since" : "If-None-Match");
+  } catch (error) {
+    throw error instanceof ConditionFailed ? conditionFailed(`x-amz-copy-source-${error.header}`) : error;
+  }
   return found;
 }
 
@@ -53,7 +61,7 @@ export function withHashing(source: Bytes, algorithm: string | undefined): { sou
 }
 
 export async function copyObject(call: Call): Promise<Reply> {
-  const { large, load } = call.api;
+  const { large } = call.api;
   const { headers } = call.request;
   const address = addressOf(call);
   const directive = headers.get("x-amz-metadata-directive") ?? "COPY";
@@ -84,15 +92,9 @@ export async function copyObject(call: Call): Promise<Reply> {
   const algorithm = headers.get("x-amz-checksum-algorithm") ?? storedChecksumOf(found.head)?.algorithm;
   const { source: bytes, checksum } = withHashing(large.bytesOf(found), algorithm);
   const condition = writeConditionOf(headers);
-  const copy = await load.withStream(bytes, summary.blobBytes, (source) =>
-    large.put({
-      address,
-      source,
-      sizeBytes: summary.blobBytes,
-      describe: () => withChecksum(description, checksum),
-      condition,
-    }),
-  );
+  const { blobBytes: sizeBytes } = summary;
+  const describe = (): Description => withChecksum(description, checksum);
+  const copy = await large.put({ address, source: limited(bytes, sizeBytes), sizeBytes, describe, condition });
   const nowMs = call.api.blobs.time.nowMs();
   return xmlReply("CopyObjectResult", {
     LastModified: isoTime(nowMs, nowMs),

@@ -2,8 +2,9 @@ import type { XmlElement } from "@rgrove/parse-xml";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import type { AddressedWrite, WriteCondition } from "../../blobs/blob-source.ts";
 import { checkWriteConditions, conditionsOf, modifiedMsOf } from "../../http/conditions.ts";
-import { addressOf, type Call, checkVersionId, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
-import { S3Error, s3ErrorOf } from "../errors.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, xmlReply } from "../call.ts";
+import { conditionFailed, s3ErrorOf } from "../errors.ts";
 import { xmlBodyOf } from "../payload/payload.ts";
 import { checkChildren, childrenOf, malformed, textOf } from "../xml.ts";
 
@@ -17,9 +18,9 @@ function conditionOf(etag?: string, size?: string, modified?: string): WriteCond
     if (!current) return;
     const { summary } = current;
     checkWriteConditions({ match: etag ?? null, noneMatch: null, modifiedSince: null, unmodifiedSince: null }, summary);
-    const isSameSize = size === undefined || Number(size) === summary.blobBytes;
-    if (!isSameSize || (modified !== undefined && Date.parse(modified) !== modifiedMsOf(summary)))
-      throw new S3Error("PreconditionFailed", "The object's size or time is not the one given.");
+    if (size !== undefined && Number(size) !== summary.blobBytes) throw conditionFailed("x-amz-if-match-size");
+    if (modified !== undefined && Date.parse(modified) !== modifiedMsOf(summary))
+      throw conditionFailed("x-amz-if-match-last-modified-time");
   };
 }
 

@@ -3,12 +3,13 @@ import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { etagOf } from "../../blobs/blob-service.ts";
 import { manifestIn, type Part } from "../../blobs/large/layout.ts";
-import { answerFrom, bodyOf, Lack, lackOfWhole } from "../../http/blob-body.ts";
+import { answerFrom, isWhole, NEEDS_WHOLE, withBytes } from "../../http/blob-body.ts";
 import { cacheHeadersOf, contentRangeOf } from "../../http/blob-headers.ts";
 import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../http/conditions.ts";
 import { sendable } from "../../http/upload-headers.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { isPublicObject, mayListAnonymously } from "../buckets/acl.ts";
-import { addressOf, type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { addressOf, type Call, existingBucket, xmlReply } from "../call.ts";
 import { accessDenied, noSuchKey, S3Error } from "../errors.ts";
 import { checksumTree, checksumTypeOf } from "../payload/checksums.ts";
 import { countIn } from "../request.ts";
@@ -25,8 +26,8 @@ interface Selection {
 /** GET and HEAD. It checks access itself, since an object may be public. */
 export function getObject(call: Call): Reply | Promise<Reply> {
   if (call.request.headers.has("x-amz-server-side-encryption-customer-key")) checkOffered(call.request.headers);
-  return answerFrom(call.api, addressOf(call), call.request.method === "HEAD", (found, isLent) =>
-    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, isLent) : refuse(call),
+  return answerFrom(call.api, addressOf(call), call.request.method === "HEAD", (found) =>
+    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found) : refuse(call),
   );
 }
 
@@ -39,7 +40,7 @@ async function refuse(call: Call): Promise<never> {
   throw mayKnow ? noSuchKey() : accessDenied();
 }
 
-function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise<Reply> | Lack {
+function answer(call: Call, found: ReadNeedle): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
   const { api, request } = call;
   const { summary } = found.head;
   const nowMs = api.blobs.time.nowMs();
@@ -49,7 +50,7 @@ function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise
   if (conditions && isNotModified(conditions, summary, nowMs)) return emptyReply(304, cacheHeadersOf(headers));
 
   const selection = select(call, found, nowMs);
-  if (selection instanceof Lack) return selection;
+  if (selection === NEEDS_WHOLE) return selection;
   const { startBytes, endBytes, isPartial, part } = selection;
   const status = isPartial ? 206 : 200;
   headers["content-length"] = String(endBytes - startBytes);
@@ -57,14 +58,13 @@ function answer(call: Call, found: ReadNeedle, isLent: boolean): Reply | Promise
   if (part) headers["x-amz-mp-parts-count"] = String(summary.partCount);
   if (request.headers.get("x-amz-checksum-mode") === "ENABLED") {
     const whole = storedChecksumOf(found.head);
-    Object.assign(headers, checksumHeadersOf(part ? part.checksum : isPartial ? undefined : whole, whole));
+    Object.assign(
+      headers,
+      checksumHeadersOf(part ? part.checksum : endBytes - startBytes < summary.blobBytes ? undefined : whole, whole),
+    );
   }
-  if (request.method === "HEAD") return { status, headers };
-
-  const body = bodyOf(api, found, startBytes, endBytes);
-  if (body instanceof Lack) return body;
-  if (body instanceof Uint8Array) return { status, headers, body: isLent ? Buffer.from(body) : body };
-  return body.then((bytes) => ({ status, headers, body: bytes }));
+  const reply = { status, headers, body: undefined };
+  return request.method === "HEAD" ? reply : withBytes(api, reply, found, startBytes, endBytes);
 }
 
 function overriddenHeadersOf(
@@ -82,23 +82,30 @@ function overriddenHeadersOf(
   return { ...replyHeadersOf(head, nowMs, own["content-type"]), ...own };
 }
 
-function select({ request: { headers, query } }: Call, found: ReadNeedle, nowMs: number): Selection | Lack {
+function select(
+  { request: { headers, query } }: Call,
+  found: ReadNeedle,
+  nowMs: number,
+): Selection | typeof NEEDS_WHOLE {
   const { summary } = found.head;
-  const range = rangeOf(headers.get("range") ?? null);
+  const range = rangeOf(headers.get("range"));
   const number = countIn(query, "partNumber");
   if (number !== undefined) {
     if (range) throw new S3Error("InvalidRequest", "Cannot specify both Range header and partNumber query parameter.");
     if (number < 1 || number > Math.max(1, summary.partCount))
       throw new S3Error("InvalidPart", "The object has no such part.");
-    if (summary.partCount > 0) return lackOfWhole(found) ?? selectPart(manifestIn(found)?.parts ?? [], number);
+    if (summary.partCount > 0) return isWhole(found) ? selectPart(manifestIn(found)?.parts ?? [], number) : NEEDS_WHOLE;
+    return { startBytes: 0, endBytes: summary.blobBytes, isPartial: summary.blobBytes > 0 };
   }
-  if (!range || !passesIfRange(headers.get("if-range") ?? null, summary, nowMs))
+  // The last bytes of an empty object are all of it, and no Content-Range could say so.
+  const isAllOfEmpty = range && "suffix" in range && range.suffix > 0 && summary.blobBytes === 0;
+  if (!range || isAllOfEmpty || !passesIfRange(headers.get("if-range"), summary, nowMs))
     return { startBytes: 0, endBytes: summary.blobBytes, isPartial: false };
   const [startBytes, endBytes] = boundsOf(range, summary.blobBytes);
   if (startBytes < endBytes) return { startBytes, endBytes, isPartial: true };
   throw new S3Error("InvalidRange", "The requested range is not satisfiable.", {
     "content-range": `bytes */${summary.blobBytes}`,
-  });
+  }).with({ RangeRequested: headers.get("range"), ActualObjectSize: summary.blobBytes });
 }
 
 function selectPart(parts: Part[], number: number): Selection {
@@ -112,7 +119,7 @@ export async function readObject(call: Call, span: "all" | "none", key?: string,
   const found = await call.api.blobs.read(addressOf(call, key, bucket), span);
   if (found) return found;
   await existingBucket(call, bucket);
-  throw noSuchKey();
+  throw noSuchKey().with({ Key: key ?? call.request.key });
 }
 
 /** None can be set, and some clients ask before they copy. */
@@ -124,8 +131,10 @@ export async function getObjectTagging(call: Call): Promise<Reply> {
 export async function getObjectAttributes(call: Call): Promise<Reply> {
   const { headers } = call.request;
   let found = await readObject(call, "none");
-  if (found.head.summary.partCount > 0 && lackOfWhole(found)) found = await readObject(call, "all");
+  if (found.head.summary.partCount > 0 && !isWhole(found)) found = await readObject(call, "all");
   const { summary } = found.head;
+  const conditions = conditionsOf(headers);
+  if (conditions && isNotModified(conditions, summary, call.api.blobs.time.nowMs())) return emptyReply(304);
   const checksum = storedChecksumOf(found.head);
   const parts = summary.partCount > 0 ? manifestIn(found)?.parts : undefined;
   const [after, most] = [

@@ -6,11 +6,14 @@ import {
   type Part,
   partRecordId,
   recordsRange,
+  startMsOf,
   type Upload,
 } from "../../blobs/large/layout.ts";
 import { type Description, type StoredBlob, UploadClosedError } from "../../blobs/large/uploads.ts";
-import { addressOf, type Call, emptyReply, existingBucket, isoTime, OWNER, type Reply, xmlReply } from "../call.ts";
-import { S3Error } from "../errors.ts";
+import { limited } from "../../http/request-body.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call.ts";
+import { conditionFailed, S3Error } from "../errors.ts";
 import {
   type Algorithm,
   algorithmOf,
@@ -21,11 +24,12 @@ import {
   checksumTree,
   checksumTypeOf,
   compositeOf,
+  hasherOf,
   isCrc,
   joinCrcs,
 } from "../payload/checksums.ts";
 import { checkAnnouncedMd5, Payload, smallBodyOf } from "../payload/payload.ts";
-import { countIn, pathEncoded } from "../request.ts";
+import { countIn } from "../request.ts";
 import { childrenOf, integerOf, malformed, parseDocument, textOf } from "../xml.ts";
 import { readCopySource, withHashing } from "./copy-object.ts";
 import { checkOffered, descriptionOf, storedChecksumOf, withChecksum, writeConditionOf } from "./object-headers.ts";
@@ -90,12 +94,10 @@ export async function uploadPart(call: Call): Promise<Reply> {
       "InvalidRequest",
       `The upload was started with ${notes.algorithm}, and the part has another checksum.`,
     );
-  const part = await payload.stream((source) =>
-    call.api.large.uploads.putPart(upload, number, source, (written) => {
-      checkAnnouncedMd5(payload.md5, written.md5);
-      return { ...written, checksum };
-    }),
-  );
+  const part = await call.api.large.uploads.putPart(upload, number, payload.stream(), (written) => {
+    checkAnnouncedMd5(payload.md5, written.md5);
+    return { ...written, checksum };
+  });
   return emptyReply(200, {
     etag: etagOf(part),
     ...(checksum && { [CHECKSUM_PREFIX + checksum.algorithm]: checksum.value }),
@@ -103,7 +105,7 @@ export async function uploadPart(call: Call): Promise<Reply> {
 }
 
 async function copyPart(call: Call, upload: Upload, number: number, { algorithm }: Notes): Promise<Reply> {
-  const { large, load } = call.api;
+  const { large } = call.api;
   const found = await readCopySource(call);
   const { blobBytes } = found.head.summary;
   const range = call.request.headers.get("x-amz-copy-source-range");
@@ -113,9 +115,10 @@ async function copyPart(call: Call, upload: Upload, number: number, { algorithm 
     throw new S3Error("InvalidArgument", "x-amz-copy-source-range must be bytes=FIRST-LAST.");
   if (last >= blobBytes) throw new S3Error("InvalidRange", `The range lies outside the source's ${blobBytes} bytes.`);
   const { source: bytes, checksum } = withHashing(large.bytesOf(found, first, last + 1), algorithm);
-  const part = await load.withStream(bytes, last + 1 - first, (source) =>
-    large.uploads.putPart(upload, number, source, (written) => ({ ...written, checksum })),
-  );
+  const part = await large.uploads.putPart(upload, number, limited(bytes, last + 1 - first), (written) => ({
+    ...written,
+    checksum,
+  }));
   const nowMs = call.api.blobs.time.nowMs();
   return xmlReply("CopyPartResult", {
     LastModified: isoTime(nowMs, nowMs),
@@ -125,7 +128,11 @@ async function copyPart(call: Call, upload: Upload, number: number, { algorithm 
 }
 
 export async function abortMultipartUpload(call: Call): Promise<Reply> {
-  await call.api.large.uploads.close((await openUpload(call)).upload);
+  const { upload } = await openUpload(call);
+  const initiated = call.request.headers.get("x-amz-if-match-initiated-time");
+  if (initiated !== undefined && Math.floor(Date.parse(initiated) / 1000) !== Math.floor(startMsOf(upload) / 1000))
+    throw conditionFailed("x-amz-if-match-initiated-time");
+  await call.api.large.uploads.close(upload);
   return emptyReply(204);
 }
 
@@ -141,7 +148,7 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
   try {
     const notes = await large.uploads.notesOf<Notes>(upload);
     const parts = await checkedParts(call, upload, listed, md5s);
-    const checksum = checksumOfWhole(call, notes, parts);
+    const checksum = await checksumOfWhole(call, upload, notes, parts);
     const stored = {
       md5,
       partCount: parts.length,
@@ -158,9 +165,10 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
   }
 }
 
-function completed({ request }: Call, stored: StoredBlob, checksum: Checksum | undefined): Reply {
+function completed(call: Call, stored: StoredBlob, checksum: Checksum | undefined): Reply {
+  const { request } = call;
   return xmlReply("CompleteMultipartUploadResult", {
-    Location: `/${request.bucket}/${pathEncoded(request.key)}`,
+    Location: urlOf(call, request.key),
     Bucket: request.bucket,
     Key: request.key,
     ETag: etagOf(stored),
@@ -180,24 +188,45 @@ async function checkedParts({ api }: Call, upload: Upload, listed: XmlElement[],
       ([name, value]) => (textOf(listed[at], name) ?? value) === value,
     );
     if (part?.md5 === md5s[at] && isSame) return part;
-    throw new S3Error("InvalidPart", `Part ${numbers[at]} has not been uploaded, or has another ETag or checksum.`);
+    throw new S3Error(
+      "InvalidPart",
+      `Part ${numbers[at]} has not been uploaded, or has another ETag or checksum.`,
+    ).with({ UploadId: upload.id, PartNumber: numbers[at], ETag: md5s[at] });
   });
   const small = parts.slice(0, -1).find(({ sizeBytes }) => sizeBytes < SMALLEST_PART_BYTES);
   if (small)
-    throw new S3Error("EntityTooSmall", `Part ${small.number} is under 5 MiB, which only the last part may be.`);
+    throw new S3Error("EntityTooSmall", `Part ${small.number} is under 5 MiB, which only the last part may be.`).with({
+      ProposedSize: small.sizeBytes,
+      MinSizeAllowed: SMALLEST_PART_BYTES,
+      PartNumber: small.number,
+      ETag: small.md5,
+    });
   return parts;
 }
 
-function checksumOfWhole({ request }: Call, notes: Notes, parts: Part[]): Checksum | undefined {
+/** For a part that has come with no such checksum, its bytes are read back. */
+async function checksumOfPart({ api }: Call, upload: Upload, part: Part, algorithm: Algorithm): Promise<string> {
+  if (part.checksum?.algorithm === algorithm) return part.checksum.value;
+  const hasher = hasherOf(algorithm);
+  for await (const bytes of api.large.uploads.bytesOfPart(upload, part)) hasher.update(bytes);
+  return hasher.digest();
+}
+
+async function checksumOfWhole(call: Call, upload: Upload, notes: Notes, parts: Part[]): Promise<Checksum | undefined> {
+  const { request } = call;
   const announced = checksumIn(request.headers);
   const size = countIn(request.headers, "x-amz-mp-object-size");
   if (size !== undefined && size !== parts.reduce((bytes, part) => bytes + part.sizeBytes, 0))
     throw new S3Error("InvalidRequest", "The parts do not add up to x-amz-mp-object-size.");
   const algorithm = announced?.algorithm ?? notes.algorithm;
   if (!algorithm) return undefined;
-  if (parts.some(({ checksum }) => checksum?.algorithm !== algorithm))
+  if (notes.algorithm && algorithm !== notes.algorithm)
+    throw new S3Error("InvalidRequest", `The upload was started with ${notes.algorithm}, and not with ${algorithm}.`);
+  if (!isCrc(algorithm) && parts.some(({ checksum }) => checksum?.algorithm !== algorithm))
     throw new S3Error("InvalidRequest", `Not every part was uploaded with a ${algorithm} checksum.`);
-  const values = parts.map(({ checksum, sizeBytes }) => ({ value: (checksum as Checksum).value, sizeBytes }));
+  const values: { value: string; sizeBytes: number }[] = [];
+  for (const part of parts)
+    values.push({ value: await checksumOfPart(call, upload, part, algorithm), sizeBytes: part.sizeBytes });
   const type =
     notes.checksumType ?? request.headers.get("x-amz-checksum-type") ?? (announced && checksumTypeOf(announced));
   const value =

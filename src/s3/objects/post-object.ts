@@ -1,21 +1,25 @@
 /** A browser's upload: a form whose fields come first, and whose last part is the file. */
-import type { Readable } from "node:stream";
+import { Readable } from "node:stream";
 import { Busboy } from "@fastify/busboy";
 import { etagOf } from "../../blobs/blob-service.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import { isForm } from "../../http/form-parts.ts";
-import { fromClient } from "../../http/load.ts";
-import { addressOf, type Call, emptyReply, existingBucket, type Reply, xmlReply } from "../call.ts";
+import { limited } from "../../http/request-body.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, existingBucket, urlOf, xmlReply } from "../call.ts";
 import { S3Error } from "../errors.ts";
 import { badChecksum, checksumIn } from "../payload/checksums.ts";
 import { announcedMd5, checkAnnouncedMd5 } from "../payload/payload.ts";
-import { type Fields, pathEncoded } from "../request.ts";
+import type { Fields } from "../request.ts";
 import { withHashing } from "./copy-object.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum } from "./object-headers.ts";
 import { checkPolicy, type SizeBounds } from "./post-policy.ts";
 
 const MOST_FIELDS = 100;
 const MOST_FIELD_BYTES = 20 * 1024;
+/** Of the form outside its file. Anyone may send that much before the policy is checked, so it is parsed a slice at a time. */
+const MOST_FRAME_BYTES = 256 * 1024;
+const SLICE_BYTES = 4 * 1024;
 // biome-ignore lint/suspicious/noTemplateCurlyInString: S3's own placeholder
 const FILENAME_MARK = "${filename}";
 
@@ -38,20 +42,50 @@ function readForm(call: Call): Promise<Form> {
     const parser = new Busboy({
       headers: { "content-type": contentType },
       isPartAFile: (name) => name?.toLowerCase() === "file",
-      limits: { fields: MOST_FIELDS, fieldSize: MOST_FIELD_BYTES, files: 1, headerSize: MOST_FIELD_BYTES },
+      limits: {
+        fields: MOST_FIELDS,
+        fieldSize: MOST_FIELD_BYTES,
+        files: 1,
+        parts: MOST_FIELDS + 2,
+        headerSize: MOST_FIELD_BYTES,
+      },
     });
-    const message = call.openBody();
     const fields = new Map<string, string>();
     const isWhole = Promise.withResolvers<boolean>();
     let file: Readable | undefined;
     let fieldBytes = 0;
+    let isAllowed = false;
+    const allowing = Promise.withResolvers<void>();
     const fail = (reason: string): void => {
       reject(malformedForm(reason));
       isWhole.resolve(false);
       file?.destroy(malformedForm(reason));
+      source.destroy();
     };
+    async function* paced(): AsyncGenerator<Uint8Array> {
+      let frameBytes = 0;
+      for await (const run of call.body) {
+        for (let at = 0; at < run.length; ) {
+          if (file) await allowing.promise;
+          const isInFile = isAllowed && !file?.readableEnded;
+          const slice = run.subarray(at, at + (isInFile ? 16 * SLICE_BYTES : SLICE_BYTES));
+          at += slice.length;
+          frameBytes += isInFile ? 0 : slice.length;
+          if (frameBytes > MOST_FRAME_BYTES) return fail("it has over 256 KiB besides its file.");
+          yield slice;
+          if (!isInFile) await new Promise(setImmediate);
+        }
+      }
+    }
+    const source = Readable.from(paced(), { highWaterMark: 1 });
     async function* bytesOf(stream: Readable): AsyncGenerator<Uint8Array> {
-      yield* fromClient(stream);
+      isAllowed = true;
+      allowing.resolve();
+      try {
+        yield* stream;
+      } catch (error) {
+        throw error instanceof S3Error ? error : malformedForm("it ends early.");
+      }
       if (!(await isWhole.promise)) throw malformedForm("it ends early.");
     }
     parser.on("field", (name, value, _, isCut) => {
@@ -62,6 +96,7 @@ function readForm(call: Call): Promise<Form> {
       fields.set(String(name).toLowerCase(), value);
     });
     parser.on("fieldsLimit", () => fail(`it has over ${MOST_FIELDS} fields.`));
+    parser.on("partsLimit", () => fail(`it has over ${MOST_FIELDS} fields.`));
     parser.on("file", (_, stream, filename) => {
       file = stream.on("error", () => isWhole.resolve(false));
       resolve({ fields, filename: filename ?? "", file: bytesOf(stream) });
@@ -71,9 +106,7 @@ function readForm(call: Call): Promise<Form> {
       isWhole.resolve(true);
     });
     parser.on("error", () => fail("it ends early, or a part's headers are malformed."));
-    message.on("error", () => fail("it ends early."));
-    if (message.destroyed) fail("it ends early.");
-    message.pipe(parser);
+    source.on("error", () => fail("it ends early.")).pipe(parser);
   });
 }
 
@@ -114,19 +147,20 @@ export async function postObject(call: Call): Promise<Reply> {
     return withChecksum(description, checksum);
   };
   const address = addressOf(call, key);
-  const stored = await api.load.withStream(bytes, undefined, (source) => api.large.put({ address, source, describe }));
+  const stored = await api.large.put({ address, source: limited(bytes, undefined), describe });
   const reply = successOf(call, fields, key, etagOf(stored));
   return { ...reply, headers: { ...reply.headers, ...checksumHeadersOf(checksum) } };
 }
 
-function successOf({ request }: Call, fields: Fields, key: string, etag: string): Reply {
+function successOf(call: Call, fields: Fields, key: string, etag: string): Reply {
+  const { request } = call;
   const redirect = URL.parse(fields.get("success_action_redirect") ?? fields.get("redirect") ?? "");
   if (redirect && /^https?:$/.test(redirect.protocol)) {
     for (const [name, value] of Object.entries({ bucket: request.bucket, key, etag }))
       redirect.searchParams.append(name, value);
     return emptyReply(303, { etag, location: redirect.href });
   }
-  const location = `${request.isVirtualHost ? "" : `/${request.bucket}`}/${pathEncoded(key)}`;
+  const location = urlOf(call, key);
   const status = fields.get("success_action_status");
   if (status !== "201") return emptyReply(status === "200" ? 200 : 204, { etag, location });
   return xmlReply(

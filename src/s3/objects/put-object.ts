@@ -1,8 +1,7 @@
-import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
 import { etagOf } from "../../blobs/blob-service.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
-import { STREAM_LIMIT } from "../../http/load.ts";
-import { addressOf, type Call, emptyReply, existingBucket, type Reply } from "../call.ts";
+import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { addressOf, type Call, existingBucket } from "../call.ts";
 import { S3Error } from "../errors.ts";
 import { checkAnnouncedMd5, Payload } from "../payload/payload.ts";
 import { copyObject } from "./copy-object.ts";
@@ -31,12 +30,9 @@ export async function putObject(call: Call): Promise<Reply> {
     checkAnnouncedMd5(payload.md5, md5);
     return withChecksum(description, payload.checksum);
   };
-  const stored =
-    sizeBytes === undefined || sizeBytes > MAX_BODY_BYTES
-      ? await payload.stream((source) => api.large.put({ address, source, sizeBytes, describe, condition }))
-      : await api.load.withUpload(STREAM_LIMIT, async (count) => {
-          count(sizeBytes);
-          return api.large.putWhole({ address, describe, condition }, await payload.whole());
-        });
+  const arrived = payload.takeIfArrived();
+  const stored = await (arrived
+    ? api.large.putWhole({ address, describe, condition }, arrived)
+    : api.large.put({ address, source: payload.stream(), sizeBytes, describe, condition }));
   return emptyReply(200, { etag: etagOf(stored), ...checksumHeadersOf(payload.checksum) });
 }

@@ -4,7 +4,7 @@ import { crc32 } from "../../../engine/disk/checksums.ts";
 import { notImplemented, S3Error } from "../errors.ts";
 import type { Fields } from "../request.ts";
 
-const ALGORITHMS = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"] as const;
+const ALGORITHMS = ["crc32", "crc32c", "crc64nvme", "md5", "sha1", "sha256", "sha512"] as const;
 export type Algorithm = (typeof ALGORITHMS)[number];
 
 export const CHECKSUM_PREFIX = "x-amz-checksum-";
@@ -32,7 +32,7 @@ export async function loadChecksums(): Promise<void> {
 }
 
 export function hasherOf(algorithm: Algorithm): Hasher {
-  if (algorithm === "sha1" || algorithm === "sha256") {
+  if (!isCrc(algorithm)) {
     const hasher = new Bun.CryptoHasher(algorithm);
     return { update: (bytes) => hasher.update(bytes), digest: () => hasher.digest("base64") };
   }

@@ -1,7 +1,8 @@
 import type { XmlElement } from "@rgrove/parse-xml";
 import { md5Of } from "../../blobs/blob-service.ts";
 import { Gathered } from "../../blobs/gathered.ts";
-import { fromClient, STREAM_LIMIT } from "../../http/load.ts";
+import type { Bytes } from "../../blobs/spool.ts";
+import { ARRIVED_BYTES, limited } from "../../http/request-body.ts";
 import { UNSIGNED_PAYLOAD } from "../auth/signature-v4.ts";
 import type { Call } from "../call.ts";
 import { notImplemented, S3Error } from "../errors.ts";
@@ -91,44 +92,23 @@ export class Payload {
     if (announced?.value === "") throw badChecksum(name);
   }
 
-  /** For a body that the caller has room for. `onBytes` may throw to refuse it. */
-  whole(onBytes: (bytes: number) => void = () => {}): Promise<Uint8Array> {
-    return new Promise((resolve, reject) => {
-      const message = this.#call.openBody();
-      const body = new Gathered();
-      const keep = (bytes: Uint8Array): void => {
-        onBytes(bytes.length);
-        body.add(bytes);
-      };
-      const attempt = (step: () => void): void => {
-        try {
-          step();
-        } catch (error) {
-          message.off("data", onData);
-          reject(error);
-        }
-      };
-      const onData = (bytes: Buffer): void => attempt(() => this.#push(bytes, keep));
-      message.on("data", onData);
-      message.on("end", () =>
-        attempt(() => {
-          this.#end();
-          resolve(body.takeWhole());
-        }),
-      );
-      message.on("error", () => reject(incomplete()));
-      if (message.destroyed) reject(incomplete());
-    });
+  /** The whole of a small body that has come with its head. */
+  takeIfArrived(): Uint8Array | undefined {
+    const arrived = this.#call.body.takeIfArrived(ARRIVED_BYTES);
+    if (!arrived) return undefined;
+    const payload = new Gathered();
+    this.#push(arrived, (piece) => payload.add(piece));
+    this.#end();
+    return payload.takeWhole();
   }
 
-  /** The source throws, at its end at the latest, unless all is as announced. */
-  stream<T>(use: (source: AsyncIterable<Uint8Array>) => Promise<T>): Promise<T> {
-    return this.#call.api.load.withStream(this.#pieces(), this.sizeBytes, use);
+  /** It throws, at its end at the latest, unless all is as announced. */
+  stream(): Bytes {
+    return limited(this.#pieces(), this.sizeBytes);
   }
 
   async *#pieces(): AsyncGenerator<Uint8Array> {
-    // The connection has to outlive a refusal, which is sent on it.
-    for await (const bytes of fromClient(this.#call.openBody().iterator({ destroyOnReturn: false }))) {
+    for await (const bytes of this.#call.body) {
       const payload = new Gathered();
       this.#push(bytes, (piece) => payload.add(piece));
       yield* payload.takeRuns();
@@ -173,18 +153,15 @@ function incomplete(): S3Error {
 
 export async function smallBodyOf(call: Call, options?: PayloadOptions): Promise<Uint8Array> {
   const payload = new Payload(call, options);
-  let receivedBytes = 0;
   const checkSize = (bytes: number): void => {
     if (bytes > MAX_XML_BYTES) throw new S3Error("MaxMessageLengthExceeded", "A request's XML is at most 4 MiB.");
   };
   checkSize(payload.sizeBytes ?? 0);
-  const body = await call.api.load.withUpload(STREAM_LIMIT, (count) =>
-    payload.whole((bytes) => {
-      receivedBytes += bytes;
-      checkSize(receivedBytes);
-      count(bytes);
-    }),
-  );
+  const body = await call.api.spools.with(payload.stream(), async (spool) => {
+    await spool.fill(MAX_XML_BYTES + 1);
+    checkSize(spool.sizeBytes);
+    return spool.useAll(async (bytes) => bytes);
+  });
   checkAnnouncedMd5(payload.md5, md5Of(body));
   return body;
 }

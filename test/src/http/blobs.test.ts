@@ -414,6 +414,7 @@ test("/openapi.json describes every route, with each path's parameters", async (
     "get /healthz",
     "get /metrics",
     "get /openapi.json",
+    "get /readyz",
     "get /status",
     "get,post /blobs/{bucket}",
     "post /admin/merge",

@@ -1,9 +1,12 @@
 /** Both APIs go by the store's time, as on a member whose own clock is wrong. Here the store is ten years from the system's clock. */
 import { afterEach, describe, expect, test } from "bun:test";
 import { createPresignedPost } from "@aws-sdk/s3-presigned-post";
-import { startServer } from "../../../src/http/server.ts";
+import { Access } from "../../../src/http/access.ts";
+import { nativeService } from "../../../src/http/server.ts";
 import { Traffic } from "../../../src/http/traffic.ts";
-import { startS3Server } from "../../../src/s3/server.ts";
+import { FrontDoor } from "../../../src/net/front-door.ts";
+import { Keys } from "../../../src/s3/auth/keys.ts";
+import { s3Service } from "../../../src/s3/server.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 import { KEY, sdkFor, send } from "../../support/s3.ts";
@@ -17,9 +20,13 @@ describe.each([10, -10])("%i years from the system's clock", (years) => {
   async function start() {
     const host = await openMemoryHost(new CrashableDisk(1), { clock: new FakeClock(now.getTime()) });
     host.traffic = new Traffic();
-    const options = { hostname: "127.0.0.1", port: 0, log: host.store.options.log, publicBuckets: [], domains: [] };
-    const secrets = new Map([[KEY.accessKeyId, KEY.secretAccessKey]]);
-    servers.push(startServer(host, options), await startS3Server(host, { ...options, secrets }));
+    const door = new FrontDoor({ log: host.store.options.log });
+    const keys = new Keys(new Map([[KEY.accessKeyId, KEY.secretAccessKey]]));
+    const services = [
+      nativeService(host, new Access({ publicBuckets: [] }), door.windows, () => undefined),
+      await s3Service(host, door.windows, { keys, publicBuckets: [], domains: [] }),
+    ];
+    servers.push(...services.map((service) => door.listen({ hostname: "127.0.0.1", port: 0 }, "", service)));
     return servers.map(({ url }) => url);
   }
 

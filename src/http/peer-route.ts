@@ -1,0 +1,29 @@
+import { BusyError, TooLargeError } from "../../engine/errors.ts";
+import { Gathered } from "../blobs/gathered.ts";
+import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
+import type { Reply, Request } from "../net/exchange.ts";
+
+const MOST_HELD_BYTES = 512 * 1024 * 1024;
+/** A ping is taken however much else is held. */
+const SMALL_BYTES = 64 * 1024;
+
+/** Takes other hosts' messages. They have memory of their own, or hosts that are full of their clients' uploads could not finish each other's. */
+export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (request: Request) => Promise<Reply> {
+  let heldBytes = 0;
+  return async ({ body }) => {
+    const message = new Gathered();
+    try {
+      for (let bytes = await body.next(); bytes; bytes = body.hasEnded ? undefined : await body.next()) {
+        message.add(bytes);
+        heldBytes += bytes.length;
+        if (message.sizeBytes > MAX_MESSAGE_BYTES) throw new TooLargeError("The message is too large.");
+        if (heldBytes > MOST_HELD_BYTES && message.sizeBytes > SMALL_BYTES)
+          throw new BusyError("Too many messages are under way.");
+      }
+      const headers = { "content-type": "application/octet-stream" };
+      return { status: 200, headers, body: await answer(message.takeWhole() as Buffer) };
+    } finally {
+      heldBytes -= message.sizeBytes;
+    }
+  };
+}

@@ -1,0 +1,36 @@
+/** Settings that no bucket here can have. Tools ask for them, and are told what S3 tells of a bucket on which none was ever set. */
+import { emptyReply } from "../../net/exchange.ts";
+import { existingBucket, type Operation, xmlReply } from "../call.ts";
+import { type ErrorCode, S3Error } from "../errors.ts";
+import type { Tree } from "../xml.ts";
+
+function absent(code: ErrorCode, what: string): { GET: Operation; DELETE?: Operation } {
+  return {
+    async GET(call) {
+      await existingBucket(call);
+      throw new S3Error(code, `The bucket has no ${what}.`);
+    },
+    DELETE: (call) => existingBucket(call).then(() => emptyReply(204)),
+  };
+}
+
+function byDefault(root: string, tree: Tree = ""): { GET: Operation } {
+  return { GET: (call) => existingBucket(call).then(() => xmlReply(root, tree)) };
+}
+
+/** By the query parameter that selects them, and then by method. */
+export const UNSET_SETTINGS = {
+  accelerate: byDefault("AccelerateConfiguration"),
+  encryption: absent("ServerSideEncryptionConfigurationNotFoundError", "encryption configuration"),
+  logging: byDefault("BucketLoggingStatus"),
+  notification: byDefault("NotificationConfiguration"),
+  "object-lock": { GET: absent("ObjectLockConfigurationNotFoundError", "object lock configuration").GET },
+  ownershipControls: absent("OwnershipControlsNotFoundError", "ownership controls"),
+  policy: absent("NoSuchBucketPolicy", "policy"),
+  publicAccessBlock: absent("NoSuchPublicAccessBlockConfiguration", "public access block"),
+  replication: absent("ReplicationConfigurationNotFoundError", "replication configuration"),
+  requestPayment: byDefault("RequestPaymentConfiguration", { Payer: "BucketOwner" }),
+  tagging: absent("NoSuchTagSet", "tags"),
+  versioning: byDefault("VersioningConfiguration"),
+  website: absent("NoSuchWebsiteConfiguration", "website configuration"),
+};

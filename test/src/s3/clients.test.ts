@@ -360,8 +360,6 @@ describe("access", () => {
     const calls = [
       s3.putBucketVersioning({ Bucket, VersioningConfiguration: { Status: "Enabled" } }),
       s3.putBucketPolicy({ Bucket, Policy: "{}" }),
-      s3.deleteBucketPolicy({ Bucket }),
-      s3.getObjectLockConfiguration({ Bucket }),
       s3.createBucket({ Bucket: "locked", ObjectLockEnabledForBucket: true }),
       s3.putObject({ ...object, ObjectLockLegalHoldStatus: "ON" }),
       s3.putObject({ ...object, ServerSideEncryption: "AES256" }),

@@ -14,6 +14,7 @@ const PACKAGES = {
   gzip: "gzip",
   "mkfs.ext4": "e2fsprogs",
   mount: "mount",
+  nginx: "nginx-light",
   openssl: "openssl",
   prlimit: "util-linux",
   promtool: "prometheus",

@@ -1,6 +1,7 @@
 import { createReadStream, existsSync, type Stats, statSync } from "node:fs";
 import { toDiskError } from "../../engine/disk/real-disk.ts";
 import { StoreError } from "../../engine/errors.ts";
+import { WINDOW_LOG } from "../transfer/decompress.ts";
 import type { Omission } from "../transfer/entry.ts";
 import { exportTo } from "../transfer/export.ts";
 import { importFolder } from "../transfer/import-folder.ts";
@@ -54,7 +55,7 @@ export async function runImportCommand(settings: Settings, [source]: string[]): 
     };
     return isFolder
       ? importFolder(blobs, source, { ...options, force, leaveOut: data.filter(existsSync) })
-      : importTar(blobs, bytesOf(source), options, stats?.size);
+      : importTar(blobs, bytesOf(source), { ...options, totalBytes: stats?.size, windowLog: WINDOW_LOG.command });
   }).finally(() => bar.stop());
   return report(settings, answer, importLines, answer.ok);
 }

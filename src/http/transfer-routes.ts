@@ -7,7 +7,7 @@ import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import { importTar } from "../transfer/import-tar.ts";
 import { localTarget } from "../transfer/importer.ts";
 import { readBucket } from "../transfer/read-bucket.ts";
-import { BadTarError } from "../transfer/read-tar.ts";
+import { BadTarError } from "../transfer/bad-tar.ts";
 import { tarOf } from "../transfer/write-tar.ts";
 import { Problem } from "./problem.ts";
 

@@ -37,6 +37,15 @@ export function isPlainPath(name: string): boolean {
 }
 
 const MOST_LISTED_OMISSIONS = 10_000;
+const MOST_LISTED_CHARACTERS = 2_000_000;
+/** The label of any blob that can exist is shorter. */
+const LONGEST_TEXT = 1100;
+const CLIPPED_TEXT = 200;
+
+/** The result is a copy, since a slice of a string keeps all of the string in memory. */
+function clipped(text: string): string {
+  return Buffer.from(text.length > LONGEST_TEXT ? `${text.slice(0, CLIPPED_TEXT)}…` : text).toString();
+}
 
 /** Who follows an import or an export. */
 export interface Observer {
@@ -61,6 +70,7 @@ export class Ledger {
   readonly #observer: Observer;
   readonly #startMs = performance.now();
   readonly #left = { skipped: 0, failed: 0, omissions: [] as Omission[] };
+  #characters = 0;
 
   constructor(observer: Observer) {
     this.#observer = observer;
@@ -71,9 +81,11 @@ export class Ledger {
     this.bytes += sizeBytes;
   }
 
-  omit(omission: Omission): void {
+  omit({ path, reason, failed }: Omission): void {
+    const omission = { path: clipped(path), reason: clipped(reason), failed };
+    this.#characters += omission.path.length + omission.reason.length;
     this.#left[omission.failed ? "failed" : "skipped"]++;
-    if (this.#left.omissions.length < MOST_LISTED_OMISSIONS) this.#left.omissions.push(omission);
+    if (this.#left.omissions.length < MOST_LISTED_OMISSIONS && this.#characters <= MOST_LISTED_CHARACTERS) this.#left.omissions.push(omission);
     this.#observer.onOmission?.(omission);
   }
 

@@ -1,16 +1,26 @@
+/** Stores the entries of a tar in a bucket. */
 import { labelOf } from "./entry.ts";
 import { type ImportAnswer, type ImportOptions, type ImportTarget, runImport } from "./importer.ts";
 import { readTar } from "./read-tar.ts";
 
-/** Progress is in bytes of the source, of which there are `totalBytes`. */
+/** One piece of a compressed source can hold any number of entries. */
+const ENTRIES_A_TURN = 256;
+
+export interface TarOptions extends ImportOptions {
+  /** Of the source, for the progress. */
+  totalBytes?: number;
+  /** See `WINDOW_LOG`. */
+  windowLog?: number;
+}
+
 export function importTar(
   target: ImportTarget,
   source: AsyncIterable<Uint8Array>,
-  options: ImportOptions,
-  totalBytes = 0,
+  options: TarOptions,
 ): Promise<ImportAnswer> {
+  const { totalBytes = 0, windowLog } = options;
   return runImport(target, options, async (importer) => {
-    let doneBytes = 0;
+    let [doneBytes, entries] = [0, 0];
     async function* counted(): AsyncGenerator<Uint8Array> {
       for await (const bytes of source) {
         doneBytes += bytes.length;
@@ -18,7 +28,8 @@ export function importTar(
         yield bytes;
       }
     }
-    for await (const item of readTar(counted())) {
+    for await (const item of readTar(counted(), windowLog)) {
+ if (++entries % ENTRIES_A_TURN === 0) await importer.pause(doneBytes, totalBytes);
       if ("reason" in item) importer.ledger.omit(item);
       else if ((item.description?.expiresMs || Number.POSITIVE_INFINITY) > (target.nowMs?.() ?? Date.now()))
         await importer.add(item);

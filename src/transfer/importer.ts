@@ -1,4 +1,4 @@
-import { CancelledError } from "../../engine/errors.ts";
+import { CancelledError, TooLargeError } from "../../engine/errors.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import { type ListQuery, md5Of, type Page } from "../blobs/blob-service.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
@@ -126,7 +126,7 @@ class Importer {
       await this.#target.putLarge(this.#options.bucket, entry);
       this.ledger.add(entry);
     } catch (error) {
-      if (!(error instanceof EntryError)) throw error;
+      if (!(error instanceof EntryError || error instanceof TooLargeError)) throw error;
       this.ledger.omit({ path: labelOf(entry), reason: error.message, failed: true });
     }
   }

@@ -36,15 +36,17 @@ export function decodeNotes(text: string): Notes | Omission {
   let notes: Notes & { format: number; omission?: Omission };
   try {
     notes = JSON.parse(text);
+    if (!Number.isInteger(notes.format)) throw new TypeError();
     if (notes.format !== FORMAT) throw new InputError(`its notes have format ${notes.format}. Use a newer Hayloft`);
     if (notes.omission)
       return { path: String(notes.omission.path), reason: String(notes.omission.reason), failed: true };
     const { name, alt, md5, description } = notes;
+    if (description?.headers.some((pair) => !Array.isArray(pair) || pair.length !== 2)) throw new TypeError();
     const texts = description ? [description.cookie, description.contentType, ...description.headers.flat()] : [];
-    if (![name, alt, md5 ?? "", ...texts].every((value) => typeof value === "string")) throw new TypeError();
+    if (![name, alt, md5 === undefined ? "" : md5, ...texts].every((value) => typeof value === "string")) throw new TypeError();
     if (!description) return { name, alt, md5 };
     const { cookie, contentType, expiresMs } = description;
-    const headers = description.headers.map(([header, value]) => [header, sendable(header, value.toString())] as const);
+    const headers = description.headers.map(([header, value]) => [header, sendable(header, value)] as const);
     const isKnown = headers.every(([header]) => STORED_HEADER.test(header) || header.startsWith(META_PREFIX));
     const isTime = Number.isInteger(expiresMs) && expiresMs >= 0 && expiresMs < 2 ** 47;
     if (!isKnown || !isTime || !/^[\w-]*$/.test(cookie) || headers.length > 2048) throw new TypeError();

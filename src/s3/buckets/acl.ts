@@ -26,7 +26,11 @@ export function isPublicAcl(fields: Fields): boolean {
 }
 
 export function isPublicObject({ api, request }: Call, { cookie, headers }: Metadata): boolean {
-  return cookie === "" && (api.publicBuckets.has(request.bucket) || headers.some(([name]) => name === "x-amz-acl"));
+  if (cookie !== "") return false;
+  if (api.publicBuckets.has(request.bucket)) return true;
+  // An imported tar may have stored any value, or several.
+  const acls = headers.filter(([name]) => name === "x-amz-acl");
+  return acls.length > 0 && acls.every(([, value]) => value === PUBLIC_READ);
 }
 
 export async function mayListAnonymously({ api, request }: Call): Promise<boolean> {

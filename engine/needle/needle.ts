@@ -12,7 +12,8 @@
  * The header and the fields make the head. A checksum for each block lets a range be checked without the rest.
  */
 import { CRC_BYTES, crc32Between } from "../disk/checksums.ts";
-import { decodeCbor, encodeCbor } from "../disk/file-header.ts";
+import { encodeCbor } from "../disk/file-header.ts";
+import { decodePlainCbor } from "../disk/plain-cbor.ts";
 import { assert, DamageError, InputError, TooLargeError } from "../errors.ts";
 import { type AddressId, MAX_ID_BYTES } from "./address.ts";
 import type { Stamp } from "./stamp.ts";
@@ -168,6 +169,16 @@ function textBetween(bytes: Buffer, start: number, end: number, likely: string):
   return holdsText(bytes, start, end, likely) ? likely : bytes.toString("latin1", start, end);
 }
 
+function isHeader(pair: unknown): boolean {
+  return Array.isArray(pair) && pair.length === 2 && typeof pair[0] === "string" && typeof pair[1] === "string";
+}
+
+function decodeHeaders(bytes: Buffer): StoredHeaders {
+  const headers = decodePlainCbor(bytes, "The needle's metadata");
+  if (Array.isArray(headers) && headers.every(isHeader)) return headers;
+  throw new DamageError("The needle's metadata is malformed.");
+}
+
 let lastType = "";
 
 /** Checks and decodes the head that starts at `at`. Nothing in the result points into `bytes`. */
@@ -191,10 +202,7 @@ export function decodeHead(bytes: Buffer, at = 0, likelyId = ""): NeedleHead {
     summary: readSummary(bytes, at + 2, textBetween(bytes, idAt, cookieAt, likelyId)),
     cookie: textBetween(bytes, cookieAt, typeAt, ""),
     contentType: lastType || DEFAULT_CONTENT_TYPE,
-    headers:
-      crcsAt === headersAt
-        ? NO_HEADERS
-        : (decodeCbor(bytes.subarray(headersAt, crcsAt), "The needle's metadata") as StoredHeaders),
+    headers: crcsAt === headersAt ? NO_HEADERS : decodeHeaders(bytes.subarray(headersAt, crcsAt)),
     headBytes,
     blockCrcs,
   };

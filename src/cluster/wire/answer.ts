@@ -1,7 +1,14 @@
+/** The receiving end of a message: checks it, runs its calls, and encodes their outcomes. */
 import { catchDamage, DamageError, InputError, packError, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Greeting } from "../membership/membership.ts";
-import type { Handlers } from "./calls.ts";
+import { CALL_SHAPES } from "./call-shapes.ts";
+import type { Handlers, Method } from "./calls.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
+
+/** Each decoded value takes far more memory than its bytes. A map of the most groups has a tenth of this. */
+const MOST_VALUES = 2_000_000;
+/** Their answers are small. Any other call travels alone, or one message could ask for gigabytes. */
+const BATCHED: readonly (Method | undefined)[] = ["probe", "summary", "write"];
 
 /** What the sender of a message may call, and how it is greeted back. */
 export interface Reception {
@@ -17,9 +24,11 @@ export async function answerMessage(
   bytes: Buffer,
   receive: (greeting: Greeting | null) => Reception | Promise<Reception>,
 ): Promise<Buffer> {
-  const message = catchDamage(() => decodeMessage(bytes));
+  const message = catchDamage(() => decodeMessage(bytes, MOST_VALUES));
   if (message instanceof DamageError)
     throw new InputError("This route is for messages between hosts, and this is none.");
+  if (message.items.length > 1 && !message.items.every(({ method }) => BATCHED.includes(method)))
+    throw new InputError("The message has several calls of a kind that must travel alone.");
   let reception: Reception;
   try {
     reception = await receive(message.greeting);
@@ -39,6 +48,7 @@ export async function answerMessage(
 async function run(handlers: Partial<Handlers>, { method, body }: Item): Promise<Item> {
   const handler = method && Object.hasOwn(handlers, method) ? handlers[method] : undefined;
   if (!handler) throw new RefusedError(`Only a member of its cluster may ask a host for ${method}.`);
+  if (!CALL_SHAPES[method as Method](body)) throw new InputError(`The arguments of ${method} are malformed.`);
   return { body: (await handler(body as never)) as Item["body"] };
 }
 

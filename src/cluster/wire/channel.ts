@@ -1,8 +1,7 @@
 import type { Clock } from "../../../engine/clock.ts";
 import { BusyError, StoreError, unpackError } from "../../../engine/errors.ts";
-import { blobBytesOf, type Item } from "./message.ts";
+import { BATCH_CALLS, blobBytesOf, type Item } from "./message.ts";
 
-const BATCH_CALLS = 512;
 const BATCH_BYTES = 4 * 1024 * 1024;
 const CALL_OVERHEAD_BYTES = 1024;
 /** Past this, calls whose answers nobody waits for are dropped. The others are bounded by the requests under way. */

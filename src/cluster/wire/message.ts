@@ -4,19 +4,18 @@
  *   file header | CBOR length, u32 | CBOR | the items' blobs, end to end | CRC-32 of all before
  */
 import { CRC_BYTES, checkCrc, stampCrc } from "../../../engine/disk/checksums.ts";
-import {
-  checkFileHeader,
-  decodeCbor,
-  encodeCbor,
-  FILE_HEADER_BYTES,
-  withFileHeader,
-} from "../../../engine/disk/file-header.ts";
+import { checkFileHeader, encodeCbor, FILE_HEADER_BYTES, withFileHeader } from "../../../engine/disk/file-header.ts";
+import { decodePlainCbor } from "../../../engine/disk/plain-cbor.ts";
 import { DamageError, type PackedError } from "../../../engine/errors.ts";
 import type { Greeting } from "../membership/membership.ts";
 import type { Method } from "./calls.ts";
+import { greetingShape } from "./greeting-shape.ts";
+import { count, fields, listOf, nullable, optional, text } from "./shape.ts";
 
 /** The largest batch of blobs, with room for its needles' heads. */
 export const MAX_MESSAGE_BYTES = 112 * 1024 * 1024;
+
+export const BATCH_CALLS = 512;
 
 const CBOR_AT = FILE_HEADER_BYTES + 4;
 const HEADER = withFileHeader("message");
@@ -34,6 +33,21 @@ export interface Message {
 }
 
 type WireItem = Item & { lengths?: number[] };
+
+const anyText = text(Number.POSITIVE_INFINITY);
+/** The bodies are checked by whoever knows the call. */
+const messageShape = fields<Message>({
+  greeting: nullable(greetingShape),
+  items: listOf(
+    fields<WireItem>({
+      method: optional(text(64)),
+      body: optional(fields({})),
+      error: optional(fields<PackedError>({ name: anyText, message: anyText, code: optional(anyText) })),
+      lengths: optional(listOf(count)),
+    }),
+    BATCH_CALLS,
+  ),
+});
 
 export function blobBytesOf({ body }: Item): number {
   let bytes = 0;
@@ -55,17 +69,18 @@ export function encodeMessage({ greeting, items }: Message): Buffer {
   return stampCrc(bytes);
 }
 
-export function decodeMessage(bytes: Buffer): Message {
+/** Throws a `StoreError` for anything but a message with a valid greeting, and at most `mostValues` values in its CBOR. */
+export function decodeMessage(bytes: Buffer, mostValues?: number): Message {
   checkFileHeader(bytes, "message");
   checkCrc(bytes, "A message");
   const malformed = (): DamageError => new DamageError("A message is malformed.");
   if (bytes.length < CBOR_AT + CRC_BYTES) throw malformed();
   let at = CBOR_AT + bytes.readUInt32LE(FILE_HEADER_BYTES);
-  const message = decodeCbor(bytes.subarray(CBOR_AT, at), "A message") as {
+  const message = decodePlainCbor(bytes.subarray(CBOR_AT, at), "A message", mostValues) as {
     greeting: Greeting | null;
     items: WireItem[];
-  } | null;
-  if (!Array.isArray(message?.items)) throw malformed();
+  };
+  if (!messageShape(message)) throw malformed();
   for (const { body, lengths } of message.items) {
     if (!body || !lengths) continue;
     body.blobs = lengths.map((length) => {

@@ -30,6 +30,10 @@ export interface Greeter {
 
 export const GUEST: Greeter = { greet: () => null, hear: () => undefined };
 
+function isOutcome({ body, error }: Item): boolean {
+  return error ? unpackError(error) instanceof StoreError : body !== undefined;
+}
+
 /** Another host. Small calls are batched, on channels of their own so that a probe never waits for a sync. */
 export class Remote implements Callee {
   readonly url: string;
@@ -139,7 +143,7 @@ export class Remote implements Callee {
         isPing ? onDate : undefined,
       );
       const answer = catchDamage(() => decodeMessage(bytes));
-      if (answer instanceof DamageError || answer.items.length !== items.length)
+      if (answer instanceof DamageError || answer.items.length !== items.length || !answer.items.every(isOutcome))
         throw new UnreachableError(`${this.url} sent a garbled answer.`);
       this.#isSilent = false;
       const [{ error }] = answer.items;

@@ -16,6 +16,20 @@ export class WarmLossError extends DamageError {
   override readonly name: string = "WarmLossError";
 }
 
+/** One member's copy of a cluster is served alone, and does not hold the blob's group. */
+export class NotHeldError extends DamageError {
+  override readonly name: string = "NotHeldError";
+}
+
+/** The store is on a read-only mount. Trying again cannot help. */
+export class ReadOnlyError extends StoreError {
+  override readonly name: string = "ReadOnlyError";
+
+  constructor() {
+    super("The store is on a read-only mount, so it cannot be changed.");
+  }
+}
+
 /** A merge has failed in cooling, and may succeed without. */
 export class CoolingError extends StoreError {
   override readonly name: string = "CoolingError";

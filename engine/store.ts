@@ -9,7 +9,7 @@ import { DiskWatch, STALLED_MS } from "./drives/disk-watch.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
-import { assert, BusyError, DamageError, DiskError, StoreError, WarmLossError } from "./errors.ts";
+import { assert, BusyError, DamageError, DiskError, ReadOnlyError, StoreError, WarmLossError } from "./errors.ts";
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
@@ -55,6 +55,8 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
   reserveBytes?: number;
   /** "create" makes a store if there is none, and adds empty directories as disks. "read" changes nothing on disk. */
   access: "create" | "write" | "read";
+  /** Every disk is on a read-only mount. `access` is then "read", and writes are refused. */
+  isMountReadOnly?: boolean;
   /** What a new store gets, and an existing one must match. */
   shape: Shape;
 }
@@ -240,8 +242,13 @@ export class Store {
     return { address, ...encodeNeedle(address.id, summary.stamp, { ...found.head, ...summary, body: found.body }) };
   }
 
+  checkWritable(): void {
+    if (this.options.isMountReadOnly) throw new ReadOnlyError();
+  }
+
   /** For clients' needles. No `await` may come between taking their stamps and this call. */
   write(needles: readonly AddressedNeedle[]): Promise<void> {
+    this.checkWritable();
     for (const { address, summary } of needles) {
       assert(summary.stamp > this.#fences[address.group], "no write is stamped at or before a cut");
       if (this.hotOf(address.group).index.damage) throw new BusyError("The hot index is about to be rebuilt.");

@@ -29,7 +29,10 @@ export function storageOf(store: Store, source: BlobSource, spools: Spools): Sto
 }
 
 /** On the disk that has the most room, of those that work. If a crash leaves its name, the next start removes it. */
-async function openNameless({ drives, watch, options: { disk } }: Store): Promise<DiskFile> {
+async function openNameless(store: Store): Promise<DiskFile> {
+  store.checkWritable();
+  const { drives, watch } = store;
+  const { disk } = store.options;
   const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
   const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
   if (drive.isFull) throw new DiskError("ENOSPC", `The disk ${drive.path} has no room for an upload that waits.`);

@@ -12,6 +12,7 @@ import { REPLICAS } from "../cluster/membership/cluster-map.ts";
 import { Tree } from "../fallback/tree.ts";
 import type { Surroundings } from "../host/assemble.ts";
 import { openHost } from "../host/host.ts";
+import { readOnlyTroublesOf } from "../host/read-only.ts";
 import { troublesOf } from "../host/troubles.ts";
 import type { UpkeepPolicy } from "../host/upkeep.ts";
 import { nativeService } from "../http/server.ts";
@@ -166,6 +167,7 @@ export async function serve(settings: Settings): Promise<number> {
       await host.serve(policyOf(settings));
       whyNotReady = undefined;
       for (const { problem, next } of troublesOf(host.store, member !== undefined)) log.error({ next }, problem);
+      for (const { problem } of readOnlyTroublesOf(host.store, host.topology.absentGroups)) log.warn({}, problem);
       log.info({ url: server.url, s3: s3?.url, data: live.map(({ path }) => path).join() }, `Serving on ${server.url}`);
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {

@@ -17,6 +17,7 @@ import type { Link } from "../cluster/wire/link.ts";
 import { GUEST, Remote } from "../cluster/wire/remote.ts";
 import { peerOf, sourceHandlers } from "../cluster/wire/source-calls.ts";
 import type { Loops } from "./loops.ts";
+import { withAbsentGroups } from "./read-only.ts";
 import { type MergedGroup, type MergeOrder, mergedGroupOf, type Topology } from "./topology.ts";
 
 const CLOCK_EVERY_MS = 5000;
@@ -39,13 +40,15 @@ export class Alone implements Topology {
   readonly blobs: BlobSource;
   readonly hasReplicas = false;
   readonly suspects = new Set<number>();
+  readonly absentGroups?: ReadonlySet<number>;
   readonly #store: Store;
   readonly #link: Link;
 
-  constructor(store: Store, link: Link) {
+  constructor(store: Store, link: Link, absentGroups?: ReadonlySet<number>) {
     this.#store = store;
     this.#link = link;
-    this.blobs = localBlobs(store);
+    this.absentGroups = absentGroups;
+    this.blobs = withAbsentGroups(localBlobs(store), absentGroups ?? new Set());
   }
 
   async start(loops: Loops): Promise<void> {

@@ -18,6 +18,7 @@ import type { JobBoard } from "./job-board.ts";
 import { KnownDamage } from "./known-damage.ts";
 import { Loops } from "./loops.ts";
 import { Operations } from "./operations.ts";
+import { absentGroupsOf } from "./read-only.ts";
 import { Sweeper } from "./sweeper.ts";
 import type { Topology } from "./topology.ts";
 import { Upkeep, type UpkeepPolicy } from "./upkeep.ts";
@@ -72,7 +73,15 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});
   const report = (): Promise<HostReport> =>
-    hostReportOf({ store, loops, sweeper, policy: warm.policy, hasReplicas: topology.hasReplicas, isServing });
+    hostReportOf({
+      store,
+      loops,
+      sweeper,
+      policy: warm.policy,
+      hasReplicas: topology.hasReplicas,
+      isServing,
+      absentGroups: topology.absentGroups,
+    });
   return {
     store,
     topology,
@@ -93,6 +102,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     sweeper,
     warm,
     async serve(policy) {
+      if (store.options.isMountReadOnly) return;
       await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
       loops.repeat(SAVE_DAMAGE_EVERY_MS, "save the damage file", () => damage.save());
@@ -122,6 +132,7 @@ async function topologyOf(store: Store, { link, random, isServing, member }: Sur
       isServing,
     });
   if (!record) return new Alone(store, link);
+  if (isServing && store.options.isMountReadOnly) return new Alone(store, link, absentGroupsOf(record));
 
   const peers = urlsOf(record.map);
   if (isServing)

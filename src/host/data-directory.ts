@@ -5,7 +5,7 @@ import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
 import { DiskError, InputError, RefusedError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 
-/** Only a hint for people. The lock is what keeps a second process out. */
+/** Only a hint. The lock is what keeps a second process out. */
 const NOTE_HEADER = "hayloft-serving 1\n";
 
 /** A data directory that this process owns. */
@@ -32,7 +32,7 @@ export class DataDirectory {
     throw new RefusedError(
       url
         ? `The store in ${path} is in use by a running host. To work on it, use --server ${url}`
-        : `The store in ${path} is in use by another hayloft process. Wait for it to end.`,
+        : `The store in ${path} is in use by another hayloft process. Wait for it to end, or if it is a host, use --server.`,
     );
   }
 
@@ -40,7 +40,7 @@ export class DataDirectory {
   announce(url: string): void {
     this.#hasNote = true;
     try {
-      writeFileSync(notePath(this.path), `${NOTE_HEADER}${process.pid} ${url}\n`);
+      writeFileSync(notePath(this.path), `${NOTE_HEADER}${process.pid} ${url}\n${placeOf(this.path)}\n`);
     } catch {
       // A full disk must still serve.
     }
@@ -83,15 +83,34 @@ export async function ownAll(given: readonly string[], mayCreate: boolean, log: 
   return owned;
 }
 
+/** The URL of the host that owns one of the directories, if one does and has announced itself. */
+export function runningHostIn(dirs: readonly string[]): string | undefined {
+  for (const dir of dirs) {
+    const url = servingUrl(dir);
+    if (!url) continue;
+    const unlock = lockDirectory(dir);
+    if (!unlock) return url;
+    unlock();
+  }
+  return undefined;
+}
+
+/** Tells a directory from its copies. */
+function placeOf(dir: string): string {
+  const { dev, ino } = statSync(dir, { bigint: true });
+  return `${dev}:${ino}`;
+}
+
 function notePath(dir: string): string {
   return `${dir}/serving`;
 }
 
 function servingUrl(dir: string): string | undefined {
   try {
-    const [, pid, url] = /^hayloft-serving 1\n(\d+) (\S+)\n$/.exec(readFileSync(notePath(dir), "utf8")) ?? [];
-    // A host that was killed leaves its note behind.
-    return existsSync(`/proc/${pid}`) ? url : undefined;
+    const [, pid, url, place = placeOf(dir)] =
+      /^hayloft-serving 1\n(\d+) (\S+)\n(?:(\S+)\n)?$/.exec(readFileSync(notePath(dir), "utf8")) ?? [];
+    // A host that was killed leaves its note behind, and a copy of a store has the note of the original's host.
+    return existsSync(`/proc/${pid}`) && place === placeOf(dir) ? url : undefined;
   } catch {
     return undefined;
   }

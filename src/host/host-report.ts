@@ -3,6 +3,7 @@ import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { JobStatus } from "./job-board.ts";
 import type { Loops } from "./loops.ts";
+import { readOnlyTroublesOf } from "./read-only.ts";
 import { clockTroublesOf, type Trouble, troublesOf } from "./troubles.ts";
 import { coolingTroublesOf, type WarmVersionStatus, weakVersionsOf } from "./warm-status.ts";
 
@@ -22,6 +23,8 @@ export interface Reporters {
   policy: WarmPolicy;
   hasReplicas: boolean;
   isServing: boolean;
+  /** Only for a member's copy that is served alone. */
+  absentGroups?: ReadonlySet<number>;
 }
 
 export async function hostReportOf({
@@ -31,12 +34,14 @@ export async function hostReportOf({
   policy,
   hasReplicas,
   isServing,
+  absentGroups,
 }: Reporters): Promise<HostReport> {
   const weakVersions = await weakVersionsOf(store);
   const { live } = store.drives;
   return {
     troubles: [
       ...troublesOf(store, hasReplicas),
+      ...readOnlyTroublesOf(store, absentGroups),
       ...clockTroublesOf(store, isServing),
       ...(await coolingTroublesOf(store, policy, hasReplicas)),
       ...loops.troubles(),

@@ -4,6 +4,7 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { systemClock } from "../../engine/clock.ts";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
+import { ReadOnlyError, RefusedError } from "../../engine/errors.ts";
 import { indexDir } from "../../engine/file-names.ts";
 import { lmdbOpener } from "../../engine/hot/lmdb-index-file.ts";
 import type { Shape } from "../../engine/identity.ts";
@@ -14,6 +15,8 @@ import { Traffic } from "../http/traffic.ts";
 import { type Assembly, assemble, type Surroundings } from "./assemble.ts";
 import { type DataDirectory, ownAll } from "./data-directory.ts";
 import { IndexChildren } from "./index-child.ts";
+import { checkOwners } from "./ownership.ts";
+import { areReadOnly } from "./read-only.ts";
 import { TaskWorkers } from "./task-worker.ts";
 
 export interface HostOptions extends Pick<Surroundings, "member" | "trees" | "warm"> {
@@ -35,18 +38,11 @@ export interface Host extends Assembly {
 }
 
 export async function openHost(options: HostOptions): Promise<Host> {
-  const {
-    dataDirs,
-    reserveBytes,
-    trees,
-    access,
-    log,
-    credentials,
-    isServing = false,
-    shape = {},
-    openFiles,
-    member,
-  } = options;
+  const { dataDirs, reserveBytes, trees, log, credentials, isServing = false, shape = {}, openFiles, member } = options;
+  const isMountReadOnly = areReadOnly(dataDirs);
+  if (isMountReadOnly) checkOnlyReads(options);
+  const access = isMountReadOnly ? "read" : options.access;
+  if (access !== "read") checkOwners(dataDirs, isServing);
   const directories = await ownAll(dataDirs, access === "create", log);
   const release = (): void => {
     for (const directory of directories) directory.release();
@@ -66,6 +62,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
       dataDirs: directories.map(({ path }) => path),
       reserveBytes,
       access,
+      isMountReadOnly,
       shape,
     });
     const random = (): number => randomBytes(4).readUInt32LE();
@@ -91,6 +88,19 @@ export async function openHost(options: HostOptions): Promise<Host> {
     release();
     throw error;
   }
+}
+
+/** A member whose disk has turned read-only must not answer its cluster's clients from one copy that grows stale. */
+function checkOnlyReads({ access, isServing, member, trees }: HostOptions): void {
+  if (!isServing && access !== "read") throw new ReadOnlyError();
+  if (member)
+    throw new RefusedError(
+      "The store is on a read-only mount, so it cannot be a member of a cluster. To serve its own copy for reading, leave out --peers and --etcd.",
+    );
+  if (trees?.size)
+    throw new RefusedError(
+      "The store is on a read-only mount, so no tree can be moved into it. Leave out --fallback-dir.",
+    );
 }
 
 export function openFileLimit(): number {

@@ -135,6 +135,7 @@ export class Operations implements HostOperations {
   async #merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
     const store = this.#store;
     const { force: isForced = false, dry_run: isDry = false } = request;
+    if (!isDry) store.checkWritable();
     const { policy } = this.#parts.warm;
     const code = request.warm_code === undefined ? policy.code : parseCode(request.warm_code);
     const order = {
@@ -208,6 +209,7 @@ export class Operations implements HostOperations {
 
   async #recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
     const { chunk, from, dry_run: dryRun = false, accept_loss: acceptLoss } = request;
+    if (!dryRun) this.#store.checkWritable();
     checkBelow("chunk", chunk, this.#store.identity.chunks);
     const options = { ...this.#verifyOptions(request, watcher), chunk, dryRun, acceptLoss };
     const replicas = await this.#topology.replicas(from);

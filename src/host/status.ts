@@ -31,7 +31,7 @@ export interface GroupStatus extends Partial<GroupAgreement> {
 
 export interface DiskStatus {
   path: string;
-  state: "ok" | "full" | "stalled" | "refusing" | "missing" | "failed" | "unused";
+  state: "ok" | "full" | "stalled" | "refusing" | "read-only" | "missing" | "failed" | "unused";
   groups: number;
   capacity_bytes: number;
   free_bytes: number;
@@ -153,7 +153,8 @@ export function statusOf(store: Store, { cluster, warm, report, migrations }: Ac
   };
 }
 
-function usableStateOf({ watch }: Store, drive: Drive): DiskStatus["state"] {
+function usableStateOf({ watch, options }: Store, drive: Drive): DiskStatus["state"] {
+  if (options.isMountReadOnly) return "read-only";
   if (watch.waitedMsOf(drive) >= STALLED_MS) return "stalled";
   if (drive.isFull) return "full";
   return watch.refusalOf(drive) ? "refusing" : "ok";

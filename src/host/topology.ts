@@ -35,6 +35,8 @@ export interface MergedGroup {
 
 /** All that differs between a host that is alone and a member of a cluster. */
 export interface Topology {
+  /** Only for a member's read-only copy that is served alone: the groups that it lacks. */
+  readonly absentGroups?: ReadonlySet<number>;
   readonly blobs: BlobSource;
   readonly hasReplicas: boolean;
   /** Groups in which damage has shown, and that wait for a repair. */

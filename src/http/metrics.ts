@@ -113,7 +113,7 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
   gauge(
     "disk_up",
     "Whether the disk is in use.",
-    ofDisks(({ state }) => ["ok", "full", "stalled", "refusing"].includes(state)),
+    ofDisks(({ state }) => ["ok", "full", "stalled", "refusing", "read-only"].includes(state)),
   );
   gauge(
     "disk_writable",

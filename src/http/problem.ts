@@ -5,6 +5,8 @@ import {
   DamageError,
   DiskError,
   InputError,
+  NotHeldError,
+  ReadOnlyError,
   RefusedError,
   TooLargeError,
   WarmLossError,
@@ -47,6 +49,8 @@ export function problemOf(error: unknown): Problem {
   if (error instanceof BusyError || error instanceof CancelledError || error instanceof RefusedError) {
     return new Problem(503, `${error.message} Try again in a moment.`, RETRY_SOON);
   }
+  if (error instanceof ReadOnlyError) return new Problem(403, error.message);
+  if (error instanceof NotHeldError) return new Problem(500, error.message);
   if (error instanceof WarmLossError)
     return new Problem(500, `${error.message} Run hayloft recover, or write the blob again.`);
   if (error instanceof DamageError) {

@@ -80,7 +80,10 @@ const STATUS = object(
     merged_blobs: integer,
     index_bytes: integer,
     disks: array(
-      object({ path: text, state: oneOf("ok", "full", "stalled", "refusing", "missing", "failed", "unused") }),
+      object({
+        path: text,
+        state: oneOf("ok", "full", "stalled", "refusing", "read-only", "missing", "failed", "unused"),
+      }),
     ),
     jobs,
     migrations: array(object({ bucket: text, state: oneOf("running", "done", "unknown"), ...forecast })),

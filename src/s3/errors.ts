@@ -85,6 +85,7 @@ export class S3Error extends Error {
 
 const CODE_OF_STATUS: Record<number, ErrorCode> = {
   400: "InvalidArgument",
+  403: "AccessDenied",
   431: "RequestHeaderSectionTooLarge",
   503: "ServiceUnavailable",
   507: "InsufficientStorage",

@@ -18,8 +18,10 @@ const PACKAGES = {
   openssl: "openssl",
   prlimit: "util-linux",
   promtool: "prometheus",
+  script: "bsdutils",
   setpriv: "util-linux",
   tar: "tar",
+  unshare: "util-linux",
 };
 
 const notices = new Set();

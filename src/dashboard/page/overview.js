@@ -3,7 +3,7 @@ import { bar, byId, bytesText, countText, durationText, make } from "./dom.js";
 
 /** A clock that is further off than this is a problem in `status` too. */
 const CLOCK_TOLERANCE_MS = 60_000;
-const IN_USE = ["ok", "full", "stalled", "refusing"];
+const IN_USE = ["ok", "full", "stalled", "refusing", "read-only"];
 /** @type {Record<string, string>} */
 const TONES = {
   ok: "ok",

@@ -1,0 +1,72 @@
+/** Serving a store from a read-only mount, such as a snapshot: how one is recognised, and what a member's copy can answer alone. */
+import { accessSync, constants, existsSync } from "node:fs";
+import { NotHeldError } from "../../engine/errors.ts";
+import type { Store } from "../../engine/store.ts";
+import type { BlobSource } from "../blobs/blob-source.ts";
+import { Seating } from "../cluster/membership/cluster-map.ts";
+import { type MemberRecord, ownerOf } from "../cluster/membership/member-record.ts";
+import type { Trouble } from "./troubles.ts";
+
+function isOnReadOnlyMount(dir: string): boolean {
+  try {
+    accessSync(dir, constants.W_OK);
+    return false;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === "EROFS";
+  }
+}
+
+/** One read-only disk among writable ones is a disk that has failed. */
+export function areReadOnly(dataDirs: readonly string[]): boolean {
+  const present = dataDirs.filter((dir) => existsSync(dir));
+  return present.length > 0 && present.every(isOnReadOnlyMount);
+}
+
+/** The groups that a member did not hold, or had yet to fill. */
+export function absentGroupsOf(record: MemberRecord): Set<number> {
+  const { voters } = new Seating(record.map);
+  const self = ownerOf(record);
+  return new Set([...record.unfilled, ...voters.flatMap((own, group) => (own.includes(self) ? [] : [group]))]);
+}
+
+/** A blob that an absent group lacks may well exist, so its read fails, and listings say that they are incomplete. */
+export function withAbsentGroups(source: BlobSource, absent: ReadonlySet<number>): BlobSource {
+  if (absent.size === 0) return source;
+  return {
+    ...source,
+    async read(address, span) {
+      const found = await source.read(address, span);
+      if (found || !absent.has(address.group)) return found;
+      throw new NotHeldError(`This copy of one member lacks group ${address.group}. Ask a copy of another member.`);
+    },
+    async *list(range, expected) {
+      for await (const batch of source.list(range, expected)) yield { ...batch, hasUnnamedLosses: true };
+    },
+  };
+}
+
+/** `absent` is given for a member's copy that is served alone. */
+export function readOnlyTroublesOf(store: Store, absent: ReadonlySet<number> | undefined): Trouble[] {
+  if (!store.options.isMountReadOnly) return [];
+  const troubles: Trouble[] = [
+    {
+      problem: "The store is on a read-only mount, so writes are refused, and nothing is merged or repaired.",
+      next: "To write to it, mount it read-write and restart.",
+      severity: "notice",
+    },
+  ];
+  if (absent)
+    troubles.push({
+      problem:
+        "This is one member's copy of a cluster, served alone. It may lack the latest writes and deletes, and cannot read warm blobs whose shards are on other hosts.",
+      next: "",
+      severity: "notice",
+    });
+  if (absent?.size)
+    troubles.push({
+      problem: `This copy lacks ${absent.size} of the cluster's ${store.identity.groups} groups.`,
+      next: "Read their blobs from a copy of another member.",
+      severity: "failing",
+    });
+  return troubles;
+}

@@ -20,6 +20,8 @@ export interface CommandSpec {
   usage: string;
   summary: string;
   flags: FlagName[];
+  /** Shell lines for the end of its help. */
+  examples?: string;
   /** Gives the exit status. */
   run(settings: Settings, words: string[]): Promise<number>;
 }
@@ -42,6 +44,12 @@ export const COMMANDS: CommandSpec[] = [
   {
     usage: "serve",
     summary: "serve a store over HTTP, and create it if there is none",
+    examples: `# Try it on this machine, at http://127.0.0.1:7070.
+hayloft serve --data ./store
+
+# Serve the network and S3, log each request, and cut transfers that stand still for 5 minutes.
+hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
+  --s3-listen 0.0.0.0:9000 --s3-keys-file keys --access-log access.log --stall-timeout 5m`,
     flags: [
       "data",
       "listen",
@@ -84,13 +92,14 @@ export const COMMANDS: CommandSpec[] = [
   },
   {
     usage: "import <source>",
-    summary: "store each file of a folder or a tar (- for standard input); run it again to go on after an interruption",
+    summary: "store each file of a folder, or of a .tar, .tar.gz or .tar.zst (- for standard input)",
     flags: ["bucket", "force", "groups", "chunks", "reserve", ...TARGET],
     run: runImportCommand,
   },
   {
     usage: "export <dest>",
-    summary: "write a bucket to a folder, or to a .tar or .tar.gz (- for standard output), which is a full backup",
+    summary:
+      "write one bucket's blobs to a .tar or .tar.gz (- for standard output), or only their names and bytes to a folder",
     flags: ["bucket", ...TARGET],
     run: runExportCommand,
   },
@@ -119,7 +128,7 @@ export const COMMANDS: CommandSpec[] = [
   },
   {
     usage: "verify",
-    summary: "check every stored byte, and change nothing",
+    summary: "check the data that one host holds against its checksums, and change nothing",
     flags: ["group", "rate", ...TARGET],
     async run(settings) {
       const { group, rate } = settings;
@@ -154,7 +163,7 @@ export const COMMANDS: CommandSpec[] = [
   },
   {
     usage: "status",
-    summary: "show what a store holds",
+    summary: "show whether a store or a cluster is healthy, and what it holds",
     flags: TARGET,
     async run(settings) {
       const status = await withTarget(settings, "read", ({ operations }) => operations.status());

@@ -4,8 +4,8 @@ import type { Log } from "../../engine/log.ts";
 import type { Settings } from "./flags.ts";
 
 /** Returns only when all of it is written, since the process may exit next. */
-function write(fd: number, line: string): void {
-  const bytes = Buffer.from(`${line}\n`);
+function write(fd: number, text: string): void {
+  const bytes = Buffer.from(text);
   for (let done = 0; done < bytes.length; ) {
     try {
       done += writeSync(fd, bytes, done);
@@ -18,11 +18,11 @@ function write(fd: number, line: string): void {
 }
 
 export function printResult(line: string): void {
-  write(1, line);
+  write(1, `${line}\n`);
 }
 
 export function printNotice(line: string): void {
-  write(2, process.stderr.isTTY ? `\r\x1b[K${line}` : line);
+  write(2, process.stderr.isTTY ? `\r\x1b[K${line}\n` : `${line}\n`);
 }
 
 /** Prints a command's answer, and gives its exit status. */
@@ -57,6 +57,16 @@ export const commandLog: Log = {
 };
 
 const QUIET_MS = 2000;
+const SAVE_AND_RESTORE_CURSOR = ["\x1b7", "\x1b8"];
+
+/** The library would end by moving back to the line on which the bar began, above any notices that have been printed since. */
+function barStream(): NodeJS.WritableStream {
+  const { isTTY, columns } = process.stderr;
+  const send = (text: string): void => {
+    if (!SAVE_AND_RESTORE_CURSOR.includes(text)) write(2, text);
+  };
+  return { isTTY, columns: isTTY ? Math.max((columns || 80) - 1, 1) : undefined, write: send } as never;
+}
 
 /** A bar on a terminal. Elsewhere it is a line every two seconds, and a quick job prints none. */
 export class ProgressBar {
@@ -69,9 +79,10 @@ export class ProgressBar {
       format: `${label} [{bar}] {percentage}% | {value} of {total} | {eta_formatted} left`,
       formatValue: (value, _, field) => (field === "value" || field === "total" ? format(value) : String(value)),
       formatTime: (seconds, ...words) => (Number.isFinite(seconds) ? Format.TimeFormat(seconds, ...words) : "?"),
-      stream: process.stderr,
+      stream: barStream(),
       barsize: 24,
       linewrap: true,
+      forceRedraw: true,
       noTTYOutput: true,
       notTTYSchedule: QUIET_MS,
       clearOnComplete: true,

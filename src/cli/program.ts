@@ -2,6 +2,7 @@ import { Command, CommanderError, Option } from "commander";
 import { InputError, StoreError } from "../../engine/errors.ts";
 import { version } from "../../package.json";
 import { COMMANDS, type CommandSpec } from "./commands.ts";
+import { groupedFlags } from "./flag-groups.ts";
 import { FLAGS, type FlagName } from "./flags.ts";
 import { printNotice, printResult } from "./output.ts";
 import { type Layer, resolveSettings } from "./settings.ts";
@@ -37,7 +38,11 @@ function parseWords(words: string[]): Invocation {
     if (usage !== spec.usage)
       cluster ??= program.command("cluster").description("make, show and change a cluster whose map is in etcd");
     const command = ((usage !== spec.usage && cluster) || program).command(usage).description(spec.summary);
-    const options = spec.flags.map((name) => ({ name, option: optionOf(name) }));
+    const options = groupedFlags(spec.flags).map(({ name, heading }) => ({
+      name,
+      option: optionOf(name).helpGroup(heading),
+    }));
+    if (spec.examples) command.addHelpText("after", `\nExamples:\n${spec.examples.replace(/^(?=.)/gm, "  ")}`);
     for (const { option } of options) command.addOption(option);
     command.action(() => {
       const flags: Layer = new Map();

@@ -26,6 +26,8 @@ const BUSY_TRIES = 30;
 
 export interface Connection extends Credentials {
   url: string;
+  /** The name that the certificate must have, if that is not the URL's. */
+  serverName?: string;
 }
 
 /** A running host, through its HTTP API. */
@@ -149,14 +151,14 @@ export class RemoteHost implements HostOperations, ImportTarget {
   }
 
   async #send(method: string, path: string, init: RequestInit): Promise<Response> {
-    const { url, token, ca } = this.#connection;
+    const { url, token, ca, serverName } = this.#connection;
     const headers = { ...(init.headers as object), ...(token && { authorization: `Bearer ${token}` }) };
     for (let tries = 1; ; tries++) {
       const response = await fetch(url + path, {
         ...init,
         method,
         headers,
-        tls: { ca },
+        tls: { ca, serverName },
         redirect: "manual",
         timeout: false,
         proxy: false,

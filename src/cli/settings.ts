@@ -97,7 +97,8 @@ export function resolveSettings(names: readonly FlagName[], flags: Layer, variab
   }
 
   const settings: Record<string, unknown> = {};
-  for (const name of names) {
+  // A command that finds its host by the config file also trusts that host's own certificate.
+  for (const name of names.includes("server") ? [...names, "tls-cert" as const] : names) {
     const given = layers.find((layer) => layer.has(name))?.get(name);
     if (given) settings[name] = parseValue(FLAGS[name], given.texts, given.label);
   }

@@ -8,6 +8,7 @@ import { credentialsOf } from "./credentials.ts";
 import type { Settings } from "./flags.ts";
 import { commandLog } from "./output.ts";
 import { RemoteHost } from "./remote-host.ts";
+import { connectionOf } from "./running-host.ts";
 import { nextSignal } from "./signals.ts";
 import { UsageError } from "./usage-error.ts";
 
@@ -26,11 +27,12 @@ export async function withTarget<T>(
   access: StoreOptions["access"],
   action: (target: Target) => Promise<T>,
 ): Promise<T> {
-  const { server, data, groups, chunks } = settings;
+  const { data, groups, chunks } = settings;
   const interrupted = new AbortController();
   const { signal } = interrupted;
-  if (server) {
-    const remote = new RemoteHost({ url: server, ...credentialsOf(settings) });
+  const connection = connectionOf(settings);
+  if (connection) {
+    const remote = new RemoteHost(connection);
     return action({
       operations: remote,
       blobs: remote,

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { systemClock } from "../../engine/clock.ts";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
 import { ReadOnlyError, RefusedError } from "../../engine/errors.ts";
-import { indexDir } from "../../engine/file-names.ts";
+import { hashDir, identityPath, indexDir } from "../../engine/file-names.ts";
 import { lmdbOpener } from "../../engine/hot/lmdb-index-file.ts";
 import type { Shape } from "../../engine/identity.ts";
 import type { Log } from "../../engine/log.ts";
@@ -91,7 +91,11 @@ export async function openHost(options: HostOptions): Promise<Host> {
 }
 
 /** A member whose disk has turned read-only must not answer its cluster's clients from one copy that grows stale. */
-function checkOnlyReads({ access, isServing, member, trees }: HostOptions): void {
+function checkOnlyReads({ dataDirs, access, isServing, member, trees }: HostOptions): void {
+  if (access === "create" && !dataDirs.some((dir) => existsSync(hashDir(dir)) || existsSync(identityPath(dir))))
+    throw new RefusedError(
+      `${dataDirs[0]} is on a read-only mount, so no store can be made there. Under systemd, add it to ReadWritePaths.`,
+    );
   if (!isServing && access !== "read") throw new ReadOnlyError();
   if (member)
     throw new RefusedError(

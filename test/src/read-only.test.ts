@@ -100,3 +100,9 @@ test.if(canMount)(
     await server.stop();
   },
 );
+
+test.if(canMount)("an empty directory on a read-only mount is refused with that reason", async () => {
+  const dir = tempDir();
+  const { status, stderr } = await run([...readOnly(dir), BINARY, "serve", "--data", dir, "--listen", "127.0.0.1:0"]);
+  expect([status, stderr]).toEqual([1, expect.stringContaining("no store can be made there")]);
+});

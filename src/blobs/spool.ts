@@ -12,6 +12,7 @@ import { DiskError } from "../../engine/errors.ts";
 import { Gathered } from "./gathered.ts";
 
 const MOST_WAITING_BYTES = 48 * 1024 * 1024;
+const MOST_MOVING_BYTES = 8 * 1024 * 1024;
 const MOST_STORING_BYTES = 64 * 1024 * 1024;
 /** A body this small waits for no turn, so that it is not held up by large ones. */
 const SMALL_BYTES = 64 * 1024;
@@ -33,6 +34,8 @@ export class Spools {
   /** Each with its bytes in memory, the one that has had some for longest first. */
   readonly #waiting = new Map<Spool, number>();
   #waitingBytes = 0;
+  #movingBytes = 0;
+  #moves = Promise.resolve();
 
   constructor(openFile: () => Promise<DiskFile>) {
     this.openFile = openFile;
@@ -61,16 +64,18 @@ export class Spools {
     else this.#waiting.delete(spool);
   }
 
-  /** Gives a promise if some spools have to move to their files first. */
+  /** Moves spools to their files as far as is needed. Gives a promise if no more should be read before those moves have ended. */
   makeRoom(): Promise<unknown> | undefined {
-    if (this.#waitingBytes <= MOST_WAITING_BYTES) return undefined;
-    const spills: Promise<void>[] = [];
-    for (const spool of this.#waiting.keys()) {
-      if (this.#waitingBytes <= MOST_WAITING_BYTES) break;
+    for (const [spool, memoryBytes] of this.#waitingBytes > MOST_WAITING_BYTES ? this.#waiting : []) {
       this.note(spool, 0);
-      spills.push(spool.spill());
+      this.#movingBytes += memoryBytes;
+      const moving = spool.spill().then(() => {
+        this.#movingBytes -= memoryBytes;
+      });
+      this.#moves = Promise.all([this.#moves, moving]).then(() => {});
+      if (this.#waitingBytes <= MOST_WAITING_BYTES) break;
     }
-    return Promise.all(spills);
+    return this.#movingBytes > MOST_MOVING_BYTES ? this.#moves : undefined;
   }
 }
 
@@ -96,7 +101,7 @@ export class Spool {
   async fill(wantedBytes: number): Promise<boolean> {
     while (this.sizeBytes < wantedBytes && !this.#hasEnded) {
       await this.#readOnce();
-      // A body that is about to be stored is not worth moving others for.
+      // A small body does not wait for the disk to take others.
       const making = this.sizeBytes > SMALL_BYTES ? this.#spools.makeRoom() : undefined;
       if (making !== undefined) await making;
       if (this.#failure) throw this.#failure.error;
@@ -109,7 +114,7 @@ export class Spool {
     const release = lengthBytes > SMALL_BYTES ? await this.#spools.turns.take(lengthBytes) : () => {};
     try {
       const bytes = await this.#moving.run(() => this.#load(lengthBytes));
-      noteSpent(2 * lengthBytes);
+      noteSpent(lengthBytes);
       return { bytes, release };
     } catch (error) {
       release();
@@ -130,12 +135,12 @@ export class Spool {
   spill(): Promise<void> {
     return this.#moving
       .run(async () => {
-        const bytes = Buffer.concat(this.#takeMemory());
-        if (bytes.length === 0 || this.#failure) return;
-        this.#file ??= await this.#spools.openFile();
-        await this.#file.write(this.#fileEndBytes, [bytes]);
-        this.#fileEndBytes += bytes.length;
-        noteSpent(2 * bytes.length);
+        const runs = this.#takeMemory().reverse();
+        for (let run = runs.pop(); run && !this.#failure; run = runs.pop()) {
+          this.#file ??= await this.#spools.openFile();
+          await this.#file.write(this.#fileEndBytes, [run]);
+          this.#fileEndBytes += run.length;
+        }
       })
       .catch((error) => {
         this.#failure ??= { error };

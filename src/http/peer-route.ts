@@ -12,6 +12,7 @@ export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (reques
   let heldBytes = 0;
   return async ({ body }) => {
     const message = new Gathered();
+    body.isPaced = false;
     try {
       for (let bytes = await body.next(); bytes; bytes = body.hasEnded ? undefined : await body.next()) {
         message.add(bytes);

@@ -3,6 +3,7 @@ import { type Framing, SyntaxFault } from "./syntax.ts";
 import { ClosedError, type Transport } from "./transport.ts";
 
 const NO_BYTES = Buffer.alloc(0);
+const LONG_BYTES = 256 * 1024;
 
 /** The body of one message, as it arrives. It throws if it is cut short, and can be read only once. */
 export class Body implements AsyncIterable<Buffer> {
@@ -14,11 +15,14 @@ export class Body implements AsyncIterable<Buffer> {
   isAbandoned = false;
   /** It is malformed, or its sender has gone before its end. */
   isBroken = false;
+  /** A reader that bounds its own memory, and must not wait behind clients, turns it off. */
+  isPaced = true;
   /** Called once, when a read finds the end. */
   onEnd?: () => void;
   readonly #transport: Transport;
   readonly #endsWithConnection: boolean;
   #hasEnded: boolean;
+  #isLong = false;
 
   constructor(transport: Transport, framing: Framing) {
     this.#transport = transport;
@@ -46,6 +50,15 @@ export class Body implements AsyncIterable<Buffer> {
   /** Undefined at the end. */
   async next(): Promise<Buffer | undefined> {
     const transport = this.#transport;
+    if (
+      this.isPaced &&
+      !this.#isLong &&
+      !this.#hasEnded &&
+      (this.lengthBytes ?? Number.POSITIVE_INFINITY) > LONG_BYTES
+    ) {
+      this.#isLong = true;
+      transport.beginLongBody();
+    }
     if (this.isHeldBack) {
       this.isHeldBack = false;
       await transport.send(Buffer.from("HTTP/1.1 100 Continue\r\n\r\n"));
@@ -61,8 +74,9 @@ export class Body implements AsyncIterable<Buffer> {
     }
   }
 
-  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
-    for (let bytes = await this.next(); bytes; bytes = await this.next()) yield bytes;
+  /** No generator, whose variables would keep each run until the next has come. */
+  [Symbol.asyncIterator](): AsyncIterator<Buffer> {
+    return { next: () => this.next().then((value) => (value ? { value } : { value, done: true })) };
   }
 
   #read(): Buffer | undefined {
@@ -71,6 +85,7 @@ export class Body implements AsyncIterable<Buffer> {
     try {
       const bytes = reader.readBody();
       this.#hasEnded = !reader.isInBody;
+      if (this.#hasEnded) this.#transport.endLongBody();
       this.#transport.regulate();
       if (this.#hasEnded) this.onEnd?.();
       return bytes;

@@ -3,7 +3,6 @@
  * transfers, and reads an answer only as fast as it is taken.
  */
 import { Body } from "./body.ts";
-import { limitReceived } from "./socket-options.ts";
 import { type Fields, fieldLines, framingOf, keepsAlive, parseResponseHead } from "./syntax.ts";
 import { Transport } from "./transport.ts";
 
@@ -15,9 +14,6 @@ const FRESH_MS = 1000;
 const STALL_MS = 15 * 60_000;
 const MOST_IDLE_A_HOST = 64;
 const MOST_JOINED_BYTES = 64 * 1024;
-/** With more connections than this, new ones get a small receive buffer, since one read brings all that is in it. */
-const MANY_CONNECTIONS = 128;
-const SMALL_BUFFER_BYTES = 64 * 1024;
 
 export interface Trust {
   /** A certificate to trust, as PEM. A change holds for new connections. */
@@ -117,7 +113,7 @@ export class HttpClient {
       const { status, isHttp11, headers } = await readFinalHead(transport);
       const hasBody = call.method !== "HEAD" && status !== 204 && status !== 304;
       const body = new Body(transport, hasBody ? (framingOf(headers) ?? "until close") : 0);
-      body.onEnd = () => end(isSent && keepsAlive(headers, isHttp11));
+      body.onEnd = () => end(isSent && !transport.isThrottled && keepsAlive(headers, isHttp11));
       if (body.hasEnded) body.onEnd();
       return { status, headers, body, close };
     } catch (error) {
@@ -143,7 +139,7 @@ export class HttpClient {
     const socket: Bun.SocketHandler = {
       open: (opened) => {
         link = { transport: new Transport(opened) };
-        if (this.#links.add(link).size > MANY_CONNECTIONS) limitReceived(opened, SMALL_BUFFER_BYTES);
+        this.#links.add(link);
         if (signal?.aborted) abort();
         else if (!isTls) resolve(link);
       },
@@ -225,6 +221,7 @@ async function readFinalHead(transport: Transport): Promise<ReturnType<typeof pa
 export async function wholeBodyOf(answer: Answer, mostBytes: number): Promise<Buffer> {
   const arrived = answer.body.takeIfArrived(mostBytes);
   if (arrived) return arrived;
+  answer.body.isPaced = false;
   const runs: Buffer[] = [];
   let sizeBytes = 0;
   try {

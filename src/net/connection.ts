@@ -173,6 +173,7 @@ export class Connection {
       if (error !== undefined) transport.cut();
       if (error !== undefined && !(error instanceof ClosedError)) this.#handler.noteFailure(error, request);
       request.body.isAbandoned = true;
+      if (!request.body.hasEnded) transport.endLongBody();
       const sentBytes = transport.sentBytes - startBytes;
       this.#handler.finish({ request, status, sentBytes, isWhole: !transport.isClosed }, this);
       const awaitsRest = !request.body.hasEnded && !request.body.isHeldBack && !request.body.isBroken;
@@ -212,7 +213,7 @@ export class Connection {
   }
 
   #mayGoOn({ headers, isHttp11, body }: Request): boolean {
-    if (this.#handler.isStopping || !keepsAlive(headers, isHttp11)) return false;
+    if (this.#handler.isStopping || this.transport.isThrottled || !keepsAlive(headers, isHttp11)) return false;
     if (body.hasEnded) return true;
     const isShort = body.lengthBytes !== undefined && this.transport.reader.leftBytes <= MOST_SKIPPED_BYTES;
     return isShort && !body.isHeldBack;

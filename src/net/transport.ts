@@ -1,11 +1,16 @@
 /** One TCP or TLS connection, of a server or a client. It reads only as fast as its bytes are taken, and queues nothing for writing. */
+import { noteSpent } from "../../engine/concurrency/garbage.ts";
 import { InputError } from "../../engine/errors.ts";
+import { intake } from "./intake.ts";
 import { MessageReader } from "./message-reader.ts";
-import { limitUnsent } from "./socket-options.ts";
+import { limitReceived, limitUnsent } from "./socket-options.ts";
 
 /** With more unread bytes than this, the socket is paused. One read may bring 512 KiB. */
 const MOST_UNREAD_BYTES = 64 * 1024;
 const MOST_UNSENT_BYTES = 512 * 1024;
+/** Past this many long bodies at once, further ones get a small receive buffer, since one read brings all that is in it. */
+const MANY_LONG_BODIES = 64;
+const SMALL_BUFFER_BYTES = 64 * 1024;
 
 /** The other side has gone, or has been cut off. */
 export class ClosedError extends InputError {
@@ -20,9 +25,12 @@ export class Transport {
   /** Nothing more will arrive. */
   hasEnded = false;
   isClosed = false;
+  /** Its receive buffer is small for good, so it is not worth keeping for another request. */
+  isThrottled = false;
   sentBytes = 0;
   receivedBytes = 0;
   #isPaused = false;
+  #isInLongBody = false;
   #isUnsentLimited = false;
   #arrival?: PromiseWithResolvers<void>;
   #room?: PromiseWithResolvers<void>;
@@ -39,6 +47,8 @@ export class Transport {
   onData(bytes: Buffer): void {
     this.receivedBytes += bytes.length;
     this.reader.push(bytes);
+    if (bytes.length >= MOST_UNREAD_BYTES / 4) noteSpent(bytes.length);
+    if (this.#isInLongBody) intake.note(this, bytes.length);
     this.#wakeReader();
   }
 
@@ -54,13 +64,27 @@ export class Transport {
 
   onClose(): void {
     this.isClosed = true;
+    this.endLongBody();
     this.onEnd();
     this.onDrain();
   }
 
-  /** Pauses or resumes the socket, by how much is unread. */
+  beginLongBody(): void {
+    this.#isInLongBody = !this.isClosed;
+    if (this.isClosed || intake.add(this) <= MANY_LONG_BODIES) return;
+    this.isThrottled = true;
+    limitReceived(this.socket, SMALL_BUFFER_BYTES);
+  }
+
+  endLongBody(): void {
+    if (!this.#isInLongBody) return;
+    this.#isInLongBody = false;
+    intake.delete(this);
+  }
+
+  /** Pauses or resumes the socket. A long body is read only while its reader waits for more. */
   regulate(): void {
-    const isFull = this.reader.unreadBytes > MOST_UNREAD_BYTES;
+    const isFull = this.#isInLongBody ? intake.isShut || !this.#arrival : this.reader.unreadBytes > MOST_UNREAD_BYTES;
     if (isFull === this.#isPaused || this.hasEnded) return;
     this.#isPaused = isFull;
     if (isFull) this.socket.pause();
@@ -70,8 +94,9 @@ export class Transport {
   /** Resolves once more bytes have come, or none will. */
   arrival(): Promise<void> {
     if (this.hasEnded) return Promise.resolve();
-    this.regulate();
     this.#arrival ??= Promise.withResolvers();
+    if (this.#isInLongBody) intake.settle(this);
+    this.regulate();
     return this.#arrival.promise;
   }
 

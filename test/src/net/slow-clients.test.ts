@@ -64,10 +64,11 @@ test("a transfer that moves outlasts the stall timeout, and one that has stopped
     const [trickling, silent] = await times(2, (own) => ports[at].upload(`up-${at}-${own}`, VIDEO.subarray(0, MIB)));
     await silent.send(10);
     for (let turn = 0; turn < 16; turn++) await Promise.all([trickling.send(1), moving.take(MIB), Bun.sleep(500)]);
-    expect([await moving.finish(), await trickling.finish(), await silent.answer]).toEqual([
+    expect([await moving.finish(), await trickling.finish(), String(await silent.answer)]).toEqual([
       md5Of(VIDEO),
       at === 1 ? 200 : 201,
-      "cut",
+      // A cache's store may be the first to give up.
+      at === 2 ? expect.stringMatching(/cut|503/) : "cut",
     ]);
     await stopped.finish();
     expect(stopped.sizeBytes).toBeLessThan(VIDEO.length);

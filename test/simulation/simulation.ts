@@ -1,4 +1,4 @@
-/** One seeded life of a cluster under clients and faults. It throws if a promise is broken. See docs/simulation.md. */
+/** One seeded life of a cluster under clients and faults. It throws if a promise is broken. See docs/internals/simulation.md. */
 import { StoreError } from "../../engine/errors.ts";
 import { Random } from "../support/random.ts";
 import { SimulatedCluster } from "../support/simulated-cluster.ts";

@@ -23,11 +23,11 @@ export async function plainProxy(upstream, { caches = false } = {}) {
   return start(`${cache} server { listen 127.0.0.1:${port}; location / { proxy_pass ${upstream}; } }`, port);
 }
 
-/** With the configuration of docs/proxy.md. */
+/** With the configuration of docs/operating/proxy.md. */
 export async function manualProxy({ url, s3Url }) {
   const ports = [await freePort(), await freePort()];
   const http = /```nginx\n(.*?)```/s
-    .exec(readFileSync(`${ROOT}/docs/proxy.md`, "utf8"))[1]
+    .exec(readFileSync(`${ROOT}/docs/operating/proxy.md`, "utf8"))[1]
     .replace("127.0.0.1:7070", new URL(url).host)
     .replace("127.0.0.1:9000", new URL(s3Url).host)
     .replace("listen 8080", `listen 127.0.0.1:${ports[0]}`)

@@ -1,4 +1,4 @@
-/** Looks at the warm tier's files as docs/formats.md describes them, with none of the engine's code. */
+/** Looks at the warm tier's files as docs/reference/formats.md describes them, with none of the engine's code. */
 import { createHash } from "node:crypto";
 
 /** The secrets that the key files hold for that blob of the bucket "test". */

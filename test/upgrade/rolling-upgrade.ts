@@ -1,5 +1,5 @@
 /**
- * Upgrades three hosts of the previous release one by one under load, as docs/upgrading.md describes. It then puts one back,
+ * Upgrades three hosts of the previous release one by one under load, as docs/operating/upgrading.md describes. It then puts one back,
  * upgrades it again, and restarts one more. It throws if a request fails, or if a file differs through any host at the end.
  * Conditional writes may get 503 only while a host is away and some member has the previous release, and those are counted.
  */

@@ -7,7 +7,8 @@ groups:
         expr: hayloft_health{state="failing"} == 1
         for: 1m
         labels: { severity: page }
-        annotations: { summary: "{{ $labels.instance }} says that some blobs cannot be read or written. Run hayloft status." }
+        annotations:
+          { summary: "{{ $labels.instance }} says that some blobs cannot be read or written. Run hayloft status." }
       - alert: HayloftDegraded
         expr: hayloft_health{state="degraded"} == 1
         for: 10m

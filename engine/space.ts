@@ -3,8 +3,7 @@
 import { createPace, type JobControl, type Pace } from "./concurrency/pace.ts";
 import type { Drive } from "./drives/drive.ts";
 import { ignoreDiskError } from "./errors.ts";
-import { compact, mostlyDeadFirst, wastefulVolumes } from "./hot/compaction.ts";
-import { punchDeadNeedles } from "./hot/holes.ts";
+import { compact, mostlyDeadFirst, punchDeadNeedles, wastefulVolumes } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import type { Tally } from "./hot/index-records.ts";
 import type { Volume } from "./hot/volume.ts";

@@ -1,10 +1,10 @@
 import type { Clock } from "../engine/clock.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/errors.ts";
 import type { Store } from "../engine/store.ts";
-import { adoptVersion, isWorthAdopting } from "./adopt.ts";
-import type { RemoteVersion } from "./fetch-blocks.ts";
-import { type PullPurpose, pullHot } from "./fetch-needles.ts";
-import type { GroupSummary, Peer, Transfer } from "./peer.ts";
+import { adoptVersion, isWorthAdopting } from "./case-2-adopt-version.ts";
+import type { RemoteVersion } from "./fetch/fetch-blocks.ts";
+import { type PullPurpose, pullHot } from "./fetch/fetch-needles.ts";
+import type { GroupSummary, Peer, Transfer } from "./peers/peer.ts";
 
 const ATTEMPTS = 8;
 const PAUSE_MS = 25;

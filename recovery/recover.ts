@@ -3,11 +3,11 @@ import { mapBounded } from "../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../engine/errors.ts";
 import { compact } from "../engine/hot/compaction.ts";
 import type { Store } from "../engine/store.ts";
+import type { DamageReport } from "./check/report.ts";
+import { groupsOf, type VerifyOptions, verify } from "./check/verify.ts";
+import { startTransfer } from "./peers/transfer.ts";
 import { GroupPlanner } from "./plan-group.ts";
 import type { Repair, RepairOptions, RepairStep } from "./repair.ts";
-import type { DamageReport } from "./report.ts";
-import { startTransfer } from "./transfer.ts";
-import { groupsOf, type VerifyOptions, verify } from "./verify.ts";
 
 const GROUPS_PLANNED_AT_ONCE = 32;
 

@@ -1,4 +1,4 @@
-import type { Replicas, Transfer } from "./peer.ts";
+import type { Replicas, Transfer } from "./peers/peer.ts";
 
 /** Cheapest first: a replica has the same version; one has a newer version; neither. */
 export type RecoveryCase = 1 | 2 | 3;

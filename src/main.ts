@@ -1,11 +1,11 @@
 #!/usr/bin/env bun
-import { INDEX_COMMAND, setEntryPoint } from "./host/self.ts";
+import { INDEX_COMMAND, setEntryPoint } from "./host/process/self.ts";
 
 setEntryPoint(import.meta.url);
 
 // Loaded on demand, so that the index's child, which every start waits for, does not load the whole program.
 if (process.argv[2] === INDEX_COMMAND) {
-  const { runIndexChild } = await import("./host/index-child.ts");
+  const { runIndexChild } = await import("./host/process/index-child.ts");
   process.exit(await runIndexChild(process.argv.slice(3)));
 } else {
   const { runProgram } = await import("./cli/program.ts");

@@ -13,10 +13,10 @@ import { deriveShards } from "../engine/warm/code/reed-solomon.ts";
 import { encodeNeedles } from "../engine/warm/cooling/encode-needles.ts";
 import { checkShard } from "../engine/warm/files/shard-file.ts";
 import { findStubs } from "../engine/warm/find-stubs.ts";
-import { checkVersionFiles, findLosses } from "../recovery/check-version.ts";
-import { checkVolume } from "../recovery/check-volume.ts";
-import { prefillChunks } from "../recovery/prefill-chunks.ts";
-import type { FromWorker, ToWorker } from "./host/task-worker.ts";
+import { checkVersionFiles, findLosses } from "../recovery/check/check-version.ts";
+import { checkVolume } from "../recovery/check/check-volume.ts";
+import { prefillChunks } from "../recovery/fetch/prefill-chunks.ts";
+import type { FromWorker, ToWorker } from "./host/process/task-worker.ts";
 
 declare const self: Worker;
 

@@ -1,5 +1,7 @@
+import { Holds } from "../concurrency/holds.ts";
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
+import type { TaskRunner } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
 import { DamageError } from "../errors.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
@@ -102,4 +104,29 @@ async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Vo
     else remaining.push(volume);
   }
   return remaining;
+}
+
+/** Holes wait this long, since a merge or a compaction may take the whole volume meanwhile. */
+export const DELAY_MS = 1000;
+
+/** The caller holds the store's `upkeep`, so no merge is reading a needle that has died since it was listed. */
+export async function punchDeadNeedles(
+  hot: HotTier,
+  runTask: TaskRunner,
+  eager: boolean,
+  nowMs: number,
+): Promise<void> {
+  for (const volume of hot.volumes.all()) {
+    if (volume.holes.length === 0) continue;
+    volume.holesSinceMs ??= nowMs;
+    if (!eager && nowMs - volume.holesSinceMs < DELAY_MS) continue;
+    const holes = hot.takeHoles(volume);
+    // With no mark after it on disk, a hollow needle would pass for a torn write, and cost those behind it.
+    if (!volume.state.closed) await hot.lanes[volume.state.lane].markDurably();
+    if (volume.isUnmarked || volume.wasMissing) continue;
+    const readers = volume.holds;
+    volume.holds = new Holds();
+    await readers.drained();
+    volume.state.punchedBytes += await runTask(punchHoles, { path: volume.path, holes }, {});
+  }
 }

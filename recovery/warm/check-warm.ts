@@ -11,8 +11,8 @@ import { type KeyCopy, type KeyFile, slotRunsOf } from "../../engine/warm/files/
 import { encodeKeysHeader } from "../../engine/warm/files/key-slots.ts";
 import { checkShard } from "../../engine/warm/files/shard-file.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
-import { type DamagedFile, type DamageReport, MOST_LISTED, relativeIn } from "../report.ts";
-import type { VerifyOptions } from "../verify.ts";
+import { type DamagedFile, type DamageReport, MOST_LISTED, relativeIn } from "../check/report.ts";
+import type { VerifyOptions } from "../check/verify.ts";
 import { checkLiveKeys } from "./live-keys.ts";
 
 const READS_AT_ONCE = 4;

@@ -3,7 +3,7 @@ import type { Store } from "../../engine/store.ts";
 import type { SlotBlock } from "../../engine/warm/files/key-file.ts";
 import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
-import type { Peer, Transfer } from "../peer.ts";
+import type { Peer, Transfer } from "../peers/peer.ts";
 
 export class LostKeysError extends DamageError {}
 

@@ -14,8 +14,8 @@ import type { KeySlot } from "../../engine/warm/files/key-slots.ts";
 import { type FoundStubs, findStubs, isMarked } from "../../engine/warm/find-stubs.ts";
 import type { Successor } from "../../engine/warm/warm-tier.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
-import type { Replicas } from "../peer.ts";
-import { startTransfer } from "../transfer.ts";
+import type { Replicas } from "../peers/peer.ts";
+import { startTransfer } from "../peers/transfer.ts";
 import { mendKeys } from "./fetch-keys.ts";
 import { checkLiveKeys } from "./live-keys.ts";
 

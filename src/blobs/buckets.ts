@@ -1,8 +1,8 @@
 import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
-import { type BlobService, prefixRange, startingWith } from "./blob-service.ts";
-import { readRecord, recordWrite } from "./inner-records.ts";
+import { type BlobService, prefixRange, startingWith } from "./service/blob-service.ts";
+import { readRecord, recordWrite } from "./service/inner-records.ts";
 
 /** A change through another host shows here after this long. */
 const CACHE_MS = 1000;

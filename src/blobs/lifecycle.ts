@@ -3,8 +3,8 @@ import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import type { Summary } from "../../engine/needle/summary.ts";
-import { prefixRange, startingWith } from "./blob-service.ts";
 import { isMultipartId, OPEN_UPLOADS, uploadOf } from "./large/layout.ts";
+import { prefixRange, startingWith } from "./service/blob-service.ts";
 import type { Storage } from "./storage.ts";
 
 export const DAY_MS = 24 * 3600 * 1000;

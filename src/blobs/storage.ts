@@ -5,11 +5,11 @@ import type { Drive } from "../../engine/drives/drive.ts";
 import { DiskError, ignoreDiskError } from "../../engine/errors.ts";
 import { hashDir, temporary } from "../../engine/file-names.ts";
 import type { Store } from "../../engine/store.ts";
-import { BlobService } from "./blob-service.ts";
-import type { BlobSource } from "./blob-source.ts";
 import { Buckets } from "./buckets.ts";
 import { LargeBlobs } from "./large/large-blobs.ts";
-import { Spools } from "./spool.ts";
+import { BlobService } from "./service/blob-service.ts";
+import type { BlobSource } from "./service/blob-source.ts";
+import { Spools } from "./service/spool.ts";
 
 /** What the native API and S3 are two faces of. */
 export interface Storage {

@@ -1,9 +1,14 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { idOf, isBucketName } from "../../engine/needle/address.ts";
-import type { Access } from "../http/access.ts";
-import { answerPreflight, isPreflight } from "../http/cors.ts";
-import { Problem, replyToError } from "../http/problem.ts";
+import { type Answer, wholeBodyOf } from "../net/client.ts";
+import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
+import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
+import { droppedLogLines } from "../net/line-writer.ts";
+import type { Service } from "../net/port.ts";
+import type { Access } from "../web/access.ts";
+import { answerPreflight, isPreflight } from "../web/cors.ts";
+import { Problem, replyToError } from "../web/problem.ts";
 import {
   blobNameOf,
   bucketOf,
@@ -12,12 +17,7 @@ import {
   queryOf,
   type RequestTarget,
   targetOf,
-} from "../http/request-target.ts";
-import { type Answer, wholeBodyOf } from "../net/client.ts";
-import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
-import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
-import { droppedLogLines } from "../net/line-writer.ts";
-import type { Service } from "../net/port.ts";
+} from "../web/request-target.ts";
 import { BlobCache, type Copy } from "./blob-cache.ts";
 import { replyFrom } from "./cached-reply.ts";
 import { StoreCors } from "./store-cors.ts";

@@ -1,10 +1,9 @@
 import { boundsOf } from "../../engine/needle/read-needle.ts";
 import { stampAt } from "../../engine/needle/stamp.ts";
-import { cacheHeadersOf, contentRangeOf } from "../http/blob-headers.ts";
-import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../http/conditions.ts";
-import { satisfiable } from "../http/read-blob.ts";
 import { Download, SMALLEST_WINDOW_BYTES, type Source, type Windows } from "../net/download.ts";
 import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
+import { cacheHeadersOf, contentRangeOf } from "../web/blob-headers.ts";
+import { conditionsOf, isNotModified, passesIfRange, rangeOf, satisfiable } from "../web/conditions.ts";
 import type { Copy } from "./blob-cache.ts";
 
 /** A slow reader does not keep a copy in memory, so `readAgain` gives the bytes that it has yet to get. */

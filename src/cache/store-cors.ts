@@ -1,8 +1,8 @@
 /** A cache has no bucket's rules. It asks a store with a preflight, and goes by the answer for a second, as a store does by its rules. */
 import { LRUCache } from "lru-cache";
-import { corsQuestionOf } from "../http/cors.ts";
 import type { Answer, Call } from "../net/client.ts";
 import type { Request } from "../net/exchange.ts";
+import { corsQuestionOf } from "../web/cors.ts";
 
 const KEEP_MS = 1000;
 const MOST_KEPT_BYTES = 4 * 1024 * 1024;

@@ -1,12 +1,13 @@
 import { Command, CommanderError, Option } from "commander";
 import { InputError, StoreError } from "../../engine/errors.ts";
 import { version } from "../../package.json";
-import { COMMANDS, type CommandSpec } from "./commands.ts";
-import { groupedFlags } from "./flag-groups.ts";
-import { FLAGS, type FlagName } from "./flags.ts";
-import { printNotice, printResult } from "./output.ts";
-import { type Layer, resolveSettings } from "./settings.ts";
-import { UsageError } from "./usage-error.ts";
+import type { CommandSpec } from "./commands/command-spec.ts";
+import { COMMANDS } from "./commands/commands.ts";
+import { printNotice, printResult } from "./output/output.ts";
+import { groupedFlags } from "./settings/flag-groups.ts";
+import { FLAGS, type FlagName } from "./settings/flags.ts";
+import { type Layer, resolveSettings } from "./settings/settings.ts";
+import { UsageError } from "./settings/usage-error.ts";
 
 const FOOTER = `
 Every flag is also a variable (--token-file is HAYLOFT_TOKEN_FILE) and a key in --config FILE.

@@ -7,12 +7,12 @@ import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
 import { stampAt } from "../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../engine/needle/summary.ts";
 import { Cursor } from "../../engine/sort/merge-sorted.ts";
-import { md5Of } from "../blobs/blob-service.ts";
-import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "../blobs/blob-source.ts";
-import { WriteOrder } from "../blobs/write-order.ts";
-import type { Entry } from "../transfer/entry.ts";
+import { md5Of } from "../blobs/service/blob-service.ts";
+import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "../blobs/service/blob-source.ts";
+import { WriteOrder } from "../blobs/service/write-order.ts";
+import type { Entry } from "../transfer/entries/entry.ts";
+import { NOT_UTF8, walk } from "../transfer/entries/walk.ts";
 import { descriptionOf } from "../transfer/importer.ts";
-import { NOT_UTF8, walk } from "../transfer/walk.ts";
 import type { Migration } from "./migration.ts";
 import type { Tree } from "./tree.ts";
 

@@ -1,10 +1,9 @@
 import { createPace } from "../../engine/concurrency/pace.ts";
 import { BusyError, ignoreDiskError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
+import type { Loops } from "../background/loops.ts";
+import { Retries } from "../background/retries.ts";
 import type { Storage } from "../blobs/storage.ts";
-import type { Loops } from "../host/loops.ts";
-import { Retries } from "../host/retries.ts";
-import type { Topology } from "../host/topology.ts";
 import { Migration } from "./migration.ts";
 import type { Tree } from "./tree.ts";
 
@@ -28,7 +27,7 @@ export async function openMigrations(
 /** In a cluster, the host that leads the first group moves the files. */
 export function startMigrations(
   store: Store,
-  topology: Topology,
+  topology: { leads(group: number): boolean },
   loops: Loops,
   migrations: readonly Migration[],
   bytesPerSecond: number,

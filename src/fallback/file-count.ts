@@ -4,7 +4,7 @@
  */
 import type { Clock } from "../../engine/clock.ts";
 import { idBytesOf } from "../../engine/needle/address.ts";
-import { walk } from "../transfer/walk.ts";
+import { walk } from "../transfer/entries/walk.ts";
 
 /** The count for one pass over the tree. Paths have one byte to a character. */
 export interface FileCount {

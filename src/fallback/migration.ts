@@ -6,13 +6,13 @@ import type { Log } from "../../engine/log.ts";
 import { type Address, GONE, idBytesOf, innerPrefix, MAX_NAME_BYTES, nameOf } from "../../engine/needle/address.ts";
 import type { BlobContent } from "../../engine/needle/needle.ts";
 import { type Stamp, stampAt } from "../../engine/needle/stamp.ts";
-import type { BlobService } from "../blobs/blob-service.ts";
-import { readRecord, recordWrite } from "../blobs/inner-records.ts";
 import type { LargeBlobs } from "../blobs/large/large-blobs.ts";
+import type { BlobService } from "../blobs/service/blob-service.ts";
+import { readRecord, recordWrite } from "../blobs/service/inner-records.ts";
 import type { Storage } from "../blobs/storage.ts";
-import { type Entry, EntryError, type Omission } from "../transfer/entry.ts";
+import { type Entry, EntryError, type Omission } from "../transfer/entries/entry.ts";
+import { type Candidate, NOT_UTF8, walk } from "../transfer/entries/walk.ts";
 import { descriptionOf } from "../transfer/importer.ts";
-import { type Candidate, NOT_UTF8, walk } from "../transfer/walk.ts";
 import { countFiles, type FileCount, forecastOf, resumeCount } from "./file-count.ts";
 import type { Tree } from "./tree.ts";
 

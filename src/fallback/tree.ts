@@ -4,9 +4,9 @@ import { dirname } from "node:path";
 import { toDiskError } from "../../engine/disk/real-disk.ts";
 import { DiskError } from "../../engine/errors.ts";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
-import { md5Of } from "../blobs/blob-service.ts";
-import { type Entry, isPlainPath } from "../transfer/entry.ts";
-import { streamOf } from "../transfer/read-file.ts";
+import { md5Of } from "../blobs/service/blob-service.ts";
+import { type Entry, isPlainPath } from "../transfer/entries/entry.ts";
+import { streamOf } from "../transfer/entries/read-file.ts";
 
 const NO_SUCH_FILE = new Set(["ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"]);
 

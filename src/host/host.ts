@@ -11,13 +11,13 @@ import type { Shape } from "../../engine/identity.ts";
 import type { Log } from "../../engine/log.ts";
 import { DEFAULT_TUNING, Store, type StoreOptions } from "../../engine/store.ts";
 import { type Credentials, httpLink } from "../cluster/wire/link.ts";
-import { Traffic } from "../http/traffic.ts";
+import { Traffic } from "../web/traffic.ts";
 import { type Assembly, assemble, type Surroundings } from "./assemble.ts";
-import { type DataDirectory, ownAll } from "./data-directory.ts";
-import { IndexChildren } from "./index-child.ts";
-import { checkOwners } from "./ownership.ts";
-import { areReadOnly } from "./read-only.ts";
-import { TaskWorkers } from "./task-worker.ts";
+import { type DataDirectory, ownAll } from "./process/data-directory.ts";
+import { IndexChildren } from "./process/index-child.ts";
+import { checkOwners } from "./process/ownership.ts";
+import { TaskWorkers } from "./process/task-worker.ts";
+import { areReadOnly } from "./standalone/read-only.ts";
 
 export interface HostOptions extends Pick<Surroundings, "member" | "trees" | "warm"> {
   dataDirs: readonly string[];

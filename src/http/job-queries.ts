@@ -1,6 +1,6 @@
 /** The query parameters of the admin routes. One table checks them and describes them in /openapi.json. */
 import { InputError } from "../../engine/errors.ts";
-import type { Query } from "./request-target.ts";
+import type { Query } from "../web/request-target.ts";
 
 type Schema = { description?: string } & (
   | { type: "integer"; minimum: number }

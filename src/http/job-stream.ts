@@ -1,5 +1,5 @@
 import { BusyError, InputError, StoreError } from "../../engine/errors.ts";
-import type { Progress, Watcher } from "../host/requests.ts";
+import type { Progress, Watcher } from "../host/operations/requests.ts";
 import type { Reply } from "../net/exchange.ts";
 
 const PROGRESS_EVERY_MS = 500;

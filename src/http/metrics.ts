@@ -2,12 +2,12 @@
 
 import { type Metric, Registry } from "prom-client";
 import { version } from "../../package.json";
+import type { JobBoard } from "../background/job-board.ts";
 import type { MemberStatus } from "../cluster/status/cluster-status.ts";
-import type { JobBoard } from "../host/job-board.ts";
-import type { Status } from "../host/status.ts";
+import type { Status } from "../host/operations/status.ts";
 import type { Reply } from "../net/exchange.ts";
 import { droppedLogLines } from "../net/line-writer.ts";
-import { LATENCY_BOUNDS, type TrafficStatus } from "./traffic.ts";
+import { LATENCY_BOUNDS, type TrafficStatus } from "../web/traffic.ts";
 
 type Labels = Record<string, string | number>;
 type Sample = [value: number, labels?: Labels, suffix?: string];

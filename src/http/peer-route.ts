@@ -1,5 +1,5 @@
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
-import { Gathered } from "../blobs/gathered.ts";
+import { Gathered } from "../blobs/service/gathered.ts";
 import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
 import type { Reply, Request } from "../net/exchange.ts";
 

@@ -1,14 +1,21 @@
 import { InputError } from "../../engine/errors.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle } from "../../engine/needle/read-needle.ts";
-import { MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
+import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
 import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
+import { answerFrom, type NEEDS_WHOLE, withBytes } from "../web/blob-body.ts";
+import { cacheHeadersOf, commonHeadersOf, contentRangeOf } from "../web/blob-headers.ts";
+import {
+  type Conditions,
+  conditionsOf,
+  isNotModified,
+  passesIfRange,
+  rangeOf,
+  satisfiable,
+} from "../web/conditions.ts";
+import { problemReply } from "../web/problem.ts";
+import { blobNameOf, queryOf, type RequestTarget } from "../web/request-target.ts";
 import type { BlobApi } from "./blob-api.ts";
-import { answerFrom, type NEEDS_WHOLE, withBytes } from "./blob-body.ts";
-import { cacheHeadersOf, commonHeadersOf, contentRangeOf } from "./blob-headers.ts";
-import { type Conditions, conditionsOf, isNotModified, passesIfRange, rangeOf } from "./conditions.ts";
-import { Problem, problemReply } from "./problem.ts";
-import { blobNameOf, queryOf, type RequestTarget } from "./request-target.ts";
 
 export const NO_SUCH_BLOB = "There is no such blob, or the cookie is not its own. Check the name, alt and cookie.";
 
@@ -70,14 +77,6 @@ function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Reply 
   if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, sizeBytes);
   else if (wish.wantsTier) headers["x-hayloft-tier"] = found.isHot ? "hot" : "merged";
   return withBytes(api, { status: range ? 206 : 200, headers, body: undefined }, found, startBytes, endBytes);
-}
-
-/** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */
-export function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | undefined {
-  if ("suffix" in range ? range.suffix > 0 : range.first < sizeBytes) return sizeBytes > 0 ? range : undefined;
-  throw new Problem(416, `The range lies outside the blob's ${sizeBytes} bytes.`, {
-    "content-range": `bytes */${sizeBytes}`,
-  });
 }
 
 function headersOf({ summary, contentType, headers: stored }: NeedleHead, nowMs: number): Record<string, string> {

@@ -1,19 +1,19 @@
 /** Every route of the native API, with the right that it takes. */
 import { BusyError } from "../../engine/errors.ts";
 import { checkBucket } from "../../engine/needle/address.ts";
-import { MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
+import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
 import { PEER_PATH } from "../cluster/wire/link.ts";
 import type { Host } from "../host/host.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
-import type { Right } from "./access.ts";
+import type { Right } from "../web/access.ts";
+import { bucketOf, queryOf, type RequestTarget } from "../web/request-target.ts";
+import { LATENCY_BOUNDS } from "../web/traffic.ts";
 import type { BlobApi } from "./blob-api.ts";
 import { jobRequestOf } from "./job-queries.ts";
 import type { JobStreams } from "./job-stream.ts";
 import { peerRoute } from "./peer-route.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
-import { bucketOf, queryOf, type RequestTarget } from "./request-target.ts";
 import { DOCS, describe } from "./route-docs.ts";
-import { LATENCY_BOUNDS } from "./traffic.ts";
 import { Transfers } from "./transfer-routes.ts";
 import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 

@@ -5,11 +5,11 @@ import type { Host } from "../host/host.ts";
 import type { Windows } from "../net/download.ts";
 import type { Reply, Request } from "../net/exchange.ts";
 import type { Service } from "../net/port.ts";
-import type { Access } from "./access.ts";
-import { answerPreflight, corsHeadersOf, isPreflight } from "./cors.ts";
+import type { Access } from "../web/access.ts";
+import { answerPreflight, corsHeadersOf, isPreflight } from "../web/cors.ts";
+import { Problem, replyToError } from "../web/problem.ts";
+import { bucketOf, isBlobPath, isClientPath, targetOf } from "../web/request-target.ts";
 import { JobStreams } from "./job-stream.ts";
-import { Problem, replyToError } from "./problem.ts";
-import { bucketOf, isBlobPath, isClientPath, targetOf } from "./request-target.ts";
 import { BLOB_PATH, createRoutes } from "./routes.ts";
 
 const OF_BUCKET = /^\/(blobs|batch|import|export)\/[^/]+\/?$/;

@@ -7,9 +7,9 @@ import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import { importTar } from "../transfer/import-tar.ts";
 import { localTarget } from "../transfer/importer.ts";
 import { readBucket } from "../transfer/read-bucket.ts";
-import { BadTarError } from "../transfer/bad-tar.ts";
-import { tarOf } from "../transfer/write-tar.ts";
-import { Problem } from "./problem.ts";
+import { BadTarError } from "../transfer/tar/bad-tar.ts";
+import { tarOf } from "../transfer/tar/write-tar.ts";
+import { Problem } from "../web/problem.ts";
 
 /** Each may hold a few batches of blobs in memory, so they have a bound of their own, and take no room from other requests. */
 const MOST_AT_ONCE = { exports: 16, imports: 8 };

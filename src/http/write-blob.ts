@@ -2,18 +2,16 @@ import { randomBytes } from "node:crypto";
 import { InputError } from "../../engine/errors.ts";
 import { type Address, type BlobName, checkBucket } from "../../engine/needle/address.ts";
 import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
-import { etagOf, md5Of } from "../blobs/blob-service.ts";
-import type { WriteCondition } from "../blobs/blob-source.ts";
 import type { Description } from "../blobs/large/uploads.ts";
+import { etagOf, md5Of } from "../blobs/service/blob-service.ts";
+import type { WriteCondition } from "../blobs/service/blob-source.ts";
 import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Fields } from "../net/syntax.ts";
-import type { BlobApi } from "./blob-api.ts";
-import { checkWriteConditions, conditionsOf } from "./conditions.ts";
-import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "./form-parts.ts";
-import { Problem } from "./problem.ts";
-import { NO_SUCH_BLOB } from "./read-blob.ts";
-import { BLOB_LIMIT, limited, withBody } from "./request-body.ts";
-import { blobNameOf, type Query, queryOf, type RequestTarget } from "./request-target.ts";
+import { checkWriteConditions, conditionsOf } from "../web/conditions.ts";
+import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "../web/form-parts.ts";
+import { Problem } from "../web/problem.ts";
+import { BLOB_LIMIT, limited, withBody } from "../web/request-body.ts";
+import { blobNameOf, type Query, queryOf, type RequestTarget } from "../web/request-target.ts";
 import {
   checkMd5,
   checkUploadHeaders,
@@ -21,7 +19,9 @@ import {
   descriptionOf,
   type UploadHeaders,
   uploadHeadersOf,
-} from "./upload-headers.ts";
+} from "../web/upload-headers.ts";
+import type { BlobApi } from "./blob-api.ts";
+import { NO_SUCH_BLOB } from "./read-blob.ts";
 
 interface Upload {
   name: BlobName;

@@ -1,15 +1,14 @@
 /** Which operation a request asks for, and whether it may. */
 import type { Setting } from "../blobs/buckets.ts";
-import { conditionsOf } from "../http/conditions.ts";
 import { emptyReply, type Reply } from "../net/exchange.ts";
+import { conditionsOf } from "../web/conditions.ts";
 import { getBucketAcl, getObjectAcl, putBucketAcl, putObjectAcl } from "./buckets/acl.ts";
 import { createBucket, deleteBucket, getBucketLocation, headBucket, listBuckets } from "./buckets/buckets.ts";
 import { getBucketCors, putBucketCors } from "./buckets/cors.ts";
 import { getBucketLifecycle, putBucketLifecycle } from "./buckets/lifecycle-rules.ts";
 import { listMultipartUploads, listObjects, listObjectVersions } from "./buckets/list-objects.ts";
 import { UNSET_SETTINGS } from "./buckets/unset-settings.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, type Operation, OWNER } from "./call.ts";
-import { accessDenied, notImplemented, S3Error } from "./errors.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, type Operation, OWNER } from "./call/call.ts";
 import { deleteObject, deleteObjects } from "./objects/delete-objects.ts";
 import { getObject, getObjectAttributes, getObjectTagging } from "./objects/get-object.ts";
 import {
@@ -22,7 +21,8 @@ import {
 import { writeConditionOf } from "./objects/object-headers.ts";
 import { postObject } from "./objects/post-object.ts";
 import { putObject } from "./objects/put-object.ts";
-import type { S3Request } from "./request.ts";
+import { accessDenied, notImplemented, S3Error } from "./protocol/errors.ts";
+import type { S3Request } from "./protocol/request.ts";
 
 /** By the query parameter that selects them, and then by method. */
 type Table = Record<string, Partial<Record<string, Operation>>>;

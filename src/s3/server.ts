@@ -1,18 +1,18 @@
 /** S3 as a service: it parses and authenticates a request, and writes errors as S3 does. */
 import { randomBytes } from "node:crypto";
 import type { Storage } from "../blobs/storage.ts";
-import { corsHeadersOf, isPreflight, NO_CORS_RULE } from "../http/cors.ts";
-import type { Traffic } from "../http/traffic.ts";
 import type { Windows } from "../net/download.ts";
 import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Service } from "../net/port.ts";
+import { corsHeadersOf, isPreflight, NO_CORS_RULE } from "../web/cors.ts";
+import type { Traffic } from "../web/traffic.ts";
 import { authenticate } from "./auth/authenticate.ts";
 import type { Keys } from "./auth/keys.ts";
-import { type S3Api, xmlReply } from "./call.ts";
-import { detailsOf, S3Error, s3ErrorOf } from "./errors.ts";
+import { type S3Api, xmlReply } from "./call/call.ts";
 import { perform } from "./operations.ts";
-import { loadChecksums } from "./payload/checksums.ts";
-import { RequestParser, type S3Request } from "./request.ts";
+import { loadChecksums } from "./protocol/checksums.ts";
+import { detailsOf, S3Error, s3ErrorOf } from "./protocol/errors.ts";
+import { RequestParser, type S3Request } from "./protocol/request.ts";
 
 export interface S3Options {
   keys: Keys;

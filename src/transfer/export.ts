@@ -5,9 +5,9 @@ import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
 import { CancelledError, InputError } from "../../engine/errors.ts";
-import { type Entry, Ledger, type Observer, type Omission, type Outcome } from "./entry.ts";
-import { FolderWriter } from "./write-folder.ts";
-import { tarOf } from "./write-tar.ts";
+import { type Entry, Ledger, type Observer, type Omission, type Outcome } from "./entries/entry.ts";
+import { FolderWriter } from "./entries/write-folder.ts";
+import { tarOf } from "./tar/write-tar.ts";
 
 type Items = AsyncIterable<Entry | Omission>;
 

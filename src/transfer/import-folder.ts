@@ -1,11 +1,11 @@
 import { realpathSync } from "node:fs";
 import { DamageError, keepDamage } from "../../engine/errors.ts";
 import { idBytesOf } from "../../engine/needle/address.ts";
-import { etagOf, type ListedBlob, MAX_PAGE_BLOBS } from "../blobs/blob-service.ts";
-import type { Entry } from "./entry.ts";
+import { etagOf, type ListedBlob, MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
+import type { Entry } from "./entries/entry.ts";
+import { md5OfStream, readCandidate } from "./entries/read-file.ts";
+import { walk } from "./entries/walk.ts";
 import { type ImportAnswer, type ImportOptions, type ImportTarget, runImport } from "./importer.ts";
-import { md5OfStream, readCandidate } from "./read-file.ts";
-import { walk } from "./walk.ts";
 
 export interface FolderOptions extends ImportOptions {
   /** Also stores the files that the bucket has already. */

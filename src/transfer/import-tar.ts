@@ -1,7 +1,7 @@
 /** Stores the entries of a tar in a bucket. */
-import { labelOf } from "./entry.ts";
+import { labelOf } from "./entries/entry.ts";
 import { type ImportAnswer, type ImportOptions, type ImportTarget, runImport } from "./importer.ts";
-import { readTar } from "./read-tar.ts";
+import { readTar } from "./tar/read-tar.ts";
 
 /** One piece of a compressed source can hold any number of entries. */
 const ENTRIES_A_TURN = 256;
@@ -29,7 +29,7 @@ export function importTar(
       }
     }
     for await (const item of readTar(counted(), windowLog)) {
- if (++entries % ENTRIES_A_TURN === 0) await importer.pause(doneBytes, totalBytes);
+      if (++entries % ENTRIES_A_TURN === 0) await importer.pause(doneBytes, totalBytes);
       if ("reason" in item) importer.ledger.omit(item);
       else if ((item.description?.expiresMs || Number.POSITIVE_INFINITY) > (target.nowMs?.() ?? Date.now()))
         await importer.add(item);

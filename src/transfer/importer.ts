@@ -1,10 +1,18 @@
 import { CancelledError, TooLargeError } from "../../engine/errors.ts";
 import type { Address } from "../../engine/needle/address.ts";
-import { type ListQuery, md5Of, type Page } from "../blobs/blob-service.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
 import type { Description } from "../blobs/large/uploads.ts";
+import { type ListQuery, md5Of, type Page } from "../blobs/service/blob-service.ts";
 import type { Storage } from "../blobs/storage.ts";
-import { type Entry, EntryError, Ledger, labelOf, type Observer, type Outcome, type WholeEntry } from "./entry.ts";
+import {
+  type Entry,
+  EntryError,
+  Ledger,
+  labelOf,
+  type Observer,
+  type Outcome,
+  type WholeEntry,
+} from "./entries/entry.ts";
 
 const BATCH_FILES = 500;
 const BATCH_BYTES = 4 * 1024 * 1024;

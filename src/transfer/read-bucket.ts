@@ -4,10 +4,10 @@ import { nameOf } from "../../engine/needle/address.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { isManifest, type NamedSummary } from "../../engine/needle/summary.ts";
 import { splitByBytes } from "../../engine/sort/merge-sorted.ts";
-import { prefixRange } from "../blobs/blob-service.ts";
+import { prefixRange } from "../blobs/service/blob-service.ts";
 import type { Storage } from "../blobs/storage.ts";
-import { type Entry, labelOf, type Omission } from "./entry.ts";
-import { md5OfStream } from "./read-file.ts";
+import { type Entry, labelOf, type Omission } from "./entries/entry.ts";
+import { md5OfStream } from "./entries/read-file.ts";
 
 const ANY = "(blobs of unknown names)";
 const READS_AT_ONCE = 32;

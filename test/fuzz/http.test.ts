@@ -6,13 +6,12 @@ import { InputError } from "../../engine/errors.ts";
 import { idOf } from "../../engine/needle/address.ts";
 import { boundsOf } from "../../engine/needle/read-needle.ts";
 import { stampAt } from "../../engine/needle/stamp.ts";
-import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../src/http/conditions.ts";
-import { formPartsOf } from "../../src/http/form-parts.ts";
-import { Problem } from "../../src/http/problem.ts";
-import { satisfiable } from "../../src/http/read-blob.ts";
-import { blobNameOf, queryOf, targetOf } from "../../src/http/request-target.ts";
 import { MessageReader, MOST_HEAD_BYTES } from "../../src/net/message-reader.ts";
 import { framingOf, parseRequestHead, SyntaxFault } from "../../src/net/syntax.ts";
+import { conditionsOf, isNotModified, passesIfRange, rangeOf, satisfiable } from "../../src/web/conditions.ts";
+import { formPartsOf } from "../../src/web/form-parts.ts";
+import { Problem } from "../../src/web/problem.ts";
+import { blobNameOf, queryOf, targetOf } from "../../src/web/request-target.ts";
 import { cuts, fuzz, orRefusal, runsOf, spoiled } from "./inputs.ts";
 
 const PLAIN = "PUT /a HTTP/1.1\r\nHost: h\r\nContent-Length: 5\r\n\r\nhello";

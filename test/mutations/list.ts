@@ -47,7 +47,7 @@ const SYNCS = {
     only: "left in the page cache",
   },
   "adopt-without-sync": {
-    file: "recovery/adopt.ts",
+    file: "recovery/case-2-adopt-version.ts",
     find: "await file.sync();",
     replace: "",
     harm: "A power cut damages the version that a replica has taken, after its old version has gone.",
@@ -81,7 +81,7 @@ const CHECKSUMS = {
     tests: ["test/engine/needle/needle.test.ts"],
   },
   "fetched-block-unchecked": {
-    file: "recovery/fetch-blocks.ts",
+    file: "recovery/fetch/fetch-blocks.ts",
     find: "if (isSoundBlock(hashes, block, piece))",
     replace: "if (piece.length > 0)",
     harm: "A repair replaces local bytes with a replica's damaged ones.",
@@ -100,7 +100,7 @@ const CHECKSUMS = {
 
 const FENCES_AND_CUTS = {
   "write-ignores-fence": {
-    file: "src/cluster/replica.ts",
+    file: "src/cluster/replica/replica.ts",
     find: "const isRefused = summary.stamp <= fence || ",
     replace: "const isRefused = ",
     harm: "A write below a merge's cut is acknowledged, and is dead once the version stands.",
@@ -148,7 +148,7 @@ const FENCES_AND_CUTS = {
     only: "during the sweep after a merge",
   },
   "adopt-without-later-needles": {
-    file: "recovery/adopt.ts",
+    file: "recovery/case-2-adopt-version.ts",
     find: "if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();",
     replace: "",
     harm: "A read that a merge overtakes gives 404 or an old body.",
@@ -159,7 +159,7 @@ const FENCES_AND_CUTS = {
 
 const MAJORITIES = {
   "majority-of-one": {
-    file: "src/cluster/membership/cluster-map.ts",
+    file: "src/cluster/map/cluster-map.ts",
     find: "export const MAJORITY = 2;",
     replace: "export const MAJORITY = 1;",
     harm: "A write is acknowledged with one copy.",
@@ -167,7 +167,7 @@ const MAJORITIES = {
     only: "by one replica alone",
   },
   "joint-majority-of-old-replicas": {
-    file: "src/cluster/membership/cluster-map.ts",
+    file: "src/cluster/map/cluster-map.ts",
     find: "count >= needed && (!move || count - Number(counts(move.from)) + Number(counts(move.to)) >= needed)",
     replace: "count >= needed",
     harm: "A write during a move ends up on only one of the group's new replicas.",
@@ -175,7 +175,7 @@ const MAJORITIES = {
     only: "a joint group",
   },
   "answer-outlives-its-disk": {
-    file: "src/cluster/quorum.ts",
+    file: "src/cluster/node/poll.ts",
     find: "all.filter(({ member, incarnation }) => membership.incarnationOf(member) === incarnation)",
     replace: "all",
     harm: "A write counts the copy of a host that has lost its disk since it answered.",
@@ -183,7 +183,7 @@ const MAJORITIES = {
     only: "has lost its disk since",
   },
   "refilling-replica-answers-reads": {
-    file: "src/cluster/replica.ts",
+    file: "src/cluster/replica/replica.ts",
     find: "if (!membership.isFilled(address.group)) throw",
     replace: "if (!membership.holds(address.group)) throw",
     harm: "An emptied host and one that has missed a write together call the blob absent.",
@@ -191,7 +191,7 @@ const MAJORITIES = {
     only: "comes before it counts",
   },
   "merge-without-gathering": {
-    file: "src/cluster/led-merge.ts",
+    file: "src/cluster/merges/led-merge.ts",
     find: "for (const member of this.#followers) {",
     replace: "for (const member of this.#followers.slice(0, 0)) {",
     harm: "A version lacks an acknowledged write that its leader has missed.",
@@ -199,7 +199,7 @@ const MAJORITIES = {
     only: "a write that the lead has missed",
   },
   "old-copy-dropped-early": {
-    file: "src/cluster/handover.ts",
+    file: "src/cluster/catch-up/handover.ts",
     find: ".length < REPLICAS ||",
     replace: ".length < REPLICAS - 1 ||",
     harm: "A host deletes a group that has moved while one of the new replicas may lack it.",
@@ -210,7 +210,7 @@ const MAJORITIES = {
 
 const KEYS_AND_SHARDS = {
   "keys-of-refused-write": {
-    file: "src/cluster/majority-write.ts",
+    file: "src/cluster/quorum/quorum-write.ts",
     find: "needles.filter(isStored).map(",
     replace: "needles.map(",
     harm: "A delete that was refused destroys the key of a blob that stays.",
@@ -242,7 +242,7 @@ const KEYS_AND_SHARDS = {
     only: "does not spread by a refill",
   },
   "shards-dropped-without-fence-check": {
-    file: "src/cluster/warm-member.ts",
+    file: "src/cluster/replica/warm-replica.ts",
     find: " && summary.fence === cut",
     replace: "",
     harm: "Shards are dropped that a merge under way will point to.",
@@ -331,7 +331,7 @@ const VERDICTS = {
 
 const CONDITIONS = {
   "write-ignores-promise": {
-    file: "src/cluster/replica.ts",
+    file: "src/cluster/replica/replica.ts",
     find: " || summary.stamp < promised",
     replace: "",
     harm: "The leader and a stand-in both create one lock file.",
@@ -339,7 +339,7 @@ const CONDITIONS = {
     only: "has outbid",
   },
   "promises-forgotten-at-start": {
-    file: "src/cluster/conditional/ballots.ts",
+    file: "src/cluster/replica/ballots.ts",
     find: "this.#floor = file.ballotCeiling;",
     replace: "this.#floor = stampAt(0);",
     harm: "A replica that has restarted stores a conditional write that it has promised to refuse.",
@@ -347,7 +347,7 @@ const CONDITIONS = {
     only: "after a restart",
   },
   "promise-skips-accepted-write": {
-    file: "src/cluster/conditional/ballots.ts",
+    file: "src/cluster/replica/ballots.ts",
     find: "await storing;",
     replace: "",
     harm: "A stand-in does not see a conditional write that is being synced, and both succeed.",
@@ -355,7 +355,7 @@ const CONDITIONS = {
     only: "a promise waits",
   },
   "doubt-reported-as-refusal": {
-    file: "src/cluster/conditional/conditional-writes.ts",
+    file: "src/cluster/quorum/conditional-writes.ts",
     find: "if (silent.size > 0 && !isSameBlob(view, answer.instead)) throw inDoubt();",
     replace: "",
     harm: "A conditional write that has taken effect is answered with 412.",

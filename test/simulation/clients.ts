@@ -1,7 +1,7 @@
 /** The simulation's clients. Each answer that they get is checked against the history of what all of them have done. */
 import { DamageError, StoreError } from "../../engine/errors.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
-import { etagOf } from "../../src/blobs/blob-service.ts";
+import { etagOf } from "../../src/blobs/service/blob-service.ts";
 import { History } from "../support/history.ts";
 import { BUCKET, blobName, contentOf } from "../support/memory-host.ts";
 

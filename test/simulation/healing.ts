@@ -1,6 +1,7 @@
 /** What must hold once the faults have stopped. */
-import { startingWith } from "../../src/blobs/blob-service.ts";
+
 import { ALL_PARTS, claimsRange, manifestIn, openId, uploadOf } from "../../src/blobs/large/layout.ts";
+import { startingWith } from "../../src/blobs/service/blob-service.ts";
 import { keyFilesOn, secretsOf } from "../support/warm.ts";
 import { DOOMED } from "./clients.ts";
 

@@ -39,7 +39,7 @@ export const REMOVED_FIXES = {
   "cooling-onto-leaving-hosts": [
     ["engine/warm/cooling/cool.ts", "if (!warm.map.isComplete(version))", "if (false)"],
     [
-      "src/cluster/warm-member.ts",
+      "src/cluster/replica/warm-replica.ts",
       "isLeaving: () => !isStaying(membership.map.members[membership.self]),",
       "isLeaving: () => false,",
     ],
@@ -50,14 +50,18 @@ export const REMOVED_FIXES = {
     ["engine/warm/placement.ts", '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??', ""],
   ],
   "version-without-later-needles": [
-    ["recovery/adopt.ts", "if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();", ""],
+    [
+      "recovery/case-2-adopt-version.ts",
+      "if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();",
+      "",
+    ],
   ],
   "map-forks-for-good": [
     [
-      "src/cluster/directory/steward.ts",
+      "src/cluster/directory/directory-sync.ts",
       "const winner = prevailing(own, stored, [hello, ...others]);",
       "const winner = undefined;",
     ],
-    ["src/cluster/directory/steward.ts", "(mayEdit ? next : undefined)", "next"],
+    ["src/cluster/directory/directory-sync.ts", "(mayEdit ? next : undefined)", "next"],
   ],
 };

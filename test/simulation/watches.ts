@@ -1,6 +1,6 @@
 /** Checks that run beside the storm and the healing. */
 import { StoreError } from "../../engine/errors.ts";
-import { etagOf } from "../../src/blobs/blob-service.ts";
+import { etagOf } from "../../src/blobs/service/blob-service.ts";
 import { blobName } from "../support/memory-host.ts";
 import { Random } from "../support/random.ts";
 

@@ -2,7 +2,7 @@
 import { createPace } from "../../engine/concurrency/pace.ts";
 import { DamageError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
-import { md5Of } from "../../src/blobs/blob-service.ts";
+import { md5Of } from "../../src/blobs/service/blob-service.ts";
 import { assemble } from "../../src/host/assemble.ts";
 import { plainOpener } from "./plain-index-file.ts";
 

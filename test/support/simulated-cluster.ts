@@ -3,7 +3,7 @@
 import { UnreachableError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
 import { withRole } from "../../src/cluster/directory/map-changes.ts";
-import { emptyMap } from "../../src/cluster/membership/cluster-map.ts";
+import { emptyMap } from "../../src/cluster/map/cluster-map.ts";
 import { decodeMessage } from "../../src/cluster/wire/message.ts";
 import { assemble } from "../../src/host/assemble.ts";
 import { CrashableDisk } from "./crashable-disk.ts";

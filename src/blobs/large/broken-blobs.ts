@@ -3,7 +3,7 @@ import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import { type AddressId, INNER_MARK } from "../../../engine/needle/address.ts";
 import { isManifest } from "../../../engine/needle/summary.ts";
-import type { BlobService } from "../blob-service.ts";
+import type { BlobService } from "../service/blob-service.ts";
 import { manifestIn, pieceId } from "./layout.ts";
 
 const READS_AT_ONCE = 16;

@@ -15,7 +15,7 @@ import type { IdRange } from "../../../engine/listing.ts";
 import { type AddressId, innerPrefix, splitInner } from "../../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { isManifest } from "../../../engine/needle/summary.ts";
-import { startingWith } from "../blob-service.ts";
+import { startingWith } from "../service/blob-service.ts";
 
 export const PIECE_BYTES = 4 * 1024 * 1024;
 export const OPEN_UPLOADS = "~upload\0";

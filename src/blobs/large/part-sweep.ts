@@ -2,7 +2,7 @@ import type { Pace } from "../../../engine/concurrency/pace.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
-import { type BlobService, startingWith } from "../blob-service.ts";
+import { type BlobService, startingWith } from "../service/blob-service.ts";
 import type { LargeBlobs } from "./large-blobs.ts";
 import {
   ALL_PARTS,

@@ -1,9 +1,9 @@
 /** Moves a part's bytes into pieces and out of them, with only a few in memory. */
 import { BusyError, DamageError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
-import type { BlobService } from "../blob-service.ts";
-import { innerContent } from "../inner-records.ts";
-import type { Loaded, Spool } from "../spool.ts";
+import type { BlobService } from "../service/blob-service.ts";
+import { innerContent } from "../service/inner-records.ts";
+import type { Loaded, Spool } from "../service/spool.ts";
 import { type Manifest, manifestIn, type Part, PIECE_BYTES, pieceId, randomLabel, type Upload } from "./layout.ts";
 
 export class ReplacedError extends BusyError {

@@ -4,10 +4,10 @@ import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import { type BlobContent, checkContent, type Metadata } from "../../../engine/needle/needle.ts";
 import { MANIFEST } from "../../../engine/needle/summary.ts";
-import type { BlobService } from "../blob-service.ts";
-import type { WriteCondition } from "../blob-source.ts";
-import { readRecord, recordWrite } from "../inner-records.ts";
-import type { Bytes, Spools } from "../spool.ts";
+import type { BlobService } from "../service/blob-service.ts";
+import type { WriteCondition } from "../service/blob-source.ts";
+import { readRecord, recordWrite } from "../service/inner-records.ts";
+import type { Bytes, Spools } from "../service/spool.ts";
 import {
   claimId,
   type Manifest,

@@ -1,7 +1,7 @@
-import type { Health } from "../health.ts";
-import type { ClusterMap, Move } from "../membership/cluster-map.ts";
-import { isOpen } from "../membership/cluster-map.ts";
-import { isStaying, Planner } from "./placement.ts";
+import type { ClusterMap, Move } from "../map/cluster-map.ts";
+import { isOpen, isStaying } from "../map/cluster-map.ts";
+import type { Health } from "../wire/calls.ts";
+import { Planner } from "./placement.ts";
 
 const MOVES_TO_A_MEMBER = 16;
 

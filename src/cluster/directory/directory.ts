@@ -1,5 +1,5 @@
 import { BusyError } from "../../../engine/errors.ts";
-import type { ClusterMap } from "../membership/cluster-map.ts";
+import type { ClusterMap } from "../map/cluster-map.ts";
 
 export interface StoredMap {
   /** Undefined if there is none. */

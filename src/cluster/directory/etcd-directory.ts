@@ -6,7 +6,7 @@
  *   pitchfork      the URL of the host that runs Pitchfork, under that host's lease
  */
 import { decodeDocument, encodeDocument } from "../../../engine/disk/file-header.ts";
-import type { ClusterMap } from "../membership/cluster-map.ts";
+import type { ClusterMap } from "../map/cluster-map.ts";
 import type { Directory, Presence, StoredMap } from "./directory.ts";
 import { EtcdClient, type EtcdOptions } from "./etcd-client.ts";
 

@@ -5,9 +5,8 @@
  * A group's replicas change only with a majority of the old ones, so at most one branch has moved any group, and every acknowledged
  * write is on a majority of that branch's replicas. That branch prevails. If no group's replicas differ, either would do.
  */
-import { type ClusterMap, follows, MAJORITY } from "../membership/cluster-map.ts";
+import { type ClusterMap, follows, isStaying, MAJORITY } from "../map/cluster-map.ts";
 import { type Hello, placeOf } from "../membership/hello.ts";
-import { isStaying } from "./placement.ts";
 
 /** `hellos` include this host's. Undefined while they do not show which branch prevails. */
 export function prevailing(own: ClusterMap, stored: ClusterMap, hellos: readonly Hello[]): ClusterMap | undefined {

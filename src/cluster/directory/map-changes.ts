@@ -1,21 +1,22 @@
 /** Each gives the map of the next epoch, or throws why there must not be one. */
 
 import { InputError, RefusedError } from "../../../engine/errors.ts";
+import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import {
   type ClusterMap,
   isOpen,
+  isStaying,
   type MemberEntry,
   memberAt,
   newEntry,
-  REPLICAS,
   Seating,
   seatFounders,
   takesWrites,
   withUrl,
-} from "../membership/cluster-map.ts";
+} from "../map/cluster-map.ts";
 import { type Hello, mayJoin } from "../membership/hello.ts";
 import type { PlannedMove } from "./placement.ts";
-import { isStaying, lotOf, Planner } from "./placement.ts";
+import { lotOf, Planner } from "./placement.ts";
 
 const KEPT_TAGS = 512;
 

@@ -1,8 +1,8 @@
 import type { Clock } from "../../../engine/clock.ts";
-import type { Health } from "../health.ts";
-import type { ClusterMap, MemberEntry } from "../membership/cluster-map.ts";
+import type { ClusterMap, MemberEntry } from "../map/cluster-map.ts";
+import { isStaying } from "../map/cluster-map.ts";
+import type { Health } from "../wire/calls.ts";
 import { groupsShortOf } from "./map-changes.ts";
-import { isStaying } from "./placement.ts";
 
 /** A restart, or one slow answer, changes nothing. */
 const PROBES_TO_BELIEVE = 4;

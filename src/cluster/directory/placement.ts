@@ -1,15 +1,12 @@
 /** Where groups belong: by capacity, across zones, and with as few moves as that takes. */
-import { type ClusterMap, type MemberEntry, type Move, REPLICAS } from "../membership/cluster-map.ts";
+
+import { REPLICAS } from "../../../recovery/peers/peer.ts";
+import { type ClusterMap, isStaying, type Move } from "../map/cluster-map.ts";
 
 /** Below this difference in surplus, a move would only swap which of two members is over. */
 const WORTH_A_MOVE = 1.001;
 
 export type PlannedMove = Pick<Move, "group" | "from" | "to">;
-
-/** Whether it is to hold groups. */
-export function isStaying({ role, fault }: MemberEntry): boolean {
-  return (role === "active" || role === "read-only") && !fault?.isEvacuating;
-}
 
 /** A number from 0 to 1 that is fixed for the two, and tells nothing of any other pair. */
 export function lotOf(group: number, member: number): number {

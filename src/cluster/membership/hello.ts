@@ -1,8 +1,8 @@
 import { storeTagOf } from "../../../engine/identity.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, emptyMap, memberAt, newEntry, replicasOf, seatFounders } from "./cluster-map.ts";
-import { OWN_RELEASE, type Release } from "./release.ts";
+import { type ClusterMap, emptyMap, memberAt, newEntry, replicasOf, seatFounders } from "../map/cluster-map.ts";
+import { OWN_RELEASE, type Release } from "../map/release.ts";
 
 export interface MemberSettings {
   /** This host's URL among `peers`. */

@@ -4,8 +4,8 @@ import { DamageError, keepDamage, RefusedError } from "../../../engine/errors.ts
 import { clusterPath } from "../../../engine/file-names.ts";
 import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, memberAt, Seating } from "./cluster-map.ts";
-import type { Release } from "./release.ts";
+import { type ClusterMap, memberAt, Seating } from "../map/cluster-map.ts";
+import type { Release } from "../map/release.ts";
 
 /** The highest stamp that a member said it had on disk, in one life of its process. */
 export interface Sighting {

@@ -4,9 +4,17 @@ import { settleAll } from "../../../engine/concurrency/settle.ts";
 import { BusyError, ignoreDiskError, RefusedError } from "../../../engine/errors.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, descendsFrom, hasHad, memberAt, Seating, sharedMembersOf, withUrl } from "./cluster-map.ts";
+import {
+  type ClusterMap,
+  descendsFrom,
+  hasHad,
+  memberAt,
+  Seating,
+  sharedMembersOf,
+  withUrl,
+} from "../map/cluster-map.ts";
+import { FIRST_RELEASE, OWN_RELEASE, type Release } from "../map/release.ts";
 import { type MemberRecord, ownerOf, type Sighting, writeRecord } from "./member-record.ts";
-import { FIRST_RELEASE, OWN_RELEASE, type Release } from "./release.ts";
 
 /** A message waits no longer for what its greeting has taught to be saved, or a hung disk would stop all that this host sends. */
 const LONGEST_SAVE_MS = 1000;

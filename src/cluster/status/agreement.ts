@@ -1,6 +1,6 @@
 /** How the replicas of one group compare, by the summaries that they have just given. */
-import type { GroupSummary } from "../../../recovery/peer.ts";
-import type { Summaries } from "../levelling.ts";
+import type { GroupSummary } from "../../../recovery/peers/peer.ts";
+import type { Summaries } from "../catch-up/anti-entropy.ts";
 import type { Membership } from "../membership/membership.ts";
 
 /** "lagging" repairs itself and has lost nothing. "refilling" and "damaged" are a copy that is lost, in whole or in part. */

@@ -5,19 +5,19 @@
  */
 import { RefusedError } from "../../../engine/errors.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
-import { durationText, type Trouble } from "../../host/troubles.ts";
-import { warmTroublesOf } from "../../host/warm-status.ts";
-import type { Member } from "../member.ts";
-import { REPLICAS } from "../membership/cluster-map.ts";
+import { REPLICAS } from "../../../recovery/peers/peer.ts";
+import { durationText, type Trouble } from "../../background/trouble.ts";
+import { warmTroublesOf } from "../../health/warm-status.ts";
 import { CLOCK_TOLERANCE_MS } from "../membership/cluster-time.ts";
-import { BEHIND_MS } from "../missed-writes.ts";
-import { isStalled } from "../node.ts";
+import { BEHIND_MS } from "../node/missed-writes.ts";
+import { isStalled } from "../node/node.ts";
 import { bestOf, type GroupAgreement } from "./agreement.ts";
-import type { Census } from "./cluster-status.ts";
+import type { Census } from "./census.ts";
+import type { Observed } from "./observed.ts";
 
 export const BRING_UP = "Bring every member up.";
 
-export function causesOf(member: Member, census: Census, groups: readonly GroupAgreement[]): Trouble[] {
+export function causesOf(member: Observed, census: Census, groups: readonly GroupAgreement[]): Trouble[] {
   return [
     ...groupCauses(member, census, groups),
     ...member.membership.inUse.flatMap((at) => memberCauses(member, at, census)),
@@ -28,7 +28,7 @@ export function causesOf(member: Member, census: Census, groups: readonly GroupA
   ];
 }
 
-function groupCauses({ membership }: Member, { summaries }: Census, groups: readonly GroupAgreement[]): Trouble[] {
+function groupCauses({ membership }: Observed, { summaries }: Census, groups: readonly GroupAgreement[]): Trouble[] {
   const { seating } = membership;
   const counts = { short: 0, closed: 0, lossy: 0 };
   for (const [group, { state }] of groups.entries()) {
@@ -56,7 +56,7 @@ function groupCauses({ membership }: Member, { summaries }: Census, groups: read
 }
 
 /** Of the host itself, whatever it holds. */
-function memberCauses(member: Member, at: number, { failures, reports }: Census): Trouble[] {
+function memberCauses(member: Observed, at: number, { failures, reports }: Census): Trouble[] {
   const { membership, remotes, time } = member;
   const { url, role, fault } = membership.map.members[at];
   const [failure, report] = [failures[at], reports[at]];
@@ -111,7 +111,7 @@ function memberCauses(member: Member, at: number, { failures, reports }: Census)
 
 /** Of the member's copies. */
 function replicaCauses(
-  member: Member,
+  member: Observed,
   at: number,
   { summaries, reports }: Census,
   groups: readonly GroupAgreement[],
@@ -156,7 +156,7 @@ function replicaCauses(
 }
 
 /** What several hosts say in the same words, such as that etcd is down, is given once. */
-function reportedCauses({ membership }: Member, { reports }: Census): Trouble[] {
+function reportedCauses({ membership }: Observed, { reports }: Census): Trouble[] {
   const all = membership.inUse.flatMap((at) =>
     (reports[at]?.troubles ?? []).map((trouble) => ({ trouble, url: membership.map.members[at].url })),
   );
@@ -171,7 +171,7 @@ function reportedCauses({ membership }: Member, { reports }: Census): Trouble[] 
 }
 
 /** A replica that lags may still know a warm version that has been rewritten, so each group is judged by one that does not. */
-function warmCauses({ store, membership }: Member, { summaries, reports }: Census): Trouble[] {
+function warmCauses({ store, membership }: Observed, { summaries, reports }: Census): Trouble[] {
   const judges = store.groups.map(({ number }) => {
     const cut = bestOf(membership, number, summaries)?.cut;
     return membership.replicas[number].find((at) => reports[at] && summaries[at]?.get(number)?.cut === cut);
@@ -182,7 +182,7 @@ function warmCauses({ store, membership }: Member, { summaries, reports }: Censu
   return warmTroublesOf(store, versions);
 }
 
-function notices({ membership }: Member, groups: readonly GroupAgreement[]): Trouble[] {
+function notices({ membership }: Observed, groups: readonly GroupAgreement[]): Trouble[] {
   const old = membership.inUse.filter((at) => membership.releaseOf(at) && !membership.speaks(at, 2));
   const moving = groups.filter((group) => group.moving).length;
   const texts = [

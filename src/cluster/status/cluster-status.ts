@@ -1,19 +1,15 @@
 /** The cluster's part of `status`: it asks every member, and gives the members, the groups, the totals and what is wrong. */
+
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
-import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
-import type { JobStatus } from "../../host/job-board.ts";
-import type { Totals } from "../../host/status.ts";
-import type { Trouble } from "../../host/troubles.ts";
-import type { Summaries } from "../levelling.ts";
-import type { Member } from "../member.ts";
-import { type Mode, modeOf } from "../membership/cluster-map.ts";
+import { RefusedError, type StoreError } from "../../../engine/errors.ts";
+import type { JobStatus } from "../../background/job-board.ts";
+import type { Trouble } from "../../background/trouble.ts";
+import { type Mode, modeOf } from "../map/cluster-map.ts";
 import type { Remote } from "../wire/remote.ts";
 import { agreementOf, bestOf, type GroupAgreement } from "./agreement.ts";
 import { causesOf } from "./causes.ts";
-import type { MemberReport } from "./report.ts";
-
-const ATTEMPTS = 3;
-const PAUSE_MS = 100;
+import { type Census, takeCensus } from "./census.ts";
+import type { Observed } from "./observed.ts";
 
 export interface MemberStatus {
   url: string;
@@ -52,14 +48,7 @@ export interface ClusterStatus {
   directory?: DirectoryStatus;
 }
 
-/** The members' answers, by their places in the map. */
-export interface Census {
-  summaries: Summaries;
-  reports: (MemberReport | undefined)[];
-  failures: (StoreError | undefined)[];
-}
-
-export async function clusterStatusOf(member: Member): Promise<ClusterStatus> {
+export async function clusterStatusOf(member: Observed): Promise<ClusterStatus> {
   const { store, membership } = member;
   const census = await takeCensus(member);
   const groups = store.groups.map(({ number }) => agreementOf(membership, number, census.summaries));
@@ -72,38 +61,13 @@ export async function clusterStatusOf(member: Member): Promise<ClusterStatus> {
 }
 
 /** What a host that is stopped knows of the members. */
-export function savedMembersOf(member: Member): MemberStatus[] {
+export function savedMembersOf(member: Observed): MemberStatus[] {
   return member.membership.inUse.map((at) => memberStatusOf(member, at, undefined));
 }
 
 /** Before there is a map. `remote` is undefined for this host. */
 export function strangerStatusOf(url: string, remote: Remote | undefined): MemberStatus {
   return { url, zone: null, release: null, clock_offset_ms: null, jobs: [], ...contactOf(remote, remote?.problem) };
-}
-
-/** A member that has yet to learn of a new map gives an answer that would look like a fault, so it is asked again. */
-async function takeCensus({ store, membership, members, remotes, time }: Member): Promise<Census> {
-  for (let attempt = 1; ; attempt++) {
-    const { map, inUse, replicas } = membership;
-    const census: Census = { summaries: [], reports: [], failures: [] };
-    await Promise.all(
-      inUse.map(async (at) => {
-        const answer = await members[at].call("summaries", { asker: null, wantsReport: true }).catch(keepFailure);
-        if (answer instanceof StoreError) census.failures[at] = answer;
-        else {
-          census.summaries[at] = new Map(answer.groups.map((summary) => [summary.group, summary]));
-          census.reports[at] = answer.report;
-          // A member that has just come back has not had its clock read yet.
-          if (time.offsetMsOf(at) === undefined) await remotes[at]?.ping();
-        }
-      }),
-    );
-    const isUnsettled =
-      membership.map !== map ||
-      replicas.some((voters, group) => voters.some((at) => !census.summaries[at]?.has(group) && !remotes[at]?.problem));
-    if (!isUnsettled || attempt === ATTEMPTS) return census;
-    await store.options.clock.sleep(PAUSE_MS);
-  }
 }
 
 function contactOf(
@@ -115,7 +79,7 @@ function contactOf(
   return { state: remote.stalledMs >= STALLED_MS ? "stalled" : "up" };
 }
 
-function memberStatusOf({ membership, remotes, time }: Member, at: number, census: Census | undefined): MemberStatus {
+function memberStatusOf({ membership, remotes, time }: Observed, at: number, census: Census | undefined): MemberStatus {
   const entry = membership.map.members[at];
   const remote = remotes[at];
   return {
@@ -132,7 +96,7 @@ function memberStatusOf({ membership, remotes, time }: Member, at: number, censu
   };
 }
 
-function totalsOf({ store, membership }: Member, { summaries, reports }: Census): Totals {
+function totalsOf({ store, membership }: Observed, { summaries, reports }: Census): Totals {
   const totals = { blobs: 0, bytes: 0, capacity_bytes: 0, free_bytes: 0, complete: true };
   // A host of protocol 1 gives no counts, so a replica that does stands in for it.
   const counting = summaries.map((own, at) => (reports[at] ? own : undefined));
@@ -148,4 +112,14 @@ function totalsOf({ store, membership }: Member, { summaries, reports }: Census)
     totals.complete &&= reports[at] !== undefined;
   }
   return totals;
+}
+
+/** For the whole cluster, with each blob counted once. One that has been overwritten or deleted counts until the next merge. */
+export interface Totals {
+  blobs: number;
+  bytes: number;
+  capacity_bytes: number;
+  free_bytes: number;
+  /** False if a member or a group is missing from the sums. */
+  complete: boolean;
 }

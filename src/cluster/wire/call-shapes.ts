@@ -4,9 +4,8 @@ import { MAX_ID_BYTES } from "../../../engine/needle/address.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
 import type { ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmVersion } from "../../../engine/warm/warm-version.ts";
-import type { ShardOrder } from "../../../recovery/warm/mend-shards.ts";
-import type { MissedList } from "../missed-writes.ts";
-import type { ArgsOf, Method } from "./calls.ts";
+import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
+import type { ArgsOf, Method, MissedList } from "./calls.ts";
 import { label, member, stamp } from "./greeting-shape.ts";
 import {
   among,

@@ -9,16 +9,12 @@ import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
 import type { Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../../../engine/warm/warm-version.ts";
-import type { GroupSummary, HotPage } from "../../../recovery/peer.ts";
+import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
+import type { GroupSummary, HotPage } from "../../../recovery/peers/peer.ts";
 import type { RepairOutcome } from "../../../recovery/recover.ts";
-import type { ShardOrder } from "../../../recovery/warm/mend-shards.ts";
-import type { MergedGroup } from "../../host/topology.ts";
-import type { Health } from "../health.ts";
+import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
+import type { HostReport } from "../../health/host-report.ts";
 import type { Hello } from "../membership/hello.ts";
-import type { MissedList } from "../missed-writes.ts";
-import type { Bid } from "../replica.ts";
-import type { MemberReport } from "../status/report.ts";
-import type { NamedWrite } from "../warm-member.ts";
 
 type Nothing = Record<string, never>;
 
@@ -132,4 +128,40 @@ export interface Callee {
   readonly url: string;
   /** While `isNeeded` gives false, the call may be dropped to make room. */
   call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>>;
+}
+
+/** What a host answers to Pitchfork. */
+export interface Health {
+  problem?: string;
+  hasRoom: boolean;
+  /** Unknown if it has not answered. */
+  hasShards?: boolean;
+  lacksShards?: boolean;
+  shardHosts?: number;
+}
+
+/** Asks a replica to promise a conditional write's ballot. */
+export interface Bid {
+  ballot?: Stamp;
+  /** The asker is not the group's leader. */
+  isStandIn?: boolean;
+}
+
+export type NamedWrite = [id: AddressId, stamp: Stamp];
+
+export interface MemberReport extends HostReport {
+  /** For each member, the groups in which writes through this one have lacked that copy for seconds. */
+  missed: number[][];
+  /** See `Levelling.uncompared`. */
+  uncompared: number[];
+  /** The members that it cannot reach, and those that leave its writes unanswered for seconds. */
+  unheard: number[];
+  slow: number[];
+}
+
+/** Groups as they were listed by one life of a host, at a time of its monotonic clock. */
+export interface MissedList {
+  life: number;
+  atMs: number;
+  groups: number[];
 }

@@ -1,9 +1,9 @@
 /** What a greeting must look like before a host takes anything from it, or saves the map that it brings. */
 import { MAX_CHUNKS, MAX_GROUPS } from "../../../engine/identity.ts";
-import type { ClusterMap, MemberEntry, Move } from "../membership/cluster-map.ts";
+import type { ClusterMap, MemberEntry, Move } from "../map/cluster-map.ts";
+import type { Release } from "../map/release.ts";
 import type { Sighting } from "../membership/member-record.ts";
 import type { Greeting } from "../membership/membership.ts";
-import type { Release } from "../membership/release.ts";
 import {
   among,
   amount,

@@ -2,8 +2,8 @@
 
 import { InputError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";
-import type { GroupSummary, Peer } from "../../../recovery/peer.ts";
-import { copiesOf, hotPageOf, MOST_READ_BYTES, readKeySlots, readVersionFile } from "../../../recovery/source.ts";
+import type { GroupSummary, Peer } from "../../../recovery/peers/peer.ts";
+import { copiesOf, hotPageOf, MOST_READ_BYTES, readKeySlots, readVersionFile } from "../../../recovery/peers/source.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Callee, Handlers, SourceCalls } from "./calls.ts";
 

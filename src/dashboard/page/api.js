@@ -1,6 +1,6 @@
 /**
- * @import { Status } from "../../host/status.ts"
- * @import { TrafficStatus } from "../../http/traffic.ts"
+ * @import { Status } from "../../host/operations/status.ts"
+ * @import { TrafficStatus } from "../../web/traffic.ts"
  * @typedef {Status & { uptime_seconds: number, traffic: TrafficStatus[], latency_bounds: number[] }} LiveStatus
  */
 const TOKEN_KEY = "hayloft-token";

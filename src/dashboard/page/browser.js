@@ -1,4 +1,4 @@
-/** @import { ListedBlob, Page } from "../../blobs/blob-service.ts" */
+/** @import { ListedBlob, Page } from "../../blobs/service/blob-service.ts" */
 import { blobPath, call, messageOf } from "./api.js";
 import { byId, bytesText, countText, inputById, make, visible } from "./dom.js";
 import { acceptUploads } from "./upload.js";

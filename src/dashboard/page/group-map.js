@@ -1,5 +1,5 @@
 /**
- * @import { GroupStatus } from "../../host/status.ts"
+ * @import { GroupStatus } from "../../host/operations/status.ts"
  * @import { LiveStatus } from "./api.js"
  */
 import { byId, countText, make, showLegend } from "./dom.js";

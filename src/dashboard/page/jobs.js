@@ -1,5 +1,5 @@
 /**
- * @import { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../../host/requests.ts"
+ * @import { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../../host/operations/requests.ts"
  * @import { LiveStatus } from "./api.js"
  */
 import { call, messageOf } from "./api.js";

@@ -1,14 +1,8 @@
-import { S3Error } from "../errors.ts";
-import type { S3Request } from "../request.ts";
-import type { Keys, SigningKey } from "./keys.ts";
+import { S3Error } from "../protocol/errors.ts";
+import type { S3Request } from "../protocol/request.ts";
+import type { Keys, Signer } from "./keys.ts";
 import { checkHeaderV2, checkQueryV2 } from "./signature-v2.ts";
 import { checkHeaderV4, checkQueryV4, V4 } from "./signature-v4.ts";
-
-/** A request whose signature is right. */
-export interface Signer {
-  /** With Signature V4, what the signatures of the body's chunks go on from. */
-  seed?: SigningKey & { time: string; signature: string };
-}
 
 /** Undefined for an anonymous request. A presigned URL's x-amz parameters become headers. `nowMs` is the store's time. */
 export function authenticate(request: S3Request, keys: Keys, nowMs: number): Signer | undefined {

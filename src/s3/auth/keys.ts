@@ -1,4 +1,4 @@
-import { S3Error } from "../errors.ts";
+import { S3Error } from "../protocol/errors.ts";
 
 const MOST_DERIVED = 1024;
 
@@ -65,4 +65,10 @@ export class Keys {
     this.#derived.set(credential, { key, scope });
     return { key, scope };
   }
+}
+
+/** A request whose signature is right. */
+export interface Signer {
+  /** With Signature V4, what the signatures of the body's chunks go on from. */
+  seed?: SigningKey & { time: string; signature: string };
 }

@@ -1,7 +1,7 @@
 /** The older signature, with which boto3 still presigns URLs and forms unless it is told otherwise. */
-import { S3Error } from "../errors.ts";
-import type { Fields, S3Request } from "../request.ts";
-import type { Signer } from "./authenticate.ts";
+import { S3Error } from "../protocol/errors.ts";
+import type { Fields, S3Request } from "../protocol/request.ts";
+import type { Signer } from "./keys.ts";
 import { hmac, isSameSignature, type Keys, wrongSignature } from "./keys.ts";
 import { checkSkew } from "./signature-v4.ts";
 

@@ -1,6 +1,6 @@
-import { S3Error } from "../errors.ts";
-import { decoded, pathEncoded, type S3Request, uriEncoded } from "../request.ts";
-import type { Signer } from "./authenticate.ts";
+import { S3Error } from "../protocol/errors.ts";
+import { decoded, pathEncoded, type S3Request, uriEncoded } from "../protocol/request.ts";
+import type { Signer } from "./keys.ts";
 import { hmac, isSameSignature, type Keys, wrongSignature } from "./keys.ts";
 
 export const V4 = "AWS4-HMAC-SHA256";

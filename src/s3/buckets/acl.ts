@@ -1,41 +1,14 @@
 /** Two ACLs exist: private, and public-read. As in S3, a bucket's opens its listing, and an object's that object. */
-import type { Metadata } from "../../../engine/needle/needle.ts";
+
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { type Call, existingBucket, OWNER, xmlReply } from "../call.ts";
-import { notImplemented } from "../errors.ts";
+import { type Call, existingBucket, OWNER, xmlReply } from "../call/call.ts";
+import { smallBodyOf } from "../call/payload.ts";
+import { isPublicAcl, isPublicObject, mayListAnonymously, otherAcl, PUBLIC_READ } from "../call/public-access.ts";
 import { readObject } from "../objects/get-object.ts";
-import { smallBodyOf } from "../payload/payload.ts";
-import type { Fields } from "../request.ts";
-import { childOf, childrenOf, contentOf, Markup, parseDocument, type Tree, textOf } from "../xml.ts";
+import { notImplemented } from "../protocol/errors.ts";
+import { childOf, childrenOf, contentOf, Markup, parseDocument, type Tree, textOf } from "../protocol/xml.ts";
 
-export const PUBLIC_READ = "public-read";
 const EVERYONE = "http://acs.amazonaws.com/groups/global/AllUsers";
-/** With one account, these all mean the same. */
-const PRIVATE = ["", "private", "bucket-owner-read", "bucket-owner-full-control"];
-
-function otherAcl(): Error {
-  return notImplemented("ACLs other than private and public-read");
-}
-
-/** Throws for an ACL that is neither. */
-export function isPublicAcl(fields: Fields): boolean {
-  for (const name of fields.keys()) if (name.startsWith("x-amz-grant-")) throw otherAcl();
-  const acl = fields.get("x-amz-acl") ?? "";
-  if (acl !== PUBLIC_READ && !PRIVATE.includes(acl)) throw otherAcl();
-  return acl === PUBLIC_READ;
-}
-
-export function isPublicObject({ api, request }: Call, { cookie, headers }: Metadata): boolean {
-  if (cookie !== "") return false;
-  if (api.publicBuckets.has(request.bucket)) return true;
-  // An imported tar may have stored any value, or several.
-  const acls = headers.filter(([name]) => name === "x-amz-acl");
-  return acls.length > 0 && acls.every(([, value]) => value === PUBLIC_READ);
-}
-
-export async function mayListAnonymously({ api, request }: Call): Promise<boolean> {
-  return (await api.buckets.setting(request.bucket, "acl")) === PUBLIC_READ;
-}
 
 function aclReply(isPublic: boolean): Reply {
   const grant = (type: string, grantee: Tree, permission: string): Markup =>

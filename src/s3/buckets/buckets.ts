@@ -1,13 +1,13 @@
 import { isBucketName } from "../../../engine/needle/address.ts";
-import { startingWith } from "../../blobs/blob-service.ts";
 import { OPEN_UPLOADS, uploadOf } from "../../blobs/large/layout.ts";
+import { startingWith } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call.ts";
-import { notImplemented, S3Error } from "../errors.ts";
-import { smallBodyOf } from "../payload/payload.ts";
-import { countIn } from "../request.ts";
-import { childOf, parseDocument, textOf } from "../xml.ts";
-import { isPublicAcl, mayListAnonymously, PUBLIC_READ } from "./acl.ts";
+import { type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call/call.ts";
+import { smallBodyOf } from "../call/payload.ts";
+import { isPublicAcl, mayListAnonymously, PUBLIC_READ } from "../call/public-access.ts";
+import { notImplemented, S3Error } from "../protocol/errors.ts";
+import { countIn } from "../protocol/request.ts";
+import { childOf, parseDocument, textOf } from "../protocol/xml.ts";
 import { checkMayList } from "./list-objects.ts";
 
 const DEFAULT_REGION = "us-east-1";

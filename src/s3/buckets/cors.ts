@@ -1,9 +1,9 @@
-import type { CorsRule } from "../../http/cors.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { type Call, existingBucket, xmlReply } from "../call.ts";
-import { S3Error } from "../errors.ts";
-import { xmlBodyOf } from "../payload/payload.ts";
-import { checkChildren, childrenOf, integerOf, malformed, textOf } from "../xml.ts";
+import type { CorsRule } from "../../web/cors.ts";
+import { type Call, existingBucket, xmlReply } from "../call/call.ts";
+import { xmlBodyOf } from "../call/payload.ts";
+import { S3Error } from "../protocol/errors.ts";
+import { checkChildren, childrenOf, integerOf, malformed, textOf } from "../protocol/xml.ts";
 
 const METHODS = ["GET", "HEAD", "PUT", "POST", "DELETE"];
 const MOST_RULES = 100;

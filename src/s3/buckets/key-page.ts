@@ -1,8 +1,8 @@
 /** One page of a listing by key, in which the keys that share a prefix up to a delimiter are one entry. */
 import { type AddressId, ID_END, idBytesOf, MAX_NAME_BYTES, nameOf } from "../../../engine/needle/address.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
-import { type BlobService, startingWith } from "../../blobs/blob-service.ts";
-import { S3Error } from "../errors.ts";
+import { type BlobService, startingWith } from "../../blobs/service/blob-service.ts";
+import { S3Error } from "../protocol/errors.ts";
 
 /** Past this many names under one prefix, a new search costs less than reading on. */
 const MOST_PASSED = 512;

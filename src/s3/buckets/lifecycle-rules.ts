@@ -1,11 +1,11 @@
 import type { XmlElement } from "@rgrove/parse-xml";
-import { prefixRange } from "../../blobs/blob-service.ts";
 import { randomLabel } from "../../blobs/large/layout.ts";
 import { DAY_MS, type Lifecycle, type LifecycleRule } from "../../blobs/lifecycle.ts";
+import { prefixRange } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { type Call, existingBucket, xmlReply } from "../call.ts";
-import { notImplemented, S3Error } from "../errors.ts";
-import { xmlBodyOf } from "../payload/payload.ts";
+import { type Call, existingBucket, xmlReply } from "../call/call.ts";
+import { xmlBodyOf } from "../call/payload.ts";
+import { notImplemented, S3Error } from "../protocol/errors.ts";
 import {
   checkChildren,
   childOf,
@@ -16,7 +16,7 @@ import {
   malformed,
   markupOf,
   textOf,
-} from "../xml.ts";
+} from "../protocol/xml.ts";
 
 const MOST_RULES = 1000;
 const FILTERS = ["Prefix", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];

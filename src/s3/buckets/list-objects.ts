@@ -1,13 +1,13 @@
 import { nameOf } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
-import { etagOf, MAX_PAGE_BLOBS } from "../../blobs/blob-service.ts";
 import { isMultipartId, OPEN_UPLOADS, openId, startMsOf, uploadOf } from "../../blobs/large/layout.ts";
+import { etagOf, MAX_PAGE_BLOBS } from "../../blobs/service/blob-service.ts";
 import type { Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call.ts";
-import { accessDenied, S3Error } from "../errors.ts";
-import { countIn, pathEncoded } from "../request.ts";
-import { contentOf, escapeXml, Markup, type Tree } from "../xml.ts";
-import { mayListAnonymously } from "./acl.ts";
+import { addressOf, type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call/call.ts";
+import { mayListAnonymously } from "../call/public-access.ts";
+import { accessDenied, S3Error } from "../protocol/errors.ts";
+import { countIn, pathEncoded } from "../protocol/request.ts";
+import { contentOf, escapeXml, Markup, type Tree } from "../protocol/xml.ts";
 import { type KeyPage, type KeyQuery, keyPage, objectKeyOf } from "./key-page.ts";
 
 const OWNER_XML = contentOf({ Owner: OWNER });

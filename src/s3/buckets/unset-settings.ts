@@ -1,8 +1,8 @@
 /** Settings that no bucket here can have. Tools ask for them, and are told what S3 tells of a bucket on which none was ever set. */
 import { emptyReply } from "../../net/exchange.ts";
-import { existingBucket, type Operation, xmlReply } from "../call.ts";
-import { type ErrorCode, S3Error } from "../errors.ts";
-import type { Tree } from "../xml.ts";
+import { existingBucket, type Operation, xmlReply } from "../call/call.ts";
+import { type ErrorCode, S3Error } from "../protocol/errors.ts";
+import type { Tree } from "../protocol/xml.ts";
 
 function absent(code: ErrorCode, what: string): { GET: Operation; DELETE?: Operation } {
   return {

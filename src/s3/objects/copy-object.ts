@@ -1,15 +1,15 @@
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
-import { etagOf } from "../../blobs/blob-service.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
-import type { Bytes } from "../../blobs/spool.ts";
-import { isWhole } from "../../http/blob-body.ts";
-import { ConditionFailed, conditionsOf, isNotModified } from "../../http/conditions.ts";
-import { limited } from "../../http/request-body.ts";
+import { etagOf } from "../../blobs/service/blob-service.ts";
+import type { Bytes } from "../../blobs/service/spool.ts";
 import type { Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, isoTime, xmlReply } from "../call.ts";
-import { conditionFailed, S3Error } from "../errors.ts";
-import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../payload/checksums.ts";
-import { decoded } from "../request.ts";
+import { isWhole } from "../../web/blob-body.ts";
+import { ConditionFailed, conditionsOf, isNotModified } from "../../web/conditions.ts";
+import { limited } from "../../web/request-body.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, isoTime, xmlReply } from "../call/call.ts";
+import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../protocol/checksums.ts";
+import { conditionFailed, S3Error } from "../protocol/errors.ts";
+import { decoded } from "../protocol/request.ts";
 import { readObject } from "./get-object.ts";
 import {
   aclHeadersOf,

@@ -1,12 +1,12 @@
 import type { XmlElement } from "@rgrove/parse-xml";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
-import type { AddressedWrite, WriteCondition } from "../../blobs/blob-source.ts";
-import { checkWriteConditions, conditionsOf, modifiedMsOf } from "../../http/conditions.ts";
+import type { AddressedWrite, WriteCondition } from "../../blobs/service/blob-source.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, xmlReply } from "../call.ts";
-import { conditionFailed, s3ErrorOf } from "../errors.ts";
-import { xmlBodyOf } from "../payload/payload.ts";
-import { checkChildren, childrenOf, malformed, textOf } from "../xml.ts";
+import { checkWriteConditions, conditionsOf, modifiedMsOf } from "../../web/conditions.ts";
+import { addressOf, type Call, checkVersionId, existingBucket, xmlReply } from "../call/call.ts";
+import { xmlBodyOf } from "../call/payload.ts";
+import { conditionFailed, s3ErrorOf } from "../protocol/errors.ts";
+import { checkChildren, childrenOf, malformed, textOf } from "../protocol/xml.ts";
 
 const MOST_KEYS = 1000;
 const CONDITIONS_AT_ONCE = 32;

@@ -1,18 +1,18 @@
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
-import { etagOf } from "../../blobs/blob-service.ts";
 import { manifestIn, type Part } from "../../blobs/large/layout.ts";
-import { answerFrom, isWhole, NEEDS_WHOLE, withBytes } from "../../http/blob-body.ts";
-import { cacheHeadersOf, contentRangeOf } from "../../http/blob-headers.ts";
-import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../http/conditions.ts";
-import { sendable } from "../../http/upload-headers.ts";
+import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { isPublicObject, mayListAnonymously } from "../buckets/acl.ts";
-import { addressOf, type Call, existingBucket, xmlReply } from "../call.ts";
-import { accessDenied, noSuchKey, S3Error } from "../errors.ts";
-import { checksumTree, checksumTypeOf } from "../payload/checksums.ts";
-import { countIn } from "../request.ts";
+import { answerFrom, isWhole, NEEDS_WHOLE, withBytes } from "../../web/blob-body.ts";
+import { cacheHeadersOf, contentRangeOf } from "../../web/blob-headers.ts";
+import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../web/conditions.ts";
+import { sendable } from "../../web/upload-headers.ts";
+import { addressOf, type Call, existingBucket, xmlReply } from "../call/call.ts";
+import { isPublicObject, mayListAnonymously } from "../call/public-access.ts";
+import { checksumTree, checksumTypeOf } from "../protocol/checksums.ts";
+import { accessDenied, noSuchKey, S3Error } from "../protocol/errors.ts";
+import { countIn } from "../protocol/request.ts";
 import { checkOffered, checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
 
 /** The bytes that a request asks for. */

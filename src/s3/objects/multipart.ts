@@ -1,5 +1,4 @@
 import type { XmlElement } from "@rgrove/parse-xml";
-import { etagOf, md5Of } from "../../blobs/blob-service.ts";
 import {
   isMultipartId,
   manifestIn,
@@ -10,10 +9,11 @@ import {
   type Upload,
 } from "../../blobs/large/layout.ts";
 import { type Description, type StoredBlob, UploadClosedError } from "../../blobs/large/uploads.ts";
-import { limited } from "../../http/request-body.ts";
+import { etagOf, md5Of } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call.ts";
-import { conditionFailed, S3Error } from "../errors.ts";
+import { limited } from "../../web/request-body.ts";
+import { addressOf, type Call, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call/call.ts";
+import { checkAnnouncedMd5, Payload, smallBodyOf } from "../call/payload.ts";
 import {
   type Algorithm,
   algorithmOf,
@@ -27,10 +27,10 @@ import {
   hasherOf,
   isCrc,
   joinCrcs,
-} from "../payload/checksums.ts";
-import { checkAnnouncedMd5, Payload, smallBodyOf } from "../payload/payload.ts";
-import { countIn } from "../request.ts";
-import { childrenOf, integerOf, malformed, parseDocument, textOf } from "../xml.ts";
+} from "../protocol/checksums.ts";
+import { conditionFailed, S3Error } from "../protocol/errors.ts";
+import { countIn } from "../protocol/request.ts";
+import { childrenOf, integerOf, malformed, parseDocument, textOf } from "../protocol/xml.ts";
 import { readCopySource, withHashing } from "./copy-object.ts";
 import { checkOffered, descriptionOf, storedChecksumOf, withChecksum, writeConditionOf } from "./object-headers.ts";
 import { checkHasBody } from "./put-object.ts";

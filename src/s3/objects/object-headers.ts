@@ -1,14 +1,14 @@
 /** Between S3's headers and what a needle keeps. Metadata is stored under its native name, so both APIs see it. */
 import { MAX_METADATA_BYTES, type Metadata, type NeedleHead } from "../../../engine/needle/needle.ts";
-import type { WriteCondition } from "../../blobs/blob-source.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
-import { commonHeadersOf } from "../../http/blob-headers.ts";
-import { checkWriteConditions, conditionsOf } from "../../http/conditions.ts";
-import { META_PREFIX, sendable } from "../../http/upload-headers.ts";
-import { isPublicAcl, PUBLIC_READ } from "../buckets/acl.ts";
-import { noSuchKey, notImplemented, S3Error } from "../errors.ts";
-import { CHECKSUM_PREFIX, type Checksum, checksumIn, checksumTypeOf } from "../payload/checksums.ts";
-import type { Fields } from "../request.ts";
+import type { WriteCondition } from "../../blobs/service/blob-source.ts";
+import { commonHeadersOf } from "../../web/blob-headers.ts";
+import { checkWriteConditions, conditionsOf } from "../../web/conditions.ts";
+import { META_PREFIX, sendable } from "../../web/upload-headers.ts";
+import { isPublicAcl, PUBLIC_READ } from "../call/public-access.ts";
+import { CHECKSUM_PREFIX, type Checksum, checksumIn, checksumTypeOf } from "../protocol/checksums.ts";
+import { noSuchKey, notImplemented, S3Error } from "../protocol/errors.ts";
+import type { Fields } from "../protocol/request.ts";
 
 const AMZ_META_PREFIX = "x-amz-meta-";
 export const KEPT = ["cache-control", "content-disposition", "content-encoding", "content-language", "expires"];

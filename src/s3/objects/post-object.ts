@@ -1,16 +1,16 @@
 /** A browser's upload: a form whose fields come first, and whose last part is the file. */
 import { Readable } from "node:stream";
 import { Busboy } from "@fastify/busboy";
-import { etagOf } from "../../blobs/blob-service.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
-import { isForm } from "../../http/form-parts.ts";
-import { limited } from "../../http/request-body.ts";
+import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, existingBucket, urlOf, xmlReply } from "../call.ts";
-import { S3Error } from "../errors.ts";
-import { badChecksum, checksumIn } from "../payload/checksums.ts";
-import { announcedMd5, checkAnnouncedMd5 } from "../payload/payload.ts";
-import type { Fields } from "../request.ts";
+import { isForm } from "../../web/form-parts.ts";
+import { limited } from "../../web/request-body.ts";
+import { addressOf, type Call, existingBucket, urlOf, xmlReply } from "../call/call.ts";
+import { announcedMd5, checkAnnouncedMd5 } from "../call/payload.ts";
+import { badChecksum, checksumIn } from "../protocol/checksums.ts";
+import { S3Error } from "../protocol/errors.ts";
+import type { Fields } from "../protocol/request.ts";
 import { withHashing } from "./copy-object.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum } from "./object-headers.ts";
 import { checkPolicy, type SizeBounds } from "./post-policy.ts";

@@ -2,8 +2,8 @@
 import { hmac, isSameSignature, type Keys, wrongSignature } from "../auth/keys.ts";
 import { signatureV2 } from "../auth/signature-v2.ts";
 import { V4 } from "../auth/signature-v4.ts";
-import { accessDenied, S3Error } from "../errors.ts";
-import type { Fields } from "../request.ts";
+import { accessDenied, S3Error } from "../protocol/errors.ts";
+import type { Fields } from "../protocol/request.ts";
 
 /** These need no condition. */
 const FREE_FIELD = /^(?:policy|signature|awsaccesskeyid|x-amz-signature|x-amz-checksum-.*|x-ignore-.*)$/;

@@ -1,9 +1,9 @@
-import { etagOf } from "../../blobs/blob-service.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
+import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, existingBucket } from "../call.ts";
-import { S3Error } from "../errors.ts";
-import { checkAnnouncedMd5, Payload } from "../payload/payload.ts";
+import { addressOf, type Call, existingBucket } from "../call/call.ts";
+import { checkAnnouncedMd5, Payload } from "../call/payload.ts";
+import { S3Error } from "../protocol/errors.ts";
 import { copyObject } from "./copy-object.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum, writeConditionOf } from "./object-headers.ts";
 

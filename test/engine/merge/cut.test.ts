@@ -3,7 +3,7 @@ import { expect, test } from "bun:test";
 import { listNeedles } from "../../../engine/listing.ts";
 import { mergeGroup } from "../../../engine/merge/merge.ts";
 import { ID_END } from "../../../engine/needle/address.ts";
-import { encodeWrite } from "../../../src/blobs/blob-source.ts";
+import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
 import { filledHost } from "../../support/filled-host.ts";
 import { contentOf } from "../../support/memory-host.ts";
 

@@ -1,10 +1,10 @@
 /** Pieces go when no blob has them, and never before. */
 import { describe, expect, test } from "bun:test";
 import { BusyError, DamageError } from "../../../engine/errors.ts";
-import { startingWith } from "../../../src/blobs/blob-service.ts";
-import { encodeWrite } from "../../../src/blobs/blob-source.ts";
 import { UploadClosedError } from "../../../src/blobs/large/uploads.ts";
 import { DAY_MS } from "../../../src/blobs/lifecycle.ts";
+import { startingWith } from "../../../src/blobs/service/blob-service.ts";
+import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
 import { QUIET_POLICY, SimulatedCluster } from "../../support/simulated-cluster.ts";

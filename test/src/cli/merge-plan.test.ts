@@ -1,6 +1,6 @@
 /** What `merge --dry-run` foretells, against what the merge then does. */
 import { afterEach, expect, test } from "bun:test";
-import { planMerge } from "../../../src/host/merge-plan.ts";
+import { planMerge } from "../../../src/host/operations/merge-plan.ts";
 import { cleanUp, hayloft, hayloftJson, serve, tempDir } from "../../support/processes.ts";
 import { SimulatedCluster } from "../../support/simulated-cluster.ts";
 

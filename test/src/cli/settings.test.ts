@@ -1,8 +1,8 @@
 import { describe, expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
-import { resolveSettings } from "../../../src/cli/settings.ts";
-import { readToken } from "../../../src/cli/typed-file.ts";
-import { parseBytes, parseDurationMs, parseListen } from "../../../src/cli/values.ts";
+import { resolveSettings } from "../../../src/cli/settings/settings.ts";
+import { readToken } from "../../../src/cli/settings/typed-file.ts";
+import { parseBytes, parseDurationMs, parseListen } from "../../../src/cli/settings/values.ts";
 import { hayloft, tempDir } from "../../support/processes.ts";
 
 const dir = tempDir();

@@ -1,7 +1,7 @@
 /** Imports of the tars that other programs make, and of hostile ones. */
 import { afterAll, beforeAll, expect, test } from "bun:test";
 import { closeSync, ftruncateSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
-import { PAX_KEY } from "../../../src/transfer/tar-notes.ts";
+import { PAX_KEY } from "../../../src/transfer/tar/tar-notes.ts";
 import { hayloftJson, must, tempDir } from "../../support/processes.ts";
 import { has } from "../../support/programs.ts";
 import { serveS3 } from "../../support/s3.ts";

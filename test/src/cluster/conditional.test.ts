@@ -2,7 +2,7 @@
 import { expect, test } from "bun:test";
 import { BusyError, StoreError } from "../../../engine/errors.ts";
 import { stampAt } from "../../../engine/needle/stamp.ts";
-import { Ballots } from "../../../src/cluster/conditional/ballots.ts";
+import { Ballots } from "../../../src/cluster/replica/ballots.ts";
 import { blobName, contentOf } from "../../support/memory-host.ts";
 import { callsIn, hangDisk, holdersOf, lose, NEVER, scenario, untilHealthy } from "../../support/staging.ts";
 

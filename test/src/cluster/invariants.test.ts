@@ -1,7 +1,7 @@
 /** The narrow cases that the protocol exists for, staged one by one in the simulated cluster. */
 import { describe, expect, test } from "bun:test";
 import { BusyError } from "../../../engine/errors.ts";
-import { encodeWrite } from "../../../src/blobs/blob-source.ts";
+import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
 import { decodeMessage } from "../../../src/cluster/wire/message.ts";
 import { readAll, snapshot } from "../../support/filled-host.ts";
 import { blobName, contentOf } from "../../support/memory-host.ts";

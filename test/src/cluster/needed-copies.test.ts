@@ -1,6 +1,6 @@
 /** No step gives up a copy, a key or a shard that is still needed. */
 import { describe, expect } from "bun:test";
-import { encodeWrite } from "../../../src/blobs/blob-source.ts";
+import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
 import { diskError } from "../../support/crashable-disk.ts";
 import { blobName, contentOf } from "../../support/memory-host.ts";
 import {

@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import fc from "fast-check";
 import { DamageError } from "../../../engine/errors.ts";
-import { replicasOf } from "../../../src/cluster/membership/cluster-map.ts";
+import { replicasOf } from "../../../src/cluster/map/cluster-map.ts";
 import { Channel } from "../../../src/cluster/wire/channel.ts";
 import { decodeMessage, encodeMessage } from "../../../src/cluster/wire/message.ts";
 import { FakeClock } from "../../support/memory-host.ts";

@@ -1,12 +1,12 @@
 /** Both APIs go by the store's time, as on a member whose own clock is wrong. Here the store is ten years from the system's clock. */
 import { afterEach, describe, expect, test } from "bun:test";
 import { createPresignedPost } from "@aws-sdk/s3-presigned-post";
-import { Access } from "../../../src/http/access.ts";
 import { nativeService } from "../../../src/http/server.ts";
-import { Traffic } from "../../../src/http/traffic.ts";
 import { FrontDoor } from "../../../src/net/front-door.ts";
 import { Keys } from "../../../src/s3/auth/keys.ts";
 import { s3Service } from "../../../src/s3/server.ts";
+import { Access } from "../../../src/web/access.ts";
+import { Traffic } from "../../../src/web/traffic.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 import { KEY, sdkFor, send } from "../../support/s3.ts";

@@ -2,7 +2,7 @@
 import { beforeAll, expect, test } from "bun:test";
 import { readFileSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { readTokens } from "../../../src/cli/typed-file.ts";
+import { readTokens } from "../../../src/cli/settings/typed-file.ts";
 import { hayloft, hayloftJson, ROOT, run, serve, tempDir } from "../../support/processes.ts";
 import { has } from "../../support/programs.ts";
 

@@ -3,10 +3,10 @@
 import { beforeAll, describe, expect, test } from "bun:test";
 import { createHmac, randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
-import { Gathered } from "../../../src/blobs/gathered.ts";
-import { readS3Keys } from "../../../src/cli/typed-file.ts";
+import { Gathered } from "../../../src/blobs/service/gathered.ts";
+import { readS3Keys } from "../../../src/cli/settings/typed-file.ts";
 import { Keys } from "../../../src/s3/auth/keys.ts";
-import { ChunkDecoder } from "../../../src/s3/payload/aws-chunked.ts";
+import { ChunkDecoder } from "../../../src/s3/call/aws-chunked.ts";
 import { hayloftJson, tempDir } from "../../support/processes.ts";
 import { startRequest } from "../../support/requests.ts";
 import { codeOf, KEY, send, serveS3, sha256 } from "../../support/s3.ts";

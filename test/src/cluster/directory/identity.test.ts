@@ -1,9 +1,9 @@
 /** A member is known by its store, and the members agree on one map whatever etcd has forgotten. */
 import { describe, expect } from "bun:test";
 import { InputError } from "../../../../engine/errors.ts";
-import { encodeWrite } from "../../../../src/blobs/blob-source.ts";
+import { encodeWrite } from "../../../../src/blobs/service/blob-source.ts";
 import { edited } from "../../../../src/cluster/directory/map-changes.ts";
-import { emptyMap } from "../../../../src/cluster/membership/cluster-map.ts";
+import { emptyMap } from "../../../../src/cluster/map/cluster-map.ts";
 import { blobName, contentOf } from "../../../support/memory-host.ts";
 import { holdersOf, lose, scenario, untilHealthy } from "../../../support/staging.ts";
 

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { edited, withRole } from "../../../../src/cluster/directory/map-changes.ts";
 import { Pitchfork } from "../../../../src/cluster/directory/pitchfork.ts";
 import { Planner } from "../../../../src/cluster/directory/placement.ts";
-import { emptyMap, modeOf, newEntry, Seating, seatFounders } from "../../../../src/cluster/membership/cluster-map.ts";
+import { emptyMap, modeOf, newEntry, Seating, seatFounders } from "../../../../src/cluster/map/cluster-map.ts";
 import { FakeClock } from "../../../support/memory-host.ts";
 
 function mapOf(groups, hosts, { zones = hosts, capacityOf = () => 1e12 } = {}) {

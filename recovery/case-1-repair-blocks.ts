@@ -1,0 +1,96 @@
+import { BadSectors } from "../engine/disk/bad-sectors.ts";
+import { FileCache } from "../engine/disk/file-cache.ts";
+import { replaceWhole } from "../engine/disk/whole-file.ts";
+import { BusyError, DamageError, keepDamage } from "../engine/errors.ts";
+import { ATTRIBUTES, parseChunkName, partial } from "../engine/file-names.ts";
+import type { Store } from "../engine/store.ts";
+import {
+  type FileHashes,
+  HASH_BLOCK_BYTES,
+  readAttributes,
+  type StoredAttributes,
+} from "../engine/version/attributes.ts";
+import { allBlocksOf, readBlock } from "../engine/version/hashed-file.ts";
+import { checkVersionFiles } from "./check/check-version.ts";
+import { bytesOfBlocks, fetchAttributes, fetchBlocks, type RemoteVersion } from "./fetch/fetch-blocks.ts";
+import { stillLacking, withPartialFile } from "./fetch/partial-file.ts";
+import type { Transfer } from "./peers/peer.ts";
+
+/** With `chunk`, the other chunks are left alone. */
+export function isChosenFile(name: string, chunk: number | undefined): boolean {
+  return chunk === undefined || (parseChunkName(name) ?? chunk) === chunk;
+}
+
+/**
+ * The first case of recovery: fetches only the damaged blocks, from peers with the same version. Each file is put
+ * together beside the damaged one, and none is replaced until all is fetched. Returns false if some block is sound
+ * nowhere. The caller holds `store.upkeep`.
+ */
+export async function mendFiles(
+  store: Store,
+  version: RemoteVersion,
+  chunk: number | undefined,
+  transfer: Transfer,
+): Promise<boolean> {
+  const { disk, runTask } = store.options;
+  const group = store.groups[version.group];
+  await group.settle();
+  // A merge has come first, and has written every file anew.
+  if (group.base?.cut !== version.cut) return true;
+  const { dir } = group.base;
+  const { files } = await soundAttributes(store, dir, version, transfer);
+  const { faults: all } = await runTask(checkVersionFiles, { dir }, { signal: transfer.control.signal });
+  if (all.some(({ name }) => name === ATTRIBUTES))
+    throw new BusyError("The attributes file was damaged during the repair.");
+  const faults = all.filter(({ name }) => isChosenFile(name, chunk));
+  for (const { name, blocks } of faults) transfer.expect(bytesOfBlocks(files[name], blocks));
+
+  let isWhole = true;
+  for (const { name, blocks } of faults) {
+    await withPartialFile(disk, partial(`${dir}/${name}`), async (file) => {
+      const wanted = await stillLacking(file, files[name], blocks);
+      const lacking = new Set(await fetchBlocks(version, name, files[name], wanted, file, transfer));
+      const fetched = new Set(blocks.filter((block) => !lacking.has(block)));
+      for await (const [block, bytes] of ownBlocks(store, `${dir}/${name}`, files[name], fetched)) {
+        await file.write(block * HASH_BLOCK_BYTES, [bytes]);
+        await transfer.fetched(0);
+      }
+      await file.truncate(files[name].sizeBytes);
+      await file.sync();
+      isWhole &&= lacking.size === 0;
+    });
+  }
+  for (const { name } of faults) await disk.rename(partial(`${dir}/${name}`), `${dir}/${name}`);
+  await disk.syncDirectory(dir);
+  await group.load();
+  return isWhole;
+}
+
+async function soundAttributes(
+  store: Store,
+  dir: string,
+  version: RemoteVersion,
+  transfer: Transfer,
+): Promise<StoredAttributes> {
+  const own = await readAttributes(store.options.disk, dir).catch(keepDamage);
+  if (!(own instanceof DamageError)) return own;
+  const { bytes, attributes } = await fetchAttributes(version, transfer);
+  await replaceWhole(store.options.disk, `${dir}/${ATTRIBUTES}`, bytes);
+  return attributes;
+}
+
+async function* ownBlocks(
+  store: Store,
+  path: string,
+  hashes: FileHashes,
+  leaveOut: Set<number>,
+): AsyncGenerator<[number, Buffer]> {
+  const files = new FileCache(store.options.disk, 1);
+  const source = new BadSectors().tolerate(files.file(path), path);
+  try {
+    for (const block of allBlocksOf(hashes))
+      if (!leaveOut.has(block)) yield [block, await readBlock(source, hashes, block)];
+  } finally {
+    await files.close();
+  }
+}

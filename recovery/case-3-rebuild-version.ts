@@ -1,0 +1,40 @@
+import { DamageError } from "../engine/errors.ts";
+import { versionLogPath } from "../engine/file-names.ts";
+import { mergeGroup } from "../engine/merge/merge.ts";
+import type { Store } from "../engine/store.ts";
+import { readAttributes } from "../engine/version/attributes.ts";
+import { readVersionLog } from "../engine/version/version-log.ts";
+import { findCopies } from "./fetch/fetch-needles.ts";
+import type { Peer, Transfer } from "./peers/peer.ts";
+
+/**
+ * The third case of recovery, for a member: merges the version again at its own cut, from what is sound in its chunks and
+ * the peers' copies of the rest. That needs no majority, because it is installed only if it comes out as it was.
+ * The caller holds `store.upkeep`.
+ */
+export async function rebuildVersion(
+  store: Store,
+  group: number,
+  peers: readonly Peer[],
+  transfer: Transfer,
+): Promise<void> {
+  const { disk } = store.options;
+  const { dataDir } = store.groups[group];
+  const state = (): Store["groups"][number]["state"] => store.groups[group].state;
+  await mergeGroup(store, group, {
+    ...transfer.control,
+    onLoss: "refuse",
+    nowMs: 0,
+    fence: async () => state().cut,
+    findCopies: (losses) => findCopies(store, peers, losses, transfer),
+    async approve(dir, { facts }) {
+      const { records } = await readVersionLog(disk, versionLogPath(dataDir, group));
+      const known = state().record ?? records.findLast((record) => record.cut === facts.cut);
+      // With no hash left to compare with, a rebuild that has lost nothing is the same by construction.
+      const isSame = known
+        ? known.attributesSha1 === (await readAttributes(disk, dir)).sha1
+        : facts.damagedNeedles === 0;
+      if (!isSame) throw new DamageError(`The version of group ${group} cannot be rebuilt as it was.`);
+    },
+  });
+}

@@ -1,0 +1,116 @@
+import type { JobControl } from "../../engine/concurrency/pace.ts";
+import { decodeDocument, encodeDocument } from "../../engine/disk/file-header.ts";
+import { readWhole, replaceWhole } from "../../engine/disk/whole-file.ts";
+import { DamageError, ignoreDiskError, keepDamage } from "../../engine/errors.ts";
+import { scrubPath } from "../../engine/file-names.ts";
+import { saltOf } from "../../engine/hot/volume-format.ts";
+import type { Store } from "../../engine/store.ts";
+import { checkWarmFiles } from "../warm/check-warm.ts";
+import { checkVersionFiles } from "./check-version.ts";
+import { checkVolume } from "./check-volume.ts";
+import { groupsOf } from "./verify.ts";
+
+const SAVE_EVERY_MS = 60_000;
+
+/** The `scrub` file, so that restarts neither put a scrub off nor start it over. */
+export interface ScrubState {
+  /** When the last scrub began. A new store counts its creation as one. */
+  startedMs: number;
+  /** Of the scrub under way: lanes come first, then groups. Null between scrubs. */
+  nextStep: number | null;
+}
+
+/**
+ * Reads everything on a schedule, and names the groups that need a closer look. It holds no lock, so a slow scrub delays
+ * no merge or repair; what has been replaced under it is passed over.
+ */
+export class Scrub {
+  readonly #store: Store;
+  readonly #onSuspect: (group: number) => void;
+  #state?: ScrubState;
+
+  constructor(store: Store, onSuspect: (group: number) => void) {
+    this.#store = store;
+    this.#onSuspect = onSuspect;
+  }
+
+  async isDue(everyMs: number): Promise<boolean> {
+    this.#state ??= await this.#load();
+    return this.#state.nextStep !== null || Math.abs(this.#store.time.nowMs() - this.#state.startedMs) >= everyMs;
+  }
+
+  /** Finishes the scrub under way, or makes a new one. */
+  async run(control: JobControl): Promise<void> {
+    const { identity, options } = this.#store;
+    this.#state ??= await this.#load();
+    const state = this.#state;
+    if (state.nextStep === null) {
+      state.startedMs = this.#store.time.nowMs();
+      state.nextStep = 0;
+    }
+    try {
+      for (
+        let savedMs = options.clock.monotonicMs();
+        state.nextStep < identity.lanes + identity.groups;
+        state.nextStep++
+      ) {
+        const step = state.nextStep;
+        await (step < identity.lanes
+          ? this.#checkLane(step, control)
+          : this.#checkGroup(step - identity.lanes, control));
+        if (options.clock.monotonicMs() - savedMs < SAVE_EVERY_MS) continue;
+        savedMs = options.clock.monotonicMs();
+        await this.#save(state);
+      }
+      state.nextStep = null;
+    } finally {
+      await this.#save(state);
+    }
+  }
+
+  async #load(): Promise<ScrubState> {
+    const { disk } = this.#store.options;
+    const reading = readWhole(disk, scrubPath(this.#store.drives.live[0].path), 4096).then((bytes) =>
+      decodeDocument<ScrubState>("scrub", bytes),
+    );
+    const stored = await reading.catch(keepDamage);
+    return stored instanceof DamageError ? this.#save({ startedMs: this.#store.time.nowMs(), nextStep: null }) : stored;
+  }
+
+  async #save(state: ScrubState): Promise<ScrubState> {
+    const { disk } = this.#store.options;
+    await replaceWhole(disk, scrubPath(this.#store.drives.live[0].path), encodeDocument("scrub", state)).catch(
+      ignoreDiskError,
+    );
+    return state;
+  }
+
+  /** That lane of every disk. */
+  async #checkLane(number: number, control: JobControl): Promise<void> {
+    const store = this.#store;
+    const { identity, options } = store;
+    for (const { drive, groups } of store.lanesOf(groupsOf(store)).filter(({ lane }) => lane === number)) {
+      const { hot } = drive;
+      for (const { state, path } of hot.volumes.all().filter((volume) => volume.state.lane === number)) {
+        const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
+        const { stretches, hollow } = await options.runTask(checkVolume, order, control);
+        const isLive = ([id, offsetBytes]: [string, number]): boolean => {
+          const entry = hot.find(store.locate(id));
+          return entry?.volume === state.number && entry.offsetBytes === offsetBytes;
+        };
+        await hot.preload(hollow.map(([id]) => store.locate(id)));
+        if ((stretches.length === 0 && !hollow.some(isLive)) || !hot.volumes.has(state.number)) continue;
+        for (const group of groups) this.#onSuspect(group);
+      }
+    }
+  }
+
+  async #checkGroup(number: number, control: JobControl): Promise<void> {
+    await checkWarmFiles(this.#store, number, control);
+    const group = this.#store.groups[number];
+    const { state, versionDir: dir } = group;
+    if (!dir || this.#store.isDown(number)) return;
+    const { faults } = await this.#store.options.runTask(checkVersionFiles, { dir }, control);
+    if (faults.length > 0 && group.state === state) this.#onSuspect(number);
+  }
+}

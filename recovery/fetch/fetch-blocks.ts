@@ -1,0 +1,145 @@
+import { mapBounded } from "../../engine/concurrency/settle.ts";
+import type { DiskFile } from "../../engine/disk/disk.ts";
+import { catchDamage, DamageError, isReadFault, keepFailure, StoreError } from "../../engine/errors.ts";
+import { ATTRIBUTES } from "../../engine/file-names.ts";
+import type { Stamp } from "../../engine/needle/stamp.ts";
+import {
+  decodeAttributes,
+  type FileHashes,
+  HASH_BLOCK_BYTES,
+  MAX_ATTRIBUTES_BYTES,
+  type StoredAttributes,
+} from "../../engine/version/attributes.ts";
+import { isSoundBlock } from "../../engine/version/hashed-file.ts";
+import type { Peer, Transfer } from "../peers/peer.ts";
+import { MOST_READ_BYTES } from "../peers/source.ts";
+
+const PARALLEL_RUNS = 2;
+
+/** One version of a group, and the peers that hold it. */
+export interface RemoteVersion {
+  group: number;
+  cut: Stamp;
+  holders: readonly Peer[];
+  /** A chunk's block that is sound nowhere is taken as it is. A refill needs that, since no merge can mend it sooner. */
+  takesDamage?: boolean;
+}
+
+export function bytesOfBlocks({ sizeBytes }: FileHashes, blocks: readonly number[]): number {
+  return blocks.reduce((sum, block) => sum + Math.min(HASH_BLOCK_BYTES, sizeBytes - block * HASH_BLOCK_BYTES), 0);
+}
+
+/** A peer's missing file or bad sector is damage like any other. Any other failure may pass, and is given as it is. */
+async function readFrom(
+  peer: Peer,
+  { group, cut }: RemoteVersion,
+  name: string,
+  offsetBytes: number,
+  lengthBytes: number,
+): Promise<Buffer | StoreError> {
+  const read = await peer.readFile(group, cut, name, offsetBytes, lengthBytes).catch(keepFailure);
+  return read instanceof DamageError || isReadFault(read) ? Buffer.alloc(0) : read;
+}
+
+export async function fetchAttributes(
+  version: RemoteVersion,
+  transfer: Transfer,
+): Promise<{ bytes: Buffer; attributes: StoredAttributes }> {
+  let failure: StoreError = new DamageError(`No replica has sound attributes of group ${version.group}.`);
+  for (const peer of version.holders) {
+    const pieces: Buffer[] = [];
+    for (let at = 0; at === pieces.length * HASH_BLOCK_BYTES && at < MAX_ATTRIBUTES_BYTES; ) {
+      const piece = await readFrom(peer, version, ATTRIBUTES, at, HASH_BLOCK_BYTES);
+      if (piece instanceof StoreError) {
+        failure = piece;
+        break;
+      }
+      pieces.push(piece);
+      at += piece.length;
+      await transfer.fetched(piece.length);
+    }
+    const bytes = Buffer.concat(pieces);
+    const attributes = catchDamage(() => decodeAttributes(bytes));
+    const isRight =
+      !(attributes instanceof DamageError) &&
+      attributes.facts.cut === version.cut &&
+      attributes.facts.group === version.group;
+    if (isRight) return { bytes, attributes };
+    await peer.reportDamage(version.group).catch(keepFailure);
+  }
+  throw failure;
+}
+
+/**
+ * Writes blocks of one file into `into`, each from the first holder whose copy matches the hash. Returns those that no
+ * holder has sound. Throws if one may be had from a holder that has failed to answer.
+ */
+export async function fetchBlocks(
+  version: RemoteVersion,
+  name: string,
+  hashes: FileHashes,
+  blocks: readonly number[],
+  into: DiskFile,
+  transfer: Transfer,
+): Promise<number[]> {
+  // With a rate, single blocks keep the bursts small.
+  const isPaced = !!transfer.control.bytesPerSecond;
+  const failures = new Map<Peer, StoreError>();
+
+  const fetchRun = async (run: number[], holders: readonly Peer[]): Promise<number[]> => {
+    const [peer, ...others] = holders;
+    if (!peer) return run;
+    const offsetBytes = run[0] * HASH_BLOCK_BYTES;
+    const bytes = failures.get(peer) ?? (await readFrom(peer, version, name, offsetBytes, bytesOfBlocks(hashes, run)));
+    if (bytes instanceof StoreError) {
+      failures.set(peer, bytes);
+      if ((await fetchRun(run, others)).length > 0) throw bytes;
+      return [];
+    }
+    const unsound: number[] = [];
+    for (const [at, block] of run.entries()) {
+      const piece = bytes.subarray(at * HASH_BLOCK_BYTES, (at + 1) * HASH_BLOCK_BYTES);
+      if (isSoundBlock(hashes, block, piece)) await into.write(block * HASH_BLOCK_BYTES, [piece]);
+      else unsound.push(block);
+    }
+    await transfer.fetched(bytes.length);
+    if (unsound.length > 0) await peer.reportDamage(version.group).catch(keepFailure);
+    const lacking: number[] = [];
+    for (const block of unsound) lacking.push(...(await fetchRun([block], others)));
+    return lacking;
+  };
+
+  const runs = runsOf(blocks, isPaced ? 1 : MOST_READ_BYTES / HASH_BLOCK_BYTES);
+  return (await mapBounded(runs, isPaced ? 1 : PARALLEL_RUNS, (run) => fetchRun(run, version.holders))).flat();
+}
+
+/** Copies blocks from the first holder, unchecked. Their needles still have checksums of their own. */
+export async function fetchDamagedBlocks(
+  version: RemoteVersion,
+  name: string,
+  hashes: FileHashes,
+  blocks: readonly number[],
+  into: DiskFile,
+): Promise<void> {
+  for (const block of blocks) {
+    const bytes = await readFrom(
+      version.holders[0],
+      version,
+      name,
+      block * HASH_BLOCK_BYTES,
+      bytesOfBlocks(hashes, [block]),
+    );
+    if (bytes instanceof StoreError) throw bytes;
+    if (bytes.length > 0) await into.write(block * HASH_BLOCK_BYTES, [bytes]);
+  }
+}
+
+function runsOf(blocks: readonly number[], longest: number): number[][] {
+  const runs: number[][] = [];
+  for (const block of blocks) {
+    const last = runs.at(-1);
+    if (last && last.length < longest && last.at(-1) === block - 1) last.push(block);
+    else runs.push([block]);
+  }
+  return runs;
+}

@@ -1,0 +1,29 @@
+import type { Disk, DiskFile } from "../../engine/disk/disk.ts";
+import { withFile } from "../../engine/disk/whole-file.ts";
+import { isMissing } from "../../engine/errors.ts";
+import { type FileHashes, HASH_BLOCK_BYTES } from "../../engine/version/attributes.ts";
+import { isSoundBlock, readBlock } from "../../engine/version/hashed-file.ts";
+
+/** Opens a file that is being fetched, as an earlier attempt may have left it. */
+export function withPartialFile<T>(disk: Disk, path: string, action: (file: DiskFile) => Promise<T>): Promise<T> {
+  const opening = disk.open(path, "write").catch((error) => {
+    if (!isMissing(error)) throw error;
+    return disk.open(path, "create");
+  });
+  return withFile(opening, action);
+}
+
+/**
+ * Those of `blocks` that the file does not hold yet. The others are written again: an earlier attempt may have ended in a
+ * failed sync, after which Linux shows bytes that no later sync would save.
+ */
+export async function stillLacking(file: DiskFile, hashes: FileHashes, blocks: readonly number[]): Promise<number[]> {
+  const sizeBytes = await file.sizeBytes();
+  const lacking: number[] = [];
+  for (const block of blocks) {
+    const bytes = block * HASH_BLOCK_BYTES < sizeBytes && (await readBlock(file, hashes, block));
+    if (bytes && isSoundBlock(hashes, block, bytes)) await file.write(block * HASH_BLOCK_BYTES, [bytes]);
+    else lacking.push(block);
+  }
+  return lacking;
+}

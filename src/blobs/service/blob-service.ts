@@ -1,0 +1,193 @@
+import type { Clock } from "../../../engine/clock.ts";
+import { InputError } from "../../../engine/errors.ts";
+import type { IdRange } from "../../../engine/listing.ts";
+import {
+  type Address,
+  type AddressId,
+  type BlobName,
+  checkBucket,
+  ID_END,
+  idBytesOf,
+  idOf,
+  MAX_NAME_BYTES,
+  nameOf,
+} from "../../../engine/needle/address.ts";
+import { checkContent } from "../../../engine/needle/needle.ts";
+import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
+import type { Store } from "../../../engine/store.ts";
+import type { StoreTime } from "../../../engine/time/store-time.ts";
+import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
+import { pageTokenOf, startAfter } from "./page-token.ts";
+import type { Readers } from "./readers.ts";
+
+export const MAX_PAGE_BLOBS = 1000;
+export const MAX_REQUEST_BYTES = 5 * 1024 ** 3;
+export const MAX_BATCH_PARTS = 1000;
+export const MAX_BATCH_BYTES = 64 * 1024 * 1024;
+
+export interface ListQuery {
+  prefix: string;
+  after: string;
+  limit: number;
+}
+
+export interface ListedBlob {
+  name: string;
+  alt: string;
+  size: number;
+  etag: string;
+  modified: string;
+  expires?: string;
+}
+
+export interface Page {
+  blobs: ListedBlob[];
+  next: string | null;
+  /** Set while the store has lost blobs whose names are unknown. */
+  incomplete?: true;
+}
+
+export function md5Of(body: Uint8Array): string {
+  return Bun.MD5.hash(body, "hex");
+}
+
+export function etagOf({ md5, partCount }: { md5: string; partCount?: number }): string {
+  return partCount ? `"${md5}-${partCount}"` : `"${md5}"`;
+}
+
+/** Needles by name. Every face of the product goes through it. */
+export class BlobService {
+  readonly clock: Clock;
+  readonly time: StoreTime;
+  readonly readers: Readers;
+  readonly #store: Store;
+  readonly #source: BlobSource;
+
+  constructor(store: Store, source: BlobSource) {
+    this.clock = store.options.clock;
+    this.time = store.time;
+    this.readers = source.readers;
+    this.#store = store;
+    this.#source = source;
+  }
+
+  /** Throws for a name that cannot be. */
+  locate(name: BlobName): Address {
+    return this.#store.locate(idOf(name));
+  }
+
+  addressOf(id: AddressId): Address {
+    return this.#store.locate(id);
+  }
+
+  /** See `BlobSource`. Call it before `time.expiryOf`. */
+  async learnTime(): Promise<void> {
+    await this.#source.learnTime?.();
+  }
+
+  /** See `Store.readCached`. */
+  readCached(address: Address): ReadNeedle | undefined {
+    return this.#source.readCached?.(address);
+  }
+
+  read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    return this.#source.read(address, span);
+  }
+
+  /** Resolves once all are synced. Bad input stores none of them. A condition applies to each. */
+  write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
+    for (const { content } of writes) if (content) checkContent(content);
+    return this.#source.write(writes, condition);
+  }
+
+  /** See `BlobSource`. */
+  isBeingRead(upload: string): Promise<boolean> {
+    return this.#source.isBeingRead(upload);
+  }
+
+  /** See `BlobSource`. */
+  readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {
+    return this.#source.readEverywhere(address);
+  }
+
+  /** See `BlobSource`. */
+  amend(...words: Parameters<BlobSource["amend"]>): ReturnType<BlobSource["amend"]> {
+    return this.#source.amend(...words);
+  }
+
+  /** See `BlobSource`. */
+  async lacksFiles(bucket: string): Promise<boolean> {
+    return (await this.#source.lacksFiles?.(bucket)) ?? false;
+  }
+
+  /** Deletes the blob if it is still the one that was listed. */
+  async deleteExactly({ id, stamp }: NamedSummary): Promise<void> {
+    await this.amend(this.addressOf(id), async (current) =>
+      current?.summary.stamp === stamp ? { content: undefined } : undefined,
+    );
+  }
+
+  /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */
+  async *scan(range: IdRange, expected: number): AsyncGenerator<ListedBatch> {
+    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected)) {
+      const nowMs = this.time.nowMs();
+      yield { needles: needles.filter((needle) => isLive(needle, nowMs)), hasUnnamedLosses };
+      // A long run of deleted names must not hold up other requests.
+      await this.clock.sleep(0);
+    }
+  }
+
+  /** The first `limit` live needles of the range. */
+  async first(range: IdRange, limit: number): Promise<ListedBatch> {
+    const needles: NamedSummary[] = [];
+    let hasUnnamedLosses = false;
+    for await (const batch of this.scan(range, limit)) {
+      hasUnnamedLosses ||= batch.hasUnnamedLosses;
+      needles.push(...batch.needles);
+      if (needles.length >= limit) break;
+    }
+    return { needles: needles.slice(0, limit), hasUnnamedLosses };
+  }
+
+  /** For slow callers: between two pages nothing is held, which would keep a merge waiting. */
+  async *pages({ startId, endId }: IdRange): AsyncGenerator<readonly NamedSummary[]> {
+    for (let nextId = startId; ; ) {
+      const { needles } = await this.first({ startId: nextId, endId }, MAX_PAGE_BLOBS);
+      if (needles.length > 0) yield needles;
+      if (needles.length < MAX_PAGE_BLOBS) return;
+      nextId = `${needles[needles.length - 1].id}\0`;
+    }
+  }
+
+  async list(bucket: string, { prefix, after, limit }: ListQuery): Promise<Page> {
+    const { startId: firstId, endId } = prefixRange(bucket, prefix);
+    const afterId = after === "" ? firstId : startAfter(bucket, after);
+    if (afterId.length > MAX_NAME_BYTES + 256) throw new InputError("`after` is longer than any name.");
+    const range = { startId: afterId > firstId ? afterId : firstId, endId };
+    const { needles, hasUnnamedLosses } = await this.first(range, limit + 1);
+    const page: Page = {
+      blobs: needles.slice(0, limit).map(listedBlob),
+      next: needles.length > limit ? pageTokenOf(needles[limit - 1].id) : null,
+    };
+    return hasUnnamedLosses ? { ...page, incomplete: true } : page;
+  }
+}
+
+export function startingWith(startId: AddressId): IdRange {
+  return { startId, endId: startId + ID_END };
+}
+
+export function prefixRange(bucket: string, prefix: string): IdRange {
+  checkBucket(bucket);
+  if (idBytesOf(prefix).length > MAX_NAME_BYTES) throw new InputError(`A prefix is at most ${MAX_NAME_BYTES} bytes.`);
+  return startingWith(`${bucket}\0${idBytesOf(prefix)}`);
+}
+
+function listedBlob(summary: NamedSummary): ListedBlob {
+  const { name, alt } = nameOf(summary.id);
+  const modified = new Date(timeMsOf(summary.stamp)).toISOString();
+  const expires = summary.expiresMs === 0 ? undefined : new Date(summary.expiresMs).toISOString();
+  return { name, alt, size: summary.blobBytes, etag: etagOf(summary), modified, expires };
+}

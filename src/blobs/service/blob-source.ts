@@ -1,0 +1,61 @@
+import type { IdRange } from "../../../engine/listing.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../../../engine/needle/needle.ts";
+import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
+import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import type { Readers } from "./readers.ts";
+
+export interface AddressedWrite {
+  address: Address;
+  /** Undefined deletes. */
+  content: BlobContent | undefined;
+}
+
+export interface EncodedWrite extends EncodedNeedle {
+  address: Address;
+}
+
+/** Sees the blob as it is, or undefined, and throws to refuse the write. It may be called more than once. */
+export type WriteCondition = (current: NeedleHead | undefined) => void;
+
+/** Sees the blob as it is, and gives what to put in its place, or undefined to leave it. */
+export type Amendment = (current: NeedleHead | undefined) => Promise<Pick<AddressedWrite, "content"> | undefined>;
+
+export interface ListedBatch {
+  /** In order, with tombstones and expired ones. */
+  needles: readonly NamedSummary[];
+  hasUnnamedLosses: boolean;
+}
+
+/** Where the blobs are: in this store alone, or on a majority of replicas. */
+export interface BlobSource {
+  readonly readers: Readers;
+  /** Whether any host that answers is sending pieces of the upload. */
+  isBeingRead(upload: string): Promise<boolean>;
+  /** Returns once this host has compared its clock with the others'. Until then, a TTL could be counted from a wrong time. */
+  learnTime?(): Promise<void>;
+  /** See `Store.readCached`. */
+  readCached?(address: Address): ReadNeedle | undefined;
+  read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
+  write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
+  /**
+   * What each copy holds. It fails unless all answer, and counts a blob as expired only by the time that has surely been reached.
+   * So what none of them has is gone for good.
+   */
+  readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]>;
+  /**
+   * A change that the store makes by itself. It never undoes a later write, not even one that races with it. In a cluster its
+   * stamp is just above the blob's last, or `floor`.
+   */
+  amend(address: Address, decide: Amendment, floor?: Stamp): Promise<"written" | "declined" | "overtaken">;
+  /** Whether part of the bucket is in an old tree that this host has not been given. */
+  lacksFiles?(bucket: string): Promise<boolean>;
+  /** Gives at least one batch. `expected` is about how many needles the caller will take. */
+  list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
+}
+
+export function encodeWrite({ address, content }: AddressedWrite, stamp: Stamp): EncodedWrite {
+  const { summary, parts, needleBytes } = encodeNeedle(address.id, stamp, content);
+  return { address, summary, parts, needleBytes };
+}

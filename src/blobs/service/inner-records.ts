@@ -1,0 +1,26 @@
+/** What the store keeps about buckets and uploads. A record is an inner needle with a CBOR body, replicated like any other. */
+import { decodeCbor, encodeCbor } from "../../../engine/disk/file-header.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import { type BlobContent, DEFAULT_CONTENT_TYPE } from "../../../engine/needle/needle.ts";
+import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import type { BlobService } from "./blob-service.ts";
+import type { AddressedWrite } from "./blob-source.ts";
+
+const NO_MD5 = "0".repeat(32);
+
+export function innerContent(body: Uint8Array): BlobContent {
+  return { body, md5: NO_MD5, cookie: "", contentType: DEFAULT_CONTENT_TYPE, headers: [], expiresMs: 0 };
+}
+
+/** Undefined deletes. */
+export function recordWrite(address: Address, value: unknown): AddressedWrite {
+  return { address, content: value === undefined ? undefined : innerContent(encodeCbor(value)) };
+}
+
+export async function readRecord<T>(
+  blobs: BlobService,
+  address: Address,
+): Promise<{ value: T; timeMs: number } | undefined> {
+  const found = await blobs.read(address, "all");
+  return found && { value: decodeCbor(found.body, "A record") as T, timeMs: timeMsOf(found.head.summary.stamp) };
+}

@@ -1,0 +1,68 @@
+import { DamageError, DiskError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
+import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import type { Store } from "../../../engine/store.ts";
+import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source.ts";
+import { Readers } from "./readers.ts";
+import { WriteOrder } from "./write-order.ts";
+
+/** The blobs of a store that is alone. */
+export function localBlobs(store: Store): BlobSource {
+  const order = new WriteOrder();
+  const readers = new Readers();
+  /** A warm blob outlives its group's disk. */
+  async function read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    try {
+      return await store.read(address, span);
+    } catch (error) {
+      const isStubLost =
+        (error instanceof DamageError || error instanceof DiskError) && !(error instanceof WarmLossError);
+      // It stands until the group is next looked at, so that `status` does not call the store healthy.
+      if ((error instanceof DamageError || isReadFault(error)) && isStubLost && !store.needsIndexRebuild)
+        Object.assign(store.groups[address.group].state, { hasDamage: true, hasLosses: true });
+      const found = isStubLost && (await store.warm.readWithoutStub(address, span));
+      if (found) return found;
+      throw error;
+    }
+  }
+
+  async function write(writes: readonly AddressedWrite[]): Promise<void> {
+    const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
+    await store.write(needles);
+    if (needles.some(({ address }) => store.warm.mayHold(address)))
+      await store.warm.destroyKeysBeneath(needles.map(({ address, summary }) => ({ address, stamp: summary.stamp })));
+  }
+
+  return {
+    readers,
+    isBeingRead: async (upload) => readers.has(upload),
+    readCached: (address) => store.readCached(address),
+    read,
+
+    write: (writes, condition) =>
+      order.run(
+        writes.map(({ address }) => address.id),
+        async () => {
+          if (condition) for (const { address } of writes) condition((await store.read(address, "none"))?.head);
+          await write(writes);
+        },
+      ),
+
+    readEverywhere: async (address) => [await store.read(address, "all", store.time.reachedMs())],
+
+    amend: (address, decide) =>
+      order.run([address.id], async () => {
+        const change = await decide((await store.read(address, "none"))?.head);
+        if (change) await write([{ address, ...change }]);
+        return change ? "written" : "declined";
+      }),
+
+    async *list(range, expected) {
+      yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
+      const groups = store.groups.filter(({ number }) => !store.isDown(number));
+      for await (const needles of listNeedles(store, groups, range, expected))
+        yield { needles, hasUnnamedLosses: false };
+    },
+  };
+}

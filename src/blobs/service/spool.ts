@@ -1,0 +1,194 @@
+/**
+ * Collects the bytes of uploads until there are enough of them to store, in bounded memory however many uploads there are.
+ *
+ * An upload's bytes stay in memory while all uploads together hold little. Past that, those that have waited longest are moved to
+ * files that have no name, and so go with the process. Complete bodies and pieces then take turns at being in memory and being stored.
+ */
+import { noteSpent } from "../../../engine/concurrency/garbage.ts";
+import { Mutex } from "../../../engine/concurrency/mutex.ts";
+import { Turns } from "../../../engine/concurrency/turns.ts";
+import type { DiskFile } from "../../../engine/disk/disk.ts";
+import { DiskError } from "../../../engine/errors.ts";
+import { Gathered } from "./gathered.ts";
+
+const MOST_WAITING_BYTES = 48 * 1024 * 1024;
+const MOST_MOVING_BYTES = 8 * 1024 * 1024;
+const MOST_STORING_BYTES = 64 * 1024 * 1024;
+/** A body this small waits for no turn, so that it is not held up by large ones. */
+const SMALL_BYTES = 64 * 1024;
+/** When no more than this is left in a spool's file, the file is used from its start again. */
+const REWIND_BYTES = 1024 * 1024;
+
+export type Bytes = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
+
+/** Bytes in memory. Others wait for their room until `release` is called. */
+export interface Loaded {
+  bytes: Buffer;
+  release(): void;
+}
+
+/** What all uploads of a process share. */
+export class Spools {
+  readonly openFile: () => Promise<DiskFile>;
+  readonly turns = new Turns(MOST_STORING_BYTES);
+  /** Each with its bytes in memory, the one that has had some for longest first. */
+  readonly #waiting = new Map<Spool, number>();
+  #waitingBytes = 0;
+  #movingBytes = 0;
+  #moves = Promise.resolve();
+
+  constructor(openFile: () => Promise<DiskFile>) {
+    this.openFile = openFile;
+  }
+
+  async with<T>(source: Bytes, use: (spool: Spool) => Promise<T>): Promise<T> {
+    const spool = new Spool(this, source);
+    try {
+      return await use(spool);
+    } finally {
+      await spool.close();
+    }
+  }
+
+  /** The caller sees to it that the source has a bound. */
+  whole<T>(source: Bytes, use: (body: Buffer) => Promise<T>): Promise<T> {
+    return this.with(source, async (spool) => {
+      await spool.fill(Number.POSITIVE_INFINITY);
+      return spool.useAll(use);
+    });
+  }
+
+  note(spool: Spool, memoryBytes: number): void {
+    this.#waitingBytes += memoryBytes - (this.#waiting.get(spool) ?? 0);
+    if (memoryBytes > 0) this.#waiting.set(spool, memoryBytes);
+    else this.#waiting.delete(spool);
+  }
+
+  /** Moves spools to their files as far as is needed. Gives a promise if no more should be read before those moves have ended. */
+  makeRoom(): Promise<unknown> | undefined {
+    for (const [spool, memoryBytes] of this.#waitingBytes > MOST_WAITING_BYTES ? this.#waiting : []) {
+      this.note(spool, 0);
+      this.#movingBytes += memoryBytes;
+      const moving = spool.spill().then(() => {
+        this.#movingBytes -= memoryBytes;
+      });
+      this.#moves = Promise.all([this.#moves, moving]).then(() => {});
+      if (this.#waitingBytes <= MOST_WAITING_BYTES) break;
+    }
+    return this.#movingBytes > MOST_MOVING_BYTES ? this.#moves : undefined;
+  }
+}
+
+/** One upload's bytes, first in and first out. The older ones may be in its file, and the newer ones are in memory. */
+export class Spool {
+  sizeBytes = 0;
+  readonly #spools: Spools;
+  readonly #source: AsyncIterator<Uint8Array> | Iterator<Uint8Array>;
+  readonly #moving = new Mutex();
+  #memory = new Gathered();
+  #file?: DiskFile;
+  #fileStartBytes = 0;
+  #fileEndBytes = 0;
+  #failure?: { error: unknown };
+  #hasEnded = false;
+
+  constructor(spools: Spools, source: Bytes) {
+    this.#spools = spools;
+    this.#source = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
+  }
+
+  /** Reads the source until the spool holds that many bytes. False if the source has ended short of that. */
+  async fill(wantedBytes: number): Promise<boolean> {
+    while (this.sizeBytes < wantedBytes && !this.#hasEnded) {
+      await this.#readOnce();
+      // A small body does not wait for the disk to take others.
+      const making = this.sizeBytes > SMALL_BYTES ? this.#spools.makeRoom() : undefined;
+      if (making !== undefined) await making;
+      if (this.#failure) throw this.#failure.error;
+    }
+    return this.sizeBytes >= wantedBytes;
+  }
+
+  /** Takes the oldest bytes out, once it is their turn. */
+  async take(lengthBytes: number): Promise<Loaded> {
+    const release = lengthBytes > SMALL_BYTES ? await this.#spools.turns.take(lengthBytes) : () => {};
+    try {
+      const bytes = await this.#moving.run(() => this.#load(lengthBytes));
+      noteSpent(lengthBytes);
+      return { bytes, release };
+    } catch (error) {
+      release();
+      throw error;
+    }
+  }
+
+  async useAll<T>(use: (body: Buffer) => Promise<T>): Promise<T> {
+    const { bytes, release } = await this.take(this.sizeBytes);
+    try {
+      return await use(bytes);
+    } finally {
+      release();
+    }
+  }
+
+  /** It does not throw: a failure is this spool's, and not that of the upload that needed the room. */
+  spill(): Promise<void> {
+    return this.#moving
+      .run(async () => {
+        const runs = this.#takeMemory().reverse();
+        for (let run = runs.pop(); run && !this.#failure; run = runs.pop()) {
+          this.#file ??= await this.#spools.openFile();
+          await this.#file.write(this.#fileEndBytes, [run]);
+          this.#fileEndBytes += run.length;
+        }
+      })
+      .catch((error) => {
+        this.#failure ??= { error };
+      });
+  }
+
+  async close(): Promise<void> {
+    this.#takeMemory();
+    if (this.#file || this.#moving.isHeld) await this.#moving.run(async () => this.#file?.close());
+    if (!this.#hasEnded) await this.#source.return?.();
+  }
+
+  /** A function of its own, so that no variable keeps the run while `fill` waits. */
+  async #readOnce(): Promise<void> {
+    const next = await this.#source.next();
+    if (next.done) this.#hasEnded = true;
+    else {
+      this.sizeBytes += next.value.length;
+      this.#memory.add(next.value);
+      this.#spools.note(this, this.#memory.sizeBytes);
+    }
+  }
+
+  #takeMemory(): Uint8Array[] {
+    const runs = this.#memory.takeRuns();
+    this.#memory = new Gathered();
+    this.#spools.note(this, 0);
+    return runs;
+  }
+
+  async #load(lengthBytes: number): Promise<Buffer> {
+    if (this.#failure) throw this.#failure.error;
+    const inFileBytes = this.#fileEndBytes - this.#fileStartBytes;
+    const readBytes = inFileBytes - lengthBytes <= REWIND_BYTES ? inFileBytes : lengthBytes;
+    const runs: Uint8Array[] = [];
+    if (readBytes > 0) {
+      runs.push(await (this.#file as DiskFile).read(this.#fileStartBytes, readBytes));
+      if (runs[0].length < readBytes) throw new DiskError("EIO", "An upload's temporary file has lost its end.");
+      this.#fileStartBytes += readBytes;
+      if (readBytes === inFileBytes) [this.#fileStartBytes, this.#fileEndBytes] = [0, 0];
+    }
+    if (readBytes === inFileBytes) runs.push(...this.#takeMemory());
+    const [only] = runs;
+    const all = runs.length === 1 ? Buffer.from(only.buffer, only.byteOffset, only.length) : Buffer.concat(runs);
+    // A copy, which lets go of the rest.
+    if (all.length > lengthBytes) this.#memory.add(Buffer.from(all.subarray(lengthBytes)));
+    this.#spools.note(this, this.#memory.sizeBytes);
+    this.sizeBytes -= lengthBytes;
+    return all.subarray(0, lengthBytes);
+  }
+}

@@ -1,0 +1,13 @@
+/** What the program needs to know of a command to parse its words, show its help and run it. */
+import type { FlagName, Settings } from "../settings/flags.ts";
+
+export interface CommandSpec {
+  /** The name, then any arguments. */
+  usage: string;
+  summary: string;
+  flags: FlagName[];
+  /** Shell lines for the end of its help. */
+  examples?: string;
+  /** Gives the exit status. */
+  run(settings: Settings, words: string[]): Promise<number>;
+}

@@ -1,0 +1,99 @@
+import { systemClock } from "../../../engine/clock.ts";
+import { keepFailure, RefusedError } from "../../../engine/errors.ts";
+import { addressOf } from "../../../engine/needle/address.ts";
+import { Loops } from "../../background/loops.ts";
+import type { Neighbours } from "../../cache/cache-server.ts";
+import { rankedFor, Upstreams } from "../../cache/upstreams.ts";
+import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
+import { type ClusterMap, urlsOf } from "../../cluster/map/cluster-map.ts";
+import { nextSignal } from "../../host/process/signals.ts";
+import { directoryOf } from "../settings/directory-settings.ts";
+import type { Settings } from "../settings/flags.ts";
+import { UsageError } from "../settings/usage-error.ts";
+import { advertisedUrl, startServing } from "./serving.ts";
+
+const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7080 };
+const REFRESH_EVERY_MS = 1000;
+
+export async function runCache(given: Settings): Promise<number> {
+  const settings = { listen: DEFAULT_LISTEN, ...given };
+  const { peers = [], caches = [], size = 2 ** 30, "max-stale": maxStaleMs = 10_000 } = settings;
+  const { log, door, access, credentials, onReload } = startServing(settings);
+  const directory = directoryOf(settings, onReload);
+  if (!directory && peers.length === 0)
+    throw new UsageError("Say where the stores are: --etcd URL,... or --peers URL,...");
+  if (directory && caches.length > 0)
+    throw new UsageError("With --etcd, caches find each other there. Leave out --caches.");
+  if (caches.length > 0 && !caches.includes(advertisedUrl(settings)))
+    throw new UsageError(
+      `This cache is ${advertisedUrl(settings)}, which is not among --caches. Say which it is with --advertise.`,
+    );
+
+  let map: ClusterMap | undefined = (await directory?.read())?.map;
+  if (directory && !map) throw new RefusedError(NO_CLUSTER);
+  let stores = map ? urlsOf(map) : peers;
+  /** A cache with a token uses only stores that have shown that they have one. */
+  const guarded = credentials.token === undefined ? undefined : new Set<string>();
+  const neighbours: Neighbours = {
+    self: "",
+    caches,
+    storesFor(id) {
+      // A replica spares the store a hop. Any other will do.
+      const replicas =
+        (id !== undefined &&
+          map?.replicas[addressOf(id, map.groups).group]?.map((member) => (map as ClusterMap).members[member].url)) ||
+        [];
+      const key = id ?? String(Math.random());
+      return rankedFor(
+        key,
+        (replicas.length > 0 ? replicas : stores).filter((url) => guarded?.has(url) ?? true),
+      );
+    },
+  };
+  const upstreams = new Upstreams(credentials);
+  /** Gives a store that has no token, if one answers. Such a store gets as far as refusing the bucket's name, which costs it nothing. */
+  const checkStores = async (urls: readonly string[]): Promise<string | undefined> => {
+    const answers = await Promise.all(
+      urls.map((url) => upstreams.headOf([url], { method: "GET", target: "/buckets?after=-", headers: {} })),
+    );
+    const statuses = answers.map((answer) => answer?.status);
+    for (const [at, url] of urls.entries()) guarded?.[statuses[at] === 401 ? "add" : "delete"](url);
+    return urls.find((_, at) => statuses[at] === 400);
+  };
+  const open = guarded && (await checkStores(stores));
+  if (open)
+    throw new RefusedError(`${open} has no token, and a cache lets in whom the stores do. Give it --token-file too.`);
+
+  const signal = nextSignal();
+  const { CacheService } = await import("../../cache/cache-server.ts");
+  const service = new CacheService(neighbours, {
+    sizeBytes: size,
+    maxStaleMs,
+    access,
+    upstreams,
+    windows: door.windows,
+  });
+  const server = door.listen(settings.listen, "--listen", service);
+  neighbours.self = settings.advertise ?? (settings.listen.port === 0 ? server.url : advertisedUrl(settings));
+  const loops = new Loops(systemClock, log);
+  if (directory) {
+    loops.repeat(REFRESH_EVERY_MS, "read the directory", async () => {
+      await directory.attend("caches", neighbours.self);
+      neighbours.caches = await directory.present("caches");
+      map = (await directory.read()).map ?? map;
+      stores = urlsOf(map as ClusterMap);
+    });
+  }
+  if (guarded) {
+    loops.repeat(REFRESH_EVERY_MS, "check the stores' tokens", async () => {
+      const url = await checkStores(stores);
+      if (url) throw new RefusedError(`${url} has no token, so it is not used.`);
+    });
+  }
+  log.info({ url: server.url }, `Caching on ${server.url}`);
+  await signal;
+  await loops.stop();
+  await directory?.leave().catch(keepFailure);
+  await server.stop();
+  return 0;
+}

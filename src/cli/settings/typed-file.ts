@@ -1,0 +1,106 @@
+/** Files that people write by hand, in whatever editor they have. */
+
+import { closeSync, openSync, readSync } from "node:fs";
+import { toDiskError } from "../../../engine/disk/real-disk.ts";
+import { isBucketName } from "../../../engine/needle/address.ts";
+import { type Grant, RIGHTS } from "../../web/access.ts";
+import { UsageError } from "./usage-error.ts";
+
+const MOST_BYTES = 1024 * 1024;
+
+function encodingOf(bytes: Buffer): Bun.Encoding {
+  const start = bytes.toString("hex", 0, 2);
+  // With no byte-order mark, UTF-16 shows by the zero half of its first character.
+  if (start === "fffe" || (bytes.length >= 2 && bytes[0] !== 0 && bytes[1] === 0)) return "utf-16le" as Bun.Encoding;
+  if (start === "feff" || (bytes.length >= 2 && bytes[0] === 0)) return "utf-16be" as Bun.Encoding;
+  return "utf-8";
+}
+
+function readBounded(path: string): Buffer {
+  const bytes = Buffer.alloc(MOST_BYTES + 1);
+  const fd = openSync(path, "r");
+  try {
+    // Not by its size: it may be a pipe.
+    for (let done = 0; ; ) {
+      const count = readSync(fd, bytes, done, bytes.length - done, null);
+      if (count === 0) return bytes.subarray(0, done);
+      done += count;
+    }
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** The text, with no byte-order mark, LF for every line's end, and no spaces around any line. */
+export function readTypedFile(path: string, what: string): string {
+  let bytes: Buffer;
+  try {
+    bytes = readBounded(path);
+  } catch (error) {
+    throw new UsageError((toDiskError(error, `read the ${what}`, path) as Error).message);
+  }
+  if (bytes.length > MOST_BYTES)
+    throw new UsageError(`The ${what} ${path} is over 1 MiB, so it cannot be the right file.`);
+  try {
+    const lines = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes).split(/\r\n|\r|\n/);
+    return lines.map((line) => line.trim()).join("\n");
+  } catch {
+    throw new UsageError(`The ${what} ${path} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
+  }
+}
+
+/** A line is a token, and for all but the admin's a right and perhaps buckets. An error never shows a line. */
+export function readTokens(path: string): Map<string, Grant> {
+  const tokens = new Map<string, Grant>();
+  for (const [at, line] of readTypedFile(path, "token file").split("\n").entries()) {
+    if (line === "" || line.startsWith("#")) continue;
+    const [token, word, ...rest] = line.split(/\s+/);
+    const right = RIGHTS.find((known) => known === (word ?? "admin").toLowerCase());
+    const buckets = rest.flatMap((names) => names.split(",")).filter(Boolean);
+    const fault = (reason: string): UsageError => new UsageError(`Line ${at + 1} of the token file ${path} ${reason}.`);
+    if (!/^[!-~]{1,1024}$/.test(token) || !right)
+      throw fault(
+        "must be TOKEN, TOKEN admin|monitor, or TOKEN read|write [BUCKET...]. A token is at most 1024 ASCII letters, digits and signs, with no space",
+      );
+    if (
+      rest.length > 0 &&
+      (buckets.length === 0 || !buckets.every(isBucketName) || (right !== "read" && right !== "write"))
+    )
+      throw fault("may have only buckets' names after read or write");
+    if (tokens.has(token)) throw fault("repeats a token");
+    // A token that has lost its limits by a slip must not become an admin's.
+    if (word === undefined && tokens.size > 0)
+      throw fault("lacks a right: only the first line is an admin token with no word after it");
+    tokens.set(token, { right, buckets: rest.length > 0 ? buckets : undefined });
+  }
+  if (tokens.size === 0) throw new UsageError(`The token file ${path} has no token.`);
+  return tokens;
+}
+
+export function readToken(path: string): string {
+  return [...readTokens(path).keys()][0];
+}
+
+/** Each access key's secret. An error never shows a line, which may hold one. */
+export function readS3Keys(path: string): Map<string, string> {
+  const secrets = new Map<string, string>();
+  for (const [at, line] of readTypedFile(path, "S3 keys file").split("\n").entries()) {
+    if (line === "" || line.startsWith("#")) continue;
+    const [, key, secret] = /^([\w.@+=-]{1,128})\s*:\s*([!-~]{1,256})$/.exec(line) ?? [];
+    if (!secret)
+      throw new UsageError(
+        `Line ${at + 1} of ${path} must be ACCESS_KEY:SECRET, in ASCII and with no space in either.`,
+      );
+    if (secrets.has(key)) throw new UsageError(`Line ${at + 1} of ${path} repeats the access key ${key}.`);
+    secrets.set(key, secret);
+  }
+  if (secrets.size === 0) throw new UsageError(`${path} has no key. Write one ACCESS_KEY:SECRET a line.`);
+  return secrets;
+}
+
+export function readPem(path: string, what: string): string {
+  return `${readTypedFile(path, what).replace(/\n+/g, "\n").trim()}\n`;
+}
+
+/** Has SIGHUP run `reload`, unless one of the files is not given or is a pipe, which can be read only once. */
+export type OnReload = (what: string, paths: (string | undefined)[], reload: () => void) => void;

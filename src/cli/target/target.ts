@@ -1,0 +1,68 @@
+import type { StoreOptions } from "../../../engine/store.ts";
+import { openHost } from "../../host/host.ts";
+import type { HostOperations } from "../../host/operations/requests.ts";
+import { nextSignal } from "../../host/process/signals.ts";
+import type { Entry, Omission } from "../../transfer/entries/entry.ts";
+import { type ImportTarget, localTarget } from "../../transfer/importer.ts";
+import { readBucket } from "../../transfer/read-bucket.ts";
+import { commandLog } from "../output/output.ts";
+import { credentialsOf } from "../settings/credentials.ts";
+import type { Settings } from "../settings/flags.ts";
+import { UsageError } from "../settings/usage-error.ts";
+import { RemoteHost } from "./remote-host.ts";
+import { connectionOf } from "./running-host.ts";
+
+/** A running host or a stopped one: commands cannot tell which. */
+export interface Target {
+  operations: HostOperations;
+  blobs: ImportTarget;
+  hasBucket(bucket: string): Promise<boolean>;
+  readBucket(bucket: string): AsyncIterable<Entry | Omission>;
+  /** Aborted by Ctrl-C. */
+  signal: AbortSignal;
+}
+
+export async function withTarget<T>(
+  settings: Settings,
+  access: StoreOptions["access"],
+  action: (target: Target) => Promise<T>,
+): Promise<T> {
+  const { data, groups, chunks } = settings;
+  const interrupted = new AbortController();
+  const { signal } = interrupted;
+  const connection = connectionOf(settings);
+  if (connection) {
+    const remote = new RemoteHost(connection);
+    return action({
+      operations: remote,
+      blobs: remote,
+      hasBucket: (bucket) => remote.hasBucket(bucket),
+      readBucket: (bucket) => remote.readBucket(bucket),
+      signal,
+    });
+  }
+  if (!data?.length)
+    throw new UsageError("Say which store: --server URL for a running host, or --data DIR for a stopped one.");
+
+  const host = await openHost({
+    dataDirs: data,
+    reserveBytes: settings.reserve,
+    access,
+    log: commandLog,
+    credentials: credentialsOf(settings),
+    shape: { groups, chunks },
+  });
+
+  void nextSignal().then(() => interrupted.abort());
+  try {
+    return await action({
+      operations: host.operations,
+      blobs: localTarget(host),
+      hasBucket: async (bucket) => (await host.buckets.find(bucket, false)) !== undefined,
+      readBucket: (bucket) => readBucket(host, bucket),
+      signal,
+    });
+  } finally {
+    await host.close();
+  }
+}

@@ -1,0 +1,237 @@
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import type { GroupState } from "../../../engine/version/group.ts";
+import { BetterCopyError, dropOvertaken, isWorthAdopting } from "../../../recovery/case-2-adopt-version.ts";
+import { catchUp, type Heard, versionAmong } from "../../../recovery/catch-up.ts";
+import type { GroupSummary, Transfer } from "../../../recovery/peers/peer.ts";
+import { startTransfer } from "../../../recovery/peers/transfer.ts";
+import { LostKeysError } from "../../../recovery/warm/fetch-keys.ts";
+import type { JobBoard } from "../../background/job-board.ts";
+import { Retries } from "../../background/retries.ts";
+import type { Trouble } from "../../background/trouble.ts";
+import { mergeAnywhere } from "../merges/choose-leader.ts";
+import { isStalled, type Node, otherReplicas } from "../node/node.ts";
+import type { MissedList } from "../wire/calls.ts";
+import { peerOf } from "../wire/source-calls.ts";
+import type { Refill } from "./refill.ts";
+
+const GROUPS_AT_ONCE = 8;
+/** Under steady writes the digests always differ, and comparing entries costs a walk of both indexes. */
+const COMPARE_EVERY_MS = 10 * 60 * 1000;
+
+/** For each member that answered, its groups. */
+export type Summaries = (Map<number, GroupSummary> | undefined)[];
+
+interface Comparison {
+  atMs: number;
+  /** The replicas' digests when they were last looked at, and when their entries were last compared. */
+  seen: string;
+  compared: string;
+}
+
+/** Keeps this host level with the other replicas: refills it, takes their newer versions and the writes that it missed. */
+export class Levelling {
+  /** As of the last round. */
+  summaries: Summaries = [];
+  readonly #node: Node;
+  readonly #refill: Refill;
+  readonly #retries: Retries;
+  readonly #comparisons = new Map<number, Comparison>();
+  /** For each member: the groups that it says this host has missed writes in, and those of its last list that are caught up since. */
+  readonly #missed = new Map<number, MissedList>();
+  readonly #settled = new Map<number, MissedList>();
+  /** The states of the groups in which half-fetched versions have been looked for. */
+  readonly #tidied = new WeakSet<GroupState>();
+  #hinted = new Set<number>();
+  /** `Membership.restarts` as of the comparisons. */
+  #restarts = 0;
+
+  constructor(node: Node, refill: Refill) {
+    this.#node = node;
+    this.#refill = refill;
+    this.#retries = new Retries(node.store.options.clock, 1000, 30_000);
+  }
+
+  /** The groups that have not been compared since this host or another one started, and may lack writes that nobody has noted. */
+  get uncompared(): number[] {
+    const { held, restarts } = this.#node.membership;
+    return held.filter((group) => restarts !== this.#restarts || !this.#comparisons.has(group));
+  }
+
+  troubles(): Trouble[] {
+    return this.#retries.troubles();
+  }
+
+  async round(bytesPerSecond: number | undefined, jobs: JobBoard): Promise<void> {
+    const { store, membership, stopping } = this.#node;
+    if (this.#restarts !== membership.restarts) this.#comparisons.clear();
+    this.#restarts = membership.restarts;
+    this.summaries = await this.#survey();
+    const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
+    const groups = membership.held.filter((group) => this.#retries.isDue(choreOf(group)));
+    const refills = groups.filter(
+      (group) =>
+        this.#refill.isDue(group) &&
+        (this.#refill.isArriving(group) || this.#heard(group).length === otherReplicas(this.#node, group).length),
+    );
+    if (refills.length > 0) await this.#refillAll(refills, transfer, jobs);
+    await this.#refill.closeGaps();
+    await this.#dropOvertaken();
+
+    if (membership.map.members[membership.self].role === "read-only") return;
+    const lagging: number[] = [];
+    for (const group of groups.filter((each) => !refills.includes(each))) {
+      if (membership.holds(group) && !store.isDown(group) && this.#isLagging(group)) lagging.push(group);
+      else this.#retries.note(choreOf(group), true);
+    }
+    await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
+      this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),
+    );
+  }
+
+  /** A fetch that was cut short leaves its files for the next attempt, which never comes if this host has merged the group itself. */
+  async #dropOvertaken(): Promise<void> {
+    const { store, membership } = this.#node;
+    for (const group of membership.held) {
+      const { state, fetching } = store.groups[group];
+      if (this.#tidied.has(state) || fetching.isHeld || store.isDown(group)) continue;
+      if (!((await dropOvertaken(store, group).catch(keepFailure)) instanceof StoreError)) this.#tidied.add(state);
+    }
+  }
+
+  /** Asks every member what it holds, and which groups' writes have missed this host. */
+  async #survey(): Promise<Summaries> {
+    const { members, membership, missed } = this.#node;
+    const { self } = membership;
+    this.#missed.clear();
+    const ask = async (member: number): Promise<Summaries[number]> => {
+      if (membership.map.members[member].role === "removed" && member !== self) return undefined;
+      const settled = this.#settled.get(member) ?? null;
+      const answer = await members[member].call("summaries", { asker: self, settled }).catch(keepFailure);
+      if (answer instanceof StoreError) return undefined;
+      // A host that speaks protocol 1 forgets what it has handed over, so this host keeps it for itself.
+      if (!answer.listed) for (const group of answer.missed) missed.note(self, group);
+      else {
+        this.#missed.set(member, { ...answer.listed, groups: answer.missed });
+        this.#settled.set(member, {
+          ...answer.listed,
+          groups: answer.missed.filter((group) => !membership.holds(group)),
+        });
+      }
+      return new Map(answer.groups.map((summary) => [summary.group, summary]));
+    };
+    const summaries = await Promise.all([...members.keys()].map(ask));
+    this.#hinted = new Set([...this.#missed.values()].flatMap(({ groups }) => groups));
+    return summaries;
+  }
+
+  async #refillAll(groups: readonly number[], { control }: Transfer, jobs: JobBoard): Promise<void> {
+    const { store, membership } = this.#node;
+    const isArriving = groups.every((group) => this.#refill.isArriving(group));
+    const lackingBytesOf = (group: number): number =>
+      Math.max(0, this.bytesOf(group) - (this.summaries[membership.self]?.get(group)?.bytes ?? 0));
+    const totalBytes = groups.reduce((sum, group) => sum + lackingBytesOf(group), 0);
+    const bytes = await jobs.run(
+      { kind: "refill", subject: `${groups.length} groups`, totalBytes },
+      control,
+      async (own) => {
+        const transfer = startTransfer(store.options.clock, own);
+        if (!isArriving) await this.#refill.begin();
+        await mapBounded(groups, GROUPS_AT_ONCE, (group) =>
+          this.#attempt(group, transfer, async () => {
+            await this.#refill.run(group, transfer);
+            this.#noteCompared(group, "");
+          }),
+        );
+        return transfer.fetchedBytes;
+      },
+    );
+    const filled = groups.filter((group) => membership.isFilled(group)).length;
+    if (filled > 0) store.options.log.info({ groups: filled, bytes }, "Refilled.");
+  }
+
+  /** The size of the group's largest copy, as of the last round. It is 0 if only hosts of protocol 1 hold it. */
+  bytesOf(group: number): number {
+    return Math.max(0, ...this.summaries.map((own) => own?.get(group)?.bytes ?? 0));
+  }
+
+  #heard(group: number): Heard[] {
+    return otherReplicas(this.#node, group).flatMap((member) => {
+      const summary = this.summaries[member]?.get(group);
+      return summary && !isStalled(this.#node, member) ? [{ peer: peerOf(this.#node.members[member]), summary }] : [];
+    });
+  }
+
+  /** An acknowledged write that this host lacks is on two others, so all but one of them are sure to have it among them. */
+  #isEnough(group: number, heard: readonly Heard[]): boolean {
+    return heard.filter(({ summary }) => summary.isFilled).length >= otherReplicas(this.#node, group).length - 1;
+  }
+
+  #digestsOf(group: number): string[] {
+    return this.#node.membership.replicas[group].map((member) => this.summaries[member]?.get(group)?.hotDigest ?? "");
+  }
+
+  #isLagging(group: number): boolean {
+    const { store, membership } = this.#node;
+    const heard = this.#heard(group);
+    if (heard.length === 0) return false;
+    const newest = versionAmong(heard);
+    if ((newest && isWorthAdopting(store, newest)) || this.#hinted.has(group)) return true;
+
+    const own = this.summaries[membership.self]?.get(group);
+    const digests = this.#digestsOf(group).join();
+    if (heard.every(({ summary }) => summary.hotNeedles === 0 || summary.hotDigest === own?.hotDigest)) {
+      if (this.#isEnough(group, heard)) this.#noteCompared(group, digests);
+      return false;
+    }
+    const last = this.#comparisons.get(group);
+    if (!last) return true;
+    const isAtRest = last.seen === digests && last.compared !== digests;
+    last.seen = digests;
+    return isAtRest || store.options.clock.monotonicMs() - last.atMs >= COMPARE_EVERY_MS;
+  }
+
+  #noteCompared(group: number, digests: string): void {
+    this.#comparisons.set(group, {
+      atMs: this.#node.store.options.clock.monotonicMs(),
+      seen: digests,
+      compared: digests,
+    });
+  }
+
+  async #catchUp(group: number, transfer: Transfer): Promise<void> {
+    const digests = this.#digestsOf(group).join();
+    const heard = this.#heard(group);
+    await catchUp(
+      this.#node.store,
+      group,
+      heard.map(({ peer }) => peer),
+      transfer,
+    );
+    if (!this.#isEnough(group, heard)) throw new BusyError(`Too few replicas of group ${group} can be asked.`);
+    this.#noteCompared(group, digests);
+    for (const [member, { groups }] of this.#missed)
+      if (groups.includes(group)) this.#settled.get(member)?.groups.push(group);
+  }
+
+  async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {
+    const run = (): Promise<void> =>
+      action().catch(async (error) => {
+        // If the keys were lost before any follower had them, the followers still have the blobs, and merge without that version.
+        const leadsHere = error instanceof LostKeysError && this.#node.membership.isFilled(group);
+        if (!leadsHere && !(error instanceof BetterCopyError)) throw error;
+        await mergeAnywhere(this.#node, group, { ...transfer.control, isForced: true }, leadsHere);
+      });
+    const outcome = await this.#retries.attempt(choreOf(group), run).catch(keepFailure);
+    if (outcome instanceof StoreError && !(outcome instanceof BusyError)) {
+      this.#node.store.options.log.error(
+        { group, cause: outcome.message },
+        "Could not catch up. It will be tried again.",
+      );
+    }
+  }
+}
+
+function choreOf(group: number): string {
+  return `catch up on group ${group}`;
+}

@@ -1,0 +1,143 @@
+import type { JobControl } from "../../../engine/concurrency/pace.ts";
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { clearGroup, restartGroup } from "../../../engine/drives/move-group.ts";
+import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import { groupsDir } from "../../../engine/file-names.ts";
+import { reclaim } from "../../../engine/space.ts";
+import { catchUp, survey } from "../../../recovery/catch-up.ts";
+import { REPLICAS } from "../../../recovery/peers/peer.ts";
+import { startTransfer } from "../../../recovery/peers/transfer.ts";
+import type { Loops } from "../../background/loops.ts";
+import { Retries } from "../../background/retries.ts";
+import type { Trouble } from "../../background/trouble.ts";
+import { isStalled, type Node, otherReplicas, peersOf } from "../node/node.ts";
+import { peerOf } from "../wire/source-calls.ts";
+
+const GROUPS_AT_ONCE = 4;
+
+/** This host's part in moves: it copies the groups that are coming to it, and deletes those that have gone. */
+export class Handover {
+  readonly #node: Node;
+  readonly #retries: Retries;
+  /** By group, the epoch of the move for which it has been copied. */
+  readonly #copied = new Map<number, number>();
+  readonly #dropping = new Map<number, Promise<unknown>>();
+  /** As of this epoch, nothing is left to delete. */
+  #tidyEpoch = 0;
+
+  constructor(node: Node) {
+    this.#node = node;
+    this.#retries = new Retries(node.store.options.clock, 500, 30_000);
+  }
+
+  /** The moves to this host that can go on to their next phase. */
+  ready(): { group: number; epoch: number }[] {
+    const { membership } = this.#node;
+    return membership.map.moves
+      .filter(
+        ({ group, to, isJoint, epoch }) =>
+          to === membership.self && (isJoint ? membership.isFilled(group) : this.#copied.get(group) === epoch),
+      )
+      .map(({ group, epoch }) => ({ group, epoch }));
+  }
+
+  troubles(): Trouble[] {
+    return this.#retries.troubles();
+  }
+
+  /** Nothing may be fetched into a group while it is being deleted. */
+  async settled(group: number): Promise<void> {
+    await this.#dropping.get(group)?.catch(keepFailure);
+  }
+
+  async copyArrivals(
+    loops: Loops,
+    bytesPerSecond: number | undefined,
+    bytesOf: (group: number) => number,
+  ): Promise<void> {
+    const { store, membership, stopping } = this.#node;
+    const due = membership.map.moves.filter(
+      ({ group, to, isJoint, epoch }) =>
+        to === membership.self &&
+        !isJoint &&
+        this.#copied.get(group) !== epoch &&
+        this.#retries.isDue(`copy group ${group}`),
+    );
+    if (due.length === 0) return;
+    const job = {
+      kind: "arrival",
+      subject: `${due.length} groups`,
+      totalBytes: due.reduce((sum, { group }) => sum + bytesOf(group), 0),
+    };
+    await loops.jobs.run(job, { bytesPerSecond, signal: stopping } as JobControl, async (control) => {
+      const transfer = startTransfer(store.options.clock, control);
+      await mapBounded(due, bytesPerSecond ? 1 : GROUPS_AT_ONCE, async ({ group, epoch }) => {
+        if (membership.seating.moves.get(group)?.epoch !== epoch) return;
+        const copy = async (): Promise<void> => {
+          await this.settled(group);
+          if (store.isDown(group)) await restartGroup(store, group);
+          const sources = otherReplicas(this.#node, group).filter((member) => !isStalled(this.#node, member));
+          const { heard } = await survey(
+            sources.map((member) => peerOf(this.#node.members[member])),
+            group,
+          );
+          const filled = heard.filter(({ summary }) => summary.isFilled).map(({ peer }) => peer);
+          if (filled.length === 0) throw new BusyError(`No replica of group ${group} can be copied.`);
+          await catchUp(store, group, filled, transfer);
+          this.#copied.set(group, epoch);
+        };
+        const failure = await this.#retries.attempt(`copy group ${group}`, copy).catch(keepFailure);
+        if (failure instanceof StoreError) loops.report(`copy group ${group}`, failure);
+      });
+    });
+  }
+
+  /** A copy goes only when the map has taken it away and all three replicas say that they are whole. */
+  async dropDepartures(): Promise<void> {
+    const { store, membership, stopping } = this.#node;
+    const { epoch } = membership.map;
+    if (store.needsIndexRebuild) return;
+    const isGone = (group: number): boolean =>
+      !membership.holds(group) && membership.seating.moves.get(group)?.to !== membership.self && !store.isDown(group);
+    // A fetch that began while a group was here can end after it was deleted.
+    const isBack = store.groups.some(
+      ({ number, state }) => (state.onDisk || store.tallyOf(number).entries > 0) && isGone(number),
+    );
+    if (epoch === this.#tidyEpoch && !isBack) return;
+    const dirs = new Set<string>();
+    await store.drives.onEach(async ({ path }) => {
+      for (const name of await store.options.disk.list(groupsDir(path)))
+        dirs.add(`${path} ${Number.parseInt(name, 10)}`);
+    });
+    const gone = store.groups.filter(
+      ({ number, dataDir }) =>
+        isGone(number) && (dirs.has(`${dataDir} ${number}`) || store.tallyOf(number).entries > 0),
+    );
+    let left = gone.length;
+    for (const group of gone) {
+      const { number } = group;
+      const { heard } = await survey(peersOf(this.#node, number), number);
+      if (heard.filter(({ summary }) => summary.isFilled && !summary.isDamaged).length < REPLICAS || !isGone(number))
+        continue;
+      const dropping = group.fetching.run(() =>
+        store.upkeep.run(async () => {
+          await membership.noteDropped(number);
+          this.#copied.delete(number);
+          // The index forgets the cut first, or a start would take the version for a lost one.
+          const drive = store.drives.homeOf(number);
+          await drive.hot.evict(number);
+          await drive.hot.checkpoint();
+          await group.relocate(drive.path, true);
+          await clearGroup(store, number, drive);
+        }),
+      );
+      this.#dropping.set(number, dropping);
+      await dropping.finally(() => this.#dropping.delete(number));
+      left--;
+    }
+    if (left > 0) return;
+    if (gone.length > 0 && membership.held.length === 0)
+      await store.upkeep.run(() => reclaim(store, true, { signal: stopping }));
+    this.#tidyEpoch = epoch;
+  }
+}

@@ -1,0 +1,85 @@
+/** Who leads a merge that has been asked for. */
+
+import { BusyError, DamageError, InputError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import { adoptNewest, despiteMerges, survey } from "../../../recovery/catch-up.ts";
+import { pullHot } from "../../../recovery/fetch/fetch-needles.ts";
+import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
+import type { Transfer } from "../../../recovery/peers/peer.ts";
+import { startTransfer } from "../../../recovery/peers/transfer.ts";
+import { mendShards } from "../../../recovery/warm/repair-shards.ts";
+import { isStalled, type Node, otherReplicas, peersOf } from "../node/node.ts";
+import { runJobOn } from "../node/remote-jobs.ts";
+import type { Job, JobOutcome } from "../wire/calls.ts";
+import { checkedGroup, peerOf } from "../wire/source-calls.ts";
+import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
+
+/** Returns when the replicas that can be reached hold the new version. This host leads if it may and can. */
+export async function mergeAnywhere(
+  node: Node,
+  group: number,
+  options: LeadOptions,
+  mayLead: boolean,
+): Promise<MergedGroup | undefined> {
+  let failure: StoreError | undefined;
+  const { map, self } = node.membership;
+  if (mayLead && node.membership.isFilled(group) && map.members[self].role !== "read-only" && !isStalled(node, self)) {
+    const outcome = await leadToTheEnd(node, group, options).catch(keepFailure);
+    if (!(outcome instanceof DamageError)) return rethrown(outcome);
+    failure = outcome;
+  }
+  const { isForced, dropsLosses = false, cooling, bytesPerSecond: rate, signal } = options;
+  const others = otherReplicas(node, group).sort((a, b) => Number(isStalled(node, a)) - Number(isStalled(node, b)));
+  for (const member of others) {
+    const outcome = await runJobOn(
+      node,
+      member,
+      { kind: "lead", group, isForced, dropsLosses, cooling, rate },
+      signal,
+    ).catch(keepFailure);
+    if (!(outcome instanceof BusyError || outcome instanceof DamageError)) return rethrown(outcome).merged;
+    failure = outcome;
+  }
+  throw failure;
+}
+
+function rethrown<T>(outcome: T | StoreError): T {
+  if (outcome instanceof StoreError) throw outcome;
+  return outcome;
+}
+
+async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
+  const merged = await leadMerge(node, group, options);
+  if (node.store.groups[group].state.version) await awaitFollowers(node, group, options);
+  return merged;
+}
+
+export function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
+  return despiteMerges(node.store.options.clock, async () => {
+    const { heard } = await survey(peersOf(node, group), group);
+    await adoptNewest(node.store, heard, transfer);
+  });
+}
+
+/** The other end of `runJobOn`. */
+export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
+  const { store, members, membership, stopping } = node;
+  const control = { bytesPerSecond: job.rate, signal: stopping };
+  if ("from" in job && !members[job.from]) throw new InputError(`There is no member ${job.from}.`);
+  if (!membership.holds(checkedGroup(store, job.group)))
+    throw new BusyError(`${members[membership.self].url} does not hold group ${job.group}.`);
+  if (job.kind === "lead") {
+    if (!membership.isFilled(job.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
+    return { merged: await leadToTheEnd(node, job.group, { ...job, ...control }) };
+  }
+  if (job.kind === "shards") return { repairs: await mendShards(store, job.group, job.order, control) };
+  const transfer = startTransfer(store.options.clock, control);
+  const lead = peerOf(members[job.from]);
+  if (job.kind === "pull") {
+    await pullHot(store, job.group, lead, transfer, "follow");
+  } else {
+    const { cut } = await lead.summary(job.group);
+    await follow(node, job.group, transfer);
+    if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${lead.name}.`);
+  }
+  return {};
+}

@@ -1,0 +1,210 @@
+import type { JobControl } from "../../../engine/concurrency/pace.ts";
+import { unless } from "../../../engine/concurrency/patience.ts";
+import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
+import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
+import { mergeGroup } from "../../../engine/merge/merge.ts";
+import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
+import type { VersionFacts } from "../../../engine/version/attributes.ts";
+import { isVersionLost } from "../../../engine/version/group.ts";
+import { type CoolingOrder, planCooling } from "../../../engine/warm/cooling/policy.ts";
+import { adoptNewest, type Heard, survey, versionAmong } from "../../../recovery/catch-up.ts";
+import { findCopies, pullHot } from "../../../recovery/fetch/fetch-needles.ts";
+import { type MergedGroup, mergedGroupOf } from "../../../recovery/peers/merged-group.ts";
+import type { Transfer } from "../../../recovery/peers/peer.ts";
+import { startTransfer } from "../../../recovery/peers/transfer.ts";
+import type { Seating } from "../map/cluster-map.ts";
+import { isStalled, type Node, otherReplicas, peersOf, stallOf } from "../node/node.ts";
+import { type Answer, NoMajorityError, noMajority } from "../node/poll.ts";
+import { runJobOn } from "../node/remote-jobs.ts";
+import { peerOf } from "../wire/source-calls.ts";
+
+/** Another lead's version can turn up at any step, and then the merge starts over from it. */
+const ATTEMPTS = 5;
+const STALL_CHECK_MS = 500;
+
+export interface LeadOptions extends JobControl {
+  /** Merges even if no replica has anything new. */
+  isForced: boolean;
+  dropsLosses?: boolean;
+  cooling?: CoolingOrder;
+}
+
+/** One merge of a group that this host leads: fence, level up, build. Undefined if there was nothing to merge. */
+export async function leadMerge(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await new LedMerge(node, group, options).run();
+    } catch (error) {
+      if (error instanceof DamageError) node.suspects.add(group);
+      if (!(error instanceof BusyError) || attempt === ATTEMPTS) throw error;
+      await node.refresh();
+    }
+  }
+}
+
+/** Has the other replicas take this host's version. One that cannot be reached, or is stalled, takes it when it is back. */
+export async function awaitFollowers(
+  node: Node,
+  group: number,
+  { bytesPerSecond: rate, signal }: JobControl,
+): Promise<void> {
+  const job = { kind: "follow", group, from: node.membership.self, rate } as const;
+  const others = followersOf(node, group);
+  const outcomes = await Promise.all(
+    others.map((member) => runJobOn(node, member, job, signal, STALLED_MS).catch(keepFailure)),
+  );
+  for (const [at, outcome] of outcomes.entries()) {
+    if (!(outcome instanceof StoreError) || outcome instanceof UnreachableError) continue;
+    throw new StoreError(`${node.members[others[at]].url} could not take the new version: ${outcome.message}`);
+  }
+}
+
+/** A member that the operator has made read-only, or whose disk is stalled, is left out, unless the merge cannot do without it. */
+function followersOf(node: Node, group: number): number[] {
+  const { seating, self } = node.membership;
+  const others = otherReplicas(node, group);
+  const willing = others.filter(
+    (member) => seating.map.members[member].role !== "read-only" && !isStalled(node, member),
+  );
+  return seating.isQuorum(group, (member) => member === self || (willing.includes(member) && node.isUp(member)))
+    ? willing
+    : others;
+}
+
+class LedMerge {
+  readonly #node: Node;
+  readonly #group: number;
+  readonly #options: LeadOptions;
+  readonly #transfer: Transfer;
+  readonly #failures: Answer<StoreError>[] = [];
+  /** The other replicas that have done every step so far. */
+  #followers: number[];
+  readonly #seating: Seating;
+  #hotNeedles = 0;
+
+  constructor(node: Node, group: number, options: LeadOptions) {
+    this.#node = node;
+    this.#group = group;
+    this.#options = options;
+    this.#transfer = startTransfer(node.store.options.clock, { ...options, onBytes: undefined });
+    this.#seating = node.membership.seating;
+    this.#followers = followersOf(node, group);
+  }
+
+  async run(): Promise<MergedGroup | undefined> {
+    const { store } = this.#node;
+    const group = this.#group;
+    const { dropsLosses = false } = this.#options;
+    await this.#node.learnTime();
+    const peers = peersOf(this.#node, group);
+    const { heard } = await survey(peers, group);
+    // If the newest version cannot be had, its holder is left out below, and the other two may still be a majority.
+    await adoptNewest(store, heard, this.#transfer).catch(keepFailure);
+    if (!this.#isWorthIt(heard)) return undefined;
+    if (isVersionLost(store.groups[group].state) && versionAmong(heard)) {
+      throw new DamageError(`This host has lost its version of group ${group}, so another must lead.`);
+    }
+    // So that the cut covers all that has been acknowledged, whatever this host's clock says.
+    for (const { summary } of heard) store.stamps.observe(summary.highest);
+
+    const result = await store.upkeep.run(() =>
+      mergeGroup(store, group, {
+        ...this.#options,
+        onLoss: dropsLosses ? "drop" : "refuse",
+        fence: () => this.#fenceAndGather(),
+        afterListing: () => this.#levelFollowers(),
+        findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
+        approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
+      }),
+    );
+    return mergedGroupOf(result, this.#hotNeedles);
+  }
+
+  #isWorthIt(heard: readonly Heard[]): boolean {
+    const { groups, time } = this.#node.store;
+    const { version, cut } = groups[this.#group].state;
+    if (heard.some(({ summary }) => summary.highest > cut)) return true;
+    const { isForced, cooling } = this.#options;
+    if (isForced && (groups[this.#group].state.onDisk || this.#node.store.fenceOf(this.#group) > cut)) return true;
+    if (cooling && planCooling(this.#node.store, this.#group, cooling)) return true;
+    return (
+      groups[this.#group].state.damage !== undefined ||
+      hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, time.reachedMs())
+    );
+  }
+
+  /** Every acknowledged write up to the cut is on one of a fenced majority, and from there it comes here. */
+  async #fenceAndGather(): Promise<Stamp> {
+    const { store, membership, members } = this.#node;
+    const group = this.#group;
+    const cut = store.stamps.next();
+    // This host first: a follower that loses its disk takes its fence back from here.
+    await membership.fence(group, cut);
+    await this.#withFollowers(async (member) => {
+      const { isFilled, highest } = await members[member].call("fence", { group, cut });
+      store.stamps.observe(highest);
+      if (!isFilled) throw new BusyError(`${members[member].url} is being refilled.`);
+    });
+    for (const member of this.#followers) {
+      await pullHot(store, group, peerOf(members[member]), this.#transfer, "lead").catch((error) =>
+        this.#leaveOut(member, error),
+      );
+    }
+    this.#checkMajority();
+    this.#hotNeedles = store.tallyOf(group).entries;
+    return cut;
+  }
+
+  /**
+   * The followers get the needles to build from. And a needle above the cut has kept its predecessor out of the list, so
+   * it must be on a majority before the version may stand for that predecessor.
+   */
+  #levelFollowers(): Promise<void> {
+    const { bytesPerSecond: rate, signal } = this.#options;
+    const job = { kind: "pull", group: this.#group, from: this.#node.membership.self, rate } as const;
+    return this.#withFollowers((member) => runJobOn(this.#node, member, job, signal));
+  }
+
+  /** A needle with no name cannot be asked for, so the followers would give up their good copies for it. */
+  #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): void {
+    if (unnamedNeedles <= (this.#node.store.groups[this.#group].state.version?.facts.unnamedNeedles ?? 0)) return;
+    throw new DamageError(`This host's copy of group ${this.#group} must be repaired before it can lead a merge.`);
+  }
+
+  async #withFollowers(step: (member: number) => Promise<unknown>): Promise<void> {
+    const node = this.#node;
+    const isSpare = (member: number): boolean =>
+      this.#seating.isQuorum(
+        this.#group,
+        (other) =>
+          other === node.membership.self ||
+          (other !== member && this.#followers.includes(other) && !isStalled(node, other)),
+      );
+    const take = (member: number): Promise<unknown> =>
+      unless(
+        node.store.options.clock,
+        STALL_CHECK_MS,
+        () => stallOf(node, member, isSpare(member) ? STALLED_MS : HUNG_MS),
+        step(member),
+      ).catch((error) => this.#leaveOut(member, error));
+    await Promise.all(this.#followers.map(take));
+    this.#checkMajority();
+  }
+
+  #leaveOut(member: number, error: unknown): void {
+    this.#failures.push({ member, value: keepFailure(error) });
+    this.#followers = this.#followers.filter((follower) => follower !== member);
+  }
+
+  #checkMajority(): void {
+    const { membership, members } = this.#node;
+    if (!membership.isFilled(this.#group))
+      throw new NoMajorityError(`${members[membership.self].url} is being refilled, and cannot lead.`);
+    // The followers' answers would have brought a newer map along.
+    membership.checkEpoch(this.#group, this.#seating.map.epoch);
+    if (this.#seating.isQuorum(this.#group, (member) => member === membership.self || this.#followers.includes(member)))
+      return;
+    throw noMajority(this.#node, otherReplicas(this.#node, this.#group), this.#followers, this.#failures);
+  }
+}

@@ -1,0 +1,54 @@
+import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
+import { UnreachableError } from "../../../engine/errors.ts";
+import type { Store } from "../../../engine/store.ts";
+import type { Peer } from "../../../recovery/peers/peer.ts";
+import type { Membership } from "../membership/membership.ts";
+import type { Callee } from "../wire/calls.ts";
+import { peerOf } from "../wire/source-calls.ts";
+import type { MissedWrites } from "./missed-writes.ts";
+
+/** What every part of a member works with. */
+export interface Node {
+  readonly store: Store;
+  readonly membership: Membership;
+  /** In the order of the map. This host is among them, and calls to it cross no network. */
+  readonly members: readonly Callee[];
+  readonly missed: MissedWrites;
+  /** Groups in which damage has shown. */
+  readonly suspects: Set<number>;
+  /** Aborted when the host stops. */
+  readonly stopping: AbortSignal;
+  /** Returns once the group is not being deleted here. */
+  settled(group: number): Promise<void>;
+  isUp(member: number): boolean;
+  /** How long a sync has been under way on the member, as far as is known. */
+  stalledMsOf(member: number): number;
+  /** Gives members that have seemed to be down a moment to show that they are not. */
+  refresh(): Promise<void>;
+  /** Comes before a new stamp is taken. Returns a promise if this host has yet to compare its clock, which fails if nobody answers. */
+  learnTime(): Promise<void> | undefined;
+  /** Unlike any other in the cluster. */
+  newRequestId(): string;
+}
+
+export function otherReplicas({ membership }: Node, group: number): number[] {
+  return membership.replicas[group].filter((member) => member !== membership.self);
+}
+
+export function peersOf(node: Node, group: number): Peer[] {
+  return otherReplicas(node, group).map((member) => peerOf(node.members[member]));
+}
+
+/** Whether the member answers, but has a disk that does not. */
+export function isStalled(node: Node, member: number): boolean {
+  return node.stalledMsOf(member) >= STALLED_MS;
+}
+
+/** The reason to stop waiting for a member whose disk has been stalled for `patienceMs`, if it has. */
+export function stallOf(node: Node, member: number, patienceMs: number): UnreachableError | undefined {
+  const stalledMs = node.stalledMsOf(member);
+  if (stalledMs < patienceMs) return undefined;
+  return new UnreachableError(
+    `${node.members[member].url} has not finished a sync in ${Math.floor(stalledMs / 1000)} s.`,
+  );
+}

@@ -1,0 +1,72 @@
+import type { IdRange } from "../../../engine/listing.ts";
+import type { AddressId } from "../../../engine/needle/address.ts";
+import { higher, type Stamp } from "../../../engine/needle/stamp.ts";
+import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import { byKey } from "../../../engine/sort/merge-sorted.ts";
+import type { ListedBatch } from "../../blobs/service/blob-source.ts";
+import type { Node } from "../node/node.ts";
+import { type Answer, noMajority, poll, pollAgain } from "../node/poll.ts";
+import type { Listing } from "../wire/calls.ts";
+
+export const MOST_LISTED_NEEDLES = 2048;
+
+/** The latest needle of each address in the range, from a majority of every group's replicas. */
+export async function* majorityList(
+  node: Node,
+  { startId, endId }: IdRange,
+  expected: number,
+): AsyncGenerator<ListedBatch> {
+  let limit = expected + 1;
+  for (let nextId = startId; ; limit = Math.min(4 * limit, MOST_LISTED_NEEDLES)) {
+    const listings = await askMajorities(node, { startId: nextId, endId }, limit);
+    // Past the shortest page that goes on, not every replica has been heard.
+    const lastId = listings
+      .flatMap(({ isLast, needles }) => (isLast ? [] : [needles[needles.length - 1].id]))
+      .sort()[0];
+    yield {
+      needles: reconcile(node, listings, lastId ?? endId),
+      hasUnnamedLosses: listings.some((listing) => listing.hasUnnamedLosses),
+    };
+    if (lastId === undefined) return;
+    nextId = `${lastId}\0`;
+  }
+}
+
+async function askMajorities(node: Node, range: IdRange, limit: number): Promise<Listing[]> {
+  const { members, membership } = node;
+  const countedIn = (answers: Answer<Listing>[], group: number): number[] =>
+    answers.filter(({ value }) => value.cuts.some(([spoken]) => spoken === group)).map(({ member }) => member);
+  let shortGroup = -1;
+  const { isEnough, answers, failures } = await pollAgain(node, (seating) => {
+    const ask = (member: number): Promise<Listing> =>
+      members[member].call("list", { ...range, limit, epoch: seating.map.epoch });
+    return poll(node, [...new Set(seating.voters.flat())], ask, (heard) => {
+      const counted = seating.voters.map((): number[] => []);
+      for (const { member, value } of heard) for (const [group] of value.cuts) counted[group].push(member);
+      shortGroup = counted.findIndex((own, group) => !seating.isQuorum(group, (member) => own.includes(member)));
+      return shortGroup < 0;
+    });
+  });
+  if (isEnough) return answers.map(({ value }) => value);
+  throw noMajority(node, membership.replicas[shortGroup], countedIn(answers, shortGroup), failures);
+}
+
+/** A hot needle above every cut wins by its stamp. Below that, the replica with the highest cut is right. */
+function reconcile({ store }: Node, listings: Listing[], lastId: AddressId): NamedSummary[] {
+  const highestCuts = new Map<number, Stamp>();
+  for (const { cuts } of listings)
+    for (const [group, cut] of cuts) highestCuts.set(group, higher(cut, highestCuts.get(group) ?? cut));
+
+  const latest = new Map<AddressId, NamedSummary>();
+  for (const { cuts, needles } of listings) {
+    const ownCuts = new Map(cuts);
+    for (const needle of needles) {
+      if (needle.id > lastId) break;
+      const { group } = store.locate(needle.id);
+      const highestCut = highestCuts.get(group) as Stamp;
+      const counts = needle.stamp > highestCut || ownCuts.get(group) === highestCut;
+      if (counts && needle.stamp > (latest.get(needle.id)?.stamp ?? "")) latest.set(needle.id, needle);
+    }
+  }
+  return [...latest.values()].sort(byKey((needle) => needle.id));
+}

@@ -1,0 +1,134 @@
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { BusyError, DamageError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
+import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
+import { hasUnnamedLosses, type IdRange, listNeedles } from "../../../engine/listing.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
+import { summaryOf as fieldsOf } from "../../../engine/needle/summary.ts";
+import type { GroupSummary } from "../../../recovery/peers/peer.ts";
+import { summaryOf } from "../../../recovery/peers/source.ts";
+import type { Node } from "../node/node.ts";
+import type { Bid, Listing, NamedWrite, ResultOf, Verdict, WriteTerms } from "../wire/calls.ts";
+import type { Ballots } from "./ballots.ts";
+
+export interface Reading {
+  asOf: Stamp;
+  found: ReadNeedle | undefined;
+}
+
+/** This host as one of the three copies of its groups. */
+export class Replica {
+  readonly #node: Node;
+  readonly #ballots: Ballots;
+
+  constructor(node: Node, ballots: Ballots) {
+    this.#ballots = ballots;
+    this.#node = node;
+  }
+
+  summary(group: number): GroupSummary {
+    const { store, membership, suspects } = this.#node;
+    const summary = summaryOf(store, group);
+    return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
+  }
+
+  /** The stamp up to which it knows the address. If it would refuse a write under the bid's ballot, the stamp that is in the way. */
+  async probe(address: Address, epoch: number, bid?: Bid): Promise<Stamp> {
+    const { store, membership, members } = this.#node;
+    if (bid?.isStandIn && !membership.allowsStandIn(address.group))
+      throw new BusyError("A conditional write needs its group's leader while a replica runs an older release.");
+    if (bid?.ballot) await this.#ballots.promise(address.id, bid.ballot);
+    await store.preload([address]);
+    while (membership.settling !== undefined) await membership.settling;
+    membership.checkEpoch(address.group, epoch);
+    if (!membership.isFilled(address.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
+    const known = store.knownUpTo(address);
+    if (!bid?.ballot) return known;
+    const bar = higher(this.#ballots.promisedFor(address.id), store.fenceOf(address.group));
+    return bar > bid.ballot ? higher(bar, known) : known;
+  }
+
+  /** Damage queues the group's repair. */
+  async read(address: Address, span: Span, nowMs?: number): Promise<Reading> {
+    const { store, suspects, membership } = this.#node;
+    try {
+      await store.preload([address]);
+      const checkHeld = (): void => {
+        if (!membership.holds(address.group)) throw new BusyError(`Group ${address.group} has moved.`);
+      };
+      checkHeld();
+      // What is read is no older than this stamp.
+      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs) };
+      // Unless the group has been deleted under the read.
+      checkHeld();
+      // A host that has just started with a clock that is ahead would call a blob expired that is not.
+      const learning = reading.found || nowMs !== undefined ? undefined : this.#node.learnTime();
+      return learning === undefined ? reading : await learning.then(() => this.read(address, span));
+    } catch (error) {
+      if ((error instanceof DamageError && !(error instanceof WarmLossError)) || isReadFault(error))
+        suspects.add(address.group);
+      throw error;
+    }
+  }
+
+  /**
+   * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
+   * host's needles before that one came.
+   */
+  async write(
+    needles: readonly AddressedNeedle[],
+    { isSettled, epoch, isConditional }: WriteTerms,
+  ): Promise<ResultOf<"write">> {
+    const { store, membership } = this.#node;
+    await store.preload(needles.map((needle) => needle.address));
+    for (const { address } of needles) membership.checkEpoch(address.group, epoch);
+    const fresh: AddressedNeedle[] = [];
+    const verdicts = needles.map((needle): Verdict => {
+      const { address, summary } = needle;
+      if (!membership.holds(address.group) || store.isDown(address.group)) return null;
+      const fence = store.fenceOf(address.group);
+      const known = store.knownUpTo(address);
+      const promised = isConditional ? this.#ballots.promisedFor(address.id) : ZERO_STAMP;
+      const isRefused = summary.stamp <= fence || summary.stamp < promised || (summary.stamp < known && !isSettled);
+      if (!isRefused && summary.stamp > known) fresh.push(needle);
+      if (!membership.isFilled(address.group)) return null;
+      return isRefused ? higher(higher(fence, promised), known) : true;
+    });
+    if (fresh.length > 0) {
+      const writing = store.write(fresh);
+      if (isConditional) for (const { address } of fresh) this.#ballots.noteStoring(address.id, writing);
+      await writing;
+    }
+    for (const { summary } of fresh) membership.noteOnDisk(summary.stamp);
+    return { verdicts, mayHaveKeys: needles.some(({ address }) => store.warm.mayHold(address)) };
+  }
+
+  async holdsHot(writes: readonly NamedWrite[], epoch: number): Promise<boolean[]> {
+    const { store } = this.#node;
+    return mapBounded(writes, 1, async ([id, stamp]) => {
+      const address = store.locate(id);
+      return (await this.probe(address, epoch)) >= stamp && store.fenceOf(address.group) < stamp;
+    });
+  }
+
+  async list(range: IdRange, limit: number, epoch: number): Promise<Listing> {
+    const { store, membership } = this.#node;
+    const groups = store.groups.filter(
+      ({ number, state }) =>
+        membership.isFilled(number) && membership.map.since[number] <= epoch && !state.damage && !state.needsRewrite,
+    );
+    const listing: Listing = {
+      cuts: groups.map(({ number, state }) => [number, state.cut]),
+      needles: [],
+      isLast: true,
+      hasUnnamedLosses: hasUnnamedLosses(store, groups),
+    };
+    for await (const needles of listNeedles(store, groups, range, limit)) {
+      listing.needles.push(...needles.map(fieldsOf));
+      if (listing.needles.length > limit)
+        return { ...listing, needles: listing.needles.slice(0, limit), isLast: false };
+    }
+    return listing;
+  }
+}

@@ -1,0 +1,120 @@
+/** A member's part in the warm tier: where shards can be, and when a key or a shard may go. */
+
+import { within } from "../../../engine/concurrency/patience.ts";
+import { HUNG_MS } from "../../../engine/drives/disk-watch.ts";
+import { keepFailure, StoreError } from "../../../engine/errors.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
+import type { ShardHost, Site } from "../../../engine/warm/shard-host.ts";
+import type { Sites } from "../../../engine/warm/shard-map.ts";
+import type { Successor } from "../../../engine/warm/warm-tier.ts";
+import { idOf, isStaying, takesWrites } from "../map/cluster-map.ts";
+import { isStalled, type Node, stallOf } from "../node/node.ts";
+import { hasQuorum, poll } from "../node/poll.ts";
+import type { NamedWrite } from "../wire/calls.ts";
+
+/** How long a write waits for the last replica to destroy a key, once a majority has. */
+const LAST_REPLICA_MS = 2000;
+
+const namesOf = (writes: readonly Successor[]): NamedWrite[] => writes.map(({ address, stamp }) => [address.id, stamp]);
+
+function shardHostOf(node: Node, member: number): ShardHost {
+  const host = node.members[member];
+  return {
+    inventory: (groups, token) => host.call("inventory", { groups, token }),
+    read: async (version, shard, range, isChecked) =>
+      (await host.call("readShard", { version, shard, range, isChecked })).blobs[0],
+    write: async (file, offsetBytes, bytes) =>
+      void (await host.call("writeShard", { file, offsetBytes, blobs: [bytes] })),
+    async commit(file) {
+      const stall = stallOf(node, member, HUNG_MS);
+      if (stall) throw stall;
+      return (await host.call("commitShard", { file })).isDone;
+    },
+    keep: async (file) => (await host.call("keepShard", { file })).isKept,
+    drop: async (file, tag) => void (await host.call("dropShard", { file, tag })),
+  };
+}
+
+export function sitesOf(node: Node): Sites {
+  const { store, membership, members } = node;
+  const siteOf = (member: number): Site => {
+    const entry = membership.map.members[member];
+    const host = member === membership.self ? store.warm.shards : shardHostOf(node, member);
+    return {
+      id: idOf(entry),
+      name: entry.url,
+      zone: entry.zone,
+      host,
+      isGivenUp: entry.role === "leaving",
+      standing: !isStaying(entry) ? "leaving" : takesWrites(entry) && !isStalled(node, member) ? "open" : "closed",
+    };
+  };
+  return {
+    domain: "host",
+    get self() {
+      return members[membership.self].url;
+    },
+    isLeaving: () => !isStaying(membership.map.members[membership.self]),
+    list: () => membership.inUse.map(siteOf),
+    groups: () => membership.held,
+  };
+}
+
+/** Whether a warm version of one of this host's groups has a shard on no host that stays, or may be about to. */
+export function lacksShards({ store: { warm }, membership }: Node): boolean {
+  return (
+    warm.isCommitting ||
+    membership.held.some((group) => warm.versionsOf(group).some((version) => !warm.map.isComplete(version)))
+  );
+}
+
+/** For writes that a majority has stored. A replica that does not hear of it now finds out by itself. */
+export async function destroyKeysEverywhere(node: Node, writes: readonly Successor[]): Promise<void> {
+  const { membership, members } = node;
+  const { seating } = membership;
+  const groups = [...new Set(writes.map(({ address }) => address.group))];
+  const calls = new Map<number, Promise<unknown>>();
+  const ask = (member: number): Promise<unknown> => {
+    const own = writes.filter(({ address }) => seating.voters[address.group].includes(member));
+    const call = members[member].call("destroyKeys", { writes: namesOf(own) });
+    if (!isStalled(node, member)) calls.set(member, call);
+    return call;
+  };
+  const asked = [...new Set(groups.flatMap((group) => seating.voters[group]))].filter((member) => node.isUp(member));
+  await poll(node, asked, ask, (answers) => groups.every((group) => hasQuorum(seating, group, answers)));
+  await within(node.store.options.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
+}
+
+/** Gives the answers of the voters that have one, and throws if the voters have changed meanwhile. */
+async function askVoters<T>(
+  { membership }: Node,
+  group: number,
+  ask: (member: number, epoch: number) => Promise<T>,
+): Promise<(counts: (answer: T) => boolean) => boolean> {
+  const { seating } = membership;
+  const answers = new Map<number, T>();
+  await Promise.all(
+    seating.voters[group].map(async (member) => {
+      const answer = await ask(member, seating.map.epoch).catch(keepFailure);
+      if (!(answer instanceof StoreError)) answers.set(member, answer);
+    }),
+  );
+  membership.checkEpoch(group, seating.map.epoch);
+  return (counts) => seating.isQuorum(group, (member) => answers.has(member) && counts(answers.get(member) as T));
+}
+
+/** A needle that a majority holds above its fences is gathered by every merge that could pass it. */
+export async function areLasting(node: Node, group: number, writes: readonly Successor[]): Promise<boolean[]> {
+  const isQuorum = await askVoters(node, group, (member, epoch) =>
+    node.members[member].call("holdsHot", { writes: namesOf(writes), epoch }),
+  );
+  return writes.map((_, at) => isQuorum(({ held }) => held[at]));
+}
+
+/** A majority has the version, and no later merge has begun. Every later version is then built on it. */
+export async function isSettled(node: Node, group: number, cut: Stamp): Promise<boolean> {
+  const isQuorum = await askVoters(node, group, (member) => node.members[member].call("summary", { group }));
+  return isQuorum(
+    (summary) => summary.isFilled && summary.version !== null && summary.cut === cut && summary.fence === cut,
+  );
+}

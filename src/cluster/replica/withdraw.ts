@@ -1,0 +1,36 @@
+import { settleAll } from "../../../engine/concurrency/settle.ts";
+import type { AddressId } from "../../../engine/needle/address.ts";
+import { higher, type Stamp, stampAfter, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
+import { encodeWrite } from "../../blobs/service/blob-source.ts";
+import { type Node, otherReplicas } from "../node/node.ts";
+
+/**
+ * Undoes damaged hot needles that no other replica has. Such a write was never acknowledged, and the fence sees to it that
+ * it never will be, so the blob goes back to what the others hold. The caller holds `store.upkeep`.
+ */
+export async function withdraw(
+  node: Node,
+  group: number,
+  damaged: readonly { id: AddressId; stamp: Stamp }[],
+): Promise<void> {
+  const { store, membership } = node;
+  const { epoch } = membership.map;
+  const others = otherReplicas(node, group).map((member) => node.members[member]);
+  const cut = damaged.reduce((highest, { stamp }) => higher(highest, stamp), ZERO_STAMP);
+  await settleAll(others.map((other) => other.call("fence", { group, cut })));
+  for (const { id, stamp } of damaged) {
+    // A probe fails on a replica that is refilling, which may have held the needle.
+    const known = (await settleAll(others.map((other) => other.call("probe", { id, epoch })))).map(({ asOf }) => asOf);
+    const best = known.reduce(higher);
+    if (best >= stamp) continue;
+    const { asOf, head, blobs } = await others[known.indexOf(best)].call("read", {
+      id,
+      span: "all",
+      nowMs: store.time.reachedMs(),
+    });
+    if (asOf < best || asOf >= stamp) continue;
+    membership.checkEpoch(group, epoch);
+    const content = head ? { ...head, ...head.summary, body: blobs[0] } : undefined;
+    await store.append([encodeWrite({ address: store.locate(id), content }, stampAfter(stamp))]);
+  }
+}

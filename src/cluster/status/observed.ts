@@ -1,0 +1,14 @@
+import type { Levelling } from "../catch-up/anti-entropy.ts";
+import type { Handover } from "../catch-up/handover.ts";
+import type { ClusterTime } from "../membership/cluster-time.ts";
+import type { Node } from "../node/node.ts";
+import type { Remote } from "../wire/remote.ts";
+
+/** The parts of a member that `status` looks at. */
+export interface Observed extends Node {
+  /** In the order of the map, with none for this host. */
+  readonly remotes: readonly (Remote | undefined)[];
+  readonly time: ClusterTime;
+  readonly levelling: Pick<Levelling, "troubles" | "uncompared">;
+  readonly handover: Pick<Handover, "troubles">;
+}

@@ -1,0 +1,55 @@
+/** What only a host itself can see of its state. `status` has it for this host, and in a cluster gathers it from every member. */
+import type { Store } from "../../engine/store.ts";
+import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
+import type { JobStatus } from "../background/job-board.ts";
+import type { Loops } from "../background/loops.ts";
+import type { Trouble } from "../background/trouble.ts";
+import { clockTroublesOf, readOnlyTroublesOf, troublesOf } from "./store-troubles.ts";
+import { coolingTroublesOf, type WarmVersionStatus, weakVersionsOf } from "./warm-status.ts";
+
+export interface HostReport {
+  troubles: Trouble[];
+  jobs: JobStatus[];
+  /** The warm versions of its groups that are less safe than they should be. */
+  weakVersions: WarmVersionStatus[];
+  capacityBytes: number;
+  freeBytes: number;
+}
+
+export interface Reporters {
+  store: Store;
+  loops: Loops;
+  sweeper: { troubles: readonly Trouble[] };
+  policy: WarmPolicy;
+  hasReplicas: boolean;
+  isServing: boolean;
+  /** Only for a member's copy that is served alone. */
+  absentGroups?: ReadonlySet<number>;
+}
+
+export async function hostReportOf({
+  store,
+  loops,
+  sweeper,
+  policy,
+  hasReplicas,
+  isServing,
+  absentGroups,
+}: Reporters): Promise<HostReport> {
+  const weakVersions = await weakVersionsOf(store);
+  const { live } = store.drives;
+  return {
+    troubles: [
+      ...troublesOf(store, hasReplicas),
+      ...readOnlyTroublesOf(store, absentGroups),
+      ...clockTroublesOf(store, isServing),
+      ...(await coolingTroublesOf(store, policy, hasReplicas)),
+      ...loops.troubles(),
+      ...sweeper.troubles,
+    ],
+    jobs: loops.jobs.running,
+    weakVersions,
+    capacityBytes: live.reduce((sum, drive) => sum + drive.capacityBytes, 0),
+    freeBytes: live.reduce((sum, drive) => sum + drive.freeBytes, 0),
+  };
+}

@@ -1,0 +1,177 @@
+import { shownTallyOf } from "../../engine/space.ts";
+import type { Store } from "../../engine/store.ts";
+import { codeText, DEFAULT_CODE, parseCode } from "../../engine/warm/code/reed-solomon.ts";
+import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
+import { slotOffsetOf } from "../../engine/warm/files/key-slots.ts";
+import { shardBytesOf } from "../../engine/warm/files/shard-file.ts";
+import { failuresLeft, outlivesZone, refusalOf, refusalOn } from "../../engine/warm/placement.ts";
+import type { WarmVersion } from "../../engine/warm/warm-version.ts";
+import { REPLICAS } from "../../recovery/peers/peer.ts";
+import { RECOVER, type Trouble } from "../background/trouble.ts";
+
+const FRESH_MS = 2000;
+
+export interface WarmVersionStatus {
+  group: number;
+  id: string;
+  code: string;
+  blobs: number;
+  /** Of its stream, and of the part of that which was live at the last merge. */
+  bytes: number;
+  live_bytes: number;
+  /** Those that are sound as far as is known, and can be reached. */
+  shards: number;
+  /** How many more shards it can lose, and how many hosts or disks. Below 0, it has lost too many. */
+  spare_shards: number;
+  spare_failures: number;
+  /** Whether enough shards would be left without any one zone. Null unless the hosts are in several named zones. */
+  outlives_zone: boolean | null;
+}
+
+/** Of the groups that this host holds, wherever their shards are. */
+export interface WarmStatus {
+  warm_blobs: number;
+  warm_bytes: number;
+  shard_bytes: number;
+  /** The bytes of all copies, shards and keys, for each byte of the needles. Null with no needles. */
+  replication_factor: number | null;
+  failure_domain: "host" | "disk";
+  warm_rebuilt_reads: number;
+  warm_versions: WarmVersionStatus[];
+}
+
+/** `copies` is how many hosts hold each group. */
+export async function warmStatusOf(store: Store, copies: number): Promise<WarmStatus> {
+  const { map, keys, reader } = store.warm;
+  const versions = map.sites.groups().flatMap((group) => store.warm.versionsOf(group));
+  if (versions.length > 0) await map.refresh();
+  const sums = { warmBlobs: 0, warmBytes: 0, shardBytes: 0, keyBytes: 0, replicatedBytes: 0, stubBytes: 0 };
+  for (const { number, state } of store.groups.filter(({ number }) => !store.isDown(number))) {
+    sums.replicatedBytes += shownTallyOf(store, number).bytes + (state.version?.dataBytes ?? 0);
+    for (const { blobs, blobBytes, stubBytes } of state.version?.facts.warm ?? []) {
+      sums.warmBlobs += blobs;
+      sums.warmBytes += blobBytes;
+      sums.stubBytes += stubBytes;
+    }
+  }
+  const listed = versions.map((version) => versionStatusOf(store, version));
+  for (const [at, version] of versions.entries()) {
+    if (store.isDown(version.group)) continue;
+    sums.shardBytes += listed[at].shards * shardBytesOf(version);
+    sums.keyBytes += (keys.find(version)?.copies.length ?? 0) * slotOffsetOf(version.slots);
+  }
+  const needleBytes = sums.replicatedBytes - sums.stubBytes + sums.warmBytes;
+  return {
+    warm_blobs: sums.warmBlobs,
+    warm_bytes: sums.warmBytes,
+    shard_bytes: sums.shardBytes,
+    replication_factor:
+      needleBytes > 0
+        ? Math.round((100 * (copies * (sums.replicatedBytes + sums.keyBytes) + sums.shardBytes)) / needleBytes) / 100
+        : null,
+    failure_domain: map.sites.domain,
+    warm_rebuilt_reads: reader.rebuilds,
+    warm_versions: listed,
+  };
+}
+
+function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVersion): WarmVersionStatus {
+  const { group, id, data, sizeBytes } = version;
+  const use = groups[group].state.version?.facts.warm.find((each) => each.version.id === id);
+  const sound = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
+  const keyCopies = map.sites.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
+  const shards = new Set(sound.map(({ shard }) => shard)).size;
+  return {
+    group,
+    id,
+    code: codeText(version),
+    blobs: use?.blobs ?? 0,
+    bytes: sizeBytes,
+    live_bytes: Math.min(sizeBytes, use?.liveBytes ?? sizeBytes),
+    shards,
+    spare_shards: shards - data,
+    spare_failures: Math.min(failuresLeft(version, map.sites.domain, sound), keyCopies - 1),
+    outlives_zone: map.hasZones ? outlivesZone(version, sound) : null,
+  };
+}
+
+const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean => spare < parseCode(code).parity;
+
+/** The background work asks the hosts for their shards every second, so they are asked again only to confirm bad news. */
+export async function weakVersionsOf(store: Store): Promise<WarmVersionStatus[]> {
+  const { warm } = store;
+  const find = (): WarmVersionStatus[] =>
+    warm.map.sites
+      .groups()
+      .flatMap((group) => warm.versionsOf(group))
+      .map((version) => versionStatusOf(store, version))
+      .filter((status) => lacksShards(status) || status.spare_failures <= 0 || status.outlives_zone === false);
+  const hasVersions = warm.map.sites.groups().some((group) => warm.versionsOf(group).length > 0);
+  if (hasVersions && (warm.map.ageMs > FRESH_MS || find().length > 0)) await warm.map.refresh();
+  return find();
+}
+
+export function warmTroublesOf({ warm: { map } }: Store, weak: readonly WarmVersionStatus[]): Trouble[] {
+  const { domain } = map.sites;
+  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "zone" => {
+    if (version.spare_shards < 0) return "lost";
+    if (version.spare_failures <= 0) return "bare";
+    return lacksShards(version) ? "short" : "zone";
+  };
+  const { lost, bare, short, zone } = Object.groupBy(weak, kindOf);
+  const trouble = (versions: unknown[] | undefined, what: string, next: string, severity?: "failing"): Trouble[] =>
+    versions ? [{ problem: `Warm versions ${what}: ${versions.length}.`, next, severity }] : [];
+  const [refusal] = zone?.flatMap(({ code }) => refusalOf(parseCode(code), "zone", map.zoneCount) ?? []) ?? [];
+  return [
+    ...trouble(
+      lost,
+      "with too few sound shards",
+      `Bring every ${domain} back. hayloft verify names the blobs that cannot be read.`,
+      "failing",
+    ),
+    ...trouble(
+      bare,
+      `that would not survive the loss of another ${domain}`,
+      `Bring every ${domain} back, or add one, and run hayloft recover.`,
+    ),
+    ...trouble(
+      short,
+      "that lack a shard",
+      `Bring every ${domain} back. Shards are rebuilt by themselves, and hayloft recover does it now.`,
+    ),
+    ...trouble(
+      zone,
+      "that would not outlive a zone",
+      refusal
+        ? `${refusal} Then hayloft merge --force rewrites them.`
+        : "Their shards are spread by themselves, once every zone has a host with room.",
+    ),
+  ];
+}
+
+/** What this host alone can tell: keys that it lacks, and a code that the hosts or disks cannot carry. */
+export async function coolingTroublesOf(
+  store: Store,
+  { afterMs, code = DEFAULT_CODE }: WarmPolicy,
+  hasReplicas: boolean,
+): Promise<Trouble[]> {
+  const { warm } = store;
+  const keyless = warm.map.sites
+    .groups()
+    .flatMap((group) => warm.versionsOf(group).filter((version) => warm.lacksKeys(version)));
+  const severity = !hasReplicas && keyless.some((version) => warm.hasLostKeys(version)) ? "failing" : undefined;
+  const troubles: Trouble[] =
+    keyless.length > 0
+      ? [
+          {
+            problem: `Warm versions whose keys are missing or damaged here: ${keyless.length}.`,
+            next: RECOVER,
+            severity,
+          },
+        ]
+      : [];
+  if (afterMs === undefined || (hasReplicas && warm.map.sites.domain === "disk")) return troubles;
+  if (refusalOn(warm.map, code)) await warm.map.refresh();
+  const refusal = warm.map.absent.length === 0 && refusalOn(warm.map, code);
+  return refusal ? [...troubles, { problem: "Nothing can be cooled.", next: refusal }] : troubles;
+}

@@ -1,0 +1,123 @@
+import type { BlobName } from "../../../engine/needle/address.ts";
+import type { DamagedFile, LostBlob } from "../../../recovery/check/report.ts";
+import type { RepairStep } from "../../../recovery/repair.ts";
+import type { BlobInspection } from "./inspect.ts";
+import type { Status } from "./status.ts";
+
+export interface Progress {
+  done_bytes: number;
+  total_bytes: number;
+}
+
+/** Who waits for a job. */
+export interface Watcher {
+  signal?: AbortSignal;
+  onProgress?(progress: Progress): void;
+}
+
+export interface VerifyRequest {
+  group?: number;
+  /** Bytes a second. */
+  rate?: number;
+}
+
+export interface MergeRequest extends VerifyRequest {
+  force?: boolean;
+  dry_run?: boolean;
+  /** In place of the host's own. */
+  warm_after_ms?: number;
+  warm_code?: string;
+  /** Ends a standalone host's doubt about a clock that has leapt. */
+  trust_clock?: boolean;
+}
+
+export interface RecoverRequest extends VerifyRequest {
+  chunk?: number;
+  /** The one host to fetch from. */
+  from?: string;
+  dry_run?: boolean;
+  accept_loss?: boolean;
+  /** The absolute path of a lost disk to give up. */
+  forget_disk?: string;
+}
+
+/** What a merge would cool in one group. The amounts are estimates. */
+export interface PlannedCooling {
+  group: number;
+  code: string;
+  /** What would become warm. The pieces of large blobs count only in `bytes`. */
+  blobs: number;
+  bytes: number;
+  /** The warm versions that would be written again, and their live bytes. */
+  rewrites: number;
+  rewritten_bytes: number;
+  /** Why the code would be refused. */
+  refusal?: string;
+}
+
+export interface MergeAnswer {
+  ok: boolean;
+  dry_run: boolean;
+  /** In a dry run, the version and the count are those of now. */
+  merged: { group: number; version: string | null; blobs: number; warm_blobs: number; hot_needles: number }[];
+  /** Only in a dry run. */
+  cooling?: PlannedCooling[];
+  /** With no group, the tidying that follows the merges has failed. */
+  failed: { group?: number; error: string }[];
+  lost_count: number;
+  lost: LostBlob[];
+}
+
+/** An estimate of what a standalone host has on disks that are missing or have failed. */
+export interface DiskLoss {
+  disks: string[];
+  groups: number;
+  /** The share of all the store's blobs. */
+  percent: number;
+  /** Null if the other disks have no blobs to judge by. */
+  blobs: number | null;
+}
+
+/** What --accept-loss has given up, or in a dry run would. */
+export interface GivenUp {
+  lost_count: number;
+  lost: LostBlob[];
+  gaps: DamagedFile[];
+  /** True if some of these may have been repaired instead, or in a dry run may be. */
+  is_upper_bound: boolean;
+  /** What goes with --forget-disk. It is not part of `lost_count`. */
+  disk: DiskLoss | null;
+}
+
+export interface VerifyAnswer {
+  ok: boolean;
+  /** What was checked: a standalone store, or only one member's copies; and the group, if only one was. */
+  scope: { member: boolean; group: number | null };
+  checked_bytes: number;
+  damaged: DamagedFile[];
+  lost_count: number;
+  lost: LostBlob[];
+  gaps: DamagedFile[];
+  /** Null in a cluster, where replicas have those blobs too. */
+  on_lost_disks: DiskLoss | null;
+}
+
+/** `damaged`, `lost` and `gaps` are what is left. */
+export interface RecoverAnswer extends VerifyAnswer {
+  dry_run: boolean;
+  found: VerifyAnswer;
+  given_up: GivenUp | null;
+  repairs: (RepairStep & { fetched_bytes: number; error?: string })[];
+  /** Why some replicas could not be asked. */
+  unheard: string[];
+  fetched_bytes: number;
+}
+
+/** What an operator can ask of a host, whether it is running or the command has opened it. */
+export interface HostOperations {
+  status(): Promise<Status>;
+  inspect(name: BlobName): Promise<BlobInspection>;
+  merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer>;
+  verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer>;
+  recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer>;
+}

@@ -1,0 +1,55 @@
+import type { JobControl } from "../../../engine/concurrency/pace.ts";
+import type { Task, TaskRunner } from "../../../engine/concurrency/task.ts";
+import { CancelledError, type PackedError, unpackError } from "../../../engine/errors.ts";
+import { workerUrl } from "./self.ts";
+
+/** An idle Worker is ended, which returns all the memory that its tasks used. */
+const IDLE_MS = 2000;
+
+export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
+export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
+
+/** Runs each task in a Worker of its own. Locks keep them to four: a scrub, a merge or the like, a new shard's check, and a decoder. */
+export class TaskWorkers {
+  readonly #idle = new Map<Worker, Timer>();
+
+  readonly run: TaskRunner = (task, input, control) => this.#run(task, input, control);
+
+  /** No task may be under way. */
+  close(): void {
+    for (const worker of this.#idle.keys()) this.#take(worker).terminate();
+  }
+
+  #take(worker: Worker): Worker {
+    clearTimeout(this.#idle.get(worker));
+    this.#idle.delete(worker);
+    return worker;
+  }
+
+  async #run<Input, Output>({ name }: Task<Input, Output>, input: Input, control: JobControl): Promise<Output> {
+    const { bytesPerSecond, signal, onBytes } = control;
+    if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
+    const [idle] = this.#idle.keys();
+    const worker = idle ? this.#take(idle) : new Worker(workerUrl(), { smol: true });
+    const send = (message: ToWorker): void => worker.postMessage(message);
+    const cancel = (): void => send("cancel");
+    const outcome = Promise.withResolvers<Output>();
+    worker.onerror = ({ message }) => outcome.reject(new Error(`The worker failed: ${message}`));
+    worker.onmessage = ({ data }: MessageEvent<FromWorker>) => {
+      if ("bytes" in data) onBytes?.(data.bytes);
+      else if ("error" in data) outcome.reject(unpackError(data.error));
+      else outcome.resolve(data.output as Output);
+    };
+    signal?.addEventListener("abort", cancel);
+    send({ name, input, bytesPerSecond });
+    try {
+      return await outcome.promise;
+    } finally {
+      signal?.removeEventListener("abort", cancel);
+      this.#idle.set(
+        worker,
+        setTimeout(() => this.#take(worker).terminate(), IDLE_MS),
+      );
+    }
+  }
+}

@@ -1,0 +1,44 @@
+/** Serving a store from a read-only mount, such as a snapshot: how one is recognised, and what a member's copy can answer alone. */
+import { accessSync, constants, existsSync } from "node:fs";
+import { NotHeldError } from "../../../engine/errors.ts";
+import type { BlobSource } from "../../blobs/service/blob-source.ts";
+import { Seating } from "../../cluster/map/cluster-map.ts";
+import { type MemberRecord, ownerOf } from "../../cluster/membership/member-record.ts";
+
+function isOnReadOnlyMount(dir: string): boolean {
+  try {
+    accessSync(dir, constants.W_OK);
+    return false;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === "EROFS";
+  }
+}
+
+/** One read-only disk among writable ones is a disk that has failed. */
+export function areReadOnly(dataDirs: readonly string[]): boolean {
+  const present = dataDirs.filter((dir) => existsSync(dir));
+  return present.length > 0 && present.every(isOnReadOnlyMount);
+}
+
+/** The groups that a member did not hold, or had yet to fill. */
+export function absentGroupsOf(record: MemberRecord): Set<number> {
+  const { voters } = new Seating(record.map);
+  const self = ownerOf(record);
+  return new Set([...record.unfilled, ...voters.flatMap((own, group) => (own.includes(self) ? [] : [group]))]);
+}
+
+/** A blob that an absent group lacks may well exist, so its read fails, and listings say that they are incomplete. */
+export function withAbsentGroups(source: BlobSource, absent: ReadonlySet<number>): BlobSource {
+  if (absent.size === 0) return source;
+  return {
+    ...source,
+    async read(address, span) {
+      const found = await source.read(address, span);
+      if (found || !absent.has(address.group)) return found;
+      throw new NotHeldError(`This copy of one member lacks group ${address.group}. Ask a copy of another member.`);
+    },
+    async *list(range, expected) {
+      for await (const batch of source.list(range, expected)) yield { ...batch, hasUnnamedLosses: true };
+    },
+  };
+}

@@ -1,0 +1,74 @@
+import { Mutex } from "../../../engine/concurrency/mutex.ts";
+import { createPace } from "../../../engine/concurrency/pace.ts";
+import { keepFailure, StoreError } from "../../../engine/errors.ts";
+import type { Loops } from "../../background/loops.ts";
+import type { Trouble } from "../../background/trouble.ts";
+import { PartSweep, type Unswept } from "../../blobs/large/part-sweep.ts";
+import { applyLifecycles } from "../../blobs/lifecycle.ts";
+import type { Storage } from "../../blobs/storage.ts";
+import type { Topology } from "../../cluster/topology.ts";
+
+const TICK_MS = 1000;
+const SHORTEST_REST_MS = 15_000;
+/** A round takes at most a twentieth of the time. */
+const REST_A_ROUND = 20;
+/** A round that has had to leave something is followed sooner, however long it has waited for a replica. */
+const RETRY_MS = 60_000;
+const NEXT = "Remove the cause. The sweep is tried again by itself.";
+
+/** Deletes what nobody has deleted by name: blobs that a lifecycle rule has expired, and pieces that no blob has. */
+export class Sweeper {
+  /** What the last round in the background could not do. */
+  troubles: Trouble[] = [];
+  readonly #storage: Storage;
+  readonly #parts: PartSweep;
+  readonly #turn = new Mutex();
+  #abandonAfterMs?: number;
+
+  constructor(storage: Storage) {
+    this.#storage = storage;
+    this.#parts = new PartSweep(storage.blobs, storage.large);
+  }
+
+  /** In a cluster, the host that leads the first group does it for all. */
+  start(loops: Loops, topology: Topology, abandonAfterMs: number): void {
+    const { clock } = this.#storage.blobs;
+    this.#abandonAfterMs = abandonAfterMs;
+    let ticksLeft = SHORTEST_REST_MS / TICK_MS;
+    let hasFailed = false;
+    loops.repeat(TICK_MS, "sweep", async () => {
+      if (!topology.leads(0)) this.troubles = [];
+      if (--ticksLeft > 0 || !topology.leads(0)) return;
+      const startMs = clock.monotonicMs();
+      const outcome = await this.run(loops.signal).catch(keepFailure);
+      const restMs = Math.min(REST_A_ROUND * (clock.monotonicMs() - startMs), outcome ? RETRY_MS : 24 * 3600_000);
+      ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
+      this.troubles = outcome && !(outcome instanceof StoreError) ? [waitingPieces(outcome)] : [];
+      // One failure is most often a race with a merge or a restart.
+      if (outcome instanceof StoreError && hasFailed)
+        this.troubles = [
+          { problem: `Lifecycle rules and the sweep of large blobs wait: ${outcome.message}`, next: NEXT },
+        ];
+      hasFailed = outcome instanceof StoreError;
+      if (outcome instanceof StoreError) throw outcome;
+    });
+  }
+
+  run(signal: AbortSignal | undefined): Promise<Unswept | undefined> {
+    const pace = createPace(this.#storage.blobs.clock, { signal });
+    return this.#turn.run(async () => {
+      const failure = await applyLifecycles(this.#storage, pace).catch(keepFailure);
+      const left = await this.#parts.run({ abandonAfterMs: this.#abandonAfterMs, pace });
+      if (failure) throw failure;
+      return left;
+    });
+  }
+}
+
+function waitingPieces({ uploads, bytes, cause }: Unswept): Trouble {
+  const size = `${(bytes / 2 ** 20).toFixed(1)} MiB`;
+  return {
+    problem: `The space of deleted or replaced large blobs (${uploads}, with ${size}) waits until every replica can confirm that they are gone: ${cause}`,
+    next: NEXT,
+  };
+}

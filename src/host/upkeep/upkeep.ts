@@ -1,0 +1,204 @@
+import { type MergePolicy, mergeReason } from "../../../engine/merge/policy.ts";
+import { groupBytesOf, measureSpace, reclaim } from "../../../engine/space.ts";
+import type { Store } from "../../../engine/store.ts";
+import type { Group } from "../../../engine/version/group.ts";
+import { hasDamage } from "../../../engine/version/group.ts";
+import type { LostBlob } from "../../../recovery/check/report.ts";
+import { Scrub } from "../../../recovery/check/scrub.ts";
+import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../../recovery/check/verify.ts";
+import { recover } from "../../../recovery/recover.ts";
+import type { Loops } from "../../background/loops.ts";
+import type { Retries } from "../../background/retries.ts";
+import type { Topology } from "../../cluster/topology.ts";
+import { keepDisks } from "./disk-keeper.ts";
+
+const CHECKPOINT_TICK_MS = 50;
+const MEASURE_EVERY_MS = 200;
+const CHORE_TICK_MS = 250;
+const SCRUB_TICK_MS = 1000;
+/** Damage that `verify` or a dry run has found is left this long to whoever has asked. */
+const LEFT_TO_OPERATOR_MS = 60_000;
+const RETRY_LOSSES_MS = 3600_000;
+const MOST_LOGGED_LOSSES = 100;
+
+export interface UpkeepPolicy extends MergePolicy {
+  /** Bytes a second. */
+  mergeRate?: number;
+  repairRate?: number;
+  scrubRate: number;
+  scrubEveryMs: number;
+  /** How long a multipart upload may lie idle. */
+  abandonAfterMs: number;
+  fallbackRate: number;
+  /** How long a host or disk may be away before its shards are made again. */
+  rebuildAfterMs: number;
+}
+
+/** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */
+export class Upkeep {
+  readonly #store: Store;
+  readonly #topology: Topology;
+  readonly #loops: Loops;
+  readonly #withScratch: VerifyOptions["withScratch"];
+  readonly #retries: Retries;
+  readonly #scrub: Scrub;
+  /** For each damaged group, when a member repairs it although nothing has changed. */
+  readonly #repairAtMs = new Map<number, number>();
+
+  constructor(store: Store, topology: Topology, loops: Loops, withScratch: VerifyOptions["withScratch"]) {
+    this.#store = store;
+    this.#topology = topology;
+    this.#loops = loops;
+    this.#withScratch = withScratch;
+    this.#retries = loops.retries(2000, 10 * 60 * 1000);
+    this.#scrub = new Scrub(store, (group) => topology.suspects.add(group));
+  }
+
+  startCheckpoints(): void {
+    const store = this.#store;
+    this.#loops.repeat(CHECKPOINT_TICK_MS, "write the hot index", () =>
+      store.drives.onEach(async (drive) => drive.needsIndexRebuild || drive.hot.tick()),
+    );
+    this.#loops.repeat(MEASURE_EVERY_MS, "measure the free space", () => measureSpace(store));
+  }
+
+  startChores(policy: UpkeepPolicy): void {
+    const store = this.#store;
+    for (const { drive, lane, groups } of store.lanesOf(groupsOf(store))) {
+      const isHurt = drive.hot.volumes
+        .all()
+        .some(
+          ({ state, wasMissing, wasCutShort, hadFault }) =>
+            state.lane === lane && (wasMissing || wasCutShort || hadFault) && state.liveBytes > 0,
+        );
+      // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
+      for (const group of groups)
+        if (store.groups[group].state.missingFiles?.length || (isHurt && this.#topology.hasReplicas))
+          this.#topology.suspects.add(group);
+    }
+    keepDisks(store, this.#loops, policy.repairRate);
+    this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.runChores(policy));
+    this.#loops.repeat(SCRUB_TICK_MS, "scrub", () => this.#attempt("scrub", () => this.runScrub(policy)));
+  }
+
+  /** One round. Commands get their turn between one chore and the next. */
+  async runChores(policy: UpkeepPolicy): Promise<void> {
+    const store = this.#store;
+    if (store.needsIndexRebuild)
+      await this.#attempt("rebuild the hot index", () => store.upkeep.run(() => this.#rebuildIndex()));
+    await this.#lookAgain();
+    await this.#repairSuspects(policy);
+    for (const group of store.groups) {
+      const reason = this.#reasonToMerge(group, policy);
+      if (reason) await this.#attempt(`merge group ${group.number}`, () => this.#merge(group.number, reason, policy));
+    }
+    if (store.needsIndexRebuild || store.upkeep.isHeld) return;
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    await this.#attempt("compact volumes", () => store.upkeep.run(() => reclaim(store, false, control)));
+  }
+
+  async runScrub({ scrubEveryMs, scrubRate }: UpkeepPolicy): Promise<void> {
+    if (!(await this.#scrub.isDue(scrubEveryMs))) return;
+    const job = { kind: "scrub", totalBytes: bytesToVerify(this.#store) };
+    await this.#loops.jobs.run(job, { bytesPerSecond: scrubRate, signal: this.#loops.signal }, (control) =>
+      this.#scrub.run(control),
+    );
+    this.#store.options.log.info({}, "Scrubbed.");
+  }
+
+  async #rebuildIndex(): Promise<void> {
+    if (!this.#store.needsIndexRebuild) return;
+    this.#store.options.log.error({}, "The hot index is damaged, and is being rebuilt from the volumes.");
+    await this.#store.rebuildIndex();
+  }
+
+  /**
+   * Damage is a finding, and a write or a merge can make it untrue. So a damaged group is looked at again whenever it has changed.
+   * A member repairs it too. A standalone host only looks, since a repair would move damage away from where a backup fits.
+   */
+  async #lookAgain(): Promise<void> {
+    const store = this.#store;
+    if (store.needsIndexRebuild) return;
+    const nowMs = store.options.clock.monotonicMs();
+    const groups: number[] = [];
+    for (const { number, state } of store.groups) {
+      if (!hasDamage(state) || store.isDown(number) || state.damage) {
+        if (this.#repairAtMs.delete(number)) this.#retries.note(`look at ${number}`, true);
+        continue;
+      }
+      const repairAtMs = this.#repairAtMs.get(number) ?? nowMs + LEFT_TO_OPERATOR_MS;
+      const isOverdue = this.#topology.hasReplicas && nowMs >= repairAtMs;
+      const hasChanged =
+        state.lookedAtDigest !== store.tallyOf(number).digest && this.#retries.isDue(`look at ${number}`);
+      this.#repairAtMs.set(number, isOverdue || hasChanged ? nowMs + RETRY_LOSSES_MS : repairAtMs);
+      if (isOverdue || hasChanged) groups.push(number);
+    }
+    for (const group of groups) this.#retries.note(`look at ${group}`, false);
+    if (this.#topology.hasReplicas) for (const group of groups) this.#topology.suspects.add(group);
+    else if (groups.length > 0) {
+      const options = { groups, signal: this.#loops.signal, withScratch: this.#withScratch };
+      await this.#attempt("check damaged groups", () => verify(store, options));
+    }
+  }
+
+  async #repairSuspects({ repairRate }: UpkeepPolicy): Promise<void> {
+    const store = this.#store;
+    const { log } = store.options;
+    const { suspects } = this.#topology;
+    for (const { number, state } of store.groups) if (state.damage || state.needsRewrite) suspects.add(number);
+    for (const group of suspects) if (store.isDown(group)) suspects.delete(group);
+    const groups = [...suspects].filter((group) => this.#retries.isDue(`repair ${group}`));
+    if (groups.length === 0 || store.needsIndexRebuild) return;
+
+    await this.#attempt("repair", async () => {
+      const control = { bytesPerSecond: repairRate, signal: this.#loops.signal, withScratch: this.#withScratch };
+      const options = { ...control, groups, replicas: await this.#topology.replicas(), isUnattended: true };
+      const job = { kind: "repair", subject: groups.length === 1 ? `group ${groups[0]}` : `${groups.length} groups` };
+      const { repairs, unheard, left } = await this.#loops.jobs.run(job, options, (own) => recover(store, own));
+      for (const { description, fetchedBytes, error } of repairs) {
+        if (error) log.error({ repair: description, cause: error }, "A repair has failed.");
+        else log.warn({ repair: description, fetched_bytes: fetchedBytes }, "Repaired.");
+      }
+      this.#logLosses(left.lost);
+      for (const group of groups) {
+        const isWhole = !left.lossyGroups.has(group) && !left.files.some((damaged) => damaged.group === group);
+        const mayImprove = unheard.length > 0 || repairs.some((repair) => repair.group === group && repair.error);
+        this.#retries.note(`repair ${group}`, isWhole);
+        if (isWhole || !mayImprove) suspects.delete(group);
+      }
+    });
+  }
+
+  #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
+    const store = this.#store;
+    if (store.needsIndexRebuild || state.damage || store.isDown(number)) return undefined;
+    const reason = mergeReason(policy, store.tallyOf(number), state.version, store.time.reachedMs());
+    return reason && this.#topology.leads(number) ? reason : undefined;
+  }
+
+  async #merge(group: number, reason: string, policy: UpkeepPolicy): Promise<void> {
+    const { log, clock } = this.#store.options;
+    const startMs = clock.monotonicMs();
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    const job = { kind: "merge", subject: `group ${group}`, totalBytes: groupBytesOf(this.#store, group) };
+    const merged = await this.#loops.jobs.run(job, control, (own) =>
+      this.#topology.merge(group, { isForced: false, isUnattended: true }, own),
+    );
+    if (!merged) return;
+    log.info(
+      { group, reason, version: merged.version, blobs: merged.blobs, ms: Math.round(clock.monotonicMs() - startMs) },
+      "Merged.",
+    );
+    this.#logLosses(merged.lost);
+  }
+
+  #logLosses(lost: readonly LostBlob[]): void {
+    for (const blob of lost.slice(0, MOST_LOGGED_LOSSES))
+      this.#store.options.log.error(blob, "A blob is damaged on this host.");
+  }
+
+  async #attempt(chore: string, action: () => Promise<unknown>): Promise<void> {
+    if (this.#loops.signal.aborted || !this.#retries.isDue(chore)) return;
+    await this.#retries.attempt(chore, action).catch((error) => this.#loops.report(chore, error));
+  }
+}

@@ -1,0 +1,67 @@
+import { type Address, idBytesOf, isBucketName, MAX_NAME_BYTES } from "../../../engine/needle/address.ts";
+import type { Bucket } from "../../blobs/buckets.ts";
+import type { Storage } from "../../blobs/storage.ts";
+import type { Body } from "../../net/body.ts";
+import type { Windows } from "../../net/download.ts";
+import type { Reply } from "../../net/exchange.ts";
+import type { Keys, Signer } from "../auth/keys.ts";
+import { S3Error } from "../protocol/errors.ts";
+import { pathEncoded, type S3Request } from "../protocol/request.ts";
+import { documentOf, type Tree } from "../protocol/xml.ts";
+
+/** All keys belong to one account. */
+export const OWNER = { ID: "hayloft", DisplayName: "hayloft" };
+
+export interface S3Api extends Storage {
+  keys: Keys;
+  windows: Windows;
+  publicBuckets: ReadonlySet<string>;
+}
+
+/** One request on its way through an operation. */
+export interface Call {
+  api: S3Api;
+  request: S3Request;
+  /** Undefined if the request is anonymous. */
+  signer: Signer | undefined;
+  body: Body;
+}
+
+export type Operation = (call: Call) => Reply | Promise<Reply>;
+
+export function xmlReply(root: string, tree: Tree, headers: Record<string, string> = {}, status = 200): Reply {
+  return { status, headers: { "content-type": "application/xml", ...headers }, body: documentOf(root, tree) };
+}
+
+function noSuchBucket(name: string): S3Error {
+  return new S3Error("NoSuchBucket", "The specified bucket does not exist.").with({ BucketName: name });
+}
+
+export async function existingBucket({ api, request, signer }: Call, name = request.bucket): Promise<Bucket> {
+  const bucket = isBucketName(name) && (await api.buckets.find(name, signer !== undefined));
+  if (!bucket) throw noSuchBucket(name);
+  return bucket;
+}
+
+export function addressOf({ api, request }: Call, key = request.key, bucket = request.bucket): Address {
+  if (!isBucketName(bucket)) throw noSuchBucket(bucket);
+  if (4 * key.length > MAX_NAME_BYTES && idBytesOf(key).length > MAX_NAME_BYTES)
+    throw new S3Error("KeyTooLongError", `A key is at most ${MAX_NAME_BYTES} bytes of UTF-8.`);
+  return api.blobs.locate({ bucket, name: key, alt: "" });
+}
+
+/** The URL of an object of the request's bucket, as the client has addressed the server. */
+export function urlOf({ request: { origin, isVirtualHost, bucket } }: Call, key: string): string {
+  return `${origin()}${isVirtualHost ? "" : `/${bucket}`}/${pathEncoded(key)}`;
+}
+
+export function checkVersionId(versionId: string | undefined): void {
+  if (versionId !== undefined && versionId !== "null")
+    throw new S3Error("InvalidArgument", "Invalid version id specified: no bucket here has versions.");
+}
+
+/** In whole seconds, so that a listing and a Last-Modified header agree. It never passes `nowMs`, the store's time. */
+export function isoTime(timeMs: number, nowMs: number): string {
+  const shownMs = Math.min(timeMs, nowMs);
+  return new Date(shownMs - (shownMs % 1000)).toISOString();
+}

@@ -1,0 +1,59 @@
+/**
+ * What a tar's header cannot say of a blob travels as JSON in one pax record. It has the form of an extended attribute, which
+ * other programs pass over in silence.
+ */
+import { InputError } from "../../../engine/errors.ts";
+import { checkMetadata } from "../../../engine/needle/needle.ts";
+import { META_PREFIX, sendable } from "../../web/upload-headers.ts";
+import { type Entry, isPlainPath, labelOf, type Omission } from "../entries/entry.ts";
+
+export const PAX_KEY = "SCHILY.xattr.user.hayloft";
+const FORMAT = 1;
+/** For blobs whose names are no paths. */
+const OWN_FOLDER = ".hayloft";
+const STORED_HEADER =
+  /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-acl|x-amz-checksum-(?:crc32c?|crc64nvme|md5|sha1|sha256|sha512))$/;
+
+type Notes = Pick<Entry, "name" | "alt" | "md5" | "description">;
+
+export function pathOf(item: Entry | Omission): string {
+  const label = "reason" in item ? item.path : labelOf(item);
+  const isFit = !("reason" in item) && item.alt === "" && isPlainPath(label) && label.split("/")[0] !== OWN_FOLDER;
+  return isFit
+    ? label
+    : `${OWN_FOLDER}/${Bun.SHA256.hash(JSON.stringify("reason" in item ? label : [item.name, item.alt]), "hex")}`;
+}
+
+/** A blob that could not be read leaves a note too, so that a restore tells of it. */
+export function encodeNotes(item: Entry | Omission): string {
+  if ("reason" in item) return JSON.stringify({ format: FORMAT, omission: item });
+  const { name, alt, md5, description } = item;
+  return JSON.stringify({ format: FORMAT, name, alt, md5, description });
+}
+
+/** Anyone may have written the text. */
+export function decodeNotes(text: string): Notes | Omission {
+  let notes: Notes & { format: number; omission?: Omission };
+  try {
+    notes = JSON.parse(text);
+    if (!Number.isInteger(notes.format)) throw new TypeError();
+    if (notes.format !== FORMAT) throw new InputError(`its notes have format ${notes.format}. Use a newer Hayloft`);
+    if (notes.omission)
+      return { path: String(notes.omission.path), reason: String(notes.omission.reason), failed: true };
+    const { name, alt, md5, description } = notes;
+    if (description?.headers.some((pair) => !Array.isArray(pair) || pair.length !== 2)) throw new TypeError();
+    const texts = description ? [description.cookie, description.contentType, ...description.headers.flat()] : [];
+    if (![name, alt, md5 === undefined ? "" : md5, ...texts].every((value) => typeof value === "string"))
+      throw new TypeError();
+    if (!description) return { name, alt, md5 };
+    const { cookie, contentType, expiresMs } = description;
+    const headers = description.headers.map(([header, value]) => [header, sendable(header, value)] as const);
+    const isKnown = headers.every(([header]) => STORED_HEADER.test(header) || header.startsWith(META_PREFIX));
+    const isTime = Number.isInteger(expiresMs) && expiresMs >= 0 && expiresMs < 2 ** 47;
+    if (!isKnown || !isTime || !/^[\w-]*$/.test(cookie) || headers.length > 2048) throw new TypeError();
+    checkMetadata({ cookie, contentType: sendable("content-type", contentType), headers });
+    return { name, alt, md5, description: { cookie, contentType, headers, expiresMs } };
+  } catch (error) {
+    throw error instanceof InputError ? error : new InputError("its notes are malformed");
+  }
+}

@@ -1,0 +1,58 @@
+import { pack } from "tar-stream";
+import type { Entry, Omission } from "../entries/entry.ts";
+import { encodeNotes, PAX_KEY, pathOf } from "./tar-notes.ts";
+
+const RUN_BYTES = 256 * 1024;
+const NO_BYTES = Buffer.alloc(0);
+
+/** If `items` fails, so does this, and short of the tar's end. */
+export async function* tarOf(items: AsyncIterable<Entry | Omission> | Iterable<Entry>): AsyncGenerator<Uint8Array> {
+  const archive = pack();
+  const feed = async (): Promise<void> => {
+    for await (const item of items) {
+      const { body = NO_BYTES, sizeBytes: size = 0, modifiedMs = Date.now() } = "reason" in item ? {} : item;
+      const written = Promise.withResolvers<unknown>();
+      const sink = archive.entry(
+        { name: pathOf(item), size, mtime: new Date(modifiedMs), pax: { [PAX_KEY]: encodeNotes(item) } },
+        written.resolve,
+      );
+      let wake = (): void => {};
+      sink
+        .on("error", () => {})
+        .on("drain", () => wake())
+        .on("close", () => wake());
+      for await (const bytes of body instanceof Uint8Array ? [body] : body) {
+        if (archive.destroying) return;
+        if (sink.write(bytes) || bytes === body) continue;
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      }
+      sink.end(undefined);
+      const failure = await written.promise;
+      if (failure) throw failure;
+    }
+    archive.finalize();
+  };
+  const feeding = feed().catch((error) => archive.destroy(error));
+  try {
+    // Headers and small bodies go out together.
+    let [pieces, heldBytes]: [Uint8Array[], number] = [[], 0];
+    for await (const bytes of archive as AsyncIterable<Uint8Array>) {
+      if (bytes.length >= RUN_BYTES || heldBytes >= RUN_BYTES) {
+        if (heldBytes > 0) yield Buffer.concat(pieces);
+        [pieces, heldBytes] = [[], 0];
+      }
+      if (bytes.length >= RUN_BYTES) {
+        yield bytes;
+      } else {
+        pieces.push(bytes);
+        heldBytes += bytes.length;
+      }
+    }
+    yield Buffer.concat(pieces);
+  } finally {
+    archive.destroy();
+    await feeding;
+  }
+}

@@ -1,0 +1,95 @@
+/** Conditional and range requests, as in sections 13 and 14 of RFC 9110. */
+import type { ByteRange } from "../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
+import type { Summary } from "../../engine/needle/summary.ts";
+import { etagOf } from "../blobs/service/blob-service.ts";
+import { Problem } from "./problem.ts";
+
+export interface Conditions {
+  match: string | null;
+  noneMatch: string | null;
+  modifiedSince: string | null;
+  unmodifiedSince: string | null;
+}
+
+export function conditionsOf(headers: { get(name: string): string | undefined }): Conditions | undefined {
+  const match = headers.get("if-match") ?? null;
+  const noneMatch = headers.get("if-none-match") ?? null;
+  const modifiedSince = headers.get("if-modified-since") ?? null;
+  const unmodifiedSince = headers.get("if-unmodified-since") ?? null;
+  if ((match ?? noneMatch ?? modifiedSince ?? unmodifiedSince) === null) return undefined;
+  return { match, noneMatch, modifiedSince, unmodifiedSince };
+}
+
+/** In whole seconds, as HTTP dates are. */
+export function modifiedMsOf({ stamp }: Summary): number {
+  const timeMs = timeMsOf(stamp);
+  return timeMs - (timeMs % 1000);
+}
+
+/** NaN, which fails every comparison, for what is not an HTTP date. */
+function parseDate(text: string | null): number {
+  if (text === null || !/^[A-Z][a-z]{2,8},? .*\d\d:\d\d:\d\d/.test(text)) return Number.NaN;
+  return Date.parse(text.endsWith("GMT") ? text : `${text} GMT`);
+}
+
+function matches(list: string, blob: Summary | undefined, allowsWeak: boolean): boolean {
+  if (!blob) return false;
+  const etag = etagOf(blob);
+  // A tag that has lost its quotes in a shell is understood too.
+  const bare = etag.slice(1, -1);
+  const accepted = allowsWeak ? ["*", etag, bare, `W/${etag}`] : ["*", etag, bare];
+  return list.split(",").some((tag) => accepted.includes(tag.trim()));
+}
+
+export class ConditionFailed extends Problem {
+  constructor(readonly header: string) {
+    super(412, `The blob does not meet the ${header} condition. Read it again to see its present state.`);
+  }
+}
+
+function checkUnchanged({ match, unmodifiedSince }: Conditions, blob: Summary | undefined): void {
+  if (match !== null) {
+    if (!matches(match, blob, false)) throw new ConditionFailed("If-Match");
+  } else if (blob && modifiedMsOf(blob) > parseDate(unmodifiedSince)) {
+    throw new ConditionFailed("If-Unmodified-Since");
+  }
+}
+
+export function checkWriteConditions(conditions: Conditions, blob: Summary | undefined): void {
+  checkUnchanged(conditions, blob);
+  if (conditions.noneMatch !== null && matches(conditions.noneMatch, blob, true))
+    throw new ConditionFailed("If-None-Match");
+}
+
+/** Throws for a 412, and returns true for a 304. `nowMs` is the store's time. A cache has only its own. */
+export function isNotModified(conditions: Conditions, blob: Summary, nowMs = Date.now()): boolean {
+  checkUnchanged(conditions, blob);
+  if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
+  // After a clock has been ahead, stamps stand still until it catches up, and their time tells nothing.
+  return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), nowMs);
+}
+
+/** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
+export function rangeOf(header: string | undefined): ByteRange | undefined {
+  const [, first, last] = (header !== undefined && /^bytes=\s*(\d*)-(\d*)$/i.exec(header)) || [];
+  if (!first) return last ? { suffix: Number(last) } : undefined;
+  const range = { first: Number(first), last: last === "" ? Number.POSITIVE_INFINITY : Number(last) };
+  return range.last < range.first ? undefined : range;
+}
+
+export function passesIfRange(header: string | undefined, blob: Summary, nowMs = Date.now()): boolean {
+  return (
+    header === undefined ||
+    header === etagOf(blob) ||
+    (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= nowMs)
+  );
+}
+
+/** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */
+export function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | undefined {
+  if ("suffix" in range ? range.suffix > 0 : range.first < sizeBytes) return sizeBytes > 0 ? range : undefined;
+  throw new Problem(416, `The range lies outside the blob's ${sizeBytes} bytes.`, {
+    "content-range": `bytes */${sizeBytes}`,
+  });
+}

@@ -1,0 +1,86 @@
+import { InputError } from "../../engine/errors.ts";
+import { type BlobContent, checkMetadata } from "../../engine/needle/needle.ts";
+import { contentTypeOfName } from "../blobs/content-type.ts";
+import type { Description } from "../blobs/large/uploads.ts";
+import { type BlobService, md5Of } from "../blobs/service/blob-service.ts";
+
+export const META_PREFIX = "x-hayloft-meta-";
+const KEPT = new Set(["cache-control", "content-disposition", "content-encoding"]);
+const LONGEST_TTL_SECONDS = 100 * 366 * 24 * 3600;
+
+type Expiries = Pick<BlobService["time"], "expiryOf">;
+
+/** What the headers of a request or of a part say about a blob. */
+export interface UploadHeaders {
+  contentType?: string;
+  stored: [name: string, value: string][];
+  ttlSeconds?: number;
+  md5?: string;
+}
+
+/** Names are in lower case, and values are bytes, one to a character. */
+export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHeaders {
+  const upload: UploadHeaders = { stored: [] };
+  for (const [name, value] of headers) {
+    if (name === "content-type") upload.contentType = sendable(name, value) || undefined;
+    else if (name === "x-hayloft-ttl") upload.ttlSeconds = ttlOf(value);
+    else if (name === "content-md5") upload.md5 = md5FromBase64(value);
+    else if (KEPT.has(name) || name.startsWith(META_PREFIX)) upload.stored.push([name, sendable(name, value)]);
+  }
+  return upload;
+}
+
+/** What is stored must be fit to send back, or the blob could never be read. */
+export function sendable(name: string, value: string): string {
+  if (/^[\w!#$%&'*+.^`|~-]+$/.test(name) && /^[\t -~\x80-\xff]*$/.test(value)) return value;
+  throw new InputError(`The header ${JSON.stringify(name)} holds a character that HTTP does not allow.`);
+}
+
+function ttlOf(value: string): number {
+  if (/^\d+$/.test(value) && Number(value) >= 1 && Number(value) <= LONGEST_TTL_SECONDS) return Number(value);
+  throw new InputError(`X-Hayloft-TTL must be a whole number of seconds from 1 to ${LONGEST_TTL_SECONDS}.`);
+}
+
+function md5FromBase64(value: string): string {
+  if (/^[A-Za-z0-9+/]{22}==$/.test(value)) return Buffer.from(value, "base64").toString("hex");
+  throw new InputError("Content-MD5 must be the 16 bytes of the body's MD5 in base64.");
+}
+
+export function checkMd5({ md5 }: UploadHeaders, actual: string): void {
+  if (md5 === undefined || md5 === actual) return;
+  throw new InputError("The body does not match its Content-MD5, and nothing was stored. Send it again.");
+}
+
+/** Throws unless `md5` is the one that the headers have announced. `name` gives the type if the headers do not. */
+export function descriptionOf(
+  upload: UploadHeaders,
+  name: string,
+  cookie: string,
+  md5: string,
+  time: Expiries,
+): Description {
+  checkMd5(upload, md5);
+  return {
+    cookie,
+    contentType: upload.contentType ?? contentTypeOfName(name),
+    headers: upload.stored,
+    expiresMs: upload.ttlSeconds === undefined ? 0 : time.expiryOf(upload.ttlSeconds * 1000),
+  };
+}
+
+/** Lets a request fail before its body is sent. */
+export function checkUploadHeaders({ contentType = "", stored }: UploadHeaders): void {
+  checkMetadata({ cookie: "", contentType, headers: stored });
+}
+
+export function contentOf(
+  upload: UploadHeaders,
+  name: string,
+  cookie: string,
+  body: Uint8Array,
+  time: Expiries,
+): BlobContent {
+  const md5 = md5Of(body);
+  const { contentType, headers, expiresMs } = descriptionOf(upload, name, cookie, md5, time);
+  return { body, md5, cookie, contentType, headers, expiresMs };
+}

@@ -88,8 +88,13 @@ export class DiskWatch {
   /** One of several disks that fails twice in a row goes out of use. */
   async #probe(drive: Drive): Promise<DiskError | undefined> {
     const path = temporary(`${hashDir(drive.path)}/probe`);
-    const write = (): Promise<void> =>
-      writeSynced(this.#disk, path, withFileHeader("spill")).finally(() => this.#disk.remove(path));
+    const write = async (): Promise<void> => {
+      try {
+        await writeSynced(this.#disk, path, withFileHeader("spill"));
+      } finally {
+        await this.#disk.remove(path);
+      }
+    };
     try {
       await write()
         .catch(write)

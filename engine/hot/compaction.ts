@@ -5,6 +5,7 @@ import type { TaskRunner } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
 import { DamageError } from "../errors.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
+import { punchHoles } from "./holes.ts";
 import type { HotTier } from "./hot-tier.ts";
 import type { HotEntry } from "./index-records.ts";
 import type { Volume, VolumeState } from "./volume.ts";

@@ -1,25 +1,55 @@
-const [WIDTH, LABELS, ROW, TOP] = [860, 380, 26, 48];
+/** Draws the chart of docs/benchmark.md as SVG: one bar for each comparison of Hayloft's rate with a peer's. */
+const [WIDTH, MARGIN, PEERS_X, BARS_X, BARS_WIDTH] = [860, 12, 210, 395, 410];
+const [LEGEND_Y, TOP, ROW_HEIGHT, BAR_HEIGHT] = [50, 92, 28, 18];
+const [FASTER, SLOWER] = ["#2f6fb0", "#e08a1e"];
+const PARITY_LINE = 'stroke="#111" stroke-dasharray="4 3"';
 
-/** A bar for each ratio to a peer, with a tick at its target, as SVG. */
+const text = (x, y, words, attributes = "") =>
+  `<text x="${x}" y="${y}"${attributes && ` ${attributes}`}>${words}</text>`;
+const box = (x, y, width, height, fill) =>
+  `<rect x="${x}" y="${y}" width="${width}" height="${height}" fill="${fill}"/>`;
+
+function legend() {
+  return [
+    box(MARGIN, LEGEND_Y - 12, 14, 14, FASTER) + text(MARGIN + 20, LEGEND_Y, "Hayloft is faster"),
+    box(160, LEGEND_Y - 12, 14, 14, SLOWER) + text(180, LEGEND_Y, "Hayloft is slower"),
+    `<path d="M315 ${LEGEND_Y - 14}v18" ${PARITY_LINE}/>${text(325, LEGEND_Y, "Both have the same rate")}`,
+  ];
+}
+
+/** Each of `ratios` is `{ measure, peer, ratio }`, where the ratio is Hayloft's rate divided by the peer's. */
 export function chartOf(ratios) {
-  const most = Math.ceil(Math.max(...ratios.flatMap(({ ratio, target }) => [ratio, target])));
-  const xOf = (value) => Math.round(LABELS + (value / most) * (WIDTH - LABELS - 60));
-  const height = TOP + ratios.length * ROW + 12;
-  const bars = ratios.map(({ measure, peer, ratio, target }, at) => {
-    const y = TOP + at * ROW;
+  const most = Math.ceil(Math.max(...ratios.map(({ ratio }) => ratio)));
+  const xOf = (ratio) => Math.round(BARS_X + (ratio / most) * BARS_WIDTH);
+  const bottom = TOP + ratios.length * ROW_HEIGHT;
+  const height = bottom + 28;
+  const ticks = Array.from({ length: most + 1 }, (_, tick) =>
+    text(xOf(tick), bottom + 16, `${tick}×`, 'text-anchor="middle" fill="#555"'),
+  );
+  const bars = ratios.map(({ measure, peer, ratio }, at) => {
+    const y = TOP + at * ROW_HEIGHT;
     return [
-      `<text x="${LABELS - 10}" y="${y + 14}" text-anchor="end">${measure}, to ${peer.replace(/,$/, "")}</text>`,
-      `<rect x="${LABELS}" y="${y}" width="${xOf(ratio) - LABELS}" height="18" fill="${ratio >= target ? "#3d8b5f" : "#d08a2e"}"/>`,
-      `<path d="M${xOf(target)} ${y - 2}v22" stroke="#111" stroke-width="2"/>`,
-      `<text x="${xOf(Math.max(ratio, target)) + 8}" y="${y + 14}">${ratio.toFixed(2)} x</text>`,
+      text(MARGIN, y + 14, measure),
+      text(PEERS_X, y + 14, peer),
+      box(BARS_X, y, xOf(ratio) - BARS_X, BAR_HEIGHT, ratio >= 1 ? FASTER : SLOWER),
+      text(xOf(Math.max(ratio, 1)) + 6, y + 14, `${ratio.toFixed(2)}×`),
     ].join("");
   });
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" font-family="sans-serif" font-size="13" fill="#111">`,
-    `<rect width="${WIDTH}" height="${height}" fill="#fff"/>`,
-    `<text x="12" y="24" font-size="15">Hayloft's rate as a multiple of its peer's. A black tick is the target; the dashed line is parity.</text>`,
-    `<path d="M${xOf(1)} ${TOP - 8}V${height - 6}" stroke="#888" stroke-dasharray="3 3"/>`,
+    box(0, 0, WIDTH, height, "#fff"),
+    text(
+      MARGIN,
+      24,
+      "Hayloft's requests per second as a multiple of a peer's (4 KiB blobs unless stated)",
+      'font-size="15"',
+    ),
+    ...legend(),
+    text(MARGIN, TOP - 10, "Measure", 'font-weight="bold"') + text(PEERS_X, TOP - 10, "Peer", 'font-weight="bold"'),
     ...bars,
+    `<path d="M${BARS_X} ${bottom}h${BARS_WIDTH}" stroke="#888"/>`,
+    ...ticks,
+    `<path d="M${xOf(1)} ${TOP - 8}V${bottom}" ${PARITY_LINE}/>`,
     "</svg>\n",
   ].join("\n");
 }

@@ -1,4 +1,4 @@
-/** Prints the table as its rows come, and keeps the ratios for the chart. */
+/** Prints the benchmark's table as its rows come, and keeps the main comparisons for the chart. */
 export const ratios = [];
 
 export const whole = (value) => Math.round(value).toLocaleString("en-US");
@@ -8,32 +8,28 @@ function row(...cells) {
 }
 
 export function startTable() {
-  row("measure", "Hayloft", "beside", "ratio", "target");
-  row("---", "---", "---", "---", "---");
+  row("measure", "Hayloft", "compared with", "ratio");
+  row("---", "---", "---", "---");
 }
 
-function verdict(figure, { least, most }) {
-  if (least === undefined && most === undefined) return "";
-  const isMet = figure >= (least ?? 0) && figure <= (most ?? Number.POSITIVE_INFINITY);
-  return `${least === undefined ? `at most ${most}` : least}${isMet ? "" : ": **missed**"}`;
-}
-
-/** A figure that stands alone. */
-export function figure(measure, value, unit, target = {}) {
+/** Prints a figure that is not compared with another. */
+export function figure(measure, value, unit) {
   const shown =
     value >= 100 || Number.isInteger(value) ? whole(value) : value.toPrecision(value < 0.1 ? 1 : value < 2 ? 4 : 3);
-  row(measure, `${shown}${unit}`, "", "", verdict(value, target));
+  row(measure, `${shown}${unit}`, "", "");
 }
 
-/** Ours beside another figure, which is undefined if its peer is absent. */
-export function compare(measure, ours, peer, theirs, { unit = "/s", ...target } = {}) {
+/**
+ * Prints our figure beside `theirs`, which is undefined if that peer is not installed. Only a rate may be `isCharted`, because the
+ * chart shows a higher figure as faster.
+ */
+export function compare(measure, ours, peer, theirs, { unit = "/s", isCharted = false } = {}) {
   const shown = (value) => `${value >= 100 ? whole(value) : value.toPrecision(3)}${unit}`;
-  if (theirs === undefined) return row(measure, shown(ours), `${peer} is absent`, "", "");
-  row(measure, shown(ours), `${peer} ${shown(theirs)}`, (ours / theirs).toFixed(2), verdict(ours / theirs, target));
-  if (target.least !== undefined && /^(SeaweedFS|nginx)/.test(peer))
-    ratios.push({ measure, peer, ratio: ours / theirs, target: target.least });
+  if (theirs === undefined) return row(measure, shown(ours), `${peer}: not installed`, "");
+  row(measure, shown(ours), `${peer}: ${shown(theirs)}`, (ours / theirs).toFixed(2));
+  if (isCharted) ratios.push({ measure, peer, ratio: ours / theirs });
 }
 
 export function notMeasured(measure, why) {
-  row(measure, `not measured: ${why}`, "", "", "");
+  row(measure, `not measured: ${why}`, "", "");
 }

@@ -26,7 +26,7 @@ export async function cacheHits() {
     if (response.headers.get("x-hayloft-cache") === "hit") hits++;
     if (rank <= hotBlobs) ofHot++;
   });
-  figure("cache: hits, of all GETs", (100 * hits) / requests, "%");
-  figure("cache: hits, of the GETs of hot blobs", (100 * hits) / ofHot, "%");
-  figure("cache: reads that the store is spared", 100 * (1 - ((await storeReads()) - before) / requests), "%");
+  figure("cache hits, as a share of all GETs", (100 * hits) / requests, "%");
+  figure("cache hits, as a share of the GETs of hot blobs", (100 * hits) / ofHot, "%");
+  figure("reads that the cache saves the store", 100 * (1 - ((await storeReads()) - before) / requests), "%");
 }

@@ -19,6 +19,5 @@ export async function importing() {
   });
   compare(`import of a folder of ${imported.toLocaleString("en-US")} files`, ours, "cp -r and sync", copy, {
     unit: " s",
-    most: 1,
   });
 }

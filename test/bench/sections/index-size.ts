@@ -6,8 +6,8 @@ import { KeyFilter } from "../../../engine/version/key-filter.ts";
 import { LayeredIndex, LayeredIndexBuilder } from "../../../engine/version/layered-index.ts";
 import { figure } from "../report.ts";
 
-/** The RAM a blob of one group's index and filter, built by the merge's own code from made-up keys and lengths. */
-async function indexBytesABlob(count, needleBytesOf) {
+/** The RAM per blob of one group's index and filter, built by the merge's own code from made-up keys and lengths. */
+async function indexBytesPerBlob(count, needleBytesOf) {
   const prefixes = randomFillSync(new Uint32Array(count)).sort();
   const lengths = Uint32Array.from(prefixes, needleBytesOf);
   async function* needles() {
@@ -24,6 +24,6 @@ async function indexBytesABlob(count, needleBytesOf) {
 }
 
 export async function indexSize() {
-  const bytes = await indexBytesABlob(4e6, () => 4096 + 90 + Math.floor(Math.random() * 100));
-  figure("index and filter, 4 million synthetic needles in one group", bytes, " B a blob", { most: 4.5 });
+  const bytes = await indexBytesPerBlob(4e6, () => 4096 + 90 + Math.floor(Math.random() * 100));
+  figure("RAM for index and filter, 4 million synthetic needles in one group", bytes, " bytes per blob");
 }

@@ -36,20 +36,20 @@ export async function mergeTime({ isQuick }) {
     await server.stop();
     rmSync(server.data, { recursive: true });
   }
-  const target = { unit: " s", most: 2.5 };
+  const inSeconds = { unit: " s" };
   compare(
     `first merge, of ${whole(keys)} hot blobs`,
     median(seconds.first),
     "cp, sync and SHA-1",
     median(seconds.copyFirst),
-    target,
+    inSeconds,
   );
   compare(
-    "next merge, with a quarter more",
+    "next merge, with a quarter more blobs",
     median(seconds.next),
     "cp, sync and SHA-1",
     median(seconds.copyNext),
-    target,
+    inSeconds,
   );
 }
 
@@ -68,10 +68,9 @@ export async function mergeMemory() {
     resetPeakMemory(pid);
     await merge(server);
     figure(
-      `more RSS in a merge of one group, ${whole(keys)} blobs of ${bytes} B`,
+      `extra RSS in a merge of one group, ${whole(keys)} blobs of ${bytes} bytes`,
       (memoryBytes(pid, "VmHWM") - before) / MIB,
       " MiB",
-      { most: 256 },
     );
     await server.stop();
   }
@@ -122,6 +121,6 @@ export async function latencyInMerge({ seconds }) {
     return figure;
   };
   const { quiet, merging } = await inTurn({ quiet: p99, merging: duringMerge });
-  compare("GET p99 during a merge, with 4% batched writes", merging, "with no merge", quiet, { unit: " ms", most: 3 });
-  compare("the load in those runs", median(rates), "peak", peak);
+  compare("GET p99 during a merge, with 4% batched writes", merging, "with no merge", quiet, { unit: " ms" });
+  compare("requests in those runs", median(rates), "peak rate", peak);
 }

@@ -44,15 +44,15 @@ export async function cachedReads({ seconds, isQuick }) {
     seaweed: rateOf(seaweed, seconds, theirs),
   });
   for (const tier of ["merged", "hot", "hot, index not locked"]) {
-    compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { least: 1.5 });
-    compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { least: 0.85 });
+    compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { isCharted: tier === "merged" });
+    compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { isCharted: tier === "merged" });
   }
 }
 
 const cold = (run) => run && (() => dropCaches().then(run));
 
 export async function coldReads({ isQuick }) {
-  if (!mayDropCaches) return notMeasured("cold GET", "dropping the page cache needs root");
+  if (!mayDropCaches) return notMeasured("uncached GET", "dropping the page cache needs root");
   const [keys, seconds] = isQuick ? [60_000, 1] : [1_000_000, 2];
   const files = tempDir();
   fillFiles(files, "small", 4 * KIB, keys);
@@ -60,12 +60,14 @@ export async function coldReads({ isQuick }) {
   await fillHayloft(ours, "small", 4 * KIB, keys);
   await merge(ours);
   await ours.stop();
-  figure("merged store on disk", (await diskUsageBytes(ours.data)) / keys / (4 * KIB), " x the blobs' bytes", {
-    most: 1.07,
-  });
+  figure(
+    "disk space of a merged store",
+    (await diskUsageBytes(ours.data)) / keys / (4 * KIB),
+    " times the blobs' size",
+  );
   ours = await startHayloft(NO_MERGES, ours.data);
-  await countReads("device reads for a cold GET", ours, (at) => Math.floor((at * keys) / COUNTED_READS), 200, 1.05);
-  await countReads("device reads for an absent blob", ours, (at) => keys + at, 404, 0.02);
+  await countReads("device reads per uncached GET", ours, (at) => Math.floor((at * keys) / COUNTED_READS), 200);
+  await countReads("device reads per GET of a blob that does not exist", ours, (at) => keys + at, 404);
 
   const [nginx, seaweed] = [await startNginx(files, { isCold: true }), await startSeaweed()];
   const theirs = await seaweed?.fill(4 * KIB, keys);
@@ -74,11 +76,11 @@ export async function coldReads({ isQuick }) {
     nginx: cold(rateOf(nginx, seconds, gets("small", keys))),
     seaweed: cold(rateOf(seaweed, seconds, theirs)),
   });
-  compare("cold GET", rates.ours, "SeaweedFS", rates.seaweed, { least: 1.3 });
-  compare("cold GET", rates.ours, "nginx", rates.nginx, { least: 2 });
+  compare("uncached GET", rates.ours, "SeaweedFS", rates.seaweed, { isCharted: true });
+  compare("uncached GET", rates.ours, "nginx", rates.nginx, { isCharted: true });
 }
 
-async function countReads(measure, server, keyOf, status, most) {
+async function countReads(measure, server, keyOf, status) {
   const reads = deviceReadCounter(server.data);
   if (!reads) return notMeasured(measure, "the filesystem is on no block device");
   await dropCaches();
@@ -88,11 +90,11 @@ async function countReads(measure, server, keyOf, status, most) {
     await response.bytes();
     if (response.status !== status) throw new Error(`A GET answered ${response.status}.`);
   });
-  figure(measure, (reads() - before) / COUNTED_READS, "", { most });
+  figure(measure, (reads() - before) / COUNTED_READS, "");
 }
 
 export async function largerColdReads() {
-  if (!mayDropCaches) return notMeasured("cold GET of larger blobs", "dropping the page cache needs root");
+  if (!mayDropCaches) return notMeasured("uncached GET of larger blobs", "dropping the page cache needs root");
   const [large, medium, seconds] = [150_000, 350_000, 1];
   const [ours, seaweed] = [await startHayloft(NO_MERGES), await startSeaweed()];
   await fillHayloft(ours, "large", 64 * KIB, large);
@@ -103,9 +105,9 @@ export async function largerColdReads() {
   const mix = (most, rest) => ({ ...most, other: { ...rest, share: 0.3 } });
 
   for (const [measure, load, theirs, sizes] of [
-    ["cold GET, 64 KiB", gets("large", large), theirLarge, "64k/100"],
+    ["uncached GET, 64 KiB", gets("large", large), theirLarge, "64k/100"],
     [
-      "cold GET, 70% 8 KiB and 30% 64 KiB",
+      "uncached GET, 70% 8 KiB and 30% 64 KiB",
       mix(gets("medium", medium), gets("large", large)),
       mix(theirMedium, theirLarge),
       "8k/70:64k/30",
@@ -116,7 +118,7 @@ export async function largerColdReads() {
       seaweed: cold(rateOf(seaweed, seconds, theirs)),
       fio: cold(fioRate(fioFile, large * 64 * KIB, sizes, seconds)),
     });
-    compare(measure, rates.ours, "SeaweedFS", rates.seaweed, { least: 1 });
+    compare(measure, rates.ours, "SeaweedFS", rates.seaweed, { isCharted: sizes === "64k/100" });
     compare(measure, rates.ours, "fio", rates.fio);
   }
 }

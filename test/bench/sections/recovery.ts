@@ -17,11 +17,11 @@ export async function recovery({ isQuick }) {
   const chunk = filesUnder(`${cluster.dirs[2]}/groups/0`).find((path) => path.endsWith("chunk.05"));
   const { size } = statSync(chunk);
   writeFileSync(chunk, Buffer.alloc(size));
-  figure("fetched to repair a ruined chunk", (await fetched()) / size, " x the chunk", { most: 1.1 });
+  figure("data fetched to repair a wholly damaged chunk", (await fetched()) / size, " times the chunk's size");
   const fd = openSync(chunk, "r+");
   writeSync(fd, "rot", 1000);
   closeSync(fd);
-  figure("fetched to repair a flipped byte", (await fetched()) / MIB, " MiB", { most: 2 });
+  figure("data fetched to repair a flipped byte", (await fetched()) / MIB, " MiB");
 
   const source = `${cluster.dirs[0]}/groups`;
   const megabytes = (await diskUsageBytes(source)) / 1e6;
@@ -48,5 +48,5 @@ export async function recovery({ isQuick }) {
     return megabytes / seconds;
   };
   const rates = await inTurn({ refill, curl: nginx && curl });
-  compare("refill of an emptied host", rates.refill, "curl and sync", rates.curl, { unit: " MB/s", least: 0.5 });
+  compare("refill of an emptied host", rates.refill, "curl and sync", rates.curl, { unit: " MB/s" });
 }

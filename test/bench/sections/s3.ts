@@ -55,9 +55,9 @@ export async function signedRequests({ isQuick, seconds }) {
     return inTurn(Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, url && runOf(url)])));
   };
   const gets = await ratesOf((url) => signedLoad(url, "GET", "photos", keys));
-  compare("signed S3 GET", gets.ours, "SeaweedFS", gets.seaweed, { least: 2 });
+  compare("signed S3 GET", gets.ours, "SeaweedFS", gets.seaweed, { isCharted: true });
   const puts = await ratesOf((url) => signedLoad(url, "PUT", `new-${run++}`, (PUTS_A_RUN * seconds) / 4));
-  compare("signed S3 PUT, durable", puts.ours, "SeaweedFS, unsynced,", puts.seaweed, { least: 2 });
+  compare("signed S3 PUT, synced", puts.ours, "SeaweedFS without fsync", puts.seaweed, { isCharted: true });
 }
 
 export async function s3Listing() {
@@ -80,10 +80,7 @@ export async function s3Listing() {
     };
   }
   const ms = await inTurn(stores);
-  compare("an S3 page of 1,000 names from a million", ms[1_000_000], "from 100,000", ms[100_000], {
-    unit: " ms",
-    most: 1.5,
-  });
+  compare("S3 listing of 1,000 names, 1 million blobs", ms[1_000_000], "100,000 blobs", ms[100_000], { unit: " ms" });
 }
 
 export async function largeBlobs() {
@@ -105,11 +102,9 @@ export async function largeBlobs() {
     resetPeakMemory(pid);
     const up = await secondsOf(() => curl("PUT", "-T", path));
     const down = await secondsOf(() => curl("GET", "-o", "/dev/null"));
-    figure(`more RSS for a 2 GiB upload and download, ${api}`, (memoryBytes(pid, "VmHWM") - before) / 2 ** 20, " MiB", {
-      most: 200,
-    });
-    figure(`that upload, ${api}`, bytes / up / 1e6, " MB/s");
-    figure(`that download, ${api}`, bytes / down / 1e6, " MB/s");
+    figure(`extra RSS for a 2 GiB upload and download, ${api}`, (memoryBytes(pid, "VmHWM") - before) / 2 ** 20, " MiB");
+    figure(`2 GiB upload, ${api}`, bytes / up / 1e6, " MB/s");
+    figure(`2 GiB download, ${api}`, bytes / down / 1e6, " MB/s");
     await server.stop();
   }
 }

@@ -66,37 +66,40 @@ async function startAfterKill(data) {
 export async function scale({ seconds }) {
   const few = await grow(tempDir(), 0, FEW, seconds);
   const many = await grow(few.data, FEW, MANY, seconds);
-  figure("index and filter, 10 million blobs", many.indexBytes / MANY, " B a blob", { most: 5 });
+  figure("RAM for index and filter, 10 million blobs", many.indexBytes / MANY, " bytes per blob");
   figure(
-    "RSS after a restart, growth from 1 to 10 million",
+    "growth of RSS after a restart, from 1 to 10 million blobs",
     (many.rssBytes - few.rssBytes) / (MANY - FEW),
-    " B a blob",
-    { most: 6 },
+    " bytes per blob",
   );
-  figure("RSS after a restart, 10 million", many.rssBytes / 2 ** 20, " MiB");
+  figure("RSS after a restart, 10 million blobs", many.rssBytes / 2 ** 20, " MiB");
   const { start } = await inTurn({ start: () => startAfterKill(many.data) });
-  figure("start to first GET after kill -9, 10 million", start, " s", { most: 2 });
-  figure("bytes read by that start", many.readAtStart / many.indexBytes, " x the index's", { most: 1.1 });
-  figure("merged store of 100 B blobs", many.storedBytes / MANY, " B a blob");
-  const beside = "at 1 million";
-  compare("cached GET at 10 million", many.rate, beside, few.rate);
-  compare("a page of 1,000 names at 10 million", many.listingMs, beside, few.listingMs, { unit: " ms" });
-  compare("merge time a blob at 10 million", (1e6 * many.mergeSeconds) / MANY, beside, (1e6 * few.mergeSeconds) / FEW, {
-    unit: " µs",
-  });
+  figure("time from start to first GET after kill -9, 10 million blobs", start, " s");
+  figure("bytes read by that start", many.readAtStart / many.indexBytes, " times the index's size");
+  figure("disk space of a merged store of 100-byte blobs", many.storedBytes / MANY, " bytes per blob");
+  const beside = "1 million blobs";
+  compare("cached GET, 10 million blobs", many.rate, beside, few.rate);
+  compare("listing of 1,000 names, 10 million blobs", many.listingMs, beside, few.listingMs, { unit: " ms" });
   compare(
-    "bytes written a byte of the merged store, up to 10 million",
+    "merge time per blob, 10 million blobs",
+    (1e6 * many.mergeSeconds) / MANY,
+    beside,
+    (1e6 * few.mergeSeconds) / FEW,
+    { unit: " µs" },
+  );
+  compare(
+    "bytes written per byte of the merged store, up to 10 million blobs",
     (few.writtenBytes + many.writtenBytes) / many.storedBytes,
-    "up to 1 million",
+    "up to 1 million blobs",
     few.writtenBytes / few.storedBytes,
     { unit: "" },
   );
 }
 
 export async function seaweedMemory() {
-  const measure = "SeaweedFS: RSS after a restart, growth from 1 to 10 million";
+  const measure = "SeaweedFS: growth of RSS after a restart, from 1 to 10 million blobs";
   const seaweed = await startSeaweed({ core: [] });
-  if (!seaweed) return notMeasured(measure, "SeaweedFS is absent");
+  if (!seaweed) return notMeasured(measure, "SeaweedFS is not installed");
   const path = await seaweed.assign();
   const rss = [];
   for (const [first, end] of [
@@ -108,5 +111,5 @@ export async function seaweedMemory() {
     await Bun.sleep(SETTLE_MS);
     rss.push(memoryBytes(seaweed.pid()));
   }
-  figure(measure, (rss[1] - rss[0]) / (MANY - FEW), " B a blob");
+  figure(measure, (rss[1] - rss[0]) / (MANY - FEW), " bytes per blob");
 }

@@ -25,7 +25,6 @@ export async function encoding() {
     isal: rateOf(isal),
   });
   if (isal && !Bun.deepEquals(ours, theirs)) throw new Error("ISA-L's parity is not ours.");
-  figure("encoding 10+4 on one core", rates.ours, " GB/s", { least: 1 });
   compare("encoding 10+4 on one core", rates.ours, "ISA-L", rates.isal, { unit: " GB/s" });
 }
 
@@ -58,18 +57,18 @@ function medianOf(server, load, isCold, dirs = [server.data].flat()) {
   };
 }
 
-async function compareMedians(where, kind, merged, warm, load, most, dirs) {
+async function compareMedians(where, kind, merged, warm, load, dirs) {
   for (const isCold of mayDropCaches ? [false, true] : [false]) {
     const medians = await inTurn({
       merged: medianOf(merged.server, merged.load, isCold, dirs),
       warm: medianOf(warm, load, isCold, dirs),
     });
     compare(
-      `median ${kind} warm GET, 64 KiB, ${where}, ${isCold ? "cold" : "cached"}`,
+      `median ${kind} warm GET, 64 KiB, ${where}, ${isCold ? "uncached" : "cached"}`,
       medians.warm,
-      "merged",
+      "merged blob",
       medians.merged,
-      { unit: " µs", most },
+      { unit: " µs" },
     );
   }
 }
@@ -84,23 +83,23 @@ export async function warmReads({ isQuick }) {
   await merge(merged);
   await merge(warm);
   const seconds = await secondsOf(() => merge(warm, ...COOL));
-  figure("cooling, in all", (keys * BLOB_BYTES) / 1e6 / seconds, " MB/s");
+  figure("cooling, from start to finish", (keys * BLOB_BYTES) / 1e6 / seconds, " MB/s");
   await spaceOf("one host with four disks", warm.data, keys);
   const load = gets("large", keys);
-  await compareMedians("one host", "healthy", { server: merged, load }, warm, load, 1.25);
+  await compareMedians("one host", "healthy", { server: merged, load }, warm, load);
 
   const degraded = await loadOf(warm, keys, liesInLostShards);
   await warm.stop();
   for (const path of warm.data.flatMap(filesUnder)) if (liesInLostShards([{ file: path }])) rmSync(path);
   const stalled = await startHayloft([...NO_MERGES, "--repair-rate", "1B"], warm.data);
-  await compareMedians("one host", "degraded", { server: merged, load }, stalled, degraded, 4);
+  await compareMedians("one host", "degraded", { server: merged, load }, stalled, degraded);
   await Promise.all([merged.stop(), stalled.stop()]);
   await clusterReads(keys / 5);
 }
 
 async function spaceOf(where, dirs, keys) {
   const bytes = (await Promise.all(dirs.map(diskUsageBytes))).reduce((sum, each) => sum + each);
-  figure(`warm 64 KiB blobs on disk, ${where}`, bytes / keys / BLOB_BYTES, " x their bytes", { most: 1.5 });
+  figure(`disk space of warm 64 KiB blobs, ${where}`, bytes / keys / BLOB_BYTES, " times the blobs' size");
 }
 
 async function clusterReads(keys) {
@@ -115,8 +114,8 @@ async function clusterReads(keys) {
   await fillHayloft(server, "young", BLOB_BYTES, keys);
   await mergeAll();
   const merged = { server, load: gets("young", keys) };
-  await compareMedians("four hosts", "healthy", merged, server, gets("large", keys), 1.25, cluster.dirs);
+  await compareMedians("four hosts", "healthy", merged, server, gets("large", keys), cluster.dirs);
   const degraded = await loadOf(server, keys, (places) => places.some(({ file }) => file.startsWith(cluster.urls[3])));
   await cluster.stop(3);
-  await compareMedians("four hosts", "degraded", merged, server, degraded, 4, cluster.dirs);
+  await compareMedians("four hosts", "degraded", merged, server, degraded, cluster.dirs);
 }

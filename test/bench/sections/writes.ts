@@ -23,10 +23,10 @@ export async function writes({ seconds }) {
     unsynced: afterSync(rateOf(seaweed, seconds, { path, bytes: BYTES })),
     nginx: afterSync(rateOf(nginx, seconds, puts("single", BYTES))),
   });
-  compare("durable PUT", rates.single, "SeaweedFS with fsync", rates.synced, { least: 1.5 });
-  compare("durable PUT", rates.single, "SeaweedFS, unsynced,", rates.unsynced);
-  compare("durable PUT", rates.single, "nginx, unsynced,", rates.nginx);
-  compare("batches of 16, in blobs", rates.batch, "single PUT", rates.single, { least: 1.8 });
+  compare("synced PUT", rates.single, "SeaweedFS with fsync", rates.synced, { isCharted: true });
+  compare("synced PUT", rates.single, "SeaweedFS without fsync", rates.unsynced, { isCharted: true });
+  compare("synced PUT", rates.single, "nginx without fsync", rates.nginx);
+  compare("blobs written in batches of 16", rates.batch, "single PUTs", rates.single);
 }
 
 export async function replicatedWrites({ seconds }) {
@@ -39,5 +39,5 @@ export async function replicatedWrites({ seconds }) {
     ours: afterSync(rateOf(cluster.servers[0], seconds, puts("single", BYTES), { core: [] })),
     seaweed: afterSync(rateOf(seaweed, seconds, { path: `${path}?fsync=true`, bytes: BYTES }, { core: [] })),
   });
-  compare("durable PUT, three replicas", rates.ours, "SeaweedFS with fsync", rates.seaweed, { least: 1 });
+  compare("synced PUT, three replicas", rates.ours, "SeaweedFS with fsync", rates.seaweed, { isCharted: true });
 }

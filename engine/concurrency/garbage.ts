@@ -8,9 +8,18 @@ export function noteSpent(bytes: number): void {
   spentBytes += bytes;
   if (spentBytes < LOOK_EVERY_BYTES) return;
   spentBytes = 0;
-  const rssBytes = process.memoryUsage.rss();
+  const rssBytes = readRss();
   lowestRssBytes = Math.min(lowestRssBytes, rssBytes);
   if (rssBytes - lowestRssBytes < MOST_GROWTH_BYTES) return;
   Bun.gc(true);
-  lowestRssBytes = process.memoryUsage.rss();
+  lowestRssBytes = readRss();
+}
+
+/** Infinite if it cannot be read, which happens when the process has no file descriptor to spare. */
+function readRss(): number {
+  try {
+    return process.memoryUsage.rss();
+  } catch {
+    return Number.POSITIVE_INFINITY;
+  }
 }

@@ -1,5 +1,4 @@
 import { randomUUID } from "node:crypto";
-import type { DiskFile } from "../../engine/disk/disk.ts";
 import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
 import { DiskError, ignoreDiskError } from "../../engine/errors.ts";
@@ -9,7 +8,10 @@ import { Buckets } from "./buckets.ts";
 import { LargeBlobs } from "./large/large-blobs.ts";
 import { BlobService } from "./service/blob-service.ts";
 import type { BlobSource } from "./service/blob-source.ts";
-import { Spools } from "./service/spool.ts";
+import { type SpoolFile, Spools } from "./service/spool.ts";
+
+/** Uploads that wait leave this much above a disk's reserve to those that are complete. */
+const SPARED_BYTES = 4 * 1024 * 1024;
 
 /** What the native API and S3 are two faces of. */
 export interface Storage {
@@ -29,15 +31,27 @@ export function storageOf(store: Store, source: BlobSource, spools: Spools): Sto
 }
 
 /** On the disk that has the most room, of those that work. If a crash leaves its name, the next start removes it. */
-async function openNameless(store: Store): Promise<DiskFile> {
+async function openNameless(store: Store): Promise<SpoolFile> {
   store.checkWritable();
   const { drives, watch } = store;
   const { disk } = store.options;
   const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
   const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
-  if (drive.isFull) throw new DiskError("ENOSPC", `The disk ${drive.path} has no room for an upload that waits.`);
+  const takeRoom = (bytes: number): void => {
+    if (drive.roomBytes - bytes < SPARED_BYTES)
+      throw new DiskError("ENOSPC", `The disk ${drive.path} has no room for an upload that waits.`);
+    drive.roomBytes -= bytes;
+  };
+  takeRoom(0);
   const path = temporary(`${hashDir(drive.path)}/upload-${randomUUID()}`);
   const file = await disk.open(path, "create");
   await disk.remove(path).catch(ignoreDiskError);
-  return file;
+  return {
+    read: (offsetBytes, lengthBytes) => file.read(offsetBytes, lengthBytes),
+    async write(offsetBytes, buffers) {
+      for (const { length } of buffers) takeRoom(length);
+      await file.write(offsetBytes, buffers);
+    },
+    close: () => file.close(),
+  };
 }

@@ -1,7 +1,7 @@
 import { LRUCache } from "lru-cache";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
-import { type Answer, wholeBodyOf } from "../net/client.ts";
-import { passedOn } from "./upstreams.ts";
+import type { Answer } from "../net/client.ts";
+import { passedOn, type Upstreams } from "./upstreams.ts";
 
 const ENTRY_OVERHEAD_BYTES = 1536;
 const MOST_CREDENTIALS = 8;
@@ -36,11 +36,13 @@ export class BlobCache {
   readonly #entries: LRUCache<string, Entry>;
   /** By blob, and then by credential. */
   readonly #fetches = new Map<string, Map<string, Fetch>>();
+  readonly #upstreams: Pick<Upstreams, "readWhole">;
   readonly #maxStaleMs: number;
   readonly #mostBodyBytes: number;
   #fetchingBytes = 0;
 
-  constructor(sizeBytes: number, maxStaleMs: number) {
+  constructor(sizeBytes: number, maxStaleMs: number, upstreams: Pick<Upstreams, "readWhole">) {
+    this.#upstreams = upstreams;
     this.#maxStaleMs = maxStaleMs;
     this.#mostBodyBytes = Math.min(sizeBytes / 8, MAX_BODY_BYTES);
     this.#entries = new LRUCache({
@@ -109,7 +111,7 @@ export class BlobCache {
     this.#fetchingBytes += bytes;
     try {
       const { "content-length": _, ...headers } = passedOn(answer.headers);
-      return { status: answer.status, headers, body: await wholeBodyOf(answer, bytes) };
+      return { status: answer.status, headers, body: await this.#upstreams.readWhole(answer, bytes) };
     } finally {
       this.#fetchingBytes -= bytes;
     }

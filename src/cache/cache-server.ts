@@ -1,7 +1,7 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { idOf, isBucketName } from "../../engine/needle/address.ts";
-import { type Answer, wholeBodyOf } from "../net/client.ts";
+import type { Answer } from "../net/client.ts";
 import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import { droppedLogLines } from "../net/line-writer.ts";
@@ -21,11 +21,10 @@ import {
 import { BlobCache, type Copy } from "./blob-cache.ts";
 import { replyFrom } from "./cached-reply.ts";
 import { StoreCors } from "./store-cors.ts";
-import { passedOn, rankedFor, type Upstreams } from "./upstreams.ts";
+import { BrokenOffError, passedOn, rankedFor, type Upstreams } from "./upstreams.ts";
 
 /** On a request that another cache has passed on, so that it is passed no further. */
 const FORWARDED = "x-hayloft-forwarded";
-const BROKEN_OFF = "A store has broken off its answer.";
 
 /** Who else is there. It may change at any time. */
 export interface Neighbours {
@@ -59,7 +58,7 @@ export class CacheService implements Service {
 
   constructor(neighbours: Neighbours, { sizeBytes, maxStaleMs, access, upstreams, windows }: CacheOptions) {
     this.#neighbours = neighbours;
-    this.#cache = new BlobCache(sizeBytes, maxStaleMs);
+    this.#cache = new BlobCache(sizeBytes, maxStaleMs, upstreams);
     this.#upstreams = upstreams;
     this.#access = access;
     this.#windows = windows;
@@ -179,7 +178,7 @@ export class CacheService implements Service {
       "if-match": etag,
       range: `bytes=${first}-${first + mostBytes - 1}`,
     });
-    if (answer.status === 206) return wholeBodyOf(answer, mostBytes);
+    if (answer.status === 206) return this.#upstreams.readWhole(answer, mostBytes);
     answer.close();
     throw new BusyError(`A store has answered ${answer.status} for the rest of a blob.`);
   }
@@ -190,8 +189,10 @@ export class CacheService implements Service {
     const answer = await this.#cache
       .fetch(id, credential, isFromUser, () => this.#get(request, target, id))
       .catch((error) => {
-        throw error instanceof BusyError ? error : new BusyError(BROKEN_OFF);
+        if (!(error instanceof BrokenOffError)) throw error;
       });
+    // The store that broke off is now asked last.
+    if (!answer) return this.#pass(request, target, id);
     if (!("close" in answer)) return this.#replyFrom(request, target, id, answer, "miss");
     if (!headers.keys().some((name) => name.startsWith("if-"))) return relayed(answer);
     answer.close();
@@ -221,7 +222,15 @@ export class CacheService implements Service {
     const headers: Record<string, string> = { ...passedOn(given), [FORWARDED]: "1" };
     const hasBody = !body.hasEnded && method !== "GET" && method !== "HEAD";
     if (!body.hasEnded && !hasBody) delete headers["content-length"];
-    const call = { method, target: `${path}?${query}`, headers, body: hasBody ? body : undefined };
+    const giveUp = new AbortController();
+    body.whenSenderGoes(() => giveUp.abort());
+    const call = {
+      method,
+      target: `${path}?${query}`,
+      headers,
+      body: hasBody ? body : undefined,
+      signal: giveUp.signal,
+    };
     return relayed(await this.#upstreams.send(urls, call, () => body.isBroken));
   }
 }

@@ -1,6 +1,7 @@
 import { BusyError } from "../../engine/errors.ts";
-import { type Answer, type Call, ConnectError, HttpClient, type Trust } from "../net/client.ts";
+import { type Answer, type Call, ConnectError, HttpClient, type Trust, wholeBodyOf } from "../net/client.ts";
 import type { Fields } from "../net/syntax.ts";
+import { ClosedError } from "../net/transport.ts";
 
 /** A host that has not answered is asked last for this long. */
 const SHUN_MS = 2000;
@@ -31,13 +32,20 @@ export function passedOn(given: Fields): Record<string, string> {
   return Object.fromEntries(given.entries().filter(([name]) => !NOT_PASSED_ON.includes(name)));
 }
 
+export class BrokenOffError extends BusyError {
+  constructor() {
+    super("A store has broken off its answer.");
+  }
+}
+
 /** Stores and other caches. */
 export class Upstreams {
   readonly #client: HttpClient;
   readonly #failedMs = new Map<string, number>();
 
-  constructor(trust: Trust) {
-    this.#client = new HttpClient(trust);
+  /** `stallMs` is that of the cache's clients. It runs out a little later here, so that a silent client is not blamed on a store. */
+  constructor(trust: Trust, stallMs: number) {
+    this.#client = new HttpClient(trust, stallMs + ANSWER_TIMEOUT_MS);
   }
 
   isShunned(url: string): boolean {
@@ -50,12 +58,13 @@ export class Upstreams {
     for (const url of urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)))) {
       const waiting = new AbortController();
       const timer = isRead ? setTimeout(() => waiting.abort(), ANSWER_TIMEOUT_MS) : undefined;
+      const signal = call.signal ? AbortSignal.any([call.signal, waiting.signal]) : waiting.signal;
       try {
-        return await this.#client.send(url, { ...call, signal: waiting.signal, isRepeatable: isRead });
+        return await this.#client.send(url, { ...call, signal, isRepeatable: isRead });
       } catch (error) {
+        if (call.signal?.aborted) throw new ClosedError();
         if (hasClientFailed()) throw error;
-        if (this.#failedMs.size > 10_000) this.#failedMs.clear();
-        this.#failedMs.set(url, performance.now());
+        this.#shun(url);
         if (!isRead && !(error instanceof ConnectError)) break;
       } finally {
         clearTimeout(timer);
@@ -64,10 +73,23 @@ export class Upstreams {
     throw new BusyError("No store answers.");
   }
 
+  /** Many readers may be waiting for this one body, so a store that pauses in the middle of it is soon given up. */
+  readWhole(answer: Answer, mostBytes: number): Promise<Buffer> {
+    return wholeBodyOf(answer, mostBytes, ANSWER_TIMEOUT_MS).catch(() => {
+      this.#shun(answer.origin);
+      throw new BrokenOffError();
+    });
+  }
+
   /** For a call whose answer's body does not matter. Undefined if none answers. */
   async headOf(urls: readonly string[], call: Call): Promise<Answer | undefined> {
     const answer = await this.send(urls, call).catch(() => undefined);
     if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();
     return answer;
+  }
+
+  #shun(url: string): void {
+    if (this.#failedMs.size > 10_000) this.#failedMs.clear();
+    this.#failedMs.set(url, performance.now());
   }
 }

@@ -45,7 +45,8 @@ export class JobStreams {
     }
     // The second header makes nginx pass each line on at once.
     const headers = { "content-type": "application/x-ndjson", "x-accel-buffering": "no" };
-    return { status: 200, headers, body: { [Symbol.asyncIterator]: lines, close: () => cancelling.abort() } };
+    const body = { [Symbol.asyncIterator]: lines, close: () => cancelling.abort(), marksItsEnd: true };
+    return { status: 200, headers, body };
   }
 
   async cancelAll(): Promise<void> {

@@ -36,6 +36,12 @@ export class Body implements AsyncIterable<Buffer> {
     return this.#hasEnded;
   }
 
+  /** Has `giveUp` called if the sender's connection closes before the reply begins. */
+  whenSenderGoes(giveUp: () => void): void {
+    if (this.#transport.isClosed) giveUp();
+    else this.#transport.onGone = giveUp;
+  }
+
   /** The whole body, if it is here already and no longer than `mostBytes`. */
   takeIfArrived(mostBytes: number): Buffer | undefined {
     const { lengthBytes = Number.POSITIVE_INFINITY } = this;

@@ -10,8 +10,7 @@ import { Transport } from "./transport.ts";
 const IDLE_MS = 20_000;
 /** A call that cannot be sent again goes only over a connection that has just been heard from. */
 const FRESH_MS = 1000;
-/** A call whose other side neither sends nor takes a byte for this long is given up. */
-const STALL_MS = 15 * 60_000;
+const DEFAULT_STALL_MS = 15 * 60_000;
 const MOST_IDLE_A_HOST = 64;
 const MOST_JOINED_BYTES = 64 * 1024;
 
@@ -32,6 +31,8 @@ export interface Call {
 }
 
 export interface Answer {
+  /** The host that has answered. */
+  origin: string;
   status: number;
   headers: Fields;
   body: Body;
@@ -56,11 +57,14 @@ interface Link {
 
 export class HttpClient {
   readonly #trust: Trust;
+  readonly #stallMs: number;
   /** By origin, the most recently used last. */
   readonly #idle = new Map<string, Link[]>();
   readonly #links = new Set<Link>();
 
-  constructor(trust: Trust) {
+  /** A call whose other side neither sends nor takes a byte for `stallMs` is given up. */
+  constructor(trust: Trust, stallMs = DEFAULT_STALL_MS) {
+    this.#stallMs = stallMs;
     this.#trust = trust;
     setInterval(() => this.#tidy(), IDLE_MS / 4).unref();
   }
@@ -115,7 +119,7 @@ export class HttpClient {
       const body = new Body(transport, hasBody ? (framingOf(headers) ?? "until close") : 0);
       body.onEnd = () => end(isSent && !transport.isThrottled && keepsAlive(headers, isHttp11));
       if (body.hasEnded) body.onEnd();
-      return { status, headers, body, close };
+      return { origin, status, headers, body, close };
     } catch (error) {
       close();
       throw sourceFailure ?? error;
@@ -184,7 +188,7 @@ export class HttpClient {
       const { transport, moved } = link;
       const bytes = transport.sentBytes + transport.receivedBytes;
       if (bytes !== moved?.bytes || !transport.isWaiting) link.moved = { bytes, atMs: performance.now() };
-      else if (performance.now() - moved.atMs > STALL_MS) transport.cut();
+      else if (performance.now() - moved.atMs > this.#stallMs) transport.cut();
     }
     for (const [origin, links] of this.#idle) {
       while (links.length > 0 && performance.now() - (links[0].idleSinceMs as number) > IDLE_MS)
@@ -217,20 +221,23 @@ async function readFinalHead(transport: Transport): Promise<ReturnType<typeof pa
   }
 }
 
-/** The answer's whole body. It throws, and closes the answer, if that is longer than `mostBytes`. */
-export async function wholeBodyOf(answer: Answer, mostBytes: number): Promise<Buffer> {
+/** The answer's whole body. It throws, and closes the answer, if that is longer than `mostBytes` or pauses for `stallMs`. */
+export async function wholeBodyOf(answer: Answer, mostBytes: number, stallMs?: number): Promise<Buffer> {
   const arrived = answer.body.takeIfArrived(mostBytes);
   if (arrived) return arrived;
   answer.body.isPaced = false;
   const runs: Buffer[] = [];
   let sizeBytes = 0;
+  const stall = stallMs === undefined ? undefined : setTimeout(answer.close, stallMs);
   try {
     for await (const bytes of answer.body) {
+      stall?.refresh();
       sizeBytes += bytes.length;
       if (sizeBytes > mostBytes) throw new Error("The answer is too long.");
       runs.push(bytes);
     }
   } finally {
+    clearTimeout(stall);
     answer.close();
   }
   return runs.length === 1 ? runs[0] : Buffer.concat(runs, sizeBytes);

@@ -7,7 +7,7 @@
 import { STATUS_CODES } from "node:http";
 import { Body } from "./body.ts";
 import { Download } from "./download.ts";
-import type { Reply, Request, Stream } from "./exchange.ts";
+import { hasUnknownLength, isStream, type Reply, type Request, type Stream } from "./exchange.ts";
 import { setResetOnClose } from "./socket-options.ts";
 import { fieldLines, framingOf, keepsAlive, parseRequestHead, SyntaxFault } from "./syntax.ts";
 import { ClosedError, Transport } from "./transport.ts";
@@ -23,6 +23,9 @@ const MOST_JOINED_BYTES = 256 * 1024;
 /** A short reply is put together here, so that it takes one system call. */
 const JOINED = Buffer.allocUnsafeSlow(MOST_JOINED_BYTES + 128 * 1024);
 const STATUS_LINES = Array.from({ length: 600 }, (_, status) => `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`);
+
+/** "skipping" drops the rest of a refused body. "closing" has sent its last byte, and waits for the client to close. */
+type State = "idle" | "head" | "busy" | "skipping" | "closing" | "closed";
 
 /** What became of one request. */
 export interface Outcome {
@@ -63,7 +66,7 @@ export class Connection {
   /** The client's. */
   readonly address: string;
   readonly #handler: Handler;
-  #state: "idle" | "head" | "busy" | "skipping" | "closed" = "idle";
+  #state: State = "idle";
   #closesAfter = false;
   #chargedBytes = 0;
   /** For the timeouts: what had been seen at the last `tick`, and for how long that has not changed. */
@@ -108,15 +111,13 @@ export class Connection {
     const mark = this.#stateChanges + (isBusy ? transport.sentBytes + transport.receivedBytes : 0);
     const isQuiet = mark === this.#seen.mark && (!isBusy || transport.isWaiting);
     this.#seen = { mark, quietMs: isQuiet ? this.#seen.quietMs + elapsedMs : 0 };
-    const limitMs = { idle: IDLE_MS, head: HEAD_MS, busy: stallMs, skipping: LINGER_MS, closed: LINGER_MS }[
-      this.#state
-    ];
+    const limitMs = isBusy ? stallMs : this.#state === "idle" ? IDLE_MS : this.#state === "head" ? HEAD_MS : LINGER_MS;
     if (this.#seen.quietMs < limitMs) this.advance();
-    else if (this.#state === "idle") this.#close();
+    else if (this.#state === "idle" || this.#state === "closing") this.#close();
     else transport.cut();
   }
 
-  #enter(state: "idle" | "head" | "busy" | "skipping" | "closed"): void {
+  #enter(state: State): void {
     this.#state = state;
     this.#stateChanges++;
   }
@@ -125,13 +126,13 @@ export class Connection {
   #step(): boolean {
     const { reader, isClosed } = this.transport;
     if (isClosed) return false;
-    if (this.#state === "skipping") {
+    if (this.#state === "skipping" || this.#state === "closing") {
       while (reader.readBody());
       if (reader.isInBody) return false;
       this.#enter("idle");
     }
     if (this.#closesAfter) {
-      this.#close();
+      this.#beginClosing();
       return false;
     }
     if (reader.unreadBytes === 0) return false;
@@ -167,9 +168,17 @@ export class Connection {
   #reply(request: Request, reply: Reply): Promise<void> | undefined {
     const { transport } = this;
     const startBytes = transport.sentBytes;
+    const { body, status } = reply;
+    let toClose = typeof body === "object" && "close" in body ? body : undefined;
+    const closeBody = (): void => {
+      toClose?.close?.();
+      toClose = undefined;
+    };
+    // A stream may be waiting for its source, and would not notice that its reader has gone.
+    transport.onGone = isStream(body) ? closeBody : undefined;
     const finish = (error?: unknown): void => {
-      const { body, status } = reply;
-      if (typeof body === "object" && "close" in body) body.close?.();
+      transport.onGone = undefined;
+      closeBody();
       if (error !== undefined) transport.cut();
       if (error !== undefined && !(error instanceof ClosedError)) this.#handler.noteFailure(error, request);
       request.body.isAbandoned = true;
@@ -189,16 +198,16 @@ export class Connection {
     return sending?.then(() => finish(), finish);
   }
 
-  #send(request: Request, { status, headers, body }: Reply): Promise<void> | undefined {
+  #send(request: Request, reply: Reply): Promise<void> | undefined {
+    const { status, headers, body } = reply;
     const bytes = typeof body === "string" ? Buffer.from(body) : body;
-    const isStream = bytes !== undefined && !(bytes instanceof Uint8Array || bytes instanceof Download);
     const hasBody = request.method !== "HEAD" && status !== 204 && status !== 304;
-    const isUnframed = hasBody && isStream && !("content-length" in headers);
+    const isUnframed = hasUnknownLength(request, reply);
     this.#closesAfter = !this.#mayGoOn(request) || (isUnframed && !request.isHttp11);
 
     let head = STATUS_LINES[status] + fieldLines(headers);
     if (!("date" in headers)) head += dateLine();
-    if (!("content-length" in headers) && !isStream && status !== 204 && status !== 304)
+    if (!("content-length" in headers) && !isStream(bytes) && status !== 204 && status !== 304)
       head += `content-length: ${bytes instanceof Download ? bytes.lengthBytes : (bytes?.length ?? 0)}\r\n`;
     if (isUnframed && request.isHttp11) head += "transfer-encoding: chunked\r\n";
     head += this.#closesAfter
@@ -259,9 +268,14 @@ export class Connection {
     const { status, headers, body } = this.#handler.replyToFault(fault);
     const own = { ...headers, "content-length": String(Buffer.byteLength(body as string)), connection: "close" };
     this.transport.write(Buffer.from(`${STATUS_LINES[status]}${fieldLines(own)}${dateLine()}\r\n${body}`));
+    this.#beginClosing();
+  }
+
+  /** If the socket were closed at once, a stray byte from the client would reset it, and the end of the reply would be lost. */
+  #beginClosing(): void {
     this.transport.socket.shutdown();
     this.transport.reader.beginBody("until close");
-    this.#enter("skipping");
+    this.#enter("closing");
     while (this.transport.reader.readBody());
   }
 

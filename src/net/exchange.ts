@@ -20,9 +20,11 @@ export interface Reply {
   body?: string | Uint8Array | Download | Stream;
 }
 
-/** `close` is called once it is no longer needed, whether or not it has been read. */
+/** `close` is called once, when the stream is no longer needed. That may be before it has been read, or during a read. */
 export interface Stream extends AsyncIterable<Uint8Array> {
   close?(): void;
+  /** Its content shows a reader whether it is complete, so it may be sent even where HTTP cannot show that. */
+  marksItsEnd?: boolean;
 }
 
 export function emptyReply(status: number, headers: Record<string, string> = {}): Reply {
@@ -35,4 +37,13 @@ export function jsonReply(value: unknown, status = 200, headers: Record<string, 
     headers: { "content-type": "application/json;charset=utf-8", ...headers },
     body: JSON.stringify(value),
   };
+}
+
+export function isStream(body: Reply["body"]): body is Stream {
+  return typeof body === "object" && Symbol.asyncIterator in body;
+}
+
+/** Whether the reply has a body whose length is not known beforehand. */
+export function hasUnknownLength({ method }: Request, { status, headers, body }: Reply): boolean {
+  return isStream(body) && !("content-length" in headers) && method !== "HEAD" && status !== 204 && status !== 304;
 }

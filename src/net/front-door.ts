@@ -19,6 +19,13 @@ const GRACE_MS = 30_000;
 const TICK_MS = 1000;
 const BACKLOG = 4096;
 const MOST_CONNECTIONS = 32_768;
+const MOST_REQUESTS = 16_384;
+/**
+ * Shares of the limit on open files. Besides its connection, a request may hold one more: an upload's spool, or a cache's connection
+ * to a store. The store's own files take a quarter, which leaves an eighth for peers and background work.
+ */
+const CONNECTIONS_SHARE = 3 / 8;
+const REQUESTS_SHARE = 1 / 4;
 
 export interface TlsFiles {
   cert: string;
@@ -31,7 +38,7 @@ export interface DoorOptions {
   accessLog?: AccessLog;
   /** A transfer that has not moved for this long is cut. */
   stallMs?: number;
-  /** The process's limit, of which connections may take half. */
+  /** The process's limit on open files. */
   openFiles?: number;
 }
 
@@ -71,8 +78,9 @@ export class FrontDoor {
 
   /** `flag` is the one that has named the endpoint. */
   listen({ hostname, port: number }: Endpoint, flag: string, service: Service): RunningServer {
-    const { tls, log, accessLog } = this.#options;
-    const port = new Port(service, { isTls: tls !== undefined, load: this.#load, log, accessLog });
+    const { tls, log, accessLog, openFiles = Number.POSITIVE_INFINITY } = this.#options;
+    const mostRequests = Math.min(MOST_REQUESTS, openFiles * REQUESTS_SHARE);
+    const port = new Port(service, { isTls: tls !== undefined, load: this.#load, mostRequests, log, accessLog });
     let listener: Bun.TCPSocketListener<Connection>;
     try {
       const address = { hostname: hostname.replace(/^\[|\]$/g, ""), port: number };
@@ -120,7 +128,7 @@ export class FrontDoor {
   /** Connections that only sit there must not use up the files that the store needs, or keep new clients out. */
   #makeRoom(): void {
     const { openFiles = Number.POSITIVE_INFINITY } = this.#options;
-    if (this.#connections.size <= Math.min(MOST_CONNECTIONS, openFiles / 2)) return;
+    if (this.#connections.size <= Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE)) return;
     this.#connections
       .keys()
       .find(({ isIdle }) => isIdle)

@@ -3,10 +3,12 @@ import { BusyError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
 import type { Connection, Handler, Outcome } from "./connection.ts";
-import type { Reply, Request } from "./exchange.ts";
-import type { SyntaxFault } from "./syntax.ts";
+import { hasUnknownLength, isStream, type Reply, type Request } from "./exchange.ts";
+import { SyntaxFault } from "./syntax.ts";
 
-const MOST_REQUESTS = 16_384;
+/** Long uploads may take only this share of the requests, so that reads and small writes still get in. */
+const UPLOADS_SHARE = 3 / 4;
+const SHORT_BODY_BYTES = 64 * 1024;
 /** For unread requests, and for replies other than blobs that slow clients have yet to take. */
 const MOST_HELD_BYTES = 256 * 1024 * 1024;
 const MOST_LOGGED_A_SECOND = 10;
@@ -34,6 +36,8 @@ export interface PortOptions {
   isTls: boolean;
   /** Of all ports. */
   load: { requests: number; heldBytes: number };
+  /** The limit on `load.requests`. */
+  mostRequests: number;
   log: Log;
   accessLog?: AccessLog;
 }
@@ -58,7 +62,9 @@ export class Port implements Handler {
   answer(request: Request): Reply | Promise<Reply> {
     this.requests++;
     try {
-      if (++this.#options.load.requests > MOST_REQUESTS && !this.service.isExempt?.(request))
+      const { load, mostRequests } = this.#options;
+      const isShort = (request.body.lengthBytes ?? Number.POSITIVE_INFINITY) <= SHORT_BODY_BYTES;
+      if (++load.requests > mostRequests * (isShort ? 1 : UPLOADS_SHARE) && !this.service.isExempt?.(request))
         throw new BusyError("Too many requests are under way.");
       if (this.isStopping) throw new BusyError("The host is stopping.");
       const answer = request.headers.has("origin") ? this.#answerPage(request) : this.service.answer(request);
@@ -113,7 +119,18 @@ export class Port implements Handler {
     return this.#complete(request, reply);
   }
 
-  #complete(request: Request, reply: Reply): Reply {
+  /** Only a reset could tell an HTTP/1.0 reader that such a body was cut short, and under TLS nginx takes a reset for the end. */
+  #refuseIfUnframed(request: Request, reply: Reply): Reply {
+    const { body } = reply;
+    if (!isStream(body) || body.marksItsEnd || !hasUnknownLength(request, reply)) return reply;
+    body.close?.();
+    const reason =
+      "Over TLS, HTTP/1.0 cannot show whether this answer is complete. Use HTTP/1.1: in nginx, set proxy_http_version 1.1.";
+    return this.service.replyTo(new SyntaxFault(reason, 505), request);
+  }
+
+  #complete(request: Request, answered: Reply): Reply {
+    const reply = request.isTls && !request.isHttp11 ? this.#refuseIfUnframed(request, answered) : answered;
     // Also with no Origin, or a browser would show a script the copy that it has cached for an <img>, which has no CORS headers.
     reply.headers.vary =
       request.method === "OPTIONS" ? "Origin, Access-Control-Request-Headers, Access-Control-Request-Method" : "Origin";

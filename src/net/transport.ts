@@ -29,6 +29,8 @@ export class Transport {
   isThrottled = false;
   sentBytes = 0;
   receivedBytes = 0;
+  /** Called once if the connection closes, so that work for it can be given up. */
+  onGone?: () => void;
   #isPaused = false;
   #isInLongBody = false;
   #isUnsentLimited = false;
@@ -67,6 +69,9 @@ export class Transport {
     this.endLongBody();
     this.onEnd();
     this.onDrain();
+    const { onGone } = this;
+    this.onGone = undefined;
+    onGone?.();
   }
 
   beginLongBody(): void {

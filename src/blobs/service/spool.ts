@@ -21,6 +21,8 @@ const REWIND_BYTES = 1024 * 1024;
 
 export type Bytes = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
+export type SpoolFile = Pick<DiskFile, "read" | "write" | "close">;
+
 /** Bytes in memory. Others wait for their room until `release` is called. */
 export interface Loaded {
   bytes: Buffer;
@@ -29,7 +31,7 @@ export interface Loaded {
 
 /** What all uploads of a process share. */
 export class Spools {
-  readonly openFile: () => Promise<DiskFile>;
+  readonly openFile: () => Promise<SpoolFile>;
   readonly turns = new Turns(MOST_STORING_BYTES);
   /** Each with its bytes in memory, the one that has had some for longest first. */
   readonly #waiting = new Map<Spool, number>();
@@ -37,7 +39,7 @@ export class Spools {
   #movingBytes = 0;
   #moves = Promise.resolve();
 
-  constructor(openFile: () => Promise<DiskFile>) {
+  constructor(openFile: () => Promise<SpoolFile>) {
     this.openFile = openFile;
   }
 
@@ -86,7 +88,7 @@ export class Spool {
   readonly #source: AsyncIterator<Uint8Array> | Iterator<Uint8Array>;
   readonly #moving = new Mutex();
   #memory = new Gathered();
-  #file?: DiskFile;
+  #file?: SpoolFile;
   #fileStartBytes = 0;
   #fileEndBytes = 0;
   #failure?: { error: unknown };
@@ -177,7 +179,7 @@ export class Spool {
     const readBytes = inFileBytes - lengthBytes <= REWIND_BYTES ? inFileBytes : lengthBytes;
     const runs: Uint8Array[] = [];
     if (readBytes > 0) {
-      runs.push(await (this.#file as DiskFile).read(this.#fileStartBytes, readBytes));
+      runs.push(await (this.#file as SpoolFile).read(this.#fileStartBytes, readBytes));
       if (runs[0].length < readBytes) throw new DiskError("EIO", "An upload's temporary file has lost its end.");
       this.#fileStartBytes += readBytes;
       if (readBytes === inFileBytes) [this.#fileStartBytes, this.#fileEndBytes] = [0, 0];

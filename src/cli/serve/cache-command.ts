@@ -7,6 +7,7 @@ import { rankedFor, Upstreams } from "../../cache/upstreams.ts";
 import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
 import { type ClusterMap, urlsOf } from "../../cluster/map/cluster-map.ts";
 import { nextSignal } from "../../host/process/signals.ts";
+import { DEFAULT_STALL_MS } from "../../net/front-door.ts";
 import { directoryOf } from "../settings/directory-settings.ts";
 import type { Settings } from "../settings/flags.ts";
 import { UsageError } from "../settings/usage-error.ts";
@@ -50,7 +51,7 @@ export async function runCache(given: Settings): Promise<number> {
       );
     },
   };
-  const upstreams = new Upstreams(credentials);
+  const upstreams = new Upstreams(credentials, settings["stall-timeout"] ?? DEFAULT_STALL_MS);
   /** Gives a store that has no token, if one answers. Such a store gets as far as refusing the bucket's name, which costs it nothing. */
   const checkStores = async (urls: readonly string[]): Promise<string | undefined> => {
     const answers = await Promise.all(

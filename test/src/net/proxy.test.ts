@@ -2,10 +2,12 @@
 import { afterAll, describe, expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
+import { makeCertificate } from "../../support/certificates.ts";
 import { manualProxy, plainProxy } from "../../support/nginx.ts";
 import { cleanUp, freePort, hayloft, serve, tempDir } from "../../support/processes.ts";
 import { has } from "../../support/programs.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
+import { expectProblem } from "../../support/requests.ts";
 import { sdkFor, serveS3 } from "../../support/s3.ts";
 import { beginDownload, MIB } from "../../support/slow-clients.ts";
 
@@ -76,6 +78,20 @@ describe.if(has("nginx"))("behind nginx", () => {
 
       await serve(data, ["--insecure"], { listen });
       expect(md5Of(await (await fetch(`${url}/blobs/test/a`)).bytes())).toBe(md5Of(blob));
+    },
+  );
+
+  test.if(has("openssl"))(
+    "over TLS, an export that could pass for whole when cut is refused, and a job is not",
+    async () => {
+      const { cert, key, pem } = await makeCertificate("host");
+      const server = await serve(tempDir(), ["--insecure", "--tls-cert", cert, "--tls-key", key]);
+      await server.fetch("/blobs/test/a", { method: "PUT", body: LARGE, tls: { ca: pem } });
+      const url = await plainProxy(server.url);
+      // More than the 16 exports that may be under way, to show that a refused one gives its place back.
+      for (let at = 0; at < 17; at++) await expectProblem(fetch(`${url}/export/test`), 505, "proxy_http_version 1.1");
+      expect(md5Of(await (await fetch(`${url}/blobs/test/a`)).bytes())).toBe(md5Of(LARGE));
+      expect((await hayloft(["merge", "--server", url])).status).toBe(0);
     },
   );
 

@@ -1,7 +1,9 @@
 /** Slow and many clients are served, in bounded memory, on every port. */
 import { afterEach, expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { readdirSync } from "node:fs";
+import { readdirSync, statfsSync } from "node:fs";
+import { createServer } from "node:http";
+import { hasLoopDisks, makeLoopDisk } from "../../support/loop-disk.ts";
 import { BINARY, cleanUp, eventually, freePort, serve, spawn, tempDir } from "../../support/processes.ts";
 import { has } from "../../support/programs.ts";
 import { rawRequest, startRequest } from "../../support/requests.ts";
@@ -113,6 +115,75 @@ test.if(has("prlimit"))("connections that only sit there give way to those that 
   await eventually(() => idle.filter(({ destroyed }) => destroyed).length >= 270, "the oldest to be closed");
   expect((await server.put("/blobs/test/a", "x")).status).toBe(201);
   for (const socket of idle) socket.destroy();
+});
+
+test.if(has("prlimit"))("waiting uploads never use up the open files, and small requests still get in", async () => {
+  const server = await serve(tempDir(), ["--groups", 2], { prefix: ["prlimit", "--nofile=256"] });
+  const uploads = [];
+  for (let at = 0; at < 120; at++) {
+    uploads.push(beginUpload(server.url, `/blobs/test/${at}`, VIDEO.subarray(0, 3 * MIB)));
+    await uploads[at].send(2 * MIB);
+  }
+  expect((await server.put("/blobs/test/small", "x".repeat(4096))).status).toBe(201);
+  expect((await server.fetch("/readyz")).status).toBe(200);
+  const answers = await times(120, (at) => Promise.race([uploads[at].answer, uploads[at].finish()]));
+  // The connection of a refused upload may have had to give way to a newer one.
+  expect(new Set(answers.map((answer) => (answer === "cut" ? 503 : answer)))).toEqual(new Set([201, 503]));
+  expect([answers.filter((answer) => answer === 201).length, server.log.includes("EMFILE")]).toEqual([48, false]);
+  for (const { socket } of uploads) socket.destroy();
+});
+
+test.if(hasLoopDisks)("waiting uploads stop short of the disk's reserve", async () => {
+  const disk = await makeLoopDisk("128M");
+  const server = await serve(`${disk.dir}/data`, ["--groups", 2]);
+  try {
+    const uploads = await times(70, (at) => beginUpload(server.url, `/blobs/test/${at}`, BLOBS.photo));
+    for (const upload of uploads) await upload.send(3 * MIB);
+    expect(await Promise.race(uploads.map(({ answer }) => answer))).toBe(507);
+    const { bavail, bsize } = statfsSync(disk.dir);
+    expect(bavail * bsize).toBeGreaterThan(10 * MIB);
+    expect((await server.put("/blobs/test/small", "x")).status).toBe(201);
+    for (const { socket } of uploads) socket.destroy();
+  } finally {
+    await server.stop();
+    await disk.remove();
+  }
+});
+
+test("a cache gives up a store that hangs in a body, and lets go of a store when its client has gone", async () => {
+  const body = VIDEO.subarray(0, MIB);
+  const hung = new Set();
+  let misses = 0;
+  const store = createServer((request, response) => {
+    if (request.url.includes("/once") && misses++ > 0) return response.end(body);
+    hung.add(request.socket.on("close", () => hung.delete(request.socket)));
+    if (request.url.includes("/silent")) return;
+    response.writeHead(200, { "content-length": request.url.includes("/once") ? MIB : VIDEO.length }).write("x");
+  });
+  const port = await freePort();
+  store.listen(port, "127.0.0.1").unref();
+  const cache = await serve(undefined, ["--peers", `http://127.0.0.1:${port}`], { command: "cache" });
+  const bodies = await times(3, async () => md5Of(await (await cache.fetch("/blobs/test/once")).bytes()));
+  expect(bodies).toEqual(Array(3).fill(md5Of(body)));
+
+  await eventually(() => hung.size === 0, "the first miss to be given up");
+  const clients = ["GET /blobs/test/large", "DELETE /blobs/test/silent"].map((line) => startRequest(cache, line));
+  await eventually(() => hung.size === 2, "both calls to reach the store");
+  for (const socket of clients) socket.on("error", () => {}).resetAndDestroy();
+  await eventually(() => hung.size === 0, "both calls to be given up");
+  store.close();
+});
+
+test("a stray line break after the last request does not cost a slow reader the end of its answer", async () => {
+  const server = await serve(tempDir());
+  const body = VIDEO.subarray(0, 400_000);
+  await server.put("/blobs/test/a", body);
+  const download = await beginDownload(server.url, "/blobs/test/a");
+  for (let at = 0; at < 3; at++) {
+    await Bun.sleep(100);
+    download.socket.write("\r\n");
+  }
+  expect([await download.finish(), download.error]).toEqual([md5Of(body), undefined]);
 });
 
 test("a host whose logs nobody reads goes on serving, and counts the lines that it drops", async () => {

@@ -13,7 +13,7 @@ const MOST_BASE_RESERVE_BYTES = 2 ** 30;
 /** A new version has index files and scratch files beside its needles. */
 const MERGE_FACTOR = 1.1;
 const MERGE_SLACK_BYTES = 2 * 1024 * 1024;
-const INDEX_BYTES_AN_ENTRY = 600;
+const INDEX_BYTES_PER_ENTRY = 600;
 const MOST_INDEX_GROWTH_BYTES = 256 * 1024 * 1024;
 /** On a full disk, a volume with this share dead is worth its copying. */
 const DEAD_SHARE_WHEN_FULL = 1 / 8;
@@ -30,7 +30,7 @@ export function shownTallyOf(store: Store, group: number): Tally {
 /** LMDB copies each page that it changes, so for a few commits it may need its size again and again. */
 function indexGrowthBytesOf({ hot }: Drive): number {
   const entries = hot.index.tallies.reduce((sum, tally) => sum + tally.entries, 0);
-  return Math.min(entries * INDEX_BYTES_AN_ENTRY, MOST_INDEX_GROWTH_BYTES);
+  return Math.min(entries * INDEX_BYTES_PER_ENTRY, MOST_INDEX_GROWTH_BYTES);
 }
 
 /** The reserve is room for a merge of the disk's largest group, and a base for deletes, compaction and the index. */

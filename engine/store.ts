@@ -32,7 +32,7 @@ import { pointerIn } from "./warm/stub.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
 
 const GROUPS_LOADED_AT_ONCE = 8;
-const VOLUMES_A_DISK = 64;
+const VOLUMES_PER_DISK = 64;
 
 /** Sizes that tests shrink, to reach every path with little data. */
 export const DEFAULT_TUNING = {
@@ -77,7 +77,7 @@ export class Store {
   /** Held by whatever merges, compacts, moves, verifies or repairs. Reads and writes never wait for it. */
   readonly upkeep = new Mutex();
   /** Files that were missing or damaged, and that opening the store has rebuilt, or would have. */
-  readonly mendedAtStart: DamageError[] = [];
+  readonly rebuiltAtStart: DamageError[] = [];
   readonly files: FileCache;
   readonly warm: WarmTier;
   readonly #fences: Stamp[];
@@ -121,8 +121,8 @@ export class Store {
     const rebuilt = drives.live
       .filter(({ id }) => !found.isNew && found.present.has(id))
       .map(({ hot }) => hot.rebuiltFor);
-    for (const damage of [...found.damage, ...rebuilt]) if (damage) store.mendedAtStart.push(damage);
-    for (const { message } of access === "read" ? [] : store.mendedAtStart)
+    for (const damage of [...found.damage, ...rebuilt]) if (damage) store.rebuiltAtStart.push(damage);
+    for (const { message } of access === "read" ? [] : store.rebuiltAtStart)
       log.warn({}, `${message} It has been rebuilt.`);
     return store;
   }
@@ -350,7 +350,7 @@ export class Store {
       diskId: drive.id,
       indexOpener: options.indexOpenerOf(drive.path),
       // A small disk has small volumes, so that compacting one fits into its reserve.
-      volumeBytes: Math.min(options.volumeBytes, Math.max(SHORT_VOLUME_BYTES, drive.capacityBytes / VOLUMES_A_DISK)),
+      volumeBytes: Math.min(options.volumeBytes, Math.max(SHORT_VOLUME_BYTES, drive.capacityBytes / VOLUMES_PER_DISK)),
       identity: this.identity,
       files: this.files,
       stamps: this.stamps,

@@ -23,10 +23,10 @@ export function isChosenFile(name: string, chunk: number | undefined): boolean {
 
 /**
  * The first case of recovery: fetches only the damaged blocks, from peers with the same version. Each file is put
- * together beside the damaged one, and none is replaced until all is fetched. Returns false if some block is sound
+ * together beside the damaged one, and none is replaced until all is fetched. Returns false if some block is valid
  * nowhere. The caller holds `store.upkeep`.
  */
-export async function mendFiles(
+export async function repairBlocks(
   store: Store,
   version: RemoteVersion,
   chunk: number | undefined,
@@ -38,7 +38,7 @@ export async function mendFiles(
   // A merge has come first, and has written every file anew.
   if (group.base?.cut !== version.cut) return true;
   const { dir } = group.base;
-  const { files } = await soundAttributes(store, dir, version, transfer);
+  const { files } = await validAttributes(store, dir, version, transfer);
   const { faults: all } = await runTask(checkVersionFiles, { dir }, { signal: transfer.control.signal });
   if (all.some(({ name }) => name === ATTRIBUTES))
     throw new BusyError("The attributes file was damaged during the repair.");
@@ -66,7 +66,7 @@ export async function mendFiles(
   return isWhole;
 }
 
-async function soundAttributes(
+async function validAttributes(
   store: Store,
   dir: string,
   version: RemoteVersion,

@@ -31,7 +31,7 @@ import { fetchKeys } from "./warm/fetch-keys.ts";
 
 const PARALLEL_FILES = 6;
 
-/** The version carries a needle damaged that this host has sound, so it must be merged anew before it is taken. */
+/** The version carries a needle damaged that this host has valid, so it must be merged anew before it is taken. */
 export class BetterCopyError extends StoreError {}
 
 export function isWorthAdopting(store: Store, { group, cut }: Pick<RemoteVersion, "group" | "cut">): boolean {
@@ -158,7 +158,7 @@ class Adoption {
       const lacking = await fetchBlocks(this.#version, name, hashes, wanted, file, this.#transfer);
       if (lacking.length > 0) {
         if (!this.#version.takesDamage || parseChunkName(name) === undefined) {
-          throw new DamageError(`No replica has a sound copy of ${name} of group ${this.#version.group}.`);
+          throw new DamageError(`No replica has a valid copy of ${name} of group ${this.#version.group}.`);
         }
         this.#hasTakenDamage = true;
         await fetchDamagedBlocks(this.#version, name, hashes, lacking, file);
@@ -198,7 +198,7 @@ class Adoption {
     for (const { id, stamp } of losses) {
       const own = id === undefined ? undefined : await store.copyOf(store.locate(id)).catch(keepDamage);
       if (own && !(own instanceof DamageError) && !own.knownDamaged && own.summary.stamp === stamp) {
-        throw new BetterCopyError(`The newer version of group ${group} has a blob damaged that is sound here.`);
+        throw new BetterCopyError(`The newer version of group ${group} has a blob damaged that is valid here.`);
       }
     }
   }

@@ -8,7 +8,7 @@ import { findCopies } from "./fetch/fetch-needles.ts";
 import type { Peer, Transfer } from "./peers/peer.ts";
 
 /**
- * The third case of recovery, for a member: merges the version again at its own cut, from what is sound in its chunks and
+ * The third case of recovery, for a member: merges the version again at its own cut, from what is valid in its chunks and
  * the peers' copies of the rest. That needs no majority, because it is installed only if it comes out as it was.
  * The caller holds `store.upkeep`.
  */

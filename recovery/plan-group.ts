@@ -7,7 +7,7 @@ import { mergeGroup } from "../engine/merge/merge.ts";
 import { isStub } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
-import { isChosenFile, mendFiles } from "./case-1-repair-blocks.ts";
+import { isChosenFile, repairBlocks } from "./case-1-repair-blocks.ts";
 import { adoptVersion, BetterCopyError, isWorthAdopting } from "./case-2-adopt-version.ts";
 import { rebuildVersion } from "./case-3-rebuild-version.ts";
 import { catchUp, type Heard, survey, versionAmong } from "./catch-up.ts";
@@ -54,8 +54,8 @@ export class GroupPlanner {
     this.#heard = heard;
     this.failures = failures;
     return [
-      this.#mendHot(),
-      this.#mendVersion() ?? this.#reload(),
+      this.#repairHot(),
+      this.#repairVersion() ?? this.#reload(),
       this.#rescueWarm(),
       this.#catchUp(),
       this.#acceptLoss(),
@@ -80,7 +80,7 @@ export class GroupPlanner {
     };
   }
 
-  #mendHot(): Repair | undefined {
+  #repairHot(): Repair | undefined {
     const store = this.#store;
     const lost = this.#found.lostHot.get(this.#group) ?? [];
     if (lost.length === 0 || this.#peers.length === 0) return undefined;
@@ -98,11 +98,11 @@ export class GroupPlanner {
     );
   }
 
-  #mendVersion(): Repair | undefined {
+  #repairVersion(): Repair | undefined {
     const store = this.#store;
     const { cluster } = this.#options.replicas;
     const { state } = store.groups[this.#group];
-    // A store that is alone may hold writes that a copy of it never saw, so it takes no newer version.
+    // A standalone store may hold writes that a copy of it never saw, so it takes no newer version.
     const newest = versionAmong(this.#heard, cluster ? undefined : state.cut);
     if (newest && isWorthAdopting(store, newest)) return this.#adopt(newest);
 
@@ -110,7 +110,7 @@ export class GroupPlanner {
     if (this.#files.length > 0 && same) {
       const what = `fetch the damaged blocks of ${this.#files.join(", ")} from ${namesOf(same.holders)}.`;
       const run = async (transfer: Transfer): Promise<void> => {
-        const isWhole = await store.upkeep.run(() => mendFiles(store, same, this.#options.chunk, transfer));
+        const isWhole = await store.upkeep.run(() => repairBlocks(store, same, this.#options.chunk, transfer));
         if (!isWhole) await this.#mergeAgain(transfer);
       };
       return this.#repair(what, run, 1);
@@ -134,21 +134,21 @@ export class GroupPlanner {
     const { state } = this.#store.groups[this.#group];
     const hasPeers = this.#peers.length > 0;
     if (isVersionLost(state) && !(hasPeers && this.#options.replicas.cluster)) return undefined;
-    // With no copy to be had, a chunk that has lost blobs stays as it is: a backup of the file can still mend it.
+    // With no copy to be had, a chunk that has lost blobs stays as it is: a backup of the file can still repair it.
     const isLossy = this.#found.lossyGroups.has(this.#group);
-    const isMendable = (name: string): boolean => parseChunkName(name) === undefined || !isLossy || hasPeers;
+    const isRepairable = (name: string): boolean => parseChunkName(name) === undefined || !isLossy || hasPeers;
     // In a cluster, the replica that has a good copy of a carried needle asks for the merge itself.
-    const mayMendCarried =
+    const mayRepairCarried =
       hasPeers && !this.#options.replicas.cluster && (state.version?.facts.damagedNeedles ?? 0) > 0;
-    if (!this.#files.some(isMendable) && !isVersionLost(state) && !mayMendCarried) return undefined;
-    const sources = hasPeers ? `its sound needles and those of ${namesOf(this.#peers)}` : "its chunks";
+    if (!this.#files.some(isRepairable) && !isVersionLost(state) && !mayRepairCarried) return undefined;
+    const sources = hasPeers ? `its valid needles and those of ${namesOf(this.#peers)}` : "its chunks";
     return this.#repair(`merge the version again from ${sources}.`, (transfer) => this.#mergeAgain(transfer), 3);
   }
 
   async #mergeAgain(transfer: Transfer): Promise<void> {
     const store = this.#store;
     const { cluster } = this.#options.replicas;
-    if (!cluster) return this.#mergeAlone(this.#options.isUnattended ? "refuse" : "carry", transfer);
+    if (!cluster) return this.#mergeStandalone(this.#options.isUnattended ? "refuse" : "carry", transfer);
     const rebuilt = await store.upkeep
       .run(() => rebuildVersion(store, this.#group, this.#peers, transfer))
       .catch(keepDamage);
@@ -156,7 +156,7 @@ export class GroupPlanner {
       await cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: false }, transfer);
   }
 
-  async #mergeAlone(onLoss: LossPolicy, transfer: Transfer): Promise<void> {
+  async #mergeStandalone(onLoss: LossPolicy, transfer: Transfer): Promise<void> {
     const store = this.#store;
     await store.upkeep.run(() =>
       mergeGroup(store, this.#group, {
@@ -192,10 +192,10 @@ export class GroupPlanner {
   #reload(): Repair | undefined {
     const group = this.#store.groups[this.#group];
     const { damage, needsRewrite, missingFiles = [] } = group.state;
-    // The files are sound now, so someone has put them back.
-    const isMended = (damage || needsRewrite || missingFiles.length > 0) && !this.#found.lossyGroups.has(this.#group);
-    if (!this.#isLogDamaged && !isMended) return undefined;
-    return this.#repair("load it again, and mend its global_version.", () =>
+    // The files are valid now, so someone has put them back.
+    const isRepaired = (damage || needsRewrite || missingFiles.length > 0) && !this.#found.lossyGroups.has(this.#group);
+    if (!this.#isLogDamaged && !isRepaired) return undefined;
+    return this.#repair("load it again, and repair its global_version.", () =>
       this.#store.upkeep.run(() => group.load()),
     );
   }
@@ -224,7 +224,7 @@ export class GroupPlanner {
     return this.#repair("rewrite it without the blobs that cannot be read.", async (transfer) => {
       // What would be given up may yet be saved.
       if (this.failures.length > 0) throw this.failures[0];
-      if (!replicas.cluster) return this.#mergeAlone("drop", transfer);
+      if (!replicas.cluster) return this.#mergeStandalone("drop", transfer);
       await replicas.cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: true }, transfer);
     });
   }

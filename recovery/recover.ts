@@ -47,7 +47,7 @@ export async function recover(store: Store, options: RecoverOptions): Promise<Re
   const unheard = [...new Set(planners.flatMap(({ failures }) => failures.map(({ message }) => message)))];
 
   const repairs: RepairOutcome[] = [];
-  for (const { message } of options.dryRun ? [] : store.mendedAtStart.splice(0)) {
+  for (const { message } of options.dryRun ? [] : store.rebuiltAtStart.splice(0)) {
     repairs.push({ description: `${message} Rebuild it.`, fetchedBytes: 0 });
   }
   for (const { run, ...step } of plan) {
@@ -84,12 +84,12 @@ function planVolumeRepairs(
   // A gap may have held any of its lane's groups, so it is given up only for all of them.
   const acceptsGaps = acceptLoss && (groups === undefined || store.identity.groups <= store.identity.lanes);
   const mayRefetch = acceptLoss || replicas.cluster !== undefined || replicas.peersOf(0).length > 0;
-  const mendable = [...found.files, ...found.gaps].filter(
+  const repairable = [...found.files, ...found.gaps].filter(
     ({ file, volume, problem }) =>
       volume !== undefined && (withGap.has(file) ? acceptsGaps : mayRefetch || problem !== "missing"),
   );
   return Array.from(
-    Map.groupBy(mendable, ({ file }) => file),
+    Map.groupBy(repairable, ({ file }) => file),
     ([file, [{ disk, volume: number = 0 }]]) => ({
       description: `Copy the live needles of ${file} forward, and remove it.`,
       run: ({ control }) =>

@@ -56,15 +56,15 @@ export async function findDrives(
     };
   }
 
-  const sound = [...found.values()].filter(({ roster }) => roster !== undefined);
+  const valid = [...found.values()].filter(({ roster }) => roster !== undefined);
   const [[firstDir, first]] = found;
-  if (sound.length === 0 && (found.size > 1 || (first.diskId ?? FIRST_DISK) !== FIRST_DISK))
+  if (valid.length === 0 && (found.size > 1 || (first.diskId ?? FIRST_DISK) !== FIRST_DISK))
     throw new RefusedError(
-      `${identityPath(firstDir)} is missing or damaged, and no other disk has a sound one. Restore one from a backup.`,
+      `${identityPath(firstDir)} is missing or damaged, and no other disk has a valid one. Restore one from a backup.`,
     );
-  const { identity } = sound.find((one) => one.identity.cluster) ?? sound[0] ?? first;
+  const { identity } = valid.find((one) => one.identity.cluster) ?? valid[0] ?? first;
   const roster =
-    sound.length > 0 ? joinRosters(sound.map((one) => one.roster as Roster)) : newRoster(firstDir, identity.groups);
+    valid.length > 0 ? joinRosters(valid.map((one) => one.roster as Roster)) : newRoster(firstDir, identity.groups);
   checkShape(firstDir, identity, shape);
 
   const present = new Set<number>();

@@ -20,7 +20,7 @@ import {
 
 const WALK_PAGE_ENTRIES = 256;
 const PRELOADED_PAGES = 32;
-const ENCODED_A_TURN = 512;
+const ENCODED_PER_TURN = 512;
 
 interface Page {
   entries: HotEntry[];
@@ -173,7 +173,7 @@ export class HotIndex {
       for (const [group, { ids, entries }] of taken.entries()) {
         for (let at = 0; at < ids.length; at++) {
           const [key, entry] = [entryKey(group, ids[at]), entries[at]];
-          if (changes.push([key, entry ? encodeEntry(key, entry) : undefined]) % ENCODED_A_TURN === 0)
+          if (changes.push([key, entry ? encodeEntry(key, entry) : undefined]) % ENCODED_PER_TURN === 0)
             await this.#clock.sleep(0);
         }
       }

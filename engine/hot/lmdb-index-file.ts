@@ -218,7 +218,7 @@ function scratchDir(): string {
 }
 
 /**
- * Throws unless the index in `dir` is sound. LMDB trusts its pages, and a damaged one can kill the process that reads
+ * Throws unless the index in `dir` is valid. LMDB trusts its pages, and a damaged one can kill the process that reads
  * it, so this is meant to run in a process of its own.
  */
 export async function probeLmdbIndex(dir: string, readOnly: boolean): Promise<void> {

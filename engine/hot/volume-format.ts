@@ -108,7 +108,7 @@ export function encodeFrame({ syncedBytes, needle }: Frame, salt: number, offset
   return stampCrc(bytes, seedAt(salt, offsetBytes));
 }
 
-/** The frame that `bytes` starts with, if a sound one was written at that very offset. */
+/** The frame that `bytes` starts with, if a valid one was written at that very offset. */
 export function decodeFrame(bytes: Buffer, salt: number, offsetBytes: number): Frame | undefined {
   if (bytes.length < MARK_BYTES || FRAME_MAGIC.compare(bytes, 0, FRAME_MAGIC.length) !== 0) return;
   const needleBytes = bytes.readUInt32LE(10);

@@ -77,17 +77,17 @@ async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Fi
   const framed = frame?.needle?.needleBytes === needleBytes ? frame.needle : undefined;
   const needle = framed ?? (head && { summary: head.summary, needleBytes });
   if (!needle) return undefined;
-  const sound = intact && head?.summary.stamp === needle.summary.stamp && head.summary.id === needle.summary.id;
+  const valid = intact && head?.summary.stamp === needle.summary.stamp && head.summary.id === needle.summary.id;
   return {
     offsetBytes,
     endBytes: offsetBytes + needleBytes + frameBytesOf(needle.summary.id),
     needle,
-    fault: isHollow && framed ? "hollow" : !sound ? "needle" : framed ? undefined : "frame",
+    fault: isHollow && framed ? "hollow" : !valid ? "needle" : framed ? undefined : "frame",
     syncedBytes: frame?.syncedBytes ?? 0,
   };
 }
 
-/** Nothing sound starts at `offsetBytes`: the next frame says what was there, or where the next record begins. */
+/** Nothing valid starts at `offsetBytes`: the next frame says what was there, or where the next record begins. */
 async function resynchronize(options: ScanOptions, offsetBytes: number): Promise<Finding> {
   let endBytes = options.sizeBytes;
   for (let from = offsetBytes + 1; ; ) {

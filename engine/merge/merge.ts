@@ -20,7 +20,7 @@ export interface MergeOptions extends JobControl {
   onLoss?: LossPolicy;
   /** Without it, nothing is cooled. */
   cooling?: CoolingOrder;
-  /** On a host that is alone: the cut is a new stamp, even if no needle is new. */
+  /** On a standalone host: the cut is a new stamp, even if no needle is new. */
   isCutNew?: boolean;
   /** What has expired by this time is left out. By default it is the time that has surely been reached. */
   nowMs?: number;
@@ -47,7 +47,7 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   try {
     const stagingDir = await group.stage();
     if (isVersionLost(group.state) && onLoss !== "drop") throw group.state.damage;
-    const cut = await (options.fence ?? (() => fenceAlone(store, number, options)))();
+    const cut = await (options.fence ?? (() => fenceStandalone(store, number, options)))();
     const inputs = await listInputs(store, number, cut, `${stagingDir}/scratch`);
     await options.afterListing?.();
 
@@ -81,7 +81,11 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
 }
 
 /** The cut is the newest needle's stamp, not the time: the same needles then give the same files. A warm version needs one of its own. */
-async function fenceAlone(store: Store, group: number, { onLoss, cooling, isCutNew }: MergeOptions): Promise<Stamp> {
+async function fenceStandalone(
+  store: Store,
+  group: number,
+  { onLoss, cooling, isCutNew }: MergeOptions,
+): Promise<Stamp> {
   // A cut would pass the gap's needles, and make them dead even in a good copy of the volume.
   if (store.hasGap(group) && onLoss !== "drop")
     throw new DamageError(`A volume of group ${group} has lost blobs with their names. ${PUT_BACK}`);

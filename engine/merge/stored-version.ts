@@ -31,7 +31,7 @@ export interface StoredVersionContext {
 
 /**
  * A version on disk as a stream of needles in key order, whatever state its files are in. The stream comes from
- * `needle_list` if that is sound, and else from a scan of the chunks, filled up with what `filenames` still knows.
+ * `needle_list` if that is valid, and else from a scan of the chunks, filled up with what `filenames` still knows.
  */
 export class StoredVersion {
   readonly names: NamesByKey;

@@ -134,7 +134,7 @@ export function restamp({ summary, parts: [head, ...rest], needleBytes }: Encode
   return { summary: { ...summary, stamp }, parts: [copy, ...rest], needleBytes };
 }
 
-/** Takes the two parts of a needle from elsewhere, and throws unless they are sound. */
+/** Takes the two parts of a needle from elsewhere, and throws unless they are valid. */
 export function acceptNeedle(headBytes: Buffer, body: Buffer): EncodedNeedle {
   const head = decodeHead(headBytes);
   checkBody(head, body, 0, head.summary.sizeBytes);
@@ -145,7 +145,7 @@ export function acceptNeedle(headBytes: Buffer, body: Buffer): EncodedNeedle {
   };
 }
 
-/** The length of the needle that starts at `at`, or undefined if no sound header is there. */
+/** The length of the needle that starts at `at`, or undefined if no valid header is there. */
 export function needleBytesOf(bytes: Buffer, at = 0): number | undefined {
   if (bytes.length < at + NEEDLE_HEADER_BYTES || bytes[at] !== NEEDLE_MAGIC[0] || bytes[at + 1] !== NEEDLE_MAGIC[1])
     return;

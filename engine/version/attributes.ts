@@ -41,7 +41,7 @@ export interface VersionFacts {
   firstExpiryMs: number;
   /** Steps in time, each with the bytes that expire between the step before and it. */
   expiries: [timeMs: number, bytes: number][];
-  /** The warm versions that its sound stubs point to, oldest first. */
+  /** The warm versions that its valid stubs point to, oldest first. */
   warm: WarmUse[];
   /** Null if no needle could be cooled. */
   oldestCoolableMs: number | null;

@@ -48,9 +48,9 @@ export async function findCandidates(
   }
 
   const rankOf = ({ name, attributes, cut }: Candidate): string => {
-    const isSound = !(attributes instanceof DamageError);
-    const isCommitted = isSound && attributes.sha1 === records.at(-1)?.attributesSha1;
-    return `${cut}${Number(isSound)}${Number(isCommitted)}${Number(!name.endsWith(".old"))}`;
+    const isValid = !(attributes instanceof DamageError);
+    const isCommitted = isValid && attributes.sha1 === records.at(-1)?.attributesSha1;
+    return `${cut}${Number(isValid)}${Number(isCommitted)}${Number(!name.endsWith(".old"))}`;
   };
   return candidates.sort((a, b) => (rankOf(a) < rankOf(b) ? 1 : -1));
 }

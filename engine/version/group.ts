@@ -41,7 +41,7 @@ export interface GroupState {
   damagedFiles?: string[];
   /** The digest of the hot tier at that look. A write since then may have replaced what was damaged. */
   lookedAtDigest?: bigint;
-  /** Set by a reader that has met damage in the version's index files, which a rewrite would mend. */
+  /** Set by a reader that has met damage in the version's index files, which a rewrite would repair. */
   needsRewrite?: boolean;
   /** What `global_version` says of it, or will. */
   record?: VersionRecord;

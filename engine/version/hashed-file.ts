@@ -27,14 +27,14 @@ export function readBlock(
   return source.read(offsetBytes, Math.min(HASH_BLOCK_BYTES, sizeBytes - offsetBytes), room);
 }
 
-export function isSoundBlock(hashes: FileHashes, block: number, bytes: Buffer): boolean {
+export function isValidBlock(hashes: FileHashes, block: number, bytes: Buffer): boolean {
   return sha1(bytes) === blockHashOf(hashes, block);
 }
 
 export async function* checkedBlocks(source: ByteSource, hashes: FileHashes, path: string): AsyncGenerator<Buffer> {
   for (let block = 0; block < blockCountOf(hashes); block++) {
     const bytes = await readBlock(source, hashes, block);
-    if (!isSoundBlock(hashes, block, bytes)) throw new DamageError(`${path} does not match its SHA-1.`);
+    if (!isValidBlock(hashes, block, bytes)) throw new DamageError(`${path} does not match its SHA-1.`);
     yield bytes;
   }
 }

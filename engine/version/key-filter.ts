@@ -10,7 +10,7 @@ import { DamageError } from "../errors.ts";
 import type { Key } from "../needle/address.ts";
 import { hexBetween } from "../needle/hex.ts";
 
-const BITS_A_KEY = 9.6;
+const BITS_PER_KEY = 9.6;
 const HASHES = 7;
 const FEWEST_BYTES = 8;
 
@@ -50,7 +50,7 @@ export class KeyFilter {
   }
 
   static sizedFor(keys: number): KeyFilter {
-    const bitBytes = Math.max(FEWEST_BYTES, Math.ceil((keys * BITS_A_KEY) / 8));
+    const bitBytes = Math.max(FEWEST_BYTES, Math.ceil((keys * BITS_PER_KEY) / 8));
     return new KeyFilter(withFileHeader("bloom", FILE_HEADER_BYTES + bitBytes));
   }
 

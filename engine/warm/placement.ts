@@ -75,7 +75,7 @@ function zoneExcessOf({ data, parity }: Code, zones: number, { site }: Place, ot
   return Math.max(0, others.filter((other) => other.site.zone === site.zone).length + 1 - limit);
 }
 
-/** A sound copy may go only if those that are `kept` have every shard, and have this one where it can be lost. */
+/** A valid copy may go only if those that are `kept` have every shard, and have this one where it can be lost. */
 export function mayDrop(
   code: Code,
   domain: Domain,

@@ -87,7 +87,7 @@ export class ShardMap {
     );
   }
 
-  /** Whether every shard has a sound copy on a host that is staying, by the members as they are now. */
+  /** Whether every shard has a valid copy on a host that is staying, by the members as they are now. */
   isComplete(version: WarmVersion): boolean {
     const staying = new Set(this.sites.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
     const kept = this.copiesOf(version).filter(({ site, isDamaged }) => staying.has(site.id) && !isDamaged);

@@ -120,7 +120,7 @@ export class ShardReader {
       .map((shard) => [rankOf(shard), shard])
       .sort(([a], [b]) => a - b)
       .map(([, shard]) => shard);
-    const sound = new Map<number, Buffer>();
+    const valid = new Map<number, Buffer>();
     const failures: StoreError[] = [];
     const rooms: Buffer[] = [];
     const enough = Promise.withResolvers<void>();
@@ -129,36 +129,36 @@ export class ShardReader {
       running++;
       const room = range.endBytes - range.startBytes <= INLINE_BYTES ? ROOMS.take() : undefined;
       let isUsed = false;
-      while (!isUsed && sound.size < version.data && waiting.length > 0) {
+      while (!isUsed && valid.size < version.data && waiting.length > 0) {
         const shard = waiting.shift() as number;
         const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard), room);
-        isUsed = !(bytes instanceof StoreError) && sound.size < version.data;
-        if (isUsed) sound.set(shard, bytes as Buffer);
+        isUsed = !(bytes instanceof StoreError) && valid.size < version.data;
+        if (isUsed) valid.set(shard, bytes as Buffer);
         else if (bytes instanceof StoreError && bytes !== NOT_FOUND) failures.push(bytes);
       }
       // A read that has been given up on owns its room until it ends.
       if (room && isUsed) rooms.push(room);
       else if (room) ROOMS.give(room);
-      if (--running === 0 || sound.size === version.data) enough.resolve();
+      if (--running === 0 || valid.size === version.data) enough.resolve();
     };
     const start = (count: number): void => {
       for (let at = 0; at < count; at++) readNext().catch(enough.reject);
     };
     start(version.data);
     await enough.promise.finally(this.#clock.after(HEDGE_MS, () => start(waiting.length)));
-    const known = [...sound.keys()].sort((a, b) => a - b);
+    const known = [...valid.keys()].sort((a, b) => a - b);
     try {
-      if (wanted.every((shard) => sound.has(shard)))
-        return wanted.map((shard) => Buffer.from(sound.get(shard) as Buffer));
-      if (sound.size === version.data)
-        return await this.#derive({ known, bytes: known.map((shard) => sound.get(shard) as Buffer), wanted });
+      if (wanted.every((shard) => valid.has(shard)))
+        return wanted.map((shard) => Buffer.from(valid.get(shard) as Buffer));
+      if (valid.size === version.data)
+        return await this.#derive({ known, bytes: known.map((shard) => valid.get(shard) as Buffer), wanted });
     } finally {
       for (const room of rooms) ROOMS.give(room);
     }
     if (!isMapFresh) return this.#map.refresh().then(() => this.#rebuild(version, wanted, range, true));
     const damaged = failures.filter((failure) => failure instanceof DamageError || failure instanceof DiskError).length;
-    const halves = sound.size + damaged >= version.data ? halvesOf(range) : undefined;
-    if (!halves) throw this.#tooFew(version, sound.size, failures.length > damaged);
+    const halves = valid.size + damaged >= version.data ? halvesOf(range) : undefined;
+    if (!halves) throw this.#tooFew(version, valid.size, failures.length > damaged);
     const [first, second] = [
       await this.#rebuild(version, wanted, halves[0], true),
       await this.#rebuild(version, wanted, halves[1], true),

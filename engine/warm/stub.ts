@@ -52,7 +52,7 @@ export interface WarmUse {
   stubBytes: number;
 }
 
-/** Counts a version's sound needles as it is written. */
+/** Counts a version's valid needles as it is written. */
 export class WarmTally {
   /** Of the oldest needle that could be cooled, or null. */
   oldestCoolableMs: number | null = null;

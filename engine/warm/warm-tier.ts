@@ -40,7 +40,7 @@ export class WarmTier {
   /** Those that a rewrite could not read in full. It is not tried again unless it is asked for. */
   readonly unreadable = new Set<Stamp>();
   /** Held by whatever rebuilds or moves shards. */
-  readonly mending = new Mutex();
+  readonly repairing = new Mutex();
   /** True from the last check of a new warm version's shards until the group's version points to it. */
   isCommitting = false;
   readonly #store: Store;
@@ -68,7 +68,7 @@ export class WarmTier {
     });
     await this.rescan();
     for (const { id } of this.shards.all) this.#store.stamps.observe(id);
-    // A host that is alone copies a key file only once a version points to it.
+    // A standalone host copies a key file only once a version points to it.
     for (const group of this.#store.identity.cluster ? [] : this.#store.groups) {
       const newest = this.keys.of(group.number).find(({ copies }) => copies.length > 1);
       if (newest && !this.#store.isDown(group.number)) await group.expectCut(newest.name.id);
@@ -150,7 +150,7 @@ export class WarmTier {
   }
 
   /**
-   * Finds a blob with no stub, by the key files alone. That is right only on a host that is alone, where a write is not
+   * Finds a blob with no stub, by the key files alone. That is right only on a standalone host, where a write is not
    * acknowledged before the key of the blob that it replaces is destroyed in every copy.
    */
   async readWithoutStub(address: Address, span: Span): Promise<ReadNeedle | undefined> {

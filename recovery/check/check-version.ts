@@ -11,7 +11,7 @@ import { carryNeedle } from "../../engine/needle/carry.ts";
 import { isExpired } from "../../engine/needle/summary.ts";
 import { type FileHashes, HASH_BLOCK_BYTES, readAttributes } from "../../engine/version/attributes.ts";
 import type { Gap } from "../../engine/version/chunk.ts";
-import { allBlocksOf, isSoundBlock, readBlock } from "../../engine/version/hashed-file.ts";
+import { allBlocksOf, isValidBlock, readBlock } from "../../engine/version/hashed-file.ts";
 import { MOST_LISTED } from "./report.ts";
 
 const OPEN_FILES = 16;
@@ -72,7 +72,7 @@ async function checkFile(
         if (isReadFault(error)) return Buffer.alloc(0);
         throw error;
       });
-      if (!isSoundBlock(hashes, block, bytes)) blocks.push(block);
+      if (!isValidBlock(hashes, block, bytes)) blocks.push(block);
       await pace(bytes.length);
     }
     const sizeBytes = await file.sizeBytes();

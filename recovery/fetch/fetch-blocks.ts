@@ -10,7 +10,7 @@ import {
   MAX_ATTRIBUTES_BYTES,
   type StoredAttributes,
 } from "../../engine/version/attributes.ts";
-import { isSoundBlock } from "../../engine/version/hashed-file.ts";
+import { isValidBlock } from "../../engine/version/hashed-file.ts";
 import type { Peer, Transfer } from "../peers/peer.ts";
 import { MOST_READ_BYTES } from "../peers/source.ts";
 
@@ -21,7 +21,7 @@ export interface RemoteVersion {
   group: number;
   cut: Stamp;
   holders: readonly Peer[];
-  /** A chunk's block that is sound nowhere is taken as it is. A refill needs that, since no merge can mend it sooner. */
+  /** A chunk's block that is valid nowhere is taken as it is. A refill needs that, since no merge can repair it sooner. */
   takesDamage?: boolean;
 }
 
@@ -45,7 +45,7 @@ export async function fetchAttributes(
   version: RemoteVersion,
   transfer: Transfer,
 ): Promise<{ bytes: Buffer; attributes: StoredAttributes }> {
-  let failure: StoreError = new DamageError(`No replica has sound attributes of group ${version.group}.`);
+  let failure: StoreError = new DamageError(`No replica has valid attributes of group ${version.group}.`);
   for (const peer of version.holders) {
     const pieces: Buffer[] = [];
     for (let at = 0; at === pieces.length * HASH_BLOCK_BYTES && at < MAX_ATTRIBUTES_BYTES; ) {
@@ -72,7 +72,7 @@ export async function fetchAttributes(
 
 /**
  * Writes blocks of one file into `into`, each from the first holder whose copy matches the hash. Returns those that no
- * holder has sound. Throws if one may be had from a holder that has failed to answer.
+ * holder has valid. Throws if one may be had from a holder that has failed to answer.
  */
 export async function fetchBlocks(
   version: RemoteVersion,
@@ -96,16 +96,16 @@ export async function fetchBlocks(
       if ((await fetchRun(run, others)).length > 0) throw bytes;
       return [];
     }
-    const unsound: number[] = [];
+    const damaged: number[] = [];
     for (const [at, block] of run.entries()) {
       const piece = bytes.subarray(at * HASH_BLOCK_BYTES, (at + 1) * HASH_BLOCK_BYTES);
-      if (isSoundBlock(hashes, block, piece)) await into.write(block * HASH_BLOCK_BYTES, [piece]);
-      else unsound.push(block);
+      if (isValidBlock(hashes, block, piece)) await into.write(block * HASH_BLOCK_BYTES, [piece]);
+      else damaged.push(block);
     }
     await transfer.fetched(bytes.length);
-    if (unsound.length > 0) await peer.reportDamage(version.group).catch(keepFailure);
+    if (damaged.length > 0) await peer.reportDamage(version.group).catch(keepFailure);
     const lacking: number[] = [];
-    for (const block of unsound) lacking.push(...(await fetchRun([block], others)));
+    for (const block of damaged) lacking.push(...(await fetchRun([block], others)));
     return lacking;
   };
 

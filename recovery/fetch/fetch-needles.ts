@@ -40,7 +40,7 @@ async function* fetchNeedles(
   }
 }
 
-/** Sound copies of the very needles that are lost, but no stub whose keys are not here. A peer that fails is passed over, unless `needsAll`. */
+/** Valid copies of the very needles that are lost, but no stub whose keys are not here. A peer that fails is passed over, unless `needsAll`. */
 export async function* findCopies(
   store: Store,
   peers: readonly Peer[],
@@ -71,7 +71,7 @@ export async function* findCopies(
 /**
  * Why needles are pulled, which decides what is an obstacle.
  *
- * A damaged needle may be a write that was never acknowledged, and a copy of it would spoil the sound blob beneath it. Only
+ * A damaged needle may be a write that was never acknowledged, and a copy of it would spoil the valid blob beneath it. Only
  * a refill takes it, because there the lost copy may have been the second.
  */
 const PURPOSES = {

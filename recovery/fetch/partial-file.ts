@@ -2,7 +2,7 @@ import type { Disk, DiskFile } from "../../engine/disk/disk.ts";
 import { withFile } from "../../engine/disk/whole-file.ts";
 import { isMissing } from "../../engine/errors.ts";
 import { type FileHashes, HASH_BLOCK_BYTES } from "../../engine/version/attributes.ts";
-import { isSoundBlock, readBlock } from "../../engine/version/hashed-file.ts";
+import { isValidBlock, readBlock } from "../../engine/version/hashed-file.ts";
 
 /** Opens a file that is being fetched, as an earlier attempt may have left it. */
 export function withPartialFile<T>(disk: Disk, path: string, action: (file: DiskFile) => Promise<T>): Promise<T> {
@@ -22,7 +22,7 @@ export async function stillLacking(file: DiskFile, hashes: FileHashes, blocks: r
   const lacking: number[] = [];
   for (const block of blocks) {
     const bytes = block * HASH_BLOCK_BYTES < sizeBytes && (await readBlock(file, hashes, block));
-    if (bytes && isSoundBlock(hashes, block, bytes)) await file.write(block * HASH_BLOCK_BYTES, [bytes]);
+    if (bytes && isValidBlock(hashes, block, bytes)) await file.write(block * HASH_BLOCK_BYTES, [bytes]);
     else lacking.push(block);
   }
   return lacking;

@@ -18,7 +18,7 @@ export interface GroupSummary {
   fence: Stamp;
   /** False while it may lack writes that it has acknowledged. */
   isFilled: boolean;
-  /** It knows of damage that it has not mended. */
+  /** It knows of damage that it has not repaired. */
   isDamaged: boolean;
   /** It is merging or the like, in this group or another. */
   isBusy: boolean;

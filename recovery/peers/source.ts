@@ -8,7 +8,7 @@ import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf } from "../../engine/version/attributes.ts";
 import { hasDamage, hasLosses, isVersionLost } from "../../engine/version/group.ts";
-import { SLOTS_A_BLOCK } from "../../engine/warm/files/key-slots.ts";
+import { SLOTS_PER_BLOCK } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmName } from "../../engine/warm/warm-version.ts";
 import type { GroupSummary, HotPage, NeedleCopy } from "./peer.ts";
 
@@ -65,7 +65,7 @@ export async function readVersionFile(
 }
 
 export async function readKeySlots(store: Store, name: WarmName, first: number, count: number): Promise<Buffer> {
-  if (!(Number.isInteger(first) && first >= 0 && count > 0 && count <= SLOTS_A_BLOCK))
+  if (!(Number.isInteger(first) && first >= 0 && count > 0 && count <= SLOTS_PER_BLOCK))
     throw new InputError("That is no part of a key file.");
   const keys = store.warm.keys.find(name);
   if (!keys) throw new DamageError(`This host has no keys of ${labelOf(name)}.`);

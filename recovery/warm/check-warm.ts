@@ -18,7 +18,7 @@ import { checkLiveKeys } from "./live-keys.ts";
 const READS_AT_ONCE = 4;
 const PAGE_NEEDLES = 256;
 
-/** Reads this host's shards and keys of the group, and marks those that are damaged, which gets them mended. */
+/** Reads this host's shards and keys of the group, and marks those that are damaged, which gets them repaired. */
 export async function checkWarmFiles(store: Store, group: number, control: JobControl): Promise<DamagedFile[]> {
   const { shards } = store.warm;
   const faults: DamagedFile[] = [];
@@ -82,10 +82,10 @@ export async function verifyWarm(
   const doubtful = new Set<number>();
   for (const version of versions) {
     const copies = map.copiesOf(version);
-    const unsound = shardsOf(version).filter(
+    const damaged = shardsOf(version).filter(
       (shard) => !copies.some((copy) => copy.shard === shard && !copy.isDamaged),
     );
-    for (const shard of unsound) {
+    for (const shard of damaged) {
       const holder = copies.find((copy) => copy.shard === shard)?.site.name;
       const file = shardPath("", { ...version, shard }).slice(1);
       if (holder !== map.sites.self)
@@ -94,7 +94,7 @@ export async function verifyWarm(
           problem: holder ? `damaged on ${holder}` : `on no ${map.sites.domain} that can be reached`,
         });
     }
-    if (unsound.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);
+    if (damaged.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);
   }
   for (const group of doubtful) {
     for await (const needle of unreadableBlobs(store, group, createPace(store.options.clock, given))) {

@@ -8,7 +8,7 @@ import type { Peer, Transfer } from "../peers/peer.ts";
 export class LostKeysError extends DamageError {}
 
 /**
- * Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is sound on some peer. A key that any peer
+ * Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is valid on some peer. A key that any peer
  * still has is taken, since one host's word is no reason to lose it. `KeyKeeper` destroys it again if its blob is gone.
  */
 export async function fetchKeys(
@@ -36,14 +36,14 @@ export async function fetchKeys(
       if (slots.every((slot) => slot?.secret)) break;
     }
     if (slots.includes(undefined) && (failure || !takesDamage))
-      throw failure ?? new LostKeysError(`No replica has sound keys of ${labelOf(version)}.`);
+      throw failure ?? new LostKeysError(`No replica has valid keys of ${labelOf(version)}.`);
     return { first, slots };
   };
   await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);
 }
 
-/** Mends this host's key file from its other copies, and from the peers' where those will not do. */
-export async function mendKeys(
+/** Repairs this host's key file from its other copies, and from the peers' where those will not do. */
+export async function repairKeys(
   store: Store,
   version: WarmVersion,
   peers: readonly Peer[],
@@ -59,6 +59,6 @@ export async function mendKeys(
     }
   }
   const keys = store.warm.keys.find(version);
-  const lost = keys ? (await keys.mend(version, fetch, () => transfer.fetched(0))) + keys.wronglyDestroyed.size : 0;
-  if (lost) throw new DamageError(`Keys of ${labelOf(version)} that are sound nowhere: ${lost}.`);
+  const lost = keys ? (await keys.repair(version, fetch, () => transfer.fetched(0))) + keys.wronglyDestroyed.size : 0;
+  if (lost) throw new DamageError(`Keys of ${labelOf(version)} that are valid nowhere: ${lost}.`);
 }

@@ -16,14 +16,14 @@ import type { Successor } from "../../engine/warm/warm-tier.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Replicas } from "../peers/peer.ts";
 import { startTransfer } from "../peers/transfer.ts";
-import { mendKeys } from "./fetch-keys.ts";
+import { repairKeys } from "./fetch-keys.ts";
 import { checkLiveKeys } from "./live-keys.ts";
 
 const LOOKUPS_AT_ONCE = 16;
 const IDS_AT_ONCE = 1024;
-const MEND_EVERY_MS = 30_000;
+const REPAIR_EVERY_MS = 30_000;
 /** Looking for destroyed keys of live blobs takes at most a tenth of the time. */
-const REST_A_LOOK = 10;
+const REST_PER_LOOK = 10;
 
 /**
  * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
@@ -36,7 +36,7 @@ export class KeyKeeper {
   /** The states whose hot needles, and whose stubs, have been compared with the keys. */
   readonly #walked = new WeakSet<GroupState>();
   readonly #tidied = new WeakSet<GroupState>();
-  readonly #mendedMs = new WeakMap<KeyFile, number>();
+  readonly #repairedMs = new WeakMap<KeyFile, number>();
   readonly #looks = new Map<number, { contents: string; restUntilMs: number }>();
 
   constructor(store: Store) {
@@ -122,7 +122,7 @@ export class KeyKeeper {
     const startMs = clock.monotonicMs();
     if (!isDue || store.upkeep.isHeld || startMs < (last?.restUntilMs ?? 0)) return;
     await checkLiveKeys(store, group, (action) => this.#withScratch(group, action), control).catch(keepDamage);
-    this.#looks.set(group, { contents, restUntilMs: startMs + REST_A_LOOK * (clock.monotonicMs() - startMs) });
+    this.#looks.set(group, { contents, restUntilMs: startMs + REST_PER_LOOK * (clock.monotonicMs() - startMs) });
   }
 
   /** The caller holds `store.upkeep`. */
@@ -135,22 +135,22 @@ export class KeyKeeper {
     }
   }
 
-  /** A host that is alone keeps a copy on one disk more than it may lose shards. */
+  /** A standalone host keeps a copy on one disk more than it may lose shards. */
   async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
     const store = this.#store;
     const { clock } = store.options;
     const own = store.warm.keys.find(version);
-    const mendedMs = own && this.#mendedMs.get(own);
+    const repairedMs = own && this.#repairedMs.get(own);
     // A disk that has been away has missed the destructions.
     const isDue =
       own &&
-      (mendedMs === undefined
+      (repairedMs === undefined
         ? store.warm.lacksKeys(version) || own.copies.length > 1
-        : store.warm.lacksKeys(version) && clock.monotonicMs() - mendedMs > MEND_EVERY_MS);
-    if (own && isDue) this.#mendedMs.set(own, clock.monotonicMs());
+        : store.warm.lacksKeys(version) && clock.monotonicMs() - repairedMs > REPAIR_EVERY_MS);
+    if (own && isDue) this.#repairedMs.set(own, clock.monotonicMs());
     const failure =
       (isDue || !own?.copies.length) &&
-      (await mendKeys(store, version, peersOf(version.group), startTransfer(clock, control)).catch(keepFailure));
+      (await repairKeys(store, version, peersOf(version.group), startTransfer(clock, control)).catch(keepFailure));
 
     const keys = store.warm.keys.find(version);
     if (!cluster && keys?.copies.length) {

@@ -1,5 +1,5 @@
 /**
- * Finds keys that are destroyed although their blobs are live. Such a slot has a sound checksum, so no other check sees it. Release
+ * Finds keys that are destroyed although their blobs are live. Such a slot has a valid checksum, so no other check sees it. Release
  * 0.1.0 made them when its clock was ahead, and a host that has lost a delete has them too. They are damage, and are restored from a
  * replica that still has them.
  */

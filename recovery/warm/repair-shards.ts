@@ -32,11 +32,11 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   const zones = map.zoneCount;
   const open = openSpots(spots, shardBytesOf(version));
   const layout = new Layout(version, map.sites.domain, zones);
-  const soundSpotsOf = (shard: number): Spot[] =>
+  const validSpotsOf = (shard: number): Spot[] =>
     spots.filter((spot) => copies.some((copy) => copy.shard === shard && !copy.isDamaged && isSamePlace(copy, spot)));
   // Those with one copy first, so that of two copies the better placed stays.
-  for (const shard of shards.toSorted((a, b) => soundSpotsOf(a).length - soundSpotsOf(b).length))
-    layout.place(shard, soundSpotsOf(shard));
+  for (const shard of shards.toSorted((a, b) => validSpotsOf(a).length - validSpotsOf(b).length))
+    layout.place(shard, validSpotsOf(shard));
   const before = [...layout.spots];
 
   const isWaiting = map.awaited(waitMs).length > 0;
@@ -52,7 +52,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   const surplus = copies.filter((copy) => !kept.some((each) => each.shard === copy.shard && isSamePlace(each, copy)));
   return {
     targets: layout.spots.flatMap((spot, shard) =>
-      spot && !soundSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
+      spot && !validSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
     ),
     surplus,
     spare: surplus.filter((copy) => mayDrop(version, map.sites.domain, copy, kept, zones)),
@@ -98,7 +98,7 @@ async function carryOut(store: Store, version: WarmVersion, plan: ShardPlan, tra
 }
 
 /**
- * The plan may be old by now, and another lead may have one that keeps what this one drops. Each keeps its copy before it drops the
+ * The plan may be old by now, and another leader may have one that keeps what this one drops. Each keeps its copy before it drops the
  * other by the tag that it planned with, so at most one of them succeeds. A drop that arrives late fails in the same way.
  */
 async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }: ShardPlan): Promise<void> {
@@ -128,14 +128,14 @@ function isEmpty({ targets, spare }: ShardPlan): boolean {
 }
 
 /** Rebuilds the lost and damaged shards of the group's warm versions, and moves those that have a better place. */
-export function mendShards(
+export function repairShards(
   store: Store,
   group: number,
   { waitMs, dryRun }: ShardOrder,
   control: JobControl,
 ): Promise<RepairOutcome[]> {
-  const { map, mending } = store.warm;
-  return mending.run(async () => {
+  const { map, repairing } = store.warm;
+  return repairing.run(async () => {
     const outcomes: RepairOutcome[] = [];
     const versions = store.warm.versionsOf(group);
     if (versions.length > 0) await map.refresh();

@@ -9,7 +9,7 @@ import type { Store } from "../../engine/store.ts";
 import { thawEach } from "../../engine/warm/thaw.ts";
 
 /**
- * On a host that is alone: writes the group's warm blobs whose stubs are lost back into the drive's hot tier. A key that is still
+ * On a standalone host: writes the group's warm blobs whose stubs are lost back into the drive's hot tier. A key that is still
  * there shows that its blob is live. The caller holds `store.upkeep`.
  */
 export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pace: Pace): Promise<void> {

@@ -7,12 +7,12 @@ import type { MergedGroup, MergeOrder } from "../../recovery/peers/merged-group.
 import type { Replicas } from "../../recovery/peers/peer.ts";
 import { summaryOf } from "../../recovery/peers/source.ts";
 import type { RepairOutcome } from "../../recovery/recover.ts";
-import { mendShards, type ShardOrder } from "../../recovery/warm/repair-shards.ts";
+import { repairShards, type ShardOrder } from "../../recovery/warm/repair-shards.ts";
 import type { Loops } from "../background/loops.ts";
 import type { BlobSource } from "../blobs/service/blob-source.ts";
 import { Readers } from "../blobs/service/readers.ts";
 import type { HostReport } from "../health/host-report.ts";
-import { type DirectorySettings, Steward } from "./directory/directory-sync.ts";
+import { type DirectorySettings, DirectorySync } from "./directory/directory-sync.ts";
 import { AddressBook } from "./joining/address-book.ts";
 import { identify } from "./joining/addresses.ts";
 import { type Introductions, introduce } from "./joining/introductions.ts";
@@ -41,7 +41,7 @@ const PROBE_EVERY_MS = 2000;
 const DROP_EVERY_MS = 1000;
 const SAVE_EVERY_MS = 2000;
 /** A request to a cluster that is just being founded waits this many rounds of joining. */
-const JOIN_ROUNDS_A_REQUEST = 4;
+const JOIN_ROUNDS_PER_REQUEST = 4;
 
 export interface ClusterOptions extends MemberSettings {
   /** In place of `peers`. */
@@ -61,7 +61,7 @@ export class Cluster implements Topology {
   readonly hasReplicas = true;
   readonly #store: Store;
   readonly #options: ClusterOptions;
-  readonly #steward?: Steward;
+  readonly #directorySync?: DirectorySync;
   /** For hellos, which need no membership. */
   readonly #strangers: Remote[];
   readonly #source: Handlers<keyof SourceCalls>;
@@ -89,7 +89,7 @@ export class Cluster implements Topology {
       log: store.options.log,
       clusterId: () => (this.#member?.membership ?? this.#unplaced)?.map.id,
     });
-    this.#steward = options.directory && new Steward(store, url, options.directory, this.#addresses.ask);
+    this.#directorySync = options.directory && new DirectorySync(store, url, options.directory, this.#addresses.ask);
     this.#strangers = peers.filter((peer) => peer !== url).map((peer) => new Remote(peer, link, clock, GUEST));
     this.#source = sourceHandlers(store, {
       hello: () => this.#hello(),
@@ -138,12 +138,12 @@ export class Cluster implements Topology {
   async start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void> {
     this.#report = report;
     const { groups } = this.#store.identity;
-    const steward = this.#steward;
-    if (steward) {
+    const directorySync = this.#directorySync;
+    if (directorySync) {
       loops.repeat(WATCH_PAUSE_MS, "follow the directory", () =>
-        this.#introduce().then(() => steward.changed(loops.signal)),
+        this.#introduce().then(() => directorySync.changed(loops.signal)),
       );
-      steward.start(loops, () => this.#member);
+      directorySync.start(loops, () => this.#member);
     } else {
       loops.repeat(JOIN_EVERY_MS, "join the cluster", async () =>
         this.#member ? this.#addresses.findMoved(this.#member.membership, this.#member.remotes) : this.#introduce(),
@@ -155,7 +155,7 @@ export class Cluster implements Topology {
     });
     loops.repeat(JOIN_EVERY_MS, "copy groups", async () => {
       const member = this.#member;
-      await member?.handover.copyArrivals(loops, repairRate, (group) => member.levelling.bytesOf(group));
+      await member?.handover.copyArrivals(loops, repairRate, (group) => member.antiEntropy.bytesOf(group));
     });
     loops.repeat(PROBE_EVERY_MS, "write to the disks", async () => {
       await this.#store.watch.check(0);
@@ -165,14 +165,14 @@ export class Cluster implements Topology {
     });
     loops.repeat(DROP_EVERY_MS, "delete groups that have moved", async () => this.#member?.handover.dropDepartures());
     loops.repeat(Math.max(JOIN_EVERY_MS, groups), "catch up", async () =>
-      this.#member?.levelling.round(repairRate, loops.jobs),
+      this.#member?.antiEntropy.round(repairRate, loops.jobs),
     );
     loops.repeat(SAVE_EVERY_MS, "save the cluster file", async () => {
       this.#member?.membership.checkMarks();
       await this.#member?.membership.saveIfChanged();
     });
     // A member serves by its saved map, however long the directory takes.
-    if (steward && this.#member) return;
+    if (directorySync && this.#member) return;
     const { isOutsider, refusals } = await this.#introduce();
     if (isOutsider)
       throw new RefusedError(`This host cannot join its peers, and has changed no data. ${refusals.join(" ")}`);
@@ -182,13 +182,14 @@ export class Cluster implements Topology {
   whyNotServing(): string | undefined {
     const member = this.#member;
     if (!member) return "This host has not joined its cluster.";
-    const { membership, levelling } = member;
+    const { membership, antiEntropy } = member;
     if (!membership.inUse.includes(membership.self)) return "This host has been removed from its cluster.";
     const counts = (group: number) => (at: number) =>
       at === membership.self
         ? membership.isFilled(group)
-        : member.isUp(at) && levelling.summaries[at]?.get(group)?.isFilled === true;
-    const isServed = ({ number }: { number: number }): boolean => membership.seating.isQuorum(number, counts(number));
+        : member.isUp(at) && antiEntropy.summaries[at]?.get(group)?.isFilled === true;
+    const isServed = ({ number }: { number: number }): boolean =>
+      membership.replicaSets.isQuorum(number, counts(number));
     return this.#store.groups.some(isServed) ? undefined : "This host reaches no majority of any group's replicas.";
   }
 
@@ -213,14 +214,14 @@ export class Cluster implements Topology {
       : mergeAnywhere(member, group, { ...control, ...order }, true);
   }
 
-  /** The group's lead does it, so that it is not done twice at once. It could not reach a host that is stopped. */
-  async mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
+  /** The group's leader does it, so that it is not done twice at once. It could not reach a host that is stopped. */
+  async repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
     const member = await this.#joined();
-    const lead = this.#options.isServing ? member.leadOf(group) : undefined;
-    if (lead === undefined || member.leads(group))
-      return member.membership.holds(group) ? mendShards(this.#store, group, order, control) : [];
+    const leader = this.#options.isServing ? member.leaderOf(group) : undefined;
+    if (leader === undefined || member.leads(group))
+      return member.membership.holds(group) ? repairShards(this.#store, group, order, control) : [];
     return (
-      (await runJobOn(member, lead, { kind: "shards", group, order, rate: control.bytesPerSecond }, control.signal))
+      (await runJobOn(member, leader, { kind: "shards", group, order, rate: control.bytesPerSecond }, control.signal))
         .repairs ?? []
     );
   }
@@ -248,7 +249,7 @@ export class Cluster implements Topology {
   async status(): Promise<ClusterStatus> {
     const { peers, isServing } = this.#options;
     const member = this.#member;
-    const directory = this.#steward?.status(member?.membership.map.epoch ?? 0);
+    const directory = this.#directorySync?.status(member?.membership.map.epoch ?? 0);
     if (member && isServing) return { ...(await clusterStatusOf(member)), directory };
     if (member) {
       const problem = "This member is stopped, and has not asked the others.";
@@ -284,7 +285,7 @@ export class Cluster implements Topology {
   async close(): Promise<void> {
     this.cancel();
     await this.#introducing?.catch(() => {});
-    await this.#steward?.close();
+    await this.#directorySync?.close();
     await this.#member?.close();
   }
 
@@ -326,7 +327,7 @@ export class Cluster implements Topology {
   /** Gives what it waits for, or nothing once this host is a member. */
   async #place(record: MemberRecord): Promise<Introductions | undefined> {
     const { url, peers } = this.#options;
-    const { map: stored, present = [] } = (await this.#steward?.look()) ?? {};
+    const { map: stored, present = [] } = (await this.#directorySync?.look()) ?? {};
     const map = stored?.id === record.map.id && follows(stored, record.map) ? stored : record.map;
     const others = await this.#addresses.ask([...urlsOf(map), ...peers, ...present]);
     const owner = ownerOf(record);
@@ -340,7 +341,7 @@ export class Cluster implements Topology {
     );
     this.#unplaced = undefined;
     if (member === owner) this.#store.options.log.info({ before: record.url, url }, "This member has a new address.");
-    if (member === owner && !this.#steward) await this.#member?.membership.readdress(member, url);
+    if (member === owner && !this.#directorySync) await this.#member?.membership.readdress(member, url);
     return undefined;
   }
 
@@ -361,7 +362,7 @@ export class Cluster implements Topology {
         return { refusals: [error.message], silences: [], isOutsider: true };
       }));
     const found = await (waiting ??
-      this.#steward?.sync(this.#hello(), this.#member) ??
+      this.#directorySync?.sync(this.#hello(), this.#member) ??
       introduce(this.#hello(), this.#strangers, newId));
     for (const refusal of found.refusals)
       if (!this.#last.refusals.includes(refusal)) this.#store.options.log.error({}, refusal);
@@ -419,7 +420,7 @@ export class Cluster implements Topology {
       stopping: this.#stopping.signal,
       hostReport: async () => {
         const report = await this.#report?.();
-        return report && { ...report, troubles: [...report.troubles, ...(this.#steward?.troubles() ?? [])] };
+        return report && { ...report, troubles: [...report.troubles, ...(this.#directorySync?.troubles() ?? [])] };
       },
     };
     this.#member = new Member({ store, membership, time, life, readQuorum, ...shared });
@@ -433,7 +434,7 @@ export class Cluster implements Topology {
   }
 
   async #joined(): Promise<Member> {
-    for (let round = 0; !this.#member && round < JOIN_ROUNDS_A_REQUEST; round++) {
+    for (let round = 0; !this.#member && round < JOIN_ROUNDS_PER_REQUEST; round++) {
       const { refusals, silences } = await this.#introduce();
       if (this.#member || refusals.length + silences.length > 0) break;
       await this.#store.options.clock.sleep(JOIN_EVERY_MS / 2);
@@ -445,7 +446,7 @@ export class Cluster implements Topology {
   #whyNotJoined(): string {
     const { refusals, silences } = this.#last;
     if (this.#unplaced) return [...refusals, ...silences].join(" ");
-    const what = this.#steward
+    const what = this.#directorySync
       ? "This host has not joined yet, which takes etcd and, for a new cluster, three hosts."
       : "The cluster is not founded yet, which takes every member.";
     return [what, ...refusals, ...silences].join(" ");

@@ -5,7 +5,7 @@ import type { Peer, Replicas } from "../../recovery/peers/peer.ts";
 import type { EncodedWrite } from "../blobs/service/blob-source.ts";
 import type { Readers } from "../blobs/service/readers.ts";
 import type { HostReport } from "../health/host-report.ts";
-import { Levelling } from "./catch-up/anti-entropy.ts";
+import { AntiEntropy } from "./catch-up/anti-entropy.ts";
 import { Handover } from "./catch-up/handover.ts";
 import { Refill } from "./catch-up/refill.ts";
 import { checkHealth } from "./directory/self-check.ts";
@@ -60,7 +60,7 @@ export class Member implements Node {
   readonly stopping: AbortSignal;
   readonly replica: Replica;
   readonly coordinator: Coordinator;
-  readonly levelling: Levelling;
+  readonly antiEntropy: AntiEntropy;
   readonly handlers: Handlers;
 
   readonly #refill: Refill;
@@ -87,7 +87,7 @@ export class Member implements Node {
     this.#refill = new Refill(this, ballots);
     this.handover = new Handover(this);
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
-    this.levelling = new Levelling(this, this.#refill);
+    this.antiEntropy = new AntiEntropy(this, this.#refill);
     this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
     this.handlers = { ...source, ...this.#memberHandlers(parts) };
     const self: Callee = {
@@ -139,15 +139,15 @@ export class Member implements Node {
 
   /** Background merges are led by the first replica that is up, filled and not stalled. Two leads at once would do no harm. */
   leads(group: number): boolean {
-    return this.leadOf(group) === this.membership.self;
+    return this.leaderOf(group) === this.membership.self;
   }
 
-  leadOf(group: number): number | undefined {
+  leaderOf(group: number): number | undefined {
     const { replicas, self } = this.membership;
     const isFit = (member: number): boolean =>
       member === self
         ? this.membership.isFilled(group)
-        : this.isUp(member) && this.levelling.summaries[member]?.get(group)?.isFilled !== false;
+        : this.isUp(member) && this.antiEntropy.summaries[member]?.get(group)?.isFilled !== false;
     return replicas[group].find((member) => isFit(member) && !isStalled(this, member));
   }
 

@@ -8,7 +8,7 @@ import type { BlobSource } from "../blobs/service/blob-source.ts";
 import type { HostReport } from "../health/host-report.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
 
-/** All that differs between a host that is alone and a member of a cluster. */
+/** All that differs between a standalone host and a member of a cluster. */
 export interface Topology {
   /** Only for a member's read-only copy that is served alone: the groups that it lacks. */
   readonly absentGroups?: ReadonlySet<number>;
@@ -20,13 +20,13 @@ export interface Topology {
   start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void>;
   /** Undefined if this host can serve blobs. It asks nobody, and names no host, since anyone may be told. */
   whyNotServing(): string | undefined;
-  /** Undefined for a host that is alone. */
+  /** Undefined for a standalone host. */
   holdersOf(group: number): string[] | undefined;
   /** Whether the group's background merges are this host's to start. */
   leads(group: number): boolean;
   /** Undefined if there was nothing to merge. */
   merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined>;
-  mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]>;
+  repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]>;
   /** Where a recovery can turn. `from` is the one host to use. */
   replicas(from?: string): Promise<Replicas>;
   status(): Promise<ClusterStatus | undefined>;

@@ -19,7 +19,7 @@ export interface WarmVersionStatus {
   /** Of its stream, and of the part of that which was live at the last merge. */
   bytes: number;
   live_bytes: number;
-  /** Those that are sound as far as is known, and can be reached. */
+  /** Those that are valid as far as is known, and can be reached. */
   shards: number;
   /** How many more shards it can lose, and how many hosts or disks. Below 0, it has lost too many. */
   spare_shards: number;
@@ -78,9 +78,9 @@ export async function warmStatusOf(store: Store, copies: number): Promise<WarmSt
 function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVersion): WarmVersionStatus {
   const { group, id, data, sizeBytes } = version;
   const use = groups[group].state.version?.facts.warm.find((each) => each.version.id === id);
-  const sound = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
+  const valid = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
   const keyCopies = map.sites.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
-  const shards = new Set(sound.map(({ shard }) => shard)).size;
+  const shards = new Set(valid.map(({ shard }) => shard)).size;
   return {
     group,
     id,
@@ -90,8 +90,8 @@ function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVe
     live_bytes: Math.min(sizeBytes, use?.liveBytes ?? sizeBytes),
     shards,
     spare_shards: shards - data,
-    spare_failures: Math.min(failuresLeft(version, map.sites.domain, sound), keyCopies - 1),
-    outlives_zone: map.hasZones ? outlivesZone(version, sound) : null,
+    spare_failures: Math.min(failuresLeft(version, map.sites.domain, valid), keyCopies - 1),
+    outlives_zone: map.hasZones ? outlivesZone(version, valid) : null,
   };
 }
 
@@ -125,7 +125,7 @@ export function warmTroublesOf({ warm: { map } }: Store, weak: readonly WarmVers
   return [
     ...trouble(
       lost,
-      "with too few sound shards",
+      "with too few valid shards",
       `Bring every ${domain} back. hayloft verify names the blobs that cannot be read.`,
       "failing",
     ),

@@ -19,7 +19,7 @@ import { type HostReport, hostReportOf } from "../health/host-report.ts";
 import { KnownDamage } from "../health/known-damage.ts";
 import { Operations } from "./operations/operations.ts";
 import { absentGroupsOf } from "./standalone/read-only.ts";
-import { Alone } from "./standalone/standalone.ts";
+import { Standalone } from "./standalone/standalone.ts";
 import { Sweeper } from "./upkeep/sweeper.ts";
 import { Upkeep, type UpkeepPolicy } from "./upkeep/upkeep.ts";
 import { WarmUpkeep } from "./upkeep/warm-upkeep.ts";
@@ -131,8 +131,8 @@ async function topologyOf(store: Store, { link, random, isServing, member }: Sur
       random,
       isServing,
     });
-  if (!record) return new Alone(store, link);
-  if (isServing && store.options.isMountReadOnly) return new Alone(store, link, absentGroupsOf(record));
+  if (!record) return new Standalone(store, link);
+  if (isServing && store.options.isMountReadOnly) return new Standalone(store, link, absentGroupsOf(record));
 
   const peers = urlsOf(record.map);
   if (isServing)

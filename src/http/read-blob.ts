@@ -20,7 +20,7 @@ import type { BlobApi } from "./blob-api.ts";
 export const NO_SUCH_BLOB = "There is no such blob, or the cookie is not its own. Check the name, alt and cookie.";
 
 /** What a request asks of a blob. */
-interface Wish {
+interface ReadRequest {
   bucket: string;
   hasToken: boolean;
   cookie: string | undefined;
@@ -45,7 +45,7 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
   const isHead = request.method === "HEAD";
   const range = isHead ? undefined : rangeOf(headers.get("range"));
   const ifRange = range ? headers.get("if-range") : undefined;
-  const wish: Wish = {
+  const asked: ReadRequest = {
     bucket: name.bucket,
     hasToken,
     cookie,
@@ -55,27 +55,31 @@ export function readBlob(api: BlobApi, request: Request, target: RequestTarget):
     range,
     ifRange,
   };
-  return answerFrom(api, blobs.locate(name), isHead, (found) => answer(api, wish, found));
+  return answerFrom(api, blobs.locate(name), isHead, (found) => answer(api, asked, found));
 }
 
-function answer(api: BlobApi, wish: Wish, found: ReadNeedle | undefined): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
+function answer(
+  api: BlobApi,
+  asked: ReadRequest,
+  found: ReadNeedle | undefined,
+): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
   const { access } = api;
-  if (!found || !(wish.hasToken || access.maySee(wish.bucket, found.head, wish.cookie)))
+  if (!found || !(asked.hasToken || access.maySee(asked.bucket, found.head, asked.cookie)))
     return problemReply(404, NO_SUCH_BLOB);
   const { head } = found;
   const nowMs = api.blobs.time.nowMs();
   const sizeBytes = head.summary.blobBytes;
-  if (wish.conditions && isNotModified(wish.conditions, head.summary, nowMs)) {
+  if (asked.conditions && isNotModified(asked.conditions, head.summary, nowMs)) {
     return emptyReply(304, cacheHeadersOf(headersOf(head, nowMs)));
   }
-  if (wish.isHead) return emptyReply(200, { ...headersOf(head, nowMs), "content-length": String(sizeBytes) });
+  if (asked.isHead) return emptyReply(200, { ...headersOf(head, nowMs), "content-length": String(sizeBytes) });
 
   const range =
-    wish.range && passesIfRange(wish.ifRange, head.summary, nowMs) ? satisfiable(wish.range, sizeBytes) : undefined;
+    asked.range && passesIfRange(asked.ifRange, head.summary, nowMs) ? satisfiable(asked.range, sizeBytes) : undefined;
   const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
   const headers = headersOf(head, nowMs);
   if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, sizeBytes);
-  else if (wish.wantsTier) headers["x-hayloft-tier"] = found.isHot ? "hot" : "merged";
+  else if (asked.wantsTier) headers["x-hayloft-tier"] = found.isHot ? "hot" : "merged";
   return withBytes(api, { status: range ? 206 : 200, headers, body: undefined }, found, startBytes, endBytes);
 }
 

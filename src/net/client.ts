@@ -11,7 +11,7 @@ const IDLE_MS = 20_000;
 /** A call that cannot be sent again goes only over a connection that has just been heard from. */
 const FRESH_MS = 1000;
 const DEFAULT_STALL_MS = 15 * 60_000;
-const MOST_IDLE_A_HOST = 64;
+const MOST_IDLE_PER_HOST = 64;
 const MOST_JOINED_BYTES = 64 * 1024;
 
 export interface Trust {
@@ -179,7 +179,7 @@ export class HttpClient {
   #keep(origin: string, link: Link): void {
     const links = this.#idle.get(origin) ?? [];
     link.idleSinceMs = performance.now();
-    if (link.transport.reader.unreadBytes > 0 || links.length >= MOST_IDLE_A_HOST) link.transport.close();
+    if (link.transport.reader.unreadBytes > 0 || links.length >= MOST_IDLE_PER_HOST) link.transport.close();
     else if (links.push(link) === 1) this.#idle.set(origin, links);
   }
 

@@ -11,7 +11,7 @@ const UPLOADS_SHARE = 3 / 4;
 const SHORT_BODY_BYTES = 64 * 1024;
 /** For unread requests, and for replies other than blobs that slow clients have yet to take. */
 const MOST_HELD_BYTES = 256 * 1024 * 1024;
-const MOST_LOGGED_A_SECOND = 10;
+const MOST_LOGGED_PER_SECOND = 10;
 
 /** An API. */
 export interface Service {
@@ -86,7 +86,7 @@ export class Port implements Handler {
   noteFailure(error: unknown, { method, target }: Request, status = 500): void {
     const second = Math.floor(performance.now() / 1000);
     if (second !== this.#logged.second) this.#logged = { second, count: 0 };
-    if (this.#logged.count++ >= MOST_LOGGED_A_SECOND) return;
+    if (this.#logged.count++ >= MOST_LOGGED_PER_SECOND) return;
     const isBug = error instanceof Error && !(error instanceof StoreError || "status" in error);
     const cause = isBug ? error.stack : String(error);
     this.#options.log.error({ method, path: target.split(/[?#]/, 1)[0], status, cause }, "A request failed.");

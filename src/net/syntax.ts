@@ -97,8 +97,8 @@ export function framingOf(headers: Fields): Framing | undefined {
 }
 
 export function keepsAlive(headers: Fields, isHttp11: boolean): boolean {
-  const wish = headers.get("connection");
-  return wish === undefined ? isHttp11 : !/\bclose\b/i.test(wish) && (isHttp11 || /\bkeep-alive\b/i.test(wish));
+  const asked = headers.get("connection");
+  return asked === undefined ? isHttp11 : !/\bclose\b/i.test(asked) && (isHttp11 || /\bkeep-alive\b/i.test(asked));
 }
 
 /** Throws for a value that could end its line. That is a bug, since what clients send is checked on its way in. */

@@ -4,7 +4,7 @@ import { type ImportAnswer, type ImportOptions, type ImportTarget, runImport } f
 import { readTar } from "./tar/read-tar.ts";
 
 /** One piece of a compressed source can hold any number of entries. */
-const ENTRIES_A_TURN = 256;
+const ENTRIES_PER_TURN = 256;
 
 export interface TarOptions extends ImportOptions {
   /** Of the source, for the progress. */
@@ -29,7 +29,7 @@ export function importTar(
       }
     }
     for await (const item of readTar(counted(), windowLog)) {
-      if (++entries % ENTRIES_A_TURN === 0) await importer.pause(doneBytes, totalBytes);
+      if (++entries % ENTRIES_PER_TURN === 0) await importer.pause(doneBytes, totalBytes);
       if ("reason" in item) importer.ledger.omit(item);
       else if ((item.description?.expiresMs || Number.POSITIVE_INFINITY) > (target.nowMs?.() ?? Date.now()))
         await importer.add(item);

@@ -82,7 +82,7 @@ const CHECKSUMS = {
   },
   "fetched-block-unchecked": {
     file: "recovery/fetch/fetch-blocks.ts",
-    find: "if (isSoundBlock(hashes, block, piece))",
+    find: "if (isValidBlock(hashes, block, piece))",
     replace: "if (piece.length > 0)",
     harm: "A repair replaces local bytes with a replica's damaged ones.",
     tests: [INVARIANTS],
@@ -196,7 +196,7 @@ const MAJORITIES = {
     replace: "for (const member of this.#followers.slice(0, 0)) {",
     harm: "A version lacks an acknowledged write that its leader has missed.",
     tests: [INVARIANTS],
-    only: "a write that the lead has missed",
+    only: "a write that the leader has missed",
   },
   "old-copy-dropped-early": {
     file: "src/cluster/catch-up/handover.ts",

@@ -200,7 +200,7 @@ test("a rotted last record of global_version does not cost the version", async (
   expect((await restarted.verify()).ok).toBe(true);
 });
 
-test("damage that costs no blob is mended, in a volume and in a chunk", async () => {
+test("damage that costs no blob is repaired, in a volume and in a chunk", async () => {
   const { disk, dir, bodies } = await stoppedStore();
   disk.flip(`${dir}/chunk.00`, 30);
   disk.flip(disk.locate("still hot").path, 20);

@@ -130,7 +130,7 @@ export class RealCluster {
     for (const index of hosts) await this.statusWhen(index, ({ health }) => health === "healthy", "a healthy cluster");
   }
 
-  /** The hosts that hold a group, its lead first. */
+  /** The hosts that hold a group, its leader first. */
   async replicasOf(group) {
     return (await this.status(0)).groups[group].replicas.map(({ url }) => this.urls.indexOf(url));
   }

@@ -84,7 +84,7 @@ export class SimulatedCluster {
     return this.slots.map((slot) => slot.host);
   }
 
-  /** With `isServing: false`, it is a command on a stopped host. With `peers: null`, a host that is alone. */
+  /** With `isServing: false`, it is a command on a stopped host. With `peers: null`, a standalone host. */
   async start(index, { isServing = true, peers = this.slots.map(({ url }) => url).sort(), ...options } = {}) {
     const slot = this.slots[index];
     const life = {};

@@ -2,7 +2,7 @@
 import { drainMicrotasks } from "bun:jsc";
 
 /** Between two batches of events the process gets a turn of its own, for its timers and signals. */
-const EVENTS_A_TURN = 20_000;
+const EVENTS_PER_TURN = 20_000;
 
 export class VirtualTime {
   nowMs = 1_800_000_000_000;
@@ -35,7 +35,7 @@ export class VirtualTime {
     let isStuck = false;
     const runBatch = () => {
       drainMicrotasks();
-      for (let count = 0; count < EVENTS_A_TURN && !isSettled && !isStuck; count++) isStuck = !this.#runNext(endMs);
+      for (let count = 0; count < EVENTS_PER_TURN && !isSettled && !isStuck; count++) isStuck = !this.#runNext(endMs);
     };
     while (!isSettled) {
       // Microtasks can only be drained from outside of one.

@@ -1,7 +1,7 @@
 /**
  * Clients that read, write, delete, list, merge and write conditionally through the hosts in rotation. Each answer is checked,
  * and no request is retried. The one failure that is counted rather than fatal is a 503 for a conditional write, which a
- * cluster with hosts of the previous release gives while the group's lead is stopped.
+ * cluster with hosts of the previous release gives while the group's leader is stopped.
  */
 import { History } from "../support/history.ts";
 import { eventually } from "../support/processes.ts";

@@ -23,10 +23,10 @@ const STEPS = [
 ];
 
 /**
- * `readsAPhase` is how long the load runs with each host away, and again after its return. With `cools`, each host cools the
+ * `readsPerPhase` is how long the load runs with each host away, and again after its return. With `cools`, each host cools the
  * blobs when it has returned. Gives a row of counts for each phase.
  */
-export async function rollingUpgrade({ dir, groups, readsAPhase, etcd, cools = false, log = () => {} }) {
+export async function rollingUpgrade({ dir, groups, readsPerPhase, etcd, cools = false, log = () => {} }) {
   // A merge that has to rewrite a warm version fails while too few hosts are up for its code. This one needs only two.
   const flags = ["--groups", groups, "--warm-code", "2+2"];
   await using cluster = await RealCluster.plan({ flags, etcd });
@@ -64,7 +64,7 @@ export async function rollingUpgrade({ dir, groups, readsAPhase, etcd, cools = f
       await phase(name, isMixed, async () => {
         await rotation.drain(host);
         expect(await cluster.stop(host)).toBe(0);
-        await load.progress(readsAPhase);
+        await load.progress(readsPerPhase);
         cluster.setups[host] = { binary };
         await cluster.start(host);
         await untilAllServe(cluster);
@@ -72,7 +72,7 @@ export async function rollingUpgrade({ dir, groups, readsAPhase, etcd, cools = f
       });
       await phase("  with all three", false, async () => {
         if (cools) await merge(host);
-        await load.progress(readsAPhase);
+        await load.progress(readsPerPhase);
       });
     }
   } finally {

@@ -13,7 +13,7 @@ try {
   if (!PREVIOUS_BINARY) throw new Error("The upgrade test needs the binary of the previous release.");
   if (dir === ICONS && !existsSync(`${ICONS}/Papirus`))
     throw new Error("Install Debian's papirus-icon-theme, or name a folder: npm run upgrade-test -- FOLDER");
-  const rows = await rollingUpgrade({ dir, groups: 64, readsAPhase: 500, log: console.error });
+  const rows = await rollingUpgrade({ dir, groups: 64, readsPerPhase: 500, log: console.error });
   console.table(
     rows.map(({ name, seconds, refused, ...counts }) => ({
       phase: name,

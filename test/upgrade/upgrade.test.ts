@@ -21,7 +21,7 @@ function smallFolder() {
   return dir;
 }
 
-const upgrade = (options) => rollingUpgrade({ dir: smallFolder(), groups: 4, readsAPhase: 40, ...options });
+const upgrade = (options) => rollingUpgrade({ dir: smallFolder(), groups: 4, readsPerPhase: 40, ...options });
 
 describe.if(!!PREVIOUS_BINARY)("the previous release is upgraded under load, and a host is put back,", () => {
   test("with --peers", () => upgrade({}));

@@ -7,13 +7,13 @@ import { type Matrix, multiply } from "./galois.ts";
 
 export const MOST_INPUTS = 32;
 /** As many sums as stay in registers. */
-const OUTPUTS_A_PASS = 4;
+const OUTPUTS_PER_PASS = 4;
 const TABLE_BYTES = 32;
 /** Inputs are copied in a window at a time, which stays in the CPU's cache. The odd length spreads its rows over that cache. */
 const WINDOW_BYTES = 8 * 1024 + 64;
-const INPUTS_AT = MOST_INPUTS * OUTPUTS_A_PASS * TABLE_BYTES;
+const INPUTS_AT = MOST_INPUTS * OUTPUTS_PER_PASS * TABLE_BYTES;
 const OUTPUTS_AT = INPUTS_AT + MOST_INPUTS * WINDOW_BYTES;
-const PAGES = Math.ceil((OUTPUTS_AT + OUTPUTS_A_PASS * WINDOW_BYTES) / 65536);
+const PAGES = Math.ceil((OUTPUTS_AT + OUTPUTS_PER_PASS * WINDOW_BYTES) / 65536);
 
 type Pass = (inputs: number, lengthBytes: number) => void;
 
@@ -55,7 +55,7 @@ class Kernel {
   );
 
   constructor() {
-    const passes = Array.from({ length: OUTPUTS_A_PASS }, (_, at) => passSource(at + 1));
+    const passes = Array.from({ length: OUTPUTS_PER_PASS }, (_, at) => passSource(at + 1));
     const source = `(module (memory (export "memory") ${PAGES} ${PAGES}) ${passes.join("\n")})`;
     const { exports } = new WebAssembly.Instance(new WebAssembly.Module(assemble(source) as Uint8Array<ArrayBuffer>));
     this.#memory = new Uint8Array((exports.memory as WebAssembly.Memory).buffer);
@@ -83,6 +83,6 @@ let kernel: Kernel | undefined;
 /** Sets each output to the inputs, multiplied by its row's factors and added up. All have one length. */
 export function multiplyRows(matrix: Matrix, inputs: readonly Uint8Array[], outputs: readonly Uint8Array[]): void {
   kernel ??= new Kernel();
-  for (let at = 0; at < outputs.length; at += OUTPUTS_A_PASS)
-    kernel.run(matrix.slice(at, at + OUTPUTS_A_PASS), inputs, outputs.slice(at, at + OUTPUTS_A_PASS));
+  for (let at = 0; at < outputs.length; at += OUTPUTS_PER_PASS)
+    kernel.run(matrix.slice(at, at + OUTPUTS_PER_PASS), inputs, outputs.slice(at, at + OUTPUTS_PER_PASS));
 }

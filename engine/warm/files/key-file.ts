@@ -14,7 +14,7 @@ import {
   type KeySlot,
   keyStartOf,
   SLOT_BYTES,
-  SLOTS_A_BLOCK,
+  SLOTS_PER_BLOCK,
   SlotCodec,
   slotOffsetOf,
 } from "./key-slots.ts";
@@ -32,19 +32,19 @@ export interface SlotBlock {
 }
 
 export function* slotRunsOf({ slots }: WarmVersion): Generator<[first: number, count: number]> {
-  for (let first = 0; first < slots; first += SLOTS_A_BLOCK) yield [first, Math.min(SLOTS_A_BLOCK, slots - first)];
+  for (let first = 0; first < slots; first += SLOTS_PER_BLOCK) yield [first, Math.min(SLOTS_PER_BLOCK, slots - first)];
 }
 
 /** A warm version's keys on this host, in one copy or in several on different disks. Slots are overwritten in place. */
 export class KeyFile {
   readonly name: WarmName;
   readonly codec: SlotCodec;
-  /** Undefined while no copy's header is sound. */
+  /** Undefined while no copy's header is valid. */
   version?: WarmVersion;
   all: KeyCopy[] = [];
   /** Some copy is not as it should be. */
   isDamaged = false;
-  /** How many slots the last repair found to be sound nowhere. */
+  /** How many slots the last repair found to be valid nowhere. */
   lostSlots = 0;
   /** Slots that are destroyed although a live stub points to them. That is damage. */
   wronglyDestroyed = new Set<number>();
@@ -76,7 +76,7 @@ export class KeyFile {
     return bytes && this.codec.decode(slot, bytes);
   }
 
-  /** From the first copy in which it is sound. */
+  /** From the first copy in which it is valid. */
   async slot(slot: number): Promise<KeySlot | undefined> {
     for (const copy of this.copies) {
       const found = this.codec.decode(slot, await this.read(copy, slot, 1));
@@ -132,8 +132,8 @@ export class KeyFile {
     return this.#nextDestruction.done;
   }
 
-  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are sound in none or wrongly destroyed. Returns how many are still sound in none. */
-  async mend(
+  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are valid in none or wrongly destroyed. Returns how many are still valid in none. */
+  async repair(
     version: WarmVersion,
     fetch: (first: number, count: number) => AsyncIterable<Buffer>,
     pause: () => Promise<void>,

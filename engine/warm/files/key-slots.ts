@@ -15,7 +15,7 @@ import { type RecordShape, SECRET_BYTES } from "../cipher.ts";
 import { readWarmVersion, type WarmName, type WarmVersion, writeWarmVersion } from "../warm-version.ts";
 
 export const SLOT_BYTES = 64;
-export const SLOTS_A_BLOCK = 4096;
+export const SLOTS_PER_BLOCK = 4096;
 const KEY_START_BYTES = 10;
 const NO_SECRET = Buffer.alloc(SECRET_BYTES);
 
@@ -85,7 +85,7 @@ export class SlotCodec {
     };
   }
 
-  /** What several copies of `count` slots say together. A sound slot wins over a damaged one, and among sound ones the `winner`. */
+  /** What several copies of `count` slots say together. A valid slot wins over a damaged one, and among valid ones the `winner`. */
   combine(
     first: number,
     count: number,
@@ -93,10 +93,10 @@ export class SlotCodec {
     winner: "destroyed" | "full" = "destroyed",
   ): (KeySlot | undefined)[] {
     return Array.from({ length: count }, (_, at) => {
-      const sound = copies.flatMap(
+      const valid = copies.flatMap(
         (copy) => this.decode(first + at, copy.subarray(at * SLOT_BYTES, (at + 1) * SLOT_BYTES)) ?? [],
       );
-      return sound.find(({ secret }) => !secret === (winner === "destroyed")) ?? sound[0];
+      return valid.find(({ secret }) => !secret === (winner === "destroyed")) ?? valid[0];
     });
   }
 }

@@ -49,7 +49,7 @@ export class UploadClosedError extends BusyError {
   }
 }
 
-/** The steps of an upload in parts. None needs a lock or a group's lead: see `complete`. */
+/** The steps of an upload in parts. None needs a lock or a group's leader: see `complete`. */
 export class Uploads {
   readonly #blobs: BlobService;
   readonly #spools: Spools;

@@ -7,7 +7,7 @@ import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source
 import { Readers } from "./readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
-/** The blobs of a store that is alone. */
+/** The blobs of a standalone store. */
 export function localBlobs(store: Store): BlobSource {
   const order = new WriteOrder();
   const readers = new Readers();

@@ -128,7 +128,7 @@ function givenUpLines(givenUp: GivenUp | null | undefined, isDry: boolean): stri
 
 function remedyOf({ unheard, repairs, gaps, scope }: RecoverAnswer): string {
   if (unheard.length > 0 || repairs.some(({ error }) => error))
-    return "Once the cause is mended, run it again: it resumes.";
+    return "Once the cause is repaired, run it again: it resumes.";
   const lostDisk = gaps.find(({ file, disk }) => file === disk)?.disk;
   if (lostDisk === undefined) return LOST_REMEDY;
   const forget = `hayloft recover --forget-disk ${lostDisk}${scope?.member ? "" : " --accept-loss"}`;

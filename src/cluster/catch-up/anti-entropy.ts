@@ -30,7 +30,7 @@ interface Comparison {
 }
 
 /** Keeps this host level with the other replicas: refills it, takes their newer versions and the writes that it missed. */
-export class Levelling {
+export class AntiEntropy {
   /** As of the last round. */
   summaries: Summaries = [];
   readonly #node: Node;

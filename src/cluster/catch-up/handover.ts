@@ -72,7 +72,7 @@ export class Handover {
     await loops.jobs.run(job, { bytesPerSecond, signal: stopping } as JobControl, async (control) => {
       const transfer = startTransfer(store.options.clock, control);
       await mapBounded(due, bytesPerSecond ? 1 : GROUPS_AT_ONCE, async ({ group, epoch }) => {
-        if (membership.seating.moves.get(group)?.epoch !== epoch) return;
+        if (membership.replicaSets.moves.get(group)?.epoch !== epoch) return;
         const copy = async (): Promise<void> => {
           await this.settled(group);
           if (store.isDown(group)) await restartGroup(store, group);
@@ -98,7 +98,9 @@ export class Handover {
     const { epoch } = membership.map;
     if (store.needsIndexRebuild) return;
     const isGone = (group: number): boolean =>
-      !membership.holds(group) && membership.seating.moves.get(group)?.to !== membership.self && !store.isDown(group);
+      !membership.holds(group) &&
+      membership.replicaSets.moves.get(group)?.to !== membership.self &&
+      !store.isDown(group);
     // A fetch that began while a group was here can end after it was deleted.
     const isBack = store.groups.some(
       ({ number, state }) => (state.onDisk || store.tallyOf(number).entries > 0) && isGone(number),

@@ -32,8 +32,8 @@ export class Refill {
 
   /** Whether the group is moving to this host. A majority of its old replicas then has all that was acknowledged. */
   isArriving(group: number): boolean {
-    const { seating, self } = this.#node.membership;
-    return seating.moves.get(group)?.to === self;
+    const { replicaSets, self } = this.#node.membership;
+    return replicaSets.moves.get(group)?.to === self;
   }
 
   /** Comes before any number of `run`s, once the other members have been heard. */
@@ -68,11 +68,11 @@ export class Refill {
     const fence = heard.reduce((highest, { summary }) => higher(highest, summary.fence), ZERO_STAMP);
     // An arrival takes nothing damaged, since the copy that it replaces is about to go. Any majority will do for it, and one
     // replica's damaged version may be replaceable only once it has a vote.
-    const sound = heard.filter(({ summary }) => !summary.isDamaged);
+    const valid = heard.filter(({ summary }) => !summary.isDamaged);
     await catchUp(
       node.store,
       group,
-      (isArriving && sound.length >= MAJORITY ? sound : heard).map(({ peer }) => peer),
+      (isArriving && valid.length >= MAJORITY ? valid : heard).map(({ peer }) => peer),
       transfer,
       isArriving ? "lead" : hasLost ? "refill" : "catch up",
     ).catch((error) => {

@@ -3,7 +3,7 @@ import { isOpen, isStaying } from "../map/cluster-map.ts";
 import type { Health } from "../wire/calls.ts";
 import { Planner } from "./placement.ts";
 
-const MOVES_TO_A_MEMBER = 16;
+const MOVES_PER_MEMBER = 16;
 
 export interface MoveNews {
   healthOf(member: number): Health | undefined;
@@ -48,7 +48,7 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
     isOpen(members[member]) &&
     isWell(member) &&
     healthOf(member)?.hasRoom === true &&
-    map.moves.filter(({ to }) => to === member).length < MOVES_TO_A_MEMBER;
+    map.moves.filter(({ to }) => to === member).length < MOVES_PER_MEMBER;
   // Evening out can wait until all are well, and have said how large they are.
   const balances =
     map.isBalancing &&

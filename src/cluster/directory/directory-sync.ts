@@ -34,7 +34,7 @@ export interface DirectorySettings {
 }
 
 /** A host's dealings with the directory: it keeps its entry and its lease there, and while it holds Pitchfork's, it steers the cluster. */
-export class Steward {
+export class DirectorySync {
   /** Why the directory did not answer the last time, if it did not. */
   problem?: StoreError;
   /** The host that runs Pitchfork, as far as is known. */

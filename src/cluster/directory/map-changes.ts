@@ -9,8 +9,8 @@ import {
   type MemberEntry,
   memberAt,
   newEntry,
-  Seating,
-  seatFounders,
+  placeFounders,
+  ReplicaSets,
   takesWrites,
   withUrl,
 } from "../map/cluster-map.ts";
@@ -36,7 +36,7 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
     next.replicas[group] = order.map((at) => own[at]);
     next.seats[group] = order.map((at) => next.seats[group][at]);
   }
-  const [before, after] = [new Seating(map), new Seating(next)];
+  const [before, after] = [new ReplicaSets(map), new ReplicaSets(next)];
   for (const [group, voters] of before.voters.entries())
     if (String(voters) !== String(after.voters[group])) next.since[group] = next.epoch;
   next.lineage = [...map.lineage.slice(1 - KEPT_TAGS), Bun.hash.crc32(JSON.stringify(next))];
@@ -77,15 +77,15 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
     if (isFounded) return;
     if (bringsData) Object.assign(next, { origin: next.members.indexOf(entry), originHoldings: host.holdings });
     next.founders = next.origin === null ? [...new Set([...next.founders, host.storeTag])] : [];
-    if (next.members.filter(isStaying).length >= REPLICAS) seatFounders(next, Planner.found(next));
+    if (next.members.filter(isStaying).length >= REPLICAS) placeFounders(next, Planner.found(next));
   });
 }
 
 /** The groups that have no majority of the members that `count`. */
 export function groupsShortOf(map: ClusterMap, counts: (entry: MemberEntry, member: number) => boolean): number[] {
-  const seating = new Seating(map);
+  const replicaSets = new ReplicaSets(map);
   return [...map.replicas.keys()].filter(
-    (group) => !seating.isQuorum(group, (member) => counts(map.members[member], member)),
+    (group) => !replicaSets.isQuorum(group, (member) => counts(map.members[member], member)),
   );
 }
 
@@ -106,7 +106,7 @@ export function withRole(
   const member = memberAt(map, url);
   if (member < 0)
     throw new InputError(`${url} is no member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`);
-  const { voters } = new Seating(map);
+  const { voters } = new ReplicaSets(map);
   const holds = (group: number): boolean => voters[group].includes(member);
   if (map.members[member].role === "removed" && role !== "active") return undefined;
   return edited(map, (next) => {

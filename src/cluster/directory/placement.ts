@@ -36,7 +36,7 @@ export class Planner {
   readonly #map: ClusterMap;
   readonly #staying: number[];
   readonly #held: Set<number>[];
-  readonly #mostInAZone: number;
+  readonly #mostPerZone: number;
 
   constructor(map: ClusterMap) {
     const { members, groups } = map;
@@ -48,12 +48,12 @@ export class Planner {
     for (const move of map.moves) this.#apply(move);
 
     const zones = [...Map.groupBy(this.#staying, (member) => members[member].zone).values()];
-    this.#mostInAZone = Math.ceil(REPLICAS / Math.max(1, zones.length));
+    this.#mostPerZone = Math.ceil(REPLICAS / Math.max(1, zones.length));
     const weightOf = (member: number): number => members[member].capacityBytes || 1;
     const ofZones = divide(
       REPLICAS * groups,
       zones.map((zone) => zone.reduce((sum, member) => sum + weightOf(member), 0)),
-      zones.map((zone) => groups * Math.min(zone.length, this.#mostInAZone)),
+      zones.map((zone) => groups * Math.min(zone.length, this.#mostPerZone)),
     );
     this.shares = members.map(() => 0);
     for (const [at, zone] of zones.entries())
@@ -136,7 +136,7 @@ export class Planner {
     // One that has failed is the first to be replaced.
     if (leaving.length > 0) return leaving.find((member) => members[member].fault) ?? leaving[0];
     const crowded = own.filter(
-      (member) => own.filter((other) => members[other].zone === members[member].zone).length > this.#mostInAZone,
+      (member) => own.filter((other) => members[other].zone === members[member].zone).length > this.#mostPerZone,
     );
     return mindsZones ? crowded.sort((a, b) => this.#surplusOf(b) - this.#surplusOf(a))[0] : undefined;
   }
@@ -157,7 +157,7 @@ export class Planner {
     const neighbours = own.filter(
       (member) => member !== from && members[member].zone === members[to].zone && isStaying(members[member]),
     );
-    return !own.includes(to) && neighbours.length < this.#mostInAZone;
+    return !own.includes(to) && neighbours.length < this.#mostPerZone;
   }
 
   #surplusOf(member: number): number {

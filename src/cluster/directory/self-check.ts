@@ -54,7 +54,7 @@ async function checkDisks(node: Node, turn: number): Promise<Health> {
   };
 }
 
-/** Damage is one group's, and is mended. It does not make the host a failing one. */
+/** Damage is one group's, and is repaired. It does not make the host a failing one. */
 async function readOne({ store, suspects }: Node, group: number): Promise<void> {
   if (store.drives.homeOf(group).needsIndexRebuild) return;
   try {

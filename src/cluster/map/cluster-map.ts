@@ -43,10 +43,10 @@ export interface ClusterMap {
   originHoldings: string | null;
   /** The tags of the stores that founded an empty cluster, and so lacked nothing. Any other has to be filled first. */
   founders: string[];
-  /** For each group, once it is founded: its members, the lead first, and the epochs in which they got their votes. */
+  /** For each group, once it is founded: its members, the leader first, and the epochs in which they got their votes. */
   replicas: number[][];
   seats: number[][];
-  /** For each group, the epoch in which its voters or its lead last changed. */
+  /** For each group, the epoch in which its voters or its leader last changed. */
   since: number[];
   moves: Move[];
   /** Set when members or capacities have changed, until the groups are even again. */
@@ -93,7 +93,7 @@ export function withUrl(entry: MemberEntry, url: string): MemberEntry {
   return { ...entry, url, firstUrl: idOf(entry), zone: entry.zone === entry.url ? url : entry.zone };
 }
 
-export function seatFounders(map: ClusterMap, replicas: number[][]): void {
+export function placeFounders(map: ClusterMap, replicas: number[][]): void {
   Object.assign(map, {
     replicas,
     seats: replicas.map((members) => members.map(() => 0)),
@@ -153,9 +153,9 @@ export function urlsOf({ members }: ClusterMap): string[] {
 }
 
 /** Who has a say in each group, under one map. */
-export class Seating {
+export class ReplicaSets {
   readonly map: ClusterMap;
-  /** For each group, its lead first. */
+  /** For each group, its leader first. */
   readonly voters: number[][];
   readonly moves: Map<number, Move>;
 
@@ -175,7 +175,7 @@ export class Seating {
   }
 
   /** Undefined if the member has no vote. A new value means that what it holds of the group has to be filled again. */
-  seatOf(group: number, member: number): number | undefined {
+  voterSinceOf(group: number, member: number): number | undefined {
     const move = this.moves.get(group);
     return move?.isJoint && move.to === member
       ? move.epoch

@@ -1,7 +1,7 @@
 import { storeTagOf } from "../../../engine/identity.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, emptyMap, memberAt, newEntry, replicasOf, seatFounders } from "../map/cluster-map.ts";
+import { type ClusterMap, emptyMap, memberAt, newEntry, placeFounders, replicasOf } from "../map/cluster-map.ts";
 import { OWN_RELEASE, type Release } from "../map/release.ts";
 
 export interface MemberSettings {
@@ -89,7 +89,7 @@ export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap |
     // Even the origin refills, as it could be a backup from before the founding.
     founders: withData[0] ? [] : hellos.map((hello) => hello.storeTag),
   };
-  seatFounders(
+  placeFounders(
     map,
     Array.from({ length: map.groups }, (_, group) => replicasOf(map, group)),
   );

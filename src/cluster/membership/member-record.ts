@@ -4,7 +4,7 @@ import { DamageError, keepDamage, RefusedError } from "../../../engine/errors.ts
 import { clusterPath } from "../../../engine/file-names.ts";
 import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type ClusterMap, memberAt, Seating } from "../map/cluster-map.ts";
+import { type ClusterMap, memberAt, ReplicaSets } from "../map/cluster-map.ts";
 import type { Release } from "../map/release.ts";
 
 /** The highest stamp that a member said it had on disk, in one life of its process. */
@@ -41,7 +41,7 @@ export interface MemberRecord {
 }
 
 export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {
-  const [seating, self] = [new Seating(map), memberAt(map, url)];
+  const [replicaSets, self] = [new ReplicaSets(map), memberAt(map, url)];
   return {
     map,
     url,
@@ -54,7 +54,7 @@ export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled
     // A founder lacks nothing only of the groups that it was founded with.
     unfilled: store.groups
       .map(({ number }) => number)
-      .filter((group) => !isFilled || seating.seatOf(group, self) !== 0),
+      .filter((group) => !isFilled || replicaSets.voterSinceOf(group, self) !== 0),
   };
 }
 

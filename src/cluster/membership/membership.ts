@@ -9,7 +9,7 @@ import {
   descendsFrom,
   hasHad,
   memberAt,
-  Seating,
+  ReplicaSets,
   sharedMembersOf,
   withUrl,
 } from "../map/cluster-map.ts";
@@ -59,7 +59,7 @@ export class Membership {
   self: number;
   /** Its address, which the map may not have yet. */
   readonly url: string;
-  seating!: Seating;
+  replicaSets!: ReplicaSets;
   /** The groups in which this host has a vote. */
   held!: number[];
   /** The members that have not been removed. */
@@ -99,7 +99,7 @@ export class Membership {
     this.url = url;
     const isOwn = ownerOf(record) === member;
     const hasMoved = record.url !== url;
-    this.#seat(record.map);
+    this.#useMap(record.map);
     // A directory that was copied from another member has made none of this one's promises.
     const unfilled = isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held;
     this.#unfilled = new Set(unfilled.filter((group) => !isOwn || !record.moved?.includes(group)));
@@ -127,12 +127,12 @@ export class Membership {
   }
 
   get map(): ClusterMap {
-    return this.seating.map;
+    return this.replicaSets.map;
   }
 
-  /** For each group, its voters, the lead first. */
+  /** For each group, its voters, the leader first. */
   get replicas(): number[][] {
-    return this.seating.voters;
+    return this.replicaSets.voters;
   }
 
   /** Throws if the group's voters have changed after that epoch. */
@@ -168,12 +168,12 @@ export class Membership {
 
   #take(map: ClusterMap, self: number, isChanged: (group: number) => boolean, isOtherBranch = false): Promise<void> {
     const changed = [...map.since.keys()].filter(isChanged);
-    const [before, selfBefore] = [this.seating, this.self];
+    const [before, selfBefore] = [this.replicaSets, this.self];
     if (isOtherBranch || this.inUse.some((member) => map.members[member].role === "removed")) this.restarts++;
     this.self = self;
-    this.#seat(map);
+    this.#useMap(map);
     for (const group of changed)
-      if (self !== selfBefore || this.seating.seatOf(group, self) !== before.seatOf(group, self))
+      if (self !== selfBefore || this.replicaSets.voterSinceOf(group, self) !== before.voterSinceOf(group, self))
         this.#unfilled.add(group);
     this.onMap(isOtherBranch);
     const draining = changed.map((group) => this.#store.fence(group, ZERO_STAMP));
@@ -398,9 +398,9 @@ export class Membership {
     await drives.save().catch(ignoreDiskError);
   }
 
-  #seat(map: ClusterMap): void {
+  #useMap(map: ClusterMap): void {
     Object.assign(this.#record, { map, member: this.self, url: map.members[this.self].url });
-    this.seating = new Seating(map);
+    this.replicaSets = new ReplicaSets(map);
     this.held = [...map.replicas.keys()].filter((group) => this.holds(group));
     this.inUse = [...map.members.keys()].filter((member) => map.members[member].role !== "removed");
     for (const member of map.members.keys()) this.#record.incarnations[member] ??= 0;

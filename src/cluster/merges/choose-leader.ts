@@ -6,7 +6,7 @@ import { pullHot } from "../../../recovery/fetch/fetch-needles.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { Transfer } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
-import { mendShards } from "../../../recovery/warm/repair-shards.ts";
+import { repairShards } from "../../../recovery/warm/repair-shards.ts";
 import { isStalled, type Node, otherReplicas, peersOf } from "../node/node.ts";
 import { runJobOn } from "../node/remote-jobs.ts";
 import type { Job, JobOutcome } from "../wire/calls.ts";
@@ -71,15 +71,15 @@ export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
     if (!membership.isFilled(job.group)) throw new BusyError(`${members[membership.self].url} is being refilled.`);
     return { merged: await leadToTheEnd(node, job.group, { ...job, ...control }) };
   }
-  if (job.kind === "shards") return { repairs: await mendShards(store, job.group, job.order, control) };
+  if (job.kind === "shards") return { repairs: await repairShards(store, job.group, job.order, control) };
   const transfer = startTransfer(store.options.clock, control);
-  const lead = peerOf(members[job.from]);
+  const leader = peerOf(members[job.from]);
   if (job.kind === "pull") {
-    await pullHot(store, job.group, lead, transfer, "follow");
+    await pullHot(store, job.group, leader, transfer, "follow");
   } else {
-    const { cut } = await lead.summary(job.group);
+    const { cut } = await leader.summary(job.group);
     await follow(node, job.group, transfer);
-    if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${lead.name}.`);
+    if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${leader.name}.`);
   }
   return {};
 }

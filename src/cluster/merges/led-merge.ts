@@ -13,13 +13,13 @@ import { findCopies, pullHot } from "../../../recovery/fetch/fetch-needles.ts";
 import { type MergedGroup, mergedGroupOf } from "../../../recovery/peers/merged-group.ts";
 import type { Transfer } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
-import type { Seating } from "../map/cluster-map.ts";
+import type { ReplicaSets } from "../map/cluster-map.ts";
 import { isStalled, type Node, otherReplicas, peersOf, stallOf } from "../node/node.ts";
 import { type Answer, NoMajorityError, noMajority } from "../node/poll.ts";
 import { runJobOn } from "../node/remote-jobs.ts";
 import { peerOf } from "../wire/source-calls.ts";
 
-/** Another lead's version can turn up at any step, and then the merge starts over from it. */
+/** Another leader's version can turn up at any step, and then the merge starts over from it. */
 const ATTEMPTS = 5;
 const STALL_CHECK_MS = 500;
 
@@ -62,12 +62,12 @@ export async function awaitFollowers(
 
 /** A member that the operator has made read-only, or whose disk is stalled, is left out, unless the merge cannot do without it. */
 function followersOf(node: Node, group: number): number[] {
-  const { seating, self } = node.membership;
+  const { replicaSets, self } = node.membership;
   const others = otherReplicas(node, group);
   const willing = others.filter(
-    (member) => seating.map.members[member].role !== "read-only" && !isStalled(node, member),
+    (member) => replicaSets.map.members[member].role !== "read-only" && !isStalled(node, member),
   );
-  return seating.isQuorum(group, (member) => member === self || (willing.includes(member) && node.isUp(member)))
+  return replicaSets.isQuorum(group, (member) => member === self || (willing.includes(member) && node.isUp(member)))
     ? willing
     : others;
 }
@@ -80,7 +80,7 @@ class LedMerge {
   readonly #failures: Answer<StoreError>[] = [];
   /** The other replicas that have done every step so far. */
   #followers: number[];
-  readonly #seating: Seating;
+  readonly #replicaSets: ReplicaSets;
   #hotNeedles = 0;
 
   constructor(node: Node, group: number, options: LeadOptions) {
@@ -88,7 +88,7 @@ class LedMerge {
     this.#group = group;
     this.#options = options;
     this.#transfer = startTransfer(node.store.options.clock, { ...options, onBytes: undefined });
-    this.#seating = node.membership.seating;
+    this.#replicaSets = node.membership.replicaSets;
     this.#followers = followersOf(node, group);
   }
 
@@ -113,7 +113,7 @@ class LedMerge {
         ...this.#options,
         onLoss: dropsLosses ? "drop" : "refuse",
         fence: () => this.#fenceAndGather(),
-        afterListing: () => this.#levelFollowers(),
+        afterListing: () => this.#catchUpFollowers(),
         findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
         approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
       }),
@@ -160,7 +160,7 @@ class LedMerge {
    * The followers get the needles to build from. And a needle above the cut has kept its predecessor out of the list, so
    * it must be on a majority before the version may stand for that predecessor.
    */
-  #levelFollowers(): Promise<void> {
+  #catchUpFollowers(): Promise<void> {
     const { bytesPerSecond: rate, signal } = this.#options;
     const job = { kind: "pull", group: this.#group, from: this.#node.membership.self, rate } as const;
     return this.#withFollowers((member) => runJobOn(this.#node, member, job, signal));
@@ -175,7 +175,7 @@ class LedMerge {
   async #withFollowers(step: (member: number) => Promise<unknown>): Promise<void> {
     const node = this.#node;
     const isSpare = (member: number): boolean =>
-      this.#seating.isQuorum(
+      this.#replicaSets.isQuorum(
         this.#group,
         (other) =>
           other === node.membership.self ||
@@ -202,8 +202,13 @@ class LedMerge {
     if (!membership.isFilled(this.#group))
       throw new NoMajorityError(`${members[membership.self].url} is being refilled, and cannot lead.`);
     // The followers' answers would have brought a newer map along.
-    membership.checkEpoch(this.#group, this.#seating.map.epoch);
-    if (this.#seating.isQuorum(this.#group, (member) => member === membership.self || this.#followers.includes(member)))
+    membership.checkEpoch(this.#group, this.#replicaSets.map.epoch);
+    if (
+      this.#replicaSets.isQuorum(
+        this.#group,
+        (member) => member === membership.self || this.#followers.includes(member),
+      )
+    )
       return;
     throw noMajority(this.#node, otherReplicas(this.#node, this.#group), this.#followers, this.#failures);
   }

@@ -1,5 +1,5 @@
 import { BusyError, DamageError, DiskError, StoreError } from "../../../engine/errors.ts";
-import type { Seating } from "../map/cluster-map.ts";
+import type { ReplicaSets } from "../map/cluster-map.ts";
 import type { Node } from "./node.ts";
 
 const MOST_EPOCHS = 8;
@@ -63,13 +63,13 @@ export function poll<Value>(
  */
 export async function pollAgain<Outcome extends { isEnough: boolean }>(
   node: Node,
-  attempt: (seating: Seating, isLast: boolean) => Promise<Outcome>,
+  attempt: (replicaSets: ReplicaSets, isLast: boolean) => Promise<Outcome>,
 ): Promise<Outcome> {
   for (let isLast = false, epochs = 0; ; ) {
-    const { seating } = node.membership;
-    const outcome = await attempt(seating, isLast);
+    const { replicaSets } = node.membership;
+    const outcome = await attempt(replicaSets, isLast);
     if (outcome.isEnough) return outcome;
-    if (node.membership.seating !== seating && ++epochs < MOST_EPOCHS) continue;
+    if (node.membership.replicaSets !== replicaSets && ++epochs < MOST_EPOCHS) continue;
     if (isLast) return outcome;
     isLast = true;
     await node.refresh();
@@ -77,12 +77,12 @@ export async function pollAgain<Outcome extends { isEnough: boolean }>(
 }
 
 export function hasQuorum(
-  seating: Seating,
+  replicaSets: ReplicaSets,
   group: number,
   answers: readonly Answer<unknown>[],
   needed?: number,
 ): boolean {
-  return seating.isQuorum(group, (member) => answers.some((answer) => answer.member === member), needed);
+  return replicaSets.isQuorum(group, (member) => answers.some((answer) => answer.member === member), needed);
 }
 
 /** Names the members that are missing, and why. */

@@ -111,14 +111,14 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   async #viewBehindFence(address: Address, fence: Stamp): Promise<View | undefined> {
     const { group } = address;
     const { members, membership } = this.#node;
-    const { seating } = membership;
+    const { replicaSets } = membership;
     const { isEnough, answers } = await poll(
       this.#node,
-      seating.voters[group],
+      replicaSets.voters[group],
       (member) => members[member].call("fence", { group, cut: fence }),
       (heard) =>
         hasQuorum(
-          seating,
+          replicaSets,
           group,
           heard.filter(({ value }) => value.isFilled),
         ),

@@ -37,13 +37,13 @@ async function askMajorities(node: Node, range: IdRange, limit: number): Promise
   const countedIn = (answers: Answer<Listing>[], group: number): number[] =>
     answers.filter(({ value }) => value.cuts.some(([spoken]) => spoken === group)).map(({ member }) => member);
   let shortGroup = -1;
-  const { isEnough, answers, failures } = await pollAgain(node, (seating) => {
+  const { isEnough, answers, failures } = await pollAgain(node, (replicaSets) => {
     const ask = (member: number): Promise<Listing> =>
-      members[member].call("list", { ...range, limit, epoch: seating.map.epoch });
-    return poll(node, [...new Set(seating.voters.flat())], ask, (heard) => {
-      const counted = seating.voters.map((): number[] => []);
+      members[member].call("list", { ...range, limit, epoch: replicaSets.map.epoch });
+    return poll(node, [...new Set(replicaSets.voters.flat())], ask, (heard) => {
+      const counted = replicaSets.voters.map((): number[] => []);
       for (const { member, value } of heard) for (const [group] of value.cuts) counted[group].push(member);
-      shortGroup = counted.findIndex((own, group) => !seating.isQuorum(group, (member) => own.includes(member)));
+      shortGroup = counted.findIndex((own, group) => !replicaSets.isQuorum(group, (member) => own.includes(member)));
       return shortGroup < 0;
     });
   });

@@ -6,7 +6,7 @@ import { type Address, prefixOf } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
-import { MAJORITY, type Seating } from "../map/cluster-map.ts";
+import { MAJORITY, type ReplicaSets } from "../map/cluster-map.ts";
 import { isStalled, type Node, stallOf } from "../node/node.ts";
 import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "../node/poll.ts";
 import type { Reading, Replica } from "../replica/replica.ts";
@@ -38,12 +38,12 @@ export class MajorityRead {
   }
 
   async read(address: Address, span: Span, quorum: number, terms?: Terms): Promise<Reading> {
-    const { seating } = this.#node.membership;
+    const { replicaSets } = this.#node.membership;
     try {
       return await this.#read(address, span, quorum, terms);
     } catch (error) {
       // The replica that it was to be read from may have handed the group over.
-      if (!(error instanceof StoreError) || this.#node.membership.map.since[address.group] <= seating.map.epoch)
+      if (!(error instanceof StoreError) || this.#node.membership.map.since[address.group] <= replicaSets.map.epoch)
         throw error;
       return this.#read(address, span, quorum, terms);
     }
@@ -51,12 +51,12 @@ export class MajorityRead {
 
   async #read(address: Address, span: Span, quorum: number, terms?: Terms): Promise<Reading> {
     const node = this.#node;
-    let seating!: Seating;
+    let replicaSets!: ReplicaSets;
     const probed = await pollAgain(node, (now) => {
-      seating = now;
+      replicaSets = now;
       return this.#probe(now, address, now.voters[address.group], quorum, terms);
     });
-    const replicas = seating.voters[address.group];
+    const replicas = replicaSets.voters[address.group];
     if (!probed.isEnough)
       throw noMajority(
         node,
@@ -82,7 +82,7 @@ export class MajorityRead {
     // The one replica that was ahead has failed. The other two are a majority too, and have all that was acknowledged.
     if (failures.length === 1) {
       const rest = await this.#probe(
-        seating,
+        replicaSets,
         address,
         replicas.filter((member) => member !== failures[0].member),
         REPLICAS - 1,
@@ -103,31 +103,33 @@ export class MajorityRead {
 
   /** Every replica's own view. It fails unless all of them count. */
   async readEach(address: Address): Promise<(ReadNeedle | undefined)[]> {
-    const { seating } = this.#node.membership;
-    const [stall] = seating.voters[address.group].flatMap((member) => stallOf(this.#node, member, STALLED_MS) ?? []);
+    const { replicaSets } = this.#node.membership;
+    const [stall] = replicaSets.voters[address.group].flatMap(
+      (member) => stallOf(this.#node, member, STALLED_MS) ?? [],
+    );
     if (stall) throw stall;
     const { isEnough, answers, failures } = await this.#probe(
-      seating,
+      replicaSets,
       address,
-      seating.voters[address.group],
+      replicaSets.voters[address.group],
       REPLICAS,
     );
     if (!isEnough) throw failures[0]?.value ?? new BusyError("A replica is being refilled.");
     const reachedMs = this.#node.store.time.reachedMs();
     const readings = await settleAll(answers.map(({ member }) => this.#readFrom(member, address, "all", reachedMs)));
     // A replica that has handed the group over meanwhile would seem to have nothing.
-    this.#node.membership.checkEpoch(address.group, seating.map.epoch);
+    this.#node.membership.checkEpoch(address.group, replicaSets.map.epoch);
     return readings.map(({ found }) => found);
   }
 
   #probe(
-    seating: Seating,
+    replicaSets: ReplicaSets,
     address: Address,
     members: readonly number[],
     quorum: number,
     terms?: Terms,
   ): Promise<Poll<Stamp>> {
-    const { epoch } = seating.map;
+    const { epoch } = replicaSets.map;
     const { membership, members: hosts } = this.#node;
     const bid = terms?.ballot ? { ballot: terms.ballot, isStandIn: terms.isStandIn } : undefined;
     const asked = terms?.among?.filter((member) => members.includes(member)) ?? members;
@@ -135,7 +137,7 @@ export class MajorityRead {
       member === membership.self
         ? this.#replica.probe(address, epoch, bid)
         : (await hosts[member].call("probe", { id: address.id, epoch, ...bid }, isNeeded)).asOf;
-    return poll(this.#node, asked, ask, (answers) => hasQuorum(seating, address.group, answers, quorum));
+    return poll(this.#node, asked, ask, (answers) => hasQuorum(replicaSets, address.group, answers, quorum));
   }
 
   /** Those that are known to be up to date, then those that were not heard, then those that were behind. The key picks among equals. */

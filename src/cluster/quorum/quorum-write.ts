@@ -4,7 +4,7 @@ import { restamp } from "../../../engine/needle/needle.ts";
 import { higher, type Stamp } from "../../../engine/needle/stamp.ts";
 import { isPartOfDelete } from "../../../engine/needle/summary.ts";
 import type { EncodedWrite } from "../../blobs/service/blob-source.ts";
-import { type Seating, takesWrites } from "../map/cluster-map.ts";
+import { type ReplicaSets, takesWrites } from "../map/cluster-map.ts";
 import type { Node } from "../node/node.ts";
 import { type Answer, noMajority, poll, pollAgain } from "../node/poll.ts";
 import type { Replica } from "../replica/replica.ts";
@@ -57,14 +57,14 @@ export async function offerWrite(
 /** A member that is read-only gets deletes, and blobs only if the others have not been enough. */
 function sharesOf(
   { missed }: Node,
-  seating: Seating,
+  replicaSets: ReplicaSets,
   needles: readonly EncodedWrite[],
   takesAll: boolean,
 ): Map<number, EncodedWrite[]> {
   const shares = new Map<number, EncodedWrite[]>();
   for (const needle of needles) {
-    for (const member of seating.voters[needle.address.group]) {
-      if (!takesAll && !takesWrites(seating.map.members[member]) && !isPartOfDelete(needle.summary)) {
+    for (const member of replicaSets.voters[needle.address.group]) {
+      if (!takesAll && !takesWrites(replicaSets.map.members[member]) && !isPartOfDelete(needle.summary)) {
         missed.note(member, needle.address.group);
         continue;
       }
@@ -83,7 +83,7 @@ async function sendRound(
   promisedIn?: number,
 ): Promise<Round> {
   const { membership, members, missed } = node;
-  let seating!: Seating;
+  let replicaSets!: ReplicaSets;
   let mayHaveKeys = false;
   const refusals = Promise.withResolvers<ReadonlySet<EncodedWrite>>();
   const hasQuorumOf = (
@@ -91,14 +91,14 @@ async function sendRound(
     needle: EncodedWrite,
     counts: (verdict?: Verdict) => boolean,
   ): boolean =>
-    seating.isQuorum(needle.address.group, (member) =>
+    replicaSets.isQuorum(needle.address.group, (member) =>
       answers.some((answer) => answer.member === member && counts(answer.value.get(needle))),
     );
   const unheard = (answers: Answer<Verdicts>[]): EncodedWrite | undefined =>
     needles.find((needle) => !hasQuorumOf(answers, needle, Boolean));
 
   const { answers, failures } = await pollAgain(node, (now, isLast) => {
-    seating = now;
+    replicaSets = now;
     const { epoch } = now.map;
     if (promisedIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, promisedIn);
     const terms = promisedIn === undefined ? { isSettled, epoch } : { isSettled, epoch, isConditional: true };
@@ -129,7 +129,7 @@ async function sendRound(
   if (short) {
     refusals.resolve(NONE);
     const counted = answers.filter(({ value }) => value.get(short)).map(({ member }) => member);
-    throw noMajority(node, seating.voters[short.address.group], counted, failures);
+    throw noMajority(node, replicaSets.voters[short.address.group], counted, failures);
   }
   const isStored = (needle: EncodedWrite): boolean => hasQuorumOf(answers, needle, (verdict) => verdict === true);
   const refused = needles.filter((needle) => !isStored(needle));

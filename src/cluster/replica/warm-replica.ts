@@ -71,17 +71,19 @@ export function lacksShards({ store: { warm }, membership }: Node): boolean {
 /** For writes that a majority has stored. A replica that does not hear of it now finds out by itself. */
 export async function destroyKeysEverywhere(node: Node, writes: readonly Successor[]): Promise<void> {
   const { membership, members } = node;
-  const { seating } = membership;
+  const { replicaSets } = membership;
   const groups = [...new Set(writes.map(({ address }) => address.group))];
   const calls = new Map<number, Promise<unknown>>();
   const ask = (member: number): Promise<unknown> => {
-    const own = writes.filter(({ address }) => seating.voters[address.group].includes(member));
+    const own = writes.filter(({ address }) => replicaSets.voters[address.group].includes(member));
     const call = members[member].call("destroyKeys", { writes: namesOf(own) });
     if (!isStalled(node, member)) calls.set(member, call);
     return call;
   };
-  const asked = [...new Set(groups.flatMap((group) => seating.voters[group]))].filter((member) => node.isUp(member));
-  await poll(node, asked, ask, (answers) => groups.every((group) => hasQuorum(seating, group, answers)));
+  const asked = [...new Set(groups.flatMap((group) => replicaSets.voters[group]))].filter((member) =>
+    node.isUp(member),
+  );
+  await poll(node, asked, ask, (answers) => groups.every((group) => hasQuorum(replicaSets, group, answers)));
   await within(node.store.options.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
 }
 
@@ -91,16 +93,16 @@ async function askVoters<T>(
   group: number,
   ask: (member: number, epoch: number) => Promise<T>,
 ): Promise<(counts: (answer: T) => boolean) => boolean> {
-  const { seating } = membership;
+  const { replicaSets } = membership;
   const answers = new Map<number, T>();
   await Promise.all(
-    seating.voters[group].map(async (member) => {
-      const answer = await ask(member, seating.map.epoch).catch(keepFailure);
+    replicaSets.voters[group].map(async (member) => {
+      const answer = await ask(member, replicaSets.map.epoch).catch(keepFailure);
       if (!(answer instanceof StoreError)) answers.set(member, answer);
     }),
   );
-  membership.checkEpoch(group, seating.map.epoch);
-  return (counts) => seating.isQuorum(group, (member) => answers.has(member) && counts(answers.get(member) as T));
+  membership.checkEpoch(group, replicaSets.map.epoch);
+  return (counts) => replicaSets.isQuorum(group, (member) => answers.has(member) && counts(answers.get(member) as T));
 }
 
 /** A needle that a majority holds above its fences is gathered by every merge that could pass it. */

@@ -36,10 +36,10 @@ export function bestOf({ replicas }: Membership, group: number, summaries: Summa
 
 /** Its `replicas` are in the order of the group's voters. */
 export function agreementOf(membership: Membership, group: number, summaries: Summaries): GroupAgreement {
-  const { map, seating } = membership;
+  const { map, replicaSets } = membership;
   const best = bestOf(membership, group, summaries);
-  const move = seating.moves.get(group);
-  const replicas = seating.voters[group].map((member): ReplicaStatus => {
+  const move = replicaSets.moves.get(group);
+  const replicas = replicaSets.voters[group].map((member): ReplicaStatus => {
     const summary = summaries[member]?.get(group);
     const stateOf = (): ReplicaState => {
       if (!summary) return "unreachable";
@@ -52,7 +52,7 @@ export function agreementOf(membership: Membership, group: number, summaries: Su
     return { url, state: stateOf(), version: summary?.version ?? null, hot_needles: summary?.hotNeedles ?? null };
   });
   const worst = WORST_FIRST.find((state) => replicas.some((replica) => replica.state === state)) as ReplicaState;
-  const hasMajority = seating.isQuorum(group, (member) => summaries[member]?.get(group)?.isFilled === true);
+  const hasMajority = replicaSets.isQuorum(group, (member) => summaries[member]?.get(group)?.isFilled === true);
   const moving = move && { from: map.members[move.from].url, to: map.members[move.to].url };
   return { agree: worst === "ok" && !move, state: hasMajority ? worst : "no majority", replicas, moving };
 }

@@ -29,13 +29,14 @@ export function causesOf(member: Observed, census: Census, groups: readonly Grou
 }
 
 function groupCauses({ membership }: Observed, { summaries }: Census, groups: readonly GroupAgreement[]): Trouble[] {
-  const { seating } = membership;
+  const { replicaSets } = membership;
   const counts = { short: 0, closed: 0, lossy: 0 };
   for (const [group, { state }] of groups.entries()) {
     const filled = (at: number) => (summaries[at]?.get(group)?.isFilled ? summaries[at].get(group) : undefined);
     if (state === "no majority") counts.short++;
-    else if (!seating.isQuorum(group, (at) => filled(at) !== undefined && !filled(at)?.refusesWrites)) counts.closed++;
-    if (state !== "no majority" && seating.voters[group].every((at) => filled(at)?.hasLosses ?? !filled(at)))
+    else if (!replicaSets.isQuorum(group, (at) => filled(at) !== undefined && !filled(at)?.refusesWrites))
+      counts.closed++;
+    if (state !== "no majority" && replicaSets.voters[group].every((at) => filled(at)?.hasLosses ?? !filled(at)))
       counts.lossy++;
   }
   const failing = (count: number, what: string, next: string): Trouble[] =>

@@ -1,4 +1,4 @@
-import type { Levelling } from "../catch-up/anti-entropy.ts";
+import type { AntiEntropy } from "../catch-up/anti-entropy.ts";
 import type { Handover } from "../catch-up/handover.ts";
 import type { ClusterTime } from "../membership/cluster-time.ts";
 import type { Node } from "../node/node.ts";
@@ -9,6 +9,6 @@ export interface Observed extends Node {
   /** In the order of the map, with none for this host. */
   readonly remotes: readonly (Remote | undefined)[];
   readonly time: ClusterTime;
-  readonly levelling: Pick<Levelling, "troubles" | "uncompared">;
+  readonly antiEntropy: Pick<AntiEntropy, "troubles" | "uncompared">;
   readonly handover: Pick<Handover, "troubles">;
 }

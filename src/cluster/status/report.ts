@@ -9,15 +9,15 @@ import type { Observed } from "./observed.ts";
 const SILENT_MS = 2000;
 
 export function reportOf(
-  { store, membership, remotes, missed, levelling, handover }: Observed,
+  { store, membership, remotes, missed, antiEntropy, handover }: Observed,
   host: HostReport,
 ): MemberReport {
   const nowMs = store.options.clock.monotonicMs();
   return {
     ...host,
-    troubles: [...host.troubles, ...levelling.troubles(), ...handover.troubles()],
+    troubles: [...host.troubles, ...antiEntropy.troubles(), ...handover.troubles()],
     missed: membership.map.members.map((_, member) => missed.overdueOf(member)),
-    uncompared: levelling.uncompared,
+    uncompared: antiEntropy.uncompared,
     unheard: membership.inUse.filter((member) => nowMs - (remotes[member]?.silentSinceMs ?? nowMs) >= SILENT_MS),
     slow: membership.inUse.filter((member) => (remotes[member]?.writeWaitedMs ?? 0) >= BEHIND_MS),
   };

@@ -100,7 +100,7 @@ export interface Calls extends SourceCalls {
     verdicts: Verdict[];
     mayHaveKeys: boolean;
   };
-  /** To a group's lead. Gives what it found instead, if that is not as of `asOf`. */
+  /** To a group's leader. Gives what it found instead, if that is not as of `asOf`. */
   writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
   fence(args: { group: number; cut: Stamp }): GroupSummary & { ballotCeiling?: Stamp };
   /** Starts the job if it is new, and waits a moment for it. */
@@ -152,7 +152,7 @@ export type NamedWrite = [id: AddressId, stamp: Stamp];
 export interface MemberReport extends HostReport {
   /** For each member, the groups in which writes through this one have lacked that copy for seconds. */
   missed: number[][];
-  /** See `Levelling.uncompared`. */
+  /** See `AntiEntropy.uncompared`. */
   uncompared: number[];
   /** The members that it cannot reach, and those that leave its writes unanswered for seconds. */
   unheard: number[];

@@ -49,7 +49,7 @@ function describe({
 export function showGroups(status) {
   groups = status.groups;
   showLegend("map-legend", [
-    ["ok", "sound"],
+    ["ok", "healthy"],
     ["busy", "only hot"],
     ["idle", "empty here"],
     ["moving", "moving"],

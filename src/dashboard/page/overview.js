@@ -86,7 +86,7 @@ function showWarmVersions({ warm_versions: versions, failure_domain: domain }) {
       const row = make(
         "div.row",
         make("b", countText(own.length, "version")),
-        make("span.muted", `${code} · ${countText(shards, "sound shard")}`),
+        make("span.muted", `${code} · ${countText(shards, "valid shard")}`),
         make(`span.pill.${failures > 0 ? "ok" : "bad"}`, margin),
         outlivesZone === false && make("span.pill.warn", "cannot lose a zone"),
       );

@@ -11,7 +11,7 @@ import { INDEX_COMMAND, selfCommand } from "./self.ts";
 
 /** Damaged pages can also send LMDB in circles. Even a cold spinning disk reads faster than this allows for. */
 const BASE_TIMEOUT_MS = 20_000;
-const TIMEOUT_MS_A_PAGE = 20;
+const TIMEOUT_MS_PER_PAGE = 20;
 
 const IDLE_MS = 5000;
 /** A crash is an expected answer here, and nothing to report to anyone. */
@@ -41,7 +41,7 @@ async function probeInChild(dir: string, readOnly: boolean): Promise<DamageError
     stdio: ["ignore", "pipe", "ignore"],
     env: CHILD_VARIABLES,
     timeout: Math.min(
-      BASE_TIMEOUT_MS + Math.ceil(statSync(`${dir}/data.mdb`).size / 4096) * TIMEOUT_MS_A_PAGE,
+      BASE_TIMEOUT_MS + Math.ceil(statSync(`${dir}/data.mdb`).size / 4096) * TIMEOUT_MS_PER_PAGE,
       2 ** 31 - 1,
     ),
     killSignal: "SIGKILL",

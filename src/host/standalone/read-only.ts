@@ -2,7 +2,7 @@
 import { accessSync, constants, existsSync } from "node:fs";
 import { NotHeldError } from "../../../engine/errors.ts";
 import type { BlobSource } from "../../blobs/service/blob-source.ts";
-import { Seating } from "../../cluster/map/cluster-map.ts";
+import { ReplicaSets } from "../../cluster/map/cluster-map.ts";
 import { type MemberRecord, ownerOf } from "../../cluster/membership/member-record.ts";
 
 function isOnReadOnlyMount(dir: string): boolean {
@@ -22,7 +22,7 @@ export function areReadOnly(dataDirs: readonly string[]): boolean {
 
 /** The groups that a member did not hold, or had yet to fill. */
 export function absentGroupsOf(record: MemberRecord): Set<number> {
-  const { voters } = new Seating(record.map);
+  const { voters } = new ReplicaSets(record.map);
   const self = ownerOf(record);
   return new Set([...record.unfilled, ...voters.flatMap((own, group) => (own.includes(self) ? [] : [group]))]);
 }

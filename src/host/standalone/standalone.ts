@@ -9,7 +9,7 @@ import { type MergedGroup, type MergeOrder, mergedGroupOf } from "../../../recov
 import type { Replicas } from "../../../recovery/peers/peer.ts";
 import { summaryOf } from "../../../recovery/peers/source.ts";
 import type { RepairOutcome } from "../../../recovery/recover.ts";
-import { mendShards, type ShardOrder } from "../../../recovery/warm/repair-shards.ts";
+import { repairShards, type ShardOrder } from "../../../recovery/warm/repair-shards.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { BlobSource } from "../../blobs/service/blob-source.ts";
 import { localBlobs } from "../../blobs/service/local-blobs.ts";
@@ -37,7 +37,7 @@ export function hasWorkToMerge(store: Store, group: number, { isForced, cooling 
 }
 
 /** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
-export class Alone implements Topology {
+export class Standalone implements Topology {
   readonly blobs: BlobSource;
   readonly hasReplicas = false;
   readonly suspects = new Set<number>();
@@ -77,17 +77,15 @@ export class Alone implements Topology {
     });
   }
 
-  mendShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
-    return mendShards(this.#store, group, order, control);
+  repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
+    return repairShards(this.#store, group, order, control);
   }
 
   async replicas(from?: string): Promise<Replicas> {
     if (from === undefined) return { peersOf: () => [] };
     const copy = new Remote(from, this.#link, this.#store.options.clock, GUEST);
     if ((await copy.call("hello", {})).storeTag !== storeTagOf(this.#store.identity)) {
-      throw new RefusedError(
-        `${from} holds a foreign store. A store that is alone recovers only from a copy of itself.`,
-      );
+      throw new RefusedError(`${from} holds a foreign store. A standalone store recovers only from a copy of itself.`);
     }
     return { peersOf: () => [peerOf(copy)] };
   }

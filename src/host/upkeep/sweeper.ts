@@ -11,7 +11,7 @@ import type { Topology } from "../../cluster/topology.ts";
 const TICK_MS = 1000;
 const SHORTEST_REST_MS = 15_000;
 /** A round takes at most a twentieth of the time. */
-const REST_A_ROUND = 20;
+const REST_PER_ROUND = 20;
 /** A round that has had to leave something is followed sooner, however long it has waited for a replica. */
 const RETRY_MS = 60_000;
 const NEXT = "Remove the cause. The sweep is tried again by itself.";
@@ -41,7 +41,7 @@ export class Sweeper {
       if (--ticksLeft > 0 || !topology.leads(0)) return;
       const startMs = clock.monotonicMs();
       const outcome = await this.run(loops.signal).catch(keepFailure);
-      const restMs = Math.min(REST_A_ROUND * (clock.monotonicMs() - startMs), outcome ? RETRY_MS : 24 * 3600_000);
+      const restMs = Math.min(REST_PER_ROUND * (clock.monotonicMs() - startMs), outcome ? RETRY_MS : 24 * 3600_000);
       ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
       this.troubles = outcome && !(outcome instanceof StoreError) ? [waitingPieces(outcome)] : [];
       // One failure is most often a race with a merge or a restart.

@@ -9,9 +9,9 @@ import { survey } from "../../../recovery/catch-up.ts";
 import type { Replicas } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
 import type { RepairOutcome } from "../../../recovery/recover.ts";
-import { mendKeys } from "../../../recovery/warm/fetch-keys.ts";
+import { repairKeys } from "../../../recovery/warm/fetch-keys.ts";
 import { KeyKeeper } from "../../../recovery/warm/key-keeper.ts";
-import { dropUnusedShards, mendShards, needsShards } from "../../../recovery/warm/repair-shards.ts";
+import { dropUnusedShards, needsShards, repairShards } from "../../../recovery/warm/repair-shards.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Retries } from "../../background/retries.ts";
 import type { Topology } from "../../cluster/topology.ts";
@@ -103,17 +103,17 @@ export class WarmUpkeep {
         const transfer = startTransfer(store.options.clock, control);
         const failure = dryRun
           ? undefined
-          : await mendKeys(store, version, replicas.peersOf(group), transfer).catch(keepFailure);
+          : await repairKeys(store, version, replicas.peersOf(group), transfer).catch(keepFailure);
         outcomes.push({
-          description: `Mend the keys of ${labelOf(version)}.`,
+          description: `Repair the keys of ${labelOf(version)}.`,
           group,
           fetchedBytes: transfer.fetchedBytes,
           error: failure?.message,
         });
       }
       if (!dryRun) await this.#keys.run(group, replicas, control).catch(keepFailure);
-      const mended = await this.#topology.mendShards(group, { waitMs: 0, dryRun }, control).catch(keepFailure);
-      if (!(mended instanceof StoreError)) outcomes.push(...mended);
+      const repaired = await this.#topology.repairShards(group, { waitMs: 0, dryRun }, control).catch(keepFailure);
+      if (!(repaired instanceof StoreError)) outcomes.push(...repaired);
     }
     return outcomes;
   }
@@ -188,7 +188,7 @@ export class WarmUpkeep {
     const store = this.#store;
     if (!this.#topology.leads(group) || !needsShards(store, group, waitMs)) return;
     await this.#loops.jobs.run({ kind: "rebuild", subject: `group ${group}` }, control, async (own) => {
-      const outcomes = await mendShards(store, group, { waitMs }, own);
+      const outcomes = await repairShards(store, group, { waitMs }, own);
       for (const { description, fetchedBytes, error } of outcomes)
         if (!error) store.options.log.info({ repair: description, fetched_bytes: fetchedBytes }, "Placed shards.");
       const failed = outcomes.find(({ error }) => error);

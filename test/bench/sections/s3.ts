@@ -9,7 +9,7 @@ import { compare, figure } from "../report.ts";
 import { inTurn, wrk } from "../wrk.ts";
 
 const BODY = randomBytes(4096);
-const PUTS_A_RUN = 120_000;
+const PUTS_PER_RUN = 120_000;
 
 /** Requests that are signed beforehand, each for a key of its own, for wrk to send. */
 function signedLoad(url, method, folder, count) {
@@ -56,7 +56,7 @@ export async function signedRequests({ isQuick, seconds }) {
   };
   const gets = await ratesOf((url) => signedLoad(url, "GET", "photos", keys));
   compare("signed S3 GET", gets.ours, "SeaweedFS", gets.seaweed, { isCharted: true });
-  const puts = await ratesOf((url) => signedLoad(url, "PUT", `new-${run++}`, (PUTS_A_RUN * seconds) / 4));
+  const puts = await ratesOf((url) => signedLoad(url, "PUT", `new-${run++}`, (PUTS_PER_RUN * seconds) / 4));
   compare("signed S3 PUT, synced", puts.ours, "SeaweedFS without fsync", puts.seaweed, { isCharted: true });
 }
 

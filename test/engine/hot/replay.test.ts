@@ -24,7 +24,7 @@ test("a needle that a killed process left in the page cache is synced before any
   }
 });
 
-test("a torn tail is cut off for good, with the sound needles behind it", async () => {
+test("a torn tail is cut off for good, with the valid needles behind it", async () => {
   for (let seed = 0; seed < 20; seed++) {
     const disk = new CrashableDisk(seed);
     const host = await openMemoryHost(disk, ONE_GROUP);
@@ -47,7 +47,7 @@ test("a volume that is overwritten from its first byte is damage, not a torn tai
   expect(await (await openMemoryHost(disk, ONE_GROUP)).get("blob-1")).toBe("DAMAGED");
 });
 
-test("a sound needle of another blob in a needle's place is damage", async () => {
+test("a valid needle of another blob in a needle's place is damage", async () => {
   const { disk, host } = await filledHost(0);
   await host.put("a", "first");
   const startOfB = disk.contents(VOLUME).length;

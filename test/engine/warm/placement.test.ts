@@ -46,7 +46,7 @@ test("a code that could not survive one failure is refused, with one that would"
   ]);
 });
 
-test("a sound copy is dropped only while all shards are kept, and its own safely", () => {
+test("a valid copy is dropped only while all shards are kept, and its own safely", () => {
   const [a, b, c, d] = spotsOf("wxyz");
   const drops = (spots, isDamaged) => {
     const kept = spots.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : []));

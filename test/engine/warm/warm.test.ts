@@ -109,7 +109,7 @@ test("with 10+4 every blob is read with any 4 shards lost, and with 5 the error 
   const { lost } = await host.verify();
   await expect(host.blobs.read(host.blobs.locate(blobName(lost[0].name)), "all")).rejects.toThrow("Only 9 shards");
   await expectBodies(host, { ...bodies, ...Object.fromEntries(lost.map(({ name }) => [name, "DAMAGED"])) });
-  expect((await host.status()).problems).toEqual([expect.stringContaining("too few sound shards")]);
+  expect((await host.status()).problems).toEqual([expect.stringContaining("too few valid shards")]);
   expect((await host.recover()).ok).toBe(false);
   expect(await host.recover({ accept_loss: true })).toMatchObject({ ok: true });
   expect((await host.status()).warm_versions).toMatchObject([{ shards: 14 }]);
@@ -143,7 +143,7 @@ test.each([
 ])("with %s, a rotted parity shard and a lost data shard give %s", async (code, outcome) => {
   const { disk, host, bodies } = await cooled({ count: 1, length: 900, request: { ...COOL, warm_code: code } });
   const [data, , parity] = shardPaths(disk);
-  const sound = disk.contents(data);
+  const valid = disk.contents(data);
   disk.erase(data);
   disk.flip(parity, 400);
   await host.store.warm.rescan();
@@ -153,10 +153,10 @@ test.each([
     shardPaths(disk)
       .filter((path) => path.endsWith(".00.shard"))
       .map((path) => disk.contents(path)),
-  ).toEqual(outcome === "an error" ? [] : [sound]);
+  ).toEqual(outcome === "an error" ? [] : [valid]);
 });
 
-test("rot in every shard, in different blocks, is found by the scrub and mended", async () => {
+test("rot in every shard, in different blocks, is found by the scrub and repaired", async () => {
   const { disk, host, bodies } = await cooled({ count: 30, length: 25_000, warmUnitBytes: 2 ** 20 });
   const before = shardPaths(disk).map((path) => disk.contents(path));
   for (const [at, path] of shardPaths(disk).entries()) disk.flip(path, 100 + at * 4096);
@@ -197,7 +197,7 @@ describe("a key", () => {
     expect([isAnywhere(disk, secret), await host.get("brief")]).toEqual([false, undefined]);
   });
 
-  test("goes from a disk that was away, and damage to one copy is mended from the others", async () => {
+  test("goes from a disk that was away, and damage to one copy is repaired from the others", async () => {
     const { disk, host, bodies } = await cooled();
     const [secret] = secretsOf(keyFilesOn(disk), "n1");
     const home = host.store.drives.homeOf(0).path;

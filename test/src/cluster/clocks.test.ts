@@ -46,7 +46,7 @@ async function expectAllAlive(servers, upload) {
   expect(await (await servers[0].fetch("/blobs/test/upload")).text()).toBe("the part");
 }
 
-/** Every host gets a clock of its own, since the lead is known only once they run. */
+/** Every host gets a clock of its own, since the leader is known only once they run. */
 async function startWithClocks(flags, binary) {
   const cluster = await RealCluster.plan({ flags: ["--groups", 1, ...flags] });
   const clocks = await Promise.all(cluster.urls.map(() => Faults.make()));
@@ -58,41 +58,41 @@ async function startWithClocks(flags, binary) {
 const namesHost = (url) => (status) => status.problems.some((line) => line.includes(url) && /clock/.test(line));
 
 describe.if(has("cc"))("a clock that is ten years ahead", () => {
-  test.concurrent("on a group's lead destroys nothing, and every host names it", async () => {
+  test.concurrent("on a group's leader destroys nothing, and every host names it", async () => {
     await using cluster = await startWithClocks(s3Flags());
-    const [lead, follower] = await cluster.replicasOf(0);
+    const [leader, follower] = await cluster.replicasOf(0);
     const upload = await storeMortals(cluster.servers[follower]);
-    cluster.clocks[lead].shiftClock(TEN_YEARS);
-    expect((await cluster.ask(lead, "merge")).ok).toBe(true);
-    // This one is due by the true time, so its end shows that the lead has also swept in the background.
+    cluster.clocks[leader].shiftClock(TEN_YEARS);
+    expect((await cluster.ask(leader, "merge")).ok).toBe(true);
+    // This one is due by the true time, so its end shows that the leader has also swept in the background.
     await cluster.put(follower, "due", "x");
     await eventually(async () => (await cluster.get(follower, "due")) === 404, "the sweep");
     await expectAllAlive(
-      [follower, lead].map((index) => cluster.servers[index]),
+      [follower, leader].map((index) => cluster.servers[index]),
       upload,
     );
 
     for (const index of cluster.urls.keys()) {
-      const { health, members } = await cluster.statusWhen(index, namesHost(cluster.urls[lead]), "the host's name");
-      const { clock_offset_ms: offsetMs } = members.find(({ url }) => url === cluster.urls[lead]);
+      const { health, members } = await cluster.statusWhen(index, namesHost(cluster.urls[leader]), "the host's name");
+      const { clock_offset_ms: offsetMs } = members.find(({ url }) => url === cluster.urls[leader]);
       expect([health, Math.round(offsetMs / 60_000)]).toEqual(["degraded", TEN_YEARS / 60]);
     }
-    cluster.clocks[lead].shiftClock(0);
+    cluster.clocks[leader].shiftClock(0);
     await cluster.healthy();
   });
 
   test.concurrent("on a follower costs no key of a warm blob, so the others can be refilled from it", async () => {
     await using cluster = await startWithClocks(["--warm-code", "2+1"]);
-    const [lead, follower, third] = await cluster.replicasOf(0);
+    const [leader, follower, third] = await cluster.replicasOf(0);
     const blobs = blobsOf("warm", 20);
-    await cluster.putAll(lead, blobs, { "x-hayloft-ttl": 5 * YEAR_SECONDS });
-    expect((await cluster.ask(lead, "merge", "--warm-after", "1ms")).merged).toMatchObject([{ warm_blobs: 20 }]);
+    await cluster.putAll(leader, blobs, { "x-hayloft-ttl": 5 * YEAR_SECONDS });
+    expect((await cluster.ask(leader, "merge", "--warm-after", "1ms")).merged).toMatchObject([{ warm_blobs: 20 }]);
     cluster.clocks[follower].shiftClock(TEN_YEARS);
     // A recovery goes through the host's keys, as its background work does.
     await cluster.ask(follower, "recover");
     cluster.clocks[follower].shiftClock(0);
 
-    for (const index of [lead, third]) {
+    for (const index of [leader, third]) {
       await cluster.stop(index);
       cluster.dirs[index] = tempDir();
       await cluster.start(index);
@@ -131,14 +131,14 @@ describe.if(has("cc"))("a clock that is ten years ahead", () => {
 
   test.concurrent.if(!!PREVIOUS_BINARY)("on the only upgraded host of three destroys nothing", async () => {
     await using cluster = await startWithClocks(s3Flags(), PREVIOUS_BINARY);
-    const [lead, follower, third] = await cluster.replicasOf(0);
+    const [leader, follower, third] = await cluster.replicasOf(0);
     const upload = await storeMortals(cluster.servers[follower]);
-    await cluster.stop(lead);
-    cluster.setups[lead].binary = undefined;
-    cluster.clocks[lead].shiftClock(TEN_YEARS);
-    await cluster.start(lead);
-    await cluster.settle(lead);
-    expect((await cluster.ask(lead, "merge")).ok).toBe(true);
+    await cluster.stop(leader);
+    cluster.setups[leader].binary = undefined;
+    cluster.clocks[leader].shiftClock(TEN_YEARS);
+    await cluster.start(leader);
+    await cluster.settle(leader);
+    expect((await cluster.ask(leader, "merge")).ok).toBe(true);
     await expectAllAlive(
       [follower, third].map((index) => cluster.servers[index]),
       upload,

@@ -24,7 +24,7 @@ function lose(cluster, matches) {
 }
 
 /** Leaves what hosts do for clients, and stops their catching up. */
-const isLevelling = (call) => call === "summaries";
+const isAntiEntropy = (call) => call === "summaries";
 
 function needleOf({ store }, name, body, stamp = store.stamps.next()) {
   return encodeWrite({ address: store.locate(`test\0${name}\0`), content: contentOf(body) }, stamp);
@@ -43,7 +43,7 @@ function rot(cluster, index, text) {
   disk.flip(path, offset);
 }
 
-async function expectSoundAndIdentical(cluster) {
+async function expectValidAndIdentical(cluster) {
   await cluster.settle();
   for (const host of cluster.hosts) expect((await host.verify()).ok).toBe(true);
   const [first, ...others] = cluster.versionsOf(0);
@@ -56,17 +56,19 @@ describe("a write", () => {
     lose(cluster, (from, to) => from === C || to === C);
     await cluster.time.sleep(10);
     await cluster.hosts[A].put("a", "earlier");
-    lose(cluster, (_, __, call) => isLevelling(call));
+    lose(cluster, (_, __, call) => isAntiEntropy(call));
     await cluster.hosts[C].put("a", "later");
     for (const host of cluster.hosts) expect(await host.get("a")).toBe("later");
   });
 
-  scenario("with a condition sees an acknowledged write that its host and the lead have missed", async (cluster) => {
-    const [lead, ...others] = (await cluster.hosts[A].status()).groups[0].replicas.map(({ url }) => Number(url.at(-1)));
-    lose(cluster, (_, to, call) => (to === lead && call === "write") || isLevelling(call));
+  scenario("with a condition sees an acknowledged write that its host and the leader have missed", async (cluster) => {
+    const [leader, ...others] = (await cluster.hosts[A].status()).groups[0].replicas.map(({ url }) =>
+      Number(url.at(-1)),
+    );
+    lose(cluster, (_, to, call) => (to === leader && call === "write") || isAntiEntropy(call));
     await cluster.hosts[others[0]].put("a", "there");
     const seen = [];
-    await cluster.hosts[lead].write([{ name: blobName("a"), content: undefined }], (current) =>
+    await cluster.hosts[leader].write([{ name: blobName("a"), content: undefined }], (current) =>
       seen.push(current?.summary.sizeBytes),
     );
     expect(seen).toEqual([5]);
@@ -104,12 +106,12 @@ describe("a write", () => {
     await fill(cluster, 1);
     cluster.slots[A].skewMs = 60_000;
     // A and B cut a version that B never gets. C, whose clock is behind, hears nothing of it.
-    lose(cluster, (from, to, call) => from === C || to === C || call === "follow" || isLevelling(call));
+    lose(cluster, (from, to, call) => from === C || to === C || call === "follow" || isAntiEntropy(call));
     void cluster.hosts[A].merge();
     await cluster.until(() => cluster.hosts[A].store.groups[0].state.version, "the merge");
     cluster.crash(B);
     await cluster.start(B);
-    lose(cluster, (from, to, call) => from === A || to === A || isLevelling(call));
+    lose(cluster, (from, to, call) => from === A || to === A || isAntiEntropy(call));
     await cluster.time.sleep(3000);
     await cluster.hosts[C].put("late", "kept");
     cluster.tap = undefined;
@@ -150,8 +152,8 @@ describe("a write", () => {
 });
 
 describe("a led merge", () => {
-  scenario("takes in a write that the lead has missed", async (cluster) => {
-    lose(cluster, (_, to, call) => (to === A && call === "write") || isLevelling(call));
+  scenario("takes in a write that the leader has missed", async (cluster) => {
+    lose(cluster, (_, to, call) => (to === A && call === "write") || isAntiEntropy(call));
     await cluster.hosts[B].put("missed", "kept");
     expect((await cluster.hosts[A].merge()).merged).toMatchObject([{ blobs: 1 }]);
     expect(await cluster.hosts[A].get("missed")).toBe("kept");
@@ -160,12 +162,12 @@ describe("a led merge", () => {
   scenario("spreads a later needle that has hidden an acknowledged one from it", async (cluster) => {
     const { hosts } = cluster;
     await hosts[A].put("a", "acknowledged");
-    const overwrite = () => hosts[A].store.hotOf(0).append([needleOf(hosts[A], "a", "on the lead alone")]);
+    const overwrite = () => hosts[A].store.hotOf(0).append([needleOf(hosts[A], "a", "on the leader alone")]);
     cluster.tap = (_, __, bytes) =>
-      callsIn(bytes).includes("fence") ? overwrite() : callsIn(bytes).some(isLevelling) ? NEVER : undefined;
+      callsIn(bytes).includes("fence") ? overwrite() : callsIn(bytes).some(isAntiEntropy) ? NEVER : undefined;
     await hosts[A].merge();
     cluster.crash(A);
-    expect(["acknowledged", "on the lead alone"]).toContain(await hosts[B].get("a"));
+    expect(["acknowledged", "on the leader alone"]).toContain(await hosts[B].get("a"));
   });
 
   scenario("cuts no version without a majority", async (cluster) => {
@@ -198,25 +200,25 @@ describe("a led merge", () => {
     };
     await cluster.hosts[A].merge();
     expect([...fetched].filter((name) => name.startsWith("chunk"))).toEqual([]);
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
   });
 
   scenario("by three leads at once ends in one version", async (cluster) => {
     const bodies = await fill(cluster, 30);
     for (const { failed } of await Promise.all(cluster.hosts.map((host) => host.merge()))) expect(failed).toEqual([]);
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
     expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
   });
 
   for (const isMerged of [false, true]) {
     scenario(
-      `takes a needle that the lead cannot read from a replica (merged before: ${isMerged})`,
+      `takes a needle that the leader cannot read from a replica (merged before: ${isMerged})`,
       async (cluster) => {
         const bodies = await fill(cluster, 10);
         if (isMerged) await cluster.hosts[A].merge();
         rot(cluster, A, bodies["blob-3"]);
         expect(await cluster.hosts[A].merge({ force: true })).toMatchObject({ ok: true, lost: [] });
-        await expectSoundAndIdentical(cluster);
+        await expectValidAndIdentical(cluster);
       },
     );
   }
@@ -227,7 +229,7 @@ describe("a led merge", () => {
     rot(cluster, A, "test\0blob-3\0");
     cluster.slots[A].disk.flip(`${cluster.hosts[A].store.groups[0].versionDir}/filenames`, 30);
     expect((await cluster.hosts[A].merge({ force: true })).ok).toBe(true);
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
     expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
   });
 
@@ -238,13 +240,13 @@ describe("a led merge", () => {
     expect((await cluster.hosts[A].merge()).lost).toMatchObject([{ name: "blob-3" }]);
     expect(await cluster.hosts[A].get("blob-3").catch(() => "DAMAGED")).toBe("DAMAGED");
     await cluster.start(C);
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
     expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
   });
 });
 
 describe("recovery", () => {
-  scenario("mends a block that is damaged on all three hosts, in different needles", async (cluster) => {
+  scenario("repairs a block that is damaged on all three hosts, in different needles", async (cluster) => {
     const bodies = await fill(cluster, 30);
     await cluster.hosts[A].merge();
     const { disk } = cluster.slots[A];
@@ -285,7 +287,7 @@ describe("recovery", () => {
 
   scenario("has another replica lead when the only copy of the newest version is gone", async (cluster) => {
     const bodies = await fill(cluster, 10);
-    lose(cluster, (_, __, call) => call === "follow" || isLevelling(call));
+    lose(cluster, (_, __, call) => call === "follow" || isAntiEntropy(call));
     await cluster.hosts[A].merge();
     await cluster.stop(A);
     cluster.tap = undefined;
@@ -294,7 +296,7 @@ describe("recovery", () => {
     expect(await stopped.recover()).toMatchObject({ ok: true, repairs: [{ case: 3 }, {}] });
     await stopped.close();
     await cluster.start(A);
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
     expect(await readAll(cluster.hosts[A], bodies)).toEqual(bodies);
   });
 
@@ -310,7 +312,7 @@ describe("recovery", () => {
     // Were the write still on its way, it could no longer be acknowledged.
     for (const index of [B, C]) expect(hosts[index].store.fenceOf(0) >= stray.summary.stamp).toBe(true);
     await hosts[A].merge();
-    await expectSoundAndIdentical(cluster);
+    await expectValidAndIdentical(cluster);
     expect(await hosts[C].get("a")).toBe("acknowledged");
   });
 
@@ -429,7 +431,7 @@ describe("a store that began alone", () => {
         "DAMAGED",
       ]);
       expect((await cluster.hosts[A].recover({ accept_loss: true })).ok).toBe(true);
-      await expectSoundAndIdentical(cluster);
+      await expectValidAndIdentical(cluster);
     },
   );
 
@@ -460,7 +462,7 @@ describe("a store that began alone", () => {
   }
 });
 
-scenario("status shows damage that verify has found, or that no repair could mend", async (cluster) => {
+scenario("status shows damage that verify has found, or that no repair could repair", async (cluster) => {
   const bodies = await fill(cluster, 1);
   for (const index of [A, B, C]) rot(cluster, index, bodies["blob-0"]);
   await cluster.hosts[B].verify();

@@ -210,7 +210,7 @@ describe.each(["running", "stopped"])("recover on a %s host", (how) => {
     expectIdenticalVersions();
   });
 
-  test("mends the hot tier and lost index files", async () => {
+  test("repairs the hot tier and lost index files", async () => {
     await mergedCluster();
     await putMany(A, 300, 310, 40_000);
     await cluster.settle();
@@ -267,7 +267,7 @@ test("a recovery whose peer dies half-way leaves local data as it was, and the n
 });
 
 describe("with no command", () => {
-  test("a read that meets damage is answered from a replica, and the damage is mended", async () => {
+  test("a read that meets damage is answered from a replica, and the damage is repaired", async () => {
     await mergedCluster();
     await putMany(A, 300, 303, 40_000);
     await cluster.settle();
@@ -321,7 +321,7 @@ describe("with no command", () => {
   });
 });
 
-async function storeAlone(dir, flags = ["--groups", 4]) {
+async function storeStandalone(dir, flags = ["--groups", 4]) {
   const alone = await serve(dir, flags);
   for (const name of ["merged", "hot"]) {
     await hayloft(["merge", "--server", alone.url]);
@@ -332,7 +332,7 @@ async function storeAlone(dir, flags = ["--groups", 4]) {
 
 test("a store that began alone becomes a cluster when two empty hosts join it", async () => {
   cluster = await RealCluster.plan();
-  await storeAlone(cluster.dirs[B]);
+  await storeStandalone(cluster.dirs[B]);
   await Promise.all([cluster.start(A), cluster.start(C)]);
   await expectProblem(cluster.fetch(A, "/blobs/test/hot"), 503, cluster.urls[B]);
   await cluster.start(B);
@@ -363,7 +363,7 @@ test("a host that is set up wrongly gets a clear refusal, and no data is touched
   await cluster.stop(C);
   const own = cluster.dirs[C];
   const [foreign, wrongToken] = [tempDir(), `${tempDir()}/token`];
-  await storeAlone(foreign);
+  await storeStandalone(foreign);
   writeFileSync(wrongToken, "wrong");
   const dataOf = () =>
     [own, foreign, cluster.dirs[A]].map((dir) =>

@@ -117,23 +117,23 @@ test.concurrent("a refill is degraded, and another host shows its percentage and
 
 test.concurrent("status says that the space of deleted large blobs waits for a replica that is down", async () => {
   await using cluster = await RealCluster.start({ flags: ["--groups", 1] });
-  const [lead, follower, down] = await cluster.replicasOf(0);
-  expect(await cluster.put(lead, "large", Buffer.alloc(17 * 2 ** 20, "large"))).toBe(201);
+  const [leader, follower, down] = await cluster.replicasOf(0);
+  expect(await cluster.put(leader, "large", Buffer.alloc(17 * 2 ** 20, "large"))).toBe(201);
   await cluster.stop(down);
-  await cluster.fetch(lead, "/blobs/test/large", { method: "DELETE" });
-  await cluster.ask(lead, "merge");
+  await cluster.fetch(leader, "/blobs/test/large", { method: "DELETE" });
+  await cluster.ask(leader, "merge");
   const waitsIn = ({ problems, notices = [] }) => [...problems, ...notices].filter((line) => /large blob/i.test(line));
   const bytesIn = (status) => status.merged_bytes + status.volume_live_bytes;
-  for (const index of [lead, follower]) {
+  for (const index of [leader, follower]) {
     const status = await cluster.statusWhen(index, (now) => waitsIn(now).length > 0, "a word on the large blob");
     expect(waitsIn(status).join()).toContain(cluster.urls[down]);
     expect(bytesIn(status)).toBeGreaterThan(17 * 2 ** 20);
   }
 
   await cluster.start(down);
-  await cluster.settle(lead);
-  await cluster.ask(lead, "merge");
-  await cluster.statusWhen(lead, (now) => bytesIn(now) < 2 ** 20 && waitsIn(now).length === 0, "the space");
+  await cluster.settle(leader);
+  await cluster.ask(leader, "merge");
+  await cluster.statusWhen(leader, (now) => bytesIn(now) < 2 ** 20 && waitsIn(now).length === 0, "the space");
   await cluster.healthy();
 });
 

@@ -16,13 +16,13 @@ async function within(timeoutMs, promise) {
   return Promise.race([promise, late.promise]).finally(() => clearTimeout(timer));
 }
 
-test.concurrent.if(has("cc")).each(["follower", "lead"])("a %s whose syncs hang holds up nobody", async (role) => {
+test.concurrent.if(has("cc")).each(["follower", "leader"])("a %s whose syncs hang holds up nobody", async (role) => {
   await using cluster = await RealCluster.plan({ flags: ["--groups", 1, "--warm-code", "2+1"] });
   const disks = await Promise.all(cluster.urls.map(() => Faults.make()));
   cluster.setups = disks.map(({ env }) => ({ env }));
   await cluster.startAll();
   const replicas = await cluster.replicasOf(0);
-  const [sick, well, other] = role === "lead" ? replicas : replicas.toReversed();
+  const [sick, well, other] = role === "leader" ? replicas : replicas.toReversed();
   const blobs = blobsOf("n", 10);
   await cluster.putAll(well, blobs);
   expect((await cluster.ask(well, "merge", "--warm-after", "1ms")).merged).toMatchObject([{ warm_blobs: 10 }]);
@@ -47,19 +47,19 @@ test.concurrent.if(has("cc")).each(["follower", "lead"])("a %s whose syncs hang 
 
 test.concurrent("a lifecycle rule expires blobs after their group's merge was interrupted", async () => {
   await using cluster = await RealCluster.start({ flags: ["--groups", 1, ...s3Flags()] });
-  const [lead] = await cluster.replicasOf(0);
-  const s3 = sdkFor(s3UrlOf(cluster.servers[lead]));
+  const [leader] = await cluster.replicasOf(0);
+  const s3 = sdkFor(s3UrlOf(cluster.servers[leader]));
   await s3.createBucket({ Bucket: "test" });
   const [old, kept] = [blobsOf("old/", 20, 100_000), blobsOf("kept/", 5)];
-  await cluster.putAll(lead, [...old, ...kept]);
+  await cluster.putAll(leader, [...old, ...kept]);
 
-  const merging = spawn([BINARY, "merge", "--server", cluster.urls[lead], "--rate", "100kB"]);
-  const groups = `${cluster.dirs[lead]}/groups`;
+  const merging = spawn([BINARY, "merge", "--server", cluster.urls[leader], "--rate", "100kB"]);
+  const groups = `${cluster.dirs[leader]}/groups`;
   const isWriting = () => existsSync(groups) && filesUnder(groups).some((path) => path.includes("chunk."));
   await eventually(isWriting, "the merge to write");
   merging.kill("SIGINT");
   await merging.exited;
-  const status = await cluster.statusWhen(lead, ({ jobs }) => jobs.length === 0, "the merge to be cancelled");
+  const status = await cluster.statusWhen(leader, ({ jobs }) => jobs.length === 0, "the merge to be cancelled");
   expect(status.groups[0].version).toBeNull();
 
   const Rules = [{ Status: "Enabled", Filter: { Prefix: "old/" }, Expiration: { Date: new Date("2020-01-01") } }];

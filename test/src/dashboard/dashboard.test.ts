@@ -63,13 +63,13 @@ test.if(hasBrowser)("it asks for the token, shows the traffic, runs the jobs, an
   await page.getByText(/Merged \d groups?\./).waitFor();
 
   const [{ file, offset }] = (await hayloftJson("inspect", "photos/z.svg", ...admin)).places;
-  const sound = readFileSync(file);
-  writeFileSync(file, Buffer.from(sound).fill(0, offset + 150, offset + 160), { flag: "r+" });
+  const valid = readFileSync(file);
+  writeFileSync(file, Buffer.from(valid).fill(0, offset + 150, offset + 160), { flag: "r+" });
   await page.getByRole("button", { name: "Verify" }).click();
   await page.getByText("1 damaged file, 1 unreadable blob").waitFor();
   await page.getByText("Run hayloft recover.").waitFor();
   expect(await page.locator("#map i.bad").count()).toBe(1);
-  writeFileSync(file, sound, { flag: "r+" });
+  writeFileSync(file, valid, { flag: "r+" });
   await page.getByRole("button", { name: "Recover" }).click();
   await page.getByText("Healthy", { exact: true }).waitFor();
   expect(mishaps).toEqual([]);

@@ -28,15 +28,15 @@ test("a delete that only one replica has destroys no key, since it may be lost",
     expect([cluster.hosts[0].store.tallyOf(0).deletes, keysOf(cluster, "n1")]).toEqual([1, [1, 1, 1]]);
   }));
 
-test("a rewrite that only its lead has takes nothing from the version that overtakes it", () =>
+test("a rewrite that only its leader has takes nothing from the version that overtakes it", () =>
   cooled({}, async (cluster) => {
-    const lead = cluster.hosts.findIndex(({ topology }) => topology.leads(0));
-    const other = (lead + 1) % 3;
+    const leader = cluster.hosts.findIndex(({ topology }) => topology.leads(0));
+    const other = (leader + 1) % 3;
     const goOn = cluster.holdBack((_, __, method) => method === "file");
-    void cluster.hosts[lead].merge({ force: true, warm_code: "4+2" });
+    void cluster.hosts[leader].merge({ force: true, warm_code: "4+2" });
     await cluster.time.sleep(25_000);
-    expect((await cluster.hosts[lead].status()).warm_versions).toMatchObject([{ code: "4+2" }]);
-    cluster.wipe(lead);
+    expect((await cluster.hosts[leader].status()).warm_versions).toMatchObject([{ code: "4+2" }]);
+    cluster.wipe(leader);
 
     goOn();
     expect(await readAll(cluster.hosts[other])).toEqual(NAMES.map(bodyOf));

@@ -2,13 +2,13 @@ import { expect, test } from "bun:test";
 import { edited, withRole } from "../../../../src/cluster/directory/map-changes.ts";
 import { Pitchfork } from "../../../../src/cluster/directory/pitchfork.ts";
 import { Planner } from "../../../../src/cluster/directory/placement.ts";
-import { emptyMap, modeOf, newEntry, Seating, seatFounders } from "../../../../src/cluster/map/cluster-map.ts";
+import { emptyMap, modeOf, newEntry, placeFounders, ReplicaSets } from "../../../../src/cluster/map/cluster-map.ts";
 import { FakeClock } from "../../../support/memory-host.ts";
 
 function mapOf(groups, hosts, { zones = hosts, capacityOf = () => 1e12 } = {}) {
   const map = emptyMap("id", groups, 12);
   map.members = Array.from({ length: hosts }, (_, at) => newEntry(`http://h${at}`, `z${at % zones}`, capacityOf(at)));
-  seatFounders(map, Planner.found(map));
+  placeFounders(map, Planner.found(map));
   return map;
 }
 
@@ -49,7 +49,7 @@ test.each([
 
 test("a joint group takes a majority of both its old and its new replicas", () => {
   const map = { ...mapOf(1, 4), replicas: [[0, 1, 2]], moves: [{ group: 0, from: 0, to: 3, isJoint: true, epoch: 1 }] };
-  const isQuorum = (members) => new Seating(map).isQuorum(0, (member) => members.includes(member));
+  const isQuorum = (members) => new ReplicaSets(map).isQuorum(0, (member) => members.includes(member));
   expect(
     [
       [0, 1],

@@ -1,7 +1,8 @@
-/** Keeps a reserve on each disk, and gives back the space of dead needles. */
+/** Gives back the space of dead hot needles, by compacting volumes and by punching holes in them. */
 
 import { createPace, type JobControl, type Pace } from "./concurrency/pace.ts";
 import type { Drive } from "./drives/drive.ts";
+import { groupBytesOf, measureSpace, roomToMerge } from "./drives/reserve.ts";
 import { ignoreDiskError } from "./errors.ts";
 import { compact, mostlyDeadFirst, punchDeadNeedles, wastefulVolumes } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
@@ -9,47 +10,18 @@ import type { Tally } from "./hot/index-records.ts";
 import type { Volume } from "./hot/volume.ts";
 import type { Store } from "./store.ts";
 
-const MOST_BASE_RESERVE_BYTES = 2 ** 30;
-/** A new version has index files and scratch files beside its needles. */
-const MERGE_FACTOR = 1.1;
 const MERGE_SLACK_BYTES = 2 * 1024 * 1024;
-const INDEX_BYTES_PER_ENTRY = 600;
-const MOST_INDEX_GROWTH_BYTES = 256 * 1024 * 1024;
 /** On a full disk, a volume with this share dead is worth its copying. */
 const DEAD_SHARE_WHEN_FULL = 1 / 8;
-
-export function groupBytesOf(store: Store, group: number): number {
-  return store.tallyOf(group).bytes + (store.groups[group].state.version?.dataBytes ?? 0);
-}
 
 /** For reports, which must not fail while a hot index is being rebuilt. The tally is empty meanwhile. */
 export function shownTallyOf(store: Store, group: number): Tally {
   return store.drives.homeOf(group).tier ? store.tallyOf(group) : emptyTally();
 }
 
-/** LMDB copies each page that it changes, so for a few commits it may need its size again and again. */
-function indexGrowthBytesOf({ hot }: Drive): number {
-  const entries = hot.index.tallies.reduce((sum, tally) => sum + tally.entries, 0);
-  return Math.min(entries * INDEX_BYTES_PER_ENTRY, MOST_INDEX_GROWTH_BYTES);
-}
-
-/** The reserve is room for a merge of the disk's largest group, and a base for deletes, compaction and the index. */
-export function measureSpace(store: Store): Promise<void> {
-  return store.drives.onEach(async (drive) => {
-    await store.drives.measure(drive);
-    if (drive.needsIndexRebuild) return;
-    const largestBytes = store.drives
-      .groupsOn(drive)
-      .reduce((most, group) => Math.max(most, groupBytesOf(store, group)), 0);
-    const baseBytes = store.options.reserveBytes ?? Math.min(drive.capacityBytes / 8, MOST_BASE_RESERVE_BYTES);
-    drive.reserveBytes = Math.ceil(baseBytes + largestBytes * MERGE_FACTOR + indexGrowthBytesOf(drive));
-    drive.roomBytes = drive.freeBytes - drive.reserveBytes;
-  });
-}
-
 /** Returns how many volumes went. `eager` also closes open volumes that free little. The caller holds `store.upkeep`. */
 export async function reclaim(store: Store, eager: boolean, control: JobControl = {}): Promise<number> {
-  const pace = createPace(store.options.clock, control);
+  const pace = createPace(store.clock, control);
   let count = 0;
   for (const drive of store.drives.live) {
     const { hot } = drive;
@@ -62,7 +34,7 @@ export async function reclaim(store: Store, eager: boolean, control: JobControl 
       await hot.checkpoint().catch(ignoreDiskError);
       await hot.index.shrink().catch(ignoreDiskError);
     }
-    await punchDeadNeedles(hot, store.options.runTask, eager, store.options.clock.monotonicMs());
+    await punchDeadNeedles(hot, store.runTask, eager, store.clock.monotonicMs());
   }
   if (count > 0 || eager) await measureSpace(store);
   return count;
@@ -71,9 +43,9 @@ export async function reclaim(store: Store, eager: boolean, control: JobControl 
 /** Compacts until a merge of the group fits, as far as that helps. The caller holds `store.upkeep`. */
 export async function makeRoomToMerge(store: Store, group: number, control: JobControl): Promise<void> {
   const drive = store.drives.homeOf(group);
-  const neededBytes = groupBytesOf(store, group) * MERGE_FACTOR + MERGE_SLACK_BYTES + indexGrowthBytesOf(drive);
+  const neededBytes = roomToMerge(drive, groupBytesOf(store, group)) + MERGE_SLACK_BYTES;
   const victims = mostlyDeadFirst(drive.hot, 0);
-  const pace = createPace(store.options.clock, { ...control, onBytes: undefined });
+  const pace = createPace(store.clock, { ...control, onBytes: undefined });
   while (victims.length > 0) {
     await store.drives.measure(drive);
     if (drive.freeBytes >= neededBytes) return;

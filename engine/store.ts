@@ -9,6 +9,7 @@ import { DiskWatch, STALLED_MS } from "./drives/disk-watch.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
+import { measureSpace } from "./drives/reserve.ts";
 import { assert, BusyError, DamageError, DiskError, ReadOnlyError, StoreError, WarmLossError } from "./errors.ts";
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
@@ -23,10 +24,9 @@ import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, timeMsOf, ZERO_STAMP } from "./needle/stamp.ts";
 import { isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
-import { measureSpace } from "./space.ts";
 import { OwnTime } from "./time/own-time.ts";
 import { StoreTime } from "./time/store-time.ts";
-import { Group } from "./version/group.ts";
+import { Group, type GroupState } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
 import { pointerIn } from "./warm/stub.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
@@ -63,7 +63,15 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
 
 /** One host's storage: a hot tier on each disk, a version for each group, and the warm tier beneath them. */
 export class Store {
-  readonly options: StoreOptions;
+  readonly disk: Disk;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly runTask: TaskRunner;
+  readonly access: StoreOptions["access"];
+  readonly isMountReadOnly: boolean;
+  readonly reserveBytes?: number;
+  readonly sortRunBytes: number;
+  readonly warmUnitBytes: number;
   readonly identity: Identity;
   readonly time: StoreTime;
   /** The source of `time`, unless the store is a member of a cluster. */
@@ -80,10 +88,20 @@ export class Store {
   readonly rebuiltAtStart: DamageError[] = [];
   readonly files: FileCache;
   readonly warm: WarmTier;
+  readonly #options: StoreOptions;
   readonly #fences: Stamp[];
 
   private constructor(options: StoreOptions, identity: Identity, drives: DriveSet) {
-    this.options = options;
+    this.#options = options;
+    this.disk = options.disk;
+    this.clock = options.clock;
+    this.log = options.log;
+    this.runTask = options.runTask;
+    this.access = options.access;
+    this.isMountReadOnly = options.isMountReadOnly ?? false;
+    this.reserveBytes = options.reserveBytes;
+    this.sortRunBytes = options.sortRunBytes;
+    this.warmUnitBytes = options.warmUnitBytes;
     this.identity = identity;
     this.drives = drives;
     this.watch = new DiskWatch(options.clock, options.disk, drives);
@@ -125,6 +143,11 @@ export class Store {
     for (const { message } of access === "read" ? [] : store.rebuiltAtStart)
       log.warn({}, `${message} It has been rebuilt.`);
     return store;
+  }
+
+  /** The group's current version, its cut, and any damage to it. A merge replaces it, so ask again after an `await`. */
+  stateOf(group: number): GroupState {
+    return this.groups[group].state;
   }
 
   /** Throws if the group's disk is out of use. */
@@ -193,7 +216,7 @@ export class Store {
     const nowMs = this.time.nowMs();
     const entry = hot.find(address);
     if (entry && !isLive(entry, nowMs)) return undefined;
-    const found = entry ? hot.readCached(entry) : this.groups[address.group].state.version?.readCached(address);
+    const found = entry ? hot.readCached(entry) : this.stateOf(address.group).version?.readCached(address);
     if (!found || isExpired(found.head.summary, nowMs)) return undefined;
     return isStub(found.head.summary) ? this.warm.readCached(found) : found;
   }
@@ -206,7 +229,7 @@ export class Store {
     const entry = hot.find(address);
     if (entry) return isLive(entry, nowMs) ? hot.read(entry, span) : undefined;
 
-    const { version, damage } = this.groups[address.group].state;
+    const { version, damage } = this.stateOf(address.group);
     if (damage) throw damage;
     const found = version && (await version.read(address, span));
     if (found && isExpired(found.head.summary, nowMs)) return undefined;
@@ -217,17 +240,17 @@ export class Store {
 
   /** The stamp up to which this store knows the address: its hot needle's, or else the cut. It reads no needle. */
   knownUpTo(address: Address): Stamp {
-    return this.hotOf(address.group).find(address)?.stamp ?? this.groups[address.group].state.cut;
+    return this.hotOf(address.group).find(address)?.stamp ?? this.stateOf(address.group).cut;
   }
 
   /** The highest stamp that the group holds on disk, or has held. */
   highestOf(group: number): Stamp {
-    return higher(this.tallyOf(group).newest, this.groups[group].state.cut);
+    return higher(this.tallyOf(group).newest, this.stateOf(group).cut);
   }
 
   /** No write to the group may be stamped at or before it. */
   fenceOf(group: number): Stamp {
-    return higher(this.#fences[group], this.groups[group].state.cut);
+    return higher(this.#fences[group], this.stateOf(group).cut);
   }
 
   /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
@@ -236,14 +259,14 @@ export class Store {
     const hot = this.hotOf(address.group);
     const entry = hot.find(address);
     if (entry) return hot.copyOf(entry, new BadSectors());
-    const found = await this.groups[address.group].state.version?.read(address, "all");
+    const found = await this.stateOf(address.group).version?.read(address, "all");
     if (!found) return undefined;
     const { summary } = found.head;
     return { address, ...encodeNeedle(address.id, summary.stamp, { ...found.head, ...summary, body: found.body }) };
   }
 
   checkWritable(): void {
-    if (this.options.isMountReadOnly) throw new ReadOnlyError();
+    if (this.isMountReadOnly) throw new ReadOnlyError();
   }
 
   /** For clients' needles. No `await` may come between taking their stamps and this call. */
@@ -332,8 +355,7 @@ export class Store {
       return await this.warm.read(stub, span);
     } catch (error) {
       // Its key or its shards may have gone for a good reason since the stub was read.
-      const isOutdated =
-        this.groups[address.group].state.version !== version || this.hotOf(address.group).find(address);
+      const isOutdated = this.stateOf(address.group).version !== version || this.hotOf(address.group).find(address);
       if (error instanceof StoreError && isOutdated) return this.read(address, span, nowMs);
       const keys = error instanceof WarmLossError && this.warm.keys.find(pointerIn(stub.body).version);
       if (keys) keys.mayLackLiveKeys = true;
@@ -342,7 +364,7 @@ export class Store {
   }
 
   async #openHot(drive: Drive, distrust?: DamageError): Promise<void> {
-    const { options } = this;
+    const options = this.#options;
     await this.drives.measure(drive);
     const context: HotContext = {
       ...options,
@@ -356,8 +378,8 @@ export class Store {
       stamps: this.stamps,
       readOnly: options.access === "read",
       merged: {
-        cutOf: (group) => this.groups[group].state.cut,
-        bytesOf: ({ group, key }) => this.groups[group].state.version?.likelyBytesOf(key) ?? 0,
+        cutOf: (group) => this.stateOf(group).cut,
+        bytesOf: ({ group, key }) => this.stateOf(group).version?.likelyBytesOf(key) ?? 0,
         onEntered: (address) => this.warm.mayHold(address) && this.warm.overwrites.note(address.group, address.id),
       },
     };
@@ -365,7 +387,7 @@ export class Store {
     try {
       for (const number of this.drives.groupsOn(drive)) {
         await this.groups[number].expectCut(hot.index.tallies[number].sweptCut);
-        this.stamps.observe(this.groups[number].state.cut);
+        this.stamps.observe(this.stateOf(number).cut);
         await hot.sweep(number);
       }
     } catch (error) {

@@ -32,7 +32,7 @@ export async function repairBlocks(
   chunk: number | undefined,
   transfer: Transfer,
 ): Promise<boolean> {
-  const { disk, runTask } = store.options;
+  const { disk, runTask } = store;
   const group = store.groups[version.group];
   await group.settle();
   // A merge has come first, and has written every file anew.
@@ -72,10 +72,10 @@ async function validAttributes(
   version: RemoteVersion,
   transfer: Transfer,
 ): Promise<StoredAttributes> {
-  const own = await readAttributes(store.options.disk, dir).catch(keepDamage);
+  const own = await readAttributes(store.disk, dir).catch(keepDamage);
   if (!(own instanceof DamageError)) return own;
   const { bytes, attributes } = await fetchAttributes(version, transfer);
-  await replaceWhole(store.options.disk, `${dir}/${ATTRIBUTES}`, bytes);
+  await replaceWhole(store.disk, `${dir}/${ATTRIBUTES}`, bytes);
   return attributes;
 }
 
@@ -85,7 +85,7 @@ async function* ownBlocks(
   hashes: FileHashes,
   leaveOut: Set<number>,
 ): AsyncGenerator<[number, Buffer]> {
-  const files = new FileCache(store.options.disk, 1);
+  const files = new FileCache(store.disk, 1);
   const source = new BadSectors().tolerate(files.file(path), path);
   try {
     for (const block of allBlocksOf(hashes))

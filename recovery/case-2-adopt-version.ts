@@ -54,7 +54,7 @@ export function adoptVersion(store: Store, version: RemoteVersion, transfer: Tra
 
 /** Removes what was fetched of a version that has been overtaken. */
 export function dropOvertaken(store: Store, number: number): Promise<void> {
-  const { disk } = store.options;
+  const { disk } = store;
   const group = store.groups[number];
   return group.fetching.run(async () => {
     const dir = incomingDir(group.dataDir, number);
@@ -126,7 +126,7 @@ class Adoption {
 
   /** Returns the files that an earlier attempt at the same version has left. */
   async #prepareDirectory(): Promise<string[]> {
-    const { disk } = this.#store.options;
+    const { disk } = this.#store;
     const earlier = await readAttributes(disk, this.#dir).catch(keepDamage);
     if (earlier instanceof DamageError || earlier.sha1 !== this.#attributes.sha1) {
       await ensureDirectory(disk, dirname(this.#dir));
@@ -139,7 +139,7 @@ class Adoption {
 
   async #prefill(): Promise<Map<string, number[]>> {
     const { group, cut } = this.#version;
-    const { runTask } = this.#store.options;
+    const { runTask } = this.#store;
     const { bytesPerSecond, signal } = this.#transfer.control;
     const lacking = await this.#withScratch(async (scratchDir) => {
       const inputs = await listInputs(this.#store, group, cut, scratchDir);
@@ -152,7 +152,7 @@ class Adoption {
   async #complete(name: string, known?: number[]): Promise<void> {
     if (known?.length === 0) return;
     const hashes = this.#attributes.files[name];
-    await withPartialFile(this.#store.options.disk, `${this.#dir}/${name}`, async (file) => {
+    await withPartialFile(this.#store.disk, `${this.#dir}/${name}`, async (file) => {
       const wanted = known ?? (await stillLacking(file, hashes, allBlocksOf(hashes)));
       this.#transfer.expect(bytesOfBlocks(hashes, wanted));
       const lacking = await fetchBlocks(this.#version, name, hashes, wanted, file, this.#transfer);
@@ -169,7 +169,7 @@ class Adoption {
 
   async #install(): Promise<void> {
     const store = this.#store;
-    const { disk } = store.options;
+    const { disk } = store;
     const group = store.groups[this.#version.group];
     await group.settle();
     if (!isWorthAdopting(store, this.#version)) return disk.remove(this.#dir);
@@ -185,7 +185,7 @@ class Adoption {
   async #checkNoBetterCopy(): Promise<void> {
     const store = this.#store;
     const { group, cut } = this.#version;
-    const { runTask, sortRunBytes: runBytes } = store.options;
+    const { runTask, sortRunBytes: runBytes } = store;
     const order = {
       dir: this.#dir,
       cut,
@@ -204,7 +204,7 @@ class Adoption {
   }
 
   async #withScratch<T>(action: (dir: string) => Promise<T>): Promise<T> {
-    const { disk } = this.#store.options;
+    const { disk } = this.#store;
     const dir = `${this.#dir}/scratch`;
     await disk.remove(dir);
     await disk.makeDirectory(dir);

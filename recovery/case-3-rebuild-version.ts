@@ -18,9 +18,9 @@ export async function rebuildVersion(
   peers: readonly Peer[],
   transfer: Transfer,
 ): Promise<void> {
-  const { disk } = store.options;
+  const { disk } = store;
   const { dataDir } = store.groups[group];
-  const state = (): Store["groups"][number]["state"] => store.groups[group].state;
+  const state = (): Store["groups"][number]["state"] => store.stateOf(group);
   await mergeGroup(store, group, {
     ...transfer.control,
     onLoss: "refuse",

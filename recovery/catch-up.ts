@@ -73,7 +73,7 @@ export function catchUp(
   transfer: Transfer,
   purpose: PullPurpose = "catch up",
 ): Promise<void> {
-  return despiteMerges(store.options.clock, async () => {
+  return despiteMerges(store.clock, async () => {
     const { heard, failures } = await survey(peers, group);
     if (failures.length > 0) throw failures[0];
     await adoptNewest(store, heard, transfer, purpose === "refill");

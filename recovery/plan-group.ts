@@ -120,7 +120,7 @@ export class GroupPlanner {
 
   #adopt(version: RemoteVersion): Repair {
     const { cluster } = this.#options.replicas;
-    const isSame = version.cut === this.#store.groups[this.#group].state.cut;
+    const isSame = version.cut === this.#store.stateOf(this.#group).cut;
     const what = `${isSame ? "fetch the missing" : "adopt the newer"} version from ${namesOf(version.holders)}.`;
     const run = (transfer: Transfer): Promise<void> =>
       adoptVersion(this.#store, version, transfer).catch((error) => {
@@ -162,7 +162,7 @@ export class GroupPlanner {
       mergeGroup(store, this.#group, {
         ...transfer.control,
         // At the same cut the needles keep their places, so a chunk from a backup still fits afterwards.
-        ...(onLoss !== "drop" && { nowMs: 0, fence: async () => store.groups[this.#group].state.cut }),
+        ...(onLoss !== "drop" && { nowMs: 0, fence: async () => store.stateOf(this.#group).cut }),
         onLoss,
         findCopies: (losses) => findCopies(store, this.#peers, losses, transfer, onLoss === "drop"),
       }),
@@ -181,7 +181,7 @@ export class GroupPlanner {
     return this.#repair("write the warm blobs whose stubs are lost back from their shards.", ({ control }) =>
       store.upkeep.run(async () => {
         const before = store.tallyOf(group).digest;
-        await rescueWarmBlobs(store, group, store.drives.homeOf(group), createPace(store.options.clock, control));
+        await rescueWarmBlobs(store, group, store.drives.homeOf(group), createPace(store.clock, control));
         // Where other blobs are lost with them, the files stay as they are.
         if (store.tallyOf(group).digest !== before)
           await mergeGroup(store, group, { ...control, onLoss: "refuse", approve: refuseLosses }).catch(keepDamage);

@@ -51,7 +51,7 @@ export async function recover(store: Store, options: RecoverOptions): Promise<Re
     repairs.push({ description: `${message} Rebuild it.`, fetchedBytes: 0 });
   }
   for (const { run, ...step } of plan) {
-    const transfer = startTransfer(store.options.clock, options, options.onExpected);
+    const transfer = startTransfer(store.clock, options, options.onExpected);
     const outcome = options.dryRun ? undefined : await run(transfer).catch(keepFailure);
     const error = outcome instanceof StoreError ? outcome.message : undefined;
     repairs.push({ ...step, fetchedBytes: transfer.fetchedBytes, error });
@@ -95,8 +95,7 @@ function planVolumeRepairs(
       run: ({ control }) =>
         store.upkeep.run(async () => {
           const hot = store.drives.live.find(({ path }) => path === disk)?.hot;
-          if (hot?.volumes.has(number))
-            await compact(hot, [hot.volumes.get(number)], createPace(store.options.clock, control));
+          if (hot?.volumes.has(number)) await compact(hot, [hot.volumes.get(number)], createPace(store.clock, control));
           await hot?.checkpoint();
         }),
     }),

@@ -6,11 +6,11 @@ import { ensureDirectory, openStored, readWhole, withFile, writeSynced } from ".
 import { BusyError, DamageError, DiskError } from "../errors.ts";
 import { ATTRIBUTES, groupDir, groupsDir, stagingDir, temporary } from "../file-names.ts";
 import { copyEntries } from "../hot/compaction.ts";
-import { groupBytesOf, measureSpace } from "../space.ts";
 import type { Store } from "../store.ts";
 import { decodeAttributes, MAX_ATTRIBUTES_BYTES, versionNameOf } from "../version/attributes.ts";
 import { checkedBlocks } from "../version/hashed-file.ts";
 import type { Drive } from "./drive.ts";
+import { groupBytesOf, measureSpace } from "./reserve.ts";
 import { nextMove } from "./roster.ts";
 
 const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
@@ -48,7 +48,7 @@ export function plannedMove(
   const group =
     move &&
     drives.groupsOn(move.from).findLast((number) => {
-      const { damage, hasDamage } = store.groups[number].state;
+      const { damage, hasDamage } = store.stateOf(number);
       return !damage && !hasDamage && !store.hasGap(number) && mayMove(number);
     });
   return move && group !== undefined ? { group, to: move.to } : undefined;
@@ -69,7 +69,7 @@ export function moveGroup(store: Store, number: number, to: Drive, control: JobC
       const mirror = { drive: to, hasFailed: false };
       store.mirrors.set(number, mirror);
       try {
-        await copyHot(store, number, to, createPace(store.options.clock, control));
+        await copyHot(store, number, to, createPace(store.clock, control));
         if (mirror.hasFailed) throw new BusyError(`A write to ${to.path} has failed during the move.`);
         await store.drives.rehome(number, to, () => store.mirrors.delete(number));
       } finally {
@@ -82,7 +82,7 @@ export function moveGroup(store: Store, number: number, to: Drive, control: JobC
 }
 
 async function copyFiles(store: Store, number: number, to: Drive, control: JobControl): Promise<void> {
-  const { disk, runTask } = store.options;
+  const { disk, runTask } = store;
   const { base, state } = store.groups[number];
   if (state.damage) throw state.damage;
   if (!base || !state.version) return;
@@ -123,7 +123,7 @@ export function restartGroup(store: Store, number: number, rescue?: (to: Drive) 
 /** Removes what a drive holds of a group. The caller holds `store.upkeep`. */
 export async function clearGroup(store: Store, group: number, drive: Drive): Promise<void> {
   await drive.hot.evict(group);
-  await discardDirectory(store.options.disk, drive.path, group);
+  await discardDirectory(store.disk, drive.path, group);
 }
 
 async function discardDirectory(disk: Disk, dataDir: string, group: number): Promise<void> {
@@ -141,7 +141,7 @@ async function discardDirectory(disk: Disk, dataDir: string, group: number): Pro
  */
 export async function clearStrays(store: Store): Promise<void> {
   for (const drive of store.drives.live) {
-    const names = new Set(await store.options.disk.list(groupsDir(drive.path)));
+    const names = new Set(await store.disk.list(groupsDir(drive.path)));
     for (const { number } of store.groups) {
       const isThere =
         names.has(String(number)) ||

@@ -38,7 +38,7 @@ export interface MergeOptions extends JobControl {
  * version and the hot needles as they were. The caller holds `store.upkeep`, so that no volume goes away meanwhile.
  */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
-  const { disk, runTask } = store.options;
+  const { disk, runTask } = store;
   const { onLoss = "carry", nowMs = store.time.reachedMs(), findCopies, cooling } = options;
   const group = store.groups[number];
   const hot = store.hotOf(number);
@@ -92,14 +92,14 @@ async function fenceStandalone(
   const cut =
     isCutNew || (cooling && planCooling(store, group, cooling))
       ? store.stamps.next()
-      : higher(store.groups[group].state.cut, store.tallyOf(group).newest);
+      : higher(store.stateOf(group).cut, store.tallyOf(group).newest);
   await store.fence(group, cut);
   return cut;
 }
 
 /** An entry that is overwritten before the walk reaches it is left out, and rightly: its successor stays hot. */
 export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
-  const { disk, sortRunBytes: runBytes } = store.options;
+  const { disk, sortRunBytes: runBytes } = store;
   const { base, state, dataDir } = store.groups[group];
   async function* upToCut(): AsyncGenerator<HotEntry[]> {
     for await (const entries of store.hotOf(group).index.walk(group)) {
@@ -116,5 +116,5 @@ async function* copiesOf(
   { allLosses }: BuildResult,
   findCopies: NonNullable<MergeOptions["findCopies"]>,
 ): Batches<EncodedNeedle> {
-  for await (const losses of readSpill<Loss>(store.options.disk, allLosses)) yield* findCopies(losses);
+  for await (const losses of readSpill<Loss>(store.disk, allLosses)) yield* findCopies(losses);
 }

@@ -42,7 +42,8 @@ export class KeyFilter {
     const bits = bytes.subarray(FILE_HEADER_BYTES);
     if (bits.length < FEWEST_BYTES) throw new DamageError("The bloom file is cut short.");
     this.bytes = bytes;
-    // The library has no way to take raw bits, so its fields are set on the smallest filter that it will make.
+    // The library's public way to load bits is base64 in JSON, which copies them and hashes each key anew. So its private fields
+    // are set on the smallest filter that it will make. key-filter.test.ts fails if a new release stops going by them.
     this.#filter = new BloomFilter(8, HASHES);
     this.#filter._size = bits.length * 8;
     this.#filter._filter.array = bits;

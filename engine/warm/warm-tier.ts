@@ -4,14 +4,15 @@ import { DamageError, DiskError, ignoreDiskError, keepDamage, WarmLossError } fr
 import type { Address } from "../needle/address.ts";
 import { acceptNeedle, BODY_BLOCK_BYTES, decodeHead, type EncodedNeedle, type NeedleHead } from "../needle/needle.ts";
 import { boundsOf, ONE_READ_BYTES, type ReadNeedle, type Span } from "../needle/read-needle.ts";
-import type { Stamp } from "../needle/stamp.ts";
+import type { Stamp, StampSource } from "../needle/stamp.ts";
 import { isExpired, isStub } from "../needle/summary.ts";
-import type { Store } from "../store.ts";
+import type { StoreTime } from "../time/store-time.ts";
+import type { Group, GroupState } from "../version/group.ts";
 import { decryptBody, decryptHead, recordBytesOf, recordOffsetOf } from "./cipher.ts";
 import type { KeyFile } from "./files/key-file.ts";
 import { KeyShelf, shred } from "./files/key-shelf.ts";
 import type { KeySlot } from "./files/key-slots.ts";
-import { ShardShelf } from "./files/shard-shelf.ts";
+import { ShardShelf, type ShelfContext } from "./files/shard-shelf.ts";
 import { listWarmDirectory } from "./files/warm-directory.ts";
 import { Overwrites } from "./overwrites.ts";
 import { ShardMap } from "./shard-map.ts";
@@ -30,6 +31,16 @@ export interface Successor {
   stamp: Stamp;
 }
 
+/** What the warm tier needs to know of the store that it lies beneath. */
+export interface WarmContext extends ShelfContext {
+  readonly access: "create" | "write" | "read";
+  readonly groups: readonly Group[];
+  readonly stamps: StampSource;
+  readonly time: StoreTime;
+  isDown(group: number): boolean;
+  stateOf(group: number): GroupState;
+}
+
 /** f4: old blobs, each encrypted with a key of its own, in erasure-coded shards that are never edited. */
 export class WarmTier {
   readonly keys: KeyShelf;
@@ -43,13 +54,13 @@ export class WarmTier {
   readonly repairing = new Mutex();
   /** True from the last check of a new warm version's shards until the group's version points to it. */
   isCommitting = false;
-  readonly #store: Store;
+  readonly #store: WarmContext;
 
-  constructor(store: Store) {
-    const { disk, clock, runTask } = store.options;
+  constructor(store: WarmContext) {
+    const { disk, clock, runTask } = store;
     this.#store = store;
     this.keys = new KeyShelf(disk, store.drives, store.files);
-    this.shards = new ShardShelf(store);
+    this.shards = new ShardShelf(store, () => this.map.sites);
     this.map = new ShardMap(clock, {
       domain: "disk",
       self: "this host",
@@ -61,7 +72,7 @@ export class WarmTier {
   }
 
   async open(): Promise<void> {
-    const { disk, access } = this.#store.options;
+    const { disk, access } = this.#store;
     await this.#store.drives.onEach(async (drive) => {
       for (const path of access === "read" ? [] : (await listWarmDirectory(disk, drive)).temporaries)
         await (path.endsWith(".keys.tmp") ? shred(disk, path) : disk.remove(path)).catch(ignoreDiskError);
@@ -77,7 +88,7 @@ export class WarmTier {
 
   /** Notices files that have gone, or have been put back. */
   rescan(): Promise<void> {
-    const { disk } = this.#store.options;
+    const { disk } = this.#store;
     return this.#store.drives.onEach(async (drive) => {
       await this.keys.update(drive, async () => (await listWarmDirectory(disk, drive)).keys);
       await this.shards.update(drive, async () => (await listWarmDirectory(disk, drive)).shards);
@@ -86,7 +97,7 @@ export class WarmTier {
 
   /** Those that the group's version points to. While that is not known in full, also all whose keys are here. */
   versionsOf(group: number): WarmVersion[] {
-    const used = this.#store.groups[group].state.version?.facts.warm.map(({ version }) => version) ?? [];
+    const used = this.#store.stateOf(group).version?.facts.warm.map(({ version }) => version) ?? [];
     if (this.isAccountedFor(group)) return used;
     return [
       ...used,
@@ -98,7 +109,7 @@ export class WarmTier {
 
   /** Whether the facts of the group's version count every stub. */
   isAccountedFor(group: number): boolean {
-    const { version, damage } = this.#store.groups[group].state;
+    const { version, damage } = this.#store.stateOf(group);
     return !this.#store.isDown(group) && !damage && !version?.facts.damagedNeedles && !version?.facts.gaps.length;
   }
 
@@ -183,7 +194,7 @@ export class WarmTier {
 
   /** From RAM alone. If it is false, a write to the address has no key to destroy. */
   mayHold({ group, key }: Address): boolean {
-    const { version } = this.#store.groups[group].state;
+    const { version } = this.#store.stateOf(group);
     if (version?.facts.warm.length) return version.likelyBytesOf(key) > 0 || !this.isAccountedFor(group);
     return !this.isAccountedFor(group) && this.keys.of(group).length > 0;
   }
@@ -224,7 +235,7 @@ export class WarmTier {
   }
 
   async #pointerOf(address: Address, stamp: Stamp): Promise<Pointer | undefined> {
-    const { version, damage } = this.#store.groups[address.group].state;
+    const { version, damage } = this.#store.stateOf(address.group);
     if (damage) throw damage;
     const found = await version?.read(address, "none");
     return found && isStub(found.head.summary) && found.head.summary.stamp < stamp ? pointerIn(found.body) : undefined;
@@ -234,7 +245,7 @@ export class WarmTier {
   #committedKeys(group: number): KeyFile[] {
     return this.keys
       .of(group)
-      .filter(({ name }) => this.#store.isDown(group) || name.id <= this.#store.groups[group].state.cut);
+      .filter(({ name }) => this.#store.isDown(group) || name.id <= this.#store.stateOf(group).cut);
   }
 
   #readHead(version: WarmVersion, slot: FullSlot): Promise<Buffer> {

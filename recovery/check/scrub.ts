@@ -41,7 +41,7 @@ export class Scrub {
 
   /** Finishes the scrub under way, or makes a new one. */
   async run(control: JobControl): Promise<void> {
-    const { identity, options } = this.#store;
+    const { identity, clock } = this.#store;
     this.#state ??= await this.#load();
     const state = this.#state;
     if (state.nextStep === null) {
@@ -49,17 +49,13 @@ export class Scrub {
       state.nextStep = 0;
     }
     try {
-      for (
-        let savedMs = options.clock.monotonicMs();
-        state.nextStep < identity.lanes + identity.groups;
-        state.nextStep++
-      ) {
+      for (let savedMs = clock.monotonicMs(); state.nextStep < identity.lanes + identity.groups; state.nextStep++) {
         const step = state.nextStep;
         await (step < identity.lanes
           ? this.#checkLane(step, control)
           : this.#checkGroup(step - identity.lanes, control));
-        if (options.clock.monotonicMs() - savedMs < SAVE_EVERY_MS) continue;
-        savedMs = options.clock.monotonicMs();
+        if (clock.monotonicMs() - savedMs < SAVE_EVERY_MS) continue;
+        savedMs = clock.monotonicMs();
         await this.#save(state);
       }
       state.nextStep = null;
@@ -69,7 +65,7 @@ export class Scrub {
   }
 
   async #load(): Promise<ScrubState> {
-    const { disk } = this.#store.options;
+    const { disk } = this.#store;
     const reading = readWhole(disk, scrubPath(this.#store.drives.live[0].path), 4096).then((bytes) =>
       decodeDocument<ScrubState>("scrub", bytes),
     );
@@ -78,7 +74,7 @@ export class Scrub {
   }
 
   async #save(state: ScrubState): Promise<ScrubState> {
-    const { disk } = this.#store.options;
+    const { disk } = this.#store;
     await replaceWhole(disk, scrubPath(this.#store.drives.live[0].path), encodeDocument("scrub", state)).catch(
       ignoreDiskError,
     );
@@ -88,12 +84,12 @@ export class Scrub {
   /** That lane of every disk. */
   async #checkLane(number: number, control: JobControl): Promise<void> {
     const store = this.#store;
-    const { identity, options } = store;
+    const { identity, runTask } = store;
     for (const { drive, groups } of store.lanesOf(groupsOf(store)).filter(({ lane }) => lane === number)) {
       const { hot } = drive;
       for (const { state, path } of hot.volumes.all().filter((volume) => volume.state.lane === number)) {
         const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
-        const { stretches, hollow } = await options.runTask(checkVolume, order, control);
+        const { stretches, hollow } = await runTask(checkVolume, order, control);
         const isLive = ([id, offsetBytes]: [string, number]): boolean => {
           const entry = hot.find(store.locate(id));
           return entry?.volume === state.number && entry.offsetBytes === offsetBytes;
@@ -110,7 +106,7 @@ export class Scrub {
     const group = this.#store.groups[number];
     const { state, versionDir: dir } = group;
     if (!dir || this.#store.isDown(number)) return;
-    const { faults } = await this.#store.options.runTask(checkVersionFiles, { dir }, control);
+    const { faults } = await this.#store.runTask(checkVersionFiles, { dir }, control);
     if (faults.length > 0 && group.state === state) this.#onSuspect(number);
   }
 }

@@ -35,7 +35,7 @@ export function bytesToVerify(store: Store, chosen?: readonly number[]): number 
     for (const version of store.warm.versionsOf(group))
       bytes += store.warm.shards.of(version).length * shardBytesOf(version);
   for (const { drive, lane, groups: ofLane } of store.lanesOf(groups)) {
-    for (const group of ofLane) bytes += store.groups[group].state.version?.dataBytes ?? 0;
+    for (const group of ofLane) bytes += store.stateOf(group).version?.dataBytes ?? 0;
     for (const { state } of drive.hot.volumes.all()) if (state.lane === lane) bytes += state.indexedBytes;
   }
   return bytes;
@@ -54,7 +54,7 @@ export async function verify(store: Store, options: VerifyOptions): Promise<Dama
     await store.upkeep.run(async () => {
       await verification.checkGroup(group);
       const damagedFiles = files.filter((damaged) => damaged.group === group).map(({ file }) => basename(file));
-      Object.assign(store.groups[group].state, {
+      Object.assign(store.stateOf(group), {
         damagedFiles,
         hasLosses: lossyGroups.has(group),
         lookedAtDigest: digests.get(group),
@@ -91,7 +91,7 @@ class Verification {
   async checkIdentity(): Promise<void> {
     for (const { path: disk, failure } of this.#store.drives.all) {
       if (failure !== undefined) this.report.gaps.push({ file: disk, disk, problem: `the disk ${failure}` });
-      else if ((await readIdentity(this.#store.options.disk, disk).catch(keepDamage)) instanceof DamageError)
+      else if ((await readIdentity(this.#store.disk, disk).catch(keepDamage)) instanceof DamageError)
         this.report.files.push({
           file: relativeIn(this.#store, identityPath(disk)),
           disk,
@@ -101,7 +101,7 @@ class Verification {
   }
 
   async checkLane({ hot, path: disk }: Drive, lane: number, groups: number[]): Promise<void> {
-    const { identity, options } = this.#store;
+    const { identity, runTask, access } = this.#store;
     const suspects = new Map<number, Suspects>();
     let outdated: DamageError | undefined;
     for (const { state, path } of hot.volumes.all()) {
@@ -109,7 +109,7 @@ class Verification {
       const isSpent = state.closed && state.liveBytes === 0 && state.gaps.length === 0;
       if (state.lane !== lane) continue;
       const order = { path, salt: saltOf(identity.storeId, state.number), indexedBytes: state.indexedBytes };
-      const { problem, stretches, hollow } = await options.runTask(checkVolume, order, this.#control);
+      const { problem, stretches, hollow } = await runTask(checkVolume, order, this.#control);
       const place = { file: relativeIn(this.#store, path), disk, volume: state.number };
       if (problem && !(isSpent && problem === "missing")) this.report.files.push({ ...place, problem });
       suspects.set(state.number, { place, stretches, hollow: new Set(hollow.map(([, offsetBytes]) => offsetBytes)) });
@@ -124,7 +124,7 @@ class Verification {
     }
 
     // A store that may not write has rebuilt its index on the side, and the one on disk is as broken as it was.
-    const atStart = options.access === "read" ? hot.rebuiltFor : undefined;
+    const atStart = access === "read" ? hot.rebuiltFor : undefined;
     const damage = (await this.#checkEntries(hot, groups, suspects).catch(keepDamage)) ?? atStart ?? outdated;
     const file = relativeIn(this.#store, indexDir(disk));
     if (damage && !this.report.files.some((known) => known.file === file)) {
@@ -134,7 +134,7 @@ class Verification {
 
   async checkGroup(group: number): Promise<void> {
     if (this.#store.isDown(group)) return;
-    const { disk, runTask } = this.#store.options;
+    const { disk, runTask } = this.#store;
     const { state, dataDir, versionDir: dir } = this.#store.groups[group];
     if (isVersionLost(state)) {
       const file = relativeIn(this.#store, groupDir(dataDir, group));
@@ -155,7 +155,7 @@ class Verification {
   }
 
   async #checkEntries(hot: HotTier, groups: number[], suspects: Map<number, Suspects>): Promise<undefined> {
-    const { options } = this.#store;
+    const { clock } = this.#store;
     await hot.index.checkInPlace();
     for (const group of groups) {
       for await (const entries of hot.index.walk(group)) {
@@ -169,7 +169,7 @@ class Verification {
           if (isHollow && !this.report.files.some(({ file }) => file === volume.place.file))
             this.report.files.push({ ...volume.place, problem: `zeros in a live needle at byte ${entry.offsetBytes}` });
         }
-        await options.clock.sleep(0);
+        await clock.sleep(0);
       }
     }
   }
@@ -188,10 +188,10 @@ class Verification {
 
   async #nameLosses(group: number, dir: string): Promise<void> {
     const store = this.#store;
-    const { runTask, sortRunBytes } = store.options;
+    const { runTask, sortRunBytes } = store;
     const order = {
       dir,
-      cut: store.groups[group].state.cut,
+      cut: store.stateOf(group).cut,
       group,
       chunks: store.identity.chunks,
       nowMs: store.time.reachedMs(),

@@ -104,7 +104,7 @@ export async function pullHot(
     const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, summaryOf(store, group).hotDigest);
     firstCut ??= summary.cut;
     // What a merge has swept out of the peer's hot tier is in its version.
-    if (aboveCut ? summary.cut !== aboveCut : summary.cut > (needsVersion ? store.groups[group].state.cut : firstCut)) {
+    if (aboveCut ? summary.cut !== aboveCut : summary.cut > (needsVersion ? store.stateOf(group).cut : firstCut)) {
       throw new BusyError(`${peer.name} has a newer version of group ${group}.`);
     }
     if (needsFilled && !summary.isFilled) throw new BusyError(`${peer.name} is refilling group ${group}.`);

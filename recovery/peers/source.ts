@@ -56,10 +56,10 @@ export async function readVersionFile(
   if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");
   const changed = (): BusyError => new BusyError(`The version of group ${group} has changed.`);
   if (base?.cut !== cut || store.isDown(group)) throw changed();
-  const opening = openStored(store.options.disk, `${base.dir}/${name}`, "read");
+  const opening = openStored(store.disk, `${base.dir}/${name}`, "read");
   const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
   // Or a version that has been replaced under the read would pass for a damaged one.
-  if (store.groups[group].isInstalling || store.groups[group].state !== state) throw changed();
+  if (store.groups[group].isInstalling || store.stateOf(group) !== state) throw changed();
   if (bytes instanceof DamageError) throw bytes;
   return bytes;
 }

@@ -24,12 +24,12 @@ export async function checkWarmFiles(store: Store, group: number, control: JobCo
   const faults: DamagedFile[] = [];
   for (const own of shards.all.filter((shard) => shard.group === group)) {
     const { path, id, shard } = own;
-    const problem = await store.options.runTask(checkShard, { path, name: { group, id, shard } }, control);
+    const problem = await store.runTask(checkShard, { path, name: { group, id, shard } }, control);
     if (!shards.of(own).includes(own)) continue;
     shards.mark(own, problem !== undefined);
     if (problem) faults.push({ file: relativeIn(store, path), problem });
   }
-  const pace = createPace(store.options.clock, control);
+  const pace = createPace(store.clock, control);
   for (const version of store.warm.versionsOf(group)) {
     const keys = store.warm.keys.find(version);
     if (!keys?.copies.length)
@@ -97,7 +97,7 @@ export async function verifyWarm(
     if (damaged.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);
   }
   for (const group of doubtful) {
-    for await (const needle of unreadableBlobs(store, group, createPace(store.options.clock, given))) {
+    for await (const needle of unreadableBlobs(store, group, createPace(store.clock, given))) {
       report.addLostWarm(group, needle.id);
       if (lost.length < MOST_LISTED) lost.push(needle);
     }

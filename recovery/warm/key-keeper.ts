@@ -59,7 +59,7 @@ export class KeyKeeper {
         keys.isVetted = true;
         for (const done of [this.#walked, this.#tidied]) done.delete(state);
       }
-      const pace = createPace(store.options.clock, { signal: control.signal });
+      const pace = createPace(store.clock, { signal: control.signal });
       const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
       await this.#lookForLiveKeys(group, control);
       const failures = await mapBounded(versions, 1, (version) =>
@@ -112,9 +112,9 @@ export class KeyKeeper {
   /** What has been found is looked at again after a write or a merge, which may have deleted the blob. */
   async #lookForLiveKeys(group: number, control: JobControl): Promise<void> {
     const store = this.#store;
-    const { clock } = store.options;
+    const { clock } = store;
     const files = store.warm.versionsOf(group).flatMap((version) => store.warm.keys.find(version) ?? []);
-    const contents = `${store.groups[group].state.cut} ${store.tallyOf(group).digest}`;
+    const contents = `${store.stateOf(group).cut} ${store.tallyOf(group).digest}`;
     const last = this.#looks.get(group);
     const isDue = files.some(
       (keys) => keys.mayLackLiveKeys || (keys.wronglyDestroyed.size > 0 && contents !== last?.contents),
@@ -138,7 +138,7 @@ export class KeyKeeper {
   /** A standalone host keeps a copy on one disk more than it may lose shards. */
   async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
     const store = this.#store;
-    const { clock } = store.options;
+    const { clock } = store;
     const own = store.warm.keys.find(version);
     const repairedMs = own && this.#repairedMs.get(own);
     // A disk that has been away has missed the destructions.
@@ -167,7 +167,7 @@ export class KeyKeeper {
   /** The keys of blobs that a merge has left out, and of warm versions that it has rewritten or never committed. */
   async #destroyUnused(number: number, state: GroupState, replicas: Replicas, control: JobControl): Promise<boolean> {
     const store = this.#store;
-    const { clock, runTask } = store.options;
+    const { clock, runTask } = store;
     const group = store.groups[number];
     if (store.isDown(number) || state.damage || group.state !== state) return true;
     const versions = store.warm.versionsOf(number);

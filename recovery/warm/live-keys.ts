@@ -38,7 +38,7 @@ export async function checkLiveKeys(
   const find = async (dir: string): Promise<Uint8Array[]> => {
     const inputs = await listInputs(store, group, HIGHEST_STAMP, dir);
     const order = { ...inputs, versions: files.map(({ version }) => version), nowMs: store.time.nowMs() };
-    return (await store.options.runTask(findStubs, order, { signal })).marks;
+    return (await store.runTask(findStubs, order, { signal })).marks;
   };
   const live = await store.upkeep
     .run(() => withScratch(find))
@@ -59,7 +59,7 @@ async function destroyedSlotsOf(
   version: WarmVersion,
   signal?: AbortSignal,
 ): Promise<Uint8Array> {
-  const pace = createPace(store.options.clock, { signal });
+  const pace = createPace(store.clock, { signal });
   const marks = new Uint8Array(Math.ceil(version.slots / 8));
   for (const [first, count] of slotRunsOf(version)) {
     for (const [at, slot] of (await keys.block(first, count)).slots.entries())

@@ -142,7 +142,7 @@ export function repairShards(
     for (const version of versions) {
       const plan = planShards(map, version, waitMs);
       if (isEmpty(plan)) continue;
-      const transfer = startTransfer(store.options.clock, control);
+      const transfer = startTransfer(store.clock, control);
       const failure = dryRun ? undefined : await carryOut(store, version, plan, transfer).catch(keepFailure);
       const error = failure instanceof StoreError ? failure.message : undefined;
       outcomes.push({ description: describe(version, plan), group, fetchedBytes: transfer.fetchedBytes, error });
@@ -159,13 +159,13 @@ export async function dropUnusedShards(
   names: readonly WarmName[],
   { cluster }: Replicas,
 ): Promise<boolean> {
-  const { cut, version: merged } = store.groups[group].state;
+  const { cut, version: merged } = store.stateOf(group);
   const unused = names.filter(({ id }) => !merged?.facts.warm.some(({ version }) => version.id === id));
   if (unused.length === 0 || !store.warm.isAccountedFor(group)) return true;
   if (!((await cluster?.isSettled(group, cut)) ?? true)) return false;
   for (const name of unused.filter(({ id }) => id <= cut)) {
     await settleAll(store.warm.map.copiesOf(name).map((copy) => copy.site.host.drop(fileOf(copy))));
-    store.options.log.info({ group }, `Dropped the shards of ${labelOf(name)}.`);
+    store.log.info({ group }, `Dropped the shards of ${labelOf(name)}.`);
   }
   return unused.every(({ id }) => id <= cut);
 }

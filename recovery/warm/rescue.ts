@@ -15,7 +15,7 @@ import { thawEach } from "../../engine/warm/thaw.ts";
 export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pace: Pace): Promise<void> {
   const isLost = async (address: Address, id: Stamp): Promise<boolean> => {
     if (to.hot.find(address) || ((await store.warm.newestSlotOf(address))?.keys.name.id ?? id) > id) return false;
-    const { version, damage } = store.groups[group].state;
+    const { version, damage } = store.stateOf(group);
     return (
       store.isDown(group) ||
       damage !== undefined ||
@@ -24,7 +24,7 @@ export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pa
   };
   for (const version of store.warm.versionsOf(group)) {
     for await (const needles of thawEach(store, version, () => true, pace)) {
-      const { cut } = store.groups[group].state;
+      const { cut } = store.stateOf(group);
       const lost: AddressedNeedle[] = [];
       for (const needle of needles) {
         const address = store.locate(needle.summary.id);

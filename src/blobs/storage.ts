@@ -34,7 +34,7 @@ export function storageOf(store: Store, source: BlobSource, spools: Spools): Sto
 async function openNameless(store: Store): Promise<SpoolFile> {
   store.checkWritable();
   const { drives, watch } = store;
-  const { disk } = store.options;
+  const { disk } = store;
   const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
   const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
   const takeRoom = (bytes: number): void => {

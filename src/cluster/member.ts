@@ -81,14 +81,14 @@ export class Member implements Node {
     this.stopping = stopping;
 
     this.#life = life;
-    this.missed = new MissedWrites(store.options.clock, life);
+    this.missed = new MissedWrites(store.clock, life);
     const ballots = new Ballots(membership);
     this.replica = new Replica(this, ballots);
     this.#refill = new Refill(this, ballots);
     this.handover = new Handover(this);
     this.coordinator = new Coordinator(this, this.replica, readQuorum);
     this.antiEntropy = new AntiEntropy(this, this.#refill);
-    this.#jobs = new Jobs(store.options.clock, (job) => runJob(this, job));
+    this.#jobs = new Jobs(store.clock, (job) => runJob(this, job));
     this.handlers = { ...source, ...this.#memberHandlers(parts) };
     const self: Callee = {
       url: membership.url,
@@ -126,7 +126,7 @@ export class Member implements Node {
     const pings = this.membership.inUse.flatMap((member) =>
       this.remotes[member]?.problem ? [this.remotes[member].ping()] : [],
     );
-    await Promise.race([Promise.all(pings), this.store.options.clock.sleep(REFRESH_WAIT_MS)]);
+    await Promise.race([Promise.all(pings), this.store.clock.sleep(REFRESH_WAIT_MS)]);
   }
 
   learnTime(): Promise<void> | undefined {
@@ -181,7 +181,7 @@ export class Member implements Node {
   async close(): Promise<void> {
     await this.#jobs.settled();
     await this.#conditionalWrites.settled();
-    if (this.store.options.access === "read") return;
+    if (this.store.access === "read") return;
     if (!this.store.needsIndexRebuild) this.membership.checkMarks();
     await this.membership.saveIfChanged();
   }

@@ -33,7 +33,7 @@ export function startMigrations(
   bytesPerSecond: number,
 ): void {
   if (migrations.length === 0) return;
-  const { clock, log } = store.options;
+  const { clock, log } = store;
   const retries = new Retries(clock, 2000, 600_000);
   loops.repeat(TICK_MS, "move the old files in", async () => {
     for (const migration of migrations) {

@@ -37,9 +37,9 @@ export class KnownDamage {
   }
 
   async load(): Promise<void> {
-    const { drives, groups, warm, options } = this.#store;
+    const { drives, groups, warm, disk } = this.#store;
     await drives.onEach(async ({ path }) => {
-      const reading = readWhole(options.disk, damagePath(path), MOST_BYTES);
+      const reading = readWhole(disk, damagePath(path), MOST_BYTES);
       const marks = await reading.then((bytes) => decodeDocument<Marks>("damage", bytes)).catch(keepDamage);
       if (marks instanceof DamageError) return;
       for (const { number, state } of groups) {
@@ -57,7 +57,7 @@ export class KnownDamage {
 
   /** Writes only if something has changed. */
   async save(): Promise<void> {
-    const { drives, groups, warm, options } = this.#store;
+    const { drives, groups, warm, disk } = this.#store;
     const marks: Marks = { groups: [], lossy: [], shards: [], keys: [] };
     for (const { number, state } of groups) {
       if (state.hasDamage || this.#suspects.has(number)) marks.groups.push(number);
@@ -70,7 +70,7 @@ export class KnownDamage {
       .map(nameOf);
     if (Bun.deepEquals(marks, this.#saved)) return;
     const bytes = encodeDocument("damage", marks);
-    await drives.onEach(({ path }) => replaceWhole(options.disk, damagePath(path), bytes));
+    await drives.onEach(({ path }) => replaceWhole(disk, damagePath(path), bytes));
     this.#saved = marks;
   }
 }

@@ -21,9 +21,9 @@ export function troublesOf(store: Store, hasReplicas: boolean): Trouble[] {
 }
 
 /** A command on a stopped host runs nothing in the background, so there a leap is only a notice. */
-export function clockTroublesOf({ time, ownTime, stamps, options }: Store, isServing: boolean): Trouble[] {
+export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: Store, isServing: boolean): Trouble[] {
   // A snapshot is as old as it is, and nothing in it can be destroyed.
-  if (options.isMountReadOnly) return [];
+  if (isMountReadOnly) return [];
   const troubles: Trouble[] = [];
   const leap = time.source === ownTime ? ownTime.leap : undefined;
   if (leap) {
@@ -88,7 +88,7 @@ function diskTroublesOf(store: Store, drive: Drive, hasReplicas: boolean): Troub
       `has not finished a sync in ${durationText(waitedMs)}.`,
       `Check the disk ${path}, its cable and the kernel's log.`,
     );
-  if (drive.isFull && !store.options.isMountReadOnly)
+  if (drive.isFull && !store.isMountReadOnly)
     return trouble(
       "is full, and takes only deletes.",
       "Delete blobs and run hayloft merge, or add a disk with one more --data.",
@@ -107,7 +107,7 @@ function diskTroublesOf(store: Store, drive: Drive, hasReplicas: boolean): Troub
 
 /** `absent` is given for a member's copy that is served alone. */
 export function readOnlyTroublesOf(store: Store, absent: ReadonlySet<number> | undefined): Trouble[] {
-  if (!store.options.isMountReadOnly) return [];
+  if (!store.isMountReadOnly) return [];
   const troubles: Trouble[] = [
     {
       problem: "The store is on a read-only mount, so writes are refused, and nothing is merged or repaired.",

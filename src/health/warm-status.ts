@@ -75,9 +75,10 @@ export async function warmStatusOf(store: Store, copies: number): Promise<WarmSt
   };
 }
 
-function versionStatusOf({ warm: { map, keys }, groups }: Store, version: WarmVersion): WarmVersionStatus {
+function versionStatusOf(store: Store, version: WarmVersion): WarmVersionStatus {
+  const { map, keys } = store.warm;
   const { group, id, data, sizeBytes } = version;
-  const use = groups[group].state.version?.facts.warm.find((each) => each.version.id === id);
+  const use = store.stateOf(group).version?.facts.warm.find((each) => each.version.id === id);
   const valid = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
   const keyCopies = map.sites.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
   const shards = new Set(valid.map(({ shard }) => shard)).size;

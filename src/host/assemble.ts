@@ -57,9 +57,9 @@ export interface Assembly extends Storage {
 export async function assemble(store: Store, surroundings: Surroundings): Promise<Assembly> {
   const { withScratch, isServing } = surroundings;
   const topology = await topologyOf(store, surroundings);
-  const loops = new Loops(store.options.clock, store.options.log);
+  const loops = new Loops(store.clock, store.log);
   const upkeep = new Upkeep(store, topology, loops, withScratch);
-  if (store.options.access !== "read") upkeep.startCheckpoints();
+  if (store.access !== "read") upkeep.startCheckpoints();
   const damage = new KnownDamage(store, topology.suspects);
   await damage.load();
   const spools = spoolsOn(store);
@@ -102,7 +102,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     sweeper,
     warm,
     async serve(policy) {
-      if (store.options.isMountReadOnly) return;
+      if (store.isMountReadOnly) return;
       await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
       loops.repeat(SAVE_DAMAGE_EVERY_MS, "save the damage file", () => damage.save());
@@ -114,7 +114,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
       const stopped = loops.stop();
       topology.cancel();
       await stopped;
-      if (store.options.access !== "read") await damage.save().catch(ignoreDiskError);
+      if (store.access !== "read") await damage.save().catch(ignoreDiskError);
       await topology.close();
       await store.close();
     },
@@ -132,7 +132,7 @@ async function topologyOf(store: Store, { link, random, isServing, member }: Sur
       isServing,
     });
   if (!record) return new Standalone(store, link);
-  if (isServing && store.options.isMountReadOnly) return new Standalone(store, link, absentGroupsOf(record));
+  if (isServing && store.isMountReadOnly) return new Standalone(store, link, absentGroupsOf(record));
 
   const peers = urlsOf(record.map);
   if (isServing)

@@ -1,7 +1,8 @@
 /** Crashes, and then fails, the disk at every operation of each flow, and compares what is left with a model. */
 import { describe, expect, test } from "bun:test";
+import { measureSpace } from "../../engine/drives/reserve.ts";
 import { StoreError } from "../../engine/errors.ts";
-import { measureSpace, reclaim } from "../../engine/space.ts";
+import { reclaim } from "../../engine/space.ts";
 import { CrashableDisk, FAULTS } from "../support/crashable-disk.ts";
 import { openMemoryHost } from "../support/memory-host.ts";
 import { freshBody, Model } from "../support/model.ts";

@@ -140,7 +140,7 @@ const FENCES_AND_CUTS = {
     only: "before it is swept",
   },
   "sweep-by-old-stamp": {
-    file: "engine/hot/hot-tier.ts",
+    file: "engine/hot/hot-entries.ts",
     find: "if (entry.stamp <= cut) {",
     replace: "if (walked.stamp <= cut) {",
     harm: "The sweep after a merge drops a write that has just replaced a merged needle.",

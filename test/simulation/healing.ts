@@ -87,7 +87,7 @@ export class Healing {
   async #checkVersions(group) {
     const { cluster } = this;
     const cuts = () =>
-      cluster.hosts.flatMap(({ store }) => (store.groups[group].versionDir ? store.groups[group].state.cut : []));
+      cluster.hosts.flatMap(({ store }) => (store.groups[group].versionDir ? store.stateOf(group).cut : []));
     await this.#until("the old copies to go, and a merge in the background to reach every replica", () =>
       cuts().length > 3 ||
       new Set(cuts()).size > 1 ||

@@ -6,9 +6,7 @@ const KEY_KEEPER = "recovery/warm/key-keeper.ts";
 
 export const REMOVED_FIXES = {
   "lifecycle-by-one-clock": [["src/blobs/lifecycle.ts", "blobs.time.reachedMs()", "blobs.clock.nowMs()"]],
-  "ttl-by-one-clock": [
-    ["engine/merge/merge.ts", "nowMs = store.time.reachedMs()", "nowMs = store.options.clock.nowMs()"],
-  ],
+  "ttl-by-one-clock": [["engine/merge/merge.ts", "nowMs = store.time.reachedMs()", "nowMs = store.clock.nowMs()"]],
   "upload-aborted-by-one-clock": [
     ["src/blobs/large/part-sweep.ts", "this.#blobs.time.reachedMs()", "this.#blobs.clock.nowMs()"],
   ],
@@ -26,7 +24,7 @@ export const REMOVED_FIXES = {
       "await this.#lookForLiveKeys(group, control);",
       `for (const version of versions) {
         const keys = store.warm.keys.find(version);
-        const isExpired = (slot) => slot?.expiresMs > 0 && slot.expiresMs <= store.options.clock.nowMs();
+        const isExpired = (slot) => slot?.expiresMs > 0 && slot.expiresMs <= store.clock.nowMs();
         if (keys) await destroyWhere(keys, version, pace, isExpired);
       }`,
     ],

@@ -99,7 +99,7 @@ export async function watchShards(simulation) {
     );
     const stores = slots.flatMap(({ host }) => host?.store ?? []);
     for (let group = 0; group < shape.groups; group++) {
-      const cuts = stores.map((store) => store.groups[group].state.cut);
+      const cuts = stores.map((store) => store.stateOf(group).cut);
       const newest = stores.filter((_, at) => cuts.every((cut) => cut <= cuts[at]));
       for (const { id, data } of newest.length > 1 ? newest[0].warm.versionsOf(group) : []) {
         const left = new Set(

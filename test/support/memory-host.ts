@@ -91,7 +91,7 @@ export async function openMemoryHost(crashable, options = {}) {
   const store = await Store.open(await memoryStoreOptions(crashable, options));
   return new MemoryHost(
     await assemble(store, {
-      withScratch: scratchOn(store.options.disk),
+      withScratch: scratchOn(store.disk),
       isServing: true,
       link: options.link,
       warm: options.warm,
@@ -102,7 +102,7 @@ export async function openMemoryHost(crashable, options = {}) {
 export class MemoryHost {
   constructor(assembly) {
     Object.assign(this, assembly);
-    this.clock = assembly.store.options.clock;
+    this.clock = assembly.store.clock;
   }
 
   write(writes, condition) {

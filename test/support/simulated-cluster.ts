@@ -122,7 +122,7 @@ export class SimulatedCluster {
     const assembly = await assemble(store, {
       link: (url, bytes, signal) => this.#send(slot, life, url, bytes, signal),
       random: () => this.random.below(2 ** 32),
-      withScratch: scratchOn(store.options.disk),
+      withScratch: scratchOn(store.disk),
       isServing,
       warm: this.warm,
       member:

@@ -42,7 +42,7 @@ export async function cool(
   plan: CoolingPlan,
   control: JobControl,
 ): Promise<{ version: WarmVersion; stubs: Copies } | undefined> {
-  const { disk, runTask, warmUnitBytes: unitBytes } = store.options;
+  const { disk, runTask, warmUnitBytes: unitBytes } = store;
   const { group, cut: id } = order;
   const drive = store.drives.homeOf(group);
   const newKeys = temporary(keysPath(drive.path, { group, id }));
@@ -96,7 +96,7 @@ async function thawRewrites(
   control: JobControl,
 ): Promise<Copies | undefined> {
   if (versions.length === 0) return undefined;
-  const { disk, clock, runTask } = store.options;
+  const { disk, clock, runTask } = store;
   const { marks } = await runTask(findStubs, { ...order, versions }, { signal: control.signal });
   const pace = createPace(clock, control);
   async function* needles(): AsyncGenerator<EncodedNeedle[]> {
@@ -109,7 +109,7 @@ async function thawRewrites(
 }
 
 async function sendShards(store: Store, version: WarmVersion, scratchDir: string, control: JobControl): Promise<void> {
-  const { disk, clock } = store.options;
+  const { disk, clock } = store;
   const { group, id } = version;
   const sizeBytes = shardBytesOf(version);
   const spots = await spotsFor(store, version, sizeBytes);

@@ -50,7 +50,7 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
 /** Undefined if nothing is due. */
 export function planCooling(store: Store, group: number, order: CoolingOrder): CoolingPlan | undefined {
   const { afterMs, code, isEager, recodes } = order;
-  const facts = store.groups[group].state.version?.facts;
+  const facts = store.stateOf(group).version?.facts;
   const { entries, oldest } = store.tallyOf(group);
   const oldestMs = Math.min(
     facts?.oldestCoolableMs ?? Number.POSITIVE_INFINITY,

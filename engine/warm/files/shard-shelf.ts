@@ -1,13 +1,18 @@
 import { dirname } from "node:path";
+import type { Clock } from "../../clock.ts";
 import { Holds } from "../../concurrency/holds.ts";
 import { Mutex } from "../../concurrency/mutex.ts";
-import type { CachedFile } from "../../disk/file-cache.ts";
+import type { TaskRunner } from "../../concurrency/task.ts";
+import type { Disk } from "../../disk/disk.ts";
+import type { CachedFile, FileCache } from "../../disk/file-cache.ts";
 import { withFile } from "../../disk/whole-file.ts";
 import type { Drive } from "../../drives/drive.ts";
+import type { DriveSet } from "../../drives/drive-set.ts";
 import { BusyError, DamageError, DiskError, ignoreDiskError, isReadFault } from "../../errors.ts";
 import { shardPath, temporary } from "../../file-names.ts";
-import type { Store } from "../../store.ts";
+import type { Identity } from "../../identity.ts";
 import type { Inventory, ListedShard, ShardFile, ShardHost } from "../shard-host.ts";
+import type { Sites } from "../shard-map.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
 import { checkShard, readChecked, readUnchecked, type ShardName, unitOffsetOf } from "./shard-file.ts";
 import { ensureWarmDirectory } from "./warm-directory.ts";
@@ -25,6 +30,15 @@ export interface LocalShard extends ShardName {
   tag: number;
 }
 
+export interface ShelfContext {
+  readonly clock: Clock;
+  readonly disk: Disk;
+  readonly drives: DriveSet;
+  readonly files: FileCache;
+  readonly identity: Identity;
+  readonly runTask: TaskRunner;
+}
+
 interface Arrival {
   writtenMs: number;
   created: Promise<void>;
@@ -33,7 +47,8 @@ interface Arrival {
 
 /** The shards on a host's disks, whichever hosts their groups live on. */
 export class ShardShelf implements ShardHost {
-  readonly #store: Store;
+  readonly #context: ShelfContext;
+  readonly #sites: () => Sites;
   /** By group and id. */
   readonly #shards = new Map<string, LocalShard[]>();
   /** By their temporary paths. */
@@ -43,9 +58,10 @@ export class ShardShelf implements ShardHost {
   readonly #life: string;
   #changes = 0;
 
-  constructor(store: Store) {
-    this.#store = store;
-    this.#life = `${store.identity.storeId.slice(0, 8)} ${store.options.clock.nowMs()}`;
+  constructor(context: ShelfContext, sites: () => Sites) {
+    this.#context = context;
+    this.#sites = sites;
+    this.#life = `${context.identity.storeId.slice(0, 8)} ${context.clock.nowMs()}`;
   }
 
   /** Like `of`, it leaves out the disks that are not in use. */
@@ -74,13 +90,13 @@ export class ShardShelf implements ShardHost {
       const present = new Set((await list()).map((name) => this.#register(drive, name)));
       for (const shard of this.all) if (shard.drive === drive && !present.has(shard)) await this.#forget(shard);
       for (const [path, { writtenMs, committing }] of this.#arrivals)
-        if (committing === undefined && this.#store.options.clock.monotonicMs() - writtenMs > ABANDONED_MS)
+        if (committing === undefined && this.#context.clock.monotonicMs() - writtenMs > ABANDONED_MS)
           await this.#abandon(path);
     });
   }
 
   async inventory(groups: readonly number[], known: string): Promise<Inventory> {
-    const { all, live } = this.#store.drives;
+    const { all, live } = this.#context.drives;
     const token = `${this.#life} ${this.#changes} ${live.length} ${Bun.hash.crc32(groups.join())}`;
     const wanted = new Set(groups);
     const listed = ({ group, id, shard, drive, isDamaged, tag }: LocalShard): ListedShard => ({
@@ -130,7 +146,7 @@ export class ShardShelf implements ShardHost {
   }
 
   async write(target: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void> {
-    const { disk, clock } = this.#store.options;
+    const { disk, clock } = this.#context;
     this.#checkStaying();
     const drive = this.#driveOf(target);
     const path = temporary(shardPath(drive.path, target));
@@ -164,7 +180,7 @@ export class ShardShelf implements ShardHost {
     }
     arrival.committing ??= this.#checking.run(() => this.#commit(drive, target));
     const { promise, resolve, reject } = Promise.withResolvers<boolean>();
-    const cancel = this.#store.options.clock.after(COMMIT_WAIT_MS, () => resolve(false));
+    const cancel = this.#context.clock.after(COMMIT_WAIT_MS, () => resolve(false));
     arrival.committing.then(() => resolve(true), reject);
     return promise.finally(cancel);
   }
@@ -173,7 +189,7 @@ export class ShardShelf implements ShardHost {
     return this.#changing.run(async () => {
       const own = this.#find(target);
       if (own) own.tag = this.#nextTag();
-      return own?.isDamaged === false && !this.#store.warm.map.sites.isLeaving();
+      return own?.isDamaged === false && !this.#sites().isLeaving();
     });
   }
 
@@ -183,7 +199,7 @@ export class ShardShelf implements ShardHost {
       const drive = this.#driveOf(target);
       const path = shardPath(drive.path, target);
       if (this.#arrivals.get(temporary(path))?.committing === undefined) await this.#abandon(temporary(path));
-      await this.#store.options.disk.remove(path);
+      await this.#context.disk.remove(path);
       for (const own of this.of(target)) if (own.path === path) await this.#forget(own);
     });
   }
@@ -194,7 +210,7 @@ export class ShardShelf implements ShardHost {
   }
 
   async #commit(drive: Drive, target: ShardFile): Promise<void> {
-    const { disk, runTask } = this.#store.options;
+    const { disk, runTask } = this.#context;
     const path = shardPath(drive.path, target);
     try {
       await withFile(disk.open(temporary(path), "write"), (file) => file.sync());
@@ -213,17 +229,17 @@ export class ShardShelf implements ShardHost {
   }
 
   async #abandon(path: string): Promise<void> {
-    await this.#store.options.disk.remove(path).catch(ignoreDiskError);
+    await this.#context.disk.remove(path).catch(ignoreDiskError);
     this.#arrivals.delete(path);
   }
 
   #checkStaying(): void {
-    const { sites } = this.#store.warm.map;
+    const sites = this.#sites();
     if (sites.isLeaving()) throw new BusyError(`${sites.self} is leaving the cluster, and takes no shards.`);
   }
 
   #driveOf({ disk }: ShardFile): Drive {
-    const drive = this.#store.drives.live.find(({ id }) => id === disk);
+    const drive = this.#context.drives.live.find(({ id }) => id === disk);
     if (!drive) throw new DiskError("ENODEV", "The disk that was chosen for a shard is not in use.");
     return drive;
   }
@@ -252,7 +268,7 @@ export class ShardShelf implements ShardHost {
       shard,
       drive,
       path,
-      file: this.#store.files.file(path),
+      file: this.#context.files.file(path),
       readers: new Holds(),
       isDamaged: false,
       tag: this.#nextTag(),

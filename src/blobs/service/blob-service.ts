@@ -66,7 +66,7 @@ export class BlobService {
   readonly #source: BlobSource;
 
   constructor(store: Store, source: BlobSource) {
-    this.clock = store.options.clock;
+    this.clock = store.clock;
     this.time = store.time;
     this.readers = source.readers;
     this.#store = store;

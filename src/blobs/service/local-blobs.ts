@@ -20,7 +20,7 @@ export function localBlobs(store: Store): BlobSource {
         (error instanceof DamageError || error instanceof DiskError) && !(error instanceof WarmLossError);
       // It stands until the group is next looked at, so that `status` does not call the store healthy.
       if ((error instanceof DamageError || isReadFault(error)) && isStubLost && !store.needsIndexRebuild)
-        Object.assign(store.groups[address.group].state, { hasDamage: true, hasLosses: true });
+        Object.assign(store.stateOf(address.group), { hasDamage: true, hasLosses: true });
       const found = isStubLost && (await store.warm.readWithoutStub(address, span));
       if (found) return found;
       throw error;

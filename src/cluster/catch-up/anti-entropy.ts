@@ -49,7 +49,7 @@ export class AntiEntropy {
   constructor(node: Node, refill: Refill) {
     this.#node = node;
     this.#refill = refill;
-    this.#retries = new Retries(node.store.options.clock, 1000, 30_000);
+    this.#retries = new Retries(node.store.clock, 1000, 30_000);
   }
 
   /** The groups that have not been compared since this host or another one started, and may lack writes that nobody has noted. */
@@ -67,7 +67,7 @@ export class AntiEntropy {
     if (this.#restarts !== membership.restarts) this.#comparisons.clear();
     this.#restarts = membership.restarts;
     this.summaries = await this.#survey();
-    const transfer = startTransfer(store.options.clock, { bytesPerSecond, signal: stopping });
+    const transfer = startTransfer(store.clock, { bytesPerSecond, signal: stopping });
     const groups = membership.held.filter((group) => this.#retries.isDue(choreOf(group)));
     const refills = groups.filter(
       (group) =>
@@ -135,7 +135,7 @@ export class AntiEntropy {
       { kind: "refill", subject: `${groups.length} groups`, totalBytes },
       control,
       async (own) => {
-        const transfer = startTransfer(store.options.clock, own);
+        const transfer = startTransfer(store.clock, own);
         if (!isArriving) await this.#refill.begin();
         await mapBounded(groups, GROUPS_AT_ONCE, (group) =>
           this.#attempt(group, transfer, async () => {
@@ -147,7 +147,7 @@ export class AntiEntropy {
       },
     );
     const filled = groups.filter((group) => membership.isFilled(group)).length;
-    if (filled > 0) store.options.log.info({ groups: filled, bytes }, "Refilled.");
+    if (filled > 0) store.log.info({ groups: filled, bytes }, "Refilled.");
   }
 
   /** The size of the group's largest copy, as of the last round. It is 0 if only hosts of protocol 1 hold it. */
@@ -188,12 +188,12 @@ export class AntiEntropy {
     if (!last) return true;
     const isAtRest = last.seen === digests && last.compared !== digests;
     last.seen = digests;
-    return isAtRest || store.options.clock.monotonicMs() - last.atMs >= COMPARE_EVERY_MS;
+    return isAtRest || store.clock.monotonicMs() - last.atMs >= COMPARE_EVERY_MS;
   }
 
   #noteCompared(group: number, digests: string): void {
     this.#comparisons.set(group, {
-      atMs: this.#node.store.options.clock.monotonicMs(),
+      atMs: this.#node.store.clock.monotonicMs(),
       seen: digests,
       compared: digests,
     });
@@ -224,10 +224,7 @@ export class AntiEntropy {
       });
     const outcome = await this.#retries.attempt(choreOf(group), run).catch(keepFailure);
     if (outcome instanceof StoreError && !(outcome instanceof BusyError)) {
-      this.#node.store.options.log.error(
-        { group, cause: outcome.message },
-        "Could not catch up. It will be tried again.",
-      );
+      this.#node.store.log.error({ group, cause: outcome.message }, "Could not catch up. It will be tried again.");
     }
   }
 }

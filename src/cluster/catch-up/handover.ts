@@ -27,7 +27,7 @@ export class Handover {
 
   constructor(node: Node) {
     this.#node = node;
-    this.#retries = new Retries(node.store.options.clock, 500, 30_000);
+    this.#retries = new Retries(node.store.clock, 500, 30_000);
   }
 
   /** The moves to this host that can go on to their next phase. */
@@ -70,7 +70,7 @@ export class Handover {
       totalBytes: due.reduce((sum, { group }) => sum + bytesOf(group), 0),
     };
     await loops.jobs.run(job, { bytesPerSecond, signal: stopping } as JobControl, async (control) => {
-      const transfer = startTransfer(store.options.clock, control);
+      const transfer = startTransfer(store.clock, control);
       await mapBounded(due, bytesPerSecond ? 1 : GROUPS_AT_ONCE, async ({ group, epoch }) => {
         if (membership.replicaSets.moves.get(group)?.epoch !== epoch) return;
         const copy = async (): Promise<void> => {
@@ -108,8 +108,7 @@ export class Handover {
     if (epoch === this.#tidyEpoch && !isBack) return;
     const dirs = new Set<string>();
     await store.drives.onEach(async ({ path }) => {
-      for (const name of await store.options.disk.list(groupsDir(path)))
-        dirs.add(`${path} ${Number.parseInt(name, 10)}`);
+      for (const name of await store.disk.list(groupsDir(path))) dirs.add(`${path} ${Number.parseInt(name, 10)}`);
     });
     const gone = store.groups.filter(
       ({ number, dataDir }) =>

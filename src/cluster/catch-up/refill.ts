@@ -94,7 +94,7 @@ export class Refill {
       if (!groups.every((group) => this.#pastGap.has(group))) continue;
       await store.upkeep.run(() => {
         const volumes = drive.hot.volumes.all().filter(({ state }) => state.lane === lane && state.gaps.length > 0);
-        return compact(drive.hot, volumes, createPace(store.options.clock, { signal: stopping }));
+        return compact(drive.hot, volumes, createPace(store.clock, { signal: stopping }));
       });
       for (const group of groups) this.#pastGap.delete(group);
     }

@@ -124,7 +124,7 @@ export class DirectorySync {
   changed(signal: AbortSignal): Promise<void> {
     return this.#stored
       ? this.#settings.directory.watch(this.#stored, signal)
-      : this.#store.options.clock.sleep(ATTEND_EVERY_MS / 2);
+      : this.#store.clock.sleep(ATTEND_EVERY_MS / 2);
   }
 
   start(loops: Loops, nodeNow: () => Node | undefined): void {
@@ -147,7 +147,7 @@ export class DirectorySync {
       if (holder instanceof StoreError && !this.#alarm) this.#note(holder);
       this.holder = holder instanceof StoreError ? undefined : holder;
       if (this.holder !== this.#url) this.#pitchfork = undefined;
-      else this.#pitchfork ??= new Pitchfork(this.#store.options.clock, evacuateAfterMs);
+      else this.#pitchfork ??= new Pitchfork(this.#store.clock, evacuateAfterMs);
     });
     const asHolder = (act: (node: Node, pitchfork: Pitchfork) => Promise<unknown>) => async (): Promise<unknown> => {
       const node = nodeNow();
@@ -177,10 +177,7 @@ export class DirectorySync {
     const winner = prevailing(own, stored, [hello, ...others]);
     if (!winner) throw new BusyError(FORKED);
     const fields = { epoch: winner.epoch, own: winner === own };
-    this.#store.options.log.warn(
-      fields,
-      "The cluster's map had forked. This host goes on with the branch that prevails.",
-    );
+    this.#store.log.warn(fields, "The cluster's map had forked. This host goes on with the branch that prevails.");
     return winner;
   }
 
@@ -213,12 +210,12 @@ export class DirectorySync {
       !(await directory.swap(stored, next))
     )
       return;
-    logFaults(this.#store.options.log, map, next);
+    logFaults(this.#store.log, map, next);
     await membership.adopt(next);
   }
 
   #note(problem: StoreError | undefined): void {
-    const { log } = this.#store.options;
+    const { log } = this.#store;
     if (problem && !this.problem)
       log.warn({ cause: problem.message }, "The directory does not answer. Changes of membership wait for it.");
     if (!problem && this.problem) log.info({}, "The directory answers again.");

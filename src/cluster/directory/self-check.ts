@@ -1,10 +1,10 @@
 import { within } from "../../../engine/concurrency/patience.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
+import { measureSpace } from "../../../engine/drives/reserve.ts";
 import { DamageError, DiskError } from "../../../engine/errors.ts";
 import { listNeedles } from "../../../engine/listing.ts";
 import { ID_END } from "../../../engine/needle/address.ts";
 import { isStub, isTombstone } from "../../../engine/needle/summary.ts";
-import { measureSpace } from "../../../engine/space.ts";
 import { domainsFor } from "../../../engine/warm/placement.ts";
 import type { Node } from "../node/node.ts";
 import { lacksShards } from "../replica/warm-replica.ts";
@@ -36,7 +36,7 @@ async function checkDisks(node: Node, turn: number): Promise<Health> {
     const reading = measureSpace(store).then(() =>
       groups.length > 0 ? readOne(node, groups[turn % groups.length]) : undefined,
     );
-    await within(store.options.clock, PATIENCE_MS, reading);
+    await within(store.clock, PATIENCE_MS, reading);
   } catch (error) {
     if (error instanceof DiskError) return { problem: `Its disk fails: ${error.message}`, hasRoom: false };
     throw error;

@@ -67,7 +67,7 @@ export function ownerOf({ map, url, member = -1 }: MemberRecord): number {
 export async function readRecord(store: Store): Promise<MemberRecord | undefined> {
   const copies: MemberRecord[] = [];
   await store.drives.onEach(async ({ path }) => {
-    const reading = readWhole(store.options.disk, clusterPath(path), 16 * 1024 * 1024);
+    const reading = readWhole(store.disk, clusterPath(path), 16 * 1024 * 1024);
     const copy = await reading.then((bytes) => decodeDocument<MemberRecord>("cluster", bytes)).catch(keepDamage);
     if (copy instanceof DamageError) return;
     if (copy.marks.length !== store.identity.groups)
@@ -82,5 +82,5 @@ export async function readRecord(store: Store): Promise<MemberRecord | undefined
 
 export function writeRecord(store: Store, record: MemberRecord): Promise<void> {
   const bytes = encodeDocument("cluster", record);
-  return store.drives.onEach(({ path }) => replaceWhole(store.options.disk, clusterPath(path), bytes));
+  return store.drives.onEach(({ path }) => replaceWhole(store.disk, clusterPath(path), bytes));
 }

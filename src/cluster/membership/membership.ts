@@ -120,7 +120,7 @@ export class Membership {
   ): Promise<Membership> {
     const membership = new Membership(store, record, place, life);
     for (const [group, fence] of record.fences.entries()) await store.fence(group, fence);
-    if (store.options.access === "read") return membership;
+    if (store.access === "read") return membership;
     // A full disk must still start and serve, but joining has to be on disk.
     await (isNew ? membership.save() : membership.save().catch(ignoreDiskError));
     return membership;
@@ -310,7 +310,7 @@ export class Membership {
       release: OWN_RELEASE,
       url: this.url,
       to: member,
-      wallMs: this.#store.options.clock.nowMs(),
+      wallMs: this.#store.clock.nowMs(),
       stalledMs: this.#store.watch.waitedMs,
     };
   }
@@ -362,7 +362,7 @@ export class Membership {
       this.#isDirty = true;
     }
     const saving = isUrgent ? Promise.all([adopting, this.save().catch(ignoreDiskError)]) : adopting;
-    return saving && within(this.#store.options.clock, LONGEST_SAVE_MS, saving as Promise<unknown>);
+    return saving && within(this.#store.clock, LONGEST_SAVE_MS, saving as Promise<unknown>);
   }
 
   async saveIfChanged(): Promise<void> {
@@ -408,10 +408,7 @@ export class Membership {
 
   #forget(witness: number): void {
     const fields = { witness: this.map.members[witness]?.url };
-    this.#store.options.log.warn(
-      fields,
-      "This host has less than it had, as after a restore. It refills before it counts.",
-    );
+    this.#store.log.warn(fields, "This host has less than it had, as after a restore. It refills before it counts.");
     for (const group of this.held) this.#unfilled.add(group);
     this.#record.incarnations[this.self]++;
     this.#forgetting = "unsaved";

@@ -49,12 +49,12 @@ function rethrown<T>(outcome: T | StoreError): T {
 
 async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
   const merged = await leadMerge(node, group, options);
-  if (node.store.groups[group].state.version) await awaitFollowers(node, group, options);
+  if (node.store.stateOf(group).version) await awaitFollowers(node, group, options);
   return merged;
 }
 
 export function follow(node: Node, group: number, transfer: Transfer): Promise<void> {
-  return despiteMerges(node.store.options.clock, async () => {
+  return despiteMerges(node.store.clock, async () => {
     const { heard } = await survey(peersOf(node, group), group);
     await adoptNewest(node.store, heard, transfer);
   });
@@ -72,14 +72,14 @@ export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
     return { merged: await leadToTheEnd(node, job.group, { ...job, ...control }) };
   }
   if (job.kind === "shards") return { repairs: await repairShards(store, job.group, job.order, control) };
-  const transfer = startTransfer(store.options.clock, control);
+  const transfer = startTransfer(store.clock, control);
   const leader = peerOf(members[job.from]);
   if (job.kind === "pull") {
     await pullHot(store, job.group, leader, transfer, "follow");
   } else {
     const { cut } = await leader.summary(job.group);
     await follow(node, job.group, transfer);
-    if (store.groups[job.group].state.cut < cut) throw new BusyError(`It has not got the version of ${leader.name}.`);
+    if (store.stateOf(job.group).cut < cut) throw new BusyError(`It has not got the version of ${leader.name}.`);
   }
   return {};
 }

@@ -87,7 +87,7 @@ class LedMerge {
     this.#node = node;
     this.#group = group;
     this.#options = options;
-    this.#transfer = startTransfer(node.store.options.clock, { ...options, onBytes: undefined });
+    this.#transfer = startTransfer(node.store.clock, { ...options, onBytes: undefined });
     this.#replicaSets = node.membership.replicaSets;
     this.#followers = followersOf(node, group);
   }
@@ -102,7 +102,7 @@ class LedMerge {
     // If the newest version cannot be had, its holder is left out below, and the other two may still be a majority.
     await adoptNewest(store, heard, this.#transfer).catch(keepFailure);
     if (!this.#isWorthIt(heard)) return undefined;
-    if (isVersionLost(store.groups[group].state) && versionAmong(heard)) {
+    if (isVersionLost(store.stateOf(group)) && versionAmong(heard)) {
       throw new DamageError(`This host has lost its version of group ${group}, so another must lead.`);
     }
     // So that the cut covers all that has been acknowledged, whatever this host's clock says.
@@ -122,16 +122,13 @@ class LedMerge {
   }
 
   #isWorthIt(heard: readonly Heard[]): boolean {
-    const { groups, time } = this.#node.store;
-    const { version, cut } = groups[this.#group].state;
+    const { store } = this.#node;
+    const { version, cut, onDisk, damage } = store.stateOf(this.#group);
     if (heard.some(({ summary }) => summary.highest > cut)) return true;
     const { isForced, cooling } = this.#options;
-    if (isForced && (groups[this.#group].state.onDisk || this.#node.store.fenceOf(this.#group) > cut)) return true;
-    if (cooling && planCooling(this.#node.store, this.#group, cooling)) return true;
-    return (
-      groups[this.#group].state.damage !== undefined ||
-      hasAnythingToMerge(this.#node.store.tallyOf(this.#group), version, time.reachedMs())
-    );
+    if (isForced && (onDisk || store.fenceOf(this.#group) > cut)) return true;
+    if (cooling && planCooling(store, this.#group, cooling)) return true;
+    return damage !== undefined || hasAnythingToMerge(store.tallyOf(this.#group), version, store.time.reachedMs());
   }
 
   /** Every acknowledged write up to the cut is on one of a fenced majority, and from there it comes here. */
@@ -168,7 +165,7 @@ class LedMerge {
 
   /** A needle with no name cannot be asked for, so the followers would give up their good copies for it. */
   #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): void {
-    if (unnamedNeedles <= (this.#node.store.groups[this.#group].state.version?.facts.unnamedNeedles ?? 0)) return;
+    if (unnamedNeedles <= (this.#node.store.stateOf(this.#group).version?.facts.unnamedNeedles ?? 0)) return;
     throw new DamageError(`This host's copy of group ${this.#group} must be repaired before it can lead a merge.`);
   }
 
@@ -183,7 +180,7 @@ class LedMerge {
       );
     const take = (member: number): Promise<unknown> =>
       unless(
-        node.store.options.clock,
+        node.store.clock,
         STALL_CHECK_MS,
         () => stallOf(node, member, isSpare(member) ? STALLED_MS : HUNG_MS),
         step(member),

@@ -87,7 +87,7 @@ export class ConditionalWrites {
     const sent = new Set<Stamp | undefined>();
     let base: View | undefined;
     for (let round = 0; round < MOST_BALLOTS; round++) {
-      if (round > 1) await store.options.clock.sleep(BACKOFF_MS * round * (1 + (membership.self % 3)));
+      if (round > 1) await store.clock.sleep(BACKOFF_MS * round * (1 + (membership.self % 3)));
       const ballot = store.stamps.next();
       const { epoch } = membership.map;
       const isStandIn = membership.replicas[address.group][0] !== membership.self;

@@ -70,7 +70,7 @@ export class MajorityRead {
     const failures: Answer<StoreError>[] = [];
     const behind: Reading[] = [];
     const order = this.#inOrderOfUse(address, replicas, probed.answers, needed);
-    const current = await hedged(node.store.options.clock, HEDGE_MS, order, async (member) => {
+    const current = await hedged(node.store.clock, HEDGE_MS, order, async (member) => {
       const reading = await this.#readFrom(member, address, span).catch(keepFailure);
       if (reading instanceof StoreError) failures.push({ member, value: reading });
       else if (reading.asOf >= needed) return reading;

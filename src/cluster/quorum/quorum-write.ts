@@ -105,7 +105,7 @@ async function sendRound(
     const shares = sharesOf(node, now, needles, isLast);
     const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
       const share = shares.get(member) as EncodedWrite[];
-      const sentAtMs = node.store.options.clock.monotonicMs();
+      const sentAtMs = node.store.clock.monotonicMs();
       let verdicts: Verdict[] = [];
       try {
         const stored = await (member === membership.self

@@ -84,7 +84,7 @@ export async function destroyKeysEverywhere(node: Node, writes: readonly Success
     node.isUp(member),
   );
   await poll(node, asked, ask, (answers) => groups.every((group) => hasQuorum(replicaSets, group, answers)));
-  await within(node.store.options.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
+  await within(node.store.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
 }
 
 /** Gives the answers of the voters that have one, and throws if the voters have changed meanwhile. */

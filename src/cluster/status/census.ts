@@ -33,7 +33,7 @@ export async function takeCensus({ store, membership, members, remotes, time }: 
       membership.map !== map ||
       replicas.some((voters, group) => voters.some((at) => !census.summaries[at]?.has(group) && !remotes[at]?.problem));
     if (!isUnsettled || attempt === ATTEMPTS) return census;
-    await store.options.clock.sleep(PAUSE_MS);
+    await store.clock.sleep(PAUSE_MS);
   }
 }
 

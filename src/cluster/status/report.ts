@@ -12,7 +12,7 @@ export function reportOf(
   { store, membership, remotes, missed, antiEntropy, handover }: Observed,
   host: HostReport,
 ): MemberReport {
-  const nowMs = store.options.clock.monotonicMs();
+  const nowMs = store.clock.monotonicMs();
   return {
     ...host,
     troubles: [...host.troubles, ...antiEntropy.troubles(), ...handover.troubles()],

@@ -58,7 +58,7 @@ export async function forgetDisk(
       await restartGroup(
         store,
         group,
-        cluster ? undefined : (to) => rescueWarmBlobs(store, group, to, createPace(store.options.clock, {})),
+        cluster ? undefined : (to) => rescueWarmBlobs(store, group, to, createPace(store.clock, {})),
       );
       // Its new disk may still have needles from when the group was there before, which only a cut keeps dead.
       if (!cluster) await store.upkeep.run(() => mergeGroup(store, group, { isCutNew: true }));

@@ -108,7 +108,7 @@ export async function inspectBlob(store: Store, name: BlobName): Promise<BlobIns
     const problem = read instanceof StoreError ? read.message : undefined;
     places.push({ tier: "hot", ...place, state: problem ? "damaged" : stateOf(entry), needle: infoOf(entry), problem });
   }
-  const { version, damage } = store.groups[group].state;
+  const { version, damage } = store.stateOf(group);
   if (damage) throw damage;
   const slot = version?.placeOf(key);
   const read = slot && (await version?.read(address, "all").catch(keepFailure));

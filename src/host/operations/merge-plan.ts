@@ -108,7 +108,7 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
     const { blobs, bytes, entries, oldest, newest } = store.tallyOf(group);
     return {
       group,
-      facts: store.groups[group].state.version?.facts,
+      facts: store.stateOf(group).version?.facts,
       hotNeedles,
       hot: entries > 0 ? { blobs, bytes, oldestMs: timeMsOf(oldest), newestMs: timeMsOf(newest) } : undefined,
       isDue: hasWorkToMerge(store, group, { ...order, cooling: undefined }),
@@ -118,7 +118,7 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
   const source = heard.find(({ summary }) => summary.isFilled);
   if (!source) throw new UnreachableError(`No replica can say what it holds. ${failures[0]?.message ?? ""}`.trim());
   const version = versionAmong(heard);
-  const facts = version && (await fetchAttributes(version, startTransfer(store.options.clock, {}))).attributes.facts;
+  const facts = version && (await fetchAttributes(version, startTransfer(store.clock, {}))).attributes.facts;
   // A page of the hot index stands for all of it. It does not give sizes.
   const { entries } = await source.peer.hotPage(group, "", "");
   const times = entries.map(([, stamp]) => timeMsOf(stamp));

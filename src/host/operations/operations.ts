@@ -1,6 +1,7 @@
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
+import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
 import {
   CoolingError,
   DiskError,
@@ -11,7 +12,7 @@ import {
   StoreError,
 } from "../../../engine/errors.ts";
 import type { BlobName } from "../../../engine/needle/address.ts";
-import { groupBytesOf, measureSpace, reclaim } from "../../../engine/space.ts";
+import { reclaim } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
 import { parseCode } from "../../../engine/warm/code/reed-solomon.ts";
 import { type DamageReport, MOST_LISTED } from "../../../recovery/check/report.ts";
@@ -100,8 +101,8 @@ export class Operations implements HostOperations {
 
   async status(): Promise<Status> {
     const store = this.#store;
-    if (store.options.access !== "read") await store.watch.check(STALLED_MS);
-    await within(store.options.clock, MEASURE_MS, measureSpace(store).catch(ignoreDiskError));
+    if (store.access !== "read") await store.watch.check(STALLED_MS);
+    await within(store.clock, MEASURE_MS, measureSpace(store).catch(ignoreDiskError));
     const [cluster, warm, migrations, report] = await Promise.all([
       this.#topology.status(),
       warmStatusOf(store, this.#topology.hasReplicas ? REPLICAS : 1),
@@ -130,7 +131,7 @@ export class Operations implements HostOperations {
 
   /** A store that may not write cannot probe its disks. */
   #unlessHung<T>(job: Promise<T>): Promise<T> {
-    return this.#store.options.access === "read" ? job : this.#store.watch.unlessHung(job);
+    return this.#store.access === "read" ? job : this.#store.watch.unlessHung(job);
   }
 
   async #merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {

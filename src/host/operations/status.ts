@@ -143,8 +143,8 @@ export function statusOf(store: Store, { cluster, warm, report, migrations }: Ac
   };
 }
 
-function usableStateOf({ watch, options }: Store, drive: Drive): DiskStatus["state"] {
-  if (options.isMountReadOnly) return "read-only";
+function usableStateOf({ watch, isMountReadOnly }: Store, drive: Drive): DiskStatus["state"] {
+  if (isMountReadOnly) return "read-only";
   if (watch.waitedMsOf(drive) >= STALLED_MS) return "stalled";
   if (drive.isFull) return "full";
   return watch.refusalOf(drive) ? "refusing" : "ok";

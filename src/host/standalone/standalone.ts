@@ -24,9 +24,10 @@ import { withAbsentGroups } from "./read-only.ts";
 const CLOCK_EVERY_MS = 5000;
 
 /** What a cooling that failed has left goes only once a cut has passed it. */
-function hasUncommittedCooling({ warm, groups }: Store, group: number): boolean {
+function hasUncommittedCooling(store: Store, group: number): boolean {
+  const { warm } = store;
   const names = [...warm.keys.of(group).map(({ name }) => name), ...warm.shards.all];
-  return names.some((name) => name.group === group && name.id > groups[group].state.cut);
+  return names.some((name) => name.group === group && name.id > store.stateOf(group).cut);
 }
 
 export function hasWorkToMerge(store: Store, group: number, { isForced, cooling }: MergeOrder): boolean {
@@ -83,7 +84,7 @@ export class Standalone implements Topology {
 
   async replicas(from?: string): Promise<Replicas> {
     if (from === undefined) return { peersOf: () => [] };
-    const copy = new Remote(from, this.#link, this.#store.options.clock, GUEST);
+    const copy = new Remote(from, this.#link, this.#store.clock, GUEST);
     if ((await copy.call("hello", {})).storeTag !== storeTagOf(this.#store.identity)) {
       throw new RefusedError(`${from} holds a foreign store. A standalone store recovers only from a copy of itself.`);
     }

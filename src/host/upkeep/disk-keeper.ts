@@ -1,5 +1,5 @@
 import { clearStrays, moveGroup, plannedMove } from "../../../engine/drives/move-group.ts";
-import { groupBytesOf } from "../../../engine/space.ts";
+import { groupBytesOf } from "../../../engine/drives/reserve.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Loops } from "../../background/loops.ts";
 
@@ -9,7 +9,7 @@ const BALANCE_EVERY_MS = 1000;
 /** On a host with several disks: notices one that fails, and gives a new one its share. */
 export function keepDisks(store: Store, loops: Loops, bytesPerSecond: number | undefined): void {
   if (store.drives.all.length < 2) return;
-  const { log } = store.options;
+  const { log } = store;
   const retries = loops.retries(10_000, 3600_000);
   let mayHaveStrays = true;
   loops.repeat(PROBE_EVERY_MS, "write to the disks", () => store.watch.check(0));

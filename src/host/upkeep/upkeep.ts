@@ -1,5 +1,6 @@
+import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
 import { type MergePolicy, mergeReason } from "../../../engine/merge/policy.ts";
-import { groupBytesOf, measureSpace, reclaim } from "../../../engine/space.ts";
+import { reclaim } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Group } from "../../../engine/version/group.ts";
 import { hasDamage } from "../../../engine/version/group.ts";
@@ -73,7 +74,7 @@ export class Upkeep {
         );
       // With no replica to fetch from, a repair could only move the damage away from where a backup fits.
       for (const group of groups)
-        if (store.groups[group].state.missingFiles?.length || (isHurt && this.#topology.hasReplicas))
+        if (store.stateOf(group).missingFiles?.length || (isHurt && this.#topology.hasReplicas))
           this.#topology.suspects.add(group);
     }
     keepDisks(store, this.#loops, policy.repairRate);
@@ -103,12 +104,12 @@ export class Upkeep {
     await this.#loops.jobs.run(job, { bytesPerSecond: scrubRate, signal: this.#loops.signal }, (control) =>
       this.#scrub.run(control),
     );
-    this.#store.options.log.info({}, "Scrubbed.");
+    this.#store.log.info({}, "Scrubbed.");
   }
 
   async #rebuildIndex(): Promise<void> {
     if (!this.#store.needsIndexRebuild) return;
-    this.#store.options.log.error({}, "The hot index is damaged, and is being rebuilt from the volumes.");
+    this.#store.log.error({}, "The hot index is damaged, and is being rebuilt from the volumes.");
     await this.#store.rebuildIndex();
   }
 
@@ -119,7 +120,7 @@ export class Upkeep {
   async #lookAgain(): Promise<void> {
     const store = this.#store;
     if (store.needsIndexRebuild) return;
-    const nowMs = store.options.clock.monotonicMs();
+    const nowMs = store.clock.monotonicMs();
     const groups: number[] = [];
     for (const { number, state } of store.groups) {
       if (!hasDamage(state) || store.isDown(number) || state.damage) {
@@ -143,7 +144,7 @@ export class Upkeep {
 
   async #repairSuspects({ repairRate }: UpkeepPolicy): Promise<void> {
     const store = this.#store;
-    const { log } = store.options;
+    const { log } = store;
     const { suspects } = this.#topology;
     for (const { number, state } of store.groups) if (state.damage || state.needsRewrite) suspects.add(number);
     for (const group of suspects) if (store.isDown(group)) suspects.delete(group);
@@ -177,7 +178,7 @@ export class Upkeep {
   }
 
   async #merge(group: number, reason: string, policy: UpkeepPolicy): Promise<void> {
-    const { log, clock } = this.#store.options;
+    const { log, clock } = this.#store;
     const startMs = clock.monotonicMs();
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
     const job = { kind: "merge", subject: `group ${group}`, totalBytes: groupBytesOf(this.#store, group) };
@@ -194,7 +195,7 @@ export class Upkeep {
 
   #logLosses(lost: readonly LostBlob[]): void {
     for (const blob of lost.slice(0, MOST_LOGGED_LOSSES))
-      this.#store.options.log.error(blob, "A blob is damaged on this host.");
+      this.#store.log.error(blob, "A blob is damaged on this host.");
   }
 
   async #attempt(chore: string, action: () => Promise<unknown>): Promise<void> {

@@ -1,6 +1,6 @@
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
+import { groupBytesOf } from "../../../engine/drives/reserve.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
-import { groupBytesOf } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
 import { spotsFor } from "../../../engine/warm/cooling/cool.ts";
 import { planCooling, type WarmPolicy } from "../../../engine/warm/cooling/policy.ts";
@@ -100,7 +100,7 @@ export class WarmUpkeep {
     for (const group of groups) {
       for (const version of store.warm.versionsOf(group)) {
         if (!store.warm.lacksKeys(version)) continue;
-        const transfer = startTransfer(store.options.clock, control);
+        const transfer = startTransfer(store.clock, control);
         const failure = dryRun
           ? undefined
           : await repairKeys(store, version, replicas.peersOf(group), transfer).catch(keepFailure);
@@ -136,14 +136,12 @@ export class WarmUpkeep {
 
   async #cool(group: number, control: JobControl): Promise<void> {
     const store = this.#store;
-    if (store.needsIndexRebuild || store.isDown(group) || store.groups[group].state.damage) return;
+    if (store.needsIndexRebuild || store.isDown(group) || store.stateOf(group).damage) return;
     const cooling = { ...this.policy, isEager: false };
     const plan = this.#topology.leads(group) && planCooling(store, group, cooling);
     // Any replica may be the one whose keys wait.
     const waits = Object.values(this.#waitingSinceMs);
-    const isStuck = waits.some(
-      (since) => store.options.clock.monotonicMs() - (since.get(group) ?? Number.NaN) > STUCK_MS,
-    );
+    const isStuck = waits.some((since) => store.clock.monotonicMs() - (since.get(group) ?? Number.NaN) > STUCK_MS);
     if (!plan && !isStuck) return;
     for (const since of waits) since.delete(group);
     // The merge may only be a long one, and another would overtake it.
@@ -158,14 +156,13 @@ export class WarmUpkeep {
     const job = { kind: isStuck ? "merge" : "cool", subject: `group ${group}`, totalBytes: groupBytesOf(store, group) };
     const order = { isForced: isStuck, isUnattended: true, cooling: isStuck ? undefined : cooling };
     const merged = await this.#loops.jobs.run(job, control, (own) => this.#topology.merge(group, order, own));
-    if (merged && !isStuck)
-      store.options.log.info({ group, version: merged.version, warm_blobs: merged.warmBlobs }, "Cooled.");
+    if (merged && !isStuck) store.log.info({ group, version: merged.version, warm_blobs: merged.warmBlobs }, "Cooled.");
   }
 
   #noteWaiting(what: "keys" | "shards", group: number, isDone: boolean): void {
     const since = this.#waitingSinceMs[what];
     if (isDone || this.#store.upkeep.isHeld) since.delete(group);
-    else if (!since.has(group)) since.set(group, this.#store.options.clock.monotonicMs());
+    else if (!since.has(group)) since.set(group, this.#store.clock.monotonicMs());
   }
 
   async #dropUnusedShards(): Promise<void> {
@@ -190,7 +187,7 @@ export class WarmUpkeep {
     await this.#loops.jobs.run({ kind: "rebuild", subject: `group ${group}` }, control, async (own) => {
       const outcomes = await repairShards(store, group, { waitMs }, own);
       for (const { description, fetchedBytes, error } of outcomes)
-        if (!error) store.options.log.info({ repair: description, fetched_bytes: fetchedBytes }, "Placed shards.");
+        if (!error) store.log.info({ repair: description, fetched_bytes: fetchedBytes }, "Placed shards.");
       const failed = outcomes.find(({ error }) => error);
       if (failed) throw new StoreError(`${failed.description} ${failed.error}`);
     });

@@ -1,7 +1,7 @@
 /** Several data directories, over the crashable disk. */
 import { describe, expect, test } from "bun:test";
 import { clearStrays, moveGroup, plannedMove } from "../../../engine/drives/move-group.ts";
-import { measureSpace } from "../../../engine/space.ts";
+import { measureSpace } from "../../../engine/drives/reserve.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
 

@@ -1,7 +1,7 @@
 /** Crashes, and then fails, the disks at each operation of the warm tier's flows, and compares what is left with a model. */
 import { describe, expect, test } from "bun:test";
+import { measureSpace } from "../../../engine/drives/reserve.ts";
 import { keepFailure } from "../../../engine/errors.ts";
-import { measureSpace } from "../../../engine/space.ts";
 import { CrashableDisk, FAULTS } from "../../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 import { freshBody, Model } from "../../support/model.ts";

@@ -108,7 +108,7 @@ describe("a write", () => {
     // A and B cut a version that B never gets. C, whose clock is behind, hears nothing of it.
     lose(cluster, (from, to, call) => from === C || to === C || call === "follow" || isAntiEntropy(call));
     void cluster.hosts[A].merge();
-    await cluster.until(() => cluster.hosts[A].store.groups[0].state.version, "the merge");
+    await cluster.until(() => cluster.hosts[A].store.stateOf(0).version, "the merge");
     cluster.crash(B);
     await cluster.start(B);
     lose(cluster, (from, to, call) => from === A || to === A || isAntiEntropy(call));

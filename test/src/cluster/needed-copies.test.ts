@@ -57,8 +57,7 @@ describe("a replica that takes a version", () => {
         await time.sleep(2600);
         await hosts[leader].merge();
         cluster.blocked.clear();
-        while (hosts[source].store.groups[0].state.cut !== hosts[leader].store.groups[0].state.cut)
-          await time.sleep(10);
+        while (hosts[source].store.stateOf(0).cut !== hosts[leader].store.stateOf(0).cut) await time.sleep(10);
         release.resolve();
         expect(["v1", "v2"]).toContain(await reading);
       },
@@ -200,7 +199,7 @@ describe("shards", () => {
   scenario("of a cooling that a majority has fenced for are not dropped as unused", CODE, async (cluster) => {
     await putAndCool(cluster);
     const [leader, second, third] = await holdersOf(cluster);
-    const cutOf = (index) => cluster.hosts[index].store.groups[0].state.cut;
+    const cutOf = (index) => cluster.hosts[index].store.stateOf(0).cut;
     // The third has begun a merge from the old version, with the second's fence. Meanwhile the leader's rewrite reaches the second.
     const follow = cluster.holdBack((_, __, method) => method === "file");
     void cluster.hosts[leader].merge({ force: true, warm_code: "4+2" });
@@ -263,7 +262,7 @@ scenario("a write that replaces an entry during the sweep after a merge is kept"
   index.walk = async function* (group) {
     for await (const entries of walk(group)) {
       const address = store.locate("test\0a\0");
-      if (store.groups[0].state.version)
+      if (store.stateOf(0).version)
         overwrite ??= store.write([encodeWrite({ address, content: contentOf("new") }, store.stamps.next())]);
       await overwrite;
       yield entries;

@@ -205,7 +205,7 @@ describe("in a cluster", () => {
       "CancelledError",
     );
     await cluster.time.sleep(3000);
-    expect(host.store.fenceOf(0) > host.store.groups[0].state.cut).toBe(true);
+    expect(host.store.fenceOf(0) > host.store.stateOf(0).cut).toBe(true);
     await host.buckets.set(BUCKET, "lifecycle", { document: "", rules: [{ isEnabled: true, prefix: "", dateMs: 1 }] });
     await cluster.time.sleep(20_000);
     expect(await host.get("old")).toBeUndefined();

@@ -20,7 +20,7 @@ describe.each([10, -10])("%i years from the system's clock", (years) => {
   async function start() {
     const host = await openMemoryHost(new CrashableDisk(1), { clock: new FakeClock(now.getTime()) });
     host.traffic = new Traffic();
-    const door = new FrontDoor({ log: host.store.options.log });
+    const door = new FrontDoor({ log: host.store.log });
     const keys = new Keys(new Map([[KEY.accessKeyId, KEY.secretAccessKey]]));
     const services = [
       nativeService(host, new Access({ publicBuckets: [] }), door.windows, () => undefined),

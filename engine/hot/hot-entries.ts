@@ -1,0 +1,131 @@
+/**
+ * The rules for what the hot index holds: for each address the needle with the highest stamp, and none that is stamped at or before
+ * its group's cut, because the version is the whole truth up to there. The outcome does not depend on the order in which needles
+ * arrive, so a replay, a copy from a replica and a compaction all give the same index.
+ */
+import type { Clock } from "../clock.ts";
+import type { Identity } from "../identity.ts";
+import { type Address, addressOf } from "../needle/address.ts";
+import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stamp.ts";
+import type { Checkpoints } from "./checkpoints.ts";
+import { type Hole, holeIn } from "./holes.ts";
+import { emptyTally, type HotIndex } from "./hot-index.ts";
+import { type HotEntry, hotEntry } from "./index-records.ts";
+import type { Volume, VolumeState } from "./volume.ts";
+import { type FramedNeedle, frameBytesOf } from "./volume-format.ts";
+import type { VolumeSet } from "./volume-set.ts";
+
+const MOST_WAITING_HOLES = 250_000;
+
+/** What the hot tier needs to know of the versions. */
+export interface MergedView {
+  cutOf(group: number): Stamp;
+  /** The bytes that the address seems to take in its group's version. */
+  bytesOf(address: Address): number;
+  /** Is told of each new needle as it becomes visible. */
+  onEntered(address: Address): void;
+}
+
+export interface EntriesContext {
+  clock: Clock;
+  identity: Identity;
+  stamps: StampSource;
+  merged: MergedView;
+}
+
+export class HotEntries {
+  /** True until the volumes have been replayed at the start. */
+  isReplaying = true;
+  readonly #context: EntriesContext;
+  readonly #index: HotIndex;
+  readonly #volumes: VolumeSet;
+  readonly #checkpoints: Checkpoints;
+  #waitingHoles = 0;
+
+  constructor(context: EntriesContext, index: HotIndex, volumes: VolumeSet, checkpoints: Checkpoints) {
+    this.#context = context;
+    this.#index = index;
+    this.#volumes = volumes;
+    this.#checkpoints = checkpoints;
+  }
+
+  /** The latest needle wins. Of two copies with one stamp, the new one does if `winsTie`. */
+  enter(address: Address, needle: FramedNeedle, volume: VolumeState, offsetBytes: number, winsTie: boolean): void {
+    const { group, id } = address;
+    const { stamp } = needle.summary;
+    const { merged, stamps } = this.#context;
+    stamps.observe(stamp);
+    this.#checkpoints.noteChange();
+    const cut = merged.cutOf(group);
+    const previous = this.#index.get(group, id);
+    if (stamp <= cut) {
+      if (previous && previous.stamp <= cut) this.#replace(group, id, previous, undefined);
+      return;
+    }
+    if (previous && (previous.stamp > stamp || (previous.stamp === stamp && !winsTie))) return;
+    if (!previous || previous.stamp <= cut) this.#index.tallies[group].shadowedBytes += merged.bytesOf(address);
+    this.#replace(group, id, previous, hotEntry(needle.summary, volume.number, offsetBytes, needle.needleBytes));
+  }
+
+  /** Drops the entries that the group's version has taken over, which frees their bytes for `reclaim`. */
+  async sweep(group: number): Promise<void> {
+    const { merged, identity, clock, stamps } = this.#context;
+    const tally = this.#index.tallies[group];
+    const cut = merged.cutOf(group);
+    tally.sweptCut = higher(tally.sweptCut, cut);
+    if (tally.oldest === "" || tally.oldest > cut) return;
+
+    tally.shadowedBytes = 0;
+    let oldest = stamps.highest;
+    for await (const entries of this.#index.walk(group)) {
+      // The walk reads a page and hands it over a turn later, by when a write may have replaced an entry.
+      for (const walked of entries) {
+        const { id } = walked;
+        const entry = this.#index.latestOf(group, walked);
+        if (!entry) continue;
+        if (entry.stamp <= cut) {
+          this.#replace(group, id, entry, undefined);
+        } else {
+          if (entry.stamp < oldest) oldest = entry.stamp;
+          tally.shadowedBytes += merged.bytesOf(addressOf(id, identity.groups));
+        }
+      }
+      await (this.#checkpoints.boundPending() ?? clock.sleep(0));
+    }
+    // Only now, so that a sweep that a crash cuts short is taken up again.
+    tally.oldest = tally.entries === 0 ? "" : higher(oldest, stampAfter(cut));
+  }
+
+  /** Drops every entry of the group. */
+  async evict(group: number): Promise<void> {
+    for await (const entries of this.#index.walk(group)) {
+      for (const walked of entries) this.#replace(group, walked.id, this.#index.latestOf(group, walked), undefined);
+      await (this.#checkpoints.boundPending() ?? this.#context.clock.sleep(0));
+    }
+    Object.assign(this.#index.tallies[group], emptyTally());
+    this.#checkpoints.noteChange();
+  }
+
+  /** The bodies of dead needles in the volume, which the caller is to punch out of the file. */
+  takeHoles(volume: Volume): Hole[] {
+    this.#waitingHoles -= volume.holes.length;
+    volume.holesSinceMs = undefined;
+    return volume.holes.splice(0);
+  }
+
+  #replace(group: number, id: string, previous: HotEntry | undefined, next: HotEntry | undefined): void {
+    if (previous) this.#bury(previous);
+    if (next) this.#volumes.get(next.volume).state.liveBytes += next.needleBytes + frameBytesOf(id);
+    this.#index.replace(group, id, previous, next);
+    this.#checkpoints.noteChange();
+  }
+
+  #bury({ id, volume: number, offsetBytes, needleBytes, sizeBytes }: HotEntry): void {
+    const volume = this.#volumes.get(number);
+    volume.state.liveBytes -= needleBytes + frameBytesOf(id);
+    // A replay meets needles that have been punched already.
+    const hole =
+      !this.isReplaying && this.#waitingHoles < MOST_WAITING_HOLES && holeIn(offsetBytes, needleBytes, sizeBytes);
+    if (hole && volume.holes.push(hole)) this.#waitingHoles++;
+  }
+}

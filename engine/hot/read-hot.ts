@@ -1,0 +1,58 @@
+import type { BadSectors } from "../disk/bad-sectors.ts";
+import { DamageError } from "../errors.ts";
+import type { Address } from "../needle/address.ts";
+import { carryNeedle } from "../needle/carry.ts";
+import { decodeHead, type NeedleHead } from "../needle/needle.ts";
+import { firstReadBytes, type ReadNeedle, readBody, type Span, wholeNeedle } from "../needle/read-needle.ts";
+import { summaryOf } from "../needle/summary.ts";
+import type { HotEntry } from "./index-records.ts";
+import type { AddressedNeedle } from "./lane.ts";
+import type { Volume } from "./volume.ts";
+
+/** `isAbsent` is set if no trace of the needle was found in its place. */
+export type CopiedNeedle = AddressedNeedle & { isAbsent?: boolean };
+
+export async function readHot({ file, holds }: Volume, entry: HotEntry, span: Span): Promise<ReadNeedle> {
+  holds.take();
+  try {
+    const first = await file.read(entry.offsetBytes, firstReadBytes(entry.needleBytes, span));
+    return asHot(await readBody(file, entry.offsetBytes, first, headOf(entry, first), span));
+  } finally {
+    holds.release();
+  }
+}
+
+/** Undefined if the read would have to wait for the disk. */
+export function readHotCached({ file }: Volume, entry: HotEntry): ReadNeedle | undefined {
+  const bytes = file.readCached(entry.offsetBytes, entry.needleBytes);
+  return bytes && asHot(wholeNeedle(bytes, 0, headOf(entry, bytes)));
+}
+
+/** Damage is no error here: the copy is marked as damaged instead. */
+export async function copyHot(
+  { file, path, holds }: Volume,
+  entry: HotEntry,
+  address: Address,
+  badSectors: BadSectors,
+): Promise<CopiedNeedle> {
+  const { stamp, offsetBytes, needleBytes } = entry;
+  holds.take();
+  try {
+    const read = await badSectors.tolerate(file, path).read(offsetBytes, needleBytes);
+    const { bytes, intact, isAbsent } = carryNeedle(read, { key: address.key, stamp, needleBytes });
+    return { address, summary: summaryOf(entry), needleBytes, parts: [bytes], knownDamaged: !intact, isAbsent };
+  } finally {
+    holds.release();
+  }
+}
+
+function headOf({ id, stamp }: HotEntry, bytes: Buffer): NeedleHead {
+  const head = decodeHead(bytes, 0, id);
+  if (head.summary.id === id && head.summary.stamp === stamp) return head;
+  throw new DamageError("Another needle lies in the needle's place.");
+}
+
+function asHot(found: ReadNeedle): ReadNeedle {
+  found.isHot = true;
+  return found;
+}

@@ -1,0 +1,278 @@
+import { BusyError, RefusedError } from "../../engine/errors.ts";
+import { storeTagOf } from "../../engine/identity.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
+import type { Store } from "../../engine/store.ts";
+import { summaryOf } from "../../recovery/peers/source.ts";
+import type { Loops } from "../background/loops.ts";
+import { Readers } from "../blobs/service/readers.ts";
+import type { HostReport } from "../health/host-report.ts";
+import { type DirectorySettings, DirectorySync } from "./directory/directory-sync.ts";
+import { AddressBook } from "./joining/address-book.ts";
+import { identify } from "./joining/addresses.ts";
+import { type Introductions, introduce } from "./joining/introductions.ts";
+import { type ClusterMap, follows, memberAt, urlsOf } from "./map/cluster-map.ts";
+import { Member } from "./member.ts";
+import { ClusterTime } from "./membership/cluster-time.ts";
+import { type Hello, helloOf, type MemberSettings } from "./membership/hello.ts";
+import { blankRecord, type MemberRecord, ownerOf } from "./membership/member-record.ts";
+import { type Greeting, Membership } from "./membership/membership.ts";
+import type { Handlers, SourceCalls } from "./wire/calls.ts";
+import type { Link } from "./wire/link.ts";
+import { GUEST, Remote } from "./wire/remote.ts";
+import { sourceHandlers } from "./wire/source-calls.ts";
+
+const JOIN_EVERY_MS = 250;
+const WATCH_PAUSE_MS = 20;
+/** A request to a cluster that is just being founded waits this many rounds of joining. */
+const JOIN_ROUNDS_PER_REQUEST = 4;
+
+export interface ClusterOptions extends MemberSettings {
+  /** In place of `peers`. */
+  directory?: DirectorySettings;
+  link: Link;
+  readQuorum: number;
+  /** False for a command on a stopped host, which calls the others and cannot be called. */
+  isServing: boolean;
+  /** 32 random bits. */
+  random(): number;
+}
+
+export class Joiner {
+  /** Groups in which damage has shown, and that wait for a repair. */
+  readonly suspects = new Set<number>();
+  readonly readers = new Readers();
+  readonly directorySync?: DirectorySync;
+  /** The peers, for calls that need no membership. */
+  readonly strangers: Remote[];
+  /** Answers the calls that only read, which any host may make. */
+  readonly source: Handlers<keyof SourceCalls>;
+  readonly addresses: AddressBook;
+  /** Undefined until this host has joined. */
+  member?: Member;
+  readonly #store: Store;
+  readonly #options: ClusterOptions;
+  readonly #stopping = new AbortController();
+  /** A random number that tells this run of the host from its earlier ones. */
+  readonly #life: number;
+  /** The record of a store that has come up at another URL, until it is known which member this host is. */
+  #unplaced?: MemberRecord;
+  #report?: () => Promise<HostReport>;
+  #introducing?: Promise<Introductions>;
+  #last: Introductions = { refusals: [], silences: [], isOutsider: false };
+
+  constructor(store: Store, options: ClusterOptions) {
+    const { url, peers, link, random } = options;
+    const { clock } = store;
+    this.#store = store;
+    this.#options = options;
+    this.#life = random();
+    store.stamps.renew(this.#life);
+    this.addresses = new AddressBook({
+      ...options,
+      clock,
+      log: store.log,
+      clusterId: () => (this.member?.membership ?? this.#unplaced)?.map.id,
+    });
+    this.directorySync = options.directory && new DirectorySync(store, url, options.directory, this.addresses.ask);
+    this.strangers = peers.filter((peer) => peer !== url).map((peer) => new Remote(peer, link, clock, GUEST));
+    this.source = sourceHandlers(store, {
+      hello: () => this.hello(),
+      summaryOf: (group) => this.member?.replica.summary(group) ?? { ...summaryOf(store, group), isFilled: false },
+      suspect: (group) => this.suspects.add(group),
+    });
+  }
+
+  get isStopping(): boolean {
+    return this.#stopping.signal.aborted;
+  }
+
+  /** Whether the last introduction was refused by somebody, and not merely unanswered. */
+  get isRefused(): boolean {
+    return this.#last.refusals.length > 0;
+  }
+
+  /** Takes up the membership that the store has saved. Throws if the host's settings contradict it. */
+  async resume(record: MemberRecord): Promise<void> {
+    const { url, peers, directory, isServing } = this.#options;
+    const { map } = record;
+    const known = urlsOf(map);
+    // Addresses may change under --peers, but the members may not.
+    if (isServing && !directory && (map.epoch > 0 ? known.join() !== peers.join() : known.length !== peers.length))
+      throw new RefusedError(
+        `The member lists disagree: this store belongs to the cluster of ${known.join()}, and --peers is ${peers.join()}.${map.epoch > 0 ? " It has moved to etcd: use --etcd." : ""}`,
+      );
+    const owner = ownerOf(record);
+    const member = owner < 0 ? memberAt(map, url) : owner;
+    if (member < 0)
+      throw new RefusedError(
+        `This store has lost its cluster file, and belongs to one of ${known.join()}, but this host calls itself ${url}. Check --advertise.`,
+      );
+    if (map.members[member].url === url) await this.#becomeMember(record, member, false);
+    else this.#unplaced = record;
+  }
+
+  /** Keeps trying to join, and then follows the directory, or looks for members that have moved. */
+  start(loops: Loops, report: () => Promise<HostReport>): void {
+    this.#report = report;
+    const directorySync = this.directorySync;
+    if (directorySync) {
+      loops.repeat(WATCH_PAUSE_MS, "follow the directory", () =>
+        this.introduce().then(() => directorySync.changed(loops.signal)),
+      );
+      directorySync.start(loops, () => this.member);
+    } else {
+      loops.repeat(JOIN_EVERY_MS, "join the cluster", async () =>
+        this.member ? this.addresses.findMoved(this.member.membership, this.member.remotes) : this.introduce(),
+      );
+    }
+  }
+
+  cancel(): void {
+    this.#stopping.abort();
+    for (const remote of [...(this.member?.remotes ?? []), ...this.strangers]) remote?.close();
+    this.addresses.close();
+  }
+
+  async close(): Promise<void> {
+    this.cancel();
+    await this.#introducing?.catch(() => {});
+    await this.directorySync?.close();
+    await this.member?.close();
+  }
+
+  hello(): Hello {
+    const membership = this.member?.membership;
+    const map = membership?.map ?? this.#unplaced?.map;
+    const hello = helloOf(
+      this.#store,
+      { ...this.#options, peers: map ? urlsOf(map) : this.#options.peers },
+      map ?? null,
+    );
+    return {
+      ...hello,
+      member: membership?.self,
+      unfilled: membership?.held.filter((group) => !membership.isFilled(group)),
+    };
+  }
+
+  introduce(): Promise<Introductions> {
+    this.#introducing ??= this.#introduceOnce().finally(() => {
+      this.#introducing = undefined;
+    });
+    return this.#introducing;
+  }
+
+  async joined(): Promise<Member> {
+    for (let round = 0; !this.member && round < JOIN_ROUNDS_PER_REQUEST; round++) {
+      const { refusals, silences } = await this.introduce();
+      if (this.member || refusals.length + silences.length > 0) break;
+      await this.#store.clock.sleep(JOIN_EVERY_MS / 2);
+    }
+    if (!this.member) throw new BusyError(this.whyNotJoined());
+    return this.member;
+  }
+
+  whyNotJoined(): string {
+    const { refusals, silences } = this.#last;
+    if (this.#unplaced) return [...refusals, ...silences].join(" ");
+    const what = this.directorySync
+      ? "This host has not joined yet, which takes etcd and, for a new cluster, three hosts."
+      : "The cluster is not founded yet, which takes every member.";
+    return [what, ...refusals, ...silences].join(" ");
+  }
+
+  /** Gives what it waits for, or nothing once this host is a member. */
+  async #place(record: MemberRecord): Promise<Introductions | undefined> {
+    const { url, peers } = this.#options;
+    const { map: stored, present = [] } = (await this.directorySync?.look()) ?? {};
+    const map = stored?.id === record.map.id && follows(stored, record.map) ? stored : record.map;
+    const others = await this.addresses.ask([...urlsOf(map), ...peers, ...present]);
+    const owner = ownerOf(record);
+    const member = identify({ map, owner, storeTag: storeTagOf(this.#store.identity), url, peers }, others);
+    if (typeof member === "string") return { refusals: [], silences: [member], isOutsider: false };
+    // Only the newer map may have the member whose place a copy takes.
+    await this.#becomeMember(
+      member < record.map.members.length ? record : blankRecord(this.#store, map, url, false),
+      member,
+      false,
+    );
+    this.#unplaced = undefined;
+    if (member === owner) this.#store.log.info({ before: record.url, url }, "This member has a new address.");
+    if (member === owner && !this.directorySync) await this.member?.membership.readdress(member, url);
+    return undefined;
+  }
+
+  async #introduceOnce(): Promise<Introductions> {
+    const { random } = this.#options;
+    const newId = (): string => Array.from({ length: 4 }, () => random().toString(16).padStart(8, "0")).join("");
+    const waiting =
+      this.#unplaced &&
+      (await this.#place(this.#unplaced).catch((error): Introductions => {
+        if (!(error instanceof RefusedError)) throw error;
+        return { refusals: [error.message], silences: [], isOutsider: true };
+      }));
+    const found = await (waiting ??
+      this.directorySync?.sync(this.hello(), this.member) ??
+      introduce(this.hello(), this.strangers, newId));
+    for (const refusal of found.refusals)
+      if (!this.#last.refusals.includes(refusal)) this.#store.log.error({}, refusal);
+    this.#last = found;
+    if (found.map && !this.member) await this.#join(found.map);
+    else if (found.map && found.isOtherBranch) await this.member?.membership.switchTo(found.map);
+    else if (found.map && found.map.id === this.member?.membership.map.id)
+      await this.member.membership.adopt(found.map);
+    return found;
+  }
+
+  async #join(map: ClusterMap): Promise<void> {
+    const store = this.#store;
+    const isFounder = map.founders.includes(storeTagOf(store.identity));
+    await this.#becomeMember(
+      blankRecord(store, map, this.#options.url, isFounder),
+      memberAt(map, this.#options.url),
+      true,
+    );
+    store.log.info({ members: map.members.length }, "Joined the cluster.");
+    // At once, so that the others join too before any of them can be missed.
+    for (const remote of this.member?.remotes ?? []) void remote?.ping();
+  }
+
+  async #becomeMember(record: MemberRecord, member: number, isNew: boolean): Promise<void> {
+    const { url, readQuorum } = this.#options;
+    const [store, life] = [this.#store, this.#life];
+    const membership = await Membership.start(store, record, { member, url }, life, isNew);
+    const time = new ClusterTime(store.clock, {
+      others: () => membership.inUse.filter((other) => other !== membership.self),
+      newestStampMs: () => timeMsOf(store.stamps.highest),
+    });
+    store.time.source = time;
+    const remoteOf = (index: number): Remote => {
+      const greeter = {
+        greet: () => membership.greet(index),
+        hear: (greeting: Greeting) => (greeting.from === index ? membership.hear(greeting) : undefined),
+        hearClock: (wallMs: number, sentAtMs: number) => time.hear(index, wallMs, sentAtMs),
+      };
+      // A host that may not write could not save what greetings would teach it.
+      const remote = new Remote(
+        membership.map.members[index].url,
+        this.#options.link,
+        store.clock,
+        store.access === "read" ? GUEST : greeter,
+      );
+      if (this.#stopping.signal.aborted) remote.close();
+      return remote;
+    };
+    const shared = {
+      remoteOf,
+      source: this.source,
+      suspects: this.suspects,
+      readers: this.readers,
+      stopping: this.#stopping.signal,
+      hostReport: async () => {
+        const report = await this.#report?.();
+        return report && { ...report, troubles: [...report.troubles, ...(this.directorySync?.troubles() ?? [])] };
+      },
+    };
+    this.member = new Member({ store, membership, time, life, readQuorum, ...shared });
+  }
+}

@@ -6,6 +6,8 @@ import { type Batches, mergeSorted } from "./sort/merge-sorted.ts";
 import type { Store } from "./store.ts";
 import type { Group, GroupState } from "./version/group.ts";
 
+type StoreParts = Pick<Store, "hasGap" | "hotOf">;
+
 export interface IdRange {
   startId: AddressId;
   endId: AddressId;
@@ -16,7 +18,7 @@ export interface IdRange {
  * about how many the caller will take. The groups' versions are those of the first `next`, and stay held to the end.
  */
 export async function* listNeedles(
-  store: Store,
+  store: StoreParts,
   groups: readonly Group[],
   { startId, endId }: IdRange,
   expected: number,
@@ -51,7 +53,7 @@ async function* versionNames(state: GroupState, startId: AddressId, endId: Addre
 }
 
 /** Whether blobs have been lost with their names, so that a listing may lack some. */
-export function hasUnnamedLosses(store: Store, groups: readonly Group[]): boolean {
+export function hasUnnamedLosses(store: StoreParts, groups: readonly Group[]): boolean {
   return groups.some(({ number, state }) => {
     const { gaps = [], unnamedNeedles = 0 } = state.version?.facts ?? {};
     return store.hasGap(number) || gaps.length + unnamedNeedles > 0;

@@ -10,17 +10,19 @@ import type { Tally } from "./hot/index-records.ts";
 import type { Volume } from "./hot/volume.ts";
 import type { Store } from "./store.ts";
 
+type StoreParts = Pick<Store, "clock" | "drives" | "runTask" | "stateOf" | "tallyOf">;
+
 const MERGE_SLACK_BYTES = 2 * 1024 * 1024;
 /** On a full disk, a volume with this share dead is worth its copying. */
 const DEAD_SHARE_WHEN_FULL = 1 / 8;
 
 /** For reports, which must not fail while a hot index is being rebuilt. The tally is empty meanwhile. */
-export function shownTallyOf(store: Store, group: number): Tally {
+export function shownTallyOf(store: StoreParts, group: number): Tally {
   return store.drives.homeOf(group).tier ? store.tallyOf(group) : emptyTally();
 }
 
 /** Returns how many volumes went. `eager` also closes open volumes that free little. The caller holds `store.upkeep`. */
-export async function reclaim(store: Store, eager: boolean, control: JobControl = {}): Promise<number> {
+export async function reclaim(store: StoreParts, eager: boolean, control: JobControl = {}): Promise<number> {
   const pace = createPace(store.clock, control);
   let count = 0;
   for (const drive of store.drives.live) {
@@ -41,7 +43,7 @@ export async function reclaim(store: Store, eager: boolean, control: JobControl 
 }
 
 /** Compacts until a merge of the group fits, as far as that helps. The caller holds `store.upkeep`. */
-export async function makeRoomToMerge(store: Store, group: number, control: JobControl): Promise<void> {
+export async function makeRoomToMerge(store: StoreParts, group: number, control: JobControl): Promise<void> {
   const drive = store.drives.homeOf(group);
   const neededBytes = roomToMerge(drive, groupBytesOf(store, group)) + MERGE_SLACK_BYTES;
   const victims = mostlyDeadFirst(drive.hot, 0);
@@ -54,7 +56,7 @@ export async function makeRoomToMerge(store: Store, group: number, control: JobC
 }
 
 /** Takes as many from the front of `victims` as the disk has room to copy, and at least one. */
-async function compactSome(store: Store, drive: Drive, victims: Volume[], pace: Pace): Promise<void> {
+async function compactSome(store: StoreParts, drive: Drive, victims: Volume[], pace: Pace): Promise<void> {
   await store.drives.measure(drive);
   let count = 1;
   for (let bytes = victims[0].state.liveBytes; count < victims.length; count++) {

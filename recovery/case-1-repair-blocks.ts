@@ -16,6 +16,8 @@ import { bytesOfBlocks, fetchAttributes, fetchBlocks, type RemoteVersion } from 
 import { stillLacking, withPartialFile } from "./fetch/partial-file.ts";
 import type { Transfer } from "./peers/peer.ts";
 
+type StoreParts = Pick<Store, "disk" | "groups" | "runTask">;
+
 /** With `chunk`, the other chunks are left alone. */
 export function isChosenFile(name: string, chunk: number | undefined): boolean {
   return chunk === undefined || (parseChunkName(name) ?? chunk) === chunk;
@@ -27,7 +29,7 @@ export function isChosenFile(name: string, chunk: number | undefined): boolean {
  * nowhere. The caller holds `store.upkeep`.
  */
 export async function repairBlocks(
-  store: Store,
+  store: StoreParts,
   version: RemoteVersion,
   chunk: number | undefined,
   transfer: Transfer,
@@ -67,7 +69,7 @@ export async function repairBlocks(
 }
 
 async function validAttributes(
-  store: Store,
+  store: StoreParts,
   dir: string,
   version: RemoteVersion,
   transfer: Transfer,
@@ -80,7 +82,7 @@ async function validAttributes(
 }
 
 async function* ownBlocks(
-  store: Store,
+  store: StoreParts,
   path: string,
   hashes: FileHashes,
   leaveOut: Set<number>,

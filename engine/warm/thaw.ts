@@ -10,11 +10,13 @@ import { slotRunsOf } from "./files/key-file.ts";
 import type { FullSlot } from "./warm-tier.ts";
 import type { WarmVersion } from "./warm-version.ts";
 
+type StoreParts = Pick<Store, "warm">;
+
 const READS_AT_ONCE = 8;
 
 /** The needles of the chosen slots, as they were before they were cooled. Returns whether every one of them could be read. */
 export async function* thawEach(
-  { warm }: Store,
+  { warm }: StoreParts,
   version: WarmVersion,
   isChosen: (slot: number) => boolean,
   pace: Pace,

@@ -3,6 +3,8 @@ import { type AddressId, type BlobName, isInner, type Key, nameOf, splitInner } 
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 
+type StoreParts = Pick<Store, "drives">;
+
 /** A report counts all that it is told, and spells out this many of each kind. */
 export const MOST_LISTED = 100_000;
 
@@ -30,7 +32,7 @@ function namedLoss(group: number, id: AddressId): LostBlob {
   return { group, ...nameOf(owner), inner: kind };
 }
 
-export function relativeIn({ drives }: Store, path: string): string {
+export function relativeIn({ drives }: StoreParts, path: string): string {
   const [first, second] = drives.all;
   return second ? path : relative(first.path, path);
 }

@@ -5,6 +5,8 @@ import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Peer, Transfer } from "../peers/peer.ts";
 
+type StoreParts = Pick<Store, "drives" | "warm">;
+
 export class LostKeysError extends DamageError {}
 
 /**
@@ -12,7 +14,7 @@ export class LostKeysError extends DamageError {}
  * still has is taken, since one host's word is no reason to lose it. `KeyKeeper` destroys it again if its blob is gone.
  */
 export async function fetchKeys(
-  store: Store,
+  store: StoreParts,
   version: WarmVersion,
   peers: readonly Peer[],
   transfer: Transfer,
@@ -44,7 +46,7 @@ export async function fetchKeys(
 
 /** Repairs this host's key file from its other copies, and from the peers' where those will not do. */
 export async function repairKeys(
-  store: Store,
+  store: StoreParts,
   version: WarmVersion,
   peers: readonly Peer[],
   transfer: Transfer,

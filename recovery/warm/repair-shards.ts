@@ -13,6 +13,8 @@ import type { Replicas, Transfer } from "../peers/peer.ts";
 import { startTransfer } from "../peers/transfer.ts";
 import type { RepairOutcome } from "../recover.ts";
 
+type StoreParts = Pick<Store, "clock" | "log" | "stateOf" | "warm">;
+
 export interface ShardOrder {
   /** A shard that may be on a host or disk that has been away for less than this is not made again. */
   waitMs: number;
@@ -76,7 +78,7 @@ function describe(version: WarmVersion, { targets, spare }: ShardPlan): string {
   return `Group ${version.group}: ${steps.join(" and ") || `drop ${spare.length} spare shards`} of warm version ${version.id}.`;
 }
 
-async function carryOut(store: Store, version: WarmVersion, plan: ShardPlan, transfer: Transfer): Promise<void> {
+async function carryOut(store: StoreParts, version: WarmVersion, plan: ShardPlan, transfer: Transfer): Promise<void> {
   const { targets } = plan;
   const { group, id } = version;
   const shards = targets.map(({ shard }) => shard);
@@ -119,7 +121,7 @@ function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {
 }
 
 /** By the shard map as it is. */
-export function needsShards(store: Store, group: number, waitMs: number): boolean {
+export function needsShards(store: StoreParts, group: number, waitMs: number): boolean {
   return store.warm.versionsOf(group).some((version) => !isEmpty(planShards(store.warm.map, version, waitMs)));
 }
 
@@ -129,7 +131,7 @@ function isEmpty({ targets, spare }: ShardPlan): boolean {
 
 /** Rebuilds the lost and damaged shards of the group's warm versions, and moves those that have a better place. */
 export function repairShards(
-  store: Store,
+  store: StoreParts,
   group: number,
   { waitMs, dryRun }: ShardOrder,
   control: JobControl,
@@ -154,7 +156,7 @@ export function repairShards(
 
 /** Drops the shards of those of `names` that no version of the group, now or later, can point to. Returns false if some wait for a merge. */
 export async function dropUnusedShards(
-  store: Store,
+  store: StoreParts,
   group: number,
   names: readonly WarmName[],
   { cluster }: Replicas,

@@ -8,11 +8,13 @@ import { type Stamp, stampAfter } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import { thawEach } from "../../engine/warm/thaw.ts";
 
+type StoreParts = Pick<Store, "isDown" | "locate" | "stateOf" | "warm">;
+
 /**
  * On a standalone host: writes the group's warm blobs whose stubs are lost back into the drive's hot tier. A key that is still
  * there shows that its blob is live. The caller holds `store.upkeep`.
  */
-export async function rescueWarmBlobs(store: Store, group: number, to: Drive, pace: Pace): Promise<void> {
+export async function rescueWarmBlobs(store: StoreParts, group: number, to: Drive, pace: Pace): Promise<void> {
   const isLost = async (address: Address, id: Stamp): Promise<boolean> => {
     if (to.hot.find(address) || ((await store.warm.newestSlotOf(address))?.keys.name.id ?? id) > id) return false;
     const { version, damage } = store.stateOf(group);

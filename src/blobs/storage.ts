@@ -10,6 +10,8 @@ import { BlobService } from "./service/blob-service.ts";
 import type { BlobSource } from "./service/blob-source.ts";
 import { type SpoolFile, Spools } from "./service/spool.ts";
 
+type StoreParts = Pick<Store, "checkWritable" | "clock" | "disk" | "drives" | "locate" | "time" | "watch">;
+
 /** Uploads that wait leave this much above a disk's reserve to those that are complete. */
 const SPARED_BYTES = 4 * 1024 * 1024;
 
@@ -21,17 +23,17 @@ export interface Storage {
   spools: Spools;
 }
 
-export function spoolsOn(store: Store): Spools {
+export function spoolsOn(store: StoreParts): Spools {
   return new Spools(() => openNameless(store));
 }
 
-export function storageOf(store: Store, source: BlobSource, spools: Spools): Storage {
+export function storageOf(store: StoreParts, source: BlobSource, spools: Spools): Storage {
   const blobs = new BlobService(store, source);
   return { blobs, large: new LargeBlobs(blobs, spools), buckets: new Buckets(blobs), spools };
 }
 
 /** On the disk that has the most room, of those that work. If a crash leaves its name, the next start removes it. */
-async function openNameless(store: Store): Promise<SpoolFile> {
+async function openNameless(store: StoreParts): Promise<SpoolFile> {
   store.checkWritable();
   const { drives, watch } = store;
   const { disk } = store;

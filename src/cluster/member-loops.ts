@@ -3,6 +3,8 @@ import type { Loops } from "../background/loops.ts";
 import type { Joiner } from "./joiner.ts";
 import type { Remote } from "./wire/remote.ts";
 
+type StoreParts = Pick<Store, "identity" | "log" | "watch">;
+
 const PING_EVERY_MS = 500;
 const COPY_EVERY_MS = 250;
 /** A round of catching up costs more with more groups, so the pause is a millisecond per group, and at least this. */
@@ -13,7 +15,7 @@ const SAVE_EVERY_MS = 2000;
 
 /** The loops do nothing until the joiner has made a member. */
 export function startMemberLoops(
-  store: Store,
+  store: StoreParts,
   joiner: Pick<Joiner, "member" | "isStopping">,
   loops: Loops,
   repairRate: number | undefined,

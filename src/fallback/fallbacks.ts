@@ -7,11 +7,13 @@ import type { Storage } from "../blobs/storage.ts";
 import { Migration } from "./migration.ts";
 import type { Tree } from "./tree.ts";
 
+type StoreParts = Pick<Store, "clock" | "drives" | "identity" | "log">;
+
 const TICK_MS = 500;
 
 /** The store remembers the buckets, so that a delete is marked even by a host or a command that is started without the flag. */
 export async function openMigrations(
-  store: Store,
+  store: StoreParts,
   storage: Storage,
   trees: ReadonlyMap<string, Tree>,
 ): Promise<Migration[]> {
@@ -26,7 +28,7 @@ export async function openMigrations(
 
 /** In a cluster, the host that leads the first group moves the files. */
 export function startMigrations(
-  store: Store,
+  store: StoreParts,
   topology: { leads(group: number): boolean },
   loops: Loops,
   migrations: readonly Migration[],

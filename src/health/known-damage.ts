@@ -10,6 +10,8 @@ import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import type { LocalShard } from "../../engine/warm/files/shard-shelf.ts";
 
+type StoreParts = Pick<Store, "disk" | "drives" | "groups" | "highestOf" | "warm">;
+
 const MOST_BYTES = 16 * 1024 * 1024;
 const MOST_NAMES = 100_000;
 
@@ -26,12 +28,12 @@ interface Marks {
 const nameOf = ({ group, id, shard, drive }: LocalShard): string => `${group} ${id} ${shard} ${drive.id}`;
 
 export class KnownDamage {
-  readonly #store: Store;
+  readonly #store: StoreParts;
   readonly #suspects: ReadonlySet<number>;
   #saved: Marks = { groups: [], lossy: [], shards: [], keys: [] };
 
   /** `suspects` are the groups that wait for a repair. */
-  constructor(store: Store, suspects: ReadonlySet<number>) {
+  constructor(store: StoreParts, suspects: ReadonlySet<number>) {
     this.#store = store;
     this.#suspects = suspects;
   }

@@ -5,6 +5,11 @@ import type { Store } from "../../engine/store.ts";
 import { hasDamage, hasLosses } from "../../engine/version/group.ts";
 import { durationText, RECOVER, type Trouble } from "../background/trouble.ts";
 
+type StoreParts = Pick<
+  Store,
+  "drives" | "groups" | "identity" | "isDown" | "isMountReadOnly" | "ownTime" | "stamps" | "time" | "watch"
+>;
+
 /** Stamps that are less far ahead of the time do no harm worth a word. */
 const STAMPS_AHEAD_MS = 10 * 60_000;
 
@@ -12,7 +17,7 @@ const PUT_BACK =
   "Put the files back from a backup and run hayloft recover, or give the blobs up with hayloft recover --accept-loss.";
 
 /** What is known to be wrong with this host's own storage, without reading it. With replicas, none of it alone fails a request. */
-export function troublesOf(store: Store, hasReplicas: boolean): Trouble[] {
+export function troublesOf(store: StoreParts, hasReplicas: boolean): Trouble[] {
   const troubles = [
     ...store.drives.all.flatMap((drive) => diskTroublesOf(store, drive, hasReplicas)),
     ...damageOf(store, hasReplicas ? RECOVER : PUT_BACK),
@@ -21,7 +26,7 @@ export function troublesOf(store: Store, hasReplicas: boolean): Trouble[] {
 }
 
 /** A command on a stopped host runs nothing in the background, so there a leap is only a notice. */
-export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: Store, isServing: boolean): Trouble[] {
+export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: StoreParts, isServing: boolean): Trouble[] {
   // A snapshot is as old as it is, and nothing in it can be destroyed.
   if (isMountReadOnly) return [];
   const troubles: Trouble[] = [];
@@ -45,7 +50,7 @@ export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: Stor
   return troubles;
 }
 
-function damageOf(store: Store, remedy: string): Trouble[] {
+function damageOf(store: StoreParts, remedy: string): Trouble[] {
   const troubles: Trouble[] = [];
   const add = (problem: string, next: string): number => troubles.push({ problem, next, severity: "failing" });
   for (const { number, state } of store.groups.filter((group) => !store.isDown(group.number))) {
@@ -65,7 +70,7 @@ function damageOf(store: Store, remedy: string): Trouble[] {
   return troubles;
 }
 
-function diskTroublesOf(store: Store, drive: Drive, hasReplicas: boolean): Trouble[] {
+function diskTroublesOf(store: StoreParts, drive: Drive, hasReplicas: boolean): Trouble[] {
   const { path, failure } = drive;
   const count = store.drives.groupsOn(drive).length;
   const trouble = (what: string, next: string): Trouble[] => [
@@ -106,7 +111,7 @@ function diskTroublesOf(store: Store, drive: Drive, hasReplicas: boolean): Troub
 }
 
 /** `absent` is given for a member's copy that is served alone. */
-export function readOnlyTroublesOf(store: Store, absent: ReadonlySet<number> | undefined): Trouble[] {
+export function readOnlyTroublesOf(store: StoreParts, absent: ReadonlySet<number> | undefined): Trouble[] {
   if (!store.isMountReadOnly) return [];
   const troubles: Trouble[] = [
     {

@@ -9,6 +9,8 @@ import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import { REPLICAS } from "../../recovery/peers/peer.ts";
 import { RECOVER, type Trouble } from "../background/trouble.ts";
 
+type StoreParts = Pick<Store, "clock" | "drives" | "groups" | "isDown" | "runTask" | "stateOf" | "tallyOf" | "warm">;
+
 const FRESH_MS = 2000;
 
 export interface WarmVersionStatus {
@@ -41,7 +43,7 @@ export interface WarmStatus {
 }
 
 /** `copies` is how many hosts hold each group. */
-export async function warmStatusOf(store: Store, copies: number): Promise<WarmStatus> {
+export async function warmStatusOf(store: StoreParts, copies: number): Promise<WarmStatus> {
   const { map, keys, reader } = store.warm;
   const versions = map.sites.groups().flatMap((group) => store.warm.versionsOf(group));
   if (versions.length > 0) await map.refresh();
@@ -75,7 +77,7 @@ export async function warmStatusOf(store: Store, copies: number): Promise<WarmSt
   };
 }
 
-function versionStatusOf(store: Store, version: WarmVersion): WarmVersionStatus {
+function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionStatus {
   const { map, keys } = store.warm;
   const { group, id, data, sizeBytes } = version;
   const use = store.stateOf(group).version?.facts.warm.find((each) => each.version.id === id);
@@ -99,7 +101,7 @@ function versionStatusOf(store: Store, version: WarmVersion): WarmVersionStatus 
 const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean => spare < parseCode(code).parity;
 
 /** The background work asks the hosts for their shards every second, so they are asked again only to confirm bad news. */
-export async function weakVersionsOf(store: Store): Promise<WarmVersionStatus[]> {
+export async function weakVersionsOf(store: StoreParts): Promise<WarmVersionStatus[]> {
   const { warm } = store;
   const find = (): WarmVersionStatus[] =>
     warm.map.sites
@@ -112,7 +114,7 @@ export async function weakVersionsOf(store: Store): Promise<WarmVersionStatus[]>
   return find();
 }
 
-export function warmTroublesOf({ warm: { map } }: Store, weak: readonly WarmVersionStatus[]): Trouble[] {
+export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly WarmVersionStatus[]): Trouble[] {
   const { domain } = map.sites;
   const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "zone" => {
     if (version.spare_shards < 0) return "lost";
@@ -152,7 +154,7 @@ export function warmTroublesOf({ warm: { map } }: Store, weak: readonly WarmVers
 
 /** What this host alone can tell: keys that it lacks, and a code that the hosts or disks cannot carry. */
 export async function coolingTroublesOf(
-  store: Store,
+  store: StoreParts,
   { afterMs, code = DEFAULT_CODE }: WarmPolicy,
   hasReplicas: boolean,
 ): Promise<Trouble[]> {

@@ -21,11 +21,13 @@ import type { WarmVersion } from "../warm-version.ts";
 import { encodeNeedles, scratchShardPath } from "./encode-needles.ts";
 import type { CoolingPlan } from "./policy.ts";
 
+type StoreParts = Pick<Store, "clock" | "disk" | "drives" | "runTask" | "warm" | "warmUnitBytes">;
+
 const SEND_BYTES = 4 * 1024 * 1024;
 const SHARDS_AT_ONCE = 4;
 
 /** The spots that can take a shard now. Throws unless the code would survive the loss of one zone, host or disk on them. */
-export async function spotsFor({ warm: { map } }: Store, code: Code, shardBytes = 1): Promise<Spot[]> {
+export async function spotsFor({ warm: { map } }: StoreParts, code: Code, shardBytes = 1): Promise<Spot[]> {
   await map.refresh();
   const refusal = refusalOn(map, code, shardBytes);
   if (refusal) throw new CoolingError(refusal);
@@ -37,7 +39,7 @@ export async function spotsFor({ warm: { map } }: Store, code: Code, shardBytes 
  * keys are synced here, and every shard is synced, read back and committed where it belongs.
  */
 export async function cool(
-  store: Store,
+  store: StoreParts,
   order: BuildOrder,
   plan: CoolingPlan,
   control: JobControl,
@@ -73,7 +75,7 @@ export async function cool(
  * take hours, and hosts come and go meanwhile.
  */
 export async function commitCooling(
-  { warm }: Store,
+  { warm }: StoreParts,
   version: WarmVersion,
   install: () => Promise<void>,
 ): Promise<void> {
@@ -90,7 +92,7 @@ export async function commitCooling(
 
 /** A needle that cannot be thawed keeps its stub, and so its old warm version. */
 async function thawRewrites(
-  store: Store,
+  store: StoreParts,
   order: BuildOrder,
   versions: readonly WarmVersion[],
   control: JobControl,
@@ -108,7 +110,12 @@ async function thawRewrites(
   return writeCopies(disk, `${order.scratchDir}/thawed`, needles());
 }
 
-async function sendShards(store: Store, version: WarmVersion, scratchDir: string, control: JobControl): Promise<void> {
+async function sendShards(
+  store: StoreParts,
+  version: WarmVersion,
+  scratchDir: string,
+  control: JobControl,
+): Promise<void> {
   const { disk, clock } = store;
   const { group, id } = version;
   const sizeBytes = shardBytesOf(version);

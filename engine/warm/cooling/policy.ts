@@ -5,6 +5,8 @@ import { type Code, codeText, DEFAULT_CODE } from "../code/reed-solomon.ts";
 import type { WarmUse } from "../stub.ts";
 import type { WarmVersion } from "../warm-version.ts";
 
+type StoreParts = Pick<Store, "stateOf" | "tallyOf" | "time" | "warm">;
+
 /** In the background, the oldest blob waits this much longer, so that one merge cools many. */
 const PATIENCE_SHARE = 1 / 8;
 const LEAST_PATIENCE_MS = 2000;
@@ -48,7 +50,7 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
 }
 
 /** Undefined if nothing is due. */
-export function planCooling(store: Store, group: number, order: CoolingOrder): CoolingPlan | undefined {
+export function planCooling(store: StoreParts, group: number, order: CoolingOrder): CoolingPlan | undefined {
   const { afterMs, code, isEager, recodes } = order;
   const facts = store.stateOf(group).version?.facts;
   const { entries, oldest } = store.tallyOf(group);

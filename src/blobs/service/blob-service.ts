@@ -22,6 +22,8 @@ import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./
 import { pageTokenOf, startAfter } from "./page-token.ts";
 import type { Readers } from "./readers.ts";
 
+type StoreParts = Pick<Store, "clock" | "locate" | "time">;
+
 export const MAX_PAGE_BLOBS = 1000;
 export const MAX_REQUEST_BYTES = 5 * 1024 ** 3;
 export const MAX_BATCH_PARTS = 1000;
@@ -62,10 +64,10 @@ export class BlobService {
   readonly clock: Clock;
   readonly time: StoreTime;
   readonly readers: Readers;
-  readonly #store: Store;
+  readonly #store: StoreParts;
   readonly #source: BlobSource;
 
-  constructor(store: Store, source: BlobSource) {
+  constructor(store: StoreParts, source: BlobSource) {
     this.clock = store.clock;
     this.time = store.time;
     this.readers = source.readers;

@@ -7,8 +7,24 @@ import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source
 import { Readers } from "./readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
+type StoreParts = Pick<
+  Store,
+  | "groups"
+  | "hasGap"
+  | "hotOf"
+  | "isDown"
+  | "needsIndexRebuild"
+  | "read"
+  | "readCached"
+  | "stamps"
+  | "stateOf"
+  | "time"
+  | "warm"
+  | "write"
+>;
+
 /** The blobs of a standalone store. */
-export function localBlobs(store: Store): BlobSource {
+export function localBlobs(store: StoreParts): BlobSource {
   const order = new WriteOrder();
   const readers = new Readers();
   /** A warm blob outlives its group's disk. */

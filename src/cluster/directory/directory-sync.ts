@@ -17,6 +17,8 @@ import { prevailing } from "./forks.ts";
 import { edited, registered } from "./map-changes.ts";
 import { Pitchfork } from "./pitchfork.ts";
 
+type StoreParts = Pick<Store, "clock" | "drives" | "log" | "watch">;
+
 const ATTEND_EVERY_MS = 1000;
 const PROBE_EVERY_MS = 1000;
 const STEER_EVERY_MS = 200;
@@ -41,14 +43,14 @@ export class DirectorySync {
   holder?: string;
   /** Why the directory refuses changes, although it answers. */
   #alarm?: string;
-  readonly #store: Store;
+  readonly #store: StoreParts;
   readonly #url: string;
   readonly #settings: DirectorySettings;
   readonly #ask: HelloAsker;
   #stored?: StoredMap;
   #pitchfork?: Pitchfork;
 
-  constructor(store: Store, url: string, settings: DirectorySettings, ask: HelloAsker) {
+  constructor(store: StoreParts, url: string, settings: DirectorySettings, ask: HelloAsker) {
     this.#ask = ask;
     this.#store = store;
     this.#url = url;

@@ -4,6 +4,8 @@ import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, emptyMap, memberAt, newEntry, placeFounders, replicasOf } from "../map/cluster-map.ts";
 import { OWN_RELEASE, type Release } from "../map/release.ts";
 
+type StoreParts = Pick<Store, "groups" | "hasGap" | "highestOf" | "identity">;
+
 export interface MemberSettings {
   /** This host's URL among `peers`. */
   url: string;
@@ -34,7 +36,7 @@ export function placeOf({ release, member, map, url }: Hello): number | undefine
   return release || !map ? member : memberAt(map, url);
 }
 
-export function helloOf(store: Store, settings: MemberSettings, map: ClusterMap | null): Hello {
+export function helloOf(store: StoreParts, settings: MemberSettings, map: ClusterMap | null): Hello {
   const { url, peers, zone } = settings;
   const { groups, chunks } = store.identity;
   const hasData = store.groups.some(

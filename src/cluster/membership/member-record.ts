@@ -7,6 +7,8 @@ import type { Store } from "../../../engine/store.ts";
 import { type ClusterMap, memberAt, ReplicaSets } from "../map/cluster-map.ts";
 import type { Release } from "../map/release.ts";
 
+type StoreParts = Pick<Store, "disk" | "drives" | "groups" | "identity">;
+
 /** The highest stamp that a member said it had on disk, in one life of its process. */
 export interface Sighting {
   life: number;
@@ -40,7 +42,7 @@ export interface MemberRecord {
   ballotCeiling?: Stamp;
 }
 
-export function blankRecord(store: Store, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {
+export function blankRecord(store: StoreParts, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {
   const [replicaSets, self] = [new ReplicaSets(map), memberAt(map, url)];
   return {
     map,
@@ -64,7 +66,7 @@ export function ownerOf({ map, url, member = -1 }: MemberRecord): number {
 }
 
 /** Undefined if the store is no member. If only its `cluster` file is gone, so are its promises. */
-export async function readRecord(store: Store): Promise<MemberRecord | undefined> {
+export async function readRecord(store: StoreParts): Promise<MemberRecord | undefined> {
   const copies: MemberRecord[] = [];
   await store.drives.onEach(async ({ path }) => {
     const reading = readWhole(store.disk, clusterPath(path), 16 * 1024 * 1024);
@@ -80,7 +82,7 @@ export async function readRecord(store: Store): Promise<MemberRecord | undefined
   return copies.sort((a, b) => b.saves - a.saves)[0] ?? (map && blankRecord(store, map, "", false));
 }
 
-export function writeRecord(store: Store, record: MemberRecord): Promise<void> {
+export function writeRecord(store: StoreParts, record: MemberRecord): Promise<void> {
   const bytes = encodeDocument("cluster", record);
   return store.drives.onEach(({ path }) => replaceWhole(store.disk, clusterPath(path), bytes));
 }

@@ -7,6 +7,8 @@ import type { Recovery } from "../../../recovery/recover.ts";
 import type { BlobService } from "../../blobs/service/blob-service.ts";
 import type { GivenUp } from "./requests.ts";
 
+type StoreParts = Pick<Store, "read">;
+
 const READS_AT_ONCE = 32;
 
 interface Circumstances {
@@ -19,7 +21,7 @@ const keyOf = (item: LostBlob | DamagedFile): string => JSON.stringify(item);
 
 /** A blob that was unreadable before the recovery and is not reported after it was either repaired or given up. */
 export async function givenUpIn(
-  { store, blobs }: { store: Store; blobs: BlobService },
+  { store, blobs }: { store: StoreParts; blobs: BlobService },
   { found, left }: Recovery,
   { isDry, hasPeers }: Circumstances,
 ): Promise<Omit<GivenUp, "disk">> {

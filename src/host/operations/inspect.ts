@@ -22,6 +22,8 @@ import { pointerIn } from "../../../engine/warm/stub.ts";
 import { rangesOf } from "../../../engine/warm/warm-version.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 
+type StoreParts = Pick<Store, "drives" | "hotOf" | "locate" | "preload" | "stateOf" | "time" | "warm">;
+
 export interface NeedleInfo extends BlobName {
   /** Or an inner needle's kind. */
   kind: "blob" | "manifest" | "stub" | "delete" | (string & {});
@@ -93,7 +95,7 @@ function infoOf(summary: NamedSummary): NeedleInfo {
   };
 }
 
-export async function inspectBlob(store: Store, name: BlobName): Promise<BlobInspection> {
+export async function inspectBlob(store: StoreParts, name: BlobName): Promise<BlobInspection> {
   const address = store.locate(idOf(name));
   const { group, key } = address;
   const stateOf = (summary: NamedSummary): Placement["state"] =>
@@ -127,7 +129,7 @@ export async function inspectBlob(store: Store, name: BlobName): Promise<BlobIns
   return { type: "blob", ...name, key, group, disk: store.drives.homeOf(group).path, places };
 }
 
-async function warmPlacesOf({ warm }: Store, stub: ReadNeedle): Promise<Placement[]> {
+async function warmPlacesOf({ warm }: StoreParts, stub: ReadNeedle): Promise<Placement[]> {
   const { version, slot: number } = pointerIn(stub.body);
   await warm.map.refresh();
   const read = await warm.read(stub, "all").catch(keepFailure);

@@ -15,6 +15,22 @@ import type { MigrationStatus } from "../../fallback/migration.ts";
 import type { HostReport } from "../../health/host-report.ts";
 import { type WarmStatus, warmTroublesOf } from "../../health/warm-status.ts";
 
+type StoreParts = Pick<
+  Store,
+  | "clock"
+  | "drives"
+  | "groups"
+  | "hasGap"
+  | "identity"
+  | "isDown"
+  | "isMountReadOnly"
+  | "runTask"
+  | "stateOf"
+  | "tallyOf"
+  | "warm"
+  | "watch"
+>;
+
 /** On a running member, it also says how the replicas agree. */
 export interface GroupStatus extends Partial<GroupAgreement> {
   group: number;
@@ -81,7 +97,7 @@ function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export function statusOf(store: Store, { cluster, warm, report, migrations }: Activity): Status {
+export function statusOf(store: StoreParts, { cluster, warm, report, migrations }: Activity): Status {
   const { drives } = store;
   const tallies = store.groups.map(({ number }) => shownTallyOf(store, number));
   const volumes = drives.live.flatMap(({ tier }) => tier?.volumes.all() ?? []);
@@ -143,14 +159,14 @@ export function statusOf(store: Store, { cluster, warm, report, migrations }: Ac
   };
 }
 
-function usableStateOf({ watch, isMountReadOnly }: Store, drive: Drive): DiskStatus["state"] {
+function usableStateOf({ watch, isMountReadOnly }: StoreParts, drive: Drive): DiskStatus["state"] {
   if (isMountReadOnly) return "read-only";
   if (watch.waitedMsOf(drive) >= STALLED_MS) return "stalled";
   if (drive.isFull) return "full";
   return watch.refusalOf(drive) ? "refusing" : "ok";
 }
 
-function diskStatusOf(store: Store, drive: Drive): DiskStatus {
+function diskStatusOf(store: StoreParts, drive: Drive): DiskStatus {
   const { path, failure, capacityBytes, freeBytes, reserveBytes } = drive;
   const lost = failure?.startsWith("is missing") ? "missing" : "failed";
   return {
@@ -163,7 +179,7 @@ function diskStatusOf(store: Store, drive: Drive): DiskStatus {
   };
 }
 
-function groupStatusOf(store: Store, { number, state }: Group): GroupStatus {
+function groupStatusOf(store: StoreParts, { number, state }: Group): GroupStatus {
   const { version, onDisk, damagedFiles = [], missingFiles = [] } = state;
   const { gaps = [] } = version?.facts ?? {};
   const isDamaged =

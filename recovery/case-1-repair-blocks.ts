@@ -1,3 +1,10 @@
+/**
+ * Case 1 of a repair: another replica has the same version, so only the damaged blocks are fetched. Each damaged file is
+ * rebuilt in a `.part` file from the fetched blocks and this host's own, and every fetched block is checked against its hash.
+ * The `.part` files replace the damaged ones only once all of them are synced, so a failed fetch leaves those files as they
+ * were.
+ */
+
 import { BadSectors } from "../engine/disk/bad-sectors.ts";
 import { FileCache } from "../engine/disk/file-cache.ts";
 import { replaceWhole } from "../engine/disk/whole-file.ts";
@@ -18,16 +25,12 @@ import type { Transfer } from "./peers/peer.ts";
 
 type StoreParts = Pick<Store, "disk" | "groups" | "runTask">;
 
-/** With `chunk`, the other chunks are left alone. */
+/** Whether a repair that is limited to `chunk` covers the file. Files other than chunks are always covered. */
 export function isChosenFile(name: string, chunk: number | undefined): boolean {
   return chunk === undefined || (parseChunkName(name) ?? chunk) === chunk;
 }
 
-/**
- * The first case of recovery: fetches only the damaged blocks, from peers with the same version. Each file is put
- * together beside the damaged one, and none is replaced until all is fetched. Returns false if some block is valid
- * nowhere. The caller holds `store.upkeep`.
- */
+/** Returns false if some block has no valid copy on any replica. The caller holds `store.upkeep`. */
 export async function repairBlocks(
   store: StoreParts,
   version: RemoteVersion,
@@ -37,7 +40,7 @@ export async function repairBlocks(
   const { disk, runTask } = store;
   const group = store.groups[version.group];
   await group.settle();
-  // A merge has come first, and has written every file anew.
+  // A merge has replaced the damaged version in the meantime.
   if (group.base?.cut !== version.cut) return true;
   const { dir } = group.base;
   const { files } = await validAttributes(store, dir, version, transfer);

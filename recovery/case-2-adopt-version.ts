@@ -1,3 +1,10 @@
+/**
+ * Adopts another replica's newer version. This is case 2 of a repair, and also how a follower gets the result of a merge. The
+ * chunks are built in `incoming/` from this host's own needles, and only the blocks whose hashes then differ are fetched. The
+ * version is installed last, when its files are synced and its keys and the hot needles above its cut are here. A failed
+ * attempt leaves the current version in place, and keeps the fetched files for the next attempt.
+ */
+
 import { dirname } from "node:path";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
@@ -31,7 +38,7 @@ import { fetchKeys } from "./warm/fetch-keys.ts";
 
 const PARALLEL_FILES = 6;
 
-/** The version carries a needle damaged that this host has valid, so it must be merged anew before it is taken. */
+/** A needle is damaged in the newer version but valid on this host, so the group must be merged again instead. */
 export class BetterCopyError extends StoreError {}
 
 export function isWorthAdopting(store: Store, { group, cut }: Pick<RemoteVersion, "group" | "cut">): boolean {
@@ -39,11 +46,6 @@ export function isWorthAdopting(store: Store, { group, cut }: Pick<RemoteVersion
   return cut > state.cut || (cut === state.cut && isVersionLost(state));
 }
 
-/**
- * The second case of recovery, and how a replica follows a merge: takes a peer's newer version. The chunks are built from
- * this host's own needles, and only the blocks that then differ are fetched. An attempt that fails leaves what it has
- * fetched for the next, and all else as it was.
- */
 export function adoptVersion(store: Store, version: RemoteVersion, transfer: Transfer): Promise<void> {
   return store.groups[version.group].fetching.run(async () => {
     if (!isWorthAdopting(store, version)) return;
@@ -52,7 +54,7 @@ export function adoptVersion(store: Store, version: RemoteVersion, transfer: Tra
   });
 }
 
-/** Removes what was fetched of a version that has been overtaken. */
+/** Removes a partly fetched version from `incoming/`, unless it is still worth adopting. */
 export function dropOvertaken(store: Store, number: number): Promise<void> {
   const { disk } = store;
   const group = store.groups[number];
@@ -102,7 +104,7 @@ class Adoption {
     }
     const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
     await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));
-    // The replicated copies go with the old version, so the keys have to be here first.
+    // The full copies of newly cooled blobs are deleted with the old version, so their keys have to be here first.
     for (const { version } of this.#attributes.facts.warm)
       await fetchKeys(store, version, this.#version.holders, this.#transfer, this.#version.takesDamage);
     if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();
@@ -110,9 +112,9 @@ class Adoption {
   }
 
   /**
-   * A needle above the cut has kept its predecessor out of the version. Without that needle, this host would answer for the blob as
-   * of the cut with nothing, or with what lay beneath the predecessor. One holder has them all, unless it is of a release that took
-   * the version without them, so every holder that answers is asked.
+   * Pulls the hot needles above the cut, since each may have kept its blob's earlier needle out of the version. Without them,
+   * this host could answer a read with 404 or with an older body. Any one holder should have them all, but a holder on an
+   * older release may have adopted the version without them, so every holder is asked.
    */
   async #pullLaterNeedles(): Promise<void> {
     const { group, cut, holders, takesDamage } = this.#version;
@@ -148,7 +150,7 @@ class Adoption {
     return new Map(lacking.map((blocks, chunk) => [chunkName(chunk), blocks]));
   }
 
-  /** `known` are the blocks that a synced file lacks. Without it, the file is looked through. */
+  /** Fetches what the file lacks. `known` lists the missing blocks of a synced file. If omitted, every block is checked. */
   async #complete(name: string, known?: number[]): Promise<void> {
     if (known?.length === 0) return;
     const hashes = this.#attributes.files[name];

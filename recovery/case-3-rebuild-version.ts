@@ -1,3 +1,9 @@
+/**
+ * Case 3 of a repair, on a member of a cluster: no replica can supply the damaged blocks. The version is merged again at its
+ * own cut, from the valid needles in its chunks and the peers' copies of the rest. This needs no majority, because the result
+ * is installed only if it is identical to the original version.
+ */
+
 import { DamageError } from "../engine/errors.ts";
 import { versionLogPath } from "../engine/file-names.ts";
 import { mergeGroup } from "../engine/merge/merge.ts";
@@ -7,11 +13,7 @@ import { readVersionLog } from "../engine/version/version-log.ts";
 import { findCopies } from "./fetch/fetch-needles.ts";
 import type { Peer, Transfer } from "./peers/peer.ts";
 
-/**
- * The third case of recovery, for a member: merges the version again at its own cut, from what is valid in its chunks and
- * the peers' copies of the rest. That needs no majority, because it is installed only if it comes out as it was.
- * The caller holds `store.upkeep`.
- */
+/** Throws a `DamageError` if the original version cannot be reproduced. The caller holds `store.upkeep`. */
 export async function rebuildVersion(
   store: Store,
   group: number,
@@ -30,7 +32,7 @@ export async function rebuildVersion(
     async approve(dir, { facts }) {
       const { records } = await readVersionLog(disk, versionLogPath(dataDir, group));
       const known = state().record ?? records.findLast((record) => record.cut === facts.cut);
-      // With no hash left to compare with, a rebuild that has lost nothing is the same by construction.
+      // If the original hash is lost too, a rebuild that has lost no needle is identical by construction.
       const isSame = known
         ? known.attributesSha1 === (await readAttributes(disk, dir)).sha1
         : facts.damagedNeedles === 0;

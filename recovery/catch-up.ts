@@ -1,3 +1,9 @@
+/**
+ * Brings this host's replica of one group up to date. It adopts the newest version that the peers hold, and then pulls the hot
+ * needles that it lacks. The order matters, because a peer's merge moves needles from its hot tier into its version. If a peer
+ * merges in the meantime, the catch-up starts over.
+ */
+
 import type { Clock } from "../engine/clock.ts";
 import { BusyError, keepFailure, StoreError, UnreachableError } from "../engine/errors.ts";
 import type { Store } from "../engine/store.ts";
@@ -14,7 +20,7 @@ export interface Heard {
   summary: GroupSummary;
 }
 
-/** Asks all the peers at once. */
+/** Asks all the peers at once for their summaries of the group. */
 export async function survey(
   peers: readonly Peer[],
   group: number,
@@ -28,7 +34,7 @@ export async function survey(
   };
 }
 
-/** The version with `cut`, or else the newest, among those that the peers can send. */
+/** Picks the version with `cut`, or the newest if `cut` is omitted, among those that the peers can send. */
 export function versionAmong(heard: readonly Heard[], cut?: string): RemoteVersion | undefined {
   const offers = heard.filter(({ summary }) => summary.version !== null);
   const wanted =

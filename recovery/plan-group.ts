@@ -1,3 +1,10 @@
+/**
+ * Chooses the cheapest repairs for one group, from the damage that `verify` has found and from what the other replicas hold.
+ * For the version it prefers to adopt a newer one (case 2), then to fetch the damaged blocks (case 1), and last to merge it
+ * again (case 3). Planning changes nothing, so a dry run can show the plan. Unreadable blobs are dropped only with
+ * `acceptLoss`, and only if every peer has answered.
+ */
+
 import { basename } from "node:path";
 import { createPace } from "../engine/concurrency/pace.ts";
 import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
@@ -25,9 +32,8 @@ async function refuseLosses(_dir: string, { losses }: BuildResult): Promise<void
   if (losses.length > 0) throw new DamageError("Blobs are lost.");
 }
 
-/** Chooses the cheapest way to make one group whole. */
 export class GroupPlanner {
-  /** Why peers could not be asked, or repairs failed that may succeed another time. */
+  /** The errors that may be temporary: from peers that did not answer, and from repairs that may succeed another time. */
   failures: StoreError[] = [];
   readonly #store: Store;
   readonly #group: number;
@@ -85,7 +91,7 @@ export class GroupPlanner {
     const lost = this.#found.lostHot.get(this.#group) ?? [];
     if (lost.length === 0 || this.#peers.length === 0) return undefined;
     return this.#repair(`fetch ${lost.length} damaged hot needles from ${namesOf(this.#peers)}.`, (transfer) =>
-      // Under the lock, or compaction could copy the damaged needle over the good one.
+      // Without the lock, compaction could copy the damaged needle over the valid one.
       store.upkeep.run(async () => {
         const left = new Map(lost.map((needle) => [needle.id, needle]));
         for await (const found of findCopies(store, this.#peers, lost, transfer)) {
@@ -134,10 +140,11 @@ export class GroupPlanner {
     const { state } = this.#store.groups[this.#group];
     const hasPeers = this.#peers.length > 0;
     if (isVersionLost(state) && !(hasPeers && this.#options.replicas.cluster)) return undefined;
-    // With no copy to be had, a chunk that has lost blobs stays as it is: a backup of the file can still repair it.
+    // With no peer to copy from, a chunk that has lost blobs stays as it is, so that a backup of the file can still repair it.
     const isLossy = this.#found.lossyGroups.has(this.#group);
     const isRepairable = (name: string): boolean => parseChunkName(name) === undefined || !isLossy || hasPeers;
-    // In a cluster, the replica that has a good copy of a carried needle asks for the merge itself.
+    // An earlier merge may have carried damaged needles into the version. In a cluster, the replica that has a valid copy of
+    // such a needle asks for the merge itself.
     const mayRepairCarried =
       hasPeers && !this.#options.replicas.cluster && (state.version?.facts.damagedNeedles ?? 0) > 0;
     if (!this.#files.some(isRepairable) && !isVersionLost(state) && !mayRepairCarried) return undefined;
@@ -182,7 +189,7 @@ export class GroupPlanner {
       store.upkeep.run(async () => {
         const before = store.tallyOf(group).digest;
         await rescueWarmBlobs(store, group, store.drives.homeOf(group), createPace(store.clock, control));
-        // Where other blobs are lost with them, the files stay as they are.
+        // If other blobs are lost as well, the merge is refused and the version's files stay as they are.
         if (store.tallyOf(group).digest !== before)
           await mergeGroup(store, group, { ...control, onLoss: "refuse", approve: refuseLosses }).catch(keepDamage);
       }),
@@ -222,7 +229,7 @@ export class GroupPlanner {
     const { replicas, acceptLoss } = this.#options;
     if (!acceptLoss || !this.#found.lossyGroups.has(this.#group)) return undefined;
     return this.#repair("rewrite it without the blobs that cannot be read.", async (transfer) => {
-      // What would be given up may yet be saved.
+      // A peer or a repair that has failed might still save the blobs that would be dropped.
       if (this.failures.length > 0) throw this.failures[0];
       if (!replicas.cluster) return this.#mergeStandalone("drop", transfer);
       await replicas.cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: true }, transfer);

@@ -1,3 +1,10 @@
+/**
+ * The top of a repair, whether `hayloft recover` or a background loop has started it. It verifies the store, plans the
+ * repairs, runs them one at a time, and verifies again. A repair that fails is reported in the result, and does not stop the
+ * others. `plan-group.ts` plans the repairs of each group, and this file those of the `store` file, the hot index and the
+ * volumes.
+ */
+
 import { createPace } from "../engine/concurrency/pace.ts";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../engine/errors.ts";
@@ -13,7 +20,7 @@ const GROUPS_PLANNED_AT_ONCE = 32;
 
 export interface RecoverOptions extends VerifyOptions, RepairOptions {
   dryRun?: boolean;
-  /** Told of bytes that are about to be fetched. */
+  /** Is called with the number of bytes that are about to be fetched. */
   onExpected?(bytes: number): void;
 }
 
@@ -32,7 +39,7 @@ export interface Recovery {
   left: DamageReport;
 }
 
-/** Verifies, repairs from this host's own files and from its peers, and verifies again. The rate is that of the repairs. */
+/** Repairs from this host's own files and from its peers. `bytesPerSecond` limits the repairs, but not the verification. */
 export async function recover(store: Store, options: RecoverOptions): Promise<Recovery> {
   const { cluster } = options.replicas;
   const groups = groupsOf(store, options.groups).filter(
@@ -81,7 +88,7 @@ function planVolumeRepairs(
   { acceptLoss, replicas, groups }: RecoverOptions,
 ): Repair[] {
   const withGap = new Set(found.gaps.map(({ file }) => file));
-  // A gap may have held any of its lane's groups, so it is given up only for all of them.
+  // A gap may have held needles of any group in its lane, so its loss is accepted only if the repair covers all of those groups.
   const acceptsGaps = acceptLoss && (groups === undefined || store.identity.groups <= store.identity.lanes);
   const mayRefetch = acceptLoss || replicas.cluster !== undefined || replicas.peersOf(0).length > 0;
   const repairable = [...found.files, ...found.gaps].filter(

@@ -1,6 +1,8 @@
+/** One step in the plan of a repair, and the options that shape the plan. */
+
 import type { Replicas, Transfer } from "./peers/peer.ts";
 
-/** Cheapest first: a replica has the same version; one has a newer version; neither. */
+/** The cases of repair, cheapest first: another replica has the same version (1), a newer version (2), or neither (3). */
 export type RecoveryCase = 1 | 2 | 3;
 
 export interface RepairStep {
@@ -10,16 +12,16 @@ export interface RepairStep {
 }
 
 export interface Repair extends RepairStep {
-  /** It takes the locks that it needs. */
+  /** Carries out the repair, and takes the locks that it needs by itself. */
   run(transfer: Transfer): Promise<unknown>;
 }
 
 export interface RepairOptions {
   replicas: Replicas;
-  /** Of the chunks, only this one is repaired. */
+  /** Limits the repair of chunks to the chunk with this number. */
   chunk?: number;
-  /** Gives up what cannot be saved, so that it answers 404. */
+  /** Drops the blobs that cannot be saved, so that they answer 404. */
   acceptLoss?: boolean;
-  /** Nobody has asked for it, so it gives up rather than record a gap. */
+  /** True for a background repair, which fails rather than record a gap. */
   isUnattended?: boolean;
 }

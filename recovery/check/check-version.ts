@@ -1,3 +1,8 @@
+/**
+ * The two checks of a version, both of which run as tasks and leave its files unchanged. `checkVersionFiles` finds the damaged
+ * blocks by their hashes, and `findLosses` finds out which blobs the damage has cost.
+ */
+
 import type { Task, TaskEnvironment } from "../../engine/concurrency/task.ts";
 import { BadSectors } from "../../engine/disk/bad-sectors.ts";
 import { FileCache } from "../../engine/disk/file-cache.ts";
@@ -84,12 +89,12 @@ async function checkFile(
 
 export interface Losses {
   losses: Loss[];
-  /** Past those in `losses`. */
+  /** The number of further losses that did not fit in `losses`. */
   unlisted: number;
   gaps: Gap[];
 }
 
-/** Reads every needle of a version, and names those that fail. */
+/** Reads every unexpired needle of a version, and lists those that are damaged. */
 export const findLosses: Task<VersionCheckOrder, Losses> = {
   name: "findLosses",
   async run({ disk, pace }, order) {

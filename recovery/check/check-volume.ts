@@ -1,3 +1,5 @@
+/** Scans the synced part of one volume, and reports the byte ranges that are damaged. */
+
 import type { Task } from "../../engine/concurrency/task.ts";
 import { BadSectors } from "../../engine/disk/bad-sectors.ts";
 import { ReadAhead } from "../../engine/disk/read-ahead.ts";
@@ -11,15 +13,15 @@ const MOST_STRETCHES = 10_000;
 export interface VolumeCheckOrder {
   path: string;
   salt: number;
-  /** All below this was synced. What lies above may be in the middle of being written. */
+  /** The bytes below this offset are synced. Those above it may still be being written, and are not checked. */
   indexedBytes: number;
 }
 
 export interface VolumeCheck {
   problem?: string;
-  /** In order. They cover all that is damaged. */
+  /** Byte ranges, in ascending order, that together cover all the damage. */
   stretches: [startBytes: number, endBytes: number][];
-  /** Needles that look punched. They are damaged if they are live. */
+  /** Needles that look as if a hole had been punched in them. That is damage only if the needle is still live. */
   hollow: [id: string, offsetBytes: number][];
 }
 
@@ -52,7 +54,7 @@ export const checkVolume: Task<VolumeCheckOrder, VolumeCheck> = {
         if (stretches.length < MOST_STRETCHES) stretches.push([offsetBytes, endBytes]);
         else stretches[MOST_STRETCHES - 1][1] = endBytes;
       }
-      // A needle that compaction carried here damaged is a lost blob, but no fault of this file.
+      // A needle that was already damaged when compaction copied it here is a lost blob, but not a fault of this file.
       if (!hasOtherFault) return { stretches, hollow };
       const places = stretches.length === 1 ? "1 place" : `${stretches.length} places`;
       return { problem: `damaged in ${places}, from byte ${stretches[0][0]}`, stretches, hollow };

@@ -1,3 +1,5 @@
+/** The result of a `verify`: the damaged files, the lost blobs and the gaps. */
+
 import { relative } from "node:path";
 import { type AddressId, type BlobName, isInner, type Key, nameOf, splitInner } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
@@ -5,11 +7,11 @@ import type { Store } from "../../engine/store.ts";
 
 type StoreParts = Pick<Store, "drives">;
 
-/** A report counts all that it is told, and spells out this many of each kind. */
+/** A report counts every lost blob, but lists at most this many. */
 export const MOST_LISTED = 100_000;
 
 export interface DamagedFile {
-  /** Relative to the data directory, if there is only one. */
+  /** The path, which is relative to the data directory if the host has only one. */
   file: string;
   problem: string;
   group?: number;
@@ -18,8 +20,10 @@ export interface DamagedFile {
   volume?: number;
 }
 
-/** A blob that cannot be read. Where its name is lost too, only the key is left. With `inner`, what is lost is a
- * needle of that kind that belongs to the blob or bucket. */
+/**
+ * A blob that cannot be read. If its name is lost too, only its key is given. If `inner` is set, the lost needle is an
+ * internal one of that kind, which belongs to the named blob or bucket.
+ */
 export type LostBlob = { group: number } & ((BlobName & { inner?: string }) | { key: Key });
 
 export function lostBlob(group: number, { key, id }: { key: Key; id?: AddressId }): LostBlob {
@@ -44,7 +48,7 @@ export class DamageReport {
   readonly lost: LostBlob[] = [];
   /** Places where blobs were lost, and nothing tells which. */
   readonly gaps: DamagedFile[] = [];
-  /** Those with a lost blob or a gap in their version, or a lost blob in the hot tier. */
+  /** The groups with a lost blob or a gap in their version, or a lost blob in the hot tier. */
   readonly lossyGroups = new Set<number>();
 
   /** The listed blobs that are lost in the hot tier, by group. */
@@ -54,7 +58,10 @@ export class DamageReport {
     return this.files.length === 0 && this.lostCount === 0 && this.gaps.length === 0;
   }
 
-  /** What the two have to tell a person. */
+  /**
+   * Combines two reports for display. The result leaves `lossyGroups` and `lostHot` empty, so no repair can be planned from
+   * it.
+   */
   with(other: DamageReport): DamageReport {
     return Object.assign(new DamageReport(), {
       checkedBytes: this.checkedBytes + other.checkedBytes,
@@ -72,7 +79,7 @@ export class DamageReport {
     this.lostHot.set(group, known);
   }
 
-  /** Its group's own files are none the worse for it. */
+  /** Adds a lost warm blob. Its group does not become lossy, because the group's own files are intact. */
   addLostWarm(group: number, id: AddressId): void {
     if (this.lostCount++ < MOST_LISTED) this.lost.push(namedLoss(group, id));
   }

@@ -1,3 +1,9 @@
+/**
+ * The scrub reads all of a host's data on a schedule, and reports the groups in which it finds damage as suspects. It does not
+ * hold `store.upkeep`, so a slow scrub delays no merge or repair. Instead, it ignores faults in files that were replaced while
+ * it read them. Its progress is saved in the `scrub` file, so a restart neither postpones a scrub nor starts it over.
+ */
+
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { decodeDocument, encodeDocument } from "../../engine/disk/file-header.ts";
 import { readWhole, replaceWhole } from "../../engine/disk/whole-file.ts";
@@ -12,18 +18,14 @@ import { groupsOf } from "./verify.ts";
 
 const SAVE_EVERY_MS = 60_000;
 
-/** The `scrub` file, so that restarts neither put a scrub off nor start it over. */
+/** The contents of the `scrub` file. */
 export interface ScrubState {
   /** When the last scrub began. A new store counts its creation as one. */
   startedMs: number;
-  /** Of the scrub under way: lanes come first, then groups. Null between scrubs. */
+  /** The next step of the running scrub, or null between scrubs. There is a step for each lane, and then for each group. */
   nextStep: number | null;
 }
 
-/**
- * Reads everything on a schedule, and names the groups that need a closer look. It holds no lock, so a slow scrub delays
- * no merge or repair; what has been replaced under it is passed over.
- */
 export class Scrub {
   readonly #store: Store;
   readonly #onSuspect: (group: number) => void;
@@ -39,7 +41,7 @@ export class Scrub {
     return this.#state.nextStep !== null || Math.abs(this.#store.time.nowMs() - this.#state.startedMs) >= everyMs;
   }
 
-  /** Finishes the scrub under way, or makes a new one. */
+  /** Resumes an interrupted scrub, or starts a new one. */
   async run(control: JobControl): Promise<void> {
     const { identity, clock } = this.#store;
     this.#state ??= await this.#load();
@@ -81,7 +83,7 @@ export class Scrub {
     return state;
   }
 
-  /** That lane of every disk. */
+  /** Checks the lane with this number on every disk. */
   async #checkLane(number: number, control: JobControl): Promise<void> {
     const store = this.#store;
     const { identity, runTask } = store;

@@ -1,3 +1,9 @@
+/**
+ * `verify` checks a host's `store` files, volumes, hot indexes and versions, and reports the damaged files and the lost blobs.
+ * It repairs nothing, and only notes in each group's state what it has found. It holds `store.upkeep` for one lane or group at
+ * a time, so merges can run in between. The warm tier is checked in `../warm/check-warm.ts`.
+ */
+
 import { basename } from "node:path";
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
@@ -17,7 +23,7 @@ import { checkVolume, type VolumeCheck } from "./check-volume.ts";
 import { type DamagedFile, DamageReport, lostBlob, relativeIn } from "./report.ts";
 
 export interface VerifyOptions extends JobControl {
-  /** All of them, if not given. */
+  /** The groups to check. The default is all groups. */
   groups?: readonly number[];
   /** Lends an empty directory outside the store. Only a damaged version needs one. */
   withScratch<T>(action: (dir: string) => Promise<T>): Promise<T>;
@@ -41,7 +47,6 @@ export function bytesToVerify(store: Store, chosen?: readonly number[]): number 
   return bytes;
 }
 
-/** Reads everything and changes nothing. Merges get their turn between one group or lane and the next. */
 export async function verify(store: Store, options: VerifyOptions): Promise<DamageReport> {
   const verification = new Verification(store, options);
   const groups = groupsOf(store, options.groups);
@@ -123,7 +128,7 @@ class Verification {
       }
     }
 
-    // A store that may not write has rebuilt its index on the side, and the one on disk is as broken as it was.
+    // A read-only store has rebuilt its index in another place, so the index on disk is still damaged.
     const atStart = access === "read" ? hot.rebuiltFor : undefined;
     const damage = (await this.#checkEntries(hot, groups, suspects).catch(keepDamage)) ?? atStart ?? outdated;
     const file = relativeIn(this.#store, indexDir(disk));

@@ -1,3 +1,9 @@
+/**
+ * Fetches the files of a version from the replicas that hold it, in blocks. Each block is checked against its hash in
+ * `attributes` before it is written. A replica that sends a damaged block is told so, and the next replica is asked. Only
+ * `fetchDamagedBlocks` skips the check, for blocks that are damaged on every replica.
+ */
+
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import type { DiskFile } from "../../engine/disk/disk.ts";
 import { catchDamage, DamageError, isReadFault, keepFailure, StoreError } from "../../engine/errors.ts";
@@ -21,7 +27,7 @@ export interface RemoteVersion {
   group: number;
   cut: Stamp;
   holders: readonly Peer[];
-  /** A chunk's block that is valid nowhere is taken as it is. A refill needs that, since no merge can repair it sooner. */
+  /** Accepts a chunk's block that is damaged on every replica. A refill needs this, since no merge can repair the block first. */
   takesDamage?: boolean;
 }
 
@@ -29,7 +35,10 @@ export function bytesOfBlocks({ sizeBytes }: FileHashes, blocks: readonly number
   return blocks.reduce((sum, block) => sum + Math.min(HASH_BLOCK_BYTES, sizeBytes - block * HASH_BLOCK_BYTES), 0);
 }
 
-/** A peer's missing file or bad sector is damage like any other. Any other failure may pass, and is given as it is. */
+/**
+ * Returns no bytes for a peer's missing file or bad sector, so that it counts as damage. Other failures, which may be
+ * temporary, are returned as errors.
+ */
 async function readFrom(
   peer: Peer,
   { group, cut }: RemoteVersion,
@@ -71,8 +80,8 @@ export async function fetchAttributes(
 }
 
 /**
- * Writes blocks of one file into `into`, each from the first holder whose copy matches the hash. Returns those that no
- * holder has valid. Throws if one may be had from a holder that has failed to answer.
+ * Writes blocks of one file into `into`, each from the first holder whose copy matches the hash. Returns the blocks that are
+ * damaged on every holder. Throws if a block is still missing and a holder that might have it has failed to answer.
  */
 export async function fetchBlocks(
   version: RemoteVersion,
@@ -82,7 +91,7 @@ export async function fetchBlocks(
   into: DiskFile,
   transfer: Transfer,
 ): Promise<number[]> {
-  // With a rate, single blocks keep the bursts small.
+  // Under a rate limit, fetching one block at a time keeps the bursts small.
   const isPaced = !!transfer.control.bytesPerSecond;
   const failures = new Map<Peer, StoreError>();
 

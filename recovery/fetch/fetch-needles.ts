@@ -1,3 +1,9 @@
+/**
+ * Fetches single needles from other replicas. `findCopies` looks for valid copies of needles that are damaged here, and
+ * `pullHot` copies the hot needles that this host lacks. This host checks every fetched needle itself. A copy keeps its stamp,
+ * so it cannot replace a newer write.
+ */
+
 import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import type { Loss } from "../../engine/merge/build-version.ts";
@@ -12,7 +18,7 @@ import { summaryOf } from "../peers/source.ts";
 
 const IDS_AT_ONCE = 1024;
 
-/** Checked here, whatever the peer made of it. */
+/** Verifies a fetched needle, without trusting the peer's own check. A needle that fails is marked `knownDamaged`. */
 function checked(store: Store, id: AddressId, copy: NeedleCopy): AddressedNeedle {
   const address = store.locate(id);
   const needleBytes = copy.bytes.length;
@@ -24,7 +30,7 @@ function checked(store: Store, id: AddressId, copy: NeedleCopy): AddressedNeedle
   return { address, summary: summary ?? { ...copy.summary, id }, needleBytes, parts: [bytes], knownDamaged: !intact };
 }
 
-/** The peer's latest needles of those ids that it has, damaged ones included. */
+/** Yields the peer's latest needle for each of the ids that it has, even if that needle is damaged. */
 async function* fetchNeedles(
   store: Store,
   peer: Peer,
@@ -40,7 +46,10 @@ async function* fetchNeedles(
   }
 }
 
-/** Valid copies of the very needles that are lost, but no stub whose keys are not here. A peer that fails is passed over, unless `needsAll`. */
+/**
+ * Yields valid copies of the lost needles, with exactly their stamps. A stub is left out if this host lacks its key file. A
+ * peer that fails is skipped, unless `needsAll` is set.
+ */
 export async function* findCopies(
   store: Store,
   peers: readonly Peer[],
@@ -69,10 +78,12 @@ export async function* findCopies(
 }
 
 /**
- * Why needles are pulled, which decides what is an obstacle.
+ * The reasons to pull needles, and what makes each kind of pull fail. With `needsVersion`, the peer's version must not be
+ * newer than this host's. With `needsFilled`, the peer must not be refilling. "lead" is the pull of a merge's leader or of a
+ * host that a group is moving to, and "follow" is that of a follower.
  *
- * A damaged needle may be a write that was never acknowledged, and a copy of it would spoil the valid blob beneath it. Only
- * a refill takes it, because there the lost copy may have been the second.
+ * A damaged needle may be a write that was never acknowledged, and a copy of it would hide the blob's earlier, valid needle.
+ * Only a refill copies it, because the copy that this host has lost may have been the one that made a majority.
  */
 const PURPOSES = {
   "catch up": { needsVersion: true, needsFilled: false, onDamaged: "skip" },
@@ -85,8 +96,9 @@ const PURPOSES = {
 export type PullPurpose = keyof typeof PURPOSES;
 
 /**
- * Copies the hot needles that the peer has and this store lacks: all that it held when this began, or newer ones.
- * With `aboveCut`, the peer must hold the version with that cut, and only the needles above it are copied.
+ * Copies the hot needles that the peer has and this store lacks: every needle that the peer held when the pull began, or a
+ * newer one of the same blob. With `aboveCut`, the peer must hold the version with that cut, and only the needles above the
+ * cut are copied.
  */
 export async function pullHot(
   store: Store,
@@ -112,12 +124,12 @@ export async function pullHot(
     await store.preload(entries.map(([id]) => store.locate(id)));
     const wanted = new Map(entries.filter(([id, stamp]) => lacks(id, stamp)));
     for await (const fetched of fetchNeedles(store, peer, [...wanted.keys()], transfer)) {
-      // A stub is of a version that the peer has made meanwhile.
+      // A stub can only come from a version that the peer has merged in the meantime.
       const needles = fetched.filter(({ summary }) => lacks(summary.id, summary.stamp) && !isStub(summary));
       const damaged = needles.filter((needle) => needle.knownDamaged);
-      // A merge may reach into the reserve, since it is what frees space.
+      // Pulls for a merge skip this check and may use the reserve, since merging is what frees space.
       if (purpose === "catch up" || purpose === "refill") store.takeRoom(needles);
-      // Past the fence, which holds back only new writes.
+      // `append` ignores the fence, which holds back only new writes from clients.
       await store.append(onDamaged === "copy" ? needles : needles.filter((needle) => !needle.knownDamaged));
       if (damaged.length === 0) continue;
       await peer.reportDamage(group);

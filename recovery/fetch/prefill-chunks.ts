@@ -1,3 +1,9 @@
+/**
+ * Builds the chunks of a version that is being adopted from this host's own needles, so that few bytes cross the network. The
+ * needles are laid out as the version's `needle_list` says, with zeros in place of those that this host lacks. Each block is
+ * then compared with the version's hash for it, so a wrong or damaged needle only means that its blocks are fetched.
+ */
+
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import type { Task } from "../../engine/concurrency/task.ts";
 import type { DiskFile } from "../../engine/disk/disk.ts";
@@ -14,14 +20,11 @@ import { allBlocksOf, blockHashOf } from "../../engine/version/hashed-file.ts";
 import { type ListedNeedle, readNeedleList } from "../../engine/version/needle-list.ts";
 
 export interface PrefillOrder extends InputsOrder {
-  /** Holds the attributes and the needle list of the version to build. */
+  /** The directory to build in. It already holds the version's `attributes` and `needle_list`. */
   dir: string;
 }
 
-/**
- * Builds another host's chunks from this host's own needles, by its needle list, with zeros for those that are not here.
- * Gives, for each chunk, the blocks that are still to be fetched. The files are synced.
- */
+/** Returns, for each chunk, the blocks that still have to be fetched. The chunk files are synced. */
 export const prefillChunks: Task<PrefillOrder, number[][]> = {
   name: "prefillChunks",
   run: (environment, order) =>

@@ -1,4 +1,4 @@
-/** What is asked of the merge of one group, and what it reports, whichever host carries it out. */
+/** The request for a merge of one group, and its result. Both are the same whichever host runs the merge. */
 
 import type { BuildResult } from "../../engine/merge/build-version.ts";
 import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../engine/version/attributes.ts";
@@ -6,11 +6,11 @@ import { type CoolingOrder, rewritesAmong } from "../../engine/warm/cooling/poli
 import { type LostBlob, lostBlob } from "../check/report.ts";
 
 export interface MergeOrder {
-  /** Merges even what has nothing new. */
+  /** Merges the group even if it has nothing new. */
   isForced: boolean;
-  /** Nobody waits for it. */
+  /** True for a background merge, whose result nobody waits for. */
   isUnattended: boolean;
-  /** Without it, nothing is cooled. */
+  /** Which blobs to move to the warm tier, and how. If omitted, the merge cools no blobs. */
   cooling?: CoolingOrder;
 }
 
@@ -18,7 +18,7 @@ export interface MergedGroup {
   group: number;
   version: string;
   blobs: number;
-  /** Of those. */
+  /** How many of `blobs` are warm. */
   warmBlobs: number;
   /** The merge has shown that a warm version is worth rewriting. */
   isRewriteDue: boolean;

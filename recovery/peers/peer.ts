@@ -1,3 +1,9 @@
+/**
+ * The interfaces through which `recovery/` reaches other hosts, so that it needs to know nothing of the network. A `Peer` is
+ * another replica to read from, and `source.ts` has the code that answers it. `Replicas` finds a group's peers, and offers the
+ * operations that need a cluster.
+ */
+
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { AddressId } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
@@ -5,32 +11,35 @@ import type { NamedSummary } from "../../engine/needle/summary.ts";
 import type { Successor } from "../../engine/warm/warm-tier.ts";
 import type { WarmName } from "../../engine/warm/warm-version.ts";
 
-/** What one replica holds of a group. A cut is used once, so two replicas with one cut have the same version. */
+/** What one replica holds of a group. No two versions share a cut, so replicas with the same cut have the same version. */
 export interface GroupSummary {
   group: number;
   cut: Stamp;
-  /** The short name of the version whose files it can send, if there is one. */
+  /** The short name of the replica's version, or null if it has no version that it can send. */
   version: string | null;
   hotNeedles: number;
   hotDigest: string;
-  /** The highest stamp that it holds. */
+  /** The highest stamp that the replica holds in this group. */
   highest: Stamp;
   fence: Stamp;
-  /** False while it may lack writes that it has acknowledged. */
+  /** False while the replica may lack writes that it has acknowledged. It then counts toward no majority. */
   isFilled: boolean;
-  /** It knows of damage that it has not repaired. */
+  /** The replica knows of damage that it has not repaired yet. */
   isDamaged: boolean;
-  /** It is merging or the like, in this group or another. */
+  /** The host is running a merge, compaction or repair, in this group or another. */
   isBusy: boolean;
-  /** This field and those below it are absent in protocol 1. An overwritten blob counts twice until the next merge. */
+  /**
+   * The number of blobs, in which an overwritten blob counts twice until the next merge. This field and those below it are
+   * absent in protocol 1.
+   */
   blobCount?: number;
-  /** Of the needles that each replica stores. */
+  /** The size of the hot and merged needles, which every replica stores. */
   bytes?: number;
-  /** Of the warm blobs that its stubs stand for. */
+  /** The size of the warm blobs that the group's stubs point to. */
   warmBytes?: number;
-  /** Its damage has cost blobs, and not only files that can be rebuilt. */
+  /** The replica's damage has cost blobs, and not only files that can be rebuilt. */
   hasLosses?: boolean;
-  /** Its disk is full, stalled or failing. */
+  /** The replica's disk is full, stalled or failing. */
   refusesWrites?: boolean;
 }
 
@@ -50,35 +59,35 @@ export interface NeedleCopy {
 export interface Peer {
   readonly name: string;
   summary(group: number): Promise<GroupSummary>;
-  /** Bytes of a file of its version with that cut. Fewer at the file's end. */
+  /** Reads from a file of the peer's version with that cut. Returns fewer bytes at the end of the file. */
   readFile(group: number, cut: Stamp, name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer>;
-  /** Those slots of its key file, unchecked. */
+  /** Reads `count` slots of the peer's key file. The caller has to check them. */
   readKeys(name: WarmName, first: number, count: number): Promise<Buffer>;
-  /** Gives no entries if its hot tier has `digest` too. */
+  /** Lists a page of the peer's hot entries. The page is empty if the peer's hot digest equals `digest`. */
   hotPage(group: number, startId: AddressId, digest: string): Promise<HotPage>;
-  /** The latest needle, or null, for as many of the first ids as fit in one answer: at least one. */
+  /** Returns the latest needle, or null, for each id in order. It stops when the answer is full, but covers at least one id. */
   needles(ids: readonly AddressId[]): Promise<(NeedleCopy | null)[]>;
-  /** Tells it that what it sent of the group was damaged. */
+  /** Tells the peer that data which it has sent for this group was damaged. */
   reportDamage(group: number): Promise<void>;
 }
 
-/** Where a recovery can turn. */
+/** The other hosts that a repair can use. */
 export interface Replicas {
   peersOf(group: number): Peer[];
   /** Present if the store is a member of a cluster, where versions are cut by a majority and never by one host. */
   cluster?: {
     holds(group: number): boolean;
     isFilled(group: number): boolean;
-    /** From then on, this host does not count for the group until it is refilled. */
+    /** Stops this host from counting toward the group's majority until it has been refilled. */
     noteUnfilled(group: number): Promise<void>;
     refill(group: number, transfer: Transfer): Promise<void>;
     /** Undoes those of the damaged hot needles that were never acknowledged. The caller holds `store.upkeep`. */
     withdraw(group: number, damaged: readonly { id: AddressId; stamp: Stamp }[]): Promise<void>;
-    /** For each hot needle: whether it, or a later one, will be in every version that could be. */
+    /** Tells for each hot needle whether it is safe from loss: any future version must account for it, or for a later write. */
     areLasting(group: number, writes: readonly Successor[]): Promise<boolean[]>;
     /** Whether every later version will be built on the one with that cut. */
     isSettled(group: number, cut: Stamp): Promise<boolean>;
-    /** Has a majority cut a new version, led by this host if it may and can, and takes that version. */
+    /** Has a majority merge a new version, and adopts it. This host is the leader if `mayLead` is set and it is able to. */
     mergeAnew(group: number, how: { mayLead: boolean; dropsLosses: boolean }, transfer: Transfer): Promise<void>;
   };
 }

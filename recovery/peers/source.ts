@@ -1,4 +1,7 @@
-/** The other side of `Peer`: what a store gives to one that recovers from it. */
+/**
+ * The answering side of `Peer`: what a store sends to a host that repairs or catches up from it. Merges continue meanwhile. A
+ * read from a version that has been replaced fails with a `BusyError`, so that the caller does not take it for damage.
+ */
 
 import { openStored, withFile } from "../../engine/disk/whole-file.ts";
 import { BusyError, DamageError, InputError, keepDamage } from "../../engine/errors.ts";
@@ -16,7 +19,7 @@ export const MOST_READ_BYTES = 4 * 1024 * 1024;
 
 const PAGE_ENTRIES = 2048;
 
-/** As far as the store alone can tell. */
+/** Summarizes the group from the store's own state. In a cluster, `Replica.summary` adds what the membership knows. */
 export function summaryOf(store: Store, group: number): GroupSummary {
   const { state } = store.groups[group];
   const { entries, digest, blobs, bytes } = store.tallyOf(group);
@@ -58,7 +61,7 @@ export async function readVersionFile(
   if (base?.cut !== cut || store.isDown(group)) throw changed();
   const opening = openStored(store.disk, `${base.dir}/${name}`, "read");
   const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
-  // Or a version that has been replaced under the read would pass for a damaged one.
+  // Without this check, a version that was replaced during the read would look damaged.
   if (store.groups[group].isInstalling || store.stateOf(group) !== state) throw changed();
   if (bytes instanceof DamageError) throw bytes;
   return bytes;
@@ -74,7 +77,7 @@ export async function readKeySlots(store: Store, name: WarmName, first: number, 
   return keys.encodeBlock(block);
 }
 
-/** The summary is of the same moment as the entries, so the reader can tell if a merge has swept some away. */
+/** The summary and the entries are taken at the same moment, so the caller can tell if a merge has removed entries. */
 export async function hotPageOf(
   store: Store,
   summaryNow: () => GroupSummary,

@@ -1,3 +1,9 @@
+/**
+ * Checks the warm tier, for `verify` and the scrub. A host reads its own shards and key files, and learns the state of the
+ * other shards from the shard map. If a warm version lacks keys, or more shards than its parity makes up for, `verifyWarm`
+ * reads the group's warm blobs to find out which are lost.
+ */
+
 import { createPace, type JobControl, type Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { keepDamage, keepFailure, StoreError } from "../../engine/errors.ts";
@@ -18,7 +24,7 @@ import { checkLiveKeys } from "./live-keys.ts";
 const READS_AT_ONCE = 4;
 const PAGE_NEEDLES = 256;
 
-/** Reads this host's shards and keys of the group, and marks those that are damaged, which gets them repaired. */
+/** Reads this host's shards and key files of the group, and marks the damaged ones for repair. */
 export async function checkWarmFiles(store: Store, group: number, control: JobControl): Promise<DamagedFile[]> {
   const { shards } = store.warm;
   const faults: DamagedFile[] = [];
@@ -58,7 +64,10 @@ async function checkKeys(keys: KeyFile, copy: KeyCopy, version: WarmVersion, pac
   return (await keys.read(copy, -1, 1)).equals(encodeKeysHeader(version)) ? undefined : "its header is damaged";
 }
 
-/** Adds the warm tier to a report: this host's files, the shards that no host has, and the blobs that this costs, which it gives. */
+/**
+ * Adds to `report` this host's damaged warm files, the shards that no host has a valid copy of, and the warm blobs that cannot
+ * be read. Returns the stubs of those blobs.
+ */
 export async function verifyWarm(
   store: Store,
   groups: readonly number[],

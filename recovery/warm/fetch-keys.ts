@@ -1,3 +1,9 @@
+/**
+ * Fetches and repairs the files that hold the encryption keys of warm blobs. Each slot has its own checksum, so a file can be
+ * put together from several damaged copies. When a file is fetched, a key that any peer still has is kept even if another peer
+ * has destroyed it, because that peer may be wrong. `KeyKeeper` destroys the key again if its blob is really gone.
+ */
+
 import { DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { SlotBlock } from "../../engine/warm/files/key-file.ts";
@@ -9,10 +15,7 @@ type StoreParts = Pick<Store, "drives" | "warm">;
 
 export class LostKeysError extends DamageError {}
 
-/**
- * Copies a key file that this host lacks. Without `takesDamage`, it fails unless every slot is valid on some peer. A key that any peer
- * still has is taken, since one host's word is no reason to lose it. `KeyKeeper` destroys it again if its blob is gone.
- */
+/** Copies a key file that this host lacks. Unless `takesDamage` is set, it fails if some slot has no valid copy on any peer. */
 export async function fetchKeys(
   store: StoreParts,
   version: WarmVersion,
@@ -44,7 +47,7 @@ export async function fetchKeys(
   await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);
 }
 
-/** Repairs this host's key file from its other copies, and from the peers' where those will not do. */
+/** Repairs this host's key file from its copies on other disks, and from the peers if those are not enough. */
 export async function repairKeys(
   store: StoreParts,
   version: WarmVersion,

@@ -1,3 +1,10 @@
+/**
+ * Makes sure that this host has the encryption key of each live warm blob, and of no other. An acknowledged overwrite or
+ * delete destroys the old key at once, and this background job finds the keys that were missed. It destroys no key for a write
+ * that could still be lost, since the old blob would then be live again. It never destroys a key because of the time: an
+ * expired blob loses its key once a merge has left its stub out.
+ */
+
 import { Mutex } from "../../engine/concurrency/mutex.ts";
 import { createPace, type JobControl, type Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
@@ -25,16 +32,12 @@ const REPAIR_EVERY_MS = 30_000;
 /** Looking for destroyed keys of live blobs takes at most a tenth of the time. */
 const REST_PER_LOOK = 10;
 
-/**
- * Sees to it that this host has the key of each live warm blob, and of no other. An acknowledged write has its keys destroyed at
- * once; this finds the rest. It destroys nothing for a write that could still be lost, since the old blob would then be back.
- * It never looks at a clock: an expired blob loses its key once a merge has left its stub out.
- */
 export class KeyKeeper {
   readonly #store: Store;
   readonly #turn = new Mutex();
-  /** The states whose hot needles, and whose stubs, have been compared with the keys. */
+  /** The group states whose hot needles have been compared with the keys. */
   readonly #walked = new WeakSet<GroupState>();
+  /** The group states whose stubs have been compared with the keys. */
   readonly #tidied = new WeakSet<GroupState>();
   readonly #repairedMs = new WeakMap<KeyFile, number>();
   readonly #looks = new Map<number, { contents: string; restUntilMs: number }>();
@@ -43,7 +46,7 @@ export class KeyKeeper {
     this.#store = store;
   }
 
-  /** Returns false if keys are left that it cannot be sure of before the replicas have finished a merge. */
+  /** Returns false if some keys cannot be judged until the replicas have finished a merge. */
   run(group: number, replicas: Replicas, control: JobControl): Promise<boolean> {
     return this.#turn.run(async () => {
       const store = this.#store;
@@ -109,7 +112,7 @@ export class KeyKeeper {
     return found.flat();
   }
 
-  /** What has been found is looked at again after a write or a merge, which may have deleted the blob. */
+  /** Looks for wrongly destroyed keys. Known ones are checked again after a write or a merge, which may have deleted the blob. */
   async #lookForLiveKeys(group: number, control: JobControl): Promise<void> {
     const store = this.#store;
     const { clock } = store;
@@ -135,13 +138,16 @@ export class KeyKeeper {
     }
   }
 
-  /** A standalone host keeps a copy on one disk more than it may lose shards. */
+  /**
+   * Repairs the key file if needed. A standalone host keeps copies on `parity + 1` disks, so that they survive whatever the
+   * shards survive.
+   */
   async #keepCopies(version: WarmVersion, { cluster, peersOf }: Replicas, control: JobControl): Promise<void> {
     const store = this.#store;
     const { clock } = store;
     const own = store.warm.keys.find(version);
     const repairedMs = own && this.#repairedMs.get(own);
-    // A disk that has been away has missed the destructions.
+    // A file with several copies is repaired once even without known damage: a disk that was away may still hold destroyed keys.
     const isDue =
       own &&
       (repairedMs === undefined
@@ -164,7 +170,7 @@ export class KeyKeeper {
     if (failure) throw failure;
   }
 
-  /** The keys of blobs that a merge has left out, and of warm versions that it has rewritten or never committed. */
+  /** Destroys the keys of blobs that a merge has left out, and of warm versions that were rewritten or never committed. */
   async #destroyUnused(number: number, state: GroupState, replicas: Replicas, control: JobControl): Promise<boolean> {
     const store = this.#store;
     const { clock, runTask } = store;

@@ -1,8 +1,9 @@
 /**
- * Finds keys that are destroyed although their blobs are live. Such a slot has a valid checksum, so no other check sees it. Release
- * 0.1.0 made them when its clock was ahead, and a host that has lost a delete has them too. They are damage, and are restored from a
- * replica that still has them.
+ * Finds keys that are destroyed although their blobs are live. Such a slot has a valid checksum, so no other check sees it. It
+ * can come from release 0.1.0 running with a clock that is ahead, or from a host that has lost a delete. These keys count as
+ * damage, and are restored from a replica that still has them.
  */
+
 import { createPace, type JobControl } from "../../engine/concurrency/pace.ts";
 import { listInputs } from "../../engine/merge/merge.ts";
 import { HIGHEST_STAMP } from "../../engine/needle/stamp.ts";
@@ -11,7 +12,7 @@ import { type KeyFile, slotRunsOf } from "../../engine/warm/files/key-file.ts";
 import { findStubs, isMarked } from "../../engine/warm/find-stubs.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 
-/** In one key file. Once those are restored, the next look finds the rest. */
+/** The most wrongly destroyed keys that are noted per key file. Once those are restored, the next check finds the rest. */
 const MOST_NOTED = 100_000;
 
 /** Sets `wronglyDestroyed` in each of the group's key files. `withScratch` lends an empty directory, under `store.upkeep`. */

@@ -1,4 +1,10 @@
-/** f4's coordinator and rebuilder: decides which shards have to be made or moved, and makes them. */
+/**
+ * Decides which shards of a group's warm versions have to be rebuilt or moved, and writes them. This is the work of the
+ * coordinator and rebuilder nodes in Facebook's f4. New shards are committed before any spare copy is dropped, and `dropSpare`
+ * keeps two leaders from each dropping the copy that the other relies on. The shards of a whole warm version are dropped only
+ * when no present or future version of the group can point to them.
+ */
+
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { settleAll } from "../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
@@ -16,16 +22,16 @@ import type { RepairOutcome } from "../recover.ts";
 type StoreParts = Pick<Store, "clock" | "log" | "stateOf" | "warm">;
 
 export interface ShardOrder {
-  /** A shard that may be on a host or disk that has been away for less than this is not made again. */
+  /** A missing shard is not rebuilt while it may be on a host or disk that has been away for less than this. */
   waitMs: number;
   dryRun?: boolean;
 }
 
 interface ShardPlan {
   targets: { shard: number; spot: Spot; isRebuilt: boolean }[];
-  /** The copies that it does not count on. */
+  /** The existing copies that the planned layout does not use. */
   surplus: ShardCopy[];
-  /** Those of them that are to be dropped once the targets are committed. */
+  /** The surplus copies that are dropped once the targets are committed. */
   spare: ShardCopy[];
 }
 
@@ -36,7 +42,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   const layout = new Layout(version, map.sites.domain, zones);
   const validSpotsOf = (shard: number): Spot[] =>
     spots.filter((spot) => copies.some((copy) => copy.shard === shard && !copy.isDamaged && isSamePlace(copy, spot)));
-  // Those with one copy first, so that of two copies the better placed stays.
+  // Shards with one copy are placed first, so that a shard with two copies keeps the better placed one.
   for (const shard of shards.toSorted((a, b) => validSpotsOf(a).length - validSpotsOf(b).length))
     layout.place(shard, validSpotsOf(shard));
   const before = [...layout.spots];
@@ -61,7 +67,9 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   };
 }
 
-/** It does not matter which shard has which spot, so none moves away from a spot that another would move to. */
+/**
+ * Shards are interchangeable, so this swaps targets in `after` to keep a shard from leaving a spot that another would move to.
+ */
 function keepInPlace(before: readonly (Spot | undefined)[], after: (Spot | undefined)[]): void {
   for (const [shard, spot] of before.entries()) {
     const other =
@@ -100,8 +108,10 @@ async function carryOut(store: StoreParts, version: WarmVersion, plan: ShardPlan
 }
 
 /**
- * The plan may be old by now, and another leader may have one that keeps what this one drops. Each keeps its copy before it drops the
- * other by the tag that it planned with, so at most one of them succeeds. A drop that arrives late fails in the same way.
+ * Drops the spare copies. The plan may be out of date, and another leader may plan to keep the copy that this one drops. So
+ * each leader first calls `keep` on the copy that it relies on, and then drops the other copy by the tag that it saw when
+ * planning. A `keep` changes the tag, so at most one of the two drops succeeds. A drop that arrives late fails in the same
+ * way.
  */
 async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }: ShardPlan): Promise<void> {
   await map.refresh();
@@ -120,7 +130,7 @@ function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {
   return { group, id, shard, disk };
 }
 
-/** By the shard map as it is. */
+/** Whether any shard of the group has to be rebuilt, moved or dropped. It does not refresh the shard map first. */
 export function needsShards(store: StoreParts, group: number, waitMs: number): boolean {
   return store.warm.versionsOf(group).some((version) => !isEmpty(planShards(store.warm.map, version, waitMs)));
 }
@@ -154,7 +164,10 @@ export function repairShards(
   });
 }
 
-/** Drops the shards of those of `names` that no version of the group, now or later, can point to. Returns false if some wait for a merge. */
+/**
+ * Drops the shards of each warm version in `names` that no present or future version of the group can point to. Returns false
+ * if some have to wait for a merge.
+ */
 export async function dropUnusedShards(
   store: StoreParts,
   group: number,

@@ -1,3 +1,8 @@
+/**
+ * Saves warm blobs whose stubs are lost, on a standalone host. The shards hold the whole needles, so the blobs can be
+ * decrypted and written back to the hot tier. A deleted blob does not come back, because its key has been destroyed.
+ */
+
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
 import { DamageError, DiskError, keepDamage } from "../../engine/errors.ts";
@@ -10,10 +15,7 @@ import { thawEach } from "../../engine/warm/thaw.ts";
 
 type StoreParts = Pick<Store, "isDown" | "locate" | "stateOf" | "warm">;
 
-/**
- * On a standalone host: writes the group's warm blobs whose stubs are lost back into the drive's hot tier. A key that is still
- * there shows that its blob is live. The caller holds `store.upkeep`.
- */
+/** Writes the group's warm blobs whose stubs are lost into the hot tier of `to`. The caller holds `store.upkeep`. */
 export async function rescueWarmBlobs(store: StoreParts, group: number, to: Drive, pace: Pace): Promise<void> {
   const isLost = async (address: Address, id: Stamp): Promise<boolean> => {
     if (to.hot.find(address) || ((await store.warm.newestSlotOf(address))?.keys.name.id ?? id) > id) return false;
@@ -30,7 +32,7 @@ export async function rescueWarmBlobs(store: StoreParts, group: number, to: Driv
       const lost: AddressedNeedle[] = [];
       for (const needle of needles) {
         const address = store.locate(needle.summary.id);
-        // Below every client's write, so that it undoes none.
+        // The needle keeps its stamp or gets one just above the cut, so it cannot undo a later write from a client.
         if (await isLost(address, version.id))
           lost.push({ address, ...(needle.summary.stamp > cut ? needle : restamp(needle, stampAfter(cut))) });
       }

@@ -1,6 +1,6 @@
 /**
- * The topology of a host that has peers, as the rest of the host sees it. It exists from before the host has joined its cluster, and
- * passes reads, writes, merges and repairs on to the `Member` that the `Joiner` makes.
+ * The `Topology` of a member of a cluster, which is how the rest of the host sees the cluster. It exists before the host has
+ * joined, and passes reads, writes, merges and repairs on to the `Member` that the `Joiner` creates.
  */
 
 import type { JobControl } from "../../engine/concurrency/pace.ts";
@@ -54,7 +54,7 @@ export class Cluster implements Topology {
     };
   }
 
-  /** `record` is what the store has of an earlier membership. */
+  /** `record` is the store's saved membership, if it has been a member before. */
   static async open(store: Store, record: MemberRecord | undefined, options: ClusterOptions): Promise<Cluster> {
     const joiner = new Joiner(store, options);
     if (record) await joiner.resume(record);
@@ -66,7 +66,7 @@ export class Cluster implements Topology {
     const joiner = this.#joiner;
     joiner.start(loops, report);
     startMemberLoops(this.#store, joiner, loops, repairRate);
-    // A member serves by its saved map, however long the directory takes.
+    // A member serves with its saved map, and does not wait for the directory.
     if (joiner.directorySync && joiner.member) return;
     const { isOutsider, refusals } = await joiner.introduce();
     if (isOutsider)
@@ -98,7 +98,10 @@ export class Cluster implements Topology {
       : mergeAnywhere(member, group, { ...control, ...order }, true);
   }
 
-  /** The group's leader does it, so that it is not done twice at once. It could not reach a host that is stopped. */
+  /**
+   * Runs on the group's leader, so that two hosts do not repair at once. A stopped host runs it itself, since the leader could
+   * not reach its shards.
+   */
   async repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]> {
     const member = await this.#joiner.joined();
     const leader = this.#options.isServing ? member.leaderOf(group) : undefined;

@@ -1,9 +1,15 @@
+/**
+ * Decides what the sender of an incoming message may call. A sender without a greeting gets only the calls that read. A sender
+ * with a greeting must be a member of this cluster at its known address, and the greeting is processed before any of its calls
+ * run.
+ */
+
 import { BusyError, RefusedError, UnreachableError } from "../../engine/errors.ts";
 import type { Joiner } from "./joiner.ts";
 import type { Greeting } from "./membership/membership.ts";
 import { answerMessage, type Reception } from "./wire/answer.ts";
 
-/** `url` is this host's, for error messages. */
+/** Answers a message from another host. `url` is this host's own URL, for error messages. */
 export function dispatch(joiner: Joiner, url: string, message: Buffer): Promise<Buffer> {
   return answerMessage(message, (greeting) =>
     greeting ? receive(joiner, url, greeting) : { handlers: joiner.source, greet: () => null },

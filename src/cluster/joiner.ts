@@ -1,3 +1,10 @@
+/**
+ * Takes a host from its start to being a `Member`. A store that has been a member resumes from its saved record. A new host
+ * gets the map from the directory or, with `--peers`, from the other hosts. A store that starts at a new URL first has to find
+ * out which member it is (see `joining/addresses.ts`). After joining, the joiner keeps following the directory, or looks for
+ * members whose address has changed.
+ */
+
 import { BusyError, RefusedError } from "../../engine/errors.ts";
 import { storeTagOf } from "../../engine/identity.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
@@ -27,13 +34,13 @@ const WATCH_PAUSE_MS = 20;
 const JOIN_ROUNDS_PER_REQUEST = 4;
 
 export interface ClusterOptions extends MemberSettings {
-  /** In place of `peers`. */
+  /** Set if the members come from a directory instead of from `peers`. */
   directory?: DirectorySettings;
   link: Link;
   readQuorum: number;
   /** False for a command on a stopped host, which calls the others and cannot be called. */
   isServing: boolean;
-  /** 32 random bits. */
+  /** Returns 32 random bits. */
   random(): number;
 }
 
@@ -181,7 +188,7 @@ export class Joiner {
     return [what, ...refusals, ...silences].join(" ");
   }
 
-  /** Gives what it waits for, or nothing once this host is a member. */
+  /** Finds out which member a store at a new URL is, and becomes that member. If it cannot yet, it returns the reason. */
   async #place(record: MemberRecord): Promise<Introductions | undefined> {
     const { url, peers } = this.#options;
     const { map: stored, present = [] } = (await this.directorySync?.look()) ?? {};
@@ -233,7 +240,7 @@ export class Joiner {
       true,
     );
     store.log.info({ members: map.members.length }, "Joined the cluster.");
-    // At once, so that the others join too before any of them can be missed.
+    // Ping at once, so that the other hosts join too before any of them is found to be missing.
     for (const remote of this.member?.remotes ?? []) void remote?.ping();
   }
 
@@ -252,7 +259,7 @@ export class Joiner {
         hear: (greeting: Greeting) => (greeting.from === index ? membership.hear(greeting) : undefined),
         hearClock: (wallMs: number, sentAtMs: number) => time.hear(index, wallMs, sentAtMs),
       };
-      // A host that may not write could not save what greetings would teach it.
+      // A read-only store sends no greetings, because it could not save what it would learn from the answers.
       const remote = new Remote(
         membership.map.members[index].url,
         this.#options.link,

@@ -1,3 +1,5 @@
+/** The background loops of a member: pings, disk checks, moves of groups, anti-entropy, and saving the `cluster` file. */
+
 import type { Store } from "../../engine/store.ts";
 import type { Loops } from "../background/loops.ts";
 import type { Joiner } from "./joiner.ts";
@@ -13,7 +15,7 @@ const PROBE_EVERY_MS = 2000;
 const DROP_EVERY_MS = 1000;
 const SAVE_EVERY_MS = 2000;
 
-/** The loops do nothing until the joiner has made a member. */
+/** The loops may start before the host has joined. Until then, only the disk check does anything. */
 export function startMemberLoops(
   store: StoreParts,
   joiner: Pick<Joiner, "member" | "isStopping">,
@@ -21,7 +23,7 @@ export function startMemberLoops(
   repairRate: number | undefined,
 ): void {
   const logged = new Map<Remote, string | undefined>();
-  /** Logs when a member goes or comes. */
+  /** Pings a member, and logs when it stops or starts answering. */
   const watch = async (remote: Remote | undefined): Promise<void> => {
     if (!remote) return;
     await remote.ping();
@@ -32,7 +34,7 @@ export function startMemberLoops(
     else store.log.info({ member: remote.url }, "A member is back.");
   };
   loops.repeat(PING_EVERY_MS, "ping", async () => {
-    // Not waited for, or one member that is stalled would hold up the news of all others.
+    // The pings are not awaited, or one stalled member would delay the news of all the others.
     for (const member of joiner.member?.membership.inUse ?? []) void watch(joiner.member?.remotes[member]);
   });
   loops.repeat(COPY_EVERY_MS, "copy groups", async () => {

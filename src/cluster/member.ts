@@ -1,3 +1,9 @@
+/**
+ * A host that has joined its cluster. This file wires its parts together: the coordinator for clients' requests, the replica
+ * that answers coordinators, and the jobs that catch up and move groups. It also maps the calls of `wire/calls.ts` to the
+ * parts that answer them.
+ */
+
 import { acceptNeedle } from "../../engine/needle/needle.ts";
 import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
@@ -42,17 +48,16 @@ export interface MemberParts {
   stopping: AbortSignal;
   life: number;
   readQuorum: number;
-  /** Undefined until the host serves. */
+  /** Returns the host's own health, or undefined until the host is serving. */
   hostReport(): Promise<HostReport | undefined>;
 }
 
-/** A host that has joined its cluster: its parts, and the calls that they answer. */
 export class Member implements Node {
   readonly store: Store;
   readonly membership: Membership;
   readonly time: ClusterTime;
   readonly members: Callee[] = [];
-  /** In the order of the map, with none for this host. */
+  /** The connection to each member, by its place in the map. This host's own entry is undefined. */
   readonly remotes: (Remote | undefined)[] = [];
   readonly missed: MissedWrites;
   readonly handover: Handover;
@@ -69,7 +74,7 @@ export class Member implements Node {
   readonly #life: number;
   #requests = 0;
   #probes = 0;
-  /** Every member has been asked for its clock once. */
+  /** Whether every member has been asked for its clock at least once. */
   #hasAskedTime = false;
 
   constructor(parts: MemberParts) {
@@ -137,7 +142,10 @@ export class Member implements Node {
     return `${this.membership.self}.${this.#life}.${this.#requests++}`;
   }
 
-  /** Background merges are led by the first replica that is up, filled and not stalled. Two leads at once would do no harm. */
+  /**
+   * Whether this host is the first replica that is up, filled and not stalled, and so runs the group's background merges. It
+   * does no harm if two hosts believe this at once.
+   */
   leads(group: number): boolean {
     return this.leaderOf(group) === this.membership.self;
   }
@@ -151,7 +159,7 @@ export class Member implements Node {
     return replicas[group].find((member) => isFit(member) && !isStalled(this, member));
   }
 
-  /** `from` narrows the peers to one. A host that is stopped cannot lead, since its followers could not call it. */
+  /** `from` limits the peers to that host. A stopped host cannot be a merge's leader, since its followers could not call it. */
   replicas(from: string | undefined, isServing: boolean): Replicas {
     const peersOf = (group: number): Peer[] =>
       otherReplicas(this, group)
@@ -186,7 +194,10 @@ export class Member implements Node {
     await this.membership.saveIfChanged();
   }
 
-  /** A stamp from a clock that is years ahead would carry every later stamp of the cluster along, so none is taken unchecked. */
+  /**
+   * Reads the other members' clocks before any stamp is taken, since one stamp from a clock that is years ahead would push all
+   * later stamps of the cluster ahead too.
+   */
   async #compareClocks(): Promise<void> {
     const others = this.membership.inUse.filter((member) => member !== this.membership.self);
     await new Promise<void>((resolve) => {
@@ -219,7 +230,8 @@ export class Member implements Node {
       summaries: async ({ asker, settled, wantsReport }) => {
         const host = wantsReport ? await hostReport() : undefined;
         const report = host && reportOf(this, host);
-        // A host that is rebuilding an index still says why it cannot speak for those groups.
+        // A report leaves out the groups whose index is being rebuilt, instead of failing, so that it can still say what is
+        // wrong.
         const isKnown = (group: number): boolean => !report || !store.drives.homeOf(group).needsIndexRebuild;
         const groups = membership.held.filter(isKnown).map((group) => replica.summary(group));
         if (asker === null) return { groups, missed: [], report };

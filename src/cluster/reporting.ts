@@ -1,9 +1,14 @@
+/** What a host says about its cluster: whether it can serve, and its `status`, even while it is stopped or has not joined. */
+
 import type { ClusterOptions, Joiner } from "./joiner.ts";
 import type { Member } from "./member.ts";
 import { BRING_UP } from "./status/causes.ts";
 import { type ClusterStatus, clusterStatusOf, savedMembersOf, strangerStatusOf } from "./status/cluster-status.ts";
 
-/** A few groups with no majority are no reason: every host lacks them alike, and a load balancer would be left with none. */
+/**
+ * Why this host cannot serve blobs, or undefined if it can. A few groups without a majority are not a reason, because they
+ * affect every host alike, and a load balancer would be left with no host at all.
+ */
 export function whyNotServing(member: Member | undefined): string | undefined {
   if (!member) return "This host has not joined its cluster.";
   const { membership, antiEntropy } = member;

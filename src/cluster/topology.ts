@@ -1,3 +1,5 @@
+/** The interface that hides everything that differs between a standalone host and a member of a cluster. */
+
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import type { MergedGroup, MergeOrder } from "../../recovery/peers/merged-group.ts";
 import type { Replicas } from "../../recovery/peers/peer.ts";
@@ -8,26 +10,25 @@ import type { BlobSource } from "../blobs/service/blob-source.ts";
 import type { HostReport } from "../health/host-report.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
 
-/** All that differs between a standalone host and a member of a cluster. */
 export interface Topology {
-  /** Only for a member's read-only copy that is served alone: the groups that it lacks. */
+  /** The groups that this store lacks. Set only when a read-only copy of a member's store is served standalone. */
   readonly absentGroups?: ReadonlySet<number>;
   readonly blobs: BlobSource;
   readonly hasReplicas: boolean;
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects: Set<number>;
-  /** Starts the background work that it needs. `report` is what the other members are told of this host. */
+  /** Starts the topology's background work. `report` supplies what the other members are told about this host. */
   start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void>;
-  /** Undefined if this host can serve blobs. It asks nobody, and names no host, since anyone may be told. */
+  /** Why this host cannot serve blobs, or undefined if it can. It makes no calls, and names no host, since anyone may see it. */
   whyNotServing(): string | undefined;
-  /** Undefined for a standalone host. */
+  /** The URLs of the group's replicas, or undefined on a standalone host. */
   holdersOf(group: number): string[] | undefined;
-  /** Whether the group's background merges are this host's to start. */
+  /** Whether this host is the one that starts the group's background merges. */
   leads(group: number): boolean;
-  /** Undefined if there was nothing to merge. */
+  /** Merges the group. Returns undefined if there was nothing to merge. */
   merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined>;
   repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]>;
-  /** Where a recovery can turn. `from` is the one host to use. */
+  /** The other hosts that a repair can use. `from` limits them to one host. */
   replicas(from?: string): Promise<Replicas>;
   status(): Promise<ClusterStatus | undefined>;
   /** Answers a message from another host. */

@@ -1,3 +1,10 @@
+/**
+ * Anti-entropy keeps this host's replicas up to date. Each round asks every member for its group summaries, and for the groups
+ * in which its writes have missed this host. It then refills the groups that may have lost data, and catches up on those that
+ * are behind. Notes of missed writes are lost in a restart, so the hot needles are also compared after any member restarts,
+ * when differing digests have stopped changing, and every ten minutes while they differ.
+ */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { GroupState } from "../../../engine/version/group.ts";
@@ -16,34 +23,38 @@ import { peerOf } from "../wire/source-calls.ts";
 import type { Refill } from "./refill.ts";
 
 const GROUPS_AT_ONCE = 8;
-/** Under steady writes the digests always differ, and comparing entries costs a walk of both indexes. */
+/**
+ * The longest time between comparisons of a group whose digests differ. Under steady writes they always differ, and a
+ * comparison costs a walk of both hot indexes.
+ */
 const COMPARE_EVERY_MS = 10 * 60 * 1000;
 
-/** For each member that answered, its groups. */
+/** The summaries by member and then by group. A member that did not answer has none. */
 export type Summaries = (Map<number, GroupSummary> | undefined)[];
 
 interface Comparison {
   atMs: number;
-  /** The replicas' digests when they were last looked at, and when their entries were last compared. */
+  /** The replicas' hot digests when they were last looked at. */
   seen: string;
+  /** The replicas' hot digests when their entries were last compared. */
   compared: string;
 }
 
-/** Keeps this host level with the other replicas: refills it, takes their newer versions and the writes that it missed. */
 export class AntiEntropy {
-  /** As of the last round. */
+  /** What the members answered in the last round. */
   summaries: Summaries = [];
   readonly #node: Node;
   readonly #refill: Refill;
   readonly #retries: Retries;
   readonly #comparisons = new Map<number, Comparison>();
-  /** For each member: the groups that it says this host has missed writes in, and those of its last list that are caught up since. */
+  /** For each member, the groups in which it says that this host has missed writes. */
   readonly #missed = new Map<number, MissedList>();
+  /** For each member, the groups from its last list that this host has since caught up on. The next round reports them. */
   readonly #settled = new Map<number, MissedList>();
-  /** The states of the groups in which half-fetched versions have been looked for. */
+  /** The group states that have already been checked for a partly fetched version. */
   readonly #tidied = new WeakSet<GroupState>();
   #hinted = new Set<number>();
-  /** `Membership.restarts` as of the comparisons. */
+  /** The value of `Membership.restarts` for which `#comparisons` is valid. */
   #restarts = 0;
 
   constructor(node: Node, refill: Refill) {
@@ -109,7 +120,7 @@ export class AntiEntropy {
       const settled = this.#settled.get(member) ?? null;
       const answer = await members[member].call("summaries", { asker: self, settled }).catch(keepFailure);
       if (answer instanceof StoreError) return undefined;
-      // A host that speaks protocol 1 forgets what it has handed over, so this host keeps it for itself.
+      // A host that speaks protocol 1 lists each missed group only once, so this host keeps the note itself.
       if (!answer.listed) for (const group of answer.missed) missed.note(self, group);
       else {
         this.#missed.set(member, { ...answer.listed, groups: answer.missed });
@@ -162,7 +173,7 @@ export class AntiEntropy {
     });
   }
 
-  /** An acknowledged write that this host lacks is on two others, so all but one of them are sure to have it among them. */
+  /** Whether enough replicas have answered. An acknowledged write that this host lacks is on two others, so one may be silent. */
   #isEnough(group: number, heard: readonly Heard[]): boolean {
     return heard.filter(({ summary }) => summary.isFilled).length >= otherReplicas(this.#node, group).length - 1;
   }
@@ -217,7 +228,8 @@ export class AntiEntropy {
   async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {
     const run = (): Promise<void> =>
       action().catch(async (error) => {
-        // If the keys were lost before any follower had them, the followers still have the blobs, and merge without that version.
+        // If a new version's keys were lost before any follower had them, the followers still have the full blobs. They then
+        // merge again without that version.
         const leadsHere = error instanceof LostKeysError && this.#node.membership.isFilled(group);
         if (!leadsHere && !(error instanceof BetterCopyError)) throw error;
         await mergeAnywhere(this.#node, group, { ...transfer.control, isForced: true }, leadsHere);

@@ -1,3 +1,9 @@
+/**
+ * This host's part in moving groups between hosts. It copies each group that is coming to it before it gets a vote there, so
+ * that the refill in the move's joint phase has little left to fetch. It deletes its copy of a group only when the map has
+ * taken the group away, and three other replicas say that they are filled and undamaged.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { clearGroup, restartGroup } from "../../../engine/drives/move-group.ts";
@@ -15,14 +21,13 @@ import { peerOf } from "../wire/source-calls.ts";
 
 const GROUPS_AT_ONCE = 4;
 
-/** This host's part in moves: it copies the groups that are coming to it, and deletes those that have gone. */
 export class Handover {
   readonly #node: Node;
   readonly #retries: Retries;
-  /** By group, the epoch of the move for which it has been copied. */
+  /** For each group that has been copied here, the epoch of its move. */
   readonly #copied = new Map<number, number>();
   readonly #dropping = new Map<number, Promise<unknown>>();
-  /** As of this epoch, nothing is left to delete. */
+  /** The last epoch in which nothing was left to delete. */
   #tidyEpoch = 0;
 
   constructor(node: Node) {
@@ -45,7 +50,7 @@ export class Handover {
     return this.#retries.troubles();
   }
 
-  /** Nothing may be fetched into a group while it is being deleted. */
+  /** Waits until the group is not being deleted. Nothing may be fetched into it before then. */
   async settled(group: number): Promise<void> {
     await this.#dropping.get(group)?.catch(keepFailure);
   }
@@ -92,7 +97,7 @@ export class Handover {
     });
   }
 
-  /** A copy goes only when the map has taken it away and all three replicas say that they are whole. */
+  /** Deletes this host's copies of the groups that have moved away. */
   async dropDepartures(): Promise<void> {
     const { store, membership, stopping } = this.#node;
     const { epoch } = membership.map;
@@ -124,7 +129,7 @@ export class Handover {
         store.upkeep.run(async () => {
           await membership.noteDropped(number);
           this.#copied.delete(number);
-          // The index forgets the cut first, or a start would take the version for a lost one.
+          // The hot index forgets the cut first, or the next start would take the deleted version for a lost one.
           const drive = store.drives.homeOf(number);
           await drive.hot.evict(number);
           await drive.hot.checkpoint();

@@ -1,3 +1,11 @@
+/**
+ * Refills a group for which this host does not count, because it may have lost data, has a new address, or is new to the
+ * group. Haystack calls this a bulk sync. A write that this host once acknowledged is on at least one other replica, but
+ * nothing tells which, so the group is refilled from all of them. A group that is moving here needs only a majority of its old
+ * replicas. The host also takes over the others' fences and ballot ceilings before it counts again, since it may have lost its
+ * own.
+ */
+
 import { createPace } from "../../../engine/concurrency/pace.ts";
 import { restartGroup } from "../../../engine/drives/move-group.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
@@ -11,14 +19,10 @@ import { runJobOn } from "../node/remote-jobs.ts";
 import type { Ballots } from "../replica/ballots.ts";
 import { peerOf } from "../wire/source-calls.ts";
 
-/**
- * Haystack's bulk sync. A write that this host once acknowledged is on at least one other replica, and nothing tells
- * which, so a group is refilled from all of them.
- */
 export class Refill {
   readonly #node: Node;
   readonly #ballots: Ballots;
-  /** Groups that are refilled, and wait for the others of their lane before its gaps can go. */
+  /** Refilled groups whose lane still has a gap. The gap is removed once the lane's other groups are refilled too. */
   readonly #pastGap = new Set<number>();
 
   constructor(node: Node, ballots: Ballots) {
@@ -36,7 +40,7 @@ export class Refill {
     return replicaSets.moves.get(group)?.to === self;
   }
 
-  /** Comes before any number of `run`s, once the other members have been heard. */
+  /** Invalidates this host's earlier answers. Call it once before a batch of `run`s, after the other members have been heard. */
   begin(): Promise<void> {
     return this.#node.membership.raiseIncarnation();
   }
@@ -49,8 +53,8 @@ export class Refill {
     if (node.store.isDown(group)) await (isArriving ? restartGroup(node.store, group) : this.#rehome(group, transfer));
     const { epoch } = membership.map;
     const hasLost = membership.mayHaveLost(group);
-    // This tells them of the new incarnation or epoch, and lets the writes finish that they took before they knew of it.
-    // An arrival needs only a majority, and a replica whose disk hangs would hold it up.
+    // The empty fence tells the other replicas of the new incarnation or epoch, and waits for the writes that they accepted
+    // before. An arriving group needs only a majority, so it skips a replica whose disk hangs.
     const others = otherReplicas(node, group).filter((member) => !isArriving || !isStalled(node, member));
     const answers = await Promise.all(
       others.map((member) => node.members[member].call("fence", { group, cut: ZERO_STAMP }).catch(keepFailure)),
@@ -66,8 +70,8 @@ export class Refill {
         new BusyError(`Group ${group} has no majority to be filled from.`)
       );
     const fence = heard.reduce((highest, { summary }) => higher(highest, summary.fence), ZERO_STAMP);
-    // An arrival takes nothing damaged, since the copy that it replaces is about to go. Any majority will do for it, and one
-    // replica's damaged version may be replaceable only once it has a vote.
+    // An arriving group accepts no damaged data, since the copy that it replaces is about to be deleted. So it uses only
+    // undamaged replicas if they are a majority. The damaged replica may not be repairable until this host has a vote.
     const valid = heard.filter(({ summary }) => !summary.isDamaged);
     await catchUp(
       node.store,
@@ -76,7 +80,7 @@ export class Refill {
       transfer,
       isArriving ? "lead" : hasLost ? "refill" : "catch up",
     ).catch((error) => {
-      // A store that has only moved has all that it had. The repair of another replica's damage may need its vote.
+      // A store that only has a new address has lost nothing, so it may go on. Repairing another replica may need its vote.
       if (hasLost || isArriving || error instanceof BusyError || !(error instanceof StoreError)) throw error;
     });
     await this.#ballots.inherit(heard.map(({ summary }) => summary.ballotCeiling ?? ZERO_STAMP).reduce(higher));
@@ -87,7 +91,7 @@ export class Refill {
     await this.closeGaps();
   }
 
-  /** What a gap held has been fetched again once all the groups of its lane are refilled. */
+  /** Compacts away the gaps of each lane whose groups are all refilled, since what the gaps held has then been fetched again. */
   async closeGaps(): Promise<void> {
     const { store, membership, stopping } = this.#node;
     for (const { drive, lane, groups } of this.#pastGap.size > 0 ? store.lanesOf(membership.held) : []) {
@@ -101,8 +105,9 @@ export class Refill {
   }
 
   /**
-   * A group whose disk has failed starts over on another. That disk may come back, and may hold the second copy of a write. So it is
-   * given up only once both other replicas are whole, and each has fetched all that the other has.
+   * Starts a group over on another disk, because its own has failed. The failed disk may come back, and may hold the second
+   * copy of a write. So it is given up only once both other replicas are filled and undamaged, and each has fetched all that
+   * the other has.
    */
   async #rehome(group: number, { control: { bytesPerSecond: rate, signal } }: Transfer): Promise<void> {
     const { store, membership } = this.#node;

@@ -1,3 +1,10 @@
+/**
+ * Decides the next step of each move of a group from one member to another. First the new host copies the group, without a
+ * vote. Then the move is joint: every quorum needs a majority of both the old and the new replica set, while the new host
+ * refills. Last, the new host replaces the old one. A group takes at most one step per epoch, and the majorities of each step
+ * overlap those of the step before, so no acknowledged write is missed.
+ */
+
 import type { ClusterMap, Move } from "../map/cluster-map.ts";
 import { isOpen, isStaying } from "../map/cluster-map.ts";
 import type { Health } from "../wire/calls.ts";
@@ -7,28 +14,29 @@ const MOVES_PER_MEMBER = 16;
 
 export interface MoveNews {
   healthOf(member: number): Health | undefined;
-  /** Whether `to` has done what this phase asks of it. */
+  /** Whether the move's new host has finished the current phase. */
   isReady(move: Move): boolean;
 }
 
-/** Takes each move a phase further if it is ready, calls off those that cannot end, and starts more. `map` is the next epoch's draft. */
+/** Advances the moves that are ready, cancels those that cannot finish, and starts new ones. `map` is the next epoch's draft. */
 export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): void {
   const { members, epoch } = map;
   const isWell = (member: number): boolean => healthOf(member) !== undefined && !healthOf(member)?.problem;
 
-  // A group changes once in an epoch.
+  // A group changes at most once per epoch.
   const busy = new Set(map.moves.map(({ group }) => group));
 
   map.moves = map.moves.flatMap((move) => {
     const { group, from, to, isJoint } = move;
-    // Safe in either phase: every write so far has had a majority of the old replicas.
+    // Cancelling is safe in either phase, because every write so far has had a majority of the old replicas.
     if (!isOpen(members[to]) || (isJoint && healthOf(to)?.problem)) {
       map.isBalancing ||= isStaying(members[from]);
       return [];
     }
     if (!isReady(move)) return [move];
     if (!isJoint) {
-      // Until `to` is filled, a joint group needs both replicas that stay. It goes on without one only once that one is known to be out.
+      // Until `to` is filled, a joint group needs both replicas that stay. So the move waits for an unhealthy one, unless that
+      // member is marked as failing or is leaving too.
       const mayGoOn = map.replicas[group].every(
         (member) => member === from || isWell(member) || members[member].fault || !isStaying(members[member]),
       );
@@ -49,7 +57,7 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
     isWell(member) &&
     healthOf(member)?.hasRoom === true &&
     map.moves.filter(({ to }) => to === member).length < MOVES_PER_MEMBER;
-  // Evening out can wait until all are well, and have said how large they are.
+  // Rebalancing waits until all staying members are healthy and have reported their capacity.
   const balances =
     map.isBalancing &&
     members.every((entry, member) => !isStaying(entry) || (isWell(member) && entry.capacityBytes > 0));

@@ -1,3 +1,10 @@
+/**
+ * Keeps a host in step with the directory. The host registers itself in the map, renews its lease, and restores the map from
+ * its own copy if the directory has lost it or has an older one. The host that holds Pitchfork's lease also probes the
+ * members, and writes failures and moves into the map. Every change is a compare-and-swap, so two hosts that both believe that
+ * they hold the lease cannot overwrite each other.
+ */
+
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
@@ -30,12 +37,11 @@ const FORKED =
 
 export interface DirectorySettings {
   directory: Directory;
-  /** In place of the size of the host's disks. */
+  /** The capacity to register. The default is the total size of the host's disks. */
   capacityBytes?: number;
   evacuateAfterMs: number;
 }
 
-/** A host's dealings with the directory: it keeps its entry and its lease there, and while it holds Pitchfork's, it steers the cluster. */
 export class DirectorySync {
   /** Why the directory did not answer the last time, if it did not. */
   problem?: StoreError;
@@ -57,14 +63,14 @@ export class DirectorySync {
     this.#settings = settings;
   }
 
-  /** The map in the directory, if it can be had, and the hosts that are running. */
+  /** Returns the directory's map, if it can be read, and the URLs of the hosts that are running. */
   async look(): Promise<{ map?: ClusterMap; present: string[] }> {
     const { directory } = this.#settings;
     const found = await Promise.all([directory.read(), directory.present("hosts")]).catch(keepFailure);
     return found instanceof StoreError ? { present: [] } : { map: found[0].map, present: found[1] };
   }
 
-  /** Enters the host, and gives the map. A directory that has none, or an older one, gets the host's own. */
+  /** Registers this host, and returns the map. If the directory has no map or an older one, it gets this host's. */
   async sync(hello: Hello, node: Node | undefined): Promise<Introductions> {
     const { directory, capacityBytes = this.#store.drives.live.reduce((sum, drive) => sum + drive.capacityBytes, 0) } =
       this.#settings;
@@ -167,7 +173,7 @@ export class DirectorySync {
     if (!this.problem) await this.#settings.directory.leave().catch(keepFailure);
   }
 
-  /** Which of the two maps the cluster goes on with. */
+  /** Chooses between this host's map and the directory's. Throws if they have forked and neither is known to prevail yet. */
   async #choose(hello: Hello, own: ClusterMap, stored: ClusterMap | undefined): Promise<ClusterMap> {
     if (!stored || (stored.replicas.length === 0 && stored.id !== own.id)) return own;
     if (stored.id !== own.id)
@@ -204,7 +210,7 @@ export class DirectorySync {
     if (!next) return;
     const { directory } = this.#settings;
     const stored = await directory.read();
-    // What was seen holds only for the map that it was seen under.
+    // The probes and answers are valid only for the map under which they were gathered.
     if (
       stored.map?.id !== map.id ||
       stored.map.epoch !== map.epoch ||
@@ -225,7 +231,7 @@ export class DirectorySync {
   }
 }
 
-/** Whether most of the members that are staying answer this host, which would have brought it any newer map that they have. */
+/** Whether a majority of the staying members answer this host. If they had a newer map, their answers would have brought it. */
 function hearsMajority(node: Node): boolean {
   const { map, self } = node.membership;
   const staying = [...map.members.keys()].filter((member) => isStaying(map.members[member]));

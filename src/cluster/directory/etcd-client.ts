@@ -1,16 +1,18 @@
 /**
- * etcd's v3 API, through its JSON gateway. Keys and values are base64, and 64-bit numbers are strings.
+ * A client for etcd's v3 API, through its JSON gateway. Keys and values are base64, and 64-bit numbers are strings.
  *
- * A call fails only when every endpoint has failed. It is then refused if etcd as a whole has refused it, or if each endpoint
- * has for a reason of its own. Otherwise etcd counts as unreachable, since an endpoint that works may come back.
+ * A call fails only when every endpoint has failed. The error is a `RefusedError` if etcd as a whole has refused the call, or
+ * if every endpoint has refused it for a reason of its own. Otherwise it is an `UnreachableError`, since a working endpoint
+ * may come back.
  */
+
 import { keepFailure, RefusedError, type StoreError, UnreachableError } from "../../../engine/errors.ts";
 
 const TIMEOUT_MS = 3000;
 const UNAUTHENTICATED = 16;
-/** Invalid argument, permission denied, resource exhausted, failed precondition. */
+/** The gRPC codes for invalid argument, permission denied, resource exhausted, failed precondition and unauthenticated. */
 const REFUSALS = [3, 7, 8, 9, UNAUTHENTICATED];
-/** These depend on how one endpoint is set up, or on its load or role. */
+/** Matches the refusals that depend on one endpoint's setup, load or role. */
 const OF_ONE_ENDPOINT = /CommonName|too many requests|learner|not leader|not capable/;
 
 /** A refusal that another endpoint need not share. */
@@ -18,7 +20,7 @@ class EndpointRefusal extends RefusedError {}
 
 export interface EtcdOptions {
   endpoints: readonly string[];
-  /** PEM. */
+  /** The certificates and the key, as PEM text. */
   tls: { ca?: string; cert?: string; key?: string };
   user?: { name: string; password: string };
 }
@@ -31,14 +33,14 @@ interface Failure {
 export class EtcdClient {
   readonly #options: EtcdOptions;
   #endpoint = 0;
-  /** By endpoint. */
+  /** The login token for each endpoint. */
   readonly #tokens = new Map<string, string>();
 
   constructor(options: EtcdOptions) {
     this.#options = options;
   }
 
-  /** Tries each endpoint, from the one that answered last. */
+  /** Tries each endpoint in turn, starting with the one that answered last. */
   async call<Answer>(path: string, request: object): Promise<Answer> {
     const { endpoints } = this.#options;
     const failures: StoreError[] = [];
@@ -58,7 +60,7 @@ export class EtcdClient {
     throw general ?? new Failure(failures.map(({ message }) => message).join(" "));
   }
 
-  /** The messages of a call that streams. It ends, with no error, when the signal or the connection does. */
+  /** Yields the messages of a streaming call. It ends without an error when `signal` aborts or the connection closes. */
   async *stream<Message>(path: string, request: object, signal: AbortSignal): AsyncGenerator<Message> {
     try {
       const { body } = await this.#post(this.#options.endpoints[this.#endpoint], path, request, signal);
@@ -127,7 +129,7 @@ export class EtcdClient {
       signal,
       tls: this.#options.tls,
       redirect: "manual",
-      // Or HTTP_PROXY would be sent the password.
+      // Otherwise the password would be sent to HTTP_PROXY.
       proxy: false,
     } as RequestInit);
   }

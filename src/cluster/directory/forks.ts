@@ -1,14 +1,16 @@
 /**
- * When etcd loses its data or is restored, a map that is out of date can be changed a second time, and then two maps have grown from
- * one. Hosts on different branches refuse each other's messages, and this file picks the branch that all of them are to take.
+ * When etcd loses its data or is restored, an outdated map can be changed a second time, so that the map forks into two
+ * branches. Hosts on different branches refuse each other's messages, and this file picks the branch that all of them take.
  *
- * A group's replicas change only with a majority of the old ones, so at most one branch has moved any group, and every acknowledged
- * write is on a majority of that branch's replicas. That branch prevails. If no group's replicas differ, either would do.
+ * A group's replicas change only with a majority of the old ones, so at most one branch has moved any group, and every
+ * acknowledged write is on a majority of that branch's replicas. That branch prevails. If no group's replicas differ, either
+ * branch would do.
  */
+
 import { type ClusterMap, follows, isStaying, MAJORITY } from "../map/cluster-map.ts";
 import { type Hello, placeOf } from "../membership/hello.ts";
 
-/** `hellos` include this host's. Undefined while they do not show which branch prevails. */
+/** Returns the branch that prevails, or undefined if `hellos` do not show that yet. `hellos` must include this host's own. */
 export function prevailing(own: ClusterMap, stored: ClusterMap, hellos: readonly Hello[]): ClusterMap | undefined {
   const supportersOf = (branch: ClusterMap, rival: ClusterMap): Hello[] =>
     hellos.filter(({ map }) => map && (follows(map, branch) || (follows(branch, map) && !follows(rival, map))));

@@ -1,4 +1,8 @@
-/** Each gives the map of the next epoch, or throws why there must not be one. */
+/**
+ * The changes that hosts and operators make to the map: registering a host, and changing its role. Each function returns the
+ * map of the next epoch, or throws if the change would be unsafe, for example if it left a group without a majority. None of
+ * them stores anything. All go through `edited`, which also orders each group's replicas and updates `since` and `lineage`.
+ */
 
 import { InputError, RefusedError } from "../../../engine/errors.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
@@ -20,7 +24,7 @@ import { lotOf, Planner } from "./placement.ts";
 
 const KEPT_TAGS = 512;
 
-/** Undefined if `change` changes nothing. */
+/** Applies `change` to a copy of the map, and returns it as the next epoch. Returns undefined if nothing has changed. */
 export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): ClusterMap | undefined {
   const next = { ...structuredClone(map), epoch: map.epoch + 1 };
   change(next);
@@ -30,7 +34,7 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
     if (isStaying(entry) && !isStaying(next.members[member]) && map.replicas.length > 0)
       next.members[member].hasShards = true;
   for (const [group, own] of next.replicas.entries()) {
-    // A member that takes no writes leads nothing.
+    // The first replica is the leader, so members that take no writes are sorted last.
     const rankOf = (at: number): number => lotOf(group, own[at]) - Number(takesWrites(next.members[own[at]]));
     const order = [...own.keys()].sort((a, b) => rankOf(a) - rankOf(b));
     next.replicas[group] = order.map((at) => own[at]);
@@ -43,7 +47,7 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   return next;
 }
 
-/** A host enters itself, or brings its entry and its address up to date. The third one founds the cluster. */
+/** Adds a host to the map, or updates its address, zone and capacity. The third host to register founds the cluster. */
 export function registered(map: ClusterMap, host: Hello, capacityBytes: number): ClusterMap | undefined {
   if (map.groups !== host.groups || map.chunks !== host.chunks)
     throw new RefusedError(
@@ -70,7 +74,7 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
       Object.assign(entry, newEntry(host.url, host.zone, capacityBytes));
       next.isBalancing = true;
     } else if (entry.zone !== host.zone || Math.abs(entry.capacityBytes - capacityBytes) > capacityBytes / 50) {
-      // A cluster that comes from --peers stays as it is.
+      // A capacity of 0 means that the cluster has just switched from --peers, which is no reason to rebalance.
       next.isBalancing ||= entry.capacityBytes !== 0;
       Object.assign(entry, { zone: host.zone, capacityBytes });
     }
@@ -81,7 +85,7 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
   });
 }
 
-/** The groups that have no majority of the members that `count`. */
+/** The groups in which the members that pass `counts` are not a majority. */
 export function groupsShortOf(map: ClusterMap, counts: (entry: MemberEntry, member: number) => boolean): number[] {
   const replicaSets = new ReplicaSets(map);
   return [...map.replicas.keys()].filter(
@@ -89,14 +93,14 @@ export function groupsShortOf(map: ClusterMap, counts: (entry: MemberEntry, memb
   );
 }
 
-/** With those that are under way, and the replicas that they end with. */
+/** Returns all remaining moves, including those under way, and each group's replicas once they are done. */
 export function movesLeftIn(map: ClusterMap): { moves: PlannedMove[]; replicas: number[][] } {
   const planner = new Planner(map);
   const moves = [...map.moves, ...planner.finish(map.isBalancing, (member) => isOpen(map.members[member]))];
   return { moves, replicas: planner.replicas };
 }
 
-/** `present` are the hosts that are running. */
+/** Gives a member a new role, or throws if the cluster cannot spare it. `present` lists the hosts that are running. */
 export function withRole(
   map: ClusterMap,
   url: string,

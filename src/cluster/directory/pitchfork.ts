@@ -1,17 +1,23 @@
+/**
+ * Pitchfork judges the members by their answers to health probes. After several failed probes in a row it marks a member as
+ * failing, which keeps new blobs away from it, and after `evacuateAfterMs` it has the member's groups moved elsewhere. It holds
+ * back if the unhealthy members that hold groups are in more than one zone, or if a mark would leave a group without a majority.
+ * Two hosts that both run it do no harm, since only one of two competing changes to the map succeeds.
+ */
+
 import type { Clock } from "../../../engine/clock.ts";
 import type { ClusterMap, MemberEntry } from "../map/cluster-map.ts";
 import { isStaying } from "../map/cluster-map.ts";
 import type { Health } from "../wire/calls.ts";
 import { groupsShortOf } from "./map-changes.ts";
 
-/** A restart, or one slow answer, changes nothing. */
+/** How many probes in a row must agree, so that a restart or one slow answer changes nothing. */
 const PROBES_TO_BELIEVE = 4;
 
-/** Judges the members by their probes. Two hosts that think they run it do no harm, since only one's change of the map gets in. */
 export class Pitchfork {
   readonly #clock: Clock;
   readonly #evacuateAfterMs: number;
-  /** For each member: its last probe, the epoch in which that was sent, and how many in a row have been as good or as bad. */
+  /** For each member: its last probe, the epoch in which that was sent, and how many probes in a row have had that outcome. */
   readonly #runs: { health: Health; epoch: number; count: number }[] = [];
   /** When this process first saw each fault, by its monotonic clock. */
   readonly #markedMs = new Map<number, number>();
@@ -58,7 +64,7 @@ export class Pitchfork {
     const unwell = [...members.keys()].filter(
       (member) => members[member].role !== "removed" && (members[member].fault || this.healthOf(member)?.problem),
     );
-    // Failures in two domains may be this host's own view, or something that copying would make worse.
+    // Failures in two zones may be a fault of this host's own network, or a problem that copying would make worse.
     const isOneDomain =
       new Set(unwell.filter((member) => holders.has(member)).map((member) => members[member].zone)).size <= 1;
     for (const member of unwell.filter((each) => isSure(each) && (isOneDomain || !holders.has(each)))) {
@@ -78,9 +84,10 @@ export class Pitchfork {
   }
 
   /**
-   * A member that is to go is removed once this is false, so only answers to probes of the present epoch count. Whoever gave one knew
-   * that the member is leaving, and will put no shard there. One that does not answer is needed until every member that stays has said
-   * that no warm version lacks a shard. `draft` is the map of the next epoch.
+   * Whether warm versions may still need the member. A leaving member is removed once this is false, so only answers to probes
+   * of the current epoch count: whoever gave one knew that the member is leaving, and will put no shard there. A member that
+   * does not answer is needed until every staying member has said that no warm version lacks a shard. `draft` is the map of
+   * the next epoch.
    */
   #mayHaveShards(draft: ClusterMap, member: number, isSure: boolean): boolean {
     const entry = draft.members[member];

@@ -1,4 +1,8 @@
-/** Where groups belong: by capacity, across zones, and with as few moves as that takes. */
+/**
+ * Decides which members should hold each group, in a cluster with a directory. Each member gets a share of the groups in
+ * proportion to its capacity, and a group's replicas are spread over the zones as far as possible. The planner starts from the
+ * current placement, so that few groups move. It only proposes moves, and `advance-moves.ts` carries them out.
+ */
 
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { type ClusterMap, isStaying, type Move } from "../map/cluster-map.ts";
@@ -8,7 +12,7 @@ const WORTH_A_MOVE = 1.001;
 
 export type PlannedMove = Pick<Move, "group" | "from" | "to">;
 
-/** A number from 0 to 1 that is fixed for the two, and tells nothing of any other pair. */
+/** A pseudo-random number from 0 to 1 that is fixed for each pair of a group and a member. It breaks ties. */
 export function lotOf(group: number, member: number): number {
   let mixed = Math.imul(group + 1, 0x9e3779b1) ^ Math.imul(member + 1, 0x85ebca6b);
   mixed = Math.imul(mixed ^ (mixed >>> 16), 0x7feb352d);
@@ -16,7 +20,7 @@ export function lotOf(group: number, member: number): number {
   return ((mixed ^ (mixed >>> 16)) >>> 0) / 2 ** 32;
 }
 
-/** Divides `total` by weight. What one cannot take goes to the others. */
+/** Divides `total` into shares by weight. What a share would get above its limit goes to the other shares. */
 function divide(total: number, weights: readonly number[], limits: readonly number[]): number[] {
   const shares = weights.map(() => 0);
   let [left, leftWeight] = [total, weights.reduce((sum, weight) => sum + weight, 0)];
@@ -28,7 +32,7 @@ function divide(total: number, weights: readonly number[], limits: readonly numb
   return shares;
 }
 
-/** A map as it will be once its moves are done, and the next moves from there. */
+/** Plans further moves, starting from the placement that the map will have once its current moves are done. */
 export class Planner {
   readonly replicas: number[][];
   /** For each member, how many groups it should hold. */
@@ -65,7 +69,7 @@ export class Planner {
         this.shares[zone[place]] = share;
   }
 
-  /** For a new cluster, with at least three members. */
+  /** Returns the replicas of each group for a new cluster, which must have at least three members. */
   static found(map: ClusterMap): number[][] {
     const planner = new Planner(map);
     for (let group = 0; group < map.groups; group++) {
@@ -79,7 +83,7 @@ export class Planner {
     return planner.replicas;
   }
 
-  /** All the moves that are left. */
+  /** Plans all the moves that are still needed to reach the final placement. */
   finish(balances = true, mayTake = (_member: number): boolean => true): PlannedMove[] {
     const all: PlannedMove[] = [];
     for (let before = -1; before < all.length; ) {
@@ -89,8 +93,11 @@ export class Planner {
     return all;
   }
 
-  /** At most one for each group that is not `busy`, and only to members that `mayTake` one now. Each counts as done once it is
-   * given. Members that are not `isWilling` are not waited for. */
+  /**
+   * Yields at most one move for each group that is not `busy`, and only to members for which `mayTake` is true. A move counts
+   * as done once it is yielded. Rebalancing waits for a member that cannot take a group now, unless `isWilling` is false for
+   * it.
+   */
   *moves(
     busy: Set<number>,
     mayTake: (member: number) => boolean,
@@ -107,7 +114,7 @@ export class Planner {
       const ranked = this.#staying.toSorted((a, b) => this.#surplusOf(b) - this.#surplusOf(a));
       const to = ranked.findLast((member) => takers.has(member)) as number;
       const move = this.#evening(ranked, to, busy);
-      // It waits for a needier member that cannot take one now, or else groups would move twice.
+      // Wait for the member that is furthest below its share, or groups would move twice.
       if (move && !mayTake(to)) return;
       if (move) yield this.#apply(move, busy);
       else takers.delete(to);
@@ -133,7 +140,7 @@ export class Planner {
   #misplacedIn(own: readonly number[], mindsZones: boolean): number | undefined {
     const { members } = this.#map;
     const leaving = own.filter((member) => !isStaying(members[member]));
-    // One that has failed is the first to be replaced.
+    // A member that has failed is replaced first.
     if (leaving.length > 0) return leaving.find((member) => members[member].fault) ?? leaving[0];
     const crowded = own.filter(
       (member) => own.filter((other) => members[other].zone === members[member].zone).length > this.#mostPerZone,
@@ -141,7 +148,7 @@ export class Planner {
     return mindsZones ? crowded.sort((a, b) => this.#surplusOf(b) - this.#surplusOf(a))[0] : undefined;
   }
 
-  /** Among those that are about as needy, the lot decides, so that no two members share most of their groups. */
+  /** Picks the least full member that can take the group. `lotOf` breaks near ties, so that no two members share most groups. */
   #bestFor(group: number, from: number, mayTake: (member: number) => boolean): number | undefined {
     let [best, bestFill]: [number | undefined, number] = [undefined, Number.POSITIVE_INFINITY];
     for (const member of this.#staying) {

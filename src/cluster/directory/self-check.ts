@@ -1,3 +1,8 @@
+/**
+ * A member's answer to Pitchfork's health probe. The member syncs a write on each disk, reads one needle, and checks its free
+ * space. It also reports on shards, so that Pitchfork knows when a leaving member is no longer needed.
+ */
+
 import { within } from "../../../engine/concurrency/patience.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { measureSpace } from "../../../engine/drives/reserve.ts";
@@ -10,7 +15,7 @@ import type { Node } from "../node/node.ts";
 import { lacksShards } from "../replica/warm-replica.ts";
 import type { Health } from "../wire/calls.ts";
 
-/** With less of its disks left, a host gets no more groups. */
+/** A disk has room for more groups if its free space beyond the reserve exceeds this share of it, or the reserve's own size. */
 const ROOMY_SHARE = 0.05;
 const PATIENCE_MS = 1000;
 
@@ -26,7 +31,7 @@ export async function checkHealth(node: Node, turn: number): Promise<Health> {
   };
 }
 
-/** Syncs a write on each disk, and reads a needle of one group: another for each `turn`. */
+/** Syncs a write on each disk, and reads a needle of one group. `turn` rotates through the groups. */
 async function checkDisks(node: Node, turn: number): Promise<Health> {
   const { store, membership } = node;
   const groups = membership.held.filter((group) => !store.isDown(group));
@@ -54,7 +59,7 @@ async function checkDisks(node: Node, turn: number): Promise<Health> {
   };
 }
 
-/** Damage is one group's, and is repaired. It does not make the host a failing one. */
+/** Reads one needle of the group. Damage only marks the group for repair, and does not make the whole host count as failing. */
 async function readOne({ store, suspects }: Node, group: number): Promise<void> {
   if (store.drives.homeOf(group).needsIndexRebuild) return;
   try {

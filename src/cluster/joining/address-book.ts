@@ -1,8 +1,10 @@
 /**
- * Keeps the other members' addresses true. A message is refused unless its sender and its receiver are the members that the map has
- * at those addresses, so no answer is ever counted for the wrong member. With etcd a member that has moved changes the map itself.
- * With `--peers` each host finds it, by the list or by its greetings.
+ * Keeps the other members' addresses up to date. A message is refused unless its sender and its receiver are the members that
+ * the map has at those addresses, so no answer is ever counted for the wrong member. With etcd, a member that has a new
+ * address changes the map itself. With `--peers`, each host finds the new address in its own `--peers` list or in that
+ * member's greetings.
  */
+
 import type { Clock } from "../../../engine/clock.ts";
 import { keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
@@ -37,7 +39,7 @@ export class AddressBook {
     return (await Promise.all(others.map((url) => this.#helloOf(url)))).filter((hello) => hello !== undefined);
   };
 
-  /** Throws if the message must not be acted on. One from a later epoch may bring the map that has its sender's address. */
+  /** Throws if the message must not be acted on. A sender with a later epoch may have an address that this host's map lacks. */
   check({ map, self, url }: Membership, { from, to = self, url: address, epoch }: Greeting): void {
     const known = map.members[from]?.url;
     if (address !== undefined && address !== known && epoch <= map.epoch) {
@@ -47,7 +49,7 @@ export class AddressBook {
     if (to !== self) throw new UnreachableError(`Another member answers at ${url} now.`);
   }
 
-  /** With `--peers`: takes the address of each member that answers elsewhere, and no longer where the map has it. */
+  /** With `--peers`: records the new address of each member that answers there, and no longer answers at its old one. */
   async findMoved(membership: Membership, remotes: readonly (Remote | undefined)[]): Promise<void> {
     const { map } = membership;
     const urls = [...this.#claims.values(), ...this.#options.peers.filter((url) => memberAt(map, url) < 0)];

@@ -1,9 +1,11 @@
 /**
- * A member is known by its store, not by its address. This file decides who a host is when it starts at another URL than the one in
- * its `cluster` file. The danger is a copy of a store: two hosts that both count as one member could
- * give two majorities that share nobody. So a member gets a new address only while no host answers as that member at the old one.
- * Silence proves nothing, so it also counts only after a refill from all the other replicas, which ends the old store's vote.
+ * A member is known by its store, not by its address. This file decides which member a host is when it starts at another URL
+ * than the one in its `cluster` file. The danger is a copy of a store: two hosts that both count as one member could form two
+ * majorities that share no host. So a member gets a new address only while no host answers as that member at the old one.
+ * Silence proves nothing, so the member also counts only after a refill from all the other replicas, which ends the old
+ * store's vote.
  */
+
 import { RefusedError } from "../../../engine/errors.ts";
 import { type ClusterMap, memberAt } from "../map/cluster-map.ts";
 import { type Hello, placeOf } from "../membership/hello.ts";
@@ -12,8 +14,9 @@ import { type Hello, placeOf } from "../membership/hello.ts";
 export type HelloAsker = (urls: Iterable<string>) => Promise<Hello[]>;
 
 export interface Arrival {
-  /** The newest map that is known, and the member that the store has been in it. */
+  /** The newest map that is known. */
   map: ClusterMap;
+  /** The member that this store has been so far. */
   owner: number;
   storeTag: string;
   /** This host's URL now, and with `--peers` the whole list. */
@@ -22,8 +25,8 @@ export interface Arrival {
 }
 
 /**
- * The member that the host is to be: the store's owner, who has moved, or the one whose URL it has, if the store is a copy that was
- * put there. A string says what it waits for.
+ * Returns the member that this host is to be. That is the store's owner if the store has moved, or the member that has this
+ * URL if the store is a copy that was put there. If it cannot tell yet, it returns a message that says what it is waiting for.
  */
 export function identify({ map, owner, storeTag, url, peers }: Arrival, others: readonly Hello[]): number | string {
   const before = map.members[owner].url;

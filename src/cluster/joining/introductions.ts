@@ -1,3 +1,9 @@
+/**
+ * How hosts that were started with `--peers` find or found their cluster. A host asks every other peer for its hello, and
+ * joins with the map that they have. If nobody has a map, the first host in the list founds the cluster, but only once it has
+ * heard from all the others. Two empty hosts could not tell a new cluster from one whose data is all on the third.
+ */
+
 import { keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { ClusterMap } from "../map/cluster-map.ts";
 import { disagreement, foundCluster, type Hello } from "../membership/hello.ts";
@@ -5,22 +11,19 @@ import type { Callee } from "../wire/calls.ts";
 
 /** What a round of hellos has shown. */
 export interface Introductions {
-  /** The map to join by, if there is one yet. */
+  /** The map to join with, if there is one yet. */
   map?: ClusterMap;
-  /** That map has not grown from this host's, and prevails over it. */
+  /** `map` is on another branch of a fork than this host's map, and prevails over it. */
   isOtherBranch?: boolean;
   /** Why some members and this host cannot be in one cluster. */
   refusals: string[];
-  /** Why the others were not heard. */
+  /** The errors of the hosts that did not answer. */
   silences: string[];
   /** The refusals are this host's fault: they come from a majority, or from a cluster that it cannot join. */
   isOutsider: boolean;
 }
 
-/**
- * Greets every other member. The first in the list founds the cluster, and only once it has heard them all: two empty hosts
- * cannot tell a new cluster from one whose data is all on the third.
- */
+/** Runs one round of hellos. `newId` gives the cluster's id, if this host founds it. */
 export async function introduce(mine: Hello, others: readonly Callee[], newId: () => string): Promise<Introductions> {
   const answers = await Promise.all(others.map((other) => other.call("hello", {}).catch(keepFailure)));
   const found: Introductions = { refusals: [], silences: [], isOutsider: false };

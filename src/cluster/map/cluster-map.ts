@@ -1,23 +1,33 @@
+/**
+ * The map lists a cluster's members and says which of them hold each group. It is saved in each member's `cluster` file and in
+ * the directory, and is sent between hosts, so its field names are part of those formats. With `--peers`, only the addresses
+ * in it ever change. With a directory, each change makes a new epoch. `ReplicaSets` says which members make a quorum under one
+ * map.
+ */
+
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 
 export const MAJORITY = 2;
 
 export interface MemberEntry {
   url: string;
-  /** The URL that it joined with, if it has another now. */
+  /** The URL that the member joined with, if its address has changed since. */
   firstUrl?: string;
   zone: string;
   /** 0 until the host has registered with a directory. */
   capacityBytes: number;
-  /** What the operator has asked for. "leaving" is drained, and then "removed". */
+  /** What the operator has asked for. A "leaving" member is drained like a "draining" one, and then becomes "removed". */
   role: "active" | "read-only" | "draining" | "leaving" | "removed";
-  /** What Pitchfork has found. */
+  /** Set while Pitchfork considers the member to be failing. */
   fault: { reason: string; isEvacuating: boolean } | null;
-  /** Whether warm versions may still need it. */
+  /** Whether the member may hold shards that a warm version still needs. */
   hasShards: boolean;
 }
 
-/** First `to` copies the group, with no vote. Then it is joint: it takes a majority both with `from` and with `to`. */
+/**
+ * The move of one replica of a group between two members. First `to` copies the group, without a vote. Then the move is joint:
+ * a quorum needs a majority of the replica set with `from`, and also of the replica set with `to`.
+ */
 export interface Move {
   group: number;
   from: number;
@@ -27,31 +37,38 @@ export interface Move {
   epoch: number;
 }
 
-/** Who the members are, and what they hold. With `--peers` only the addresses change. A directory changes it, an epoch at a time. */
 export interface ClusterMap {
   id: string;
   epoch: number;
-  /** A tag for each of the latest epochs, this one last. After a restore of the directory, an epoch can come twice. */
+  /**
+   * A checksum ("tag") of the map in each recent epoch, ending with this one. It tells two maps with the same epoch apart,
+   * which can arise when the directory is restored.
+   */
   lineage: number[];
   groups: number;
   chunks: number;
-  /** A member is known by its place here, which it keeps for good. */
+  /** A member is identified by its index in this list, called its place, which never changes. */
   members: MemberEntry[];
-  /** The member that brought data along, or null. It was founded with every group. */
+  /** The member whose existing data the cluster was founded with, or null. It began as a replica of every group. */
   origin: number | null;
-  /** Its `holdings` at the founding. With any others, it has lived on alone, and is foreign. */
+  /**
+   * The origin's `Hello.holdings` at the founding. A store with other holdings has changed on its own since, and may not join.
+   */
   originHoldings: string | null;
-  /** The tags of the stores that founded an empty cluster, and so lacked nothing. Any other has to be filled first. */
+  /**
+   * The tags of the stores that founded an empty cluster, and so lacked nothing. Any other store must refill before it counts.
+   */
   founders: string[];
-  /** For each group, once it is founded: its members, the leader first, and the epochs in which they got their votes. */
+  /** For each group, the members that hold it, with the leader first. Empty until the cluster is founded. */
   replicas: number[][];
+  /** For each entry of `replicas`, the epoch in which that member got its vote in the group. */
   seats: number[][];
   /** For each group, the epoch in which its voters or its leader last changed. */
   since: number[];
   moves: Move[];
   /** Set when members or capacities have changed, until the groups are even again. */
   isBalancing: boolean;
-  /** The hosts that its warm versions need, to survive the loss of one. */
+  /** How many hosts the cluster's warm versions need in order to survive the loss of one. */
   shardHosts: number;
 }
 
@@ -77,7 +94,7 @@ export function newEntry(url: string, zone: string, capacityBytes = 0): MemberEn
   return { url, zone, capacityBytes, role: "active", fault: null, hasShards: false };
 }
 
-/** Names a member for good, whatever its address. */
+/** A name for the member that stays the same when its address changes. */
 export function idOf({ url, firstUrl }: MemberEntry): string {
   return firstUrl ?? url;
 }
@@ -88,7 +105,7 @@ export function memberAt({ members }: ClusterMap, url: string): number {
   return inUse >= 0 ? inUse : members.findIndex((entry) => entry.url === url);
 }
 
-/** A member with no zone is a zone of its own, under its URL. */
+/** Returns the entry with a new URL. A member without a zone uses its URL as its zone, so that changes too. */
 export function withUrl(entry: MemberEntry, url: string): MemberEntry {
   return { ...entry, url, firstUrl: idOf(entry), zone: entry.zone === entry.url ? url : entry.zone };
 }
@@ -117,7 +134,7 @@ export function descendsFrom(later: ClusterMap, earlier: ClusterMap): boolean {
   );
 }
 
-/** Whether `later` is `earlier`, or has grown from it. */
+/** Whether `later` is the same map as `earlier`, or descends from it. */
 export function follows(later: ClusterMap, earlier: ClusterMap): boolean {
   return later.epoch >= earlier.epoch && descendsFrom(later, earlier);
 }
@@ -128,7 +145,7 @@ export function sharedMembersOf(a: ClusterMap, b: ClusterMap): number {
   return differing < 0 ? a.members.length : differing;
 }
 
-/** Whether groups and shards may be put on it. */
+/** Whether new groups and shards may be placed on the member. */
 export function isOpen({ role, fault }: MemberEntry): boolean {
   return role === "active" && fault === null;
 }
@@ -139,7 +156,7 @@ export function takesWrites({ role, fault }: MemberEntry): boolean {
 
 export type Mode = MemberEntry["role"] | "failing" | "evacuating";
 
-/** In one word, for people. A host that is failing is read-only too. */
+/** The member's state in one word, for display. A "failing" member is also read-only. */
 export function modeOf({ role, fault }: MemberEntry): Mode {
   if (!fault || (role !== "active" && role !== "read-only")) return role;
   return fault.isEvacuating ? "evacuating" : "failing";
@@ -152,10 +169,10 @@ export function urlsOf({ members }: ClusterMap): string[] {
     .sort();
 }
 
-/** Who has a say in each group, under one map. */
+/** The members that vote in each group under one map, and the rule for a quorum. */
 export class ReplicaSets {
   readonly map: ClusterMap;
-  /** For each group, its leader first. */
+  /** For each group, the members that vote, with the leader first. The new host of a joint move is a fourth voter. */
   readonly voters: number[][];
   readonly moves: Map<number, Move>;
 
@@ -166,7 +183,7 @@ export class ReplicaSets {
     for (const { group, to, isJoint } of map.moves) if (isJoint) this.voters[group] = [...map.replicas[group], to];
   }
 
-  /** Whether the members that `counts` are a majority: of both the old and the new replicas, while the group is joint. */
+  /** Whether the members that pass `counts` are a majority. A joint group needs one in both its old and its new replica set. */
   isQuorum(group: number, counts: (member: number) => boolean, needed = MAJORITY): boolean {
     let count = 0;
     for (const member of this.map.replicas[group]) if (counts(member)) count++;
@@ -174,7 +191,7 @@ export class ReplicaSets {
     return count >= needed && (!move || count - Number(counts(move.from)) + Number(counts(move.to)) >= needed);
   }
 
-  /** Undefined if the member has no vote. A new value means that what it holds of the group has to be filled again. */
+  /** The epoch in which the member got its vote in the group, if it has one. When this changes, the member has to refill. */
   voterSinceOf(group: number, member: number): number | undefined {
     const move = this.moves.get(group);
     return move?.isJoint && move.to === member
@@ -184,8 +201,8 @@ export class ReplicaSets {
 }
 
 /**
- * The placement of `--peers`. Each group ranks the members by a hash of its own, and takes the best ones in different zones, as
- * far as there are zones.
+ * Places a group in a cluster that uses `--peers`, by rendezvous hashing. The group ranks the members by a hash, and takes the
+ * best ones, in different zones as far as possible.
  */
 export function replicasOf({ members, origin }: ClusterMap, group: number): number[] {
   const scores = members.map(({ url }) => Bun.SHA256.hash(`${group} ${url}`, "hex"));
@@ -198,7 +215,7 @@ export function replicasOf({ members, origin }: ClusterMap, group: number): numb
   return ranked.filter((index) => chosen.has(index));
 }
 
-/** Whether it is to hold groups. */
+/** Whether the member is meant to keep holding groups: it is not being drained, removed or evacuated. */
 export function isStaying({ role, fault }: MemberEntry): boolean {
   return (role === "active" || role === "read-only") && !fault?.isEvacuating;
 }

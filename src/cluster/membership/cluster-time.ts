@@ -10,7 +10,7 @@ import type { TimeSource } from "../../../engine/time/store-time.ts";
 
 /** Clocks that are this close agree. */
 export const CLOCK_TOLERANCE_MS = 60_000;
-/** An older reading does not let anything be destroyed, and an answer that took longer gives none. */
+/** A reading older than this is not used by `reachedMs`, which decides what may be destroyed. A slower answer is ignored. */
 const FRESH_MS = 5000;
 /** A smaller change in a clock is not worth a new vote. */
 const JITTER_MS = 1500;
@@ -18,7 +18,7 @@ const JITTER_MS = 1500;
 interface Reading {
   offsetMs: number;
   atMs: number;
-  /** It was in the majority when it was last counted. Only such a reading goes on counting while its member is silent. */
+  /** The reading agreed with the majority in the last vote. Only such a reading keeps counting while its member is silent. */
   agrees: boolean;
 }
 
@@ -65,7 +65,10 @@ export class ClusterTime implements TimeSource {
     return this.#counted().length > 0;
   }
 
-  /** How far a member's clock, or with undefined this host's, is ahead of the cluster's time. Undefined if it has not been read lately. */
+  /**
+   * How far a member's clock is ahead of the cluster's time, or undefined if it has not been read lately. Pass undefined for
+   * this host's own clock.
+   */
   offsetMsOf(member: number | undefined): number | undefined {
     this.nowMs();
     const offsetMs = member === undefined ? this.#ownOffsetMs : this.#fresh(member)?.offsetMs;

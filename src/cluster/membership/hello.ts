@@ -1,3 +1,9 @@
+/**
+ * A hello is how a host describes itself to another, before either needs to be a member. This file builds it, decides from two
+ * hellos whether the hosts can be in one cluster, and makes the first map for `--peers`. At most one host may bring data into
+ * a cluster, so the blobs of two unrelated stores are never mixed.
+ */
+
 import { storeTagOf } from "../../../engine/identity.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
@@ -9,12 +15,12 @@ type StoreParts = Pick<Store, "groups" | "hasGap" | "highestOf" | "identity">;
 export interface MemberSettings {
   /** This host's URL among `peers`. */
   url: string;
-  /** Every member, sorted. A host that has a directory and no map yet knows none. */
+  /** The URLs of all members, sorted. Empty on a host that uses a directory and has no map yet. */
   peers: string[];
   zone: string;
 }
 
-/** How a host introduces itself. One that is alone has no peers. */
+/** How a host introduces itself. A standalone host has no peers. */
 export interface Hello extends MemberSettings {
   groups: number;
   chunks: number;
@@ -25,9 +31,9 @@ export interface Hello extends MemberSettings {
   map: ClusterMap | null;
   /** This field and those below it are absent in protocol 1. */
   release?: Release;
-  /** Its place in its map, once it knows it. */
+  /** The host's index among its map's members, once it knows it. */
   member?: number;
-  /** The groups that it holds and does not count for. */
+  /** The groups that the host holds but has yet to refill. */
   unfilled?: number[];
 }
 
@@ -53,7 +59,7 @@ export function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
 
 /** Why two hosts cannot be in one cluster, if they cannot. */
 export function disagreement(mine: Hello, theirs: Hello, url: string): string | undefined {
-  // Its map may be of another epoch.
+  // Members of one cluster need no further checks. Their member lists may differ, if their maps are of different epochs.
   if (mine.map && mine.map.id === theirs.map?.id && theirs.url === url) return undefined;
   if (theirs.peers.length === 0) return `${url} is not a member: it was started without --peers.`;
   if (theirs.peers.join() !== mine.peers.join()) {
@@ -79,7 +85,7 @@ export function disagreement(mine: Hello, theirs: Hello, url: string): string | 
   return undefined;
 }
 
-/** The map for members that have none yet, in the order of their URLs. Undefined if several have data. */
+/** Makes the first map from the members' hellos, which are in the order of their URLs. Undefined if several hosts have data. */
 export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap | undefined {
   const withData = hellos.filter((hello) => hello.hasData);
   if (withData.length > 1) return undefined;

@@ -1,3 +1,9 @@
+/**
+ * The `cluster` file holds a member's map, its promises (fences and the ballot ceiling), and what it knows of the other
+ * members. Each disk has a copy, which is replaced atomically, and the copy with the most saves is the one that is read. If
+ * every copy is lost, the member starts from the map in its `store` file, and has to refill all its groups.
+ */
+
 import { decodeDocument, encodeDocument } from "../../../engine/disk/file-header.ts";
 import { readWhole, replaceWhole } from "../../../engine/disk/whole-file.ts";
 import { DamageError, keepDamage, RefusedError } from "../../../engine/errors.ts";
@@ -9,36 +15,36 @@ import type { Release } from "../map/release.ts";
 
 type StoreParts = Pick<Store, "disk" | "drives" | "groups" | "identity">;
 
-/** The highest stamp that a member said it had on disk, in one life of its process. */
+/** The highest stamp that a member has reported to have on disk (`mark`), in one run of its process (`life`). */
 export interface Sighting {
   life: number;
   mark: Stamp;
 }
 
-/** The `cluster` file: what a member has promised, and what it knows of the others. */
+/** The contents of the `cluster` file. */
 export interface MemberRecord {
   map: ClusterMap;
   /** This host's URL in the map, and its place there. Two members may have one URL while they exchange addresses. */
   url: string;
   member?: number;
-  /** Each disk has a copy, and the one that has been saved most often counts. */
+  /** How often the record has been saved. Among the disks' copies, the one with the highest count is the newest. */
   saves: number;
   /** For each member: a count that rises whenever it has to be refilled. */
   incarnations: number[];
   sightings: (Sighting | null)[];
-  /** For each group. */
+  /** For each group, the stamp up to which this host has promised to refuse client writes. */
   fences: Stamp[];
-  /** For each group, the highest stamp that it has had on disk. */
+  /** For each group, the highest stamp that this host has had on disk. Finding a lower one later shows that data was lost. */
   marks: Stamp[];
-  /** The highest of those among the groups that it has handed over. */
+  /** The highest mark among the groups that this host has handed over and deleted. */
   droppedMark: Stamp;
   /** The groups for which this host counts toward no majority. */
   unfilled: number[];
-  /** Those of them that have lost nothing, and are there only because the store has a new address. */
+  /** The groups in `unfilled` that have lost nothing, and are listed only because the store has a new address. */
   moved?: number[];
-  /** For each member, what it ran when it was last heard. */
+  /** For each member, the release that it ran when it was last heard. */
   releases?: (Release | null)[];
-  /** No higher ballot has been promised. */
+  /** This host has promised no ballot above this stamp. See `Ballots`. */
   ballotCeiling?: Stamp;
 }
 
@@ -65,7 +71,10 @@ export function ownerOf({ map, url, member = -1 }: MemberRecord): number {
   return map.members[member]?.url === url ? member : memberAt(map, url);
 }
 
-/** Undefined if the store is no member. If only its `cluster` file is gone, so are its promises. */
+/**
+ * Returns undefined if the store is not a member. If only its `cluster` file is lost, returns a record with every group
+ * unfilled.
+ */
 export async function readRecord(store: StoreParts): Promise<MemberRecord | undefined> {
   const copies: MemberRecord[] = [];
   await store.drives.onEach(async ({ path }) => {

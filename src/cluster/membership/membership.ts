@@ -1,3 +1,11 @@
+/**
+ * This host's standing in its cluster: its map, the groups that it holds, and those in which it is "filled", which means that
+ * it counts toward a majority. A host that has lost an acknowledged write must not count, or a read could miss that write. So
+ * every message carries a `Greeting` with the sender's "mark", its highest stamp on disk, and with the last mark that it has
+ * seen from the receiver. A host that learns that it once had a higher mark than it started with stops counting until it has
+ * refilled. It also raises its incarnation, so that coordinators discard the answers that it gave before.
+ */
+
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
 import { settleAll } from "../../../engine/concurrency/settle.ts";
@@ -16,35 +24,38 @@ import {
 import { FIRST_RELEASE, OWN_RELEASE, type Release } from "../map/release.ts";
 import { type MemberRecord, ownerOf, type Sighting, writeRecord } from "./member-record.ts";
 
-/** A message waits no longer for what its greeting has taught to be saved, or a hung disk would stop all that this host sends. */
+/** The longest that a message waits for news from its greeting to be saved. Otherwise a hung disk would block all messages. */
 const LONGEST_SAVE_MS = 1000;
 
-/** Rides on every message between members, so that a host that has lost data finds out before it is counted. */
+/** Is sent with every message between members, so that a host that has lost data finds out before it is counted. */
 export interface Greeting {
   cluster: string;
   from: number;
   epoch: number;
-  /** The last of its map's lineage. */
+  /** The last tag in the `lineage` of the sender's map, which reveals a fork. */
   tag?: number;
-  /** Only for a receiver that has shown an older epoch. */
+  /** The sender's map. It is sent only to a receiver that has shown an older epoch. */
   map?: ClusterMap;
   incarnations: number[];
+  /** A random number that identifies this run of the sender's process. */
   life: number;
-  /** The sender's highest stamp on disk when this life began, and now. */
+  /** The sender's highest stamp on disk when its process started. */
   startMark: Stamp;
+  /** The sender's highest stamp on disk now. */
   mark: Stamp;
-  /** In this life, the sender has durably taken note that it lost data. */
+  /** Since it started, the sender has recorded on disk that it has lost data. */
   hasForgotten: boolean;
-  /** What the sender has last seen of the receiver. */
+  /** The last mark that the sender has seen from the receiver. */
   sighting: Sighting | null;
   /** This field and those below it are absent in protocol 1. */
   release?: Release;
-  /** The sender's address, and the member that it takes the receiver for. */
+  /** The sender's address. */
   url?: string;
+  /** The member that the sender believes the receiver to be. */
   to?: number;
-  /** The sender's own wall clock, whatever time it goes by. */
+  /** The sender's own wall clock, even if it uses the cluster's time instead. */
   wallMs?: number;
-  /** How long a sync has been under way on one of its disks. */
+  /** How long a sync has been under way on one of the sender's disks. */
   stalledMs?: number;
 }
 
@@ -53,29 +64,28 @@ export interface Place {
   url: string;
 }
 
-/** This host's standing in its cluster: which groups it holds, and for which of them its word counts. */
 export class Membership {
   /** This host's place in the map. */
   self: number;
-  /** Its address, which the map may not have yet. */
+  /** This host's address, which the map may not have yet. */
   readonly url: string;
   replicaSets!: ReplicaSets;
   /** The groups in which this host has a vote. */
   held!: number[];
   /** The members that have not been removed. */
   inUse!: number[];
-  /** While it is set, a new map has yet to be saved, or writes that were taken under the old one to end. */
+  /** Is set while a new map is being saved, or while writes that were accepted under the old map are finishing. */
   settling?: Promise<void>;
-  /** It rises when a member restarts or is removed, which loses what that member had noted in memory. */
+  /** Counts the restarts and removals of members. Each of them loses that member's notes of missed writes. */
   restarts = 0;
-  /** Is told of each new map, before anything acts on it. */
+  /** Is called for each new map, before anything acts on it. */
   onMap = (_isOtherBranch: boolean): void => {};
   readonly #store: Store;
   readonly #record: MemberRecord;
   readonly #unfilled: Set<number>;
   /**
-   * A store at a new address may be a copy of one that is still running. So these groups count only after a refill, in which every
-   * other replica takes this store in that one's place.
+   * The groups that do not count because this store has a new address, and so may be a copy of one that is still running. They
+   * count again after a refill, in which every other replica accepts this store in place of the old one.
    */
   readonly #moved: Set<number>;
   readonly #life: number;
@@ -100,7 +110,7 @@ export class Membership {
     const isOwn = ownerOf(record) === member;
     const hasMoved = record.url !== url;
     this.#useMap(record.map);
-    // A directory that was copied from another member has made none of this one's promises.
+    // A data directory that was copied from another member holds none of this member's promises.
     const unfilled = isOwn ? record.unfilled.filter((group) => this.holds(group)) : this.held;
     this.#unfilled = new Set(unfilled.filter((group) => !isOwn || !record.moved?.includes(group)));
     this.#moved = new Set(hasMoved ? this.held : unfilled.filter((group) => !this.#unfilled.has(group)));
@@ -146,7 +156,10 @@ export class Membership {
     return this.#take(map, this.self, (group) => map.since[group] > this.map.epoch);
   }
 
-  /** Leaves this host's branch of a forked map for the one that prevails. Past the members that both share, places mean other hosts. */
+  /**
+   * Switches from this host's branch of a forked map to the one that prevails. What is known about members that the branches
+   * do not share is dropped, since their places may now mean other hosts.
+   */
   switchTo(map: ClusterMap): Promise<void> {
     const shared = sharedMembersOf(this.map, map);
     for (const known of [this.#record.sightings, this.#record.releases, this.#lives]) known?.splice(shared);
@@ -156,7 +169,7 @@ export class Membership {
     return this.#take(map, this.self < shared ? this.self : memberAt(map, this.url), () => true, true);
   }
 
-  /** With `--peers`, where each host keeps the addresses for itself. */
+  /** Records a member's new address. This is for `--peers`, where each host keeps the addresses for itself. */
   readdress(member: number, url: string): Promise<void> {
     const { members } = this.map;
     return this.#take(
@@ -184,12 +197,12 @@ export class Membership {
     return settling;
   }
 
-  /** Returns once this host would go by its present map after a crash too. */
+  /** Returns once the current map is on disk. */
   async saveMap(): Promise<void> {
     if (this.#savedMap !== this.map) await this.save();
   }
 
-  /** Comes before the group's files go, or the next start would take that for a loss. */
+  /** Must be called before the group's files are deleted, or the next start would take their absence for a loss. */
   async noteDropped(group: number): Promise<void> {
     const record = this.#record;
     record.droppedMark = higher(record.droppedMark, higher(record.marks[group], this.#store.highestOf(group)));
@@ -211,7 +224,7 @@ export class Membership {
     return this.#unfilled.has(group) || this.#store.hasGap(group);
   }
 
-  /** As of its last greeting, which may be from before this host's start. Undefined if there has been none. */
+  /** The release in the member's last greeting, which may predate this host's start. Undefined if it has never been heard. */
   releaseOf(member: number): Release | undefined {
     return member === this.self ? OWN_RELEASE : (this.#record.releases?.[member] ?? undefined);
   }
@@ -224,7 +237,7 @@ export class Membership {
     return this.releaseOf(member)?.protocols.includes(protocol) ?? false;
   }
 
-  /** Whether every replica of the group keeps promises, so that any host may lead a conditional write to it. */
+  /** Whether every replica of the group supports ballots, so that any host may stand in as the leader of a conditional write. */
   allowsStandIn(group: number): boolean {
     return this.replicas[group].every((member) => this.speaks(member, 2));
   }
@@ -243,7 +256,7 @@ export class Membership {
     return this.#record.incarnations[member] ?? 0;
   }
 
-  /** From when the others hear of it, no answer that this host gave before counts any more. */
+  /** Once the other members hear of the new incarnation, they discard the answers that this host gave before. */
   async raiseIncarnation(): Promise<void> {
     this.#record.incarnations[this.self]++;
     await this.save();
@@ -256,7 +269,7 @@ export class Membership {
     await this.save();
   }
 
-  /** `fence` is the highest that the other replicas have, since this host may have forgotten its own. */
+  /** Makes this host count for the group again. `fence` is the other replicas' highest, since this host may have lost its own. */
   async noteFilled(group: number, fence: Stamp, epoch: number): Promise<void> {
     await this.#store.fence(group, fence);
     this.checkEpoch(group, epoch);
@@ -264,7 +277,7 @@ export class Membership {
     this.#record.marks[group] = this.#store.highestOf(group);
     this.#unfilled.delete(group);
     this.#moved.delete(group);
-    // A crash before this is saved only means another refill, but the fence must not be lost without it.
+    // A crash before this save only means another refill. The fence is in the same record, so the group never counts without it.
     await this.save();
   }
 
@@ -277,15 +290,16 @@ export class Membership {
     if (stamp > this.#mark) this.#mark = stamp;
   }
 
-  /** A group whose highest stamp has gone down has lost files. */
+  /** Updates each group's mark. A group whose highest stamp has gone down has lost files, and stops counting. */
   checkMarks(): void {
     const { marks } = this.#record;
-    // What it still has of a group that has gone elsewhere was once reported too.
+    // Groups that have moved away still count toward the mark, because their stamps were once reported to the others.
     if (this.map.epoch > 0)
       for (const { number } of this.#store.groups)
         if (!this.holds(number)) this.noteOnDisk(this.#store.highestOf(number));
     for (const group of this.held) {
-      // A group whose disk is away does not count as it is, and must not make the others look restored.
+      // A group whose disk is away keeps its mark. It does not count anyway, and a lower mark would make the whole host look
+      // restored.
       const highest = this.#store.isDown(group) ? marks[group] : this.#store.highestOf(group);
       if (highest < marks[group]) this.#unfilled.add(group);
       this.#isDirty ||= highest !== marks[group];
@@ -321,7 +335,7 @@ export class Membership {
     );
   }
 
-  /** Returns a promise if what it has learned has to be saved before the message is acted on. */
+  /** Processes a member's greeting. Returns a promise if something has to be saved before the message is acted on. */
   hear(greeting: Greeting): Promise<unknown> | undefined {
     const { from, incarnations, life, startMark, mark, hasForgotten, sighting } = greeting;
     const record = this.#record;
@@ -331,7 +345,7 @@ export class Membership {
     this.#epochs[from] = greeting.epoch;
     if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;
     this.#lives[from] = life;
-    // So that a member's mark rises with each write, even if its clock has once been ahead.
+    // New stamps must exceed the member's mark, so that its mark rises with each write even if its clock was once ahead.
     this.#store.stamps.observe(mark);
     let isUrgent = false;
     const { release = FIRST_RELEASE } = greeting;
@@ -355,7 +369,7 @@ export class Membership {
       isUrgent = true;
     }
 
-    // An earlier life's mark is kept, and sent, until the member has shown that it knows of any loss.
+    // The mark from a member's earlier run is kept, and sent back to it, until the member shows that it knows of any loss.
     const known = record.sightings[from];
     if (known?.life === life ? mark > known.mark : !known || hasForgotten || startMark >= known.mark) {
       record.sightings[from] = { life, mark };
@@ -369,7 +383,7 @@ export class Membership {
     if (this.#isDirty) await this.save().catch(ignoreDiskError);
   }
 
-  /** Calls that come during one write share the next. */
+  /** Writes the `cluster` file. Calls that arrive during one write share the next. */
   save(): Promise<void> {
     this.#nextSave ??= this.#saving.run(async () => {
       this.#nextSave = undefined;
@@ -389,7 +403,10 @@ export class Membership {
     return this.#nextSave;
   }
 
-  /** The `store` file has a map too, by which a host that has lost its `cluster` file finds its place. So it needs the present URL. */
+  /**
+   * Updates the map in the `store` file if this host's URL has changed. A host that loses its `cluster` file finds its place
+   * there.
+   */
   async #saveIdentity(): Promise<void> {
     const { identity, drives } = this.#store;
     const saved = identity.cluster as ClusterMap | undefined;

@@ -1,4 +1,8 @@
-/** Who leads a merge that has been asked for. */
+/**
+ * Chooses the leader of a merge that has been asked for, and runs the jobs that other members send to this host. This host is
+ * the leader if it can be. Otherwise, or if its copy is damaged, it asks the other replicas in turn with a job of kind "lead".
+ * Any filled replica may be the leader, because every merge fences a majority first (see `led-merge.ts`).
+ */
 
 import { BusyError, DamageError, InputError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import { adoptNewest, despiteMerges, survey } from "../../../recovery/catch-up.ts";
@@ -13,7 +17,7 @@ import type { Job, JobOutcome } from "../wire/calls.ts";
 import { checkedGroup, peerOf } from "../wire/source-calls.ts";
 import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
 
-/** Returns when the replicas that can be reached hold the new version. This host leads if it may and can. */
+/** Merges the group, and returns when every reachable replica holds the new version. `mayLead` lets this host be the leader. */
 export async function mergeAnywhere(
   node: Node,
   group: number,
@@ -60,7 +64,7 @@ export function follow(node: Node, group: number, transfer: Transfer): Promise<v
   });
 }
 
-/** The other end of `runJobOn`. */
+/** Runs a job that another member has sent with `runJobOn`. */
 export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
   const { store, members, membership, stopping } = node;
   const control = { bytesPerSecond: job.rate, signal: stopping };

@@ -1,3 +1,10 @@
+/**
+ * The leader's side of a merge in a cluster. The leader adopts the newest version, fences a majority at a new cut, and gathers
+ * the fenced followers' hot needles. Every acknowledged write up to the cut is on at least one replica of that majority, so
+ * the new version misses none. The followers then pull the leader's hot needles, and the leader builds the version for them to
+ * adopt. Two leaders at once do no harm, because the version with the higher cut wins.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { unless } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
@@ -30,7 +37,7 @@ export interface LeadOptions extends JobControl {
   cooling?: CoolingOrder;
 }
 
-/** One merge of a group that this host leads: fence, level up, build. Undefined if there was nothing to merge. */
+/** Runs one merge of the group with this host as its leader. Returns undefined if there was nothing to merge. */
 export async function leadMerge(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
   for (let attempt = 1; ; attempt++) {
     try {
@@ -43,7 +50,7 @@ export async function leadMerge(node: Node, group: number, options: LeadOptions)
   }
 }
 
-/** Has the other replicas take this host's version. One that cannot be reached, or is stalled, takes it when it is back. */
+/** Has the other replicas adopt this host's version. A replica that is unreachable or stalled adopts it when it is back. */
 export async function awaitFollowers(
   node: Node,
   group: number,
@@ -105,7 +112,7 @@ class LedMerge {
     if (isVersionLost(store.stateOf(group)) && versionAmong(heard)) {
       throw new DamageError(`This host has lost its version of group ${group}, so another must lead.`);
     }
-    // So that the cut covers all that has been acknowledged, whatever this host's clock says.
+    // This makes the cut cover all that has been acknowledged, whatever this host's clock says.
     for (const { summary } of heard) store.stamps.observe(summary.highest);
 
     const result = await store.upkeep.run(() =>
@@ -131,12 +138,12 @@ class LedMerge {
     return damage !== undefined || hasAnythingToMerge(store.tallyOf(this.#group), version, store.time.reachedMs());
   }
 
-  /** Every acknowledged write up to the cut is on one of a fenced majority, and from there it comes here. */
+  /** Picks the cut, fences a majority, and pulls their hot needles, which include every acknowledged write up to the cut. */
   async #fenceAndGather(): Promise<Stamp> {
     const { store, membership, members } = this.#node;
     const group = this.#group;
     const cut = store.stamps.next();
-    // This host first: a follower that loses its disk takes its fence back from here.
+    // This host is fenced first, so that a follower that loses its disk gets the fence back from here when it refills.
     await membership.fence(group, cut);
     await this.#withFollowers(async (member) => {
       const { isFilled, highest } = await members[member].call("fence", { group, cut });
@@ -154,8 +161,8 @@ class LedMerge {
   }
 
   /**
-   * The followers get the needles to build from. And a needle above the cut has kept its predecessor out of the list, so
-   * it must be on a majority before the version may stand for that predecessor.
+   * Has the followers pull this host's hot needles, from which they will build the version. Safety needs this too: a needle
+   * above the cut keeps its blob's earlier needle out of the version, so it must be on a majority before the version is used.
    */
   #catchUpFollowers(): Promise<void> {
     const { bytesPerSecond: rate, signal } = this.#options;
@@ -163,7 +170,10 @@ class LedMerge {
     return this.#withFollowers((member) => runJobOn(this.#node, member, job, signal));
   }
 
-  /** A needle with no name cannot be asked for, so the followers would give up their good copies for it. */
+  /**
+   * Refuses a version that has lost more names. A needle with no name cannot be fetched, so the followers would lose their
+   * valid copies of it by adopting the version.
+   */
   #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): void {
     if (unnamedNeedles <= (this.#node.store.stateOf(this.#group).version?.facts.unnamedNeedles ?? 0)) return;
     throw new DamageError(`This host's copy of group ${this.#group} must be repaired before it can lead a merge.`);

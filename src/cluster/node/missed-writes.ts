@@ -1,13 +1,14 @@
 /**
- * The groups in which this host's writes have not reached a replica. That replica asks for them, fetches what it lacks from the
- * others, and says so, and only then is an entry removed. An entry that stays for seconds therefore means blobs with two copies, which
- * `status` reports. The entries die with the process, so the others compare all their groups when a member restarts.
+ * Notes the groups in which a write that this host coordinated has not reached a replica. That replica asks for the notes,
+ * fetches what it lacks from the others, and reports back. Only then is a note removed, so one that stays for seconds means
+ * that some blobs have only two copies, which `status` reports. The notes are kept only in memory, so the other members
+ * compare all their groups when a member restarts.
  */
 
 import type { Clock } from "../../../engine/clock.ts";
 import type { MissedList } from "../wire/calls.ts";
 
-/** A replica that has been behind for less than this is only a write in flight. */
+/** A replica is not reported as behind for less than this, since the write may still be in flight. */
 export const BEHIND_MS = 5000;
 
 export class MissedWrites {
@@ -20,7 +21,7 @@ export class MissedWrites {
     this.#life = life;
   }
 
-  /** `sentAtMs` is by the monotonic clock. A write that has timed out has been lacking since it was sent. */
+  /** Notes a missed write. `sentAtMs` is on the monotonic clock: a write that timed out has been missing since it was sent. */
   note(member: number, group: number, sentAtMs = this.#clock.monotonicMs()): void {
     const groups = this.#members.get(member) ?? new Map();
     const lastMs = this.#clock.monotonicMs();
@@ -36,7 +37,7 @@ export class MissedWrites {
     };
   }
 
-  /** The member has caught up in those groups since it got that list. */
+  /** Removes the notes that the member has caught up on. A group stays noted if it has missed a write since the list was made. */
   settle(member: number, { life, atMs, groups }: MissedList): void {
     const own = life === this.#life ? this.#members.get(member) : undefined;
     for (const group of own ? groups : []) {
@@ -46,7 +47,7 @@ export class MissedWrites {
     }
   }
 
-  /** For a member that speaks protocol 1, and never says that it has caught up. */
+  /** Drops all notes for a member that speaks protocol 1, which never reports that it has caught up. */
   forget(member: number): void {
     this.#members.delete(member);
   }

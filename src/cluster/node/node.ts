@@ -1,3 +1,5 @@
+/** `Node` is the view of a `Member` that its parts depend on, so that they need not import `Member` itself. */
+
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { UnreachableError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";
@@ -7,11 +9,10 @@ import type { Callee } from "../wire/calls.ts";
 import { peerOf } from "../wire/source-calls.ts";
 import type { MissedWrites } from "./missed-writes.ts";
 
-/** What every part of a member works with. */
 export interface Node {
   readonly store: Store;
   readonly membership: Membership;
-  /** In the order of the map. This host is among them, and calls to it cross no network. */
+  /** The members, by their places in the map. This host is among them, and calls to it cross no network. */
   readonly members: readonly Callee[];
   readonly missed: MissedWrites;
   /** Groups in which damage has shown. */
@@ -25,9 +26,12 @@ export interface Node {
   stalledMsOf(member: number): number;
   /** Gives members that have seemed to be down a moment to show that they are not. */
   refresh(): Promise<void>;
-  /** Comes before a new stamp is taken. Returns a promise if this host has yet to compare its clock, which fails if nobody answers. */
+  /**
+   * Must be called before a new stamp is taken. Returns a promise if this host still has to compare its clock with the
+   * others'. The promise fails if no member answers.
+   */
   learnTime(): Promise<void> | undefined;
-  /** Unlike any other in the cluster. */
+  /** Returns an id that is unique in the cluster. */
   newRequestId(): string;
 }
 

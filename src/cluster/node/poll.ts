@@ -1,3 +1,8 @@
+/**
+ * Asks several members at once and waits for a quorum, which is the step that reads, writes and listings share. An answer is
+ * discarded if its member's incarnation has risen since it was asked, because that member may have lost what it answered with.
+ */
+
 import { BusyError, DamageError, DiskError, StoreError } from "../../../engine/errors.ts";
 import type { ReplicaSets } from "../map/cluster-map.ts";
 import type { Node } from "./node.ts";
@@ -17,10 +22,7 @@ export interface Poll<Value> {
 
 export class NoMajorityError extends BusyError {}
 
-/**
- * Asks the members at once, and returns as soon as the answers are enough, or no more can come. An answer stops counting
- * if its member is found to have lost data since it was asked.
- */
+/** Asks the members at once, and returns as soon as the answers are enough, or no more can come. */
 export function poll<Value>(
   { membership }: Node,
   members: readonly number[],
@@ -58,8 +60,8 @@ export function poll<Value>(
 }
 
 /**
- * A poll that falls short is made once more, since a member may have been only just restarted or resumed; and again whenever
- * the map has changed under it. `isLast` is set once it has fallen short for no such reason.
+ * Repeats a poll that falls short. It is repeated when the map has changed during it, and once more in any case, since a
+ * member may have only just restarted or resumed. `isLast` is true for that final attempt.
  */
 export async function pollAgain<Outcome extends { isEnough: boolean }>(
   node: Node,
@@ -85,7 +87,7 @@ export function hasQuorum(
   return replicaSets.isQuorum(group, (member) => answers.some((answer) => answer.member === member), needed);
 }
 
-/** Names the members that are missing, and why. */
+/** Builds the error for a poll without a majority. It names the members that are missing, and why. */
 export function noMajority(
   { members }: Node,
   asked: readonly number[],
@@ -93,7 +95,7 @@ export function noMajority(
   failures: Answer<StoreError>[],
 ): StoreError {
   const errors = failures.map(({ value }) => value);
-  // Waiting would not help with these.
+  // Damage and full disks are reported as they are, because a retry would not help.
   const lasting = errors.filter(
     (error) => error instanceof DamageError || (error instanceof DiskError && error.isFull),
   );

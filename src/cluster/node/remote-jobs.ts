@@ -1,4 +1,8 @@
-/** Work that one member asks of another, and that may outlast any message. */
+/**
+ * Runs work on another member that may take longer than a message's timeout, such as a merge. The asker repeats one call with
+ * the same request id until the job is done. The other member starts the job on the first call, and answers each call within a
+ * second.
+ */
 
 import type { Clock } from "../../../engine/clock.ts";
 import { HUNG_MS } from "../../../engine/drives/disk-watch.ts";
@@ -11,7 +15,7 @@ const WAIT_MS = 1000;
 const MOST_RUNNING = 64;
 const MOST_KEPT = 256;
 
-/** Asks until the job is done, or the member's disk has been stalled for `patienceMs`. */
+/** Runs a job on the member, and waits until it is done. Throws if the member's disk has been stalled for `patienceMs`. */
 export async function runJobOn(
   node: Node,
   member: number,

@@ -1,11 +1,13 @@
 /**
- * Conditional writes. The host that a client has asked checks the condition against a view of the blob, and hands the write to the
- * group's leader, which stores it only if that view still stands. The leader takes one write to an address at a time, so writers do
- * not outbid each other. Safety does not rest on there being one leader, but on `Ballots`. So while the leader is down, the next
- * replica stands in. A replica that speaks protocol 1 keeps no promises, and in its groups nobody may stand in.
+ * The coordinator's and the leader's side of conditional writes. The coordinator checks the condition against a view of the
+ * blob, and hands the write to the group's leader, which stores it only if the blob has not changed since. The leader takes
+ * one write per address at a time, so that writers do not outbid each other. Safety rests on `Ballots` and not on there being
+ * one leader, so the next replica stands in while the leader is down. The exception is a group with a replica that speaks
+ * protocol 1, which has no ballots.
  *
- * A refused condition means that the write has had no effect. Where that is not certain, the outcome is a `BusyError`.
+ * A refused condition means that the write has had no effect, and where that is not certain the outcome is a `BusyError`.
  */
+
 import { BusyError, UnreachableError } from "../../../engine/errors.ts";
 import { restamp } from "../../../engine/needle/needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
@@ -24,7 +26,7 @@ const BACKOFF_MS = 5;
 const inDoubt = (): BusyError =>
   new BusyError("The blob has changed while the write was cut off, which may have taken effect. Read the blob again.");
 
-/** A merge changes a view's `asOf`, and not the blob. */
+/** Compares the needles' stamps, because a merge changes a view's `asOf` without changing the blob. */
 const isSameBlob = (a: View, b: View): boolean => a.head?.summary.stamp === b.head?.summary.stamp;
 
 export class ConditionalWrites {
@@ -39,7 +41,7 @@ export class ConditionalWrites {
     this.#reads = reads;
   }
 
-  /** As the host that a client has asked. `first` has met the condition. */
+  /** As the coordinator: hands the write to the leader. `first` is a view of the blob that has met the condition. */
   async submit({ address, parts }: EncodedWrite, first: View, condition: WriteCondition): Promise<void> {
     const node = this.#node;
     const silent = new Set<number>();
@@ -65,7 +67,10 @@ export class ConditionalWrites {
     throw new BusyError("The blob keeps changing under the condition.");
   }
 
-  /** As the leader: writes the needle if nothing has happened to its address since `asOf`, or else gives what is there. */
+  /**
+   * As the leader: writes the needle and returns null if its address is unchanged since `asOf`. Otherwise returns the new
+   * view.
+   */
   lead(needle: EncodedWrite, asOf: Stamp): Promise<View | null> {
     return this.#order.run([needle.address.id], () => this.#lead(needle, asOf));
   }
@@ -95,7 +100,7 @@ export class ConditionalWrites {
       store.stamps.observe(view.asOf);
       if (view.asOf >= ballot || membership.map.since[address.group] > epoch) continue;
 
-      // A host that may not lead answers with what is there, and the asker, who has the new map by then, starts over.
+      // A host that may not be the leader returns the current view. The coordinator has the new map by then, and starts over.
       const mayLead = !isStandIn || membership.allowsStandIn(address.group);
       if (!base && (view.asOf !== asOf || !mayLead)) return view;
       base ??= view;

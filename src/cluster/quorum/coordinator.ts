@@ -1,3 +1,10 @@
+/**
+ * The coordinator is this host in its role as the one that a client has asked. It stamps and encodes writes, and runs each
+ * read, write and listing against the replicas, using the other files of this folder. Writes reach a majority and reads ask a
+ * majority, so a read meets the latest acknowledged write. The exception is a read quorum of 1, with which a read may return
+ * an older blob.
+ */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { crc32OfText } from "../../../engine/disk/checksums.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
@@ -25,7 +32,6 @@ import { majorityWrite, offerWrite } from "./quorum-write.ts";
 
 const CONDITIONS_AT_ONCE = 32;
 
-/** This host as the one that a client has asked. */
 export class Coordinator implements Omit<BlobSource, "readers"> {
   readonly conditional: ConditionalWrites;
   readonly #node: Node;
@@ -43,7 +49,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
 
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     if (this.#readQuorum === 1 && !isInner(address.id)) {
-      // Any replica's blob will do. Its absence will not, since the blob may be on its way there.
+      // A blob from any one replica is accepted. A miss is not, since the blob may still be on its way to that replica.
       const any = await this.#readAny(address, span).catch(keepFailure);
       if (any && !(any instanceof StoreError)) return any;
     }
@@ -54,7 +60,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     const { stamps } = this.#node.store;
     const learning = this.#node.learnTime();
     if (learning !== undefined) await learning;
-    // Of two writes to one address the later wins, which a new stamp for the earlier alone would undo.
+    // Only the last write to each address is sent. Otherwise an earlier one could be given a new stamp on a retry, and win.
     const last = writes.length === 1 ? writes : [...new Map(writes.map((write) => [write.address.id, write])).values()];
     const needles = last.map((write) => encodeWrite(write, stamps.next()));
     if (!condition) return majorityWrite(this.#node, this.#replica, needles);
@@ -83,13 +89,14 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     const offer = async ({ asOf, head }: View, above: Stamp): Promise<Stamp | "declined" | "written"> => {
       const change = await decide(head ?? undefined);
       if (!change) return "declined";
-      // So close above what was read that it loses to every client's write, and yet unlike another host's amendment or `withdraw`.
+      // The stamp is so close above what was read that it loses to every client's write. The pseudo-random step keeps it apart
+      // from the stamps of other hosts' amendments and of `withdraw`.
       const stamp = stampAfter(higher(asOf, above), 2 + (crc32OfText(this.#node.newRequestId()) & 0xffff));
       return (await offerWrite(this.#node, this.#replica, encodeWrite({ address, ...change }, stamp))) ?? "written";
     };
     const first = await offer(await this.#reads.view(address), floor);
     if (first === "declined" || first === "written") return first;
-    // No write has come between, so a merge that is under way or was cut short has fenced the stamp off.
+    // If no write has come in between, the stamp was refused by the fence of a merge that is running or was interrupted.
     const view =
       (await this.#reads.view(address)).asOf < first ? await this.#viewBehindFence(address, first) : undefined;
     const second = view && (await offer(view, higher(first, floor)));
@@ -107,7 +114,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     return (await (isHere ? this.#replica.read(address, span) : this.#reads.read(address, span, 1))).found;
   }
 
-  /** A view from a majority that takes no more writes up to `fence`, so that a stamp just above the fence undoes none. */
+  /** Fences a majority at `fence` and reads the blob from it, so that a stamp just above the fence undoes no write. */
   async #viewBehindFence(address: Address, fence: Stamp): Promise<View | undefined> {
     const { group } = address;
     const { members, membership } = this.#node;

@@ -1,3 +1,9 @@
+/**
+ * Lists a range of addresses across the cluster. Each page combines the listings of a majority of every group's replicas, so
+ * it covers every acknowledged write. The listings include tombstones and cuts, so a replica that is behind cannot bring back
+ * a deleted blob.
+ */
+
 import type { IdRange } from "../../../engine/listing.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import { higher, type Stamp } from "../../../engine/needle/stamp.ts";
@@ -19,7 +25,7 @@ export async function* majorityList(
   let limit = expected + 1;
   for (let nextId = startId; ; limit = Math.min(4 * limit, MOST_LISTED_NEEDLES)) {
     const listings = await askMajorities(node, { startId: nextId, endId }, limit);
-    // Past the shortest page that goes on, not every replica has been heard.
+    // The batch ends where the first unfinished page ends, because that replica has not been heard beyond it.
     const lastId = listings
       .flatMap(({ isLast, needles }) => (isLast ? [] : [needles[needles.length - 1].id]))
       .sort()[0];
@@ -51,7 +57,10 @@ async function askMajorities(node: Node, range: IdRange, limit: number): Promise
   throw noMajority(node, membership.replicas[shortGroup], countedIn(answers, shortGroup), failures);
 }
 
-/** A hot needle above every cut wins by its stamp. Below that, the replica with the highest cut is right. */
+/**
+ * Picks the latest needle of each address. Above the group's highest cut, the highest stamp wins. Up to that cut, only the
+ * replicas that have the cut are believed, since a needle that their version lacks is dead.
+ */
 function reconcile({ store }: Node, listings: Listing[], lastId: AddressId): NamedSummary[] {
   const highestCuts = new Map<number, Stamp>();
   for (const { cuts } of listings)

@@ -1,3 +1,9 @@
+/**
+ * Reads a blob from a quorum in two steps. First it asks the replicas up to which stamp they know the address, which costs
+ * them no read of a needle. Then it reads the bytes from one replica that has reached the highest of those stamps, and prefers
+ * this host. Any two majorities share a replica, so a majority's highest stamp covers every acknowledged write.
+ */
+
 import { hedged } from "../../../engine/concurrency/patience.ts";
 import { settleAll } from "../../../engine/concurrency/settle.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
@@ -15,13 +21,12 @@ import type { Bid, View } from "../wire/calls.ts";
 /** A replica that takes longer over a read may have a disk that hangs, so the next one is asked too. */
 const HEDGE_MS = 1500;
 
-/** What a read that comes before a write asks of the replicas besides. */
+/** The extra terms of a read that prepares a write. */
 export interface Terms extends Bid {
-  /** The only replicas whose word counts. */
+  /** If set, only these replicas are asked for their stamps. */
   among?: readonly number[];
 }
 
-/** Compares stamps with a quorum, and reads the bytes once, from a replica that knows the highest: this one if it can. */
 export class MajorityRead {
   readonly #node: Node;
   readonly #replica: Replica;
@@ -31,7 +36,10 @@ export class MajorityRead {
     this.#replica = replica;
   }
 
-  /** The blob's head. With a ballot, an `asOf` that is not below it says only that the ballot is too low. */
+  /**
+   * Reads the blob's head from a majority. With a ballot, an `asOf` at or above the ballot means only that the ballot is too
+   * low.
+   */
   async view(address: Address, terms?: Terms): Promise<View> {
     const { asOf, found } = await this.read(address, "none", MAJORITY, terms);
     return { asOf, head: found?.head ?? null };
@@ -42,7 +50,7 @@ export class MajorityRead {
     try {
       return await this.#read(address, span, quorum, terms);
     } catch (error) {
-      // The replica that it was to be read from may have handed the group over.
+      // The group's replicas have changed, so the one that was to be read may have handed the group over.
       if (!(error instanceof StoreError) || this.#node.membership.map.since[address.group] <= replicaSets.map.epoch)
         throw error;
       return this.#read(address, span, quorum, terms);
@@ -101,7 +109,7 @@ export class MajorityRead {
     );
   }
 
-  /** Every replica's own view. It fails unless all of them count. */
+  /** Reads the blob from each replica. Fails unless all of them answer and are filled. */
   async readEach(address: Address): Promise<(ReadNeedle | undefined)[]> {
     const { replicaSets } = this.#node.membership;
     const [stall] = replicaSets.voters[address.group].flatMap(
@@ -140,7 +148,10 @@ export class MajorityRead {
     return poll(this.#node, asked, ask, (answers) => hasQuorum(replicaSets, address.group, answers, quorum));
   }
 
-  /** Those that are known to be up to date, then those that were not heard, then those that were behind. The key picks among equals. */
+  /**
+   * Orders the replicas for reading: those that are up to date (this host first), those that were not heard, those that were
+   * behind, and last the stalled ones. The key spreads the reads among equals.
+   */
   #inOrderOfUse({ key }: Address, replicas: readonly number[], answers: Answer<Stamp>[], needed: Stamp): number[] {
     const { membership } = this.#node;
     const rankOf = (member: number): number => {

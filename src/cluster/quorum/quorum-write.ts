@@ -1,3 +1,10 @@
+/**
+ * Sends needles to their replicas, and succeeds once a majority has synced each of them. A replica that has a newer needle or
+ * a fence in the way answers with that stamp, and `majorityWrite` sends the needle again with a higher one. The first round
+ * has heard a majority, so the second stamp is above every write that was acknowledged before this one began, whatever the
+ * clocks say. Replicas that miss a stored needle are noted for anti-entropy.
+ */
+
 import { BusyError } from "../../../engine/errors.ts";
 import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
 import { restamp } from "../../../engine/needle/needle.ts";
@@ -40,8 +47,9 @@ export async function majorityWrite(node: Node, replica: Replica, needles: reado
 }
 
 /**
- * Keeps the needle's stamp. Gives undefined if a majority has it, and else the highest stamp that was in the way. With `promisedIn`,
- * the stamp is a ballot that a majority has promised in that epoch, and it fails if the replicas have changed since.
+ * Sends the needle without ever changing its stamp. Returns undefined if a majority has stored it, or else the highest stamp
+ * that was in the way. With `promisedIn`, the stamp is a ballot that a majority has promised in that epoch, and the call fails
+ * if the group's replicas have changed since.
  */
 export async function offerWrite(
   node: Node,
@@ -54,7 +62,9 @@ export async function offerWrite(
   return refused.length > 0 ? stamps.reduce(higher, needle.summary.stamp) : undefined;
 }
 
-/** A member that is read-only gets deletes, and blobs only if the others have not been enough. */
+/**
+ * Lists the needles to send to each member. A read-only member gets only deletes, unless `takesAll` is set for a last attempt.
+ */
 function sharesOf(
   { missed }: Node,
   replicaSets: ReplicaSets,
@@ -115,7 +125,7 @@ async function sendRound(
         mayHaveKeys ||= stored.mayHaveKeys;
         return new Map(share.map((needle, at) => [needle, verdicts[at]]));
       } finally {
-        // Only once the round is over: the other replicas have the needle by then, and a refused one is sent again anyway.
+        // Misses are noted only after the round, when the other replicas have the needle. A refused needle is sent again anyway.
         const lacking = share.filter((_, at) => verdicts[at] !== true);
         if (lacking.length > 0)
           void refusals.promise.then((refused) => {

@@ -13,7 +13,7 @@ const MOST_PROMISES = 16_384;
 const HEADROOM_MS = 1000;
 
 export interface CeilingFile {
-  /** As it was last saved, or is being saved. */
+  /** The ceiling that was last saved, or is being saved. */
   readonly ballotCeiling: Stamp;
   saveBallotCeiling(ceiling: Stamp): Promise<void>;
 }
@@ -37,7 +37,10 @@ export class Ballots {
     return higher(this.#floor, this.#promises.get(id) ?? this.#floor);
   }
 
-  /** When it returns, the promise would outlive a crash, and every write that was accepted before it is visible or has failed. */
+  /**
+   * Promises the ballot. On return, the promise would survive a crash, and every write accepted before it is visible or has
+   * failed.
+   */
   async promise(id: AddressId, ballot: Stamp): Promise<void> {
     const promised = higher(ballot, this.promisedFor(id));
     this.#promises.delete(id);
@@ -52,7 +55,7 @@ export class Ballots {
     await storing;
   }
 
-  /** Must be called in the turn in which the write was checked against `promisedFor`. */
+  /** Must be called in the same turn of the event loop in which the write was checked against `promisedFor`. */
   noteStoring(id: AddressId, write: Promise<unknown>): void {
     const storing = Promise.allSettled([this.#storing.get(id), write]).then(() => {
       if (this.#storing.get(id) === storing) this.#storing.delete(id);

@@ -1,3 +1,9 @@
+/**
+ * This host in its role as a replica, which answers the probes, reads, writes and listings of coordinators. Its answer counts
+ * toward a quorum only if it is filled for the group, and if the group's voters have not changed since the coordinator's
+ * epoch. A replica that is refilling still stores writes, but does not vote for them.
+ */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { BusyError, DamageError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
 import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
@@ -17,7 +23,6 @@ export interface Reading {
   found: ReadNeedle | undefined;
 }
 
-/** This host as one of the three copies of its groups. */
 export class Replica {
   readonly #node: Node;
   readonly #ballots: Ballots;
@@ -33,7 +38,10 @@ export class Replica {
     return { ...summary, isFilled: membership.isFilled(group), isDamaged: summary.isDamaged || suspects.has(group) };
   }
 
-  /** The stamp up to which it knows the address. If it would refuse a write under the bid's ballot, the stamp that is in the way. */
+  /**
+   * Returns the stamp up to which this replica knows the address. With a ballot, it also promises that ballot. If it would
+   * refuse a write under the ballot, it returns the stamp that is in the way.
+   */
   async probe(address: Address, epoch: number, bid?: Bid): Promise<Stamp> {
     const { store, membership, members } = this.#node;
     if (bid?.isStandIn && !membership.allowsStandIn(address.group))
@@ -49,7 +57,7 @@ export class Replica {
     return bar > bid.ballot ? higher(bar, known) : known;
   }
 
-  /** Damage queues the group's repair. */
+  /** Reads this replica's copy of the blob. If it meets damage, it marks the group for repair. */
   async read(address: Address, span: Span, nowMs?: number): Promise<Reading> {
     const { store, suspects, membership } = this.#node;
     try {
@@ -60,7 +68,7 @@ export class Replica {
       checkHeld();
       // What is read is no older than this stamp.
       const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs) };
-      // Unless the group has been deleted under the read.
+      // The group may have moved away and been deleted during the read.
       checkHeld();
       // A host that has just started with a clock that is ahead would call a blob expired that is not.
       const learning = reading.found || nowMs !== undefined ? undefined : this.#node.learnTime();
@@ -73,8 +81,8 @@ export class Replica {
   }
 
   /**
-   * Stores client writes. The fence comes first, even for a needle that is here already: a merge may have listed this
-   * host's needles before that one came.
+   * Stores client writes, and returns a verdict for each. The fence is checked even for a needle that is already here, because
+   * a merge may have listed this host's needles before that needle arrived.
    */
   async write(
     needles: readonly AddressedNeedle[],

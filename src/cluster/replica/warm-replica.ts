@@ -1,4 +1,8 @@
-/** A member's part in the warm tier: where shards can be, and when a key or a shard may go. */
+/**
+ * A member's part in the warm tier. It presents the members as places for shards, and decides when a key or a shard may be
+ * destroyed. Destruction cannot be undone, so it waits until a majority holds the write or the version that makes the key or
+ * shard unnecessary.
+ */
 
 import { within } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS } from "../../../engine/drives/disk-watch.ts";
@@ -60,7 +64,7 @@ export function sitesOf(node: Node): Sites {
   };
 }
 
-/** Whether a warm version of one of this host's groups has a shard on no host that stays, or may be about to. */
+/** Whether a warm version of this host's groups has a shard that no staying host holds, or one is being committed right now. */
 export function lacksShards({ store: { warm }, membership }: Node): boolean {
   return (
     warm.isCommitting ||
@@ -68,7 +72,10 @@ export function lacksShards({ store: { warm }, membership }: Node): boolean {
   );
 }
 
-/** For writes that a majority has stored. A replica that does not hear of it now finds out by itself. */
+/**
+ * Has the replicas destroy the keys of the warm blobs that these writes replace. A majority must have stored the writes. A
+ * replica that misses the call finds the keys later, in `KeyKeeper`.
+ */
 export async function destroyKeysEverywhere(node: Node, writes: readonly Successor[]): Promise<void> {
   const { membership, members } = node;
   const { replicaSets } = membership;
@@ -87,7 +94,10 @@ export async function destroyKeysEverywhere(node: Node, writes: readonly Success
   await within(node.store.clock, LAST_REPLICA_MS, Promise.allSettled(calls.values()));
 }
 
-/** Gives the answers of the voters that have one, and throws if the voters have changed meanwhile. */
+/**
+ * Asks all voters, and returns a test of whether the answers that pass `counts` are a quorum. Throws if the voters have
+ * changed.
+ */
 async function askVoters<T>(
   { membership }: Node,
   group: number,
@@ -105,7 +115,7 @@ async function askVoters<T>(
   return (counts) => replicaSets.isQuorum(group, (member) => answers.has(member) && counts(answers.get(member) as T));
 }
 
-/** A needle that a majority holds above its fences is gathered by every merge that could pass it. */
+/** Whether each write is safe from loss. If a majority holds a needle above its fences, any merge with a later cut gathers it. */
 export async function areLasting(node: Node, group: number, writes: readonly Successor[]): Promise<boolean[]> {
   const isQuorum = await askVoters(node, group, (member, epoch) =>
     node.members[member].call("holdsHot", { writes: namesOf(writes), epoch }),
@@ -113,7 +123,7 @@ export async function areLasting(node: Node, group: number, writes: readonly Suc
   return writes.map((_, at) => isQuorum(({ held }) => held[at]));
 }
 
-/** A majority has the version, and no later merge has begun. Every later version is then built on it. */
+/** Whether a majority has the version with this cut and has not been fenced since. Every later version is then built on it. */
 export async function isSettled(node: Node, group: number, cut: Stamp): Promise<boolean> {
   const isQuorum = await askVoters(node, group, (member) => node.members[member].call("summary", { group }));
   return isQuorum(

@@ -1,13 +1,16 @@
+/**
+ * Undoes damaged hot needles that no other replica has. Such a write was never acknowledged, and fencing the other replicas
+ * makes sure that it never will be. This host then stores what the others hold of the blob, or a tombstone, with a stamp just
+ * above the damaged needle's. Every other replica has to answer, since a silent one might hold the write.
+ */
+
 import { settleAll } from "../../../engine/concurrency/settle.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import { higher, type Stamp, stampAfter, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { encodeWrite } from "../../blobs/service/blob-source.ts";
 import { type Node, otherReplicas } from "../node/node.ts";
 
-/**
- * Undoes damaged hot needles that no other replica has. Such a write was never acknowledged, and the fence sees to it that
- * it never will be, so the blob goes back to what the others hold. The caller holds `store.upkeep`.
- */
+/** Leaves a needle alone if another replica has it or a later write. The caller holds `store.upkeep`. */
 export async function withdraw(
   node: Node,
   group: number,

@@ -3,7 +3,10 @@ import type { GroupSummary } from "../../../recovery/peers/peer.ts";
 import type { Summaries } from "../catch-up/anti-entropy.ts";
 import type { Membership } from "../membership/membership.ts";
 
-/** "lagging" repairs itself and has lost nothing. "refilling" and "damaged" are a copy that is lost, in whole or in part. */
+/**
+ * A "lagging" replica has lost nothing and catches up by itself. A "refilling" or "damaged" one has lost some or all of its
+ * copy.
+ */
 export type ReplicaState = "ok" | "lagging" | "refilling" | "damaged" | "unreachable";
 
 export interface ReplicaStatus {
@@ -16,7 +19,7 @@ export interface ReplicaStatus {
 export interface GroupAgreement {
   /** All three replicas hold the same needles. */
   agree: boolean;
-  /** The state of its worst replica. */
+  /** The state of the group's worst replica. */
   state: ReplicaState | "no majority";
   replicas: ReplicaStatus[];
   moving?: { from: string; to: string };
@@ -34,7 +37,7 @@ export function bestOf({ replicas }: Membership, group: number, summaries: Summa
     .sort((a, b) => (rankOf(a) < rankOf(b) ? 1 : -1))[0];
 }
 
-/** Its `replicas` are in the order of the group's voters. */
+/** Compares the group's replicas. The result lists them in the order of the group's voters. */
 export function agreementOf(membership: Membership, group: number, summaries: Summaries): GroupAgreement {
   const { map, replicaSets } = membership;
   const best = bestOf(membership, group, summaries);

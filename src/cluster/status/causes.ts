@@ -1,8 +1,9 @@
 /**
- * Everything that keeps a cluster from being healthy, from the members' answers. A cluster with no cause here has every blob
- * readable and on all three replicas, but for writes of the last few seconds and for damage that no read or scrub has met yet. What
- * cannot be asked is a cause too.
+ * Lists everything that keeps a cluster from being healthy, from the members' answers. If there is no cause, every blob is
+ * readable and on all three replicas, except for the writes of the last few seconds and for damage that no read or scrub has
+ * met yet. A member that cannot be asked is a cause too.
  */
+
 import { RefusedError } from "../../../engine/errors.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
@@ -56,7 +57,7 @@ function groupCauses({ membership }: Observed, { summaries }: Census, groups: re
   ];
 }
 
-/** Of the host itself, whatever it holds. */
+/** The problems of one member as a host, whichever groups it holds. */
 function memberCauses(member: Observed, at: number, { failures, reports }: Census): Trouble[] {
   const { membership, remotes, time } = member;
   const { url, role, fault } = membership.map.members[at];
@@ -110,7 +111,7 @@ function memberCauses(member: Observed, at: number, { failures, reports }: Censu
   return causes;
 }
 
-/** Of the member's copies. */
+/** The problems of one member's replicas. */
 function replicaCauses(
   member: Observed,
   at: number,

@@ -12,7 +12,7 @@ export interface Census {
   failures: (StoreError | undefined)[];
 }
 
-/** A member that has yet to learn of a new map gives an answer that would look like a fault, so it is asked again. */
+/** Asks again if a member may not have the newest map yet, because its answer would look like a fault. */
 export async function takeCensus({ store, membership, members, remotes, time }: Observed): Promise<Census> {
   for (let attempt = 1; ; attempt++) {
     const { map, inUse, replicas } = membership;

@@ -17,9 +17,9 @@ export interface MemberStatus {
   zone: string | null;
   /** A "stalled" member answers, but its disk does not. "unknown" is from a host that is stopped, and has asked nobody. */
   state: "self" | "up" | "stalled" | "down" | "refused" | "unknown";
-  /** Null if it has never been heard. */
+  /** The release that the member runs, or null if it has never been heard. */
   release: string | null;
-  /** How far its clock is ahead of the cluster's time. Null if it has not been read lately. */
+  /** How far the member's clock is ahead of the cluster's time. Null if it has not been read lately. */
   clock_offset_ms: number | null;
   jobs: JobStatus[];
   problem?: string;
@@ -40,10 +40,10 @@ export interface DirectoryStatus {
 
 export interface ClusterStatus {
   members: MemberStatus[];
-  /** By group. Empty unless the other members have been asked. */
+  /** The state of each group. Empty unless the other members have been asked. */
   groups: GroupAgreement[];
   troubles: Trouble[];
-  /** Undefined unless the other members have been asked, and `troubles` has this host's own among theirs. */
+  /** Set only if the other members have been asked. In that case `troubles` already includes this host's own. */
   totals?: Totals;
   directory?: DirectoryStatus;
 }
@@ -65,7 +65,7 @@ export function savedMembersOf(member: Observed): MemberStatus[] {
   return member.membership.inUse.map((at) => memberStatusOf(member, at, undefined));
 }
 
-/** Before there is a map. `remote` is undefined for this host. */
+/** The status of a peer before this host has joined. `remote` is undefined for this host itself. */
 export function strangerStatusOf(url: string, remote: Remote | undefined): MemberStatus {
   return { url, zone: null, release: null, clock_offset_ms: null, jobs: [], ...contactOf(remote, remote?.problem) };
 }
@@ -114,7 +114,7 @@ function totalsOf({ store, membership }: Observed, { summaries, reports }: Censu
   return totals;
 }
 
-/** For the whole cluster, with each blob counted once. One that has been overwritten or deleted counts until the next merge. */
+/** Sums for the whole cluster, with each blob counted once. An overwritten or deleted blob counts until the next merge. */
 export interface Totals {
   blobs: number;
   bytes: number;

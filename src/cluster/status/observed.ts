@@ -6,7 +6,7 @@ import type { Remote } from "../wire/remote.ts";
 
 /** The parts of a member that `status` looks at. */
 export interface Observed extends Node {
-  /** In the order of the map, with none for this host. */
+  /** The connection to each member, by its place in the map. This host's own entry is undefined. */
   readonly remotes: readonly (Remote | undefined)[];
   readonly time: ClusterTime;
   readonly antiEntropy: Pick<AntiEntropy, "troubles" | "uncompared">;

@@ -5,7 +5,7 @@ import { BEHIND_MS } from "../node/missed-writes.ts";
 import type { MemberReport } from "../wire/calls.ts";
 import type { Observed } from "./observed.ts";
 
-/** One lost message is no partition. */
+/** How long a member must be silent to be reported as unreachable, so that one lost message is not taken for a partition. */
 const SILENT_MS = 2000;
 
 export function reportOf(

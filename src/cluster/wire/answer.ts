@@ -5,17 +5,20 @@ import { CALL_SHAPES } from "./call-shapes.ts";
 import type { Handlers, Method } from "./calls.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 
-/** Each decoded value takes far more memory than its bytes. A map of the most groups has a tenth of this. */
+/**
+ * Limits the CBOR values in a message, as each takes far more memory than its bytes. A map of the most groups has a tenth of
+ * this.
+ */
 const MOST_VALUES = 2_000_000;
-/** Their answers are small. Any other call travels alone, or one message could ask for gigabytes. */
+/** The calls that may share a message. Their answers are small, while a batch of other calls could ask for gigabytes. */
 const BATCHED: readonly (Method | undefined)[] = ["probe", "summary", "write"];
 
 /** What the sender of a message may call, and how it is greeted back. */
 export interface Reception {
   handlers: Partial<Handlers>;
-  /** If it is set, every call fails with it, and the sender is greeted all the same. */
+  /** If set, every call except `ping` fails with this error. The answer still carries a greeting. */
   failure?: StoreError;
-  /** Called once the calls are done, so that it is no older than their outcomes. */
+  /** Makes the answer's greeting. It is called after the calls have run, so that the greeting is no older than their outcomes. */
   greet(): Greeting | null;
 }
 

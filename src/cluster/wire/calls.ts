@@ -1,4 +1,8 @@
-/** All that one host can ask of another. Bytes travel in `blobs`, outside the CBOR. */
+/**
+ * Every call that one host can make to another, with its arguments and its result. These names and fields are the wire
+ * protocol, which hosts of different releases share. Bulk bytes travel in a field named `blobs`, outside the CBOR (see
+ * `message.ts`).
+ */
 
 import type { IdRange } from "../../../engine/listing.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
@@ -24,26 +28,33 @@ export interface View {
   head: NeedleHead | null;
 }
 
-/** True: stored. A stamp: refused, and it has to be stamped above that. Null: this replica does not count. */
+/**
+ * A replica's answer to the write of one needle. True means stored, and null means that this replica does not count. A stamp
+ * means refused: the needle needs a stamp above that one.
+ */
 export type Verdict = true | Stamp | null;
 
 export interface WriteTerms {
-  /** A newer needle counts as stored. */
+  /** The stamp is known to be above all earlier acknowledged writes, so a replica with a newer needle answers "stored". */
   isSettled: boolean;
   epoch: number;
-  /** The stamp is a ballot, and a higher promise refuses it. */
+  /** The needle's stamp is a ballot. A replica that has promised a higher ballot refuses the write. */
   isConditional?: boolean;
 }
 
 export interface Listing {
-  /** The groups that it speaks for, each with its cut. */
+  /** The groups that this listing covers, each with the replica's cut. */
   cuts: [group: number, cut: Stamp][];
-  /** With tombstones. */
+  /** The listed needles, including tombstones. */
   needles: NamedSummary[];
   isLast: boolean;
   hasUnnamedLosses: boolean;
 }
 
+/**
+ * Long work that one member asks of another. "pull" copies the hot needles of member `from`, and "follow" adopts its version
+ * or a newer one. "lead" runs a merge as its leader, and "shards" repairs the group's shards. `rate` is in bytes per second.
+ */
 export type Job =
   | { kind: "pull" | "follow"; group: number; from: number; rate?: number }
   | { kind: "lead"; group: number; isForced: boolean; dropsLosses: boolean; cooling?: CoolingOrder; rate?: number }
@@ -54,7 +65,7 @@ export interface JobOutcome {
   repairs?: RepairOutcome[];
 }
 
-/** These only read, so a stopped host, or one that is alone, may ask and be asked them too. */
+/** The calls that change no stored data. They need no membership, so stopped and standalone hosts can use them too. */
 export interface SourceCalls {
   hello(args: Nothing): Hello;
   summary(args: { group: number }): GroupSummary;
@@ -62,7 +73,7 @@ export interface SourceCalls {
     blobs: Buffer[];
   };
   hotPage(args: { group: number; startId: AddressId; digest: string }): HotPage;
-  /** A blob for each summary that is not null. */
+  /** `blobs` has one entry for each summary that is not null. */
   needles(args: { ids: readonly AddressId[] }): { summaries: (NamedSummary | null)[]; blobs: Buffer[] };
   reportDamage(args: { group: number }): Nothing;
   keys(args: { name: WarmName; first: number; count: number }): { blobs: Buffer[] };
@@ -73,12 +84,12 @@ export interface SourceCalls {
 export interface Calls extends SourceCalls {
   ping(args: Nothing): Nothing;
   health(args: Nothing): Health;
-  /** The moves to it that can go on to their next phase. */
+  /** Lists the moves to the called host that are ready for their next phase. */
   arrivals(args: Nothing): { ready: { group: number; epoch: number }[] };
   isReading(args: { upload: string }): { isReading: boolean };
   /**
-   * `missed` are the groups of writes that did not reach `asker`. They are listed until it gives them back as `settled`, or in
-   * protocol 1, which has neither that nor `listed` nor `report`, only once.
+   * Summarizes the called host's groups. `missed` lists the groups in which its writes did not reach `asker`, until the asker
+   * sends them back as `settled`. Protocol 1 lists each only once, and has no `settled`, `listed` or `report`.
    */
   summaries(args: { asker: number | null; settled?: MissedList | null; wantsReport?: boolean }): {
     groups: GroupSummary[];
@@ -86,7 +97,10 @@ export interface Calls extends SourceCalls {
     listed?: Omit<MissedList, "groups">;
     report?: MemberReport;
   };
-  /** Fails if the replica does not count. `epoch`, here and below, is that of the map by which the asker counts. */
+  /**
+   * Returns the stamp up to which the replica knows the address, and fails if the replica does not count. Here and in the
+   * calls below, `epoch` is that of the map by which the caller counts its quorum.
+   */
   probe(args: { id: AddressId; epoch: number } & Bid): { asOf: Stamp };
   /** `nowMs` is the time by which expiry is judged, in place of the replica's own. */
   read(args: {
@@ -95,19 +109,22 @@ export interface Calls extends SourceCalls {
     nowMs?: number;
   }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
   list(args: IdRange & { limit: number; epoch: number }): Listing;
-  /** Two blobs for each needle: its head and its body. */
+  /** `blobs` has two entries for each needle: its head and its body. */
   write(args: WriteTerms & { blobs: readonly Uint8Array[] }): {
     verdicts: Verdict[];
     mayHaveKeys: boolean;
   };
-  /** To a group's leader. Gives what it found instead, if that is not as of `asOf`. */
+  /**
+   * Asks a group's leader to write if the address is unchanged since `asOf`. `instead` is null on success, or else the new
+   * view.
+   */
   writeIf(args: { request: string; asOf: Stamp; blobs: readonly Uint8Array[] }): { instead: View | null };
   fence(args: { group: number; cut: Stamp }): GroupSummary & { ballotCeiling?: Stamp };
   /** Starts the job if it is new, and waits a moment for it. */
   job(args: { request: string; job: Job }): { isDone: boolean } & JobOutcome;
-  /** Of the warm blobs that these acknowledged writes have replaced. */
+  /** Destroys the keys of the warm blobs that these acknowledged writes have replaced. */
   destroyKeys(args: { writes: NamedWrite[] }): Nothing;
-  /** Whether it has each needle or a later one in its hot tier, and no fence as high. */
+  /** Whether the replica has each needle, or a later one, in its hot tier, with its fence still below that needle's stamp. */
   holdsHot(args: { writes: NamedWrite[]; epoch: number }): { held: boolean[] };
   writeShard(args: { file: ShardFile; offsetBytes: number; blobs: readonly Uint8Array[] }): Nothing;
   commitShard(args: { file: ShardFile }): { isDone: boolean };
@@ -134,7 +151,7 @@ export interface Callee {
 export interface Health {
   problem?: string;
   hasRoom: boolean;
-  /** Unknown if it has not answered. */
+  /** Whether the host holds any shard. Undefined if it has not answered. */
   hasShards?: boolean;
   lacksShards?: boolean;
   shardHosts?: number;
@@ -150,16 +167,17 @@ export interface Bid {
 export type NamedWrite = [id: AddressId, stamp: Stamp];
 
 export interface MemberReport extends HostReport {
-  /** For each member, the groups in which writes through this one have lacked that copy for seconds. */
+  /** For each member, the groups in which it has for seconds lacked a write that the reporting host coordinated. */
   missed: number[][];
   /** See `AntiEntropy.uncompared`. */
   uncompared: number[];
-  /** The members that it cannot reach, and those that leave its writes unanswered for seconds. */
+  /** The members that the reporting host cannot reach. */
   unheard: number[];
+  /** The members that leave the reporting host's writes unanswered for seconds. */
   slow: number[];
 }
 
-/** Groups as they were listed by one life of a host, at a time of its monotonic clock. */
+/** The groups in which a member has missed writes, as listed by one run of a host (`life`) at `atMs` on its monotonic clock. */
 export interface MissedList {
   life: number;
   atMs: number;

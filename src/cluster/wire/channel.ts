@@ -1,10 +1,16 @@
+/**
+ * Batches calls to one host into messages, and keeps at most `width` messages under way. Calls that arrive in the meantime
+ * share the next message. If the host is slow and the queue grows too large, the calls whose answers are no longer needed are
+ * dropped.
+ */
+
 import type { Clock } from "../../../engine/clock.ts";
 import { BusyError, StoreError, unpackError } from "../../../engine/errors.ts";
 import { BATCH_CALLS, blobBytesOf, type Item } from "./message.ts";
 
 const BATCH_BYTES = 4 * 1024 * 1024;
 const CALL_OVERHEAD_BYTES = 1024;
-/** Past this, calls whose answers nobody waits for are dropped. The others are bounded by the requests under way. */
+/** Above this queue size, calls that nobody waits for are dropped. The rest are bounded by the client requests under way. */
 const QUEUE_BYTES = 16 * 1024 * 1024;
 
 interface Waiting {
@@ -14,7 +20,6 @@ interface Waiting {
   done: PromiseWithResolvers<unknown>;
 }
 
-/** Gathers calls to one host into messages, with only a few under way. */
 export class Channel {
   readonly #clock: Clock;
   readonly #width: number;

@@ -19,7 +19,7 @@ import {
   text,
 } from "./shape.ts";
 
-/** With those that have left, since each keeps its place. */
+/** This includes removed members, since each keeps its place in the map. */
 const MOST_MEMBERS = 65_536;
 
 export const stamp = text(24, /^[0-9a-f]{24}$/);
@@ -55,7 +55,7 @@ const mapFields = fields<ClusterMap>({
   shardHosts: count,
 });
 
-/** Whether it has a row for each group, and names only groups and members that it has. */
+/** Whether the map has a row for each group, and refers only to groups and members that exist. */
 function isConsistent({ groups, members, replicas, seats, since, moves }: ClusterMap): boolean {
   const isMember = (place: number): boolean => place < members.length;
   return (

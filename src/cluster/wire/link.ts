@@ -1,3 +1,5 @@
+/** The transport between hosts: a message is the body of one HTTP POST to `/peer`, and its answer is the response's body. */
+
 import { RefusedError, UnreachableError } from "../../../engine/errors.ts";
 import { HttpClient, wholeBodyOf } from "../../net/client.ts";
 
@@ -22,7 +24,7 @@ export interface Credentials {
   ca?: string;
 }
 
-/** It looks at `credentials` for each message, so they may change. */
+/** The link reads `credentials` for each message, so they may change while it is in use. */
 export function httpLink(credentials: Credentials): Link {
   const client = new HttpClient(credentials);
   return async (url, body, signal, onDate) => {

@@ -12,7 +12,7 @@ import type { Method } from "./calls.ts";
 import { greetingShape } from "./greeting-shape.ts";
 import { count, fields, listOf, nullable, optional, text } from "./shape.ts";
 
-/** The largest batch of blobs, with room for its needles' heads. */
+/** Fits the largest batch of blobs, with room for its needles' heads. */
 export const MAX_MESSAGE_BYTES = 112 * 1024 * 1024;
 
 export const BATCH_CALLS = 512;
@@ -35,7 +35,7 @@ export interface Message {
 type WireItem = Item & { lengths?: number[] };
 
 const anyText = text(Number.POSITIVE_INFINITY);
-/** The bodies are checked by whoever knows the call. */
+/** Checks only the envelope. A call's arguments are checked against `call-shapes.ts`. */
 const messageShape = fields<Message>({
   greeting: nullable(greetingShape),
   items: listOf(

@@ -1,6 +1,6 @@
 import { BusyError } from "../../../engine/errors.ts";
 
-/** Runs each request once, however often its message arrives. */
+/** Runs each request once, even if its message arrives again. It remembers the results of the last `mostKept` requests. */
 export class Once<Result> {
   readonly #mostRunning: number;
   readonly #mostKept: number;

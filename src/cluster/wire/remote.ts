@@ -1,3 +1,9 @@
+/**
+ * Makes calls to one other host, and tracks whether that host answers. Probes, summaries and writes are batched, on separate
+ * channels so that a plain probe never waits behind a sync. Once a ping times out, the calls under way are aborted and new
+ * ones fail at once, until the host answers a ping again.
+ */
+
 import type { Clock } from "../../../engine/clock.ts";
 import {
   catchDamage,
@@ -14,42 +20,42 @@ import { Channel } from "./channel.ts";
 import type { Link } from "./link.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 
-/** A host that takes longer over a ping is silent: calls to it fail at once, until it answers another. */
+/** A host that takes longer than this to answer a ping counts as silent. */
 const PING_TIMEOUT_MS = 2000;
 const SMALL_TIMEOUT_MS = 5000;
-/** For calls that wait for a disk or carry much. A dead host is found sooner, by its pings. */
+/** The timeout of calls that wait for a disk or carry many bytes. A dead host is found sooner, by its pings. */
 const LARGE_TIMEOUT_MS = 30_000;
 
-/** The greetings of the messages to and from one host. */
+/** Makes the greetings for one host, and receives the greetings in its answers. */
 export interface Greeter {
   greet(): Greeting | null;
   hear(greeting: Greeting): Promise<unknown> | undefined;
-  /** Is told the host's wall clock, from its answer to a ping that was sent at `sentAtMs`. */
+  /** Receives the host's wall clock, from its answer to a ping that was sent at `sentAtMs`. */
   hearClock?(wallMs: number, sentAtMs: number): void;
 }
 
+/** Sends no greeting, so the other host allows only the `SourceCalls`. */
 export const GUEST: Greeter = { greet: () => null, hear: () => undefined };
 
 function isOutcome({ body, error }: Item): boolean {
   return error ? unpackError(error) instanceof StoreError : body !== undefined;
 }
 
-/** Another host. Small calls are batched, on channels of their own so that a probe never waits for a sync. */
 export class Remote implements Callee {
   readonly url: string;
   /** Why the last message failed, if it did. */
   problem?: StoreError;
   /** Since when every message has failed, by the monotonic clock. */
   silentSinceMs?: number;
-  /** How long a sync had been under way there at its last answer. */
+  /** How long a sync had been under way on the host when it last answered. */
   stalledMs = 0;
-  /** What `probeDisks` has last been told is wrong there. */
+  /** The disk problem that the host last reported to `probeDisks`, if any. */
   diskProblem?: string;
   readonly #link: Link;
   readonly #clock: Clock;
   readonly #greeter: Greeter;
   readonly #channels: Partial<Record<Method, Channel>>;
-  /** A probe with a ballot may wait for a sync. */
+  /** Probes with a ballot have their own channel, because they may wait for a sync. */
   readonly #bids: Channel;
   readonly #underWay = new Set<AbortController>();
   #pinging?: Promise<void>;
@@ -84,7 +90,7 @@ export class Remote implements Callee {
     return body as ResultOf<Name>;
   }
 
-  /** Never fails: the outcome is in `problem`. */
+  /** Pings the host. It never fails: the outcome is in `problem`. */
   ping(): Promise<void> {
     this.#pinging ??= this.call("ping", {})
       .catch(keepFailure)
@@ -95,7 +101,10 @@ export class Remote implements Callee {
     return this.#pinging;
   }
 
-  /** A host that speaks protocol 1 reports no stalls. It syncs a write for each `health` call, so that call's silence stands for one. */
+  /**
+   * Detects a stalled disk on a host that speaks protocol 1, which reports no stalls itself. Such a host syncs a write for
+   * each `health` call, so a call that times out counts as a stall.
+   */
   async probeDisks(): Promise<void> {
     if (this.#isProbing || this.problem) return;
     this.#isProbing = true;
@@ -109,7 +118,7 @@ export class Remote implements Callee {
     this.#isProbing = false;
   }
 
-  /** How long the oldest write to it has been under way. */
+  /** How long the oldest unanswered write to the host has been under way. */
   get writeWaitedMs(): number {
     return this.#channels.write?.waitedMs ?? 0;
   }

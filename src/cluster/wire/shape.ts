@@ -43,7 +43,7 @@ export function tuple(...shapes: Shape[]): Shape {
     Array.isArray(value) && value.length === shapes.length && shapes.every((shape, at) => shape(value[at]));
 }
 
-/** Given a type, the compiler sees to it that each of its fields has a shape. */
+/** Checks an object's fields. If `Type` is given, the compiler makes sure that each of its fields has a shape. */
 export function fields<Type = Record<string, unknown>>(shapes: NoInfer<Record<keyof Type, Shape>>): Shape {
   const entries: [string, Shape][] = Object.entries(shapes);
   return (value) =>

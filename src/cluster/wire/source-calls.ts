@@ -1,4 +1,4 @@
-/** Both ends of the calls that recovery makes. */
+/** Both ends of the calls that repairs make: `peerOf` is the calling side, and `sourceHandlers` is the answering side. */
 
 import { InputError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";

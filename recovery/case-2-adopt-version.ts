@@ -200,7 +200,7 @@ class Adoption {
     for (const { id, stamp } of losses) {
       const own = id === undefined ? undefined : await store.copyOf(store.locate(id)).catch(keepDamage);
       if (own && !(own instanceof DamageError) && !own.knownDamaged && own.summary.stamp === stamp) {
-        throw new BetterCopyError(`The newer version of group ${group} has a blob damaged that is valid here.`);
+        throw new BetterCopyError(`A blob that is valid here is damaged in the newer version of group ${group}.`);
       }
     }
   }

@@ -119,7 +119,7 @@ class Verification {
       if (problem && !(isSpent && problem === "missing")) this.report.files.push({ ...place, problem });
       suspects.set(state.number, { place, stretches, hollow: new Set(hollow.map(([, offsetBytes]) => offsetBytes)) });
       if (state.gaps.length > 0 && stretches.length === 0)
-        outdated = new DamageError("It has a gap where the volume is valid again.");
+        outdated = new DamageError("The hot index records a gap in a volume that is now valid.");
       for (const [offsetBytes, lengthBytes] of stretches.length > 0 ? state.gaps : []) {
         this.report.gaps.push({
           ...place,

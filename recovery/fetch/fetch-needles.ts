@@ -133,7 +133,7 @@ export async function pullHot(
       await store.append(onDamaged === "copy" ? needles : needles.filter((needle) => !needle.knownDamaged));
       if (damaged.length === 0) continue;
       await peer.reportDamage(group);
-      if (onDamaged === "fail") throw new DamageError(`${peer.name} has a needle of group ${group} damaged.`);
+      if (onDamaged === "fail") throw new DamageError(`${peer.name} has a damaged needle in group ${group}.`);
       for (const { address } of damaged) wanted.delete(address.id);
     }
     if ([...wanted].some(([id, stamp]) => lacks(id, stamp)))

@@ -65,5 +65,5 @@ export async function repairKeys(
   }
   const keys = store.warm.keys.find(version);
   const lost = keys ? (await keys.repair(version, fetch, () => transfer.fetched(0))) + keys.wronglyDestroyed.size : 0;
-  if (lost) throw new DamageError(`Keys of ${labelOf(version)} that are valid nowhere: ${lost}.`);
+  if (lost) throw new DamageError(`Keys of ${labelOf(version)} that have no valid copy: ${lost}.`);
 }

@@ -109,7 +109,9 @@ export function withRole(
 ): ClusterMap | undefined {
   const member = memberAt(map, url);
   if (member < 0)
-    throw new InputError(`${url} is no member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`);
+    throw new InputError(
+      `${url} is not a member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`,
+    );
   const { voters } = new ReplicaSets(map);
   const holds = (group: number): boolean => voters[group].includes(member);
   if (map.members[member].role === "removed" && role !== "active") return undefined;

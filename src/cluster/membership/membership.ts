@@ -340,7 +340,7 @@ export class Membership {
     const { from, incarnations, life, startMark, mark, hasForgotten, sighting } = greeting;
     const record = this.#record;
     if (this.#isFork(greeting))
-      throw new RefusedError("A member has a map that does not follow from this host's, or this host's from its.");
+      throw new RefusedError("Another member's map and this host's have forked: neither descends from the other.");
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
     if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;

@@ -83,7 +83,8 @@ export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
   } else {
     const { cut } = await leader.summary(job.group);
     await follow(node, job.group, transfer);
-    if (store.stateOf(job.group).cut < cut) throw new BusyError(`It has not got the version of ${leader.name}.`);
+    if (store.stateOf(job.group).cut < cut)
+      throw new BusyError(`The replica has not adopted the version of ${leader.name}.`);
   }
   return {};
 }

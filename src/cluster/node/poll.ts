@@ -106,7 +106,7 @@ export function noMajority(
       const { url } = members[member];
       const error = failures.find((failure) => failure.member === member)?.value;
       if (error instanceof DiskError) return `${url} has a full or failing disk (${error.code}).`;
-      if (error instanceof DamageError) return `${url} has the data damaged.`;
+      if (error instanceof DamageError) return `${url} has a damaged copy of the data.`;
       if (!error) return `${url} is being refilled.`;
       return error.message.includes(url) ? error.message : `${url}: ${error.message}`;
     });

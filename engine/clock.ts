@@ -2,11 +2,11 @@
 export interface Clock {
   /** The wall clock, which may be wrong and may jump. Stamps and expiry go by `StoreTime`, which checks it. */
   nowMs(): number;
-  /** For durations. It never jumps, and its origin means nothing. */
+  /** A clock for measuring durations. It never jumps, and its origin means nothing. */
   monotonicMs(): number;
-  /** With 0, lets waiting requests run. */
+  /** A sleep of 0 ms yields to the event loop, so that waiting requests can run. */
   sleep(durationMs: number): Promise<void>;
-  /** Returns how to call it off. */
+  /** Runs `action` after the delay. Returns a function that cancels the timer. */
   after(durationMs: number, action: () => void): () => void;
 }
 

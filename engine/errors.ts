@@ -16,7 +16,7 @@ export class WarmLossError extends DamageError {
   override readonly name: string = "WarmLossError";
 }
 
-/** One member's copy of a cluster is served alone, and does not hold the blob's group. */
+/** One member's data is being served without its cluster, and does not include the blob's group. */
 export class NotHeldError extends DamageError {
   override readonly name: string = "NotHeldError";
 }
@@ -30,7 +30,7 @@ export class ReadOnlyError extends StoreError {
   }
 }
 
-/** A merge has failed in cooling, and may succeed without. */
+/** A merge has failed in its cooling step. It may succeed if it is run again without cooling. */
 export class CoolingError extends StoreError {
   override readonly name: string = "CoolingError";
 }
@@ -56,7 +56,7 @@ export class RefusedError extends StoreError {
   override readonly name: string = "RefusedError";
 }
 
-/** The same call may succeed in a moment. */
+/** A temporary failure. The same call may succeed in a moment. */
 export class BusyError extends StoreError {
   override readonly name: string = "BusyError";
 }
@@ -92,7 +92,7 @@ export function isReadFault(error: unknown): boolean {
   return error instanceof DiskError && error.code === "EIO";
 }
 
-/** Gives the `DamageError` that `action` throws as a value. */
+/** Runs `action`, and returns a `DamageError` instead of throwing it. */
 export function catchDamage<T>(action: () => T): T | DamageError {
   try {
     return action();
@@ -113,13 +113,13 @@ export function ignoreDiskError(error: unknown): undefined {
   if (!(error instanceof DiskError)) throw error;
 }
 
-/** For `.catch`: turns any expected failure into a value, but for a cancellation. */
+/** For `.catch`: turns any `StoreError` into a value, except a cancellation. */
 export function keepFailure(error: unknown): StoreError {
   if (error instanceof StoreError && !(error instanceof CancelledError)) return error;
   throw error;
 }
 
-/** An error in a form that crosses threads. */
+/** An error as plain data, so that it can be passed between threads. */
 export interface PackedError {
   name: string;
   message: string;

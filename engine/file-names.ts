@@ -20,14 +20,14 @@ export function keysPath(dataDir: string, { group, id }: { group: number; id: st
   return `${warmGroupDir(dataDir, group)}/${id}.keys`;
 }
 
-/** Its parts may come from another host, so they are checked. */
+/** The path of a shard's file. The shard's name may come from another host, so it is validated. */
 export function shardPath(dataDir: string, { group, id, shard }: { group: number; id: string; shard: number }): string {
   const name = `${id}.${String(shard).padStart(2, "0")}.shard`;
   if (!Number.isInteger(group) || !parseWarmName(name)) throw new InputError("That is no shard's name.");
   return `${warmGroupDir(dataDir, group)}/${name}`;
 }
 
-/** A key file's name has no shard. */
+/** Parses the name of a shard or a key file. For a key file, `shard` is undefined. */
 export function parseWarmName(name: string): { id: string; shard?: number } | undefined {
   const [, id, shard] = /^([0-9a-f]{24})\.(?:keys|(\d\d)\.shard)$/.exec(name) ?? [];
   return id ? { id, shard: shard ? Number(shard) : undefined } : undefined;
@@ -36,7 +36,7 @@ export function parseWarmName(name: string): { id: string; shard?: number } | un
 /** Where a group's next version is built. */
 export const stagingDir = (dataDir: string, group: number): string => temporary(`${groupDir(dataDir, group)}/next`);
 
-/** Where a replica's version is fetched to. Like a partial file, it outlives a restart, so that the fetch can resume. */
+/** Where another replica's version is fetched to. Like a `.part` file, it survives a restart, so that the fetch can resume. */
 export const incomingDir = (dataDir: string, group: number): string => `${groupDir(dataDir, group)}/incoming`;
 export const partial = (path: string): string => `${path}.part`;
 
@@ -48,11 +48,11 @@ export function parseVolumeName(name: string): number | undefined {
   return /^\d{8,10}\.volume$/.test(name) ? Number.parseInt(name, 10) : undefined;
 }
 
-/** Whatever bears such a name is incomplete or half removed, and goes at the next start. */
+/** The name of a file or directory that is incomplete or half removed. The next start deletes it. */
 export const temporary = (path: string): string => `${path}.tmp`;
 export const isTemporary = (name: string): boolean => name.endsWith(".tmp");
 
-/** A version steps aside to this name when its successor has the same short name. */
+/** The name that a version's directory takes when its successor has the same short name. */
 export const displaced = (path: string): string => `${path}.old`;
 export const isVersionDirName = (name: string): boolean => /^[0-9a-f]{8}(\.old)?$/.test(name);
 
@@ -69,7 +69,7 @@ export const BLOOM = "bloom";
 export const FILENAMES = "filenames";
 export const ATTRIBUTES = "attributes";
 
-/** The files of a version that its attributes vouch for. */
+/** The files of a version whose hashes are in its `attributes`. */
 export function versionFileNames(chunks: number): string[] {
   const chunkNames = Array.from({ length: chunks }, (_, chunk) => chunkName(chunk));
   return [...chunkNames, NEEDLE_LIST, NEEDLE_INDEX, LAYER_INDEX, BLOOM, FILENAMES];

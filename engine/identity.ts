@@ -1,3 +1,9 @@
+/**
+ * A store's identity is its id and its shape, which is its number of groups, chunks and lanes. Every disk keeps it in its
+ * `store` file. If that file is lost or damaged, the id and the shape are recovered from the superblock of a volume. A disk
+ * without volumes gives the numbers of groups and chunks from a chunk's header. A directory that has data but no readable
+ * header is refused, so that it is never mistaken for an empty one.
+ */
 import { randomBytes } from "node:crypto";
 import type { Disk } from "./disk/disk.ts";
 import { decodeDocument, encodeDocument } from "./disk/file-header.ts";
@@ -32,7 +38,7 @@ export interface Identity {
   lanes: number;
   /** The map of the cluster that the store has joined. The `cluster` file has it too, so that either may be lost. */
   cluster?: unknown;
-  /** Buckets that this host has been moving in from a file tree. */
+  /** The buckets that this host has been migrating from a tree of files. */
   fallbacks?: string[];
 }
 
@@ -45,19 +51,19 @@ export interface Shape {
 
 export interface FoundIdentity {
   identity: Identity;
-  /** Undefined, like `roster`, if nothing that is left tells it. */
+  /** The disk's id. Like `roster`, it is undefined if no surviving file records it. */
   diskId?: number;
   roster?: Roster;
-  /** Set if the `store` file had to be made out from volumes or chunks. */
+  /** Set if the `store` file is missing or damaged, and the identity was recovered from volumes or chunks. */
   damage?: DamageError;
 }
 
-/** Names the store to others without giving its id away. */
+/** A name for the store that can be shown to others without revealing its id. */
 export function storeTagOf({ storeId }: Identity): string {
   return Bun.SHA256.hash(`node:${storeId}`, "hex").slice(0, 32);
 }
 
-/** The writer's part of a stamp. */
+/** The node id that this store puts into the stamps that it makes. */
 export function nodeIdOf(identity: Identity): number {
   return Number.parseInt(storeTagOf(identity).slice(0, 8), 16);
 }
@@ -79,7 +85,7 @@ export async function readIdentity(disk: Disk, dataDir: string): Promise<FoundId
   return decodeDocument<FoundIdentity>("store", await readWhole(disk, identityPath(dataDir), MAX_IDENTITY_BYTES));
 }
 
-/** Undefined if the directory holds no store. */
+/** Reads or recovers the identity in a data directory. Returns undefined if the directory holds no store. */
 export async function findIdentity(disk: Disk, dataDir: string): Promise<FoundIdentity | undefined> {
   const stored = await readIdentity(disk, dataDir).catch(keepDamage);
   if (!(stored instanceof DamageError)) return stored;

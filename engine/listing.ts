@@ -1,3 +1,8 @@
+/**
+ * Lists needles in the byte order of their ids, by merging each group's hot index with its version's `filenames`. If both have
+ * an address, the hot entry wins, because it is newer. A listing holds the versions that it began with, so a merge that
+ * finishes meanwhile cannot hide a blob from it.
+ */
 import { DamageError } from "./errors.ts";
 import type { AddressId } from "./needle/address.ts";
 import type { Stamp } from "./needle/stamp.ts";
@@ -14,8 +19,8 @@ export interface IdRange {
 }
 
 /**
- * The latest needle of each address in the range, in byte order, tombstones and expired ones included. `expected` is
- * about how many the caller will take. The groups' versions are those of the first `next`, and stay held to the end.
+ * Yields the latest needle of each address in the range, including tombstones and expired needles. `expected` is about how many
+ * the caller will take. The groups' versions are held from the first `next` until the generator ends.
  */
 export async function* listNeedles(
   store: StoreParts,

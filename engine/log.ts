@@ -1,4 +1,4 @@
-/** Where the engine reports what it did or met without being asked. */
+/** Where the engine reports events and problems that no caller has asked about. */
 export interface Log {
   info(fields: object, message: string): void;
   warn(fields: object, message: string): void;

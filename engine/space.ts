@@ -1,4 +1,8 @@
-/** Gives back the space of dead hot needles, by compacting volumes and by punching holes in them. */
+/**
+ * Decides when to give back the space of dead hot needles, by compacting volumes and by punching holes in them. Normally a
+ * volume is compacted when it is more than half dead. A full disk, or a merge that needs room, also compacts volumes with less
+ * to free. Volumes are compacted a few at a time, because their live needles take space twice until they are removed.
+ */
 
 import { createPace, type JobControl, type Pace } from "./concurrency/pace.ts";
 import type { Drive } from "./drives/drive.ts";
@@ -13,15 +17,18 @@ import type { Store } from "./store.ts";
 type StoreParts = Pick<Store, "clock" | "drives" | "runTask" | "stateOf" | "tallyOf">;
 
 const MERGE_SLACK_BYTES = 2 * 1024 * 1024;
-/** On a full disk, a volume with this share dead is worth its copying. */
+/** On a full disk, a volume is compacted once more than this share of it is dead. */
 const DEAD_SHARE_WHEN_FULL = 1 / 8;
 
-/** For reports, which must not fail while a hot index is being rebuilt. The tally is empty meanwhile. */
+/** The group's tally for reports, which must not fail. It is empty while the hot index is being rebuilt. */
 export function shownTallyOf(store: StoreParts, group: number): Tally {
   return store.drives.homeOf(group).tier ? store.tallyOf(group) : emptyTally();
 }
 
-/** Returns how many volumes went. `eager` also closes open volumes that free little. The caller holds `store.upkeep`. */
+/**
+ * Compacts volumes and punches holes on every disk, and returns how many volumes were removed. `eager` also closes open volumes
+ * that free little. The caller holds `store.upkeep`.
+ */
 export async function reclaim(store: StoreParts, eager: boolean, control: JobControl = {}): Promise<number> {
   const pace = createPace(store.clock, control);
   let count = 0;
@@ -55,7 +62,7 @@ export async function makeRoomToMerge(store: StoreParts, group: number, control:
   }
 }
 
-/** Takes as many from the front of `victims` as the disk has room to copy, and at least one. */
+/** Compacts as many volumes from the front of `victims` as the disk has room to copy, and at least one. */
 async function compactSome(store: StoreParts, drive: Drive, victims: Volume[], pace: Pace): Promise<void> {
   await store.drives.measure(drive);
   let count = 1;

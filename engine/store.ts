@@ -1,3 +1,9 @@
+/**
+ * One host's storage: a hot tier on each disk, a version for each group, and the warm tier beneath them. A write goes to the
+ * hot tier of its group's disk, and resolves once it is synced and visible. A read looks in the hot index first and then in the
+ * group's version, and follows a stub into the warm tier. A blob that may have been lost is reported as a `DamageError`, and
+ * never as absent.
+ */
 import type { Clock } from "./clock.ts";
 import { Mutex } from "./concurrency/mutex.ts";
 import { mapBounded, settleAll } from "./concurrency/settle.ts";
@@ -49,19 +55,18 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
   log: Log;
   runTask: TaskRunner;
   indexOpenerOf(dataDir: string): IndexFileOpener;
-  /** One for each disk. They exist, and no other process uses them. */
+  /** One data directory per disk. They must exist, and no other process may use them. */
   dataDirs: readonly string[];
-  /** In place of the base of each disk's reserve. */
+  /** Overrides the default base of each disk's reserve. */
   reserveBytes?: number;
   /** "create" makes a store if there is none, and adds empty directories as disks. "read" changes nothing on disk. */
   access: "create" | "write" | "read";
-  /** Every disk is on a read-only mount. `access` is then "read", and writes are refused. */
+  /** True if every disk is on a read-only mount. `access` is then "read", and writes are refused. */
   isMountReadOnly?: boolean;
-  /** What a new store gets, and an existing one must match. */
+  /** The shape that a new store gets. An existing store must match its numbers of groups and chunks. */
   shape: Shape;
 }
 
-/** One host's storage: a hot tier on each disk, a version for each group, and the warm tier beneath them. */
 export class Store {
   readonly disk: Disk;
   readonly clock: Clock;
@@ -150,7 +155,7 @@ export class Store {
     return this.groups[group].state;
   }
 
-  /** Throws if the group's disk is out of use. */
+  /** The hot tier of the group's disk. Throws if that disk is out of use, or its index is being rebuilt. */
   hotOf(group: number): HotTier {
     return this.drives.homeOf(group).hot;
   }
@@ -170,12 +175,12 @@ export class Store {
     return this.isDown(group) ? emptyTally() : this.hotOf(group).index.tallies[group];
   }
 
-  /** Whether hot needles of the group may have been lost without a name. */
+  /** Whether hot needles of the group may have been lost together with their names. */
   hasGap(group: number): boolean {
     return this.isDown(group) || this.hotOf(group).hasGap(group);
   }
 
-  /** Those of the groups whose disks are in use, by the lanes that they write to. */
+  /** Divides the groups by the disk and the lane that they write to. Groups on disks that are out of use are left out. */
   lanesOf(groups: readonly number[]): { drive: Drive; lane: number; groups: number[] }[] {
     return this.drives.live.flatMap((drive) => {
       const own = groups.filter((group) => this.drives.homeOf(group) === drive);
@@ -195,7 +200,7 @@ export class Store {
     return addressOf(id, this.identity.groups);
   }
 
-  /** Returns a promise if looking the addresses up could block the event loop until it has resolved. */
+  /** Brings the addresses' index pages into memory, so that a lookup does not block. Returns undefined if there is no need. */
   preload(addresses: readonly Address[]): Promise<unknown> | undefined {
     let preloadings: Set<Promise<void>> | undefined;
     for (const { group, id } of addresses) {
@@ -206,8 +211,8 @@ export class Store {
   }
 
   /**
-   * A small live blob that can be read without waiting, or else undefined, which says nothing of the blob. The body is lent:
-   * it is valid until the next call.
+   * Reads a small live blob if that needs no wait for the disk. Undefined does not mean that the blob is absent, only that
+   * `read` must be asked. The body is lent: it is valid only until the next read.
    */
   readCached(address: Address): ReadNeedle | undefined {
     if (this.isDown(address.group)) return undefined;
@@ -221,7 +226,10 @@ export class Store {
     return isStub(found.head.summary) ? this.warm.readCached(found) : found;
   }
 
-  /** Undefined only if the blob is known to be absent, or has expired by `nowMs`. What cannot be read is a `DamageError`. */
+  /**
+   * Reads a blob. Returns undefined only if the blob is known to be absent, or has expired by `nowMs`. A blob that is damaged
+   * or may have been lost throws a `DamageError`.
+   */
   async read(address: Address, span: Span, nowMs = this.time.nowMs()): Promise<ReadNeedle | undefined> {
     const preloading = this.hotOf(address.group).index.preload(address.group, address.id);
     if (preloading !== undefined) await preloading;
@@ -248,12 +256,12 @@ export class Store {
     return higher(this.tallyOf(group).newest, this.stateOf(group).cut);
   }
 
-  /** No write to the group may be stamped at or before it. */
+  /** The group's fence. No client's write to the group may be stamped at or before it. */
   fenceOf(group: number): Stamp {
     return higher(this.#fences[group], this.stateOf(group).cut);
   }
 
-  /** The address's latest needle for another store, even if it is expired or a tombstone, or hot and damaged. */
+  /** A copy of the address's latest needle for another store, even if it is expired, a tombstone, or hot and damaged. */
   async copyOf(address: Address): Promise<AddressedNeedle | undefined> {
     await this.preload([address]);
     const hot = this.hotOf(address.group);
@@ -269,7 +277,7 @@ export class Store {
     if (this.isMountReadOnly) throw new ReadOnlyError();
   }
 
-  /** For clients' needles. No `await` may come between taking their stamps and this call. */
+  /** Stores clients' needles. No `await` may come between taking their stamps and this call, or a fence could pass them. */
   write(needles: readonly AddressedNeedle[]): Promise<void> {
     this.checkWritable();
     for (const { address, summary } of needles) {
@@ -280,11 +288,11 @@ export class Store {
     return this.append(needles);
   }
 
-  /** Throws if the needles would reach into a disk's reserve, which only deletes may. */
+  /** Counts the needles against their disks' room. Throws if they would reach into a reserve, which only deletes may use. */
   takeRoom(needles: readonly AddressedNeedle[]): void {
     for (const { address, summary, needleBytes } of needles) {
       const drive = this.drives.homeOf(address.group);
-      // Once one is refused all are, until the next measurement.
+      // A refused needle counts too, so after one refusal all uploads to the disk are refused until the next measurement.
       drive.roomBytes -= needleBytes;
       if (drive.roomBytes < 0 && !isPartOfDelete(summary))
         throw new DiskError("ENOSPC", `${drive.path} is full, but for the reserve that deletes and merges need.`);
@@ -321,7 +329,9 @@ export class Store {
     await mirrored;
   }
 
-  /** Their groups' reads and writes get a `BusyError` meanwhile. The caller holds `upkeep`. */
+  /**
+   * Rebuilds the drives' hot indexes. Reads and writes of their groups get a `BusyError` meanwhile. The caller holds `upkeep`.
+   */
   async rebuildIndex(drives = this.drives.all.filter((drive) => drive.needsIndexRebuild)): Promise<void> {
     for (const drive of drives) {
       const old = drive.tier;
@@ -333,7 +343,7 @@ export class Store {
     }
   }
 
-  /** No call may be under way, but for writes that are already queued. */
+  /** Closes the store. No call may be under way, except writes that are already queued. */
   async close(): Promise<void> {
     await this.upkeep.run(async () => {
       for (const { tier } of this.drives.all) await tier?.close();
@@ -354,7 +364,7 @@ export class Store {
     try {
       return await this.warm.read(stub, span);
     } catch (error) {
-      // Its key or its shards may have gone for a good reason since the stub was read.
+      // The blob may have been overwritten or merged since its stub was read, and its key or shards rightly removed.
       const isOutdated = this.stateOf(address.group).version !== version || this.hotOf(address.group).find(address);
       if (error instanceof StoreError && isOutdated) return this.read(address, span, nowMs);
       const keys = error instanceof WarmLossError && this.warm.keys.find(pointerIn(stub.body).version);

@@ -1,4 +1,4 @@
-/** Steps that run one after another behind their caller's back. After a failure the rest are skipped. */
+/** A queue of steps that run one after another in the background. After a failure, the remaining steps are skipped. */
 export class Backlog {
   readonly #pending: Promise<void>[] = [];
   #last: Promise<void> = Promise.resolve();
@@ -22,7 +22,7 @@ export class Backlog {
     if (this.#failure) throw this.#failure.error;
   }
 
-  /** Waits for all, whatever comes of them. */
+  /** Waits for every step that has been added, and does not throw if one has failed. */
   settled(): Promise<void> {
     return this.#last;
   }

@@ -15,7 +15,7 @@ export function noteSpent(bytes: number): void {
   lowestRssBytes = readRss();
 }
 
-/** Infinite if it cannot be read, which happens when the process has no file descriptor to spare. */
+/** The process's resident memory in bytes, or infinity if it cannot be read for lack of a file descriptor. */
 function readRss(): number {
   try {
     return process.memoryUsage.rss();

@@ -1,4 +1,4 @@
-/** Counts the readers of something, so that it is removed only after the last has left. */
+/** Counts the readers of a resource, so that its owner can wait for the last of them before removing it. */
 export class Holds {
   #count = 0;
   #waiters: (() => void)[] = [];

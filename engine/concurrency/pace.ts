@@ -4,10 +4,10 @@ import { Mutex } from "./mutex.ts";
 
 /** How the owner of a long job watches, slows and stops it. */
 export interface JobControl {
-  /** Absent or 0 means no limit. */
+  /** The job's rate limit. Absent or 0 means no limit. */
   bytesPerSecond?: number;
   signal?: AbortSignal;
-  /** Told how many more bytes are done. */
+  /** Is called with the number of bytes done since the previous call. */
   onBytes?(bytes: number): void;
 }
 
@@ -35,6 +35,6 @@ export function createPace(clock: Clock, { bytesPerSecond, signal, onBytes }: Jo
     await clock.sleep(0);
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
   };
-  // Callers that waited side by side would each be let off the same debt.
+  // Calls take turns, because concurrent callers would sleep off the same debt together and exceed the rate.
   return bytesPerSecond ? (bytes) => turn.run(() => pace(bytes)) : pace;
 }

@@ -1,4 +1,4 @@
-/** Ways not to wait for something that may never end, such as a call to a disk that hangs. What is given up on keeps running. */
+/** Timeouts and hedging for calls that may never end, such as to a disk that hangs. An abandoned call keeps running. */
 import type { Clock } from "../clock.ts";
 
 /** The promise's outcome, or undefined if it takes longer than `durationMs`. */

@@ -1,4 +1,7 @@
-/** Lets work run in the order of its arrival while its sizes add up to no more than a limit. Larger work runs alone. */
+/**
+ * A weighted semaphore. Work runs in order of arrival while its sizes add up to no more than a limit. Work that is larger than
+ * the limit runs alone.
+ */
 export class Turns {
   readonly #limit: number;
   readonly #waiting: { size: number; start(): void }[] = [];
@@ -8,7 +11,7 @@ export class Turns {
     this.#limit = limit;
   }
 
-  /** Resolves with how to end the turn, which must be called once. */
+  /** Waits for a turn. Resolves with the function that ends the turn, which must be called exactly once. */
   async take(size: number): Promise<() => void> {
     if (this.#waiting.length === 0 && this.#fits(size)) this.#taken += size;
     else await new Promise<void>((start) => this.#waiting.push({ size, start }));

@@ -1,3 +1,8 @@
+/**
+ * Lets one job, such as a merge, read past a few bad sectors. A page that cannot be read comes back as zeros, so its data fails
+ * its checksum like any other damage. Many bad pages suggest a failing disk or cable whose data may well come back, so then the
+ * read throws and the job stops.
+ */
 import { DamageError, isReadFault } from "../errors.ts";
 import type { ByteSource } from "./disk.ts";
 
@@ -5,14 +10,10 @@ const PAGE_BYTES = 4096;
 export const READ_TRIES = 3;
 const MOST_BAD_PAGES = 64;
 
-/**
- * Lets one job read past a few bad sectors: they come back as zeros, and fail their checksums like any other damage.
- * Many of them mean a failing disk or cable, whose data may well come back, so then the job stops.
- */
 export class BadSectors {
   readonly #pages = new Set<string>();
 
-  /** A missing file reads as an empty one. */
+  /** Wraps `source` so that bad pages read as zeros, and a missing file reads as an empty one. */
   tolerate(source: ByteSource, path: string): ByteSource {
     return {
       read: async (offsetBytes, lengthBytes, room) => {

@@ -1,4 +1,4 @@
-/** Buffers of one size that a thread uses again, since every large allocation brings its next collection closer. */
+/** Reuses buffers of one size within a thread, because every large allocation brings the next garbage collection closer. */
 export class BufferPool {
   readonly #lengthBytes: number;
   readonly #mostKept: number;
@@ -13,7 +13,7 @@ export class BufferPool {
     return this.#spare.pop() ?? Buffer.allocUnsafe(this.#lengthBytes);
   }
 
-  /** Nothing may point into it any more. */
+  /** Returns a buffer to the pool. The caller must not use the buffer, or any view of it, afterwards. */
   give(buffer: Buffer): void {
     if (buffer.length === this.#lengthBytes && this.#spare.length < this.#mostKept) this.#spare.push(buffer);
   }

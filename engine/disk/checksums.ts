@@ -5,7 +5,7 @@ export const CRC_BYTES = 4;
 /** Up to this length, a loop costs less than making a view for the native code. */
 const SHORT_BYTES = 160;
 
-/** Four tables, for four bytes at a step. */
+/** Four CRC-32 lookup tables, so that the loop can take four bytes per step ("slicing-by-4"). */
 const TABLES = new Int32Array(4 * 256);
 for (let byte = 0; byte < 256; byte++) {
   let crc = byte;
@@ -35,7 +35,7 @@ export function crc32Between(bytes: Uint8Array, start: number, end: number, seed
   return ~crc >>> 0;
 }
 
-/** Of bytes that are held one to a character. */
+/** The CRC-32 of a string that holds one byte per character. */
 export function crc32OfText(text: string): number {
   let crc = -1;
   for (let at = 0; at < text.length; at++) crc = TABLES[(crc ^ text.charCodeAt(at)) & 0xff] ^ (crc >>> 8);

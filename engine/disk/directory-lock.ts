@@ -4,8 +4,8 @@ import { lockExclusively } from "./libc.ts";
 import { toDiskError } from "./real-disk.ts";
 
 /**
- * Makes this process the directory's only owner, and returns how to let go; or undefined if it has an owner. The lock
- * is on the directory itself, so there is no lock file to go stale or to be deleted by mistake.
+ * Makes this process the directory's only owner. Returns a function that releases the lock, or undefined if the directory is
+ * already locked. The lock is on the directory itself, so there is no lock file to go stale or to be deleted by mistake.
  */
 export function lockDirectory(path: string): (() => void) | undefined {
   let fd: number;

@@ -1,8 +1,8 @@
-/** All that the engine asks of the operating system. Every failure is a `DiskError`. */
+/** The file operations that the engine asks of the operating system. Every failure is a `DiskError`. */
 export interface Disk {
-  /** "create" makes an empty file in place of any that is there. */
+  /** Opens a file. The mode "create" makes an empty file, replacing any file of that name. */
   open(path: string, mode: OpenMode): Promise<DiskFile>;
-  /** Sorted names; none if the directory does not exist. */
+  /** The names in a directory, sorted. The list is empty if the directory does not exist. */
   list(path: string): Promise<string[]>;
   /** The parent must exist. Returns false if the directory was there already. */
   makeDirectory(path: string): Promise<boolean>;
@@ -11,7 +11,7 @@ export interface Disk {
   remove(path: string): Promise<void>;
   /** Makes the directory's creations, renames and removals durable. */
   syncDirectory(path: string): Promise<void>;
-  /** Of the filesystem that holds the path. */
+  /** The free space and the capacity of the filesystem that holds the path. */
   spaceOf(path: string): Promise<{ freeBytes: number; capacityBytes: number }>;
 }
 
@@ -24,17 +24,20 @@ export interface ByteSource {
 }
 
 export interface CachedSource extends ByteSource {
-  /** The bytes if they are few, all there and in memory. They are lent until the next call, to this file or any other. */
+  /**
+   * Reads a short range without waiting for the disk. Returns undefined unless all of the range is in the page cache. The
+   * result is lent: it is valid only until the next read of this file or any other.
+   */
   readCached(offsetBytes: number, lengthBytes: number): Buffer | undefined;
 }
 
 export interface DiskFile extends CachedSource {
-  /** Writes of more than one part must not overlap in time. */
+  /** Writes the parts end to end. Two writes to one file that each have several parts must not run concurrently. */
   write(offsetBytes: number, parts: readonly Uint8Array[]): Promise<void>;
-  /** `fdatasync`. After a failure the state of the unsynced bytes is unknown, so it must not be tried again. */
+  /** Calls `fdatasync`. After a failure the state of the unsynced bytes is unknown, so the sync must not be retried. */
   sync(): Promise<void>;
   sizeBytes(): Promise<number>;
-  /** Also gives back the space that `allocate` took past the new end. */
+  /** Sets the file's size, and gives back any space that `allocate` reserved past the new end. */
   truncate(sizeBytes: number): Promise<void>;
   /** Reserves space without changing the file's size, where the filesystem can. */
   allocate(offsetBytes: number, lengthBytes: number): Promise<void>;
@@ -44,7 +47,7 @@ export interface DiskFile extends CachedSource {
   close(): Promise<void>;
 }
 
-/** Bytes in memory that stand at `startBytes` of a file. */
+/** Serves reads from a buffer that holds a file's bytes from `startBytes` on. */
 export function memorySource(bytes: Buffer, startBytes = 0): ByteSource {
   return {
     read: async (offsetBytes, lengthBytes) =>

@@ -1,3 +1,8 @@
+/**
+ * Limits the number of open files, however many chunks and volumes there are. A file is opened when it is first read, and is
+ * closed again when its place is needed. A file is never evicted during a read: if all open files are in use, a read of another
+ * file waits.
+ */
 import type { CachedSource, Disk, DiskFile } from "./disk.ts";
 import { openStored } from "./whole-file.ts";
 
@@ -11,16 +16,15 @@ interface Slot {
 
 /** A file that is open only while the cache has room for it. */
 export interface CachedFile extends CachedSource {
-  /** Keeps the file open until `close`, so that it can be read after its path has gone to another. */
+  /** Keeps the file open until `close`, so that it can still be read after it has been renamed or replaced. */
   pin(): Promise<void>;
-  /** No read may be under way. */
+  /** Closes the file. No read of it may be under way. */
   close(): Promise<void>;
 }
 
-/** Bounds the open files, however many chunks and volumes there are. When all are in use, a read of another waits. */
 export class FileCache {
   readonly #disk: Disk;
-  /** In the order of a clock hand: a file that was read since the hand last passed gets another round. */
+  /** The open files in eviction order (the CLOCK algorithm). A file that was read since the last pass gets another round. */
   readonly #open = new Set<Slot>();
   readonly #waiters: (() => void)[] = [];
   #freePlaces: number;
@@ -57,7 +61,7 @@ export class FileCache {
     }
   }
 
-  /** A pinned file leaves the cache, or a version with many chunks could fill it for good. */
+  /** A pinned file gives up its place in the cache. Otherwise a version with many chunks could fill the cache for good. */
   async #pin(slot: Slot): Promise<void> {
     slot.users++;
     try {

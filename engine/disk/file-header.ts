@@ -68,7 +68,7 @@ export function encodeCbor(value: unknown): Buffer {
   return plainCbor.encode(value);
 }
 
-/** Only for bytes that have passed a checksum. */
+/** Decodes CBOR that this host can trust. Use it only for bytes that have passed a checksum. */
 export function decodeCbor(bytes: Uint8Array, what: string): unknown {
   try {
     return decode(bytes);
@@ -77,7 +77,7 @@ export function decodeCbor(bytes: Uint8Array, what: string): unknown {
   }
 }
 
-/** A small file: the header, one CBOR value, and a CRC-32 of both. */
+/** Encodes a "document", which is a small file of the header, one CBOR value, and a CRC-32 of both. */
 export function encodeDocument(kind: FileKind, value: object): Buffer {
   const body = encodeCbor(value);
   const bytes = withFileHeader(kind, FILE_HEADER_BYTES + body.length + CRC_BYTES);

@@ -31,12 +31,15 @@ function failureOf(result: number): string | undefined {
   return getSystemErrorName(-(read.i32(errnoAt, 0) || 5));
 }
 
-/** Returns the error's name, if there is one. */
+/** Reserves disk space without changing the file's size. Returns the error's name if that fails. */
 export function allocateKeepingSize(fd: number, offsetBytes: number, lengthBytes: number): string | undefined {
   return failureOf(symbols.fallocate(fd, FALLOC_FL_KEEP_SIZE, offsetBytes, lengthBytes));
 }
 
-/** Returns the error's name, if there is one. The lock ends with the descriptor, so also with the process. */
+/**
+ * Takes an exclusive `flock` without waiting, and returns the error's name if that fails. The lock ends when the descriptor is
+ * closed, and so also when the process ends.
+ */
 export function lockExclusively(fd: number): string | undefined {
   return failureOf(symbols.flock(fd, LOCK_EX_NB));
 }
@@ -62,12 +65,12 @@ export function unlockMemory(address: number, lengthBytes: number): void {
   symbols.munlock(address, lengthBytes);
 }
 
-/** Only for a shared mapping of a file. It would zero any other memory. */
+/** Drops pages from this process's memory. Use it only on a shared mapping of a file, because it zeroes other memory. */
 export function dropMappedPages(address: number, lengthBytes: number): void {
   symbols.madvise(address, lengthBytes, MADV_DONTNEED);
 }
 
-/** `bytes` must have an `ArrayBuffer` of their own, which does not move. */
+/** The memory address of `bytes`. They must have an `ArrayBuffer` of their own, so that they do not move. */
 export function addressOfBytes(bytes: Buffer): number {
   return Number(ptr(bytes));
 }

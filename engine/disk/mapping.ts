@@ -3,7 +3,7 @@ import { dropMappedPages, lockMemory, unlockMemory } from "./libc.ts";
 
 const PAGE_BYTES = 4096;
 
-/** Where a library has mapped a file, shared and read-only, and how much of that stays in memory. */
+/** A shared, read-only mapping of a file that a library has made. It controls how much of the file stays in memory. */
 export class Mapping {
   readonly #address: number;
   readonly #lengthBytes: number;
@@ -14,7 +14,7 @@ export class Mapping {
     this.#lengthBytes = lengthBytes;
   }
 
-  /** The mapping must be of just that length, and must stay where it is while this is used. */
+  /** Finds the mapping of that inode with exactly that length. The library must not move it while the result is in use. */
   static find(inode: number, lengthBytes: number): Mapping | undefined {
     const lines = readFileSync("/proc/self/maps", "latin1").matchAll(/^(\w+)-(\w+) r--s 0+ \S+ (\d+) /gm);
     const found = [...lines].filter(

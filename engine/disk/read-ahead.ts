@@ -2,7 +2,10 @@ import type { ByteSource } from "./disk.ts";
 
 const WINDOW_BYTES = 1024 * 1024;
 
-/** Serves a run of small forward reads from a few large ones. One at a time: each result is lent until the next read. */
+/**
+ * Serves a run of small forward reads from a few large reads. Calls must not overlap, and each result is lent: it is valid only
+ * until the next read.
+ */
 export class ReadAhead implements ByteSource {
   readonly #onFill: (bytes: number) => Promise<void>;
   #source: ByteSource;
@@ -17,14 +20,14 @@ export class ReadAhead implements ByteSource {
     this.#onFill = onFill;
   }
 
-  /** Goes on with another file, and keeps the buffer. */
+  /** Switches to another file, and reuses the buffer. */
   switchTo(source: ByteSource): void {
     if (source === this.#source) return;
     this.#source = source;
     this.#forget();
   }
 
-  /** The bytes, if the window has them. */
+  /** Returns the range without reading, if the current window holds it. */
   peek(offsetBytes: number, lengthBytes: number): Buffer | undefined {
     const at = offsetBytes - this.#startBytes;
     const isThere = at >= 0 && (at + lengthBytes <= this.#window.length || this.#reachesEnd);
@@ -36,10 +39,10 @@ export class ReadAhead implements ByteSource {
     if (held) return held;
     const wantedBytes = Math.max(lengthBytes, WINDOW_BYTES);
     const previousEndBytes = offsetBytes < this.#startBytes ? 0 : this.#startBytes + this.#window.length;
-    // Most files fit one window, so a buffer to use again is made only for the second.
+    // Most files fit in one window, so a reusable buffer is allocated only for the second window.
     if (this.#hasRead && (this.#room?.length ?? 0) < wantedBytes) this.#room = Buffer.allocUnsafe(wantedBytes);
     this.#hasRead = true;
-    // Should the read fail, the old window is overwritten all the same.
+    // Forget the old window first, because even a read that fails may overwrite it.
     this.#forget();
     this.#window = await this.#source.read(offsetBytes, wantedBytes, this.#room);
     this.#startBytes = offsetBytes;

@@ -1,3 +1,8 @@
+/**
+ * Implements `Disk` on the real filesystem. A read of up to 256 KiB is first tried without blocking, which succeeds if the
+ * bytes are in the page cache and otherwise starts the read from the device. It is retried on the next two turns of the event
+ * loop, and only then occupies a thread.
+ */
 import * as fs from "node:fs";
 import { mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
@@ -16,7 +21,7 @@ const pwrite = promisify(fs.write);
 
 const FLAGS: Record<OpenMode, string> = { read: "r", random: "r", write: "r+", create: "w+" };
 
-/** A larger copy out of the page cache would hold up the event loop. */
+/** The buffer that `readCached` lends. It is small, because a larger copy from the page cache would hold up the event loop. */
 const LENT = Buffer.from(new ArrayBuffer(256 * 1024));
 const LENT_ADDRESS = addressOfBytes(LENT);
 const MOST_KEPT_BYTES = 8 * 1024 * 1024;
@@ -24,7 +29,7 @@ const TURNS_TO_POLL = 2;
 let lastLent = LENT;
 let turn: Promise<void> | undefined;
 
-/** All who wait for the event loop's next turn share one callback. */
+/** Resolves on the event loop's next turn. All waiters share one callback. */
 function nextTurn(): Promise<void> {
   turn ??= new Promise((resolve) =>
     setImmediate(() => {
@@ -35,7 +40,7 @@ function nextTurn(): Promise<void> {
   return turn;
 }
 
-/** Gives an error of the operating system its `DiskError`, and leaves any other as it is. */
+/** Converts an error of the operating system to a `DiskError`, and returns any other error unchanged. */
 export function toDiskError(error: unknown, action: string, path: string): unknown {
   const { code, errno, message } = error as NodeJS.ErrnoException;
   if (typeof code !== "string" || errno === undefined) return error;
@@ -69,7 +74,7 @@ class RealFile implements DiskFile {
   }
 
   async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
-    // A miss has started the device. A fast one is done within a turn or two, which is cheaper than waking a thread.
+    // A miss starts the read from the device. A fast device is done in a turn or two, which is cheaper than waking a thread.
     for (let turns = 0; lengthBytes <= LENT.length; turns++) {
       const lent = this.readCached(offsetBytes, lengthBytes);
       if (lent) return room ? room.subarray(0, lent.copy(room)) : Buffer.from(lent);

@@ -1,3 +1,4 @@
+/** Reads and writes small files in one piece, with the syncs that make them survive a crash. */
 import { dirname } from "node:path";
 import { DamageError, ignoreDiskError, isMissing, isReadFault } from "../errors.ts";
 import { temporary } from "../file-names.ts";
@@ -22,7 +23,7 @@ export async function withFile<T>(opening: Promise<DiskFile>, action: (file: Dis
   }
 }
 
-/** For small files that can be rebuilt, so that a bad sector in one is damage like any other. */
+/** Reads a small file that can be rebuilt, so a bad sector in it is reported as damage and not as a disk error. */
 async function readSmall(file: DiskFile, path: string, lengthBytes: number): Promise<Buffer> {
   for (let tries = 0; tries < READ_TRIES; tries++) {
     try {
@@ -53,7 +54,7 @@ export function writeSynced(disk: Disk, path: string, bytes: Buffer): Promise<vo
   });
 }
 
-/** A crash leaves the old content or the new one. */
+/** Replaces a file atomically and durably. A crash leaves either the old content or the new content. */
 export async function replaceWhole(disk: Disk, path: string, bytes: Buffer): Promise<void> {
   try {
     await writeSynced(disk, temporary(path), bytes);
@@ -65,7 +66,10 @@ export async function replaceWhole(disk: Disk, path: string, bytes: Buffer): Pro
   await disk.syncDirectory(dirname(path));
 }
 
-/** Syncs the parent even if the directory exists: an earlier process may have died before it did. */
+/**
+ * Creates a directory durably. The parent is synced even if the directory exists, because an earlier process may have died
+ * before its own sync.
+ */
 export async function ensureDirectory(disk: Disk, path: string): Promise<void> {
   await disk.makeDirectory(path);
   await disk.syncDirectory(dirname(path));

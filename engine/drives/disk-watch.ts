@@ -13,7 +13,7 @@ import { hashDir, temporary } from "../file-names.ts";
 import type { Drive } from "./drive.ts";
 import type { DriveSet } from "./drive-set.ts";
 
-/** A host with a sync that has taken this long is named in `status`, and left out wherever the others are enough. */
+/** A host with a sync that has taken this long is named in `status`, and is left out wherever the other hosts are enough. */
 export const STALLED_MS = 5000;
 /** After this long, work that cannot do without the host fails instead of waiting. */
 export const HUNG_MS = 30_000;
@@ -21,7 +21,7 @@ const REST_MS = 900;
 
 interface Probe {
   startMs: number;
-  /** Undefined once it has ended. */
+  /** The probe's write and sync. It is undefined once they have ended. */
   running?: Promise<void>;
   refusal?: DiskError;
 }
@@ -64,12 +64,12 @@ export class DiskWatch {
     return probe?.running === undefined ? 0 : Math.floor(this.#clock.monotonicMs() - probe.startMs);
   }
 
-  /** Why the disk has refused its last probe, or a write of late. */
+  /** The error with which the disk has refused its last probe or a recent write, if any. */
   refusalOf(drive: Drive): DiskError | undefined {
     return this.#probes.get(drive)?.refusal ?? drive.tier?.refusal;
   }
 
-  /** For a command that somebody waits for: it ends with an error if a disk hangs under it. */
+  /** Waits for `job`, but throws if any disk hangs meanwhile. It is for commands that a user is waiting for. */
   unlessHung<T>(job: Promise<T>): Promise<T> {
     const objection = (): DiskError | undefined => {
       void this.check(0).then();
@@ -85,7 +85,7 @@ export class DiskWatch {
     await Promise.all(Array.from(this.#probes.values(), ({ running }) => running));
   }
 
-  /** One of several disks that fails twice in a row goes out of use. */
+  /** Writes and syncs a small file, with one retry. A disk that proves broken goes out of use, unless it is the last. */
   async #probe(drive: Drive): Promise<DiskError | undefined> {
     const path = temporary(`${hashDir(drive.path)}/probe`);
     const write = async (): Promise<void> => {

@@ -1,3 +1,8 @@
+/**
+ * Keeps track of a store's disks: which of them are in use, and which one is each group's home. A disk whose errors show that
+ * it is broken goes out of use until the next start, and the other disks keep serving. Changes to the roster are saved in the
+ * `store` file of every disk in use, so the loss of one disk does not lose the roster.
+ */
 import { Mutex } from "../concurrency/mutex.ts";
 import { settleAll } from "../concurrency/settle.ts";
 import { crc32 } from "../disk/checksums.ts";
@@ -11,7 +16,7 @@ import { Drive } from "./drive.ts";
 import type { FoundDrives } from "./find-drives.ts";
 import { bySurplus, nextMove, type Roster, setHome } from "./roster.ts";
 
-/** These say that the disk itself is gone or broken, and not that it is full or that the process is short of something. */
+/** The error codes that mean that the disk is gone or broken, rather than full or short of some resource. */
 const DISK_IS_LOST = new Set([
   "EIO",
   "EROFS",
@@ -25,9 +30,8 @@ const DISK_IS_LOST = new Set([
   "EACCES",
 ]);
 
-/** A store's disks. */
 export class DriveSet {
-  /** With those that are missing or have failed. */
+  /** Every disk of the store, including those that are missing or have failed. */
   all: Drive[];
   readonly roster: Roster;
   /** Empty directories that are not used, since a disk is missing and one of them may be its mount point. */
@@ -66,7 +70,10 @@ export class DriveSet {
     return [...this.#homes.keys()].filter((group) => this.#homes[group] === drive);
   }
 
-  /** Takes the drive out of use if the error is its own and there is another. Any other error is thrown on. */
+  /**
+   * Takes the drive out of use if the error shows that it is broken and another drive is still in use. Otherwise it rethrows
+   * the error, unless that is a disk error or damage on a drive that is out of use already.
+   */
   blame(drive: Drive, error: unknown): void {
     if (drive.failure !== undefined && (error instanceof DiskError || error instanceof DamageError)) return;
     if (!(error instanceof DiskError && DISK_IS_LOST.has(error.code)) || this.live.length < 2) throw error;
@@ -77,7 +84,7 @@ export class DriveSet {
     );
   }
 
-  /** Runs the action on every drive in use at once. One that turns out to be broken is left out. */
+  /** Runs the action on all drives in use, concurrently. A drive that turns out to be broken is taken out of use. */
   async onEach(action: (drive: Drive) => Promise<unknown>): Promise<void> {
     await settleAll(this.live.map((drive) => action(drive).catch((error) => this.blame(drive, error))));
   }
@@ -86,7 +93,7 @@ export class DriveSet {
     Object.assign(drive, await this.#disk.spaceOf(drive.path));
   }
 
-  /** Makes the directories fit to be written, and takes the empty ones on as new disks. */
+  /** Prepares the data directories for writing. With `mayAdd`, it adds the empty ones as new disks. */
   async prepare(isNew: boolean, mayAdd: boolean): Promise<void> {
     // A full disk must still start and serve.
     const save = (): Promise<void> =>
@@ -100,7 +107,7 @@ export class DriveSet {
         path,
       );
       this.roster.disks.push({ id: drive.id, path, isForgotten: false });
-      // The new disk first, or after a crash the others would take it for a missing one.
+      // Save on the new disk first. Otherwise, after a crash, the other disks would list a disk that seems to be missing.
       await this.#saveOn(drive);
       this.all.push(drive);
       await save();
@@ -116,14 +123,14 @@ export class DriveSet {
     if (isNew) await this.#spread();
   }
 
-  /** The drive in use that is furthest below its share. */
+  /** The drive in use that is furthest below its share of the groups. */
   neediest(): Drive {
     return bySurplus(this.roster.homes, this.live)[0].disk;
   }
 
   /**
-   * Records a group's new home. The old one hears of it first: whenever that disk is there, it has the last word on where
-   * the group has gone. `onSaved` comes in the same turn as the change.
+   * Records a group's new home. The old home is written first, so whenever that disk is present, it has the last word on where
+   * the group has gone. `onSaved` is called in the same turn of the event loop in which `homeOf` changes.
    */
   async rehome(group: number, to: Drive, onSaved: () => void): Promise<void> {
     const from = this.homeOf(group);
@@ -147,14 +154,14 @@ export class DriveSet {
     onSaved();
   }
 
-  /** It has no groups left. */
+  /** Removes a drive from the store for good. The drive must have no groups left. */
   async forget(drive: Drive): Promise<void> {
     for (const entry of this.roster.disks) entry.isForgotten ||= entry.id === drive.id;
     await this.save();
     this.all = this.all.filter((other) => other !== drive);
   }
 
-  /** Writes each `store` file that is not as it should be. */
+  /** Rewrites each disk's `store` file if it is damaged or out of date. */
   save(): Promise<void> {
     return this.#saving.run(() => this.onEach((drive) => this.#saveOn(drive)));
   }
@@ -166,7 +173,7 @@ export class DriveSet {
       await replaceWhole(this.#disk, identityPath(path), bytes);
   }
 
-  /** A new store has nothing to copy. */
+  /** Spreads a new store's groups over its disks. Only the roster changes, because there is no data to copy yet. */
   async #spread(): Promise<void> {
     const { roster } = this;
     for (let move = nextMove(roster.homes, this.live); move; move = nextMove(roster.homes, this.live))

@@ -8,15 +8,15 @@ const FULL_MARGIN_BYTES = 1024 * 1024;
 export class Drive {
   readonly id: number;
   readonly path: string;
-  /** Why it is out of use, until the next start. */
+  /** Why the disk is out of use, if it is. It stays out of use until the next start. */
   failure?: string;
-  /** Undefined while its index is being rebuilt. */
+  /** The disk's hot tier. It is undefined while the hot index is being rebuilt. */
   tier?: HotTier;
   capacityBytes = 0;
   freeBytes = 0;
-  /** Kept free for deletes and merges. */
+  /** The space that is kept free for deletes and merges. */
   reserveBytes = 0;
-  /** What clients may still write, as of the last measurement. */
+  /** The space that clients may still fill, as of the last measurement. */
   roomBytes = 0;
 
   constructor(id: number, path: string) {

@@ -1,3 +1,8 @@
+/**
+ * Works out which store the data directories hold, and which of its disks each directory is. A disk is recognized by the id in
+ * its files, so it may be mounted at another path. Directories of different stores, two copies of one disk, and a forgotten
+ * disk are refused. Nothing on disk is changed here.
+ */
 import type { Disk } from "../disk/disk.ts";
 import { type DamageError, DiskError, RefusedError } from "../errors.ts";
 import { identityPath } from "../file-names.ts";
@@ -7,18 +12,17 @@ import { FIRST_DISK, joinRosters, newRoster, type Roster } from "./roster.ts";
 export interface FoundDrives {
   identity: Identity;
   roster: Roster;
-  /** The ids of the disks that are there. Their paths are in the roster. */
+  /** The ids of the disks that were found. Their paths are in the roster. */
   present: Set<number>;
   /** Directories with no store in them. */
   empty: string[];
-  /** Why a directory could not be looked at. */
+  /** For each directory that could not be read, the reason. */
   failures: Map<string, string>;
-  /** `store` files that had to be made out from other files. */
+  /** The damage of each `store` file whose content had to be inferred from other files. */
   damage: DamageError[];
   isNew: boolean;
 }
 
-/** Looks at the directories, and changes nothing. */
 export async function findDrives(
   disk: Disk,
   dirs: readonly string[],

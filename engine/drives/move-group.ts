@@ -1,4 +1,9 @@
-/** Moves groups between a host's disks, while reads and writes go on. */
+/**
+ * Moves a group from one of a host's disks to another, while reads and writes continue. The version is copied first. Then every
+ * new needle is written to both disks while the hot needles are copied, so the new disk has everything before the roster names
+ * it as the home. The old copy is removed only after that. A crash therefore leaves a complete copy at the group's home, and
+ * `clearStrays` removes the other.
+ */
 import { createPace, type JobControl, type Pace } from "../concurrency/pace.ts";
 import type { Task } from "../concurrency/task.ts";
 import type { Disk } from "../disk/disk.ts";
@@ -15,7 +20,7 @@ import { nextMove } from "./roster.ts";
 
 const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
 
-/** Checks each block as it goes. The copies are synced. */
+/** Copies a version's files, checks each block against its hash on the way, and syncs the copies. */
 export const copyVersion: Task<{ from: string; to: string }, undefined> = {
   name: "copyVersion",
   async run({ disk, pace }, { from, to }) {
@@ -100,7 +105,7 @@ async function copyHot(store: Store, group: number, to: Drive, pace: Pace): Prom
   await hot.laneOf(group).drained();
   const absent = await copyEntries(hot, group, () => true, to.hot, pace);
   if (absent > 0) throw new DamageError(`Group ${group} has blobs in volumes that are missing or cut short.`);
-  // The checkpoint then knows which version to expect.
+  // The sweep records the group's cut, so that the new disk's checkpoint knows which version to expect.
   await to.hot.sweep(group);
 }
 

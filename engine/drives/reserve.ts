@@ -21,7 +21,7 @@ export interface GroupSizes {
 
 export interface ReserveContext extends GroupSizes {
   readonly drives: DriveSet;
-  /** The operator's choice of the reserve's base. */
+  /** The base of each disk's reserve, if the operator has set one. */
   readonly reserveBytes?: number;
 }
 
@@ -29,7 +29,10 @@ export function groupBytesOf(store: GroupSizes, group: number): number {
   return store.tallyOf(group).bytes + (store.stateOf(group).version?.dataBytes ?? 0);
 }
 
-/** LMDB copies each page that it changes, so for a few commits it may need its size again and again. */
+/**
+ * The room that the hot index needs to grow. LMDB copies each page that it changes, so a few commits in a row may each need the
+ * index's size again.
+ */
 function indexGrowthBytesOf({ hot }: Drive): number {
   const entries = hot.index.tallies.reduce((sum, tally) => sum + tally.entries, 0);
   return Math.min(entries * INDEX_BYTES_PER_ENTRY, MOST_INDEX_GROWTH_BYTES);

@@ -1,9 +1,16 @@
-/** Which disks a store has, and which of them is each group's home. Every disk keeps a copy in its `store` file. */
+/**
+ * The roster lists a store's disks and says which of them is each group's home. Every disk keeps a copy in its `store` file.
+ * The copies can differ after a crash, or when a disk has been away, so each group has a count of its moves and the highest
+ * count wins. Groups are spread over the disks in proportion to their capacity.
+ */
+
+/** Which disks a store has, and which of them is each group's home. */
 export interface Roster {
-  /** `path` is where the disk was last seen. A forgotten one stays listed, so that no old copy brings it back. */
+  /** `path` is where the disk was last seen. A forgotten disk stays listed, so that no old roster can bring it back. */
   disks: { id: number; path: string; isForgotten: boolean }[];
-  /** For each group: its disk's id, and how often that has changed. */
+  /** For each group, the id of its disk. */
   homes: number[];
+  /** For each group, how often its home has changed. */
   moves: number[];
 }
 
@@ -17,7 +24,7 @@ export function newRoster(path: string, groups: number): Roster {
   };
 }
 
-/** Copies differ after a crash, or when a disk has been away. Each group's latest move counts. */
+/** Combines the disks' copies of the roster. For each group, the copy with the latest move wins. */
 export function joinRosters([first, ...others]: readonly Roster[]): Roster {
   const joined = structuredClone(first);
   for (const { disks, homes, moves } of others) {
@@ -40,7 +47,7 @@ export function setHome(roster: Roster, group: number, disk: number): void {
   roster.moves[group]++;
 }
 
-/** The disks by how many groups they have beyond their share of the capacity, the neediest first. */
+/** Sorts the disks by how many groups they have beyond their share of the capacity, lowest first. */
 export function bySurplus<Disk extends { id: number; capacityBytes: number }>(
   homes: readonly number[],
   disks: readonly Disk[],
@@ -54,7 +61,7 @@ export function bySurplus<Disk extends { id: number; capacityBytes: number }>(
     .sort((a, b) => a.surplus - b.surplus);
 }
 
-/** The two disks between which moving a group evens things out most. Undefined if none does by a clear margin. */
+/** The two disks between which moving a group evens things out most. Undefined if no move helps by a clear margin. */
 export function nextMove<Disk extends { id: number; capacityBytes: number }>(
   homes: readonly number[],
   disks: readonly Disk[],

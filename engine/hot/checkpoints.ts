@@ -40,7 +40,7 @@ export class Checkpoints {
     this.#mayWrite = mayWrite;
   }
 
-  /** Why the last checkpoint could not be written, if it could not. */
+  /** The error of the last checkpoint, if it could not be written. */
   get failure(): DiskError | undefined {
     return this.#failure?.error;
   }
@@ -73,7 +73,10 @@ export class Checkpoints {
       throw this.failure ?? new BusyError("Writes arrive faster than the index takes them.");
   }
 
-  /** For loops that change many entries. A full disk does not stop them until memory would suffer. */
+  /**
+   * Writes a checkpoint if many changes are pending. Loops that change many entries call it as they go. A disk error, such as a
+   * full disk, does not stop them until the pending changes would take too much memory.
+   */
   boundPending(): Promise<void> | undefined {
     const { pendingCount } = this.#index;
     if (!this.#mayWrite || pendingCount < this.#context.checkpointEntries) return undefined;

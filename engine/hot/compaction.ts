@@ -1,3 +1,8 @@
+/**
+ * Frees the space of dead needles in volumes. Compaction appends a volume's live needles to the lane again, and removes the
+ * volume only when the index points to nothing in it. A copy keeps its stamp, so it cannot replace a write that arrives in the
+ * meantime. In volumes that stay, the bodies of dead needles are punched out instead (see holes.ts).
+ */
 import { Holds } from "../concurrency/holds.ts";
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
@@ -15,9 +20,9 @@ const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 const PARALLEL_READS = 8;
 /** An open volume is closed for compaction only once that frees this much. */
 const WORTHWHILE_BYTES = 16 * 1024 * 1024;
-/** Each start leaves a short volume behind. A lane's are folded together when there are more than this. */
+/** Each start leaves a short volume behind. When a lane has more short volumes than this, they are compacted together. */
 const MOST_SHORT_VOLUMES = 8;
-/** What any volume may have that is not live. */
+/** An allowance for marks, which take space in every volume and are never live. */
 const MARKS_BYTES = 4096;
 export const SHORT_VOLUME_BYTES = 1024 * 1024;
 
@@ -26,8 +31,8 @@ function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
 }
 
 /**
- * The volumes that are worth compacting: those that are more than half dead, so that no more is copied than is freed.
- * `eager` takes open ones however little they free.
+ * The volumes that are worth compacting: those that are more than half dead, so that no more is copied than is freed, and the
+ * short volumes of a lane that has too many. With `eager`, an open volume is included however little it frees.
  */
 export function wastefulVolumes(hot: HotTier, eager: boolean): Volume[] {
   // A gap is the only record that something was lost, so its volume stays until the operator accepts the loss.
@@ -44,7 +49,7 @@ export function wastefulVolumes(hot: HotTier, eager: boolean): Volume[] {
   return [...new Set([...mostlyDead, ...crowded])];
 }
 
-/** The volumes that would free more than `share` of what they take. */
+/** The volumes whose compaction would free more than `share` of their space, with the largest share first. */
 export function mostlyDeadFirst(hot: HotTier, share: number): Volume[] {
   const shareOf = ({ state }: Volume): number =>
     (deadBytesOf(state) - state.punchedBytes - MARKS_BYTES) / (state.indexedBytes - state.punchedBytes);
@@ -57,7 +62,7 @@ export function mostlyDeadFirst(hot: HotTier, share: number): Volume[] {
 /** Copies the volumes' live needles forward and removes the volumes, while reads and writes go on. */
 export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pace): Promise<void> {
   for (const { state } of victims) if (!state.closed) await hot.lanes[state.lane].closeVolume();
-  // The empty ones go first: on a full disk they make the room for the rest.
+  // Remove the empty volumes first: on a full disk, that makes room for copying the rest.
   const remaining = await removeEmpty(hot, victims);
 
   const badSectors = new BadSectors();
@@ -72,7 +77,10 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
   if (stuck.length > 0) throw new DamageError(`${stuck[0].path} is missing or cut short, and holds live blobs.`);
 }
 
-/** Returns how many it could not copy: a volume that is missing or cut short may yet be put back, so they stay where they are. */
+/**
+ * Appends the chosen hot needles of a group to `to`, and returns how many could not be copied. Those are in volumes that are
+ * missing or cut short. They stay where they are, because such a volume may yet be restored.
+ */
 export async function copyEntries(
   hot: HotTier,
   group: number,
@@ -99,7 +107,7 @@ export async function copyEntries(
 async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Volume[]> {
   const remaining: Volume[] = [];
   for (const volume of volumes) {
-    // A broken index has stopped counting, so its zeros mean nothing.
+    // A broken index has stopped counting live bytes, so a count of zero means nothing.
     if (hot.index.damage) throw hot.index.damage;
     if (volume.state.liveBytes === 0) await hot.removeVolume(volume);
     else remaining.push(volume);
@@ -107,10 +115,13 @@ async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Vo
   return remaining;
 }
 
-/** Holes wait this long, since a merge or a compaction may take the whole volume meanwhile. */
+/** Holes are punched only after this delay, because a merge or a compaction may free the whole volume meanwhile. */
 export const DELAY_MS = 1000;
 
-/** The caller holds the store's `upkeep`, so no merge is reading a needle that has died since it was listed. */
+/**
+ * Punches the bodies of dead needles out of the volumes. The caller holds the store's `upkeep`, so no merge is reading a needle
+ * that has died since it was listed.
+ */
 export async function punchDeadNeedles(
   hot: HotTier,
   runTask: TaskRunner,
@@ -122,7 +133,8 @@ export async function punchDeadNeedles(
     volume.holesSinceMs ??= nowMs;
     if (!eager && nowMs - volume.holesSinceMs < DELAY_MS) continue;
     const holes = hot.takeHoles(volume);
-    // With no mark after it on disk, a hollow needle would pass for a torn write, and cost those behind it.
+    // Without a mark after it on disk, a hollow needle would look like a torn write, and a replay would drop the needles that
+    // follow it.
     if (!volume.state.closed) await hot.lanes[volume.state.lane].markDurably();
     if (volume.isUnmarked || volume.wasMissing) continue;
     const readers = volume.holds;

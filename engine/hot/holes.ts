@@ -1,3 +1,8 @@
+/**
+ * Gives the space of a dead needle back to the filesystem without compacting its volume. Only the whole pages inside the
+ * needle's body are punched out, so its head, its frame and its neighbours stay readable. Such a needle is called "hollow". Its
+ * body fails its checksum, and a scan tells it from a damaged needle by its pages of zeros.
+ */
 import type { Task } from "../concurrency/task.ts";
 import { withFile } from "../disk/whole-file.ts";
 
@@ -6,14 +11,17 @@ const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
 
 export type Hole = [startBytes: number, endBytes: number];
 
-/** Undefined if the body covers no whole page. */
+/** The whole pages inside a needle's body, or undefined if there are none. */
 export function holeIn(offsetBytes: number, needleBytes: number, bodyBytes: number): Hole | undefined {
   const startBytes = Math.ceil((offsetBytes + needleBytes - bodyBytes) / PAGE_BYTES) * PAGE_BYTES;
   const endBytes = Math.floor((offsetBytes + needleBytes) / PAGE_BYTES) * PAGE_BYTES;
   return startBytes < endBytes ? [startBytes, endBytes] : undefined;
 }
 
-/** A crash may have kept only a part of the hole, so one page of zeros will do. */
+/**
+ * Whether a needle's body seems to have been punched out. One page of zeros is enough, because a crash may have kept only part
+ * of the hole.
+ */
 export function looksHollow(needle: Buffer, offsetBytes: number, bodyBytes: number): boolean {
   const [startBytes, endBytes] = holeIn(offsetBytes, needle.length, bodyBytes) ?? [0, 0];
   for (let at = startBytes - offsetBytes; at < endBytes - offsetBytes; at += PAGE_BYTES)
@@ -21,7 +29,7 @@ export function looksHollow(needle: Buffer, offsetBytes: number, bodyBytes: numb
   return false;
 }
 
-/** Gives the bytes that the filesystem has taken back. */
+/** Punches the holes into a volume, and returns how many bytes the filesystem has taken back. */
 export const punchHoles: Task<{ path: string; holes: Hole[] }, number> = {
   name: "punchHoles",
   run: ({ disk, pace }, { path, holes }) =>

@@ -20,9 +20,9 @@ const MOST_WAITING_HOLES = 250_000;
 /** What the hot tier needs to know of the versions. */
 export interface MergedView {
   cutOf(group: number): Stamp;
-  /** The bytes that the address seems to take in its group's version. */
+  /** An estimate of the bytes that the address takes in its group's version. */
   bytesOf(address: Address): number;
-  /** Is told of each new needle as it becomes visible. */
+  /** Is called for each new needle as it becomes visible. */
   onEntered(address: Address): void;
 }
 
@@ -49,7 +49,7 @@ export class HotEntries {
     this.#checkpoints = checkpoints;
   }
 
-  /** The latest needle wins. Of two copies with one stamp, the new one does if `winsTie`. */
+  /** Enters a needle, unless the index has a later one for its address. With `winsTie`, it replaces a copy of equal stamp. */
   enter(address: Address, needle: FramedNeedle, volume: VolumeState, offsetBytes: number, winsTie: boolean): void {
     const { group, id } = address;
     const { stamp } = needle.summary;
@@ -78,7 +78,7 @@ export class HotEntries {
     tally.shadowedBytes = 0;
     let oldest = stamps.highest;
     for await (const entries of this.#index.walk(group)) {
-      // The walk reads a page and hands it over a turn later, by when a write may have replaced an entry.
+      // The walk yields a page after an `await`, and by then a write may have replaced an entry.
       for (const walked of entries) {
         const { id } = walked;
         const entry = this.#index.latestOf(group, walked);
@@ -92,7 +92,7 @@ export class HotEntries {
       }
       await (this.#checkpoints.boundPending() ?? clock.sleep(0));
     }
-    // Only now, so that a sweep that a crash cuts short is taken up again.
+    // `oldest` moves only at the end, so that a sweep that a crash has interrupted is run again.
     tally.oldest = tally.entries === 0 ? "" : higher(oldest, stampAfter(cut));
   }
 
@@ -106,7 +106,7 @@ export class HotEntries {
     this.#checkpoints.noteChange();
   }
 
-  /** The bodies of dead needles in the volume, which the caller is to punch out of the file. */
+  /** Takes the volume's list of dead needles' bodies, which the caller is to punch out of the file. */
   takeHoles(volume: Volume): Hole[] {
     this.#waitingHoles -= volume.holes.length;
     volume.holesSinceMs = undefined;
@@ -123,7 +123,7 @@ export class HotEntries {
   #bury({ id, volume: number, offsetBytes, needleBytes, sizeBytes }: HotEntry): void {
     const volume = this.#volumes.get(number);
     volume.state.liveBytes -= needleBytes + frameBytesOf(id);
-    // A replay meets needles that have been punched already.
+    // A replay notes no holes, because it meets needles that have been punched already.
     const hole =
       !this.isReplaying && this.#waitingHoles < MOST_WAITING_HOLES && holeIn(offsetBytes, needleBytes, sizeBytes);
     if (hole && volume.holes.push(hole)) this.#waitingHoles++;

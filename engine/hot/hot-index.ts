@@ -1,3 +1,8 @@
+/**
+ * The hot index maps a group and an address to the latest hot needle. A change is visible at once from memory, and reaches the
+ * index file later, in a batch with a checkpoint. Each group has a running digest of its entries, so a full walk notices if the
+ * file has lost any. Once damage is found, lookups throw until the index has been rebuilt from the volumes.
+ */
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
@@ -31,7 +36,7 @@ interface Page {
 interface Walk {
   group: number;
   nextId: AddressId;
-  /** Of the entries before `nextId`, as they are now. */
+  /** The digest of the entries before `nextId`, kept up to date as they change. */
   digest: bigint;
 }
 
@@ -49,7 +54,6 @@ export function emptyTally(): Tally {
   };
 }
 
-/** Maps (group, address) to the latest hot needle. Changes show at once, and reach the file later, in batches. */
 export class HotIndex {
   readonly tallies: Tally[];
   readonly #file: IndexFile;
@@ -72,7 +76,7 @@ export class HotIndex {
     return this.#pendingCount;
   }
 
-  /** Once set, every call throws it: the index has to be rebuilt. */
+  /** The damage that has been found in the index. Once it is set, lookups and commits throw it, and the index must be rebuilt. */
   get damage(): DamageError | undefined {
     return this.#damage;
   }
@@ -81,12 +85,12 @@ export class HotIndex {
     return this.tallies[group].entries > 0 && !this.#damage && !this.#file.isResident;
   }
 
-  /** Returns a promise if `get` could have to wait for the disk until it has resolved. */
+  /** Brings an entry's pages into memory, so that `get` does not block on the disk. Returns undefined if there is no need. */
   preload(group: number, id: AddressId): Promise<void> | undefined {
     return this.mayBlock(group) ? this.#file.preload(entryKey(group, id)) : undefined;
   }
 
-  /** The same for `page`. */
+  /** Brings a range's pages into memory, so that `page` does not block on the disk. */
   async preloadRange(group: number, startId: AddressId, endId: AddressId, limit: number): Promise<void> {
     if (this.mayBlock(group)) await this.#file.preloadRange(entryKey(group, startId), entryKey(group, endId), limit);
   }
@@ -111,7 +115,7 @@ export class HotIndex {
     return pending === null ? undefined : (pending ?? walked);
   }
 
-  /** Puts `next`, or nothing, in the place of `previous`, which is what `get` gives now. */
+  /** Replaces the entry `previous` with `next`, or removes it if `next` is undefined. `previous` must be what `get` gives now. */
   replace(group: number, id: AddressId, previous: HotEntry | undefined, next: HotEntry | undefined): void {
     const tally = this.tallies[group];
     const change = (previous ? count(tally, previous, -1) : 0n) ^ (next ? count(tally, next, 1) : 0n);
@@ -142,7 +146,7 @@ export class HotIndex {
     }
   }
 
-  /** All of a group's entries, while they go on changing. It throws at the end if the file has lost any. */
+  /** Yields all of a group's entries, which may change meanwhile. It throws at the end if the file has lost any. */
   async *walk(group: number): AsyncGenerator<HotEntry[]> {
     const walk: Walk = { group, nextId: "", digest: 0n };
     this.#walks.add(walk);

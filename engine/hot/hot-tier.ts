@@ -1,3 +1,8 @@
+/**
+ * The hot tier of one disk, which joins its lanes, its volumes and its hot index. A needle enters the index only after its
+ * volume has been synced, so a reader never sees a write that a crash could undo. The index reaches the disk later. When the
+ * tier is opened, it replays the volumes from the last checkpoint, or from their beginning if the index is lost or damaged.
+ */
 import { settleAll } from "../concurrency/settle.ts";
 import type { BadSectors } from "../disk/bad-sectors.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage } from "../errors.ts";
@@ -71,7 +76,7 @@ export class HotTier {
     this.lanes = Array.from({ length: identity.lanes }, (_, lane) => new Lane(lane, owner));
   }
 
-  /** Rebuilds the index from the volumes if it is lost or broken, or if `distrust` says that it is. */
+  /** Opens the tier. The index is rebuilt from the volumes if it is lost or broken, or if `distrust` gives a reason. */
   static async open(context: HotContext, distrust?: DamageError): Promise<HotTier> {
     const tier = await HotTier.#withIndex(context, distrust);
     try {
@@ -106,7 +111,7 @@ export class HotTier {
     return this.lanes[group % this.lanes.length];
   }
 
-  /** Returns a promise if `find` could block the event loop on a slow disk until it has resolved. */
+  /** Brings the addresses' index pages into memory, so that `find` does not block. Returns undefined if there is no need. */
   preload(addresses: readonly Address[]): Promise<void> | undefined {
     let preloading: Promise<void> | undefined;
     // All the keys of one turn share one promise.
@@ -120,25 +125,25 @@ export class HotTier {
     return entry && entry.stamp > this.#context.merged.cutOf(group) ? entry : undefined;
   }
 
-  /** Whether needles of the group may have been lost without a name. */
+  /** Whether the group's lane has a gap, so that needles of the group may have been lost together with their names. */
   hasGap(group: number): boolean {
     return this.volumes.hasGap(group % this.lanes.length);
   }
 
-  /** Must follow `find` with no `await` between, or compaction may have taken the volume. */
+  /** Reads an entry's needle. It must follow `find` with no `await` between, or compaction may have removed the volume. */
   read(entry: HotEntry, span: Span): Promise<ReadNeedle> {
     return readHot(this.volumes.get(entry.volume), entry, span);
   }
 
-  /** Like `Store.readCached`. */
+  /** Reads an entry's needle if that needs no wait for the disk. The body is lent, as in `Store.readCached`. */
   readCached(entry: HotEntry): ReadNeedle | undefined {
     return readHotCached(this.volumes.get(entry.volume), entry);
   }
 
-  /** The entry's needle, fit to be appended anywhere, damaged or not. Like `read`, it must follow `find` at once. */
+  /** A copy of the entry's needle that can be appended anywhere, even if it is damaged. It must follow `find` with no `await`. */
   async copyOf(entry: HotEntry, badSectors: BadSectors): Promise<CopiedNeedle> {
     const address = addressOf(entry.id, this.#context.identity.groups);
-    // The entry says all that a tombstone does.
+    // The entry holds everything that is in a tombstone, so there is nothing to read.
     if (isTombstone(entry)) return { address, ...encodeNeedle(entry.id, entry.stamp, undefined) };
     return copyHot(this.volumes.get(entry.volume), entry, address, badSectors);
   }
@@ -157,7 +162,7 @@ export class HotTier {
     return this.#entries.sweep(group);
   }
 
-  /** Drops all of a group that has gone elsewhere. Nothing may be writing to it. */
+  /** Drops every entry of a group whose home is another disk. Nothing may be writing to the group in this tier. */
   async evict(group: number): Promise<void> {
     await this.laneOf(group).drained();
     await this.#entries.evict(group);
@@ -173,7 +178,7 @@ export class HotTier {
     this.#checkpoints.noteChange();
   }
 
-  /** To be called several times a second: the tier has no timer of its own. */
+  /** Marks idle volumes and writes a checkpoint if one is due. Call it several times per second: the tier has no timer. */
   async tick(): Promise<void> {
     await settleAll(this.lanes.map((lane) => lane.markIfIdle()));
     if (this.#checkpoints.isDue) await this.checkpoint();

@@ -3,21 +3,21 @@ import type { DamageError } from "../errors.ts";
 export type IndexRecord = [key: string, value: Buffer];
 export type IndexChange = [key: string, value: Buffer | undefined];
 
-/** The ordered map beneath the hot index. Keys are bytes, one to a character. */
+/** The ordered map on disk beneath the hot index. A key is a string that holds one byte per character. */
 export interface IndexFile {
-  /** All of it is in memory, so that no lookup can wait for the disk. */
+  /** Whether the whole file is in memory, so that no lookup can wait for the disk. */
   readonly isResident: boolean;
   /** Brings the key's pages into memory without blocking. */
   preload(key: string): Promise<void>;
-  /** The same for what `range` would read. */
+  /** Brings the pages that `range` would read into memory without blocking. */
   preloadRange(start: string, end: string, limit: number): Promise<void>;
-  /** The bytes are valid until the next call. */
+  /** Looks a key up. The returned bytes are valid only until the next call. */
   get(key: string): Buffer | undefined;
-  /** From `start` up to, but not including, `end`. */
+  /** At most `limit` records, from `start` up to but not including `end`. */
   range(start: string, end: string, limit: number): IndexRecord[];
-  /** Atomic and durable. One at a time. */
+  /** Applies the changes atomically and durably. Commits must not overlap. */
   commit(changes: readonly IndexChange[]): Promise<void>;
-  /** Gives space back if the file is far larger than its records. Not beside a commit. */
+  /** Gives space back if the file is far larger than its records. It must not run during a commit. */
   shrink(): Promise<void>;
   /** False once someone has removed or replaced the file behind our back. */
   isInPlace(): Promise<boolean>;
@@ -27,6 +27,6 @@ export interface IndexFile {
 export interface IndexFileOpener {
   /** Opens the file only if all of it passes `checkIndexFile`. */
   open(): Promise<IndexFile | DamageError>;
-  /** An empty file in place of whatever was there. */
+  /** Creates an empty index file, replacing any existing one. */
   create(): Promise<IndexFile>;
 }

@@ -36,7 +36,7 @@ export interface HotEntry extends NamedSummary {
 /** Running totals of one group's entries. */
 export interface Tally {
   entries: number;
-  /** Neither of these two counts inner needles. */
+  /** The entries that are blobs. Inner needles count neither here nor in `deletes`. */
   blobs: number;
   deletes: number;
   bytes: number;
@@ -48,7 +48,7 @@ export interface Tally {
   newest: Stamp;
   /** An estimate of the bytes of the group's version that these entries have overwritten or deleted. */
   shadowedBytes: number;
-  /** The cut of the last sweep. A version with a lower one is not the one that we had. */
+  /** The cut of the last sweep. If the version on disk has a lower cut, the right version has been lost. */
   sweptCut: Stamp;
 }
 

@@ -1,3 +1,9 @@
+/**
+ * A lane queues needles and appends them to its open volume with group commit: everything that arrives while one batch is being
+ * synced goes into the next batch, under one `fdatasync`. An append resolves only when its batch is synced and visible to
+ * readers. If a write or a sync fails, the whole batch is rejected and the volume is closed, so a failed sync is never retried.
+ * The next batch starts a new volume.
+ */
 import { Mutex } from "../concurrency/mutex.ts";
 import { BusyError, ignoreDiskError, StoreError } from "../errors.ts";
 import type { Address } from "../needle/address.ts";
@@ -19,12 +25,12 @@ export interface OpenVolume {
 export interface LaneOwner {
   readonly volumeBytes: number;
   createVolume(lane: number): Promise<OpenVolume>;
-  /** Lets `onSynced` go without waiting for the disk. It does not fail. */
+  /** Preloads the index pages for the needles, so that `onSynced` does not block on the disk. It never fails. */
   prepare(needles: readonly AddressedNeedle[]): Promise<unknown> | undefined;
-  /** The needle is synced, and readers may now see it. */
+  /** Is called when the needle is synced, and readers may see it. */
   onSynced(needle: AddressedNeedle, volume: VolumeState, offsetBytes: number): void;
   onClosed(volume: VolumeState, isMarked: boolean): void;
-  /** A batch could not be written. */
+  /** Is called when a batch could not be written. */
   onRefused(error: StoreError): void;
 }
 
@@ -34,7 +40,6 @@ interface Append {
   done: PromiseWithResolvers<void>;
 }
 
-/** Group commit: all that arrives while one batch is being synced goes into the next, under one `fdatasync`. */
 export class Lane {
   readonly #number: number;
   readonly #owner: LaneOwner;
@@ -75,7 +80,7 @@ export class Lane {
     await this.#turn.run(async () => this.#open?.writer.mark().catch(ignoreDiskError));
   }
 
-  /** If that fails, the volume is closed. */
+  /** Marks the open volume's last batch as synced, and syncs that mark. If this fails, the volume is closed. */
   markDurably(): Promise<void> {
     return this.#turn.run(async () => {
       if (this.#open && !this.#open.writer.hasFailed) await this.#open.writer.markDurably().catch(ignoreDiskError);
@@ -83,7 +88,7 @@ export class Lane {
     });
   }
 
-  /** The next append starts a new volume. */
+  /** Closes the open volume, so that the next append starts a new one. */
   closeVolume(): Promise<void> {
     return this.#turn.run(() => this.#closeVolume());
   }

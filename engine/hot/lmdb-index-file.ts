@@ -1,3 +1,9 @@
+/**
+ * Keeps the hot index in LMDB. LMDB is read through a memory map, so a page that is not in RAM would block the event loop. A
+ * small index is therefore locked in memory, and the pages of a larger one are fetched by another thread or process before they
+ * are read. LMDB also trusts its pages, and a damaged page can kill the process that reads it. So an existing index is checked
+ * in a child process before it is opened here.
+ */
 import { existsSync, mkdtempSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { stat } from "node:fs/promises";
 import { constants, tmpdir } from "node:os";
@@ -16,7 +22,10 @@ type Database = RootDatabase<Buffer, string>;
 
 /** With less room than this a commit is not tried, as LMDB would fill the log with its failures. */
 const COMMIT_ROOM_BYTES = 1024 * 1024;
-/** Address space only. It is set once, so that LMDB never has to move the mapping. Some arm64 kernels have only 512 GiB in all. */
+/**
+ * The size of LMDB's mapping, which takes only address space. It is set once, so that LMDB never has to move the mapping. Some
+ * arm64 kernels have only 512 GiB of address space in all.
+ */
 const MAP_BYTES = process.arch === "arm64" ? 2 ** 34 : 2 ** 38;
 /** A file up to this size is locked in memory. A larger one has each key fetched on another thread before it is read. */
 const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
@@ -31,7 +40,7 @@ const keyEncoder = {
 
 const dataPath = (dir: string): string => `${dir}/data.mdb`;
 
-/** No rebuild would cure these. Any other failure can come from a broken file, ENOMEM and EINVAL too. */
+/** The errors that rebuilding the index would not cure. Any other error, even ENOMEM or EINVAL, can come from a broken file. */
 const NOT_THE_FILE = new Set(["ENOSPC", "EDQUOT", "EACCES", "EPERM", "EROFS", "EMFILE", "ENFILE"]);
 function failureOf(error: unknown, dir: string): Error {
   const { code, message } = error as { code?: unknown; message: string };
@@ -49,9 +58,9 @@ function openDatabase(dir: string, readOnly: boolean): Database {
     keyEncoder,
     pageSize: 4096,
     mapSize: MAP_BYTES,
-    // A commit is then durable when it resolves.
+    // With this off, a commit is durable when it resolves.
     overlappingSync: false,
-    // Or a failed commit also rejects a promise that nobody holds.
+    // With this on, a failed commit would also reject a promise that nobody holds.
     eventTurnBatching: false,
     noReadAhead: true,
   } as const;
@@ -108,7 +117,7 @@ class LmdbIndexFile implements IndexFile {
     return this.#preloading.done;
   }
 
-  /** The library can only fetch single keys on another thread. */
+  /** Another process reads the range, because the library can fetch only single keys on another thread. */
   async preloadRange(start: string, end: string, limit: number): Promise<void> {
     await this.#outside?.preload({ dir: this.#dir, start, end, limit });
   }
@@ -197,7 +206,7 @@ class LmdbIndexFile implements IndexFile {
     if (!this.isResident) this.#mapping?.release();
   }
 
-  /** One trip to another thread for all the keys of this turn of the event loop. */
+  /** Fetches all the keys that were asked for in this turn of the event loop, in one trip to another thread. */
   async #preloadBatch(): Promise<void> {
     this.#preloadings.take();
     await new Promise(setImmediate);
@@ -240,7 +249,7 @@ export interface KeyRange {
   limit: number;
 }
 
-/** Reads the ranges, for the sake of the page cache. It blocks, so it too is meant for a process of its own. */
+/** Reads the ranges only to bring them into the page cache. It blocks, so it is meant to run in a process of its own. */
 export async function readLmdbRanges(ranges: readonly KeyRange[]): Promise<void> {
   for (const [dir, ofDir] of Map.groupBy(ranges, (range) => range.dir)) {
     const database = openDatabase(dir, true);
@@ -249,15 +258,18 @@ export async function readLmdbRanges(ranges: readonly KeyRange[]): Promise<void>
   }
 }
 
-/** What has to be done to an index from outside the process that serves. */
+/** The operations on an index that must run outside the serving process. */
 export interface OutsideReader {
-  /** Runs `probeLmdbIndex`, and gives the damage that it finds or dies of. */
+  /** Runs `probeLmdbIndex` in a child process. Returns the damage that it finds, or that has killed the child. */
   probe(dir: string, readOnly: boolean): Promise<DamageError | undefined>;
-  /** Runs `readLmdbRanges`. It does not fail. */
+  /** Runs `readLmdbRanges` in a child process. It never fails. */
   preload(range: KeyRange): Promise<void>;
 }
 
-/** With `readOnly` nothing in `dir` changes: LMDB's lock file, and an index that has to be rebuilt, go elsewhere. */
+/**
+ * Opens or creates the index in `dir`. With `readOnly`, nothing in `dir` changes: LMDB's lock file and any rebuilt index go
+ * into a scratch directory.
+ */
 export function lmdbOpener(dir: string, readOnly: boolean, outside: OutsideReader): IndexFileOpener {
   return {
     async open() {

@@ -1,3 +1,4 @@
+/** Reads and copies the needle that an entry of the hot index points to, and checks that it is the expected needle. */
 import type { BadSectors } from "../disk/bad-sectors.ts";
 import { DamageError } from "../errors.ts";
 import type { Address } from "../needle/address.ts";
@@ -9,7 +10,7 @@ import type { HotEntry } from "./index-records.ts";
 import type { AddressedNeedle } from "./lane.ts";
 import type { Volume } from "./volume.ts";
 
-/** `isAbsent` is set if no trace of the needle was found in its place. */
+/** A needle that has been read in order to be copied. `isAbsent` is set if its volume is missing or ends before it. */
 export type CopiedNeedle = AddressedNeedle & { isAbsent?: boolean };
 
 export async function readHot({ file, holds }: Volume, entry: HotEntry, span: Span): Promise<ReadNeedle> {
@@ -22,13 +23,13 @@ export async function readHot({ file, holds }: Volume, entry: HotEntry, span: Sp
   }
 }
 
-/** Undefined if the read would have to wait for the disk. */
+/** Reads a needle from the page cache. Returns undefined if the read would have to wait for the disk. */
 export function readHotCached({ file }: Volume, entry: HotEntry): ReadNeedle | undefined {
   const bytes = file.readCached(entry.offsetBytes, entry.needleBytes);
   return bytes && asHot(wholeNeedle(bytes, 0, headOf(entry, bytes)));
 }
 
-/** Damage is no error here: the copy is marked as damaged instead. */
+/** Reads a needle in order to append it elsewhere. Damage does not throw: the copy is marked as damaged instead. */
 export async function copyHot(
   { file, path, holds }: Volume,
   entry: HotEntry,

@@ -1,3 +1,9 @@
+/**
+ * Brings the hot index up to date with the volumes when a hot tier is opened. It reads whatever lies past the checkpoint, cuts
+ * off the writes that a crash has torn, and closes every volume. A fault in bytes that are known to have been synced is
+ * reported as damage, and is never cut off. A volume is never appended to after a restart, so no offset that the index knows is
+ * ever reused.
+ */
 import type { DiskFile } from "../disk/disk.ts";
 import { ReadAhead } from "../disk/read-ahead.ts";
 import { readStart, withFile } from "../disk/whole-file.ts";
@@ -14,13 +20,9 @@ export interface ReplayContext extends VolumeContext {
   readOnly: boolean;
 }
 
-/** Is told of each record in turn, and enters its needle or its gap in the index. */
+/** Is called for each record in turn, and enters its needle or its gap in the index. */
 export type OnFinding = (volume: Volume, finding: Finding) => Promise<void> | undefined;
 
-/**
- * Brings the index up to date with the volumes: reads whatever lies past the checkpoint, cuts off torn tails, and closes
- * every volume. A volume is never appended to after a restart, so no offset that the index knows is ever reused.
- */
 export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, onFinding: OnFinding): Promise<void> {
   const present = await findVolumes(context);
   for (const { lane, number } of present) if (!volumes.has(number)) volumes.add(newVolumeState(lane, number));
@@ -46,7 +48,7 @@ interface FoundVolume {
   sizeBytes: number;
 }
 
-/** Oldest first, so that of two copies of a needle the later one wins. */
+/** Lists the volumes on disk, oldest first, so that the later of two copies of a needle wins. */
 async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): Promise<FoundVolume[]> {
   const found = new Map<number, FoundVolume>();
   for (let lane = 0; lane < identity.lanes; lane++) {
@@ -84,7 +86,7 @@ async function replayVolume(
   const { state, path } = volume;
   const sizeBytes = await file.sizeBytes();
   if (sizeBytes < state.indexedBytes) return;
-  // After a kill, the last batch may be in the page cache alone, and must not be seen before it is safe.
+  // After a kill, the last batch may be only in the page cache. Readers must not see it before it is durable.
   if (!readOnly) await file.sync();
 
   const salt = saltOf(identity.storeId, state.number);
@@ -111,11 +113,11 @@ async function replayVolume(
   if (readOnly) return;
 
   if (endBytes < sizeBytes) log.warn({ file: path, bytes: sizeBytes - endBytes }, "Cut off a write that a crash tore.");
-  // Also returns the unused extent.
+  // Truncating also frees the unused part of the preallocated extent.
   await file.truncate(endBytes);
   try {
     if (!isMarked) await file.write(endBytes, [encodeFrame({ syncedBytes: endBytes }, salt, endBytes)]);
-    // Or a power cut could bring the torn needles back, behind a checkpoint that has passed them by.
+    // Without this sync, a power cut could bring the torn needles back after a checkpoint has passed them by.
     await file.sync();
   } catch (error) {
     // A full disk must still start and serve.

@@ -8,9 +8,10 @@
  *               17  summary (47) | id          (not in a mark)
  *                   CRC-32, seeded with the volume's salt and the frame's offset
  *
- * The synced offset was on disk before the frame was written: what is wrong below it is damage, not a torn write.
+ * Everything below a frame's synced offset was on disk before the frame was written, so a fault there is damage and not a
+ * torn write. A mark says this of the last batch, when no later batch has done so.
  * The frame names the needle again from its far end, so that a needle whose head is lost is still known by name.
- * The seed keeps the frames inside a blob that is itself a volume from passing for ours.
+ * A blob may itself be a volume. The CRC's seed keeps the frames inside such a blob from passing for this volume's own.
  */
 import { CRC_BYTES, checkCrc, crc32, hasValidCrc, stampCrc } from "../disk/checksums.ts";
 import { checkFileHeader, withFileHeader } from "../disk/file-header.ts";
@@ -65,7 +66,7 @@ export function decodeSuperblock(bytes: Buffer): Superblock {
   };
 }
 
-/** Derived, not stored, so that a damaged superblock does not take the whole volume with it. */
+/** The salt of a volume's frames. It is derived and not stored, so that a damaged superblock does not lose the whole volume. */
 export function saltOf(storeId: string, volume: number): number {
   return Number.parseInt(Bun.SHA256.hash(`${storeId}:${volume}`, "hex").slice(0, 8), 16);
 }
@@ -79,7 +80,7 @@ export interface FramedNeedle {
 
 export interface Frame {
   syncedBytes: number;
-  /** Absent in a mark. */
+  /** The needle that precedes the frame. A mark has none. */
   needle?: FramedNeedle;
 }
 

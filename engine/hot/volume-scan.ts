@@ -1,3 +1,9 @@
+/**
+ * Reads a volume's records in order, and tells damage from a write that a crash has torn. Every frame says how much of the
+ * volume had been synced before it was written. A fault below such an offset is damage, so the scan reports it and continues at
+ * the next record that it can find. The first fault that nothing shows to have been synced is taken for a torn tail, and
+ * neither it nor anything after it is reported.
+ */
 import type { ReadAhead } from "../disk/read-ahead.ts";
 import { inspectNeedle, NEEDLE_HEADER_BYTES, needleBytesOf } from "../needle/needle.ts";
 import { looksHollow } from "./holes.ts";
@@ -16,31 +22,32 @@ export interface Finding {
   offsetBytes: number;
   endBytes: number;
   needle?: FramedNeedle;
-  /** "frame" loses nothing. "gap" is room enough for needles that nobody can name. For "hollow", see holes.ts. */
+  /**
+   * What is wrong with the stretch, if anything. "needle" is a damaged needle whose name is known, and "hollow" is one whose
+   * body has been punched out (see holes.ts). "frame" is damage that loses no needle. "gap" is an unreadable stretch that is
+   * long enough to have held needles.
+   */
   fault?: "needle" | "hollow" | "frame" | "gap";
-  /** From the stretch's frame; 0 if it has none. */
+  /** The synced offset in the stretch's frame, or 0 if it has no valid frame. */
   syncedBytes: number;
 }
 
 export interface ScanOptions {
   source: ReadAhead;
   salt: number;
-  /** The start of a record. */
+  /** Where the scan begins. It must be the start of a record. */
   startBytes: number;
   sizeBytes: number;
-  /** What the caller knows to have been synced. */
+  /** The offset up to which the caller knows the volume to have been synced. */
   syncedBytes: number;
 }
 
 const SMALLEST_RECORD_BYTES = NEEDLE_HEADER_BYTES + frameBytesOf("");
 
-/**
- * Reads a volume's records in order, going on past damage. It ends early at a torn tail: the first fault that no later
- * frame shows to have been synced. So the last finding's end is where the volume should end.
- */
+/** Yields the volume's records up to any torn tail. The end of the last finding is where the volume should end. */
 export async function* scanVolume(options: ScanOptions): AsyncGenerator<Finding> {
   let { syncedBytes } = options;
-  // At most one batch, since the frames of the next vouch for all of it.
+  // The findings from a possible tear on. They are at most one batch, since the next batch's frames vouch for all of it.
   const doubtful: Finding[] = [];
   for (let offsetBytes = options.startBytes; offsetBytes < options.sizeBytes; ) {
     const finding = (await readRecord(options, offsetBytes)) ?? (await resynchronize(options, offsetBytes));
@@ -87,7 +94,7 @@ async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Fi
   };
 }
 
-/** Nothing valid starts at `offsetBytes`: the next frame says what was there, or where the next record begins. */
+/** Skips bytes at which no valid record starts. The next valid frame says what was there, or where the next record begins. */
 async function resynchronize(options: ScanOptions, offsetBytes: number): Promise<Finding> {
   let endBytes = options.sizeBytes;
   for (let from = offsetBytes + 1; ; ) {

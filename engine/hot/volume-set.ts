@@ -78,12 +78,12 @@ export class VolumeSet {
     return { state: this.add(newVolumeState(lane, volume)).state, writer };
   }
 
-  /** Nothing in it may be live. Should a crash undo the removal, its needles are still dead by their stamps. */
+  /** Removes a volume that has no live needles. If a crash undoes the removal, its needles are still dead by their stamps. */
   async remove(volume: Volume): Promise<void> {
     await volume.holds.drained();
     await volume.file.close();
     await this.#context.disk.remove(volume.path);
-    // Or gaps that the operator has given up could come back.
+    // Without this sync, a crash could bring back a gap whose loss the operator has accepted.
     await this.#context.disk.syncDirectory(laneDir(this.#context.dataDir, volume.state.lane));
     this.#volumes.delete(volume.state.number);
     this.#withGaps.delete(volume);

@@ -1,3 +1,9 @@
+/**
+ * Appends batches of needles to one volume, with one write and one sync per batch. Space is allocated ahead of the writes, so a
+ * full disk normally shows before anything is written. Each frame records how much of the volume was already synced, which lets
+ * a replay tell damage from a torn write (see volume-format.ts). After a write or a sync has failed, the writer must only be
+ * closed.
+ */
 import { dirname } from "node:path";
 import type { Disk, DiskFile } from "../disk/disk.ts";
 import { DiskError, ignoreDiskError } from "../errors.ts";
@@ -23,7 +29,7 @@ export function recordBytesOf({ summary, needleBytes }: FramedNeedle): number {
   return needleBytes + frameBytesOf(summary.id);
 }
 
-/** The open end of one volume. One call at a time. */
+/** The writer of one open volume. Calls must not overlap. */
 export class VolumeWriter {
   readonly #file: DiskFile;
   readonly #salt: number;
@@ -42,9 +48,9 @@ export class VolumeWriter {
     const file = await disk.open(path, "create");
     try {
       await file.write(0, [encodeSuperblock(superblock)]);
-      // First the superblock alone, so that a volume that holds anything and lacks one is damaged, never torn.
+      // Sync the superblock first. A volume that has records but no superblock is then known to be damaged, and not torn.
       await file.sync();
-      // Or a power cut could take the file's name, and with it acknowledged writes.
+      // Without this sync, a power cut could lose the file's name, and with it acknowledged writes.
       await disk.syncDirectory(dirname(path));
     } catch (error) {
       await file.close();
@@ -58,7 +64,7 @@ export class VolumeWriter {
     return this.#endBytes;
   }
 
-  /** A write or a sync has failed. All that is left to do is `close`. */
+  /** Whether a write or a sync has failed. If so, the only call left to make is `close`. */
   get hasFailed(): boolean {
     return this.#hasFailed;
   }
@@ -90,7 +96,10 @@ export class VolumeWriter {
     return offsets;
   }
 
-  /** Vouches for the last batch, which no later one does. It is true whether or not it reaches the disk. */
+  /**
+   * Writes a mark, which records that the last batch is synced. The mark needs no sync: it is true whether or not it reaches
+   * the disk.
+   */
   async mark(): Promise<void> {
     this.#hasFailed = true;
     await this.#file.write(this.#endBytes, [
@@ -108,11 +117,14 @@ export class VolumeWriter {
     this.#hasFailed = false;
   }
 
-  /** Cannot lose a needle, so it does not fail. `hasFailed` then tells whether the last mark is on disk. */
+  /**
+   * Closes the volume. That cannot lose a needle, so disk errors are not thrown. Afterwards, `hasFailed` is false only if the
+   * last mark is on disk.
+   */
   async close(): Promise<void> {
     if (this.needsMark) await this.mark().catch(ignoreDiskError);
     try {
-      // Returns the unused extent. It also drops a failed batch, which the page cache might show to the next start.
+      // Truncating frees the unused extent. It also drops a failed batch, which the page cache might show to the next start.
       await this.#file.truncate(this.#endBytes);
       if (!this.#hasFailed) await this.#file.sync();
     } catch (error) {
@@ -123,7 +135,7 @@ export class VolumeWriter {
     }
   }
 
-  /** A full disk shows here, before anything is written, so the volume stays usable. */
+  /** Reserves space ahead of a write. A full disk shows here, before anything is written, so the volume stays usable. */
   async #allocate(neededBytes: number): Promise<void> {
     const extentBytes = Math.min(Math.max(this.#endBytes, SMALLEST_EXTENT_BYTES), LARGEST_EXTENT_BYTES);
     try {

@@ -9,11 +9,11 @@ export interface VolumeState {
   lane: number;
   /** The index knows every needle below this offset, and all of them are synced. */
   indexedBytes: number;
-  /** The records that the index points to. */
+  /** The bytes of the records that the index points to. */
   liveBytes: number;
-  /** Given back to the filesystem. */
+  /** The bytes that have been given back to the filesystem as holes. */
   punchedBytes: number;
-  /** Nothing will be appended, and nothing past `indexedBytes` counts. */
+  /** Once a volume is closed, nothing is appended to it, and nothing past `indexedBytes` counts. */
   closed: boolean;
   /** Damaged stretches that were met before the index knew what they held. */
   gaps: [offsetBytes: number, lengthBytes: number][];
@@ -27,13 +27,13 @@ export interface Volume {
   /** Dead needles' pages that are yet to be punched. A restart leaves them to compaction. */
   holes: Hole[];
   holesSinceMs?: number;
-  /** No mark on disk may vouch for its last batch. */
+  /** True if the volume may lack a mark on disk after its last batch. */
   isUnmarked?: boolean;
-  /** Its file was not there at the start. */
+  /** True if the volume's file was missing when the tier was opened. */
   wasMissing?: boolean;
-  /** Its file was shorter at the start than the index knows it. */
+  /** True if the volume's file was shorter than `indexedBytes` when the tier was opened. */
   wasCutShort?: boolean;
-  /** The start has met damage in it. */
+  /** True if the replay has found damage in the volume. */
   hadFault?: boolean;
 }
 

@@ -1,3 +1,8 @@
+/**
+ * Sorts any number of records in bounded memory. Whenever the records in memory reach `runBytes`, they are sorted and written
+ * to a scratch file as one run, and `sorted` merges the runs. Each record must have a key of its own, because that merge drops
+ * duplicates.
+ */
 import type { Disk } from "../disk/disk.ts";
 import { type Batches, byKey, mergeSorted } from "./merge-sorted.ts";
 import { Spill } from "./spill.ts";
@@ -12,7 +17,6 @@ export interface Scratch {
   runBytes: number;
 }
 
-/** Sorts any number of records, each with an `id` and a key of its own, in bounded memory. */
 export class ExternalSort<T extends { id: string }> {
   readonly #scratch: Scratch;
   readonly #path: string;
@@ -42,7 +46,7 @@ export class ExternalSort<T extends { id: string }> {
     this.#heldBytes = 0;
   }
 
-  /** May be read more than once. */
+  /** Streams the records in key order. It may be called more than once. */
   sorted(): Batches<T> {
     const held = inBatches(this.#items.sort(byKey(this.#keyOf)));
     const spill = this.#spill;

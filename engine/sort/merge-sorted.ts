@@ -1,4 +1,4 @@
-/** A stream that costs one `await` for many items. */
+/** A stream that yields its items in arrays, so that many items cost one `await`. */
 export type Batches<T> = AsyncIterable<readonly T[]>;
 
 const BATCH_ITEMS = 256;
@@ -19,12 +19,12 @@ export class Cursor<T> {
     return cursor;
   }
 
-  /** Undefined at the end. */
+  /** The current item, or undefined at the end of the stream. */
   get current(): T | undefined {
     return this.#batch[this.#at];
   }
 
-  /** Returns a promise only when it has to read. */
+  /** Moves to the next item. Returns a promise only when it has to read another batch. */
   advance(): Promise<void> | undefined {
     return ++this.#at < this.#batch.length ? undefined : this.#refill();
   }

@@ -46,7 +46,7 @@ export class Spill<T> {
     this.#endBytes = endBytes;
   }
 
-  /** The items between two values that `endBytes` has had. */
+  /** Reads the items between two offsets. Each offset must be a value that `endBytes` has had. */
   async *read(startBytes = FILE_HEADER_BYTES, endBytes = this.#endBytes): AsyncGenerator<T[]> {
     for (let at = startBytes; at < endBytes; ) {
       const header = await this.#file.read(at, BLOCK_HEADER_BYTES);
@@ -66,7 +66,7 @@ export class Spill<T> {
   }
 }
 
-/** A finished spill, in a form that crosses threads. Its length comes along, so that a short file cannot pass for it. */
+/** Names a finished spill, so that another thread can read it. The length is included so that a truncated file is noticed. */
 export interface SpillPlace {
   path: string;
   endBytes: number;

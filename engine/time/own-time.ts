@@ -22,7 +22,7 @@ export interface Leap {
   byMs: number;
   /** How much longer the host has to run before it believes the wall clock. */
   leftMs: number;
-  /** The store has no `clock` file, so the leap is measured from its newest write, and the store may only have been idle. */
+  /** True if the store has no `clock` file. The leap is then measured from its newest write, so it may only have been idle. */
   isGuessed: boolean;
 }
 
@@ -43,7 +43,9 @@ export class OwnTime implements TimeSource {
     this.#offsetMs = clock.nowMs() - clock.monotonicMs();
   }
 
-  /** `newestWriteMs` stands in for a `clock` file that is not there. It is 0 in an empty store. */
+  /**
+   * Loads the trusted time from the `clock` files. If there is none, it goes by `newestWriteMs`, which is 0 in an empty store.
+   */
   async load(newestWriteMs: number): Promise<void> {
     const saved: number[] = [];
     await this.#drives.onEach(async ({ path }) => {
@@ -59,7 +61,10 @@ export class OwnTime implements TimeSource {
     this.#trustedMs();
   }
 
-  /** A serving host calls it every few seconds, so that a leap is noticed when it happens. A guess is not saved. */
+  /**
+   * Checks the wall clock, and now and then saves the trusted time, unless that is a guess. A serving host calls this every few
+   * seconds, so that a leap is noticed when it happens.
+   */
   async keep(): Promise<void> {
     const trustedMs = this.#trustedMs();
     if (this.#isGuessed || Math.abs(trustedMs - this.#savedMs) < SAVE_EVERY_MS) return;
@@ -68,14 +73,14 @@ export class OwnTime implements TimeSource {
     this.#savedMs = trustedMs;
   }
 
-  /** Undefined while the wall clock is believed. */
+  /** The leap that is in doubt, or undefined while the wall clock is believed. */
   get leap(): Leap | undefined {
     const byMs = this.#clock.nowMs() - this.#trustedMs();
     if (this.#doubtSinceMs === undefined) return undefined;
     return { byMs, leftMs: this.#doubtSinceMs + DOUBT_MS - this.#clock.monotonicMs(), isGuessed: this.#isGuessed };
   }
 
-  /** The operator has said that the wall clock is right. */
+  /** Believes the wall clock at once, because the operator has said that it is right. */
   trustClock(): void {
     this.#offsetMs = this.#clock.nowMs() - this.#clock.monotonicMs();
   }

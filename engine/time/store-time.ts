@@ -8,7 +8,7 @@ export interface TimeSource {
   nowMs(): number;
   /** A time that has surely been reached, or 0. Nothing may be destroyed for its age or its expiry by any later time. */
   reachedMs(): number;
-  /** The latest that it may be. */
+  /** The latest that the time may be. */
   latestMs(): number;
 }
 

@@ -1,3 +1,9 @@
+/**
+ * The heavy half of a merge: it streams the old version and the hot needles into a new version in a staging directory. The
+ * inputs are passed over twice, first to plan the layout and then to copy the needles. Overwritten, deleted and expired needles
+ * are left out. Every copied needle is checked, and one that is damaged is reported and treated as the `LossPolicy` says.
+ * Nothing outside the staging and scratch directories is changed, so a build that fails loses nothing.
+ */
 import type { Pace } from "../concurrency/pace.ts";
 import type { Task } from "../concurrency/task.ts";
 import { DamageError } from "../errors.ts";
@@ -14,20 +20,21 @@ import { type PlacedNeedle, VersionWriter } from "./version-writer.ts";
 const MOST_NAMED_LOSSES = 1000;
 
 /**
- * What to do about needles that cannot be read. "refuse" carries damaged ones too, but gives up rather than record a gap or
- * pass over a file that is gone, since the file may yet be put back.
+ * What a merge does about needles that cannot be read. "carry" copies them into the new version, still damaged. "drop" leaves
+ * them out and forgets the gaps, which accepts the loss. "refuse" carries damaged needles too, but fails rather than record a
+ * new gap or pass over a file that is gone, because that file may yet be restored.
  */
 export type LossPolicy = "carry" | "refuse" | "drop";
 
 export interface BuildOrder extends InputsOrder {
   cut: Stamp;
-  /** What has expired by this time is left out. */
+  /** Needles that have expired by this time are left out. */
   nowMs: number;
   stagingDir: string;
   onLoss: LossPolicy;
 }
 
-/** A needle that cannot be read. Where the name is lost too, only the key is left. */
+/** A needle that cannot be read. `id` is undefined if its name is lost too. */
 export interface Loss {
   key: Key;
   stamp: Stamp;
@@ -36,14 +43,14 @@ export interface Loss {
 
 export interface BuildResult {
   facts: VersionFacts;
-  /** The first of those that were carried or dropped. */
+  /** The first 1,000 of the unreadable needles, whether they were carried or dropped. */
   losses: Loss[];
+  /** A scratch file that lists all the unreadable needles. */
   allLosses: SpillPlace;
-  /** How many of them lay in files that are missing or cut short. */
+  /** How many of the unreadable needles were in files that are missing or cut short. */
   absent: number;
 }
 
-/** The heavy half of a merge: streams the old version and the changes into a new version, in bounded memory. */
 export const buildVersion: Task<BuildOrder, BuildResult> = {
   name: "buildVersion",
   run: (environment, order) => Inputs.use(environment, order, (inputs) => build(inputs, order, environment.pace)),

@@ -6,7 +6,7 @@ import type { Batches } from "../sort/merge-sorted.ts";
 import { writeSpill } from "../sort/spill.ts";
 import type { Copies } from "./inputs.ts";
 
-/** Puts needles in scratch files, for a merge to take in place of its own. Undefined if there are none. */
+/** Writes needles to scratch files, for a merge to use in place of its own. Returns undefined if there are no needles. */
 export async function writeCopies(
   disk: Disk,
   path: string,

@@ -1,3 +1,8 @@
+/**
+ * Presents a merge's inputs as one stream in key order. If several inputs have the same key, a replacement copy wins over a hot
+ * needle, and a hot needle wins over the old version's. A tombstone removes its key from the stream. That is safe because a
+ * version is complete up to its cut, so an older needle that it lacks is dead.
+ */
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskEnvironment } from "../concurrency/task.ts";
@@ -37,9 +42,9 @@ export interface InputsOrder {
   identity: Identity;
   group: number;
   base?: VersionPlace;
-  /** Hot entries. */
+  /** A scratch file of the hot entries to merge. */
   changes: SpillPlace;
-  /** They take the place of needles with the same keys, the first before the others: stubs, or good copies from elsewhere. */
+  /** Replacements for the needles with the same keys, such as stubs or valid copies from other replicas. Earlier ones win. */
   copies?: readonly Copies[];
   scratchDir: string;
   runBytes: number;
@@ -53,7 +58,7 @@ interface OpenVolume {
 type Change = HotEntry & { key: Key };
 export type Source = ListedNeedle | Change;
 
-/** The files of copies count as the volumes from -1 down. */
+/** Adds the key to an entry. The files of replacement copies are numbered like volumes, from -1 downwards. */
 function keyed(entry: HotEntry, volume = entry.volume): Change {
   const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, offsetBytes, needleBytes } = entry;
   const key = keyOf(id);
@@ -112,7 +117,7 @@ export class Inputs {
     }
   }
 
-  /** The latest needle of each key, but for the deleted. May be read more than once. */
+  /** Streams the latest needle of each key, without the deleted ones. It may be called more than once. */
   async *latest(): AsyncGenerator<Source[]> {
     const streams: Batches<Source>[] = this.#sorts.map((sort) => sort.sorted());
     if (this.base) streams.push(this.base.needles());
@@ -141,7 +146,7 @@ export class Inputs {
       if (lent === undefined) misses.push(at);
       else reads[at] = kept(lent instanceof Promise ? await lent : lent);
     }
-    // Hot needles lie scattered, so those that are not in memory are read side by side.
+    // Hot needles are scattered over the volumes, so those that are not in the page cache are read concurrently.
     await mapBounded(misses, PARALLEL_READS, async (at) => {
       const change = sources[at] as Change;
       reads[at] = await this.#volumeOf(change).tolerant.read(change.offsetBytes, change.needleBytes);
@@ -152,7 +157,7 @@ export class Inputs {
     });
   }
 
-  /** For a needle whose head cannot be read. Ask in key order. */
+  /** Finds the name of a needle whose head cannot be read. Calls must come in key order. */
   async nameOf(source: Source): Promise<NamedSummary | undefined> {
     const named = isChange(source) ? source : await this.base?.names.find(source.key);
     return named && summaryOf(named);

@@ -1,3 +1,8 @@
+/**
+ * Plans a version before its first byte is written: the size of each chunk, the alignment of the needles, and how the index
+ * encodes their sizes. The alignment is the largest power of two, up to 512 bytes, that pads the data by at most 1%. The plan
+ * depends only on the needles, the number of chunks and the cut, so the same input gives the same files on every host.
+ */
 import type { Pace } from "../concurrency/pace.ts";
 import { chunkOf, prefixOf } from "../needle/address.ts";
 import { type Stamp, timeMsOf } from "../needle/stamp.ts";
@@ -8,12 +13,15 @@ import { chooseSizeCode, type SizeCode } from "../version/layered-index.ts";
 import type { ListedNeedle } from "../version/needle-list.ts";
 
 const ALIGNMENTS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512];
-/** Halving the alignment costs one bit of RAM a blob at most, and this much padding costs 41 bytes of a 4 KiB blob. */
+/**
+ * The most padding that alignment may add. This share is 41 bytes of a 4 KiB blob, while halving the alignment costs at most
+ * one bit of RAM per blob.
+ */
 const PADDING_SHARE = 0.01;
 /** Keys are hashes, so the first needles are a fair sample. */
 const SAMPLE_NEEDLES = 4096;
 
-/** What must be known of a version before its first byte is written. It depends on the needles and the cut alone. */
+/** What must be known of a version before its first byte is written. */
 export interface Layout
   extends Pick<VersionFacts, "needles" | "alignment" | "chunkBytes" | "firstExpiryMs" | "expiries"> {
   chunkNeedles: number[];

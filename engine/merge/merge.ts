@@ -1,3 +1,10 @@
+/**
+ * Merges a group's hot needles and its current version into a new version, while reads and writes continue. The steps are to
+ * fence, list, build, commit and clean up (see docs/internals/merge.md). The fence ensures that no write at or below the cut
+ * arrives after the hot needles have been listed. The new version is built in a staging directory, and the hot entries are
+ * dropped only after it has been committed. A crash or an error at any step therefore leaves either the old version with its
+ * hot needles, or the complete new version.
+ */
 import type { JobControl } from "../concurrency/pace.ts";
 import { DamageError, ignoreDiskError, keepFailure } from "../errors.ts";
 import type { HotEntry } from "../hot/index-records.ts";
@@ -18,25 +25,26 @@ const PUT_BACK = "Put the files back from a backup, or run hayloft recover --acc
 
 export interface MergeOptions extends JobControl {
   onLoss?: LossPolicy;
-  /** Without it, nothing is cooled. */
+  /** Which blobs to move into the warm tier. If it is undefined, the merge cools nothing. */
   cooling?: CoolingOrder;
-  /** On a standalone host: the cut is a new stamp, even if no needle is new. */
+  /** On a standalone host, makes the cut a new stamp even if no needle is new. */
   isCutNew?: boolean;
-  /** What has expired by this time is left out. By default it is the time that has surely been reached. */
+  /** Needles that have expired by this time are left out. The default is the time that has surely been reached. */
   nowMs?: number;
-  /** Gives the cut, once this store holds every acknowledged needle up to it and no other can come. */
+  /**
+   * Replaces the standalone fence. It must resolve with the cut only when this store holds every acknowledged needle up to the
+   * cut, and no other can arrive.
+   */
   fence?(): Promise<Stamp>;
+  /** Runs after the hot entries have been listed, and before the build. */
   afterListing?(): Promise<void>;
-  /** Gives good copies of as many of the needles as can be had. */
+  /** Fetches valid copies of as many of the unreadable needles as it can. */
   findCopies?(losses: readonly Loss[]): Batches<EncodedNeedle>;
-  /** Throws to keep the version in `dir` from being installed. */
+  /** Inspects the new version in `dir`, and throws to keep it from being installed. */
   approve?(dir: string, result: BuildResult): Promise<void>;
 }
 
-/**
- * Merges a group's hot needles into a new version, while reads and writes go on. A failure at any step leaves the old
- * version and the hot needles as they were. The caller holds `store.upkeep`, so that no volume goes away meanwhile.
- */
+/** Runs one merge of a group. The caller holds `store.upkeep`, so that no volume is removed meanwhile. */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
   const { disk, runTask } = store;
   const { onLoss = "carry", nowMs = store.time.reachedMs(), findCopies, cooling } = options;
@@ -80,13 +88,16 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
   return result;
 }
 
-/** The cut is the newest needle's stamp, not the time: the same needles then give the same files. A warm version needs one of its own. */
+/**
+ * Picks the cut on a standalone host, and fences the group. The cut is the newest needle's stamp and not the time, so that the
+ * same needles give the same files. A merge that cools takes a new stamp, because the cut becomes the warm version's id.
+ */
 async function fenceStandalone(
   store: Store,
   group: number,
   { onLoss, cooling, isCutNew }: MergeOptions,
 ): Promise<Stamp> {
-  // A cut would pass the gap's needles, and make them dead even in a good copy of the volume.
+  // A cut would pass the needles that were lost in the gap, and make them dead even in a restored copy of the volume.
   if (store.hasGap(group) && onLoss !== "drop")
     throw new DamageError(`A volume of group ${group} has lost blobs with their names. ${PUT_BACK}`);
   const cut =
@@ -97,7 +108,10 @@ async function fenceStandalone(
   return cut;
 }
 
-/** An entry that is overwritten before the walk reaches it is left out, and rightly: its successor stays hot. */
+/**
+ * Lists the group's hot entries up to the cut in a scratch file. An entry that is overwritten before the walk reaches it is
+ * left out. That is safe because its successor stays hot.
+ */
 export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
   const { disk, sortRunBytes: runBytes } = store;
   const { base, state, dataDir } = store.groups[group];

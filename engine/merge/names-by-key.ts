@@ -18,7 +18,9 @@ export interface VersionPlace {
   cut: Stamp;
 }
 
-/** What is left of a version's `filenames`, in key order. Only damage needs it, so it is read on first use. */
+/**
+ * The readable entries of a version's `filenames`, sorted by key. They are needed only after damage, so they load on first use.
+ */
 export class NamesByKey {
   readonly #scratch: Scratch;
   readonly #version: VersionPlace;
@@ -45,7 +47,7 @@ export class NamesByKey {
     return this.#sort.sorted();
   }
 
-  /** Keys must be asked for in order. */
+  /** Finds the name of the needle with that key. Calls must come in key order. */
   async find(key: Key): Promise<KeyedSummary | undefined> {
     this.#cursor ??= await Cursor.open(await this.all());
     while (this.#cursor.current && this.#cursor.current.key < key) await this.#cursor.advance();

@@ -1,8 +1,16 @@
+/**
+ * Decides when a group is due for a merge. It is due when it has enough hot needles, when its oldest hot needle or its earliest
+ * expiry is old enough, or when about 30% of its version is dead. A merge rewrites the whole version, so by default the number
+ * of hot needles that it waits for grows with the version.
+ */
 import type { Tally } from "../hot/index-records.ts";
 import { timeMsOf } from "../needle/stamp.ts";
 import type { Version } from "../version/version.ts";
 
-/** By default a merge is due at a quarter of the version's count, so a byte is rewritten about five times in all. */
+/**
+ * By default a merge is due when the hot needles number a quarter of the version's, so a byte is written about five times in
+ * all.
+ */
 const GROWTH_SHARE = 0.25;
 const FEWEST_NEEDLES = 10_000;
 const DEAD_SHARE = 0.3;
@@ -11,7 +19,7 @@ const URGENT_DEAD_BYTES = 16 * 1024 * 1024;
 const SETTLE_MS = 10_000;
 
 export interface MergePolicy {
-  /** The count of a group's hot needles at which it is merged. Undefined lets it grow with the version. */
+  /** The number of hot needles at which a group is merged. If it is undefined, the number grows with the version. */
   needles?: number;
   ageMs: number;
 }

@@ -1,3 +1,9 @@
+/**
+ * Reads a version on disk as a stream of needles in key order, whatever state its files are in. The stream comes from
+ * `needle_list` if that file is valid. Otherwise it comes from a scan of the chunks, and `filenames` adds the needles that the
+ * scan could not find, so that they count as damaged and not as absent. If needles are still unaccounted for, their range of
+ * keys is recorded as a gap.
+ */
 import type { Pace } from "../concurrency/pace.ts";
 import type { BadSectors } from "../disk/bad-sectors.ts";
 import type { ByteSource } from "../disk/disk.ts";
@@ -29,16 +35,12 @@ export interface StoredVersionContext {
   chunks: number;
 }
 
-/**
- * A version on disk as a stream of needles in key order, whatever state its files are in. The stream comes from
- * `needle_list` if that is valid, and else from a scan of the chunks, filled up with what `filenames` still knows.
- */
 export class StoredVersion {
   readonly names: NamesByKey;
   gaps: Gap[] = [];
-  /** The scan has met a loss that the version did not record. */
+  /** True if the scan has found a loss that the version had not recorded. */
   hasNewGap = false;
-  /** As far as the scan has found. */
+  /** The chunks whose files are missing or empty. It is filled only if the chunks had to be scanned. */
   readonly missingChunks = new Set<number>();
   readonly #context: StoredVersionContext;
   readonly #place: VersionPlace;
@@ -65,12 +67,15 @@ export class StoredVersion {
     }
   }
 
-  /** May be read more than once. */
+  /** Streams the version's needles in key order. It may be called more than once. */
   needles(): Batches<ListedNeedle> {
     return this.#list();
   }
 
-  /** The bytes in the needle's place, unchecked, perhaps too few, and lent until the next call. Ask in key order. */
+  /**
+   * Reads the bytes at a needle's place. They are unchecked, may be too few, and are lent until the next call. Calls should
+   * come in key order.
+   */
   read({ key, offsetBytes, needleBytes }: ListedNeedle): Buffer | Promise<Buffer> {
     const chunk = chunkOf(prefixOf(key), this.#chunks.length);
     if (offsetBytes === NOWHERE) return Buffer.alloc(this.missingChunks.has(chunk) ? 0 : needleBytes);

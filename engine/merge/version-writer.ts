@@ -1,3 +1,8 @@
+/**
+ * Writes all the files of a version from its needles, which come in key order. Nothing in the files depends on the host or on
+ * its clock, so the same needles and cut give the same bytes on every replica. The `attributes` file comes last, and holds the
+ * hashes of all the others. If the needles do not match the planned layout, the writer throws.
+ */
 import type { Pace } from "../concurrency/pace.ts";
 import { withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
@@ -41,7 +46,6 @@ export interface PlacedNeedle extends CarriedNeedle {
   listed: ListedNeedle;
 }
 
-/** Writes all the files of a version from its needles, in key order. Nothing in them depends on the host or the time. */
 export class VersionWriter {
   readonly #target: VersionTarget;
   readonly #index: LayeredIndexBuilder;
@@ -89,7 +93,7 @@ export class VersionWriter {
     await this.#names.add(names);
   }
 
-  /** When it returns, every file is synced. */
+  /** Writes the index files and `attributes`. When it returns, every file is synced. */
   async finish(pace: Pace): Promise<VersionFacts> {
     const { group, cut, gaps, layout } = this.#target;
     const { needles, alignment, chunkBytes, firstExpiryMs, expiries } = layout;
@@ -137,7 +141,7 @@ export class VersionWriter {
     );
   }
 
-  /** Also writes the empty chunks on the way. */
+  /** Moves on to `chunk`, and writes any empty chunks before it. */
   #advanceTo(chunk: number): void {
     while (this.#chunk.header.chunk < chunk) {
       this.#finishChunk();

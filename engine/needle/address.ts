@@ -1,9 +1,15 @@
+/**
+ * Turns a blob's bucket, name and alternate key into the three values that the engine works with. The id is their encoding as
+ * one string, and orders listings. The key is a hash of the id, and orders the needles in a version. The group comes from a
+ * hash that leaves out the alternate key, so all the alternates of one name are stored together. All three are part of the
+ * format on disk, so their derivation must not change.
+ */
 import { InputError } from "../errors.ts";
 import { hexBetween } from "./hex.ts";
 
 export const MAX_NAME_BYTES = 1024;
 const MAX_ALT_BYTES = 64;
-/** With room for what an inner id adds. */
+/** The greatest length of an id, with room for what an inner needle's id adds to its owner's. */
 export const MAX_ID_BYTES = 63 + MAX_NAME_BYTES + MAX_ALT_BYTES + 2 + 96;
 export const KEY_BYTES = 16;
 
@@ -28,7 +34,7 @@ export interface Address {
   readonly group: number;
 }
 
-/** Above every byte of an id, for the upper end of a range. */
+/** Sorts after every id, so it can be the upper end of a range. */
 export const ID_END = "\xff\xff";
 
 const NOT_PLAIN = /[^ -~]/;
@@ -76,18 +82,18 @@ export function nameOf(id: AddressId): BlobName {
   return { bucket: id.slice(0, nameAt - 1), name: textOf(id.slice(nameAt, altAt - 1)), alt: textOf(id.slice(altAt)) };
 }
 
-/** Above every bucket's name. */
+/** The first character of an inner needle's id. It sorts after every bucket's name. */
 export const INNER_MARK = "~";
 
 /**
- * An inner needle is no blob, but belongs to one or to a bucket:  ~kind 00 the owner's id 00 label 00.
- * This gives the start that the ids of all labels with `labelStart` share.
+ * An inner needle, such as a piece or a record, is not a blob itself but belongs to a blob or a bucket. Its id is
+ * `~kind 00 the owner's id 00 label 00`. This returns the prefix of all such ids whose label begins with `labelStart`.
  */
 export function innerPrefix(kind: string, owner: AddressId, labelStart: string): AddressId {
   return `${INNER_MARK}${kind}\0${owner}\0${labelStart}`;
 }
 
-/** The kind of inner needle that stands in for a delete where a merge must not forget it. */
+/** The kind of inner needle that records a delete which must outlive a merge, as a tombstone would not. */
 export const GONE = "gone";
 
 export function isInner(id: AddressId): boolean {

@@ -1,11 +1,11 @@
-/** Keys, stamps and MD5s are short hex strings. These loops spare each use a substring or a call into native code. */
+/** Keys, stamps and MD5s are short hex strings. These loops convert them without a substring or a call into native code. */
 
 function digitAt(text: string, at: number): number {
   const code = text.charCodeAt(at);
   return (code & 0xf) + (code >> 6) * 9;
 }
 
-/** The number in up to 13 digits. */
+/** Parses the hex digits from `start` up to `end`. There may be at most 13, so that the number is exact. */
 export function hexBetween(text: string, start: number, end: number): number {
   let value = 0;
   for (let at = start; at < end; at++) value = value * 16 + digitAt(text, at);

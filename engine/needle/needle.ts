@@ -1,5 +1,5 @@
 /**
- * A needle. Its bytes do not depend on where it lies, so it moves between volumes and chunks unchanged.
+ * The format of a needle. Its bytes do not depend on where it is stored, so it moves between volumes and chunks unchanged.
  *
  *   header   0  magic B1 0B         2  summary (47)
  *           49  id length, u16     51  cookie length, u8
@@ -29,20 +29,20 @@ export const MAX_COOKIE_BYTES = 64;
 export const MAX_HEAD_BYTES = 32 * 1024;
 export const MAX_NEEDLE_BYTES = MAX_HEAD_BYTES + MAX_BODY_BYTES;
 
-/** Stored as no bytes at all. */
+/** The content type that takes no space: a needle stores it as an empty string. */
 export const DEFAULT_CONTENT_TYPE = "application/octet-stream";
 
-/** Names are in lower case. Values are bytes, one to a character, as HTTP carries them. */
+/** A blob's stored headers. Names are in lower case. A value holds one byte per character, as HTTP carries it. */
 export type StoredHeaders = readonly (readonly [name: string, value: string])[];
 
 export interface Metadata {
-  /** Empty for none. */
+  /** The blob's cookie, or an empty string if it has none. */
   cookie: string;
   contentType: string;
   headers: StoredHeaders;
 }
 
-/** Only a manifest needs the optional fields. */
+/** Everything that a write stores for a blob. Only a manifest or a stub needs the optional fields. */
 export interface BlobContent extends Metadata, Partial<Pick<Summary, "flags" | "blobBytes" | "partCount">> {
   body: Uint8Array;
   md5: string;
@@ -95,7 +95,7 @@ export function checkMetadata({ cookie, contentType, headers }: Metadata): void 
   }
 }
 
-/** With no content, a tombstone. */
+/** Encodes a needle, or a tombstone if no content is given. */
 export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | undefined): EncodedNeedle {
   const content = given ?? DELETED;
   checkContent(content);
@@ -134,7 +134,7 @@ export function restamp({ summary, parts: [head, ...rest], needleBytes }: Encode
   return { summary: { ...summary, stamp }, parts: [copy, ...rest], needleBytes };
 }
 
-/** Takes the two parts of a needle from elsewhere, and throws unless they are valid. */
+/** Accepts a needle's head and body from elsewhere, such as another host. Throws unless they pass their checksums. */
 export function acceptNeedle(headBytes: Buffer, body: Buffer): EncodedNeedle {
   const head = decodeHead(headBytes);
   checkBody(head, body, 0, head.summary.sizeBytes);
@@ -164,7 +164,7 @@ function holdsText(bytes: Buffer, start: number, end: number, text: string): boo
   return true;
 }
 
-/** Spares making a string that is there already. */
+/** Decodes a range as text. If the text equals `likely`, that string is returned and no new one is allocated. */
 function textBetween(bytes: Buffer, start: number, end: number, likely: string): string {
   return holdsText(bytes, start, end, likely) ? likely : bytes.toString("latin1", start, end);
 }
@@ -208,7 +208,10 @@ export function decodeHead(bytes: Buffer, at = 0, likelyId = ""): NeedleHead {
   };
 }
 
-/** Checks `body`, which is meant to be the bytes from `startBytes` to `endBytes`: whole blocks, but for the last. */
+/**
+ * Checks `body`, which should be the blob's bytes from `startBytes` to `endBytes`. The range must start at a block's boundary,
+ * and end at one or at the end of the blob.
+ */
 export function checkBody(head: NeedleHead, body: Buffer, startBytes: number, endBytes: number): void {
   if (body.length !== endBytes - startBytes) throw new DamageError("The needle is cut short.");
   for (let at = 0, block = startBytes / BODY_BLOCK_BYTES; at < body.length; at += BODY_BLOCK_BYTES, block++) {
@@ -218,7 +221,7 @@ export function checkBody(head: NeedleHead, body: Buffer, startBytes: number, en
   }
 }
 
-/** What can be made of bytes that should start with a whole needle. */
+/** Examines bytes that should start with a whole needle. Damage does not throw, and `head` is set if the head is readable. */
 export function inspectNeedle(bytes: Buffer, likelyId?: AddressId): { head?: NeedleHead; intact: boolean } {
   let head: NeedleHead | undefined;
   try {

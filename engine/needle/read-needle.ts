@@ -1,10 +1,15 @@
+/**
+ * Reads as much of a needle as a request needs, and checks every byte that it returns. A needle of up to 256 KiB takes one
+ * read, and so does a request for the whole body. For a range of a larger needle, the first read fetches the head, and the
+ * second fetches only the 64 KiB blocks that cover the range.
+ */
 import type { ByteSource } from "../disk/disk.ts";
 import { BODY_BLOCK_BYTES, checkBody, MAX_HEAD_BYTES, type NeedleHead } from "./needle.ts";
 
 /** Bytes `first` to `last`, both included; or the final `suffix` bytes. It may reach past the blob's end. */
 export type ByteRange = { first: number; last: number } | { suffix: number };
 
-/** How much of a blob's body the reader needs. "small" is none, but all of a small one is likely to be wanted next. */
+/** How much of a blob's body the reader needs. "small" needs none, but says that a small body is likely to be wanted next. */
 export type Span = "all" | "none" | "small" | ByteRange;
 
 /** A needle's head and at least the span that was asked for, all of it checked. */
@@ -13,11 +18,11 @@ export interface ReadNeedle {
   body: Buffer;
   /** Where `body` starts within the blob. */
   bodyStartBytes: number;
-  /** It has not been merged yet. */
+  /** True if the needle has not been merged yet. */
   isHot?: boolean;
 }
 
-/** Up to this length, a second read costs more than the bytes that it would spare. */
+/** A needle up to this length is read whole, because a second read would cost more than the bytes that it saves. */
 export const ONE_READ_BYTES = 256 * 1024;
 
 /** How much to read first of a needle that takes `lengthBytes`. It always covers the head. */
@@ -33,7 +38,7 @@ export function boundsOf(span: Span, sizeBytes: number): [startBytes: number, en
   return span.first < sizeBytes ? [span.first, Math.min(span.last + 1, sizeBytes)] : [0, 0];
 }
 
-/** The needle at `at` of `bytes`, if all of it is there. */
+/** Checks and returns the needle at offset `at` of `bytes`. Throws unless all of its body is there and valid. */
 export function wholeNeedle(bytes: Buffer, at: number, head: NeedleHead): ReadNeedle {
   const { sizeBytes } = head.summary;
   const body = bytes.subarray(at + head.headBytes, at + head.headBytes + sizeBytes);

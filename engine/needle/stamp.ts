@@ -1,3 +1,8 @@
+/**
+ * Stamps order the writes to a blob: the needle with the higher stamp wins. A stamp follows the time where it can, but is
+ * always higher than every stamp that its source has issued or seen. So a clock that jumps back cannot make a new write lose to
+ * an older one that the store knows of.
+ */
 import type { Clock } from "../clock.ts";
 import { hexBetween } from "./hex.ts";
 
@@ -29,7 +34,7 @@ export function stampAt(timeMs: number): Stamp {
     .padEnd(2 * STAMP_BYTES, "0");
 }
 
-/** By default, the lowest stamp above `stamp`. */
+/** The stamp that is `steps` above `stamp`. By default, that is the lowest stamp above it. */
 export function stampAfter(stamp: Stamp, steps = 1): Stamp {
   return (BigInt(`0x${stamp}`) + BigInt(steps)).toString(16).padStart(2 * STAMP_BYTES, "0");
 }
@@ -53,7 +58,10 @@ export class StampSource {
     return this.#highest;
   }
 
-  /** A writer that does not store all that it stamps needs a new id in each life, or it could repeat a stamp. */
+  /**
+   * Changes the node id. A writer that does not store everything that it stamps needs a new id at each start, or it could
+   * repeat a stamp.
+   */
   renew(nodeId: number): void {
     this.#bytes.writeUInt32BE(nodeId, 8);
   }
@@ -70,7 +78,7 @@ export class StampSource {
       timeMs = Math.max(nowMs, timeMs + 1);
       counter = 0;
     }
-    // Through bytes, which is faster than formatting numbers, and gives one flat string.
+    // Building the stamp in bytes is faster than formatting numbers, and gives one flat string.
     this.#bytes.writeUIntBE(timeMs, 0, 6);
     this.#bytes.writeUInt16BE(counter, 6);
     this.#highest = this.#bytes.toString("hex");

@@ -10,24 +10,24 @@ import { readStamp, type Stamp } from "./stamp.ts";
 
 export const SUMMARY_BYTES = 47;
 
-/** The needle records a delete. */
+/** The flag of a needle that records a delete. */
 export const TOMBSTONE = 1;
-/** The body lists the needles that hold the blob's bytes. */
+/** The flag of a needle whose body names the pieces that hold the blob's bytes. */
 export const MANIFEST = 2;
-/** The body says where in the warm tier the blob is. */
+/** The flag of a needle whose body says where in the warm tier the blob is. */
 export const STUB = 4;
 
 export interface Summary {
   stamp: Stamp;
   flags: number;
-  /** Of the needle's body. */
+  /** The length of the needle's body. */
   sizeBytes: number;
-  /** 0 for never. */
+  /** When the blob expires, or 0 if it never does. */
   expiresMs: number;
   md5: string;
-  /** It differs from `sizeBytes` only in a manifest or a stub. */
+  /** The size of the blob. It differs from `sizeBytes` only in a manifest or a stub. */
   blobBytes: number;
-  /** Of a multipart upload, whose `md5` is that of its parts' MD5s. Else 0. */
+  /** The number of parts of a multipart upload, or 0 for any other blob. If there are parts, `md5` is the MD5 of their MD5s. */
   partCount: number;
 }
 
@@ -58,7 +58,7 @@ export function readSummary(bytes: Buffer, at: number, id: AddressId): NamedSumm
   };
 }
 
-/** Drops whatever else the object carries. */
+/** Copies the summary's fields, and drops whatever else the object carries. */
 export function summaryOf(named: NamedSummary): NamedSummary {
   const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount } = named;
   return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount };
@@ -68,7 +68,7 @@ export function isTombstone({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & TOMBSTONE) !== 0;
 }
 
-/** A full disk, or a host that is read-only, still takes it. */
+/** Whether the needle records a delete. A full disk, or a host that is read-only, still accepts such a needle. */
 export function isPartOfDelete(summary: NamedSummary): boolean {
   return isTombstone(summary) || summary.id.startsWith(`${INNER_MARK}${GONE}\0`);
 }

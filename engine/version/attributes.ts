@@ -1,3 +1,8 @@
+/**
+ * The `attributes` file describes a version. It is a CBOR document with the version's facts, and with the SHA-1 of each of the
+ * other files and of each 1 MiB block in them. So the hash of this one file identifies every byte of the version, and a repair
+ * can tell which blocks it has to fetch.
+ */
 import { sha1 } from "../disk/checksums.ts";
 import type { Disk } from "../disk/disk.ts";
 import { decodeDocument, encodeDocument, FORMAT } from "../disk/file-header.ts";
@@ -7,7 +12,7 @@ import type { Stamp } from "../needle/stamp.ts";
 import type { WarmUse } from "../warm/stub.ts";
 import type { Gap } from "./chunk.ts";
 
-/** Files are hashed in blocks of this size too, so that a repair can fetch just the damaged ones. */
+/** Each file is hashed whole and in blocks of this size, so that a repair can fetch only the damaged blocks. */
 export const HASH_BLOCK_BYTES = 1024 * 1024;
 export const SHA1_BYTES = 20;
 
@@ -27,23 +32,23 @@ export interface VersionFacts {
   digest: string;
   cut: Stamp;
   needles: number;
-  /** Those of them that are no blobs of their own. */
+  /** How many of the needles are inner needles, such as pieces and records, and so not blobs. */
   innerNeedles: number;
-  /** Needles that were carried over damaged. */
+  /** How many of the needles were already damaged when the merge copied them. */
   damagedNeedles: number;
-  /** Those of them that `filenames` lacks, because their names are lost too. */
+  /** How many of the damaged needles are missing from `filenames`, because their names are lost too. */
   unnamedNeedles: number;
   alignment: number;
   /** The bytes of each chunk's slots. */
   chunkBytes: number[];
   gaps: Gap[];
-  /** 0 if no needle expires. */
+  /** The earliest expiry of any needle, or 0 if none expires. */
   firstExpiryMs: number;
-  /** Steps in time, each with the bytes that expire between the step before and it. */
+  /** Points in time, each with the bytes that expire after the previous point and by this one. */
   expiries: [timeMs: number, bytes: number][];
-  /** The warm versions that its valid stubs point to, oldest first. */
+  /** The warm versions that the version's valid stubs point to, oldest first. */
   warm: WarmUse[];
-  /** Null if no needle could be cooled. */
+  /** The time of the oldest needle that could be cooled, or null if there is none. */
   oldestCoolableMs: number | null;
 }
 
@@ -53,7 +58,7 @@ export interface Attributes {
 }
 
 export interface StoredAttributes extends Attributes {
-  /** Of the attributes file, and so of every byte of the version. */
+  /** The SHA-1 of the attributes file, which covers every byte of the version through the hashes in it. */
   sha1: string;
 }
 
@@ -61,7 +66,7 @@ export function blobCountOf(facts: VersionFacts | undefined): number {
   return facts ? facts.needles - facts.innerNeedles : 0;
 }
 
-/** Of those that `blobCountOf` counts. */
+/** How many of the version's blobs are in the warm tier. */
 export function warmBlobCountOf(facts: VersionFacts | undefined): number {
   return facts?.warm.reduce((sum, { blobs }) => sum + blobs, 0) ?? 0;
 }

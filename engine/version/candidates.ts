@@ -1,3 +1,9 @@
+/**
+ * Decides which version of a group to serve when its directory holds several, as it may after a crash in a merge. The version
+ * with the highest cut wins, even if `global_version` has no record of it. That is safe because a directory gets a version's
+ * name only when it is complete and synced. It is also necessary, because the record may have been lost to damage long after
+ * the older version was removed.
+ */
 import type { Disk } from "../disk/disk.ts";
 import { DamageError, keepDamage, RefusedError } from "../errors.ts";
 import { chunkName, groupDir, isVersionDirName } from "../file-names.ts";
@@ -17,16 +23,11 @@ export interface GroupPlace {
 export interface Candidate {
   name: string;
   attributes: StoredAttributes | DamageError;
-  /** Empty if nothing tells it. */
+  /** The version's cut, or an empty string if no readable file records it. */
   cut: Stamp;
 }
 
-/**
- * A group's versions, the one to serve first. There is more than one only after a crash in a merge.
- *
- * The highest cut comes first even if `global_version` lacks it. Such a version is complete, and a missing record may be
- * a rotted one, whose predecessor is long gone.
- */
+/** Lists a group's versions on disk, with the one to serve first. */
 export async function findCandidates(
   place: GroupPlace,
   group: number,

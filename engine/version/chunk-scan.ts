@@ -1,3 +1,9 @@
+/**
+ * Finds a chunk's needles without the help of any other file, for when `needle_list` or `attributes` is damaged. The scan
+ * searches for the needles' magic bytes, and accepts a needle only if its seal is right for that offset in this chunk. So a
+ * needle inside a stored blob, or one from another version, is not taken for this chunk's. Needles are in key order, so a
+ * stretch that cannot be read is reported as a range of key prefixes.
+ */
 import type { ReadAhead } from "../disk/read-ahead.ts";
 import { catchDamage, DamageError } from "../errors.ts";
 import { keyOf, prefixOf } from "../needle/address.ts";
@@ -28,11 +34,10 @@ export function joinGaps(a: Gap | null, b: Gap | null): Gap | null {
   return a && b ? [Math.min(a[0], b[0]), Math.max(a[1], b[1])] : (a ?? b);
 }
 
-/** Finds a chunk's needles with the help of no other file. */
 export class ChunkScan {
-  /** Undefined if it is damaged or of another version. Set once `needles` has ended, like `unread`. */
+  /** The chunk's header, or undefined if it is damaged or of another version. It is set when `needles` has ended. */
   header?: ChunkHeader;
-  /** Covers the prefixes of all the needles that the scan may have missed. */
+  /** A range that covers the prefixes of all the needles that the scan may have missed. It is final when `needles` has ended. */
   unread: Gap | null = null;
   readonly #source: ReadAhead;
   readonly #place: ChunkPlace;
@@ -42,7 +47,7 @@ export class ChunkScan {
     this.#place = place;
   }
 
-  /** Those whose heads can be read, whatever their bodies are like. */
+  /** Yields the needles whose heads can be read. Their bodies are not checked. */
   async *needles(): AsyncGenerator<ListedNeedle[]> {
     const { group, chunk, chunks, cut } = this.#place;
     const header = await this.#readHeader();

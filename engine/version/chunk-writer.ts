@@ -25,12 +25,12 @@ export class ChunkWriter {
     file.add(encodeChunkHeader(header));
   }
 
-  /** Whether it holds as many bytes as its header says. */
+  /** Whether the chunk holds as many bytes as its header says. */
   get isFull(): boolean {
     return this.file.sizeBytes === CHUNK_HEADER_BYTES + this.header.slotsBytes;
   }
 
-  /** Returns the slot's length. */
+  /** Appends a needle with its seal and padding, and returns the length of that slot. */
   add(needle: Buffer): number {
     const slotBytes = slotBytesOf(needle.length, this.header.alignment);
     seal.writeUInt32LE(sealOf(this.#sealSeed, this.file.sizeBytes, needle));

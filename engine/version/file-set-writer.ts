@@ -4,13 +4,13 @@ import { sha1 } from "../disk/checksums.ts";
 import type { Disk, DiskFile } from "../disk/disk.ts";
 import { type FileHashes, HASH_BLOCK_BYTES } from "./attributes.ts";
 
-/** Syncing as it goes keeps a large file from stalling the uploads' syncs at its end. */
+/** A large file is synced this often, because one long sync at its end would stall the syncs of uploads. */
 const SYNC_EVERY_BYTES = 8 * 1024 * 1024;
 const MOST_WAITING_STEPS = 16;
 
 const blocks = new BufferPool(HASH_BLOCK_BYTES, MOST_WAITING_STEPS + 4);
 
-/** Writes the files of one version. The disk works behind the caller, who goes on to hash and lay out the next blocks. */
+/** Writes the files of one version. Writes and syncs run in the background, while the caller prepares the next blocks. */
 export class FileSetWriter {
   readonly #disk: Disk;
   readonly #dir: string;
@@ -42,7 +42,7 @@ export class FileSetWriter {
     });
   }
 
-  /** Waits if the disk has fallen behind. To be called after every few MiB. */
+  /** Waits if the disk has fallen behind. Call it after every few MiB. */
   keepPace(): Promise<void> {
     return this.#writes.shrinkTo(MOST_WAITING_STEPS);
   }
@@ -61,7 +61,7 @@ export class FileSetWriter {
 }
 
 export interface BlockSink {
-  /** Takes the block over. */
+  /** Writes a block. The sink takes ownership of the buffer. */
   write(offsetBytes: number, block: Buffer, lengthBytes: number): void;
   end(): void;
 }

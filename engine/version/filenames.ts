@@ -7,7 +7,7 @@
  *            then, at level 0:  summary (47);  above:  the child's offset, u48 | its length, u32
  *   footer   root's offset, u48 | root's length, u32 | needles with no name, u32 | CRC-32, seeded with the cut
  *
- * An entry above level 0 bears the first id of its child.
+ * An entry above level 0 has the first id of its child. The seeds keep a block from another version or offset from passing.
  */
 import { CRC_BYTES, checkCrc, crc32, stampCrc } from "../disk/checksums.ts";
 import type { ByteSource } from "../disk/disk.ts";
@@ -55,7 +55,7 @@ export class FilenamesWriter {
     sink.add(withFileHeader("filenames"));
   }
 
-  /** In the order of the ids. */
+  /** Adds a needle's entry. Entries must come in the order of their ids. */
   add(summary: NamedSummary): void {
     const block = this.#startEntry(0, summary.id);
     writeSummary(summary, block.bytes, block.usedBytes);
@@ -143,7 +143,7 @@ export class FilenamesReader {
     return (await this.#readFooter()).unnamedNeedles;
   }
 
-  /** The entries from `startId` up to `endId`. With `onDamage`, a damaged block is passed over and not thrown. */
+  /** Yields the entries from `startId` up to `endId`. A damaged block throws, or is skipped if `onDamage` is given. */
   async *range(startId: AddressId, endId: AddressId, onDamage?: () => void): AsyncGenerator<NamedSummary[]> {
     const waiting = [(await this.#readFooter()).root];
     for (let next = waiting.pop(); next; next = waiting.pop()) {

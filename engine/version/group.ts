@@ -1,3 +1,9 @@
+/**
+ * Owns a group's directory, and switches the group from one version to the next. A new version is renamed into place only when
+ * its files are synced. Then the directory is synced, the version is recorded in `global_version`, and readers are switched to
+ * it. The old version is removed last, after its readers have left, so a crash at any point leaves a complete version for
+ * `load` to find. If the version that should be there is lost, the group reports damage instead of serving an older one.
+ */
 import { Holds } from "../concurrency/holds.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import type { FileCache } from "../disk/file-cache.ts";
@@ -25,25 +31,25 @@ export interface GroupContext extends GroupPlace {
 
 /** What a group serves. It is replaced as a whole, so a reader never sees one version's cut with another's needles. */
 export interface GroupState {
-  /** Every needle stamped at or before it is in the version, or dead. */
+  /** Every needle stamped at or before the cut is in the version, or is dead. */
   cut: Stamp;
   /** The best version on disk. Its cut is below the group's only if the right version has been lost. */
   onDisk?: { name: string; cut: Stamp };
   version?: Version;
-  /** Set if there should be a version and it cannot be loaded. Then nothing is known to be absent. */
+  /** Set if the group should have a version and it cannot be loaded. No blob is then known to be absent. */
   damage?: DamageError;
   /** Files of the version that were not there when it was loaded. */
   missingFiles?: string[];
-  /** The last look at the group's files or hot needles has found damage. */
+  /** True if the last check of the group's files or hot needles has found damage. */
   hasDamage?: boolean;
-  /** That damage has cost blobs. */
+  /** True if the last check has found that the damage has cost blobs. */
   hasLosses?: boolean;
   damagedFiles?: string[];
-  /** The digest of the hot tier at that look. A write since then may have replaced what was damaged. */
+  /** The digest of the group's hot entries at the last check. A write since then may have replaced what was damaged. */
   lookedAtDigest?: bigint;
   /** Set by a reader that has met damage in the version's index files, which a rewrite would repair. */
   needsRewrite?: boolean;
-  /** What `global_version` says of it, or will. */
+  /** The version's record in `global_version`, which may still have to be written. */
   record?: VersionRecord;
 }
 
@@ -52,7 +58,7 @@ export function isVersionLost({ damage, onDisk, cut }: GroupState): boolean {
   return damage !== undefined && onDisk?.cut !== cut;
 }
 
-/** By the last look at the group, or until there has been one, by what the merge recorded. */
+/** Whether the group is known to have damage. Until the group has been checked, this goes by what its merge recorded. */
 export function hasDamage(state: GroupState): boolean {
   return state.hasDamage === true || state.needsRewrite === true || hasLosses(state);
 }
@@ -61,7 +67,10 @@ export function hasLosses({ damage, hasLosses: wereFound, version }: GroupState)
   return damage !== undefined || (wereFound ?? (version?.facts.damagedNeedles ?? 0) > 0);
 }
 
-/** If it is not, another version in the directory may be a backup that someone has put there. */
+/**
+ * Whether the version has all its files and records no losses. If not, any other version in the directory is kept, because it
+ * may be a backup that someone has put there.
+ */
 function isWhole({ version, missingFiles = [] }: GroupState): boolean {
   return version?.facts.damagedNeedles === 0 && version.facts.gaps.length === 0 && missingFiles.length === 0;
 }
@@ -70,7 +79,7 @@ function recordOf({ facts, sha1 }: StoredAttributes): VersionRecord {
   return { digest: facts.digest, cut: facts.cut, attributesSha1: sha1 };
 }
 
-/** A group's directory, and the passage from one version to the next. Only one change may be under way. */
+/** One group's directory and current version. Only one change to it may be under way at a time. */
 export class Group {
   readonly number: number;
   /** Held by whatever fetches a version of this group. It is taken before the store's `upkeep`, never after. */
@@ -92,7 +101,7 @@ export class Group {
     return this.#state;
   }
 
-  /** Until `release`, the version stays open, and the hot entries above its cut are not swept. */
+  /** Holds the current state. Until `release`, its version stays open, and the hot entries above its cut are not swept. */
   hold(): { state: GroupState; release(): void } {
     const holds = this.#listings;
     holds.take();
@@ -147,7 +156,7 @@ export class Group {
     }
   }
 
-  /** Goes on with what another disk holds of the group: a copy, or with `isBlank` nothing. */
+  /** Moves the group to another data directory. It serves the copy that is there, or starts empty if `isBlank`. */
   async relocate(dataDir: string, isBlank: boolean): Promise<void> {
     this.#context = { ...this.#context, dataDir };
     this.#dir = groupDir(dataDir, this.number);
@@ -155,12 +164,12 @@ export class Group {
     await (isBlank ? this.#serve({ cut: ZERO_STAMP }) : this.load());
   }
 
-  /** The data directory that holds it. */
+  /** The data directory that holds the group. */
   get dataDir(): string {
     return this.#context.dataDir;
   }
 
-  /** The hot tier has dropped needles up to `cut`, so a version with a lower cut is not the whole truth. */
+  /** Marks the version as lost if its cut is below `cut`, up to which the hot tier has already dropped its needles. */
   async expectCut(cut: Stamp): Promise<void> {
     if (cut > this.#state.cut) await this.#serve(this.#lostState(cut, this.#state.onDisk));
   }
@@ -184,7 +193,7 @@ export class Group {
     return this.#context.disk.remove(stagingDir(this.#context.dataDir, this.number));
   }
 
-  /** Swaps in the version in `staging`, whose files are synced. It returns when no reader has the old one. */
+  /** Switches to the version in `staging`, whose files must be synced. It returns when no reader holds the old version. */
   async install(staging: string): Promise<void> {
     this.#isInstalling = true;
     try {
@@ -194,7 +203,7 @@ export class Group {
     }
   }
 
-  /** While it is true, a path in the group's directory may be missing, or belong to the next version. */
+  /** True during `install`, when a path in the group's directory may be missing or belong to the next version. */
   get isInstalling(): boolean {
     return this.#isInstalling;
   }
@@ -207,14 +216,14 @@ export class Group {
     const version = await Version.load(disk, files, staging, attributes, dir);
 
     this.#isUnsettled = true;
-    // The name does not cover the cut, so a rewritten or repaired version can have its predecessor's.
+    // A version's name does not depend on its cut, so a rewritten or repaired version can have its predecessor's name.
     if ((await disk.list(this.#dir)).includes(dirName)) {
       await this.#state.version?.pin();
       await this.#discard(displaced(dirName));
       await disk.rename(dir, displaced(dir));
     }
     await disk.rename(staging, dir);
-    // Or a power cut could keep the commit and lose the name.
+    // Without this sync, a power cut could keep the commit and lose the rename.
     await disk.syncDirectory(this.#dir);
     const record = recordOf(attributes);
     await commitVersion(disk, versionLogPath(dataDir, this.number), record);
@@ -254,7 +263,7 @@ export class Group {
     return plain;
   }
 
-  /** Other versions go only once the served one is loaded and committed. */
+  /** Commits the served version and removes temporary files. With `dropsOthers`, it then removes the other versions. */
   async #commitAndTidy(mayBeUnsynced: boolean, dropsOthers: boolean): Promise<void> {
     const { disk, dataDir } = this.#context;
     const { record, onDisk } = this.#state;
@@ -272,7 +281,7 @@ export class Group {
     if (!(await disk.list(this.#dir)).includes(name)) return;
     const trash = temporary(`${this.#dir}/${name}`);
     await disk.remove(trash);
-    // Renamed first, so that a crash cannot leave half a version under a version's name.
+    // Rename first, so that a crash cannot leave half a version under a version's name.
     await disk.rename(`${this.#dir}/${name}`, trash);
     await disk.syncDirectory(this.#dir);
     await disk.remove(trash);

@@ -33,7 +33,7 @@ class KeyBits extends Hashing {
 const keyBits = new KeyBits();
 
 export class KeyFilter {
-  /** The file, which the filter reads and sets in place. */
+  /** The bytes of the `bloom` file. The filter reads and sets its bits in place. */
   readonly bytes: Buffer;
   readonly #filter: BloomFilter;
 

@@ -22,7 +22,10 @@ const LAYER_BYTES = 10;
 const OUTLIER_BYTES = 8;
 /** Lets the last entry be read with the same wide loads as any other. */
 const SLACK_BYTES = 8;
-/** A layer holds this many to twice as many entries. Fewer cost more layers; more, longer prefixes and scans. */
+/**
+ * A layer holds on average this many to twice as many entries. Fewer would need more layers, and more would need longer entries
+ * and scans.
+ */
 const LAYER_ENTRIES = 32;
 const MAX_LAYER_BITS = 27;
 const MAX_SIZE_BITS = 25;
@@ -42,7 +45,7 @@ export interface IndexFiles {
   needleIndex: Buffer;
 }
 
-/** The cheapest code for sizes like those of `sample`. */
+/** Chooses the base and the number of bits that encode sizes like those in `sample` most compactly. */
 export function chooseSizeCode(sample: readonly number[]): SizeCode {
   const sizes = Uint32Array.from(sample).sort();
   let best = { base: 0, bits: 1, costBits: Number.POSITIVE_INFINITY };
@@ -84,7 +87,7 @@ export class LayeredIndexBuilder {
     this.#needles = withFileHeader("needle_index", needleIndexBytes(entries, 32 - this.#layerBits + code.bits));
   }
 
-  /** In the order of the prefixes. */
+  /** Adds a needle's entry. Entries must come in the order of their prefixes. */
   add(prefix: number, sizeUnits: number): void {
     const restBits = 32 - this.#layerBits;
     this.#openLayersThrough(Math.floor(prefix / 2 ** restBits));
@@ -125,7 +128,7 @@ export class LayeredIndexBuilder {
   }
 }
 
-/** Up to 32 bits, from `atBits` past `baseBytes`. */
+/** Reads a number of up to 32 bits, which starts `atBits` after `baseBytes`. */
 function readBits(view: DataView, baseBytes: number, atBits: number, bits: number): number {
   const at = baseBytes + (atBits >>> 3);
   const shift = atBits & 7;

@@ -1,5 +1,5 @@
 /**
- * `needle_list`: the file header, then a record for each needle, in key order. The key tells the chunk.
+ * `needle_list`: the file header, then a record for each needle, in key order. The key determines the chunk.
  *
  *   0  key (16)    16  stamp (12)    28  needle length, u32    32  slot's offset in the chunk, u48    38  expiry, u48
  */
@@ -22,7 +22,7 @@ export interface ListedNeedle extends ExpectedNeedle {
 
 const encoded = Buffer.alloc(RECORD_BYTES);
 
-/** The record is lent until the next call. */
+/** Encodes one record. The result is lent: it is valid only until the next call. */
 export function encodeListed(needle: Omit<ListedNeedle, "offsetBytes">, offsetBytes: number): Buffer {
   const bytes = encoded;
   writeHex(needle.key, bytes, 0);
@@ -43,7 +43,7 @@ function decodeListed(bytes: Buffer, at: number): ListedNeedle {
   };
 }
 
-/** No record comes out of a block that does not match its hash. */
+/** Streams the records. Each block is checked against its hash before any of its records is yielded. */
 export async function* readNeedleList(
   source: ByteSource,
   hashes: FileHashes,

@@ -21,7 +21,7 @@ export interface VersionRecord {
 }
 
 export interface VersionLog {
-  /** The valid ones, oldest first. */
+  /** The records that pass their checksums, oldest first. */
   records: VersionRecord[];
   damage?: DamageError;
 }
@@ -56,7 +56,7 @@ export async function readVersionLog(disk: Disk, path: string): Promise<VersionL
   return bytes instanceof DamageError ? { records: [], damage: bytes } : decodeVersionLog(bytes);
 }
 
-/** Makes `record` the log's last, and repairs the log on the way. */
+/** Makes `record` the log's last record, durably. A log that is damaged or too long is rewritten. */
 export async function commitVersion(disk: Disk, path: string, record: VersionRecord): Promise<void> {
   const { records, damage } = await readVersionLog(disk, path);
   const isThere = records.at(-1)?.attributesSha1 === record.attributesSha1;

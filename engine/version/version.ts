@@ -1,3 +1,8 @@
+/**
+ * Reads blobs from one immutable version of a group. The filter and the index are in RAM, so most absent blobs need no disk
+ * access, and a small blob needs one. The index knows only a key's prefix, so every read checks the slot's seal and compares
+ * the needle's full address. A blob that is not found is reported as damage, and not as absent, if its key falls into a gap.
+ */
 import { Holds } from "../concurrency/holds.ts";
 import { settleAll } from "../concurrency/settle.ts";
 import { type ByteSource, type Disk, memorySource } from "../disk/disk.ts";
@@ -25,7 +30,7 @@ interface Chunk {
   path: string;
   file: CachedFile;
   sealSeed: number;
-  /** Added to a place in bytes, gives the offset in this chunk. */
+  /** The amount to add to a place in the index, in bytes, to get the offset in this chunk. */
   shiftBytes: number;
 }
 
@@ -90,13 +95,13 @@ export class Version {
     return this.facts.chunkBytes.reduce((sum, bytes) => sum + bytes, 0);
   }
 
-  /** From RAM alone, so now and then it is a neighbour's size. */
+  /** Estimates the size of the key's slot, or gives 0. It uses only RAM, so now and then it gives a neighbour's size. */
   likelyBytesOf(key: Key): number {
     if (!this.#filter.mayHold(key)) return 0;
     return (this.#index.find(prefixOf(key))[0]?.sizeUnits ?? 0) * this.facts.alignment;
   }
 
-  /** The slots that a read of the key would look through: nearly always one. */
+  /** The file and the range of the slots that a read of the key would look through. There is nearly always one slot. */
   placeOf(key: Key): { path: string; offsetBytes: number; lengthBytes: number } | undefined {
     const slots = this.#slotsOf(key, prefixOf(key));
     const { path, shiftBytes } = this.#chunks[chunkOf(prefixOf(key), this.#chunks.length)];
@@ -105,7 +110,7 @@ export class Version {
     return slots[0] && { path, offsetBytes: slots[0].placeUnits * alignment + shiftBytes, lengthBytes };
   }
 
-  /** Undefined only if the version is known not to hold the address. */
+  /** Reads a needle. Returns undefined only if the version is known not to hold the address. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     const prefix = prefixOf(address.key);
     const slots = this.#slotsOf(address.key, prefix);
@@ -127,7 +132,7 @@ export class Version {
     return undefined;
   }
 
-  /** Like `Store.readCached`. */
+  /** Reads a needle if that needs no wait for the disk. As in `Store.readCached`, undefined does not mean absent. */
   readCached(address: Address): ReadNeedle | undefined {
     const prefix = prefixOf(address.key);
     const slots = this.#slotsOf(address.key, prefix);
@@ -145,7 +150,7 @@ export class Version {
     await settleAll(this.#files.map((file) => file.pin().catch(keepDamage)));
   }
 
-  /** Waits for the readers. No new one may come. */
+  /** Waits for the current readers, and closes the files. No new read may start. */
   async close(): Promise<void> {
     await this.#holds.drained();
     for (const file of this.#files) await file.close();
@@ -186,7 +191,7 @@ export class Version {
   }
 }
 
-/** Undefined if the slot holds a neighbour with the same prefix. */
+/** Checks a slot and decodes its needle's head. Returns undefined if it holds a neighbour with the same prefix. */
 function headIn(chunk: Chunk, offsetBytes: number, slot: Buffer, address: Address): NeedleHead | undefined {
   if (!isSealed(chunk.sealSeed, offsetBytes, slot))
     throw new DamageError("The needle is not in its place in the chunk.");

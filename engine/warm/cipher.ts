@@ -1,6 +1,7 @@
 /**
- * A needle in the warm stream is a record of segments: its head, then each 64 KiB of its body. Each is AES-256-GCM under the
- * blob's own key, with its number for a nonce, and is followed by its tag. So a range is checked without the rest.
+ * Encrypts needles for the warm tier. A needle becomes a record of segments: its head, and then each 64 KiB of its body. Each
+ * segment is encrypted with AES-256-GCM and followed by its tag, so a range can be checked without the rest. The nonce is the
+ * segment's number, which is safe because every record has a random key of its own.
  */
 import { createCipheriv, createDecipheriv } from "node:crypto";
 import { DamageError } from "../errors.ts";
@@ -22,7 +23,7 @@ function nonceOf(segment: number): Buffer {
   return nonce;
 }
 
-/** Where that offset of the body is in the record. It is the start of a block, or the body's end. */
+/** Converts an offset in the body to an offset in the record. It must be the start of a block, or the end of the body. */
 export function recordOffsetOf({ headBytes }: RecordShape, bodyOffsetBytes: number): number {
   return headBytes + TAG_BYTES + bodyOffsetBytes + Math.ceil(bodyOffsetBytes / BODY_BLOCK_BYTES) * TAG_BYTES;
 }
@@ -58,7 +59,7 @@ export function decryptHead(secret: Buffer, bytes: Buffer): Buffer {
   return decrypt(secret, 0, bytes);
 }
 
-/** `bytes` are whole segments, from the one of the block at `startBytes`. */
+/** Decrypts whole segments of a body. The first of them holds the block at `startBytes`. */
 export function decryptBody(secret: Buffer, bytes: Buffer, startBytes: number): Buffer {
   const blocks: Buffer[] = [];
   for (let at = 0; at < bytes.length; at += SEGMENT_BYTES)

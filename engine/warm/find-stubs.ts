@@ -1,3 +1,7 @@
+/**
+ * Scans a group's live needles to find which slots of its warm versions still have a stub that points to them. A needle that
+ * cannot be read may be a stub too, so its key prefix is reported, and the caller need not take its slot for unused.
+ */
 import type { Task } from "../concurrency/task.ts";
 import { COPY_BATCH_BYTES, Inputs, type InputsOrder } from "../merge/inputs.ts";
 import { prefixOf } from "../needle/address.ts";
@@ -22,7 +26,7 @@ export interface FoundStubs {
   unread: Gap[];
 }
 
-/** With `nowMs`, the stubs that have expired by then are passed over. */
+/** Marks the slots that stubs point to. With `nowMs`, stubs that have expired by then are skipped. */
 export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[]; nowMs?: number }, FoundStubs> = {
   name: "findStubs",
   run: (environment, order) =>
@@ -37,7 +41,7 @@ export const findStubs: Task<InputsOrder & { versions: readonly WarmVersion[]; n
         for (const batch of splitByBytes(likely, COPY_BATCH_BYTES)) {
           for (const { intact, summary, bytes, listed } of await inputs.read(batch)) {
             const prefix = prefixOf(listed.key);
-            // They come in order, so past the limit the last range only has to grow.
+            // Needles come in key order, so past the limit it is enough to extend the last range.
             if (!intact && unread.length < MOST_UNREAD) unread.push([prefix, prefix]);
             else if (!intact) unread[MOST_UNREAD - 1][1] = prefix;
             if (!intact || !summary || !isStub(summary) || isExpired(summary, order.nowMs ?? 0)) continue;

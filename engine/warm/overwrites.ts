@@ -2,9 +2,9 @@ import type { AddressId } from "../needle/address.ts";
 
 const MOST_IDS = 100_000;
 
-/** Hot needles that may lie over a warm blob whose key is still there. */
+/** Remembers the recent writes that may have replaced a warm blob whose encryption key has yet to be destroyed. */
 export class Overwrites {
-  /** A group that is not here has to be looked through in full. */
+  /** The ids noted for each group. For a group that is not in the map, all hot entries have to be searched. */
   readonly #groups = new Map<number, Set<AddressId>>();
   #count = 0;
 
@@ -15,7 +15,7 @@ export class Overwrites {
     if (++this.#count > MOST_IDS) this.forget(group);
   }
 
-  /** Those that have been noted since the last call. Undefined if they are not known. */
+  /** Returns the ids noted since the last call, or undefined if they are not known and the whole group must be searched. */
   take(group: number): AddressId[] | undefined {
     const ids = this.#groups.get(group);
     this.forget(group);

@@ -1,4 +1,9 @@
-/** Where a warm version's shards belong: spread over zones, then hosts, then disks, and among equals by capacity. */
+/**
+ * Decides where a warm version's shards belong. They are spread over zones, then over hosts, then over disks, and among equal
+ * disks in proportion to capacity. The aim is that no failure domain, which is a host in a cluster and a disk otherwise, has
+ * more shards than the code can lose. A code that cannot meet that aim is refused. Ties are broken by a hash of the warm
+ * version and the disk, so the same disks always give the same choice.
+ */
 import { type Code, codeText, DEFAULT_CODE, shardsOf } from "./code/reed-solomon.ts";
 import type { ShardMap, Sites, Spot } from "./shard-map.ts";
 import type { WarmName } from "./warm-version.ts";
@@ -9,7 +14,7 @@ type PlacedShard = Place & { shard: number; isDamaged?: boolean };
 
 const SUGGESTIONS: Code[] = [DEFAULT_CODE, { data: 4, parity: 2 }, { data: 2, parity: 2 }];
 
-/** To survive the loss of one. */
+/** How many zones, hosts or disks the code needs in order to survive the loss of one of them. */
 export function domainsFor({ data, parity }: Code): number {
   return Math.ceil((data + parity) / parity);
 }
@@ -69,13 +74,19 @@ function excessOf({ parity }: Code, domain: Domain, place: Place, others: readon
   return Math.max(0, others.filter((other) => domainOf(domain, other) === domainOf(domain, place)).length + 1 - parity);
 }
 
-/** Likewise for its zone. A code that cannot outlive one of so few zones is at least spread evenly over them. */
+/**
+ * With a shard at that place beside the `others`, how many shards too many its zone has. If there are too few zones for the
+ * code to survive the loss of one, the limit is an even spread.
+ */
 function zoneExcessOf({ data, parity }: Code, zones: number, { site }: Place, others: readonly Place[]): number {
   const limit = Math.max(parity, Math.ceil((data + parity) / Math.max(1, zones)));
   return Math.max(0, others.filter((other) => other.site.zone === site.zone).length + 1 - limit);
 }
 
-/** A valid copy may go only if those that are `kept` have every shard, and have this one where it can be lost. */
+/**
+ * Whether a copy of a shard may be removed. A damaged copy may go if its shard is among those `kept`. A valid copy may go only
+ * if the kept copies include every shard, and have this shard in a place whose loss is no worse for the code.
+ */
 export function mayDrop(
   code: Code,
   domain: Domain,
@@ -94,7 +105,7 @@ export function mayDrop(
 
 /** One warm version's shards, as they are given their spots. */
 export class Layout {
-  /** By shard. */
+  /** The spot of each shard, by the shard's number. */
   readonly spots: (Spot | undefined)[];
   readonly #version: WarmName & Code;
   readonly #domain: Domain;
@@ -107,7 +118,7 @@ export class Layout {
     this.spots = shardsOf(version).map(() => undefined);
   }
 
-  /** Gives the shard the best of the candidates and of the spot that it has. Returns whether that has changed. */
+  /** Gives the shard the best spot among the candidates and its current one. Returns whether its spot has changed. */
   place(shard: number, candidates: readonly Spot[]): boolean {
     const before = this.spots[shard];
     const others = this.#othersOf(shard);
@@ -139,7 +150,10 @@ export class Layout {
     return this.spots.filter((spot, at): spot is Spot => spot !== undefined && at !== shard);
   }
 
-  /** The first figure counts most. The last is a lot that is fixed for the version and the disk, so a new disk wins its share. */
+  /**
+   * The cost of a spot, as numbers that are compared in order. The last is a weighted hash of the warm version and the disk
+   * (rendezvous hashing), so a new disk wins its share of the shards.
+   */
   #costOf(spot: Spot, others: readonly Spot[]): number[] {
     const { site, disk, capacityBytes } = spot;
     const { id, group } = this.#version;

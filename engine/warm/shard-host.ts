@@ -1,3 +1,6 @@
+/**
+ * The interface to a host that keeps shards. This host implements it in files/shard-shelf.ts, and the cluster over the network.
+ */
 import type { ShardName } from "./files/shard-file.ts";
 import type { UnitRange, WarmVersion } from "./warm-version.ts";
 
@@ -8,44 +11,53 @@ export interface ShardFile extends ShardName {
 
 export interface ListedShard extends ShardFile {
   isDamaged: boolean;
-  /** It changes when the file is written anew, when it is kept, and at a restart. */
+  /** A number that changes when the file is written anew, when `keep` is called for it, and when its host restarts. */
   tag: number;
 }
 
 export interface Inventory {
   disks: { id: number; capacityBytes: number; roomBytes: number }[];
-  /** A disk is missing or has failed. */
+  /** True if one of the host's disks is missing or has failed. */
   isPartial: boolean;
-  /** It changes whenever `shards` would. */
+  /** A token that changes whenever `shards` would. */
   token: string;
-  /** Null if the asker has this token. */
+  /** The host's shards of the requested groups, or null if the caller already has the current token. */
   shards: ListedShard[] | null;
 }
 
 /** A host that keeps shards: this one, or another. Any call may fail with a `StoreError`, and may arrive twice. */
 export interface ShardHost {
   inventory(groups: readonly number[], token: string): Promise<Inventory>;
-  /** With `isChecked`, it compares the bytes with their checksums, and may use `room`, which is two blocks longer than the range. */
+  /**
+   * Reads a range of a shard. With `isChecked`, it verifies the checksums and may use `room`, which must be two blocks longer
+   * than the range.
+   */
   read(version: WarmVersion, shard: number, range: UnitRange, isChecked: boolean, room?: Buffer): Promise<Buffer>;
-  /** Bytes of a file that counts only once it is committed. */
+  /** Writes bytes of a new shard. The file counts only once it has been committed. */
   write(file: ShardFile, offsetBytes: number, bytes: Uint8Array): Promise<void>;
-  /** Syncs the file, reads it back, and gives it its name. False if that is still under way, and it must be asked again. */
+  /**
+   * Syncs the file, reads it back, and gives it its name. Returns false if that is still under way, so the caller must ask
+   * again.
+   */
   commit(file: ShardFile): Promise<boolean>;
-  /** Gives the file a new tag, which voids every drop that names an older one. False if it is gone or damaged, or its host is leaving. */
+  /**
+   * Gives the file a new tag, which voids every `drop` that names an older one. Returns false if the file is gone or damaged,
+   * or its host is leaving.
+   */
   keep(file: ShardFile): Promise<boolean>;
-  /** With a tag, only if the file still has it. */
+  /** Removes the file. If a tag is given, the file is removed only if it still has that tag. */
   drop(file: ShardFile, tag?: number): Promise<void>;
 }
 
 export interface Site {
-  /** It stays the same when the host's address, which is its name, changes. */
+  /** The host's id. It stays the same when the host's address, which is its `name`, changes. */
   id: string;
   name: string;
   zone: string;
   host: ShardHost;
-  /** "closed" keeps its shards and gets no more. */
+  /** An "open" host takes new shards. A "closed" host keeps its shards but gets no more. A "leaving" host is to give them up. */
   standing: "open" | "closed" | "leaving";
-  /** An operator has said that it is gone for good. */
+  /** True if an operator has said that the host is gone for good. */
   isGivenUp?: boolean;
 }
 

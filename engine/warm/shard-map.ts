@@ -1,3 +1,8 @@
+/**
+ * Finds out where shards are, by asking every host for its inventory. There is no central record of their places, only the
+ * hosts' own files. That is enough because a shard never changes: a second copy does no harm, and moving one needs nobody's
+ * agreement. The map is only as recent as its last `refresh`.
+ */
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { keepFailure, StoreError } from "../errors.ts";
@@ -17,28 +22,24 @@ export interface Spot {
 }
 
 export interface Sites {
-  /** What fails as one: in a cluster a host, and else a disk. */
+  /** The failure domain: a host in a cluster, and a disk on a standalone host. */
   domain: "host" | "disk";
   /** The name of this host. */
   self: string;
-  /** Whether this host is to go, and so must get no shard and be counted on for none. */
+  /** Whether this host is leaving the cluster. If so, it must get no new shards, and nobody may rely on those that it has. */
   isLeaving(): boolean;
   list(): Site[];
-  /** Those whose shards this host has to find. */
+  /** The groups whose shards this host has to find. */
   groups(): number[];
 }
 
 interface Heard {
   inventory?: Inventory;
   byVersion: Map<string, NonNullable<Inventory["shards"]>>;
-  /** Since when it has not answered, or has lacked a disk. */
+  /** The time since which the host has not answered, or has lacked a disk. */
   shortSinceMs?: number;
 }
 
-/**
- * Where shards are. No record says so but the hosts' own files: a shard never changes, so a second copy does no harm, and moving
- * one needs nobody's agreement.
- */
 export class ShardMap {
   sites: Sites;
   readonly #clock: Clock;
@@ -75,19 +76,19 @@ export class ShardMap {
     return new Set(this.sites.list().flatMap(({ zone, standing }) => (standing === "leaving" ? [] : [zone]))).size;
   }
 
-  /** Whether there is a zone to outlive, other than the single hosts. */
+  /** Whether zones are configured and there are several, so that shards must survive the loss of a zone. */
   get hasZones(): boolean {
     return this.sites.list().some(({ name, zone }) => zone !== name) && this.zoneCount > 1;
   }
 
-  /** On the hosts that have answered. */
+  /** The copies of the warm version's shards on the hosts that have answered. */
   copiesOf({ group, id }: WarmName): ShardCopy[] {
     return [...this.#heard.values()].flatMap(({ site, byVersion }) =>
       (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, site })),
     );
   }
 
-  /** Whether every shard has a valid copy on a host that is staying, by the members as they are now. */
+  /** Whether every shard has a valid copy on a host that is staying, according to the current list of members. */
   isComplete(version: WarmVersion): boolean {
     const staying = new Set(this.sites.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
     const kept = this.copiesOf(version).filter(({ site, isDamaged }) => staying.has(site.id) && !isDamaged);
@@ -102,7 +103,7 @@ export class ShardMap {
     return Map.groupBy(names.values(), ({ group }) => group);
   }
 
-  /** Each call gives new objects. */
+  /** The disks of the hosts that have answered. Each call returns new objects. */
   spots(): Spot[] {
     return [...this.#heard.values()].flatMap(({ site, inventory }) =>
       (inventory?.disks ?? []).map(({ id, ...space }) => ({ site, disk: id, ...space })),
@@ -116,7 +117,7 @@ export class ShardMap {
     );
   }
 
-  /** Those of them that are worth waiting for: they are to stay, and have been absent for less than `withinMs`. */
+  /** The absent hosts that are worth waiting for: they are not leaving, and have been absent for less than `withinMs`. */
   awaited(withinMs: number): string[] {
     return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
       shortSinceMs !== undefined && site.standing !== "leaving" && this.#clock.monotonicMs() - shortSinceMs < withinMs
@@ -125,7 +126,7 @@ export class ShardMap {
     );
   }
 
-  /** It changes with the shards, and with the hosts that have them. */
+  /** A string that changes whenever the shards, or the hosts that have them, change. */
   get fingerprint(): string {
     return Array.from(
       this.#heard.values(),

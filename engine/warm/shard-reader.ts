@@ -1,3 +1,10 @@
+/**
+ * Reads ranges of a warm version from its shards. A healthy read goes straight to the data shards that hold the range. If such
+ * a read fails or takes over a second, only that range is rebuilt from the other shards, as in f4's backoff read. The bytes
+ * that go to the decoder are always checked against their CRCs, so damage in one shard cannot spread to the result. If too few
+ * shards can be read, the error is a `BusyError` while a host that may have others does not answer, and a `WarmLossError`
+ * otherwise.
+ */
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { hedged } from "../concurrency/patience.ts";
@@ -13,20 +20,19 @@ import type { ShardMap } from "./shard-map.ts";
 import { labelOf, rangesOf, type UnitRange, type WarmVersion } from "./warm-version.ts";
 
 const RANGES_AT_ONCE = 4;
-/** Each holds its range of as many shards as the code has for data. */
+/** Rebuilds are limited, because each holds its range of `data` shards in memory. */
 const REBUILDS_AT_ONCE = 16;
 /** Up to this length, handing the bytes to a Worker would cost the event loop more than decoding them. */
 const INLINE_BYTES = 128 * 1024;
 
-/** A shard that takes longer may be on a disk that hangs, so other shards are read too. */
+/** A read of a shard that takes longer than this may be on a disk that hangs, so other shards are read too. */
 const HEDGE_MS = 1000;
 
-/** Fresh memory for each shard would cost more than the decoding. */
+/** Buffers for a rebuild's reads. Allocating one for each shard would cost more than the decoding. */
 const ROOMS = new BufferPool(INLINE_BYTES + 2 * SHARD_BLOCK_BYTES, 64);
 
-/** Reads warm versions from their shards, and rebuilds just the ranges that cannot be read: f4's backoff read. */
 export class ShardReader {
-  /** Ranges that have been rebuilt for a read. */
+  /** How many ranges have been rebuilt for reads. */
   rebuilds = 0;
   readonly #clock: Clock;
   readonly #shelf: ShardShelf;
@@ -42,7 +48,7 @@ export class ShardReader {
     this.#runTask = runTask;
   }
 
-  /** Without `isChecked`, the caller must check the bytes itself. */
+  /** Reads a range of the warm version's stream. Without `isChecked`, the caller must check the bytes itself. */
   async read(version: WarmVersion, offsetBytes: number, lengthBytes: number, isChecked: boolean): Promise<Buffer> {
     const rebuild = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
       const lane = this.#lanes.find(({ isHeld }) => !isHeld) ?? this.#lanes[this.rebuilds % REBUILDS_AT_ONCE];
@@ -68,7 +74,7 @@ export class ShardReader {
       : Buffer.concat(await mapBounded(ranges, RANGES_AT_ONCE, readRange));
   }
 
-  /** That range of each of the shards, checked: copied where that can be done, and else rebuilt. */
+  /** Reads and checks the same range of each of the shards, and rebuilds it for those that cannot be read. */
   async readShards(version: WarmVersion, shards: readonly number[], range: UnitRange): Promise<Buffer[]> {
     const copies = await settleAll(shards.map((shard) => this.#readShard(version, shard, range, true)));
     const lacking = shards.filter((_, at) => copies[at] instanceof StoreError);
@@ -76,7 +82,7 @@ export class ShardReader {
     return copies.map((copy, at) => (copy instanceof StoreError ? rebuilt[lacking.indexOf(shards[at])] : copy));
   }
 
-  /** This host first. */
+  /** Returns a function that lists the hosts that have a shard, with this host first. */
   #holdersOf(version: WarmVersion): (shard: number) => ShardHost[] {
     const own = this.#shelf.of(version);
     const others =
@@ -113,7 +119,7 @@ export class ShardReader {
     isMapFresh = false,
   ): Promise<Buffer[]> {
     const holdersOf = this.#holdersOf(version);
-    // The wanted ones last: they have failed, but perhaps in another block, or on a host that has handed them on.
+    // The wanted shards come last. Their reads have failed, but perhaps in another block, or on a host that has passed them on.
     const rankOf = (shard: number): number =>
       wanted.includes(shard) ? 2 : Number(holdersOf(shard)[0] !== this.#shelf);
     const waiting = shardsOf(version)
@@ -136,7 +142,7 @@ export class ShardReader {
         if (isUsed) valid.set(shard, bytes as Buffer);
         else if (bytes instanceof StoreError && bytes !== NOT_FOUND) failures.push(bytes);
       }
-      // A read that has been given up on owns its room until it ends.
+      // An abandoned read owns its buffer until it ends.
       if (room && isUsed) rooms.push(room);
       else if (room) ROOMS.give(room);
       if (--running === 0 || valid.size === version.data) enough.resolve();
@@ -188,7 +194,7 @@ export class ShardReader {
 
 const NOT_FOUND = new DamageError("No host is known to have the shard.");
 
-/** Shards may be damaged in different blocks of the range. Undefined if it lies in one. */
+/** Splits a range at a block's boundary, since shards may be damaged in different blocks. Undefined if it lies in one block. */
 function halvesOf({ stripe, startBytes, endBytes }: UnitRange): [UnitRange, UnitRange] | undefined {
   const [first, last] = [startBytes, endBytes - 1].map((at) => Math.floor(at / SHARD_BLOCK_BYTES));
   const middle = Math.ceil((first + last) / 2) * SHARD_BLOCK_BYTES;

@@ -12,7 +12,7 @@ import { recordBytesOf } from "./cipher.ts";
 import { readWarmVersion, WARM_VERSION_BYTES, type WarmVersion, writeWarmVersion } from "./warm-version.ts";
 
 export const POINTER_BYTES = WARM_VERSION_BYTES + 4;
-/** A smaller inner needle is a record, which the store itself keeps reading. */
+/** A piece that is smaller than this is not cooled. It may be a record, which the store itself keeps reading. */
 const LEAST_INNER_BYTES = 4096;
 
 export interface Pointer {
@@ -31,12 +31,12 @@ export function encodeStub(head: NeedleHead, { version, slot }: Pointer): Encode
   return encodeNeedle(head.summary.id, head.summary.stamp, { ...head, ...head.summary, flags: STUB, body });
 }
 
-/** `bytes` end with the stub's body. */
+/** Decodes a stub's pointer. `bytes` must end with the stub's body. */
 export function pointerIn(bytes: Buffer): Pointer {
   return { version: readWarmVersion(bytes, bytes.length - POINTER_BYTES), slot: bytes.readUInt32LE(bytes.length - 4) };
 }
 
-/** The head that the blob had before it was cooled, but for the checksums. */
+/** The head that the blob had before it was cooled, apart from the checksums. */
 export function blobHeadOf(stub: NeedleHead): NeedleHead {
   return { ...stub, summary: { ...stub.summary, flags: 0, sizeBytes: stub.summary.blobBytes } };
 }
@@ -44,17 +44,18 @@ export function blobHeadOf(stub: NeedleHead): NeedleHead {
 /** What a version's stubs keep alive of one warm version. */
 export interface WarmUse {
   version: WarmVersion;
-  /** Without pieces. */
+  /** The number of blobs, not counting the pieces of large blobs. */
   blobs: number;
   blobBytes: number;
-  /** About what they take of the stream, and what their stubs take of the chunks. */
+  /** About how many bytes of the stream the live blobs and pieces take. */
   liveBytes: number;
+  /** The bytes that their stubs take in the chunks. */
   stubBytes: number;
 }
 
-/** Counts a version's valid needles as it is written. */
+/** Counts a version's stubs, and finds its oldest needle that could be cooled, while the version is written. */
 export class WarmTally {
-  /** Of the oldest needle that could be cooled, or null. */
+  /** The time of the oldest needle that could be cooled, or null if there is none. */
   oldestCoolableMs: number | null = null;
   readonly #uses = new Map<Stamp, WarmUse>();
 

@@ -14,7 +14,7 @@ type StoreParts = Pick<Store, "warm">;
 
 const READS_AT_ONCE = 8;
 
-/** The needles of the chosen slots, as they were before they were cooled. Returns whether every one of them could be read. */
+/** Thaws the chosen slots: yields their needles as they were before they were cooled. Returns whether all could be read. */
 export async function* thawEach(
   { warm }: StoreParts,
   version: WarmVersion,

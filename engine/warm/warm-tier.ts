@@ -1,3 +1,10 @@
+/**
+ * The warm tier, after Facebook's f4: old blobs, each encrypted with a key of its own, in erasure-coded shards that are never
+ * edited. A read follows a blob's stub to its slot in the key file, and from there to its bytes in the shards. The cipher's
+ * tags check those bytes, and if one does not match, the range is read again with checksums and rebuilt where it is damaged. A
+ * blob that is overwritten or deleted is erased by destroying its key. That cannot be undone, so it is done only for a write
+ * that can no longer be lost.
+ */
 import { Mutex } from "../concurrency/mutex.ts";
 import { mapBounded, settleAll } from "../concurrency/settle.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage, WarmLossError } from "../errors.ts";
@@ -25,7 +32,7 @@ const NO_BYTES = Buffer.alloc(0);
 
 export type FullSlot = KeySlot & { secret: Buffer };
 
-/** A write, as far as the blob that it replaces is concerned. */
+/** A write that may replace a warm blob. */
 export interface Successor {
   address: Address;
   stamp: Stamp;
@@ -41,14 +48,13 @@ export interface WarmContext extends ShelfContext {
   stateOf(group: number): GroupState;
 }
 
-/** f4: old blobs, each encrypted with a key of its own, in erasure-coded shards that are never edited. */
 export class WarmTier {
   readonly keys: KeyShelf;
   readonly shards: ShardShelf;
   readonly map: ShardMap;
   readonly reader: ShardReader;
   readonly overwrites = new Overwrites();
-  /** Those that a rewrite could not read in full. It is not tried again unless it is asked for. */
+  /** The ids of the warm versions that a rewrite could not read in full. They are rewritten again only on request. */
   readonly unreadable = new Set<Stamp>();
   /** Held by whatever rebuilds or moves shards. */
   readonly repairing = new Mutex();
@@ -79,7 +85,7 @@ export class WarmTier {
     });
     await this.rescan();
     for (const { id } of this.shards.all) this.#store.stamps.observe(id);
-    // A standalone host copies a key file only once a version points to it.
+    // A standalone host copies a key file only once a version points to it, so a second copy proves that cut was committed.
     for (const group of this.#store.identity.cluster ? [] : this.#store.groups) {
       const newest = this.keys.of(group.number).find(({ copies }) => copies.length > 1);
       if (newest && !this.#store.isDown(group.number)) await group.expectCut(newest.name.id);
@@ -95,7 +101,10 @@ export class WarmTier {
     });
   }
 
-  /** Those that the group's version points to. While that is not known in full, also all whose keys are here. */
+  /**
+   * The warm versions that the group's version points to. If damage may hide some stubs, all those with a committed key file on
+   * this host are included.
+   */
   versionsOf(group: number): WarmVersion[] {
     const used = this.#store.stateOf(group).version?.facts.warm.map(({ version }) => version) ?? [];
     if (this.isAccountedFor(group)) return used;
@@ -107,7 +116,7 @@ export class WarmTier {
     ];
   }
 
-  /** Whether the facts of the group's version count every stub. */
+  /** Whether the group's version is free of recorded damage and available, so that its facts count every stub. */
   isAccountedFor(group: number): boolean {
     const { version, damage } = this.#store.stateOf(group);
     return !this.#store.isDown(group) && !damage && !version?.facts.damagedNeedles && !version?.facts.gaps.length;
@@ -124,7 +133,7 @@ export class WarmTier {
     return !keys?.copies.length || keys.lostSlots + keys.wronglyDestroyed.size > 0;
   }
 
-  /** Like `Store.readCached`, but the body is not lent. */
+  /** Reads a stub's blob if that needs no wait for the disk. Unlike in `Store.readCached`, the body is not lent. */
   readCached({ head, body }: ReadNeedle): ReadNeedle | undefined {
     const { version, slot: number } = pointerIn(body);
     const slot = this.keys.find(version)?.slotCached(number);
@@ -149,7 +158,7 @@ export class WarmTier {
     }
   }
 
-  /** The blob that a stub stands for. */
+  /** Reads the blob that a stub stands for. */
   async read(stub: ReadNeedle, span: Span): Promise<ReadNeedle> {
     const head = blobHeadOf(stub.head);
     if (span === "none") return { head, body: NO_BYTES, bodyStartBytes: 0 };
@@ -172,7 +181,7 @@ export class WarmTier {
     return head.summary.id === address.id ? this.#readBody(keys.version, slot as FullSlot, head, span) : undefined;
   }
 
-  /** Whatever an older warm version has of the address is dead. */
+  /** Finds the address's slot in the newest warm version that has one. Its slots in older warm versions are dead. */
   async newestSlotOf({ group, key }: Address): Promise<{ keys: KeyFile; slot: number } | undefined> {
     for (const keys of this.#committedKeys(group)) {
       const slot = await keys.search(key);
@@ -181,7 +190,7 @@ export class WarmTier {
     return undefined;
   }
 
-  /** The needle as it was before it was cooled. */
+  /** Reads and decrypts a slot's needle, as it was before it was cooled. */
   thaw(version: WarmVersion, slot: FullSlot): Promise<EncodedNeedle> {
     const bodyAt = recordOffsetOf(slot, 0);
     return this.#decrypt(version, slot.offsetBytes, recordBytesOf(slot), (bytes) =>
@@ -192,7 +201,7 @@ export class WarmTier {
     );
   }
 
-  /** From RAM alone. If it is false, a write to the address has no key to destroy. */
+  /** Whether the address may have a warm blob, judged from RAM alone. If not, a write to it has no key to destroy. */
   mayHold({ group, key }: Address): boolean {
     const { version } = this.#store.stateOf(group);
     if (version?.facts.warm.length) return version.likelyBytesOf(key) > 0 || !this.isAccountedFor(group);
@@ -206,7 +215,8 @@ export class WarmTier {
     );
     const named = pointer instanceof Error ? undefined : pointer;
     const own = named && this.keys.find(named.version);
-    // Only a key file that the version is known to use in full can be ruled out by the stub. Any other may be a rewritten one.
+    // The stub rules out only the key files that the version is known to use in full. Any other may hold the blob from before or
+    // after a rewrite, so it is searched.
     const isKnown = this.isAccountedFor(address.group) && !(pointer instanceof Error);
     const used = isKnown ? this.versionsOf(address.group).filter(({ id }) => !this.unreadable.has(id)) : [];
     const others = this.keys
@@ -219,7 +229,7 @@ export class WarmTier {
     ];
   }
 
-  /** For writes that can no longer be lost, which is all that may destroy a key. */
+  /** Destroys the keys of the warm blobs that the writes replace. Pass only writes that can no longer be lost. */
   async destroyKeysBeneath(writes: readonly Successor[]): Promise<void> {
     const found = await mapBounded(
       writes.filter(({ address }) => this.mayHold(address)),
@@ -241,7 +251,7 @@ export class WarmTier {
     return found && isStub(found.head.summary) && found.head.summary.stamp < stamp ? pointerIn(found.body) : undefined;
   }
 
-  /** Newest first. One past the cut is of a merge that never ended. */
+  /** The group's key files, newest first, without those past the cut, which belong to merges that have not committed. */
   #committedKeys(group: number): KeyFile[] {
     return this.keys
       .of(group)
@@ -271,7 +281,7 @@ export class WarmTier {
     return { head, body, bodyStartBytes };
   }
 
-  /** If a tag does not match, the checksums tell which shard is to blame. */
+  /** Reads a range and decrypts it with `open`. If a tag does not match, it reads again with checksums to find the bad shard. */
   async #decrypt<T>(
     version: WarmVersion,
     offsetBytes: number,

@@ -1,6 +1,7 @@
 /**
- * What one merge has cooled: a stream of encrypted needles in key order, cut into stripes. A stripe is one unit of each data
- * shard, end to end. The last stripe's units are only as long as they have to be.
+ * A warm version is what one merge has cooled: a stream of encrypted needles in key order, cut into stripes. A stripe is one unit
+ * of each data shard, end to end. The last stripe's units are only as long as they have to be. Stubs, key files and shards all
+ * describe their warm version with these 30 bytes:
  *
  *   0  group, u16    2  id (12)    14  data shards, u8    15  parity shards, u8    16  unit, u32    20  size, u48    26  slots, u32
  */
@@ -12,18 +13,18 @@ export const WARM_VERSION_BYTES = 30;
 
 export interface WarmName {
   group: number;
-  /** The cut of the merge that made it. */
+  /** The cut of the merge that made the warm version. */
   id: Stamp;
 }
 
 export interface WarmVersion extends WarmName, Code {
   unitBytes: number;
-  /** Of the stream. */
+  /** The length of the stream of encrypted needles. */
   sizeBytes: number;
   slots: number;
 }
 
-/** Bytes of one stripe's unit, in any shard. */
+/** A range of bytes within one stripe's unit, in any shard. */
 export interface UnitRange {
   stripe: number;
   startBytes: number;
@@ -65,7 +66,7 @@ export function unitsOf(version: WarmVersion): UnitRange[] {
   return Array.from({ length }, (_, stripe) => ({ stripe, startBytes: 0, endBytes: unitBytesOf(version, stripe) }));
 }
 
-/** Where those bytes of the stream lie. */
+/** Maps a range of the stream to ranges of the data shards. */
 export function rangesOf(
   version: WarmVersion,
   offsetBytes: number,

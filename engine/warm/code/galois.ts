@@ -31,7 +31,7 @@ export function product(left: Matrix, right: Matrix): Matrix {
   });
 }
 
-/** By Gauss-Jordan elimination. */
+/** Inverts a matrix by Gauss-Jordan elimination. */
 export function inverse(square: Matrix): Matrix {
   const size = square.length;
   const rows = square.map((row, at) => Uint8Array.from([...row, ...row.map((_, column) => Number(column === at))]));

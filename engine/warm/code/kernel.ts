@@ -6,7 +6,7 @@ import assemble from "watr/compile";
 import { type Matrix, multiply } from "./galois.ts";
 
 export const MOST_INPUTS = 32;
-/** As many sums as stay in registers. */
+/** One pass computes as many outputs as can stay in the CPU's registers. */
 const OUTPUTS_PER_PASS = 4;
 const TABLE_BYTES = 32;
 /** Inputs are copied in a window at a time, which stays in the CPU's cache. The odd length spreads its rows over that cache. */
@@ -80,7 +80,9 @@ class Kernel {
 
 let kernel: Kernel | undefined;
 
-/** Sets each output to the inputs, multiplied by its row's factors and added up. All have one length. */
+/**
+ * Sets each output to the sum of the inputs, each multiplied by its factor in that output's row. All must have the same length.
+ */
 export function multiplyRows(matrix: Matrix, inputs: readonly Uint8Array[], outputs: readonly Uint8Array[]): void {
   kernel ??= new Kernel();
   for (let at = 0; at < outputs.length; at += OUTPUTS_PER_PASS)

@@ -1,4 +1,8 @@
-/** The first shards are the data as it is. Parity shard `p` has the factor 1 / (p XOR d) for data shard `d`: a Cauchy matrix. */
+/**
+ * The Reed-Solomon code of the warm tier. The first shards hold the data unchanged, so a healthy read needs no decoding. Parity
+ * shard `p` has the factor 1 / (p XOR d) for data shard `d`. These factors form a Cauchy matrix, so any `data` of the shards
+ * are enough to compute all the others.
+ */
 import type { Task } from "../../concurrency/task.ts";
 import { InputError } from "../../errors.ts";
 import { inverse, type Matrix, product, reciprocal } from "./galois.ts";
@@ -7,7 +11,7 @@ import { MOST_INPUTS, multiplyRows } from "./kernel.ts";
 const MOST_PARITY = 16;
 const MOST_KEPT_MATRICES = 1024;
 
-/** Any `data` of its shards give all the others. */
+/** The numbers of data and parity shards. Any `data` of the shards are enough to compute the others. */
 export interface Code {
   data: number;
   parity: number;
@@ -43,14 +47,14 @@ function matrixFor(known: readonly number[], wanted: readonly number[]): Matrix 
   return matrix;
 }
 
-/** The same range of as many shards as the code has for data, and the shards to make of them. */
+/** A request to compute the `wanted` shards. `bytes` has the same range of each `known` shard, of which there must be `data`. */
 export interface Derivation {
   known: readonly number[];
   bytes: readonly Uint8Array[];
   wanted: readonly number[];
 }
 
-/** Both encodes and decodes. `into` has a row for each shard that is wanted. */
+/** Computes shards from other shards, which serves both to encode and to decode. `into` has a row for each wanted shard. */
 export function derive<Row extends Uint8Array>({ known, bytes, wanted }: Derivation, into: Row[]): Row[] {
   multiplyRows(matrixFor(known, wanted), bytes, into);
   return into;

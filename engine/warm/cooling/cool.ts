@@ -1,3 +1,9 @@
+/**
+ * The step of a merge that moves old blobs into the warm tier. It encrypts and erasure-codes them into a new warm version,
+ * sends the shards to their disks, and gives the merge stubs to write in place of the needles. By then the key file is synced
+ * on this host, and every shard has been synced, read back and committed. The full copies are given up only when the merge
+ * installs its version, and `commitCooling` checks the shards once more just before that.
+ */
 import { createPace, type JobControl } from "../../concurrency/pace.ts";
 import { mapBounded } from "../../concurrency/settle.ts";
 import { withFile } from "../../disk/whole-file.ts";
@@ -34,10 +40,7 @@ export async function spotsFor({ warm: { map } }: StoreParts, code: Code, shardB
   return openSpots(map.spots(), shardBytes);
 }
 
-/**
- * A step of a merge: makes a warm version of its old needles, and gives the stubs that are to take their places. By then the
- * keys are synced here, and every shard is synced, read back and committed where it belongs.
- */
+/** Makes a warm version of the group's old needles, and returns it with their stubs. Undefined if there is nothing to cool. */
 export async function cool(
   store: StoreParts,
   order: BuildOrder,
@@ -90,7 +93,10 @@ export async function commitCooling(
   }
 }
 
-/** A needle that cannot be thawed keeps its stub, and so its old warm version. */
+/**
+ * Reads back the live needles of the warm versions that are to be rewritten. A needle that cannot be read keeps its stub, and
+ * so keeps its old warm version alive.
+ */
 async function thawRewrites(
   store: StoreParts,
   order: BuildOrder,

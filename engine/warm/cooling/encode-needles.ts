@@ -1,3 +1,7 @@
+/**
+ * The heavy half of cooling. It encrypts each old needle under a new random key, and erasure-codes the stream into one scratch
+ * file per shard. It also writes and syncs the key file, and prepares a stub for each needle. A damaged needle is never cooled.
+ */
 import { randomBytes } from "node:crypto";
 import type { Task } from "../../concurrency/task.ts";
 import type { DiskFile } from "../../disk/disk.ts";
@@ -16,7 +20,7 @@ import { encodeStub, mayCool } from "../stub.ts";
 import type { WarmVersion } from "../warm-version.ts";
 import { type StripeShape, StripeWriter } from "./stripe-writer.ts";
 
-/** Its `copies` are thawed needles, which are cooled again whatever their age. */
+/** The input of `encodeNeedles`. Its `copies` are thawed needles, which are cooled again whatever their age. */
 export interface EncodeOrder extends BuildOrder {
   shape: StripeShape;
   beforeMs: number;
@@ -25,7 +29,7 @@ export interface EncodeOrder extends BuildOrder {
 
 export const scratchShardPath = (scratchDir: string, shard: number): string => `${scratchDir}/shard-${shard}`;
 
-/** The heavy half of cooling: writes the shards to scratch files, and the key file, which it syncs. Undefined if nothing is old enough. */
+/** Returns the new warm version and its stubs, or undefined if no needle could be cooled. */
 export const encodeNeedles: Task<EncodeOrder, { version: WarmVersion; stubs: Copies } | undefined> = {
   name: "encodeNeedles",
   run: (environment, order) =>

@@ -1,4 +1,9 @@
-/** When a group has something to cool or to rewrite. */
+/**
+ * Decides when a group has blobs to cool, or warm versions to rewrite. Blobs are cooled once they are older than `afterMs`. In
+ * the background the oldest blob waits an eighth longer, so that one merge cools many. Shards are never edited, so the space of
+ * dead blobs comes back by rewriting a warm version that is more than half dead. A group's small warm versions are rewritten
+ * into one when there are too many.
+ */
 import { type Stamp, timeMsOf } from "../../needle/stamp.ts";
 import type { Store } from "../../store.ts";
 import { type Code, codeText, DEFAULT_CODE } from "../code/reed-solomon.ts";
@@ -7,33 +12,33 @@ import type { WarmVersion } from "../warm-version.ts";
 
 type StoreParts = Pick<Store, "stateOf" | "tallyOf" | "time" | "warm">;
 
-/** In the background, the oldest blob waits this much longer, so that one merge cools many. */
+/** In the background, the oldest blob waits longer by this share of `afterMs`. */
 const PATIENCE_SHARE = 1 / 8;
 const LEAST_PATIENCE_MS = 2000;
 const LEAST_LIVE_SHARE = 0.5;
-/** Past this many small warm versions, a group's are folded into one. */
+/** When a group has more small warm versions than this, they are rewritten into one. */
 const MOST_SMALL_VERSIONS = 8;
 const SMALL_BYTES = 64 * 1024 * 1024;
 
 export interface WarmPolicy {
-  /** Undefined cools nothing. */
+  /** The age at which blobs are cooled. If it is undefined, no blob is cooled for its age. */
   afterMs?: number;
   code?: Code;
 }
 
 export interface CoolingOrder extends WarmPolicy {
-  /** Somebody has asked for it. */
+  /** True if an operator has asked for the merge. It then adds no wait, and retries warm versions that were unreadable. */
   isEager: boolean;
-  /** Rewrites the warm versions that have another code. */
+  /** Whether to rewrite the warm versions whose code differs from `code`. */
   recodes?: boolean;
-  /** And those with these ids. */
+  /** The ids of warm versions to rewrite in any case. */
   rewrites?: Stamp[];
 }
 
 export interface CoolingPlan {
   /** Needles from before this time are cooled. */
   beforeMs: number;
-  /** Their live needles join the new warm version. */
+  /** The warm versions whose live needles are to join the new one. */
   rewrites: WarmVersion[];
   code: Code;
 }
@@ -49,7 +54,7 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
     .map(({ version }) => version);
 }
 
-/** Undefined if nothing is due. */
+/** What a merge of the group should cool and rewrite, or undefined if nothing is due. */
 export function planCooling(store: StoreParts, group: number, order: CoolingOrder): CoolingPlan | undefined {
   const { afterMs, code, isEager, recodes } = order;
   const facts = store.stateOf(group).version?.facts;

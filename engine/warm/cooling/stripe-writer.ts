@@ -6,12 +6,12 @@ import type { WarmVersion } from "../warm-version.ts";
 
 export type StripeShape = Omit<WarmVersion, "sizeBytes" | "slots">;
 
-/** Cuts a stream into stripes, and writes each shard to a file. */
+/** Cuts a stream into stripes, computes each stripe's parity, and writes each shard to its own file. */
 export class StripeWriter {
   sizeBytes = 0;
   readonly #shape: StripeShape;
   readonly #files: readonly DiskFile[];
-  /** The data units, and then the parity units. */
+  /** The stripe that is being filled: its data units, and then its parity units. */
   readonly #stripe: Buffer;
   #filledBytes = 0;
   #stripes = 0;

@@ -1,3 +1,9 @@
+/**
+ * A warm version's encryption keys on this host, in one copy or in several copies on different disks. Shards are never edited,
+ * so a warm blob is erased by destroying its key: its slot is overwritten in place and synced in every copy in use. A read
+ * takes the first copy in which the slot is valid. When this host's copies are combined or repaired, a destroyed slot wins over
+ * one with a secret, so a stale copy does not bring a key back.
+ */
 import { Holds } from "../../concurrency/holds.ts";
 import { Mutex } from "../../concurrency/mutex.ts";
 import { settleAll } from "../../concurrency/settle.ts";
@@ -25,7 +31,7 @@ export interface KeyCopy {
   file: CachedFile;
 }
 
-/** A run of slots. One that is undefined is damaged in every copy. */
+/** A run of slots. A slot is undefined if it is damaged in every copy. */
 export interface SlotBlock {
   first: number;
   slots: (KeySlot | undefined)[];
@@ -35,22 +41,21 @@ export function* slotRunsOf({ slots }: WarmVersion): Generator<[first: number, c
   for (let first = 0; first < slots; first += SLOTS_PER_BLOCK) yield [first, Math.min(SLOTS_PER_BLOCK, slots - first)];
 }
 
-/** A warm version's keys on this host, in one copy or in several on different disks. Slots are overwritten in place. */
 export class KeyFile {
   readonly name: WarmName;
   readonly codec: SlotCodec;
-  /** Undefined while no copy's header is valid. */
+  /** The warm version that the header describes. It is undefined while no copy has a valid header. */
   version?: WarmVersion;
   all: KeyCopy[] = [];
-  /** Some copy is not as it should be. */
+  /** True if some copy is known to be damaged, or has missed a write. */
   isDamaged = false;
-  /** How many slots the last repair found to be valid nowhere. */
+  /** How many slots had no valid copy anywhere at the last repair. */
   lostSlots = 0;
   /** Slots that are destroyed although a live stub points to them. That is damage. */
   wronglyDestroyed = new Set<number>();
-  /** Whether it is worth looking for such slots: the file is new to this process, or a read has met one. */
+  /** Whether to search for wrongly destroyed slots, because the file is new to this process or a read has met one. */
   mayLackLiveKeys = true;
-  /** False while it may have keys, from another host, that this one had destroyed. */
+  /** False while the file may hold keys, fetched from another host, that this host had already destroyed. */
   isVetted = false;
   /** Held by whatever writes a copy. */
   readonly writing = new Mutex();
@@ -66,7 +71,7 @@ export class KeyFile {
     this.codec = new SlotCodec(this.name);
   }
 
-  /** Those on disks that are in use. */
+  /** The copies on disks that are in use. */
   get copies(): KeyCopy[] {
     return this.all.filter(({ drive }) => drive.failure === undefined);
   }
@@ -76,7 +81,7 @@ export class KeyFile {
     return bytes && this.codec.decode(slot, bytes);
   }
 
-  /** From the first copy in which it is valid. */
+  /** Reads a slot from the first copy in which it is valid. */
   async slot(slot: number): Promise<KeySlot | undefined> {
     for (const copy of this.copies) {
       const found = this.codec.decode(slot, await this.read(copy, slot, 1));
@@ -86,7 +91,7 @@ export class KeyFile {
     return undefined;
   }
 
-  /** What cannot be read comes back short. Slot -1 is the header. */
+  /** Reads slots from one copy. The result is short or empty if they cannot be read. Slot -1 is the header. */
   async read({ file }: KeyCopy, first: number, count: number): Promise<Buffer> {
     this.readers.take();
     try {
@@ -99,7 +104,7 @@ export class KeyFile {
     }
   }
 
-  /** From all copies together. */
+  /** Reads a run of slots from all copies, and combines them. */
   async block(first: number, count: number): Promise<SlotBlock> {
     return { first, slots: this.codec.combine(first, count, await this.#readAll(first, count)) };
   }
@@ -110,7 +115,7 @@ export class KeyFile {
     );
   }
 
-  /** The number of the address's slot, by a binary search. For when its stub cannot be read. */
+  /** Finds the number of the key's slot by binary search, for when no stub gives it. */
   async search(key: Key): Promise<number | undefined> {
     const wanted = keyStartOf(key);
     for (let [low, high] = [0, this.version?.slots ?? 0]; low < high; ) {
@@ -132,7 +137,10 @@ export class KeyFile {
     return this.#nextDestruction.done;
   }
 
-  /** Makes the copies alike. `fetch` gives another host's bytes, for slots that are valid in none or wrongly destroyed. Returns how many are still valid in none. */
+  /**
+   * Makes the copies identical. `fetch` gives other hosts' bytes for the slots that have no valid copy here, or that were
+   * wrongly destroyed. Returns how many slots still have no valid copy.
+   */
   async repair(
     version: WarmVersion,
     fetch: (first: number, count: number) => AsyncIterable<Buffer>,

@@ -1,3 +1,8 @@
+/**
+ * Keeps track of the key files on a host's disks, and adds and removes their copies. A copy is written and synced under a
+ * temporary name before it is renamed, so a crash leaves no partial key file. A key file is overwritten with zeros before it is
+ * removed.
+ */
 import { dirname } from "node:path";
 import { Mutex } from "../../concurrency/mutex.ts";
 import type { Disk } from "../../disk/disk.ts";
@@ -15,9 +20,9 @@ import { ensureWarmDirectory } from "./warm-directory.ts";
 
 const ZEROS = Buffer.alloc(256 * 1024);
 
-/** Overwrites a file before it goes, so that its secrets are not left in free blocks. */
+/** Overwrites a file with zeros and then removes it, so that its secrets are not left in free blocks. */
 export async function shred(disk: Disk, path: string): Promise<void> {
-  // First, or a crash could leave a file of zeros under a key file's name.
+  // Rename first, or a crash could leave a file of zeros under a key file's name.
   const trash = path.endsWith(".tmp") ? path : temporary(path);
   try {
     if (trash !== path) await disk.rename(path, trash);
@@ -33,7 +38,6 @@ export async function shred(disk: Disk, path: string): Promise<void> {
   await disk.remove(trash);
 }
 
-/** The key files on a host's disks. */
 export class KeyShelf {
   readonly #disk: Disk;
   readonly #drives: DriveSet;
@@ -51,7 +55,7 @@ export class KeyShelf {
     return this.#groups.get(group)?.get(id);
   }
 
-  /** Newest first. */
+  /** The group's key files, newest first. */
   of(group: number): KeyFile[] {
     return [...(this.#groups.get(group)?.values() ?? [])].sort((a, b) => (a.name.id < b.name.id ? 1 : -1));
   }
@@ -66,12 +70,12 @@ export class KeyShelf {
     });
   }
 
-  /** Takes over the synced file that lies under the temporary name. */
+  /** Gives a synced key file its final name in place of its temporary one, and starts to use it. */
   commit(version: WarmVersion, drive: Drive): Promise<void> {
     return this.#changing.run(() => this.#commit(version, drive));
   }
 
-  /** Makes a copy on the drive, from slots that come in order, unless there is one by then. */
+  /** Writes a copy of the key file on the drive, unless it has one by then. `blockOf` is asked for the slots in order. */
   add(
     version: WarmVersion,
     drive: Drive,
@@ -95,7 +99,7 @@ export class KeyShelf {
       }
     };
     return this.#changing.run(() => {
-      // No slot may be destroyed between its being copied and the copy's being known.
+      // Hold `writing`, so that no slot is destroyed after it has been copied and before the new copy is registered.
       const keys = this.find(version) ?? new KeyFile(this.#disk, this.#drives, version);
       return keys.writing.run(() => write(keys));
     });

@@ -20,9 +20,9 @@ const KEY_START_BYTES = 10;
 const NO_SECRET = Buffer.alloc(SECRET_BYTES);
 
 export interface KeySlot extends RecordShape {
-  /** Undefined once it is destroyed. */
+  /** The blob's encryption key, or undefined once it has been destroyed. */
   secret: Buffer | undefined;
-  /** Empty if the slot was damaged when it was destroyed. */
+  /** The first bytes of the needle's key, in hex. It is empty if the slot was damaged when it was destroyed. */
   keyStart: string;
   offsetBytes: number;
   expiresMs: number;
@@ -48,7 +48,7 @@ export function decodeKeysHeader(bytes: Buffer): WarmVersion {
   return readWarmVersion(bytes, FILE_HEADER_BYTES);
 }
 
-/** The slots of one key file. */
+/** Encodes and decodes the slots of one key file. */
 export class SlotCodec {
   readonly #seed: number;
 
@@ -71,7 +71,7 @@ export class SlotCodec {
     return this.encode(slot, { secret: undefined, keyStart, headBytes: 0, bodyBytes: 0, offsetBytes: 0, expiresMs: 0 });
   }
 
-  /** Undefined if it is damaged. Nothing in the result points into `bytes`. */
+  /** Decodes a slot, or returns undefined if it is damaged. Nothing in the result points into `bytes`. */
   decode(slot: number, bytes: Buffer): KeySlot | undefined {
     if (bytes.length !== SLOT_BYTES || !hasValidCrc(bytes, (this.#seed + slot) >>> 0)) return undefined;
     const secret = bytes.subarray(0, SECRET_BYTES);
@@ -85,7 +85,10 @@ export class SlotCodec {
     };
   }
 
-  /** What several copies of `count` slots say together. A valid slot wins over a damaged one, and among valid ones the `winner`. */
+  /**
+   * Combines several copies of `count` slots. A valid slot wins over a damaged one. Among valid slots, `winner` says whether a
+   * destroyed one wins, or a full one, which still has its secret.
+   */
   combine(
     first: number,
     count: number,

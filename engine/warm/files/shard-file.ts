@@ -1,6 +1,7 @@
 /**
- * A shard: a header, then for each stripe its unit and a CRC-32 for each 4 KiB of that. A healthy read needs none of those,
- * since its tags check it, and so it is one range. They are for the bytes that go to the decoder.
+ * A shard's file: a header, then for each stripe the shard's unit and a CRC-32 for each 4 KiB block of that unit. A healthy read
+ * skips the CRCs, because the cipher's tags check its bytes, and so it reads a single range. The CRCs tell which shard is
+ * damaged, and check the bytes that go to the decoder.
  *
  *   header   0  file header    16  warm version (30)    46  shard, u8    60  CRC-32
  *
@@ -52,7 +53,7 @@ export function shardBytesOf(version: WarmVersion): number {
   return unitOffsetOf(version, last) + unitBytes + crcBytesOf(unitBytes);
 }
 
-/** `bytes` start at that block of the unit. */
+/** The CRCs of `bytes`, which start at block `firstBlock` of the shard's unit in that stripe. */
 export function checksumsOf(
   { id, group }: WarmName,
   shard: number,
@@ -102,7 +103,7 @@ export async function readChecked(
   return bytes.subarray(range.startBytes - startBytes, range.endBytes - startBytes);
 }
 
-/** Reads the whole file. Gives what is wrong with it, if anything. */
+/** Reads a whole shard and checks its checksums. Returns what is wrong with it, if anything. */
 export const checkShard: Task<{ path: string; name: ShardName }, string | undefined> = {
   name: "checkShard",
   run: ({ disk, pace }, { path, name }) =>

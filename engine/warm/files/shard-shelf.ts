@@ -1,3 +1,8 @@
+/**
+ * Stores and serves the shards on a host's disks, whichever hosts hold their groups. A shard arrives under a temporary name,
+ * and gets its real name only after it has been synced and read back. Each file has a tag, which `keep` changes. A `drop` that
+ * names an old tag does nothing, so a late request cannot remove a shard that another host has since come to rely on.
+ */
 import { dirname } from "node:path";
 import type { Clock } from "../../clock.ts";
 import { Holds } from "../../concurrency/holds.ts";
@@ -17,7 +22,7 @@ import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
 import { checkShard, readChecked, readUnchecked, type ShardName, unitOffsetOf } from "./shard-file.ts";
 import { ensureWarmDirectory } from "./warm-directory.ts";
 
-/** The sender of a file that has lain idle this long has died. */
+/** An arriving file that has not been written to for this long is removed, because its sender has probably died. */
 const ABANDONED_MS = 10 * 60_000;
 const COMMIT_WAIT_MS = 1000;
 
@@ -45,13 +50,12 @@ interface Arrival {
   committing?: Promise<void>;
 }
 
-/** The shards on a host's disks, whichever hosts their groups live on. */
 export class ShardShelf implements ShardHost {
   readonly #context: ShelfContext;
   readonly #sites: () => Sites;
-  /** By group and id. */
+  /** The shards on this host, by the group and id of their warm version. */
   readonly #shards = new Map<string, LocalShard[]>();
-  /** By their temporary paths. */
+  /** The shards that are still arriving, by their temporary paths. */
   readonly #arrivals = new Map<string, Arrival>();
   readonly #changing = new Mutex();
   readonly #checking = new Mutex();
@@ -64,12 +68,15 @@ export class ShardShelf implements ShardHost {
     this.#life = `${context.identity.storeId.slice(0, 8)} ${context.clock.nowMs()}`;
   }
 
-  /** Like `of`, it leaves out the disks that are not in use. */
+  /** All the shards on disks that are in use. */
   get all(): LocalShard[] {
     return [...this.#shards.values()].flat().filter(({ drive }) => drive.failure === undefined);
   }
 
-  /** A shard that is being committed counts. One that is still arriving cannot be committed on a host that is leaving. */
+  /**
+   * Whether the host has no shards, counting those that are being committed. A shard that is still arriving does not count,
+   * because a host that is leaving refuses to commit it.
+   */
   get isEmpty(): boolean {
     if (this.#arrivals.values().some(({ committing }) => committing !== undefined)) return false;
     return !this.#shards.values().some((own) => own.some(({ drive }) => drive.failure === undefined));
@@ -115,7 +122,7 @@ export class ShardShelf implements ShardHost {
     };
   }
 
-  /** Unchecked, and lent like any cached read. */
+  /** Reads a range of a shard from the page cache. The bytes are unchecked, and are lent until the next read. */
   readCached(version: WarmVersion, shard: number, { stripe, startBytes, endBytes }: UnitRange): Buffer | undefined {
     return this.#best(version, shard)?.file.readCached(
       unitOffsetOf(version, stripe) + startBytes,
@@ -155,7 +162,7 @@ export class ShardShelf implements ShardHost {
       await withFile(disk.open(path, "create"), async () => {});
     };
     const arrival = this.#arrivals.get(path) ?? { writtenMs: clock.monotonicMs(), created: create() };
-    // It has all its bytes, and may have been checked.
+    // A repeated write must not touch a file that is being committed: it is complete, and may have been checked.
     if (arrival.committing !== undefined) return;
     arrival.writtenMs = clock.monotonicMs();
     this.#arrivals.set(path, arrival);
@@ -204,7 +211,7 @@ export class ShardShelf implements ShardHost {
     });
   }
 
-  /** No more calls may come. */
+  /** Waits for the commits that are under way. No other call may follow. */
   async close(): Promise<void> {
     await this.#checking.run(async () => {});
   }
@@ -219,7 +226,7 @@ export class ShardShelf implements ShardHost {
       await this.#changing.run(async () => {
         await disk.rename(temporary(path), path);
         for (const own of this.of(target)) if (own.path === path) await this.#forget(own);
-        // Or a power cut could take a shard for which the replicated copies have gone.
+        // Without this sync, a power cut could lose a shard after the full copies of its blobs have been removed.
         await disk.syncDirectory(dirname(path));
         this.#register(drive, target);
       });

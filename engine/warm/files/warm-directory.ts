@@ -7,7 +7,7 @@ import type { ShardName } from "./shard-file.ts";
 export interface WarmListing {
   keys: WarmName[];
   shards: ShardName[];
-  /** Paths. */
+  /** The paths of temporary files. */
   temporaries: string[];
 }
 

@@ -23,7 +23,7 @@ export function keysPath(dataDir: string, { group, id }: { group: number; id: st
 /** The path of a shard's file. The shard's name may come from another host, so it is validated. */
 export function shardPath(dataDir: string, { group, id, shard }: { group: number; id: string; shard: number }): string {
   const name = `${id}.${String(shard).padStart(2, "0")}.shard`;
-  if (!Number.isInteger(group) || !parseWarmName(name)) throw new InputError("That is no shard's name.");
+  if (!Number.isInteger(group) || !parseWarmName(name)) throw new InputError("That is not a valid name for a shard.");
   return `${warmGroupDir(dataDir, group)}/${name}`;
 }
 

@@ -295,7 +295,10 @@ export class Store {
       // A refused needle counts too, so after one refusal all uploads to the disk are refused until the next measurement.
       drive.roomBytes -= needleBytes;
       if (drive.roomBytes < 0 && !isPartOfDelete(summary))
-        throw new DiskError("ENOSPC", `${drive.path} is full, but for the reserve that deletes and merges need.`);
+        throw new DiskError(
+          "ENOSPC",
+          `${drive.path} is full. The space that is left is reserved for deletes and merges.`,
+        );
     }
   }
 

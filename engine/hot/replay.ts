@@ -112,7 +112,8 @@ async function replayVolume(
   }
   if (readOnly) return;
 
-  if (endBytes < sizeBytes) log.warn({ file: path, bytes: sizeBytes - endBytes }, "Cut off a write that a crash tore.");
+  if (endBytes < sizeBytes)
+    log.warn({ file: path, bytes: sizeBytes - endBytes }, "Removed an incomplete write that a crash left in a volume.");
   // Truncating also frees the unused part of the preallocated extent.
   await file.truncate(endBytes);
   try {

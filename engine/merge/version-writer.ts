@@ -182,5 +182,5 @@ export class VersionWriter {
 }
 
 function changedUnderfoot(): DamageError {
-  return new DamageError("The merge's input read differently the second time. Check the disk.");
+  return new DamageError("The merge read its input twice and got different results. Check the disk.");
 }

@@ -127,7 +127,8 @@ export class Version {
       }
     }
     for (const [first, last] of this.facts.gaps) {
-      if (prefix >= first && prefix <= last) throw new DamageError("Blobs were lost where this one would be.");
+      if (prefix >= first && prefix <= last)
+        throw new DamageError("Blobs were lost from a chunk, and this may be one of them.");
     }
     return undefined;
   }

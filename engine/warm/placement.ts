@@ -26,7 +26,7 @@ export function refusalOf(code: Code, domain: Domain | "zone", count: number): s
   const other = SUGGESTIONS.find((each) => domainsFor(each) <= count);
   const remedy = other
     ? `Use --warm-code ${codeText(other)}, or add ${domain}s.`
-    : `No code can with fewer than 2 ${domain}s.`;
+    : `Every code needs at least 2 ${domain}s.`;
   return `The code ${codeText(code)} needs ${needed} ${domain}s to survive the loss of one, and ${count} can take shards. ${remedy}`;
 }
 

@@ -187,7 +187,7 @@ export class ShardReader {
     const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${version.data}.`;
     const absent = this.#map.sites.domain === "host" ? this.#map.absent : [];
     if (absent.length > 0 || mayPass)
-      return new BusyError(`${what} Hosts that have others do not answer. ${absent.join(" ")}`.trim());
+      return new BusyError(`${what} Hosts that may have other shards do not answer. ${absent.join(" ")}`.trim());
     return new WarmLossError(what);
   }
 }

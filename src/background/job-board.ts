@@ -1,26 +1,29 @@
+/** Tracks a host's long jobs, both background work and commands, so that `status` and the metrics can show their progress. */
+
 import type { Clock } from "../../engine/clock.ts";
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { BusyError, CancelledError } from "../../engine/errors.ts";
 
 export interface JobStatus {
   kind: string;
-  /** What it works on, such as "group 7". */
+  /** What the job works on, such as "group 7". */
   subject: string;
   started: string;
   done_bytes: number;
-  /** 0 if it is not known. */
+  /** 0 if the total is not known. */
   total_bytes: number;
-  /** Both are null while they are not known. The time left is an estimate from the rate so far. */
+  /** `percent` and `seconds_left` are null until they are known. The time left is estimated from the rate so far. */
   percent: number | null;
   seconds_left: number | null;
 }
 
-/** The long jobs of a host, asked for or not. */
 export class JobBoard {
-  /** By kind. A job that is stopped, or has to wait its turn, counts as neither. */
+  /**
+   * How many jobs of each kind have ended. A job that is cancelled, or has to wait its turn, counts as neither done nor failed.
+   */
   readonly ended = new Map<string, { done: number; failed: number }>();
   readonly #clock: Clock;
-  /** Each with the monotonic time of its start. */
+  /** The running jobs, each with the monotonic time of its start. */
   readonly #running = new Map<JobStatus, number>();
 
   constructor(clock: Clock) {
@@ -37,7 +40,7 @@ export class JobBoard {
     });
   }
 
-  /** `action` gets a control whose bytes count as the job's. */
+  /** Runs `action` as a job. The bytes that it reports to its control count as the job's progress. */
   async run<T, Control extends JobControl>(
     { kind, subject = "", totalBytes = 0 }: { kind: string; subject?: string; totalBytes?: number },
     control: Control,

@@ -1,3 +1,8 @@
+/**
+ * Runs a host's background work as loops that all stop together. An expected failure (a `StoreError`) is logged, and the loop
+ * goes on. Any other error is a bug, and stops the process.
+ */
+
 import type { Clock } from "../../engine/clock.ts";
 import { BusyError, CancelledError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
@@ -8,7 +13,6 @@ import type { Trouble } from "./trouble.ts";
 const LOG_EVERY_MS = 10_000;
 const LONGEST_REST_MS = 10_000;
 
-/** A host's background work. */
 export class Loops {
   readonly jobs: JobBoard;
   readonly #clock: Clock;
@@ -53,7 +57,7 @@ export class Loops {
     this.#running.push(loop());
   }
 
-  /** A bug is thrown on, and stops the process. */
+  /** Logs a chore's failure, at most once every 10 seconds. A bug is rethrown, and stops the process. */
   report(chore: string, error: unknown): void {
     if (!(error instanceof StoreError)) throw error;
     if (error instanceof CancelledError || error instanceof BusyError) return;

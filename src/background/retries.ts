@@ -1,13 +1,17 @@
-/** Background work that has failed: when each chore is tried again, and which of them `status` has to name. */
+/**
+ * Decides when a background chore that has failed is tried again, and which failures `status` reports. The wait doubles after
+ * each failure, up to a limit.
+ */
+
 import type { Clock } from "../../engine/clock.ts";
 import { CancelledError, StoreError } from "../../engine/errors.ts";
 import type { Trouble } from "./trouble.ts";
 
-/** A chore that fails quickly is tried at least this often, so that it goes on soon after its cause is gone. */
+/** A chore that fails quickly is retried at least this often, so that it resumes soon after the cause is gone. */
 const CHEAP_WAIT_MS = 10_000;
-/** One that fails slowly takes at most a tenth of the time. */
+/** A chore that fails slowly may wait this many times as long as its attempt took, so that attempts use little of the time. */
 const WAIT_PER_ATTEMPT = 10;
-/** A chore is named once it has failed for this long, and for as long as it is still asked about. */
+/** `status` reports a chore once it has failed for this long, and for as long as `isDue` is still called for it. */
 const STUCK_MS = 5000;
 
 interface Failed {
@@ -18,7 +22,7 @@ interface Failed {
   cause?: string;
 }
 
-/** A chore's name completes the sentence "Could not ...". After each failure it waits twice as long as the time before. */
+/** Tracks failed chores by name. A chore's name completes the sentence "Could not ...". */
 export class Retries {
   readonly #clock: Clock;
   readonly #firstMs: number;
@@ -38,13 +42,13 @@ export class Retries {
     return failed.askedMs - failed.atMs >= failed.waitMs;
   }
 
-  /** For a chore whose failure `status` shows in some other way. */
+  /** Records an outcome without reporting it, for a chore whose failure `status` shows in some other way. */
   note(chore: string, hasSucceeded: boolean): void {
     if (hasSucceeded) this.#failed.delete(chore);
     else this.#fail(chore, this.#longestMs);
   }
 
-  /** Runs the chore and notes its outcome. A failure is thrown on. */
+  /** Runs the chore and records its outcome. A failure is rethrown. */
   async attempt<T>(chore: string, action: () => Promise<T> | T): Promise<T> {
     const startMs = this.#clock.monotonicMs();
     try {
@@ -58,7 +62,7 @@ export class Retries {
     }
   }
 
-  /** At most one, which stands for all the chores that are stuck. */
+  /** Returns at most one trouble, which stands for all the chores that are stuck. */
   troubles(): Trouble[] {
     const nowMs = this.#clock.monotonicMs();
     const stuck = [...this.#failed].filter(

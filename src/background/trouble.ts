@@ -4,7 +4,10 @@ export interface Trouble {
   problem: string;
   /** What the operator should do. */
   next: string;
-  /** "failing" says that some blobs cannot be read or written. A "notice" leaves the verdict as it is. Any other makes it degraded. */
+  /**
+   * "failing" means that some blobs cannot be read or written. A "notice" does not affect the verdict. With no severity, the
+   * verdict is "degraded".
+   */
   severity?: "failing" | "notice";
 }
 
@@ -22,7 +25,7 @@ export const UNITS = [
   ["minutes", 60_000],
 ] as const;
 
-/** Rounded, and without its sign. */
+/** A duration in words, such as "3 hours". It is rounded, and has no sign. */
 export function durationText(durationMs: number): string {
   const [unit, unitMs] = UNITS.find(([, each]) => Math.abs(durationMs) >= 1.5 * each) ?? ["seconds", 1000];
   return `${Math.round(Math.abs(durationMs) / unitMs)} ${unit}`;

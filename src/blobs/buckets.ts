@@ -1,15 +1,21 @@
+/**
+ * Buckets and their settings, which are stored as records and so are replicated like blobs. A bucket exists if it has a record
+ * or a blob. A native write therefore creates its bucket at no cost, and no blob is ever without one. Records are cached for a
+ * second.
+ */
+
 import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { type BlobService, prefixRange, startingWith } from "./service/blob-service.ts";
 import { readRecord, recordWrite } from "./service/inner-records.ts";
 
-/** A change through another host shows here after this long. */
+/** A change that is made through another host shows here after at most this long. */
 const CACHE_MS = 1000;
 const MOST_CACHED = 10_000;
 const ALL_RECORDS = startingWith("~bucket\0");
 
-/** Each has a record of its own, so that two can be changed at once. */
+/** Each setting has a record of its own, so that two of them can be changed at once. */
 const SETTINGS = ["acl", "cors", "lifecycle"] as const;
 export type Setting = (typeof SETTINGS)[number];
 
@@ -17,7 +23,6 @@ export interface Bucket {
   location: string;
 }
 
-/** A bucket exists if it has a record or a blob. So a native write makes one at no cost, and no blob is ever without one. */
 export class Buckets {
   readonly #blobs: BlobService;
   readonly #cache = new Map<string, { atMs: number; value: Promise<unknown> }>();
@@ -29,7 +34,7 @@ export class Buckets {
   /** With `mayRecord`, a bucket that has only blobs gets its record, so that it outlives them. */
   async find(name: string, mayRecord = true): Promise<Bucket | undefined> {
     const recorded = await this.#read<Bucket>(name, "").catch((error) => {
-      // Its blobs must stay in reach.
+      // A damaged record must not make the bucket's blobs unreachable.
       if (error instanceof DamageError) return { location: "" };
       throw error;
     });
@@ -48,7 +53,10 @@ export class Buckets {
     return this.#write(name, [""], bucket);
   }
 
-  /** No setting may be left to apply to a later bucket of that name, whether a crash or a `set` comes between. */
+  /**
+   * Deletes the settings both before and after the bucket's record, so that neither a crash nor a concurrent `set` leaves one
+   * behind for a later bucket of that name.
+   */
   async remove(name: string): Promise<void> {
     for (const labels of [SETTINGS, [""], SETTINGS]) await this.#write(name, labels, undefined);
   }
@@ -57,13 +65,13 @@ export class Buckets {
     return this.#read<T>(name, setting);
   }
 
-  /** Undefined takes it away. */
+  /** Stores a setting, or removes it if `value` is undefined. */
   async set(name: string, setting: Setting, value: unknown): Promise<void> {
     await this.#write(name, [setting], value);
     if (!(await this.find(name))) await this.#write(name, [setting], undefined);
   }
 
-  /** Makes the next look at the bucket see what other hosts have changed. */
+  /** Drops the bucket from the cache, so that the next read sees what other hosts have changed. */
   refresh(name: string): void {
     for (const label of ["", ...SETTINGS]) this.#cache.delete(`${name}/${label}`);
   }
@@ -78,7 +86,7 @@ export class Buckets {
     }
   }
 
-  /** Up to `limit`, in order. One with no record is as old as its first blob. */
+  /** Lists up to `limit` buckets in order. A bucket that has no record takes its creation time from its first blob. */
   async list(fromName: string, limit: number): Promise<{ name: string; createdMs: number }[]> {
     const found = new Map<string, number>();
     for await (const { name, createdMs } of this.having("", fromName))

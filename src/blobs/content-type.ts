@@ -1,7 +1,7 @@
 import mime from "mime";
 import { DEFAULT_CONTENT_TYPE } from "../../engine/needle/needle.ts";
 
-/** Uploads come in runs of one kind. */
+/** The last lookup is cached, because consecutive uploads tend to have the same extension. */
 let last = { extension: "", type: DEFAULT_CONTENT_TYPE };
 
 export function contentTypeOfName(name: string): string {

@@ -1,3 +1,9 @@
+/**
+ * Applies S3 lifecycle rules: it deletes expired blobs and aborts old multipart uploads. Ages are judged by a time that has
+ * surely been reached, and not by one wall clock. A blob is deleted only if it is still the one that was listed, so a client's
+ * newer write survives.
+ */
+
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
@@ -15,7 +21,7 @@ export interface LifecycleRule {
   prefix: string;
   largerThanBytes?: number;
   smallerThanBytes?: number;
-  /** A blob expires at this age, or else at this time. */
+  /** A blob expires at the age of `days` or, if that is not set, at the time `dateMs`. */
   days?: number;
   dateMs?: number;
   /** The age at which a multipart upload is aborted. */
@@ -24,7 +30,7 @@ export interface LifecycleRule {
 
 export interface Lifecycle {
   rules: LifecycleRule[];
-  /** What the client is given back. */
+  /** The rules as the document that is returned to clients. */
   document: string;
 }
 
@@ -61,7 +67,7 @@ async function applyLifecycle({ blobs, buckets, large }: Storage, bucket: string
     const { days, dateMs = Number.POSITIVE_INFINITY, uploadDays } = rule;
     for await (const page of days !== undefined || dateMs <= nowMs ? blobs.pages(range) : []) {
       const expired = page.filter((blob) => hasExpired(rule, blob, nowMs));
-      // A rule that has been taken back stops at once, and touches no blob that was written after that.
+      // Read the rules again, so that a withdrawn rule stops at once and touches no blob that was written after that.
       if (expired.length > 0 && (await read())?.document !== lifecycle?.document) return;
       await mapBounded(expired, DELETES_AT_ONCE, (blob) => blobs.deleteExactly(blob));
       await pace(0);

@@ -1,3 +1,5 @@
+/** Builds the storage services that both APIs share, and opens the temporary files for uploads that do not fit in memory. */
+
 import { randomUUID } from "node:crypto";
 import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
@@ -12,10 +14,10 @@ import { type SpoolFile, Spools } from "./service/spool.ts";
 
 type StoreParts = Pick<Store, "checkWritable" | "clock" | "disk" | "drives" | "locate" | "time" | "watch">;
 
-/** Uploads that wait leave this much above a disk's reserve to those that are complete. */
+/** Temporary files leave this much space above a disk's reserve, for the uploads that are complete. */
 const SPARED_BYTES = 4 * 1024 * 1024;
 
-/** What the native API and S3 are two faces of. */
+/** The services on which both the native API and S3 are built. */
 export interface Storage {
   blobs: BlobService;
   large: LargeBlobs;
@@ -32,7 +34,10 @@ export function storageOf(store: StoreParts, source: BlobSource, spools: Spools)
   return { blobs, large: new LargeBlobs(blobs, spools), buckets: new Buckets(blobs), spools };
 }
 
-/** On the disk that has the most room, of those that work. If a crash leaves its name, the next start removes it. */
+/**
+ * Opens an unnamed file on the working disk that has the most room. If a crash leaves its name behind, the next start removes
+ * it.
+ */
 async function openNameless(store: StoreParts): Promise<SpoolFile> {
   store.checkWritable();
   const { drives, watch } = store;

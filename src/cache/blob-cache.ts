@@ -1,3 +1,9 @@
+/**
+ * Keeps recently read blobs in memory, and lets concurrent misses share one fetch. The cache does not judge tokens or cookies
+ * itself. It serves a blob only for a credential with which a store has recently served that blob, so it admits exactly the
+ * readers that the stores do. A copy is served for at most `maxStaleMs` after the store was asked for it.
+ */
+
 import { LRUCache } from "lru-cache";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
 import type { Answer } from "../net/client.ts";
@@ -16,25 +22,21 @@ export interface Copy {
 
 interface Entry {
   copy: Copy;
-  /** Until when it may be served for each credential that a store has accepted for it. */
+  /** For each credential that a store has accepted, the time until which the copy may be served. */
   freshUntilMs: Map<string, number>;
 }
 
 interface Fetch {
   freshUntilMs: number;
   isFromUser: boolean;
-  /** Undefined if it is too large to share. */
+  /** Resolves to undefined if the answer is too large to share. */
   copy: Promise<Copy | undefined>;
 }
 
-/**
- * The cache knows no token and no cookie. It serves a blob only for a credential with which a store has just served that blob,
- * so it lets in exactly whom the stores do.
- */
 export class BlobCache {
   readonly counts = { hits: 0, shared: 0, fetches: 0 };
   readonly #entries: LRUCache<string, Entry>;
-  /** By blob, and then by credential. */
+  /** The fetches in progress, by blob and then by credential. */
   readonly #fetches = new Map<string, Map<string, Fetch>>();
   readonly #upstreams: Pick<Upstreams, "readWhole">;
   readonly #maxStaleMs: number;
@@ -67,19 +69,21 @@ export class BlobCache {
     return entry.copy;
   }
 
-  /** The blob's bytes, if they are here and have that ETag. It is for a reader who has been let in already. */
+  /**
+   * The blob's bytes, if they are cached and have that ETag. This checks no credential, so use it only for an admitted reader.
+   */
   peek(id: string, etag: string): Uint8Array | undefined {
     const copy = this.#entries.peek(id)?.copy;
     return copy?.headers.etag === etag ? copy.body : undefined;
   }
 
-  /** Also keeps a fetch that is under way from being shared or kept. */
+  /** Drops a blob. A fetch of it that is in progress is then neither shared with new readers nor cached. */
   forget(id: string): void {
     this.#entries.delete(id);
     this.#fetches.delete(id);
   }
 
-  /** Misses that come together make one fetch. An answer that is too large comes as it is, to be passed on. */
+  /** Fetches a blob, once for all concurrent misses. An answer that is too large is returned unread, to be passed on. */
   async fetch(id: string, credential: string, isFromUser: boolean, ask: () => Promise<Answer>): Promise<Copy | Answer> {
     const running = this.#fetches.get(id)?.get(credential);
     if (running && performance.now() < running.freshUntilMs) {
@@ -117,7 +121,10 @@ export class BlobCache {
     }
   }
 
-  /** Haystack's two rules: a CDN keeps its own copy, and only the hot tier's disks are busy with writes. */
+  /**
+   * Caches a copy by Haystack's two rules. The request must come from a user, because a CDN keeps its own copy. And the blob
+   * must be in the hot tier, because only its disks are busy with writes.
+   */
   #admit(id: string, credential: string, copy: Copy, { freshUntilMs, isFromUser }: Fetch): void {
     const { status, headers, body } = copy;
     if (status !== 200 || !isFromUser || headers["x-hayloft-tier"] !== "hot" || body.length > this.#mostBodyBytes)

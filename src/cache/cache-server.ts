@@ -1,3 +1,9 @@
+/**
+ * Serves the port of `hayloft cache`. Each blob has one owner among the caches, chosen by a hash, and the other caches forward
+ * its requests there. The owner answers reads from memory where it can, and passes everything else on to a store. A write that
+ * passes through the owner drops its copy of the blob.
+ */
+
 import { Counter, Gauge, Registry } from "prom-client";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { idOf, isBucketName } from "../../engine/needle/address.ts";
@@ -23,15 +29,15 @@ import { replyFrom } from "./cached-reply.ts";
 import { StoreCors } from "./store-cors.ts";
 import { BrokenOffError, passedOn, rankedFor, type Upstreams } from "./upstreams.ts";
 
-/** On a request that another cache has passed on, so that it is passed no further. */
+/** The header that marks a request which another cache has forwarded, so that it is not forwarded again. */
 const FORWARDED = "x-hayloft-forwarded";
 
-/** Who else is there. It may change at any time. */
+/** The other caches and the stores. They may change at any time. */
 export interface Neighbours {
   /** This cache's URL among `caches`. */
   self: string;
   caches: readonly string[];
-  /** Those to ask for the blob, the best first. */
+  /** The stores to ask for the blob, best first. */
   storesFor(id: string | undefined): string[];
 }
 
@@ -102,7 +108,7 @@ export class CacheService implements Service {
       : metricsOf(blobs, bytes, requests);
   }
 
-  /** Anyone may ask, so those who ask together share one round of questions to the stores. */
+  /** Answers /readyz. It needs no token, so concurrent requests share one round of questions to the stores. */
   async #ready(): Promise<Reply> {
     const isReady = async (url: string): Promise<true> => {
       const statusOf = async (target: string): Promise<number | undefined> =>
@@ -136,7 +142,7 @@ export class CacheService implements Service {
     return this.#miss(request, target, id, credential);
   }
 
-  /** A plain GET, with the client's credential and none of its other headers. */
+  /** Sends a store a plain GET, with the client's credential and none of its other headers. */
   #get(
     { headers }: Request,
     { path, query }: RequestTarget,
@@ -172,7 +178,7 @@ export class CacheService implements Service {
     mostBytes: number,
   ): Promise<Uint8Array> {
     const kept = this.#cache.peek(id, etag);
-    // A copy, which does not keep the whole blob in memory.
+    // Copy the range, so that it does not keep the whole blob in memory.
     if (kept) return Buffer.from(kept.subarray(first, first + mostBytes));
     const answer = await this.#get(request, target, id, {
       "if-match": etag,
@@ -199,7 +205,7 @@ export class CacheService implements Service {
     return this.#pass(request, target, id);
   }
 
-  /** If the owner does not answer a read, this cache does. */
+  /** Forwards a request to the blob's owner. If the owner does not answer a read, this cache answers it. */
   async #forward(owner: string, request: Request, target: RequestTarget, id: string): Promise<Reply> {
     this.#counts.forwarded++;
     const outcome = await this.#send([owner], request, target).catch(keepFailure);
@@ -213,7 +219,7 @@ export class CacheService implements Service {
     return this.#send(this.#neighbours.storesFor(id), request, target);
   }
 
-  /** Bodies are passed on as they come, in both directions. */
+  /** Relays a request and its answer. Bodies are streamed in both directions. */
   async #send(
     urls: readonly string[],
     { method, headers: given, body }: Request,

@@ -1,3 +1,5 @@
+/** Answers conditional, range and HEAD requests from a cached copy, as a store would. */
+
 import { boundsOf } from "../../engine/needle/read-needle.ts";
 import { stampAt } from "../../engine/needle/stamp.ts";
 import { Download, SMALLEST_WINDOW_BYTES, type Source, type Windows } from "../net/download.ts";
@@ -6,13 +8,13 @@ import { cacheHeadersOf, contentRangeOf } from "../web/blob-headers.ts";
 import { conditionsOf, isNotModified, passesIfRange, rangeOf, satisfiable } from "../web/conditions.ts";
 import type { Copy } from "./blob-cache.ts";
 
-/** A slow reader does not keep a copy in memory, so `readAgain` gives the bytes that it has yet to get. */
+/** A slow reader must not keep a copy in memory, so `readAgain` fetches the bytes that it has yet to receive. */
 export interface Sending {
   windows: Windows;
   readAgain: Source["read"];
 }
 
-/** What a store would answer to the request, from its answer to a plain GET. */
+/** Builds the reply to this request from a store's answer to a plain GET. */
 export function replyFrom(
   { method, headers: asked }: Request,
   { status, headers: stored, body }: Copy,

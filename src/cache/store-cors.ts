@@ -1,4 +1,8 @@
-/** A cache has no bucket's rules. It asks a store with a preflight, and goes by the answer for a second, as a store does by its rules. */
+/**
+ * CORS for a cache, which does not have the buckets' rules. It asks a store with a preflight and keeps the answer for a second,
+ * which is as long as a store caches the rules themselves.
+ */
+
 import { LRUCache } from "lru-cache";
 import type { Answer, Call } from "../net/client.ts";
 import type { Request } from "../net/exchange.ts";

@@ -1,3 +1,8 @@
+/**
+ * A cache's calls to stores and to other caches. A read tries one host after another until one answers. A write moves on to the
+ * next host only if no connection could be made, so it is never sent twice.
+ */
+
 import { BusyError } from "../../engine/errors.ts";
 import { type Answer, type Call, ConnectError, HttpClient, type Trust, wholeBodyOf } from "../net/client.ts";
 import type { Fields } from "../net/syntax.ts";
@@ -6,7 +11,7 @@ import { ClosedError } from "../net/transport.ts";
 /** A host that has not answered is asked last for this long. */
 const SHUN_MS = 2000;
 const ANSWER_TIMEOUT_MS = 5000;
-/** These are about one connection, or are set anew for the next. */
+/** Headers that are not relayed, because they describe one connection or are set anew for the next. */
 const NOT_PASSED_ON = [
   "host",
   "connection",
@@ -20,7 +25,7 @@ const NOT_PASSED_ON = [
   "date",
 ];
 
-/** The URLs in an order that is fixed for the key, and that changes little when one comes or goes. */
+/** Orders the URLs for a key by rendezvous hashing, so the order changes little when a URL comes or goes. */
 export function rankedFor(key: string, urls: readonly string[]): string[] {
   return urls
     .map((url) => ({ url, lot: Bun.hash.xxHash32(`${key} ${url}`) }))
@@ -38,12 +43,14 @@ export class BrokenOffError extends BusyError {
   }
 }
 
-/** Stores and other caches. */
 export class Upstreams {
   readonly #client: HttpClient;
   readonly #failedMs = new Map<string, number>();
 
-  /** `stallMs` is that of the cache's clients. It runs out a little later here, so that a silent client is not blamed on a store. */
+  /**
+   * `stallMs` is the timeout for the cache's clients. The one here is a little longer, so that a silent client is not blamed on
+   * a store.
+   */
   constructor(trust: Trust, stallMs: number) {
     this.#client = new HttpClient(trust, stallMs + ANSWER_TIMEOUT_MS);
   }
@@ -52,7 +59,7 @@ export class Upstreams {
     return performance.now() - (this.#failedMs.get(url) ?? -SHUN_MS) < SHUN_MS;
   }
 
-  /** Asks the first that answers. A write goes to another only if the one before could not be connected to. */
+  /** Tries the URLs in order, with recently failed ones last, and returns the first answer. */
   async send(urls: readonly string[], call: Call, hasClientFailed = (): boolean => false): Promise<Answer> {
     const isRead = ["GET", "HEAD", "OPTIONS"].includes(call.method);
     for (const url of urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)))) {
@@ -73,7 +80,7 @@ export class Upstreams {
     throw new BusyError("No store answers.");
   }
 
-  /** Many readers may be waiting for this one body, so a store that pauses in the middle of it is soon given up. */
+  /** Reads a whole body. Many readers may be waiting for it, so a store that pauses in the middle is soon given up. */
   readWhole(answer: Answer, mostBytes: number): Promise<Buffer> {
     return wholeBodyOf(answer, mostBytes, ANSWER_TIMEOUT_MS).catch(() => {
       this.#shun(answer.origin);
@@ -81,7 +88,7 @@ export class Upstreams {
     });
   }
 
-  /** For a call whose answer's body does not matter. Undefined if none answers. */
+  /** Makes a call and discards the answer's body. Undefined if no host answers. */
   async headOf(urls: readonly string[], call: Call): Promise<Answer | undefined> {
     const answer = await this.send(urls, call).catch(() => undefined);
     if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();

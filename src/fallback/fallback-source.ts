@@ -1,3 +1,9 @@
+/**
+ * Serves a bucket together with its old tree of files (`--fallback-dir`) while that tree is migrated. A blob in the store
+ * always wins over a file of the same name. A delete first marks the name as gone, so the file cannot reappear once a merge has
+ * dropped the tombstone. Listings merge the names of both.
+ */
+
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { DiskError } from "../../engine/errors.ts";
 import type { IdRange } from "../../engine/listing.ts";
@@ -19,7 +25,7 @@ import type { Tree } from "./tree.ts";
 const LISTED_AT_ONCE = 64;
 const READS_AT_ONCE = 8;
 
-/** Lays buckets over their old trees: what the store has wins, and a file shows only if its blob has never been deleted. */
+/** Wraps a source so that the buckets being migrated fall back to their old trees. */
 export function withFallbacks(source: BlobSource, migrations: readonly Migration[], groups: number): BlobSource {
   if (migrations.length === 0) return source;
   const byBucket = new Map(migrations.map((migration) => [migration.bucket, migration]));
@@ -31,14 +37,15 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
 
   async function read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     const migration = migrationOf(address.id);
-    // First, or a migration that ended between the two looks would hide a file that it has just moved.
+    // Get the tree before reading the store. Otherwise a migration that ended in between would hide a file that it has just
+    // moved.
     const tree = await migration?.activeTree();
     const stored = await source.read(address, span);
     if (stored || !migration || !tree) return stored;
     const entry = await migration.fileOf(address, tree);
     if (entry?.body instanceof Uint8Array)
       return { head: headOf(address.id, entry), body: entry.body as Buffer, bodyStartBytes: 0 };
-    // Its ETag takes reading all of it anyway.
+    // A large file is moved into the store first, since computing its ETag means reading all of it anyway.
     if (entry) await migration.moveInOnce(address, entry);
     return source.read(address, span);
   }
@@ -62,7 +69,8 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
         return source.write([writes[at]], (current) => condition(current ?? inTree));
       });
     }
-    // Only now, or a write that fails would have deleted the file.
+    // A blob that will expire must hide its file too. Mark it only after the write, or a failed write would have deleted the
+    // file.
     await migration.markGone(own.flatMap(({ address, content }) => (content?.expiresMs ? [address] : [])));
   }
 
@@ -103,10 +111,10 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
   };
 }
 
-/** A head of no bytes, since it lies in no needle. */
+/** Describes a file as a needle's head. `headBytes` is 0, which shows that there is no real needle. */
 function headOf(id: AddressId, entry: Entry): NeedleHead {
   const { sizeBytes, modifiedMs = 0 } = entry;
-  // A large file is not read for a listing. An ETag with a part count tells clients that it is no MD5.
+  // A large file is not read for a listing. An ETag with a part count tells clients that it is not an MD5.
   const md5 = entry.md5 ?? md5Of(Buffer.from(`${sizeBytes} ${modifiedMs}`));
   const summary = {
     id,

@@ -1,3 +1,5 @@
+/** Opens the migrations of a host's old trees, and runs them in the background. */
+
 import { createPace } from "../../engine/concurrency/pace.ts";
 import { BusyError, ignoreDiskError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
@@ -11,7 +13,10 @@ type StoreParts = Pick<Store, "clock" | "drives" | "identity" | "log">;
 
 const TICK_MS = 500;
 
-/** The store remembers the buckets, so that a delete is marked even by a host or a command that is started without the flag. */
+/**
+ * Opens a migration for each bucket that has, or has had, an old tree. The store remembers those buckets, so that a delete is
+ * marked even by a host or a command that is started without `--fallback-dir`.
+ */
 export async function openMigrations(
   store: StoreParts,
   storage: Storage,
@@ -26,7 +31,7 @@ export async function openMigrations(
   return buckets.map((bucket) => new Migration(storage, bucket, trees.get(bucket)));
 }
 
-/** In a cluster, the host that leads the first group moves the files. */
+/** Starts moving the files in the background. In a cluster, the leader of group 0 does it. */
 export function startMigrations(
   store: StoreParts,
   topology: { leads(group: number): boolean },

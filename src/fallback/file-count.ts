@@ -6,28 +6,28 @@ import type { Clock } from "../../engine/clock.ts";
 import { idBytesOf } from "../../engine/needle/address.ts";
 import { walk } from "../transfer/entries/walk.ts";
 
-/** The count for one pass over the tree. Paths have one byte to a character. */
+/** The count for one pass over the tree. Paths are byte strings, with one character per byte. */
 export interface FileCount {
   /** The move's cursor when this was saved. Release 0.1.0 moves the cursor on and leaves the count as it is. */
   cursor: string;
-  /** The files up to the cursor, and those after it that the move has already dealt with. */
+  /** `passed` counts the files up to the cursor, and `ahead` those after it that the move has already dealt with. */
   passed: number;
   ahead: number;
   /** The files that have been counted, and the path of the last one. The path is null once the count is complete. */
   total: number;
   countedTo: string | null;
-  /** The move's pace. 0 until it is known. */
+  /** The speed of the move, or 0 until it is known. */
   filesPerSecond: number;
 }
 
-/** `movedFiles` stands in for the files before the cursor if the saved count does not belong to that cursor. */
+/** Resumes a saved count. If that count is for another cursor, `movedFiles` stands in for the files before the cursor. */
 export function resumeCount(saved: FileCount | undefined, cursor: string, movedFiles: number): FileCount {
   if (saved?.cursor === cursor) return { ...saved, ahead: 0 };
   const passed = cursor === "" ? 0 : movedFiles;
   return { cursor, passed, ahead: 0, total: passed, countedTo: cursor, filesPerSecond: 0 };
 }
 
-/** Goes on with the count until it is complete, or `signal` stops it. */
+/** Continues the count until it is complete, or until `signal` stops it. */
 export async function countFiles(root: string, count: FileCount, clock: Clock, signal: AbortSignal): Promise<void> {
   if (count.countedTo === null) return;
   for await (const batch of walk(root, { from: count.countedTo && `${count.countedTo}\0` })) {
@@ -40,7 +40,7 @@ export async function countFiles(root: string, count: FileCount, clock: Clock, s
   count.countedTo = null;
 }
 
-/** Both are null until the count is complete. An unfinished move never shows 100%. */
+/** The move's progress and time left, which are null until the count is complete. An unfinished move never shows 100%. */
 export function forecastOf(count: FileCount | undefined): { percent: number | null; secondsLeft: number | null } {
   if (!count || count.countedTo !== null || count.total === 0) return { percent: null, secondsLeft: null };
   const done = Math.min(count.total, count.passed + count.ahead);

@@ -1,3 +1,12 @@
+/**
+ * Moves one bucket's old tree of files into the store while the bucket is in use. It walks the tree in order and saves its
+ * cursor in a record, so it resumes after a restart. A file is stored only if its blob neither exists nor has been marked as
+ * deleted, and with a low stamp, so a client's write or delete always wins. A pass that could not read every file is followed
+ * by another.
+ *
+ * It works beneath `withFallbacks`, on what the store itself holds.
+ */
+
 import { Mutex } from "../../engine/concurrency/mutex.ts";
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
@@ -17,11 +26,11 @@ import { countFiles, type FileCount, forecastOf, resumeCount } from "./file-coun
 import type { Tree } from "./tree.ts";
 
 const CACHE_MS = 1000;
-/** By then every host has seen that the migration is done. */
+/** This long after a migration has ended, every host has seen that it is done. */
 const DONE_EVERYWHERE_MS = 60_000;
-/** Files are stamped this far before the start, below any write that a host with a slow clock could race them with. */
+/** Files are stamped this long before the migration's start, so that they lose even to a write from a host with a slow clock. */
 const HEAD_START_MS = 3600_000;
-/** A move that has saved nothing for this long has no time left that could be told. */
+/** If a move has saved no progress for this long, `status` gives no estimate of the time left. */
 const STANDSTILL_MS = 120_000;
 const FILES_AT_ONCE = 16;
 const LEAST_PACED_BYTES = 4096;
@@ -29,13 +38,16 @@ const LEAST_PACED_BYTES = 4096;
 /** The bucket's `fallback` record. */
 interface Progress {
   floor: Stamp;
-  /** The tree that it was last read from. */
+  /** The root of the tree that the migration last read from. */
   root?: string;
   /** The bytes of the last path that has been dealt with in this pass over the tree. */
   cursor: string;
   files: number;
   bytes: number;
-  /** In this pass: files that can never be blobs, and files that could not be read, for which there will be another. */
+  /**
+   * The files in this pass that can never be blobs (`unfit`), and those that could not be read and need another pass
+   * (`failed`).
+   */
   unfit: number;
   failed: number;
   isDone: boolean;
@@ -49,18 +61,17 @@ export interface MigrationStatus {
   state: "running" | "done" | "unknown";
   moved: number;
   moved_bytes: number;
-  /** The path that it has reached. */
+  /** The path that the move has reached. */
   at: string;
-  /** By the count of files. Both are null while they are unknown. */
+  /** The progress, by the count of files. `percent` and `seconds_left` are null until they are known. */
   percent: number | null;
   seconds_left: number | null;
   problem?: string;
 }
 
-/** One bucket on its way in from its old tree. It works beneath `FallbackSource`, on what the store itself holds. */
 export class Migration {
   readonly bucket: string;
-  /** Undefined on a host that has had one, and has been started without it. */
+  /** The old tree. Undefined if this host once had one for the bucket, but has been started without `--fallback-dir`. */
   readonly tree: Tree | undefined;
   readonly #blobs: BlobService;
   readonly #large: LargeBlobs;
@@ -79,12 +90,12 @@ export class Migration {
     this.#record = blobs.addressOf(innerPrefix("bucket", `${bucket}\0\0`, "fallback\0"));
   }
 
-  /** Whether a write has to do nothing for the tree's sake any more. */
+  /** Whether the migration ended so long ago that deletes need no mark any more. */
   get isOver(): boolean {
     return this.#doneSinceMs !== undefined && this.#blobs.clock.monotonicMs() - this.#doneSinceMs > DONE_EVERYWHERE_MS;
   }
 
-  /** The tree, for as long as it counts. */
+  /** The old tree, or undefined once the migration is done. */
   async activeTree(): Promise<Tree | undefined> {
     return this.#doneSinceMs !== undefined || (await this.#progress())?.isDone ? undefined : this.tree;
   }
@@ -94,24 +105,24 @@ export class Migration {
     return !this.tree && (await this.#progress())?.isDone !== true;
   }
 
-  /** The tree's file, unless the blob has been deleted. */
+  /** The old tree's file for this address, unless the blob has been deleted. */
   async fileOf({ id }: Address, tree: Tree): Promise<Entry | undefined> {
     const entry = id.endsWith("\0") ? await tree.find(nameOf(id).name) : undefined;
     return entry && !(await this.#isGone(id)) ? entry : undefined;
   }
 
-  /** A merge forgets a delete, so this mark has to stand in for it, for good. */
+  /** Marks blobs as deleted, for good. A merge drops tombstones, so without this mark the old file would reappear. */
   async markGone(addresses: readonly Address[]): Promise<void> {
     const plain = addresses.filter(({ id }) => id.endsWith("\0"));
     if (plain.length > 0) await this.#blobs.write(plain.map(({ id }) => recordWrite(this.#goneMark(id), {})));
   }
 
-  /** Stores the file, unless the blob is there or has been deleted. Returns whether it has. */
+  /** Stores the file, unless its blob exists or has been deleted. Returns whether it was stored. */
   async moveIn(address: Address, entry: Entry): Promise<boolean> {
     const { floor } = await this.#started();
     let isStored = false;
     const store = async (content: BlobContent | undefined): Promise<void> => {
-      // The mark is read after the blob: a delete writes the two the other way round.
+      // The mark is read after the blob, because a delete writes the two in the opposite order.
       const decide = async (current: unknown): Promise<{ content: typeof content } | undefined> =>
         current || (await this.#isGone(address.id)) ? undefined : { content };
       const outcome = await this.#blobs.amend(address, decide, floor);
@@ -123,7 +134,7 @@ export class Migration {
     return isStored;
   }
 
-  /** For readers, who share one move. */
+  /** Like `moveIn`, but concurrent readers of one file share a single move. */
   moveInOnce(address: Address, entry: Entry): Promise<unknown> {
     const moving =
       this.#moving.get(address.id) ?? this.moveIn(address, entry).finally(() => this.#moving.delete(address.id));
@@ -131,7 +142,7 @@ export class Migration {
     return moving;
   }
 
-  /** Goes on with the pass over the tree from where it was. It throws if files are left for another. */
+  /** Continues the pass over the tree from its cursor. Throws if files are left for another pass. */
   async run(tree: Tree, pace: Pace, log: Log): Promise<void> {
     this.#cached = undefined;
     const progress = { ...(await this.#started()) };
@@ -142,7 +153,7 @@ export class Migration {
     const count = resumeCount(progress.count, progress.cursor, progress.files);
     progress.count = count;
     const moved = new AbortController();
-    // If its save fails, so does the move's next one, which reports it.
+    // If this save fails, so will the move's next save, which reports the failure.
     const counting = countFiles(tree.root, count, this.#blobs.clock, moved.signal)
       .then(() => this.#save(progress))
       .catch(keepFailure);
@@ -175,7 +186,7 @@ export class Migration {
       this.tree || isDone || !progress
         ? undefined
         : "its old tree is not all moved in. Start the host with --fallback-dir again.";
-    // Deletes have left no marks since it ended, so it cannot be taken up again.
+    // A finished migration cannot resume with another tree, because deletes have left no marks since it ended.
     const other =
       isDone && this.tree && this.tree.root !== progress?.root
         ? `it was moved in from ${progress?.root}, and ${this.tree.root} is not read. To add its files, use hayloft import.`
@@ -235,7 +246,7 @@ export class Migration {
     if (Buffer.byteLength(path) > MAX_NAME_BYTES) return { path, reason: TOO_LONG, failed: true };
     const address = this.#blobs.locate({ bucket: this.bucket, name: path, alt: "" });
     await pace(0);
-    // A blob that is there but damaged has replaced the file all the same.
+    // A blob that exists but is damaged has still replaced the file.
     if (await this.#blobs.read(address, "none").catch(keepDamage)) return undefined;
     let entry: Entry | undefined;
     try {

@@ -1,3 +1,8 @@
+/**
+ * Reads files from a bucket's old tree. It never writes, and never reads outside the root: a link is followed only if it leads
+ * to a file within the tree. A tree that has been unmounted gives an error, so that its files are not taken to be missing.
+ */
+
 import { constants, type Stats } from "node:fs";
 import { type FileHandle, lstat, open, opendir, readlink, realpath, stat } from "node:fs/promises";
 import { dirname } from "node:path";
@@ -10,11 +15,10 @@ import { streamOf } from "../transfer/entries/read-file.ts";
 
 const NO_SUCH_FILE = new Set(["ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"]);
 
-/** The old files of a bucket. It only reads, and only within its root: a link to a file there is followed, and no other. */
 export class Tree {
-  /** A real path. */
+  /** The tree's root, with all links resolved. */
   readonly root: string;
-  /** From then on, an empty root is a mount point with nothing on it. */
+  /** Once this is set, an empty root is taken for a mount point with nothing mounted on it. */
   hasHadFiles = false;
   readonly #device: number;
 
@@ -23,14 +27,14 @@ export class Tree {
     this.#device = device;
   }
 
-  /** Undefined only if the tree is known to have no such file. A small file is read whole. */
+  /** Finds a file, and reads it whole if it is small. Returns undefined only if the tree is known to have no such file. */
   async find(name: string): Promise<Entry | undefined> {
     if (!isPlainPath(name)) return undefined;
     const path = `${this.root}/${name}`;
     try {
       const real = await realpath(path);
       if (real !== path && !(this.#holds(real) && (await realpath(dirname(path))) === dirname(path))) return undefined;
-      // Before it is opened, since opening a device or a pipe can have effects.
+      // Check the type before opening, since opening a device or a pipe can have side effects.
       const stats = await stat(real);
       return stats.isFile() ? await this.#read(name, real, stats) : undefined;
     } catch (error) {
@@ -40,7 +44,7 @@ export class Tree {
     }
   }
 
-  /** An unmounted tree must not pass for an empty one. */
+  /** Throws if the tree has been removed or unmounted, so that it does not pass for an empty one. */
   async checkPresent(): Promise<void> {
     if (
       (await stat(this.root).catch(() => undefined))?.dev !== this.#device ||
@@ -49,7 +53,7 @@ export class Tree {
       throw new DiskError("ESTALE", `The old tree ${this.root} has been removed or unmounted.`);
   }
 
-  /** `pathBytes` has one byte to a character. */
+  /** Whether the path exists in the tree. `pathBytes` has one character per byte. */
   async has(pathBytes: string): Promise<boolean> {
     const path = Buffer.concat([Buffer.from(`${this.root}/`), Buffer.from(pathBytes, "latin1")]);
     return (await lstat(path).catch(() => undefined)) !== undefined;

@@ -1,4 +1,8 @@
-/** What only a host itself can see of its state. `status` has it for this host, and in a cluster gathers it from every member. */
+/**
+ * Collects what only a host itself can see of its state. `status` shows this host's report and, in a cluster, gathers one from
+ * every member.
+ */
+
 import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { JobStatus } from "../background/job-board.ts";
@@ -10,7 +14,7 @@ import { coolingTroublesOf, type WarmVersionStatus, weakVersionsOf } from "./war
 export interface HostReport {
   troubles: Trouble[];
   jobs: JobStatus[];
-  /** The warm versions of its groups that are less safe than they should be. */
+  /** The warm versions of this host's groups that are less safe than they should be. */
   weakVersions: WarmVersionStatus[];
   capacityBytes: number;
   freeBytes: number;
@@ -23,7 +27,7 @@ export interface Reporters {
   policy: WarmPolicy;
   hasReplicas: boolean;
   isServing: boolean;
-  /** Only for a member's copy that is served alone. */
+  /** The groups that the store lacks. Set only when a copy of one member is served standalone. */
   absentGroups?: ReadonlySet<number>;
 }
 

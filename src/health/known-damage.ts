@@ -1,7 +1,8 @@
 /**
- * Keeps what reads, scrubs and `verify` have found damaged in the `damage` file, so that a restart does not make the verdict healthy.
- * The file is only a list of what to look at again: a mark that is no longer true goes at the next look.
+ * Saves what reads, scrubs and `verify` have found damaged in the `damage` file, so that a restart does not make the verdict
+ * healthy. The file only lists what to check again: a mark that is no longer true is removed by the next check.
  */
+
 import { decodeDocument, encodeDocument } from "../../engine/disk/file-header.ts";
 import { readWhole, replaceWhole } from "../../engine/disk/whole-file.ts";
 import { DamageError, keepDamage } from "../../engine/errors.ts";
@@ -17,11 +18,11 @@ const MOST_NAMES = 100_000;
 
 interface Marks {
   groups: number[];
-  /** Those of the groups that have blobs which cannot be read. */
+  /** The damaged groups that have unreadable blobs. */
   lossy: number[];
-  /** As "GROUP ID SHARD DISK". */
+  /** The damaged shards, each as "GROUP ID SHARD DISK". */
   shards: string[];
-  /** As "GROUP ID". */
+  /** The damaged key files, each as "GROUP ID". */
   keys: string[];
 }
 
@@ -45,7 +46,7 @@ export class KnownDamage {
       const marks = await reading.then((bytes) => decodeDocument<Marks>("damage", bytes)).catch(keepDamage);
       if (marks instanceof DamageError) return;
       for (const { number, state } of groups) {
-        // Nobody would look again at a group that has moved to another host.
+        // Skip a group that has moved to another host, because no check would ever clear its mark.
         if (this.#store.highestOf(number) === ZERO_STAMP) continue;
         if (marks.groups.includes(number)) state.hasDamage = true;
         if (marks.lossy.includes(number)) state.hasLosses = true;
@@ -57,7 +58,7 @@ export class KnownDamage {
     });
   }
 
-  /** Writes only if something has changed. */
+  /** Writes the file to every disk, if the marks have changed. */
   async save(): Promise<void> {
     const { drives, groups, warm, disk } = this.#store;
     const marks: Marks = { groups: [], lossy: [], shards: [], keys: [] };

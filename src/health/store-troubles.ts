@@ -1,3 +1,8 @@
+/**
+ * Turns the state of this host's disks, files and clock into the problems and notices that `status` shows. It uses only what
+ * the store already knows, and reads no data.
+ */
+
 import { STALLED_MS } from "../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../engine/drives/drive.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
@@ -10,13 +15,16 @@ type StoreParts = Pick<
   "drives" | "groups" | "identity" | "isDown" | "isMountReadOnly" | "ownTime" | "stamps" | "time" | "watch"
 >;
 
-/** Stamps that are less far ahead of the time do no harm worth a word. */
+/** Stamps that are ahead of the time by less than this are not worth a notice. */
 const STAMPS_AHEAD_MS = 10 * 60_000;
 
 const PUT_BACK =
   "Put the files back from a backup and run hayloft recover, or give the blobs up with hayloft recover --accept-loss.";
 
-/** What is known to be wrong with this host's own storage, without reading it. With replicas, none of it alone fails a request. */
+/**
+ * What is known to be wrong with this host's storage. With replicas, no such problem fails a request by itself, so none is
+ * "failing".
+ */
 export function troublesOf(store: StoreParts, hasReplicas: boolean): Trouble[] {
   const troubles = [
     ...store.drives.all.flatMap((drive) => diskTroublesOf(store, drive, hasReplicas)),
@@ -25,9 +33,12 @@ export function troublesOf(store: StoreParts, hasReplicas: boolean): Trouble[] {
   return hasReplicas ? troubles.map(({ problem, next }) => ({ problem, next })) : troubles;
 }
 
-/** A command on a stopped host runs nothing in the background, so there a leap is only a notice. */
+/**
+ * Reports a clock that has jumped. A command on a stopped host runs nothing in the background, so there a jump is only a
+ * notice.
+ */
 export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: StoreParts, isServing: boolean): Trouble[] {
-  // A snapshot is as old as it is, and nothing in it can be destroyed.
+  // A snapshot is expected to be old, and nothing in it can be destroyed.
   if (isMountReadOnly) return [];
   const troubles: Trouble[] = [];
   const leap = time.source === ownTime ? ownTime.leap : undefined;
@@ -110,7 +121,7 @@ function diskTroublesOf(store: StoreParts, drive: Drive, hasReplicas: boolean): 
   return [];
 }
 
-/** `absent` is given for a member's copy that is served alone. */
+/** `absent` is given when a copy of one member is served standalone, and lists the groups that the copy lacks. */
 export function readOnlyTroublesOf(store: StoreParts, absent: ReadonlySet<number> | undefined): Trouble[] {
   if (!store.isMountReadOnly) return [];
   const troubles: Trouble[] = [

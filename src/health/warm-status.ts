@@ -1,3 +1,8 @@
+/**
+ * The warm tier's part of `status`: its sizes, how many more failures each warm version can survive, and the problems that
+ * follow from that. It goes by the shards that the hosts report, and does not read them.
+ */
+
 import { shownTallyOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
 import { codeText, DEFAULT_CODE, parseCode } from "../../engine/warm/code/reed-solomon.ts";
@@ -18,24 +23,24 @@ export interface WarmVersionStatus {
   id: string;
   code: string;
   blobs: number;
-  /** Of its stream, and of the part of that which was live at the last merge. */
+  /** The size of the warm version's data. `live_bytes` is the part of it that was live at the last merge. */
   bytes: number;
   live_bytes: number;
-  /** Those that are valid as far as is known, and can be reached. */
+  /** The number of shards that can be reached and are not known to be damaged. */
   shards: number;
-  /** How many more shards it can lose, and how many hosts or disks. Below 0, it has lost too many. */
+  /** How many more shards the version can lose. `spare_failures` counts hosts or disks instead. Below 0, it has lost too many. */
   spare_shards: number;
   spare_failures: number;
   /** Whether enough shards would be left without any one zone. Null unless the hosts are in several named zones. */
   outlives_zone: boolean | null;
 }
 
-/** Of the groups that this host holds, wherever their shards are. */
+/** The warm figures of the groups that this host holds, wherever their shards are. */
 export interface WarmStatus {
   warm_blobs: number;
   warm_bytes: number;
   shard_bytes: number;
-  /** The bytes of all copies, shards and keys, for each byte of the needles. Null with no needles. */
+  /** The bytes of all copies, shards and keys, per byte of needles. Null if there are no needles. */
   replication_factor: number | null;
   failure_domain: "host" | "disk";
   warm_rebuilt_reads: number;
@@ -100,7 +105,10 @@ function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionSt
 
 const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean => spare < parseCode(code).parity;
 
-/** The background work asks the hosts for their shards every second, so they are asked again only to confirm bad news. */
+/**
+ * The warm versions that are less safe than they should be. Background work asks the hosts for their shards every second, so
+ * they are asked again only if that answer is stale, or to confirm bad news.
+ */
 export async function weakVersionsOf(store: StoreParts): Promise<WarmVersionStatus[]> {
   const { warm } = store;
   const find = (): WarmVersionStatus[] =>
@@ -152,7 +160,7 @@ export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly War
   ];
 }
 
-/** What this host alone can tell: keys that it lacks, and a code that the hosts or disks cannot carry. */
+/** The problems that only this host can see: keys that it lacks, and a code for which there are too few hosts or disks. */
 export async function coolingTroublesOf(
   store: StoreParts,
   { afterMs, code = DEFAULT_CODE }: WarmPolicy,

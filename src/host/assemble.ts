@@ -1,3 +1,9 @@
+/**
+ * Joins an open store to everything that works on it: the topology, the blob service, background work and the operator's
+ * commands. Nothing here knows whether the disk, the clock and the network are real, so the simulation uses the same wiring as
+ * a real host.
+ */
+
 import { ignoreDiskError, RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
@@ -28,18 +34,18 @@ const SAVE_DAMAGE_EVERY_MS = 1000;
 
 export interface Surroundings {
   link: Link;
-  /** 32 random bits. */
+  /** Returns 32 random bits. */
   random(): number;
   withScratch: VerifyOptions["withScratch"];
-  /** False for a command on a stopped host. */
+  /** False when a command has opened the store of a stopped host. */
   isServing: boolean;
-  /** By bucket. */
+  /** The old trees of files (`--fallback-dir`), by bucket. */
   trees?: ReadonlyMap<string, Tree>;
   warm?: WarmPolicy;
   member?: MemberSettings & { readQuorum?: number; directory?: DirectorySettings };
 }
 
-/** A store with all that works on it. Nothing here knows whether the disk, the clock and the network are real. */
+/** A store together with everything that works on it. */
 export interface Assembly extends Storage {
   store: Store;
   topology: Topology;
@@ -49,7 +55,7 @@ export interface Assembly extends Storage {
   sweeper: Sweeper;
   warm: WarmUpkeep;
   jobs: JobBoard;
-  /** Starts what a serving host does by itself. Throws if its peers refuse it. */
+  /** Starts the background work of a serving host. Throws if the other members refuse this host. */
   serve(policy: UpkeepPolicy): Promise<void>;
   close(): Promise<void>;
 }

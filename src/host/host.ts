@@ -1,3 +1,8 @@
+/**
+ * Opens a host on real disks, for a server or for a command. It locks the data directories, gives the store the real disk,
+ * clock and workers, and leaves the rest of the wiring to `assemble`. A store on a read-only mount is opened for reading only.
+ */
+
 import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
@@ -24,7 +29,7 @@ export interface HostOptions extends Pick<Surroundings, "member" | "trees" | "wa
   reserveBytes?: number;
   access: StoreOptions["access"];
   log: Log;
-  /** For calls to other hosts. */
+  /** The credentials for calls to other hosts. */
   credentials: Credentials;
   isServing?: boolean;
   shape?: Shape;
@@ -90,7 +95,10 @@ export async function openHost(options: HostOptions): Promise<Host> {
   }
 }
 
-/** A member whose disk has turned read-only must not answer its cluster's clients from one copy that grows stale. */
+/**
+ * Refuses what a read-only mount cannot support. In particular, a member whose disk has turned read-only must not answer its
+ * cluster's clients from one copy that grows stale.
+ */
 function checkOnlyReads({ dataDirs, access, isServing, member, trees }: HostOptions): void {
   if (access === "create" && !dataDirs.some((dir) => existsSync(hashDir(dir)) || existsSync(identityPath(dir))))
     throw new RefusedError(
@@ -111,7 +119,7 @@ export function openFileLimit(): number {
   return Number(/^Max open files\s+(\d+)/m.exec(readFileSync("/proc/self/limits", "utf8"))?.[1] ?? 1 << 20);
 }
 
-/** Leaves most of the process's limit to connections and merges. */
+/** How many files the store may keep open. Most of the process's limit is left to connections and merges. */
 function defaultOpenFiles(): number {
   return Math.min(DEFAULT_TUNING.openFiles, Math.floor(openFileLimit() / 4));
 }

@@ -1,3 +1,8 @@
+/**
+ * Answers a long job, such as a merge, with a stream of JSON lines. A progress line is sent twice a second, because a proxy
+ * would cut a silent connection. The last line has the result or the error.
+ */
+
 import { BusyError, InputError, StoreError } from "../../engine/errors.ts";
 import type { Progress, Watcher } from "../host/operations/requests.ts";
 import type { Reply } from "../net/exchange.ts";
@@ -5,14 +10,13 @@ import type { Reply } from "../net/exchange.ts";
 const PROGRESS_EVERY_MS = 500;
 const MOST_JOBS = 16;
 
-/** One line of a job's answer. The last is its result or its error. */
+/** One line of a job's answer. */
 export type JobLine<Result> = { progress: Progress } | { result: Result } | { error: string; usage: boolean };
 
-/** Answers long jobs with a line of JSON twice a second, since a proxy would cut a silent connection. */
 export class JobStreams {
   readonly #running = new Map<AbortController, Promise<unknown>>();
 
-  /** The job is cancelled if its client goes away. */
+  /** Starts the job and streams its progress. The job is cancelled if its client disconnects. */
   respond<Result>(job: (watcher: Watcher) => Promise<Result>): Reply {
     if (this.#running.size >= MOST_JOBS) throw new BusyError("Too many jobs are under way.");
     const cancelling = new AbortController();
@@ -55,7 +59,7 @@ export class JobStreams {
   }
 }
 
-/** A bug is thrown on, and stops the process. */
+/** The last line of a job that has failed. A bug is rethrown, and stops the process. */
 function lineOfFailure(error: unknown): { error: string; usage: boolean } {
   if (!(error instanceof StoreError)) throw error;
   return { error: error.message, usage: error instanceof InputError };

@@ -1,4 +1,7 @@
-/** /metrics is the status in Prometheus's words. No label holds a user's text, but for the name of a migrating bucket. */
+/**
+ * Serves /metrics, which is the status in Prometheus's format. No label holds a client's text, except the name of a migrating
+ * bucket.
+ */
 
 import { type Metric, Registry } from "prom-client";
 import { version } from "../../package.json";
@@ -21,7 +24,7 @@ function countsBy<T>(
   return values.map((value) => [items.filter((item) => valueOfItem(item) === value).length, { [label]: value }]);
 }
 
-/** What is unknown has no sample. */
+/** One sample, or none if the value is unknown. */
 function known(value: number | boolean | null, labels: Labels): Sample[] {
   return value === null ? [] : [[Number(value), labels]];
 }
@@ -188,7 +191,7 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
     "Long jobs under way.",
     countsBy(status.jobs, "kind", [...jobs.ended.keys()], (job) => job.kind),
   );
-  // Of several jobs of one kind, the one that has furthest to go.
+  // If several jobs of one kind are running, report the one with the most time left.
   const slowest = new Map(
     status.jobs.toSorted((a, b) => (a.seconds_left ?? -1) - (b.seconds_left ?? -1)).map((job) => [job.kind, job]),
   );

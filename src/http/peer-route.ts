@@ -1,13 +1,17 @@
+/**
+ * The route that receives other hosts' messages. These have a memory budget of their own. Otherwise, hosts whose memory is full
+ * of their clients' uploads could not finish each other's writes.
+ */
+
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
 import { Gathered } from "../blobs/service/gathered.ts";
 import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
 import type { Reply, Request } from "../net/exchange.ts";
 
 const MOST_HELD_BYTES = 512 * 1024 * 1024;
-/** A ping is taken however much else is held. */
+/** A message this small, such as a ping, is accepted even when the budget is used up. */
 const SMALL_BYTES = 64 * 1024;
 
-/** Takes other hosts' messages. They have memory of their own, or hosts that are full of their clients' uploads could not finish each other's. */
 export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (request: Request) => Promise<Reply> {
   let heldBytes = 0;
   return async ({ body }) => {

@@ -1,3 +1,8 @@
+/**
+ * The native API's reads: GET and HEAD of one blob, and listings. A wrong cookie gets the same 404 as a missing blob, so that
+ * it does not reveal which blobs exist.
+ */
+
 import { InputError } from "../../engine/errors.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle } from "../../engine/needle/read-needle.ts";
@@ -25,7 +30,7 @@ interface ReadRequest {
   hasToken: boolean;
   cookie: string | undefined;
   isHead: boolean;
-  /** A cache asks for it. */
+  /** Whether to say which tier holds the blob. A cache asks this to decide whether to keep it. */
   wantsTier: boolean;
   conditions: Conditions | undefined;
   range: ByteRange | undefined;

@@ -1,4 +1,5 @@
-/** What /openapi.json says of each route. */
+/** The description of each route in /openapi.json. */
+
 import { version } from "../../package.json";
 import { JOB_QUERIES } from "./job-queries.ts";
 

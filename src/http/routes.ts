@@ -1,4 +1,5 @@
-/** Every route of the native API, with the right that it takes. */
+/** Lists every route of the native API, with the right that it requires. */
+
 import { BusyError } from "../../engine/errors.ts";
 import { checkBucket } from "../../engine/needle/address.ts";
 import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
@@ -20,19 +21,22 @@ import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 type Handler = (request: Request, target: RequestTarget) => Reply | Promise<Reply>;
 
 export interface Route {
-  /** "read" and "write" are of the path's bucket. A route that is "open" may check more by itself. */
+  /**
+   * "read" and "write" apply to the bucket in the path. An "open" route needs no token, but its handler may check access
+   * itself.
+   */
   right: Right | "any token" | "open";
   handle: Handler;
-  /** Without it, the route is not in /openapi.json. */
+  /** The route's entry in /openapi.json. A route that has none is not listed there. */
   doc?: object;
 }
 
-/** By path, and then by method. A GET route answers HEAD too. */
+/** The routes by path, and then by method. A GET route answers HEAD too. */
 export type Routes = Record<string, Partial<Record<string, Route>>>;
 
 export const BLOB_PATH = "/blobs/{bucket}/{name}";
 
-/** `whyNotReady` is about the process, and not about its store. */
+/** `whyNotReady` says why the process is not ready. The state of its store is checked here. */
 export function createRoutes(
   host: Host,
   api: BlobApi,

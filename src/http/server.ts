@@ -1,4 +1,5 @@
-/** The native API as a service: it finds a request's route, and checks the right that the route takes. */
+/** Serves the native API. It finds a request's route, and checks the right that the route requires before its handler runs. */
+
 import { PEER_PATH } from "../cluster/wire/link.ts";
 import { dashboardFile } from "../dashboard/files.ts";
 import type { Host } from "../host/host.ts";
@@ -15,10 +16,10 @@ import { BLOB_PATH, createRoutes } from "./routes.ts";
 const OF_BUCKET = /^\/(blobs|batch|import|export)\/[^/]+\/?$/;
 const NO_ROUTE = "There is no such route. Blobs are at /blobs/{bucket}/{name}, and /openapi.json has the rest.";
 
-/** The key of the path's routes. */
+/** The key under which `Routes` lists this path. */
 function patternOf(method: string, path: string): string {
   if (isBlobPath(path)) return BLOB_PATH;
-  // The blob's name is empty, which its route says better than a 405 would.
+  // The blob's name is empty. The blob route explains that better than a 405 would.
   if ((method === "PUT" || method === "DELETE") && isBlobPath(`${path}.`)) return BLOB_PATH;
   const kind = OF_BUCKET.exec(path)?.[1];
   return kind ? `/${kind}/{bucket}` : path.replace(/(?<=.)\/$/, "");
@@ -41,7 +42,7 @@ export function nativeService(
     const { method, headers } = request;
     const target = targetOf(request.target);
     if (isPreflight(request)) return answerPreflight(request);
-    // A load balancer asks by address, and learns nothing that a page could use.
+    // /readyz is exempt, because a load balancer asks by IP address, and the answer is of no use to a web page.
     if (target.path !== "/readyz") access.checkSite(request);
     const methods = routes.get(patternOf(method, target.path));
     const route = methods?.[method] ?? (method === "HEAD" ? methods?.GET : undefined);

@@ -1,4 +1,4 @@
-/** A bucket as a tar, both ways. */
+/** The routes that export a bucket as a tar, and import a tar into a bucket. */
 
 import { BusyError, InputError } from "../../engine/errors.ts";
 import { checkBucket } from "../../engine/needle/address.ts";
@@ -11,7 +11,9 @@ import { BadTarError } from "../transfer/tar/bad-tar.ts";
 import { tarOf } from "../transfer/tar/write-tar.ts";
 import { Problem } from "../web/problem.ts";
 
-/** Each may hold a few batches of blobs in memory, so they have a bound of their own, and take no room from other requests. */
+/**
+ * A transfer may hold a few batches of blobs in memory, so transfers have their own limit and take no room from other requests.
+ */
 const MOST_AT_ONCE = { exports: 16, imports: 8 };
 
 export class Transfers {
@@ -24,7 +26,7 @@ export class Transfers {
 
   async export({ method }: Request, bucket: string): Promise<Reply> {
     const storage = this.#storage;
-    // So that a store that cannot be listed gets its status, and not an answer that is cut.
+    // List first, so that a store that cannot be listed gives an error status instead of a truncated tar.
     await storage.blobs.list(bucket, { prefix: "", after: "", limit: 1 });
     if (!(await storage.buckets.find(bucket, false))) throw new Problem(404, `There is no bucket ${bucket}.`);
     const close = method === "HEAD" ? undefined : this.#admit("exports");

@@ -1,3 +1,8 @@
+/**
+ * The native API's writes: PUT, DELETE, POST and batches. A handler checks the name and the headers before it reads the body,
+ * and answers only once the blob service has synced the write. All parts of a form are checked before any is stored.
+ */
+
 import { randomBytes } from "node:crypto";
 import { InputError } from "../../engine/errors.ts";
 import { type Address, type BlobName, checkBucket } from "../../engine/needle/address.ts";
@@ -40,7 +45,7 @@ function resultOf({ name: { name, alt }, content }: Upload): Result {
   return { name, alt, size: content.body.length, etag: etagOf(content) };
 }
 
-/** What a request says of the one blob in its body. */
+/** What a request says about the one blob in its body. */
 interface Intent {
   name: BlobName;
   address: Address;
@@ -162,7 +167,7 @@ export async function postBatch(api: BlobApi, request: Request, target: RequestT
   return jsonReply({ blobs: uploads.map(resultOf) }, 201);
 }
 
-/** The server picks the name and the cookie. */
+/** Stores a blob under a random name and cookie, which the server picks. */
 export async function postBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
   const name = { ...blobNameOf(target, queryOf(target)), name: randomBytes(16).toString("hex") };
   const cookie = randomBytes(16).toString("hex");

@@ -1,4 +1,9 @@
-/** Which operation a request asks for, and whether it may. */
+/**
+ * Routes an S3 request to its operation, by its path, method and query. Anonymous requests reach only the few operations that
+ * check access themselves. A write with an unknown query parameter or an unsupported condition is refused, because treating it
+ * as a plain PUT or DELETE could destroy data.
+ */
+
 import type { Setting } from "../blobs/buckets.ts";
 import { emptyReply, type Reply } from "../net/exchange.ts";
 import { conditionsOf } from "../web/conditions.ts";
@@ -24,7 +29,7 @@ import { putObject } from "./objects/put-object.ts";
 import { accessDenied, notImplemented, S3Error } from "./protocol/errors.ts";
 import type { S3Request } from "./protocol/request.ts";
 
-/** By the query parameter that selects them, and then by method. */
+/** Operations by the query parameter that selects them, and then by method. */
 type Table = Record<string, Partial<Record<string, Operation>>>;
 
 function deleteSetting(setting: Setting): Operation {
@@ -58,10 +63,10 @@ const OF_OBJECT: Table = {
   uploads: { POST: createMultipartUpload },
 };
 
-/** These decide for themselves what an anonymous request may do. */
+/** The operations that decide for themselves what an anonymous request may do. */
 const OPEN = new Set<Operation>([getObject, listObjects, headBucket, postObject]);
 
-/** These check If-Match and its kin at the moment of their write. */
+/** The operations that check If-Match and the other conditions at the moment of their write. */
 const CHECKS_CONDITIONS = new Set<Operation>([putObject, deleteObject, completeMultipartUpload]);
 /** S3's own conditions, each with the one operation that has it. */
 const CONDITIONS: [header: string, Operation][] = [
@@ -75,14 +80,14 @@ const ARGUMENT =
   /^(?:x-.*|response-.*|max-.*|.*marker|prefix|delimiter|encoding-type|list-type|continuation-token|start-after|fetch-owner|bucket-region|versionId|AWSAccessKeyId|Signature|Expires|content-(?:type|md5))$/i;
 const OTHER_OBJECT_READS = ["legal-hold", "retention", "torrent"];
 
-/** What is not known is refused: taken for a plain PUT or DELETE, it would destroy something. */
+/** The query parameter that selects the operation, or "" for a plain request. Throws for an operation that is not offered. */
 function selectorOf({ method, key, query }: S3Request, table: Table): string {
   const names = [...query.keys()].filter((name) => name !== "" && !ARGUMENT.test(name));
   const known = names.filter((name) => Object.hasOwn(table, name));
   const isRead = method === "GET" || method === "HEAD";
   const unknown = names.find((name) => {
     if (known.includes(name) || (name === "partNumber" && (isRead || query.has("uploadId")))) return false;
-    // A link to an object may carry anything, to get past a cache.
+    // A link to an object may carry any parameter, for example to bypass a cache.
     return isRead && key !== "" ? OTHER_OBJECT_READS.includes(name) : !isRead || query.get(name) === "";
   });
   if (unknown !== undefined) throw notImplemented(`${method} with ?${unknown.slice(0, 64)}`);
@@ -113,7 +118,10 @@ export function perform(call: Call): Reply | Promise<Reply> {
     : ifObjectMatches(call, operation);
 }
 
-/** No condition is passed over. These operations leave the object as it is, so a look at it beforehand is enough. */
+/**
+ * Checks the conditions for an operation that does not check them itself. Such operations leave the object as it is, so one
+ * read beforehand is enough.
+ */
 async function ifObjectMatches(call: Call, operation: Operation): Promise<Reply> {
   if (call.request.key === "") throw notImplemented("conditions on a bucket");
   await existingBucket(call);

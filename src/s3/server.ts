@@ -1,4 +1,5 @@
-/** S3 as a service: it parses and authenticates a request, and writes errors as S3 does. */
+/** Serves the S3 API. It parses and authenticates a request, runs its operation, and writes errors as S3 does. */
+
 import { randomBytes } from "node:crypto";
 import type { Storage } from "../blobs/storage.ts";
 import type { Windows } from "../net/download.ts";
@@ -16,7 +17,7 @@ import { RequestParser, type S3Request } from "./protocol/request.ts";
 
 export interface S3Options {
   keys: Keys;
-  /** BUCKET.DOMAIN names a bucket. */
+  /** The domains under which the host name BUCKET.DOMAIN names a bucket. */
   domains: readonly string[];
   publicBuckets: readonly string[];
 }
@@ -99,7 +100,7 @@ class S3Service implements Service {
   }
 }
 
-/** A browser sends it unsigned, whatever the URL says. */
+/** Answers a CORS preflight. No signature is checked, because a browser does not sign it, whatever the URL says. */
 function answerPreflight(request: Request): Reply {
   if (!isPreflight(request))
     throw new S3Error("BadRequest", "A preflight needs the headers Origin and Access-Control-Request-Method.");

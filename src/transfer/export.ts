@@ -1,3 +1,8 @@
+/**
+ * Exports entries to a tar or a folder. A tar file is written under a temporary name, and renamed once it is synced. If it
+ * lacks blobs it does not replace an earlier file, so a failed backup cannot destroy a good one.
+ */
+
 import { closeSync, createWriteStream, existsSync, fsyncSync, openSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { Readable } from "node:stream";
@@ -14,11 +19,11 @@ type Items = AsyncIterable<Entry | Omission>;
 export interface ExportAnswer extends Outcome {
   exported: number;
   exported_bytes: number;
-  /** Where the tar is, if it lacks blobs and has left an earlier one in place. */
+  /** The path of the new tar, if it lacks blobs and so has not replaced an earlier one. */
   incomplete_file?: string;
 }
 
-/** `dest` is a tar by its ending, "-" for a tar on standard output, or else a folder. */
+/** `dest` is a tar if its extension says so, "-" for a tar on standard output, and otherwise a folder. */
 export async function exportTo(dest: string, source: Items, observer: Observer): Promise<ExportAnswer> {
   const ledger = new Ledger(observer);
   async function* items(): Items {
@@ -45,7 +50,7 @@ export async function exportTo(dest: string, source: Items, observer: Observer):
   return { exported: ledger.count, exported_bytes: ledger.bytes, ...ledger.outcome, incomplete_file: written };
 }
 
-/** An earlier backup under the name stays until the new one is whole and synced. Gives the name that it got instead, if any. */
+/** Writes the tar. Returns its path if it is incomplete and was saved beside an earlier file instead of replacing it. */
 async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<string | undefined> {
   async function* counted(): Items {
     for await (const item of items) {
@@ -59,7 +64,7 @@ async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<str
   if (statSync(dest, { throwIfNoEntry: false })?.isFile() === false)
     throw new InputError(`${dest} exists, and is no plain file.`);
   const partial = `${dest}.${process.pid}.part`;
-  // It holds cookies, so it is for its owner alone.
+  // The tar contains cookies, so only its owner may read it.
   const fd = openSync(partial, "wx", 0o600);
   try {
     const file = createWriteStream("", { fd, autoClose: false });
@@ -74,7 +79,7 @@ async function writeTar(dest: string, items: Items, ledger: Ledger): Promise<str
     try {
       closeSync(fd);
     } catch {
-      // A stream that fails has closed it.
+      // A stream that failed has already closed the file.
     }
   }
 }

@@ -1,3 +1,8 @@
+/**
+ * Imports a folder, storing each file under its path. Files that the bucket already has with the same MD5 are skipped, so an
+ * interrupted import can simply be run again.
+ */
+
 import { realpathSync } from "node:fs";
 import { DamageError, keepDamage } from "../../engine/errors.ts";
 import { idBytesOf } from "../../engine/needle/address.ts";
@@ -14,7 +19,6 @@ export interface FolderOptions extends ImportOptions {
   leaveOut: readonly string[];
 }
 
-/** Stores each file under its path. Those that the bucket holds with the same MD5 are passed over. */
 export function importFolder(target: ImportTarget, source: string, options: FolderOptions): Promise<ImportAnswer> {
   const root = realpathSync(source);
   const leaveOut = options.leaveOut.map((dir) => realpathSync(dir));
@@ -40,7 +44,7 @@ class StoredBlobs {
   readonly #target: ImportTarget;
   readonly #bucket: string;
   #page = new Map<string, ListedBlob>();
-  /** The page holds every name up to this one, as bytes. Undefined once it reaches the bucket's end. */
+  /** The page covers every name up to this one (as bytes). Undefined once the listing has reached the bucket's end. */
   #lastName: string | undefined = "";
   #previousFile = "";
 
@@ -49,7 +53,7 @@ class StoredBlobs {
     this.#bucket = bucket;
   }
 
-  /** Files must be asked for in order. */
+  /** Whether the bucket already has this file. Files must be asked for in order. */
   async holds(file: Entry): Promise<boolean> {
     let after = this.#previousFile;
     this.#previousFile = file.name;

@@ -3,11 +3,11 @@ import { labelOf } from "./entries/entry.ts";
 import { type ImportAnswer, type ImportOptions, type ImportTarget, runImport } from "./importer.ts";
 import { readTar } from "./tar/read-tar.ts";
 
-/** One piece of a compressed source can hold any number of entries. */
+/** The import pauses after this many entries, because one piece of a compressed source can hold any number of them. */
 const ENTRIES_PER_TURN = 256;
 
 export interface TarOptions extends ImportOptions {
-  /** Of the source, for the progress. */
+  /** The size of the source, for reporting progress. */
   totalBytes?: number;
   /** See `WINDOW_LOG`. */
   windowLog?: number;

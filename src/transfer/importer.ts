@@ -1,3 +1,8 @@
+/**
+ * The writing side of an import, for both folders and tars. It gathers small entries into batches and keeps a few batches in
+ * flight, while large entries are streamed one at a time. If two entries have the same name, the later one wins.
+ */
+
 import { CancelledError, TooLargeError } from "../../engine/errors.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
@@ -63,7 +68,7 @@ export function localTarget({ blobs, large }: Storage): ImportTarget {
   };
 }
 
-/** Returns once all that `feed` has added is synced. */
+/** Runs an import. Returns once everything that `feed` has added is synced. */
 export async function runImport(
   target: ImportTarget,
   options: ImportOptions,
@@ -80,14 +85,13 @@ export async function runImport(
   return { imported: ledger.count, imported_bytes: ledger.bytes, unchanged, ...ledger.outcome };
 }
 
-/** Gathers entries into batches, and keeps a few of them under way. */
 class Importer {
   readonly ledger: Ledger;
   unchanged = 0;
   readonly #target: ImportTarget;
   readonly #options: ImportOptions;
   readonly #running = new Set<Promise<void>>();
-  /** Of the entries that are not synced yet. */
+  /** The labels of the entries that are not synced yet. */
   readonly #labels = new Set<string>();
   #batch: WholeEntry[] = [];
   #batchBytes = 0;
@@ -101,7 +105,7 @@ class Importer {
 
   async add(entry: Entry): Promise<void> {
     const { body } = entry;
-    // Of two entries with one name, the later must win.
+    // Sync an earlier entry of the same name first, so that this one wins.
     if (this.#labels.has(labelOf(entry))) await this.flush();
     if (!(body instanceof Uint8Array)) return this.#addLarge({ ...entry, body });
     entry.md5 ??= md5Of(body);

@@ -1,3 +1,8 @@
+/**
+ * Reads every blob of a bucket for an export, in the order of a listing. A blob that cannot be read is reported as a failed
+ * omission, and does not stop the rest. So is a listing that may be incomplete.
+ */
+
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { DamageError, DiskError } from "../../engine/errors.ts";
 import { nameOf } from "../../engine/needle/address.ts";
@@ -13,7 +18,6 @@ const ANY = "(blobs of unknown names)";
 const READS_AT_ONCE = 32;
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-/** Every blob of the bucket, in the order of a listing. One that cannot be read is named, and does not stop the rest. */
 export async function* readBucket(storage: Storage, bucket: string): AsyncGenerator<Entry | Omission> {
   const range = prefixRange(bucket, "");
   const isIncomplete = async (): Promise<boolean> => (await storage.blobs.first(range, 1)).hasUnnamedLosses;
@@ -37,7 +41,7 @@ export async function* readBucket(storage: Storage, bucket: string): AsyncGenera
     };
 }
 
-/** Undefined if it has been deleted since it was listed. */
+/** Reads one blob. Undefined if it has been deleted since it was listed. */
 async function readEntry({ blobs, large }: Storage, { id }: NamedSummary): Promise<Entry | Omission | undefined> {
   const { name, alt } = nameOf(id);
   try {
@@ -47,7 +51,7 @@ async function readEntry({ blobs, large }: Storage, { id }: NamedSummary): Promi
     const description = { cookie, contentType, headers, expiresMs: summary.expiresMs };
     const entry = { name, alt, description, sizeBytes: summary.blobBytes, modifiedMs: timeMsOf(summary.stamp) };
     if (!isManifest(summary)) return { ...entry, body: found.body, md5: summary.md5 };
-    // Read twice: once a tar has an entry's header, the entry cannot be taken back.
+    // A large blob is read twice, first to check it: once a tar has an entry's header, the entry cannot be taken back.
     return { ...entry, md5: await md5OfStream(large.bytesOf(found)), body: large.bytesOf(found) };
   } catch (error) {
     if (!(error instanceof DamageError || error instanceof DiskError)) throw error;

@@ -1,16 +1,25 @@
+/**
+ * Decides who may use the native API and a cache. A token grants a right, either on all buckets or on some. A reader without a
+ * token sees a blob only by presenting its cookie or, if it has none, in a public bucket. A server that has no tokens allows
+ * everything, so by default it answers only as localhost and refuses requests from other sites' pages.
+ */
+
 import { timingSafeEqual } from "node:crypto";
 import type { Metadata } from "../../engine/needle/needle.ts";
 import type { Request } from "../net/exchange.ts";
 import type { Fields } from "../net/syntax.ts";
 import { Problem } from "./problem.ts";
 
-/** Each includes those before it. "monitor" is the status and the metrics, which a token that is limited to buckets lacks. */
+/**
+ * Each right includes those before it. "monitor" covers the status and the metrics, and a token that is limited to buckets
+ * lacks it.
+ */
 export const RIGHTS = ["monitor", "read", "write", "admin"] as const;
 export type Right = (typeof RIGHTS)[number];
 
 export interface Grant {
   right: Right;
-  /** Undefined for all. */
+  /** The buckets to which the grant is limited, or undefined for all buckets. */
   buckets?: readonly string[];
 }
 
@@ -21,9 +30,9 @@ export function allows({ right, buckets }: Grant, needed: Right, bucket = ""): b
 const EVERYTHING: Grant = { right: "admin" };
 
 export interface AccessRules {
-  /** By token. Undefined for a server that has none. */
+  /** The grant of each token. Undefined for a server that has no tokens. */
   grants?: ReadonlyMap<string, Grant>;
-  /** With no token, any `Host` is let in. */
+  /** Lets a server that has no tokens accept any `Host` header. */
   insecure: boolean;
   publicBuckets: readonly string[];
 }
@@ -35,7 +44,7 @@ export function isLoopback(host: string): boolean {
   return LOOPBACK.test(host);
 }
 
-/** Its time depends on the secret's length alone. */
+/** Compares in constant time: the duration depends only on the secret's length. */
 function isSameSecret(given: string, secret: string): boolean {
   const wanted = Buffer.from(secret, "latin1");
   const padded = Buffer.alloc(wanted.length);
@@ -49,11 +58,10 @@ function unauthorized(): Problem {
   });
 }
 
-/** Who gets in. */
 export class Access {
   readonly #rules: AccessRules;
   readonly #publicBuckets: Set<string>;
-  /** By the token's hash, so that the time of a lookup tells nothing of a token. */
+  /** The grants by each token's hash, so that the duration of a lookup reveals nothing about a token. */
   #grants = new Map<string, Grant>();
   #goodHost = "localhost";
 
@@ -67,7 +75,10 @@ export class Access {
     this.#grants = new Map(Array.from(grants, ([token, grant]) => [Bun.SHA256.hash(token, "hex"), grant]));
   }
 
-  /** With no token, nothing else keeps a web page from driving the server through its visitor's browser. A CORS rule lets a page in. */
+  /**
+   * Checks the Host and Origin headers on a server that has no tokens, where nothing else stops a web page from using the
+   * server through its visitor's browser. A CORS rule can let a page in.
+   */
   checkSite({ headers, corsHeaders }: Request): void {
     if (this.#rules.grants !== undefined) return;
     const host = headers.get("host");
@@ -120,7 +131,7 @@ export class Access {
     return this.#rules.grants === undefined || this.#publicBuckets.has(bucket);
   }
 
-  /** For a reader with no token. */
+  /** Whether a reader who has no token may see this blob. */
   maySee(bucket: string, blob: Metadata, cookie: string | undefined): boolean {
     if (blob.cookie === "") return this.isOpen(bucket);
     return cookie !== undefined && !/[^ -~]/.test(cookie) && isSameSecret(cookie, blob.cookie);

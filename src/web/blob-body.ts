@@ -1,4 +1,8 @@
-/** Reads as much of a blob as an answer turns out to need. */
+/**
+ * Reads only as much of a blob as a reply needs. The head is read first, together with the body if that is small. A large body
+ * is read once the request is known to want it and to be allowed, and is then sent as a `Download`.
+ */
+
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { isManifest } from "../../engine/needle/summary.ts";
@@ -9,17 +13,17 @@ import type { Reply } from "../net/exchange.ts";
 
 type Reader = Storage & { windows: Windows };
 
-/** An answer gives this when it needs the whole needle, and has only its head. */
+/** An `Answer` returns this when it needs the whole needle, but was given only the head. */
 export const NEEDS_WHOLE = Symbol("needs the whole needle");
 
-/** The needle's body may be lent, and so be valid only until the answer has returned. */
+/** Builds the reply from a needle. The needle's body may be a borrowed buffer, which is valid only until this returns. */
 type Answer = (found: ReadNeedle | undefined) => Reply | Promise<Reply> | typeof NEEDS_WHOLE;
 
 export function isWhole({ head, body }: ReadNeedle): boolean {
   return body.length === head.summary.sizeBytes;
 }
 
-/** A small blob that is in memory is answered with no `await`. */
+/** Reads the blob and passes it to `answer`. A small blob that is in memory is answered synchronously. */
 export function answerFrom(reader: Reader, address: Address, isHead: boolean, answer: Answer): Reply | Promise<Reply> {
   const cached = reader.blobs.readCached(address);
   return cached && !isManifest(cached.head.summary)
@@ -33,7 +37,6 @@ async function readAndAnswer(
   isHead: boolean,
   answer: Answer,
 ): Promise<Reply> {
-  // The head comes first, and a small body with it. A large one is read only once it is known to be wanted and allowed.
   const found = await blobs.read(address, isHead ? "none" : "small");
   try {
     const reply = answer(found);
@@ -41,12 +44,15 @@ async function readAndAnswer(
   } catch (error) {
     if (!(error instanceof ReplacedError)) throw error;
   }
-  // The blob may change between two reads, and a whole one answers any request.
+  // The blob may change between two reads, so read all of it: that can answer any request.
   const whole = await windows.unbudgeted.run(found?.head.summary.sizeBytes ?? 0, () => blobs.read(address, "all"));
   return answer(whole) as Reply | Promise<Reply>;
 }
 
-/** Gives the reply with those bytes of the blob as its body. The first of them are read by then, so that a failure still gets its status. */
+/**
+ * Returns the reply with a range of the blob as its body. The first bytes are read before the reply starts, so that a failure
+ * can still get an error status.
+ */
 export function withBytes(
   reader: Reader,
   reply: Reply,

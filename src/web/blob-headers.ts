@@ -3,7 +3,7 @@ import type { Summary } from "../../engine/needle/summary.ts";
 import { etagOf } from "../blobs/service/blob-service.ts";
 import { modifiedMsOf } from "./conditions.ts";
 
-/** Types that no browser runs script from. The sandbox would only break their viewers. */
+/** The types from which no browser runs scripts. A sandbox would only break their viewers. */
 const INERT_TYPE = /^(?:image\/(?:png|jpeg|gif|webp|avif)|(?:video|audio)\/[\w.-]+|application\/(?:octet-stream|pdf))$/;
 const CACHE_HEADERS = ["etag", "last-modified", "cache-control", "expires"];
 
@@ -16,12 +16,12 @@ export function commonHeadersOf(summary: Summary, contentType: string, nowMs: nu
     "accept-ranges": "bytes",
     "x-content-type-options": "nosniff",
   };
-  // A stored page or drawing gets an origin of its own, and no script.
+  // The sandbox gives a stored HTML page or SVG an origin of its own, and stops its scripts.
   if (!INERT_TYPE.test(contentType)) headers["content-security-policy"] = "sandbox";
   return headers;
 }
 
-/** Those that go with a 304. */
+/** Picks the headers that are sent with a 304. */
 export function cacheHeadersOf(headers: Record<string, string>): Record<string, string> {
   return Object.fromEntries(Object.entries(headers).filter(([name]) => CACHE_HEADERS.includes(name)));
 }

@@ -21,13 +21,13 @@ export function conditionsOf(headers: { get(name: string): string | undefined })
   return { match, noneMatch, modifiedSince, unmodifiedSince };
 }
 
-/** In whole seconds, as HTTP dates are. */
+/** The blob's modification time, rounded down to a whole second like an HTTP date. */
 export function modifiedMsOf({ stamp }: Summary): number {
   const timeMs = timeMsOf(stamp);
   return timeMs - (timeMs % 1000);
 }
 
-/** NaN, which fails every comparison, for what is not an HTTP date. */
+/** Parses an HTTP date. Anything else gives NaN, which fails every comparison. */
 function parseDate(text: string | null): number {
   if (text === null || !/^[A-Z][a-z]{2,8},? .*\d\d:\d\d:\d\d/.test(text)) return Number.NaN;
   return Date.parse(text.endsWith("GMT") ? text : `${text} GMT`);
@@ -62,15 +62,15 @@ export function checkWriteConditions(conditions: Conditions, blob: Summary | und
     throw new ConditionFailed("If-None-Match");
 }
 
-/** Throws for a 412, and returns true for a 304. `nowMs` is the store's time. A cache has only its own. */
+/** Returns true for a 304, and throws for a 412. `nowMs` is the store's time, except in a cache, which has only its own clock. */
 export function isNotModified(conditions: Conditions, blob: Summary, nowMs = Date.now()): boolean {
   checkUnchanged(conditions, blob);
   if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
-  // After a clock has been ahead, stamps stand still until it catches up, and their time tells nothing.
+  // After a clock has been ahead, the time in new stamps stands still until the real time catches up, so it proves nothing.
   return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), nowMs);
 }
 
-/** Undefined for a header that is to be ignored: a malformed one, or one with several ranges. */
+/** Parses a Range header. Undefined means that it is to be ignored, because it is malformed or has several ranges. */
 export function rangeOf(header: string | undefined): ByteRange | undefined {
   const [, first, last] = (header !== undefined && /^bytes=\s*(\d*)-(\d*)$/i.exec(header)) || [];
   if (!first) return last ? { suffix: Number(last) } : undefined;
@@ -86,7 +86,9 @@ export function passesIfRange(header: string | undefined, blob: Summary, nowMs =
   );
 }
 
-/** Undefined if the whole blob is to be sent: no range of an empty blob can be written down. */
+/**
+ * Throws a 416 for a range outside the blob. Returns undefined for an empty blob, of which Content-Range can express no range.
+ */
 export function satisfiable(range: ByteRange, sizeBytes: number): ByteRange | undefined {
   if ("suffix" in range ? range.suffix > 0 : range.first < sizeBytes) return sizeBytes > 0 ? range : undefined;
   throw new Problem(416, `The range lies outside the blob's ${sizeBytes} bytes.`, {

@@ -1,10 +1,11 @@
-/** A bucket's CORS rules, which are set through S3 and hold on every port. */
+/** Applies a bucket's CORS rules. They are set through S3, and hold on every port. */
+
 import { isBucketName } from "../../engine/needle/address.ts";
 import type { Buckets } from "../blobs/buckets.ts";
 import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
 import { Problem } from "./problem.ts";
 
-/** The fields have the names of the XML's elements. */
+/** One CORS rule. Its fields are named after the elements of S3's XML. */
 export type CorsRule = {
   ID?: string;
   AllowedOrigin: string[];
@@ -14,11 +15,11 @@ export type CorsRule = {
   MaxAgeSeconds?: number;
 };
 
-/** What a page wants to do. A preflight asks it for the request that is to follow. */
+/** What a web page wants to do. For a preflight, this describes the request that is to follow. */
 export interface CorsQuestion {
   origin: string;
   method: string;
-  /** In lower case. */
+  /** The names of the request's headers, in lower case. */
   headerNames: string[];
 }
 
@@ -38,7 +39,7 @@ function fits(pattern: string, text: string): boolean {
   return text.length >= start.length + end.length && text.startsWith(start) && text.endsWith(end);
 }
 
-/** For a request with an Origin. Undefined unless a rule allows it. */
+/** The CORS headers for a request that has an Origin. Undefined unless a rule allows the request. */
 export async function corsHeadersOf(
   buckets: Buckets,
   bucket: string,
@@ -70,7 +71,7 @@ export function isPreflight({ method, headers }: Request): boolean {
 
 export const NO_CORS_RULE = "No CORS rule of the bucket allows this origin, method and headers.";
 
-/** A browser sends it with no token. */
+/** Answers a preflight. No token is needed, because browsers send none with it. */
 export function answerPreflight({ corsHeaders }: Request): Reply {
   if (!corsHeaders) throw new Problem(403, NO_CORS_RULE);
   return emptyReply(200);

@@ -1,3 +1,5 @@
+/** Parses a multipart/form-data body of the native API into its parts, within the limits of a batch. */
+
 import {
   getMultipartBoundary,
   MaxFileSizeExceededError,
@@ -23,7 +25,7 @@ export const FORM_LIMIT: BodyLimit = { bytes: MAX_BATCH_BYTES + 4 * 1024 * 1024,
 export interface FormPart {
   field: string;
   filename?: string;
-  /** But for Content-Disposition. Values are bytes, one to a character. */
+  /** The part's headers, except Content-Disposition. Values have one character per byte. */
   headers: [name: string, value: string][];
   body: Uint8Array;
 }
@@ -74,8 +76,8 @@ function formPartOf(part: MultipartPart): FormPart {
 }
 
 /**
- * The library would drop every backslash from a name. Browsers and curl send backslashes bare and write a quote, CR and
- * LF with a percent sign, while other clients escape a quote and a backslash: this reads both.
+ * Parses the parameters of a Content-Disposition, because the library would drop every backslash from a name. Browsers and curl
+ * send backslashes bare, and percent-encode a quote, CR and LF. Other clients escape a quote and a backslash. This reads both.
  */
 function parametersOf(disposition: string): Map<string, string> {
   const plain = PLAIN_DISPOSITION.exec(disposition);

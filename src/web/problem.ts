@@ -1,3 +1,8 @@
+/**
+ * Maps errors to HTTP statuses and to messages for clients. The native port and a cache send them as RFC 9457 problems, and S3
+ * translates them into its own errors.
+ */
+
 import { STATUS_CODES } from "node:http";
 import {
   BusyError,
@@ -14,7 +19,7 @@ import {
 import type { Reply } from "../net/exchange.ts";
 import { SyntaxFault } from "../net/syntax.ts";
 
-/** An answer other than success. Its message names the cause and the remedy. */
+/** An error reply. Its message names the cause and the remedy. */
 export class Problem extends Error {
   constructor(
     readonly status: number,
@@ -28,7 +33,7 @@ export class Problem extends Error {
 const RETRY_SOON = { "retry-after": "1" };
 const OUT_OF_RESOURCES = new Set(["EMFILE", "ENFILE", "ENOMEM"]);
 
-/** RFC 9457. */
+/** An error reply in the format of RFC 9457. */
 export function problemReply(status: number, detail: string, headers: Record<string, string> = {}): Reply {
   const body = JSON.stringify({ type: "about:blank", title: STATUS_CODES[status], status, detail });
   return { status, headers: { "content-type": "application/problem+json", ...headers }, body };
@@ -40,7 +45,10 @@ export function replyToError(error: unknown): Reply {
   return problemReply(status, message, headers);
 }
 
-/** Paths and stack traces stay in the log: a reader with only a cookie sees these texts too. */
+/**
+ * Chooses an error's status and message. Paths and stack traces stay in the log, because a reader with only a cookie sees these
+ * messages too.
+ */
 export function problemOf(error: unknown): Problem {
   if (error instanceof Problem) return error;
   if (error instanceof SyntaxFault) return new Problem(error.status, error.message);

@@ -4,7 +4,7 @@ import { MAX_REQUEST_BYTES } from "../blobs/service/blob-service.ts";
 import type { Bytes, Spools } from "../blobs/service/spool.ts";
 import type { Body } from "../net/body.ts";
 
-/** A body up to this size that has come with its head needs no spool. The bound on requests bounds all of them together. */
+/** A body up to this size that has arrived with its head needs no spool. The limit on concurrent requests bounds their total. */
 export const ARRIVED_BYTES = 16 * 1024;
 
 export interface BodyLimit {
@@ -17,7 +17,7 @@ export const BLOB_LIMIT: BodyLimit = {
   message: `One request stores at most 5 GiB (${MAX_REQUEST_BYTES} bytes). A larger blob takes S3's multipart upload.`,
 };
 
-/** Throws at once if the announced length is over the limit. */
+/** Enforces a limit on a body's size. Throws at once if the announced length is over the limit. */
 export function limited(source: Bytes, announcedBytes: number | undefined, limit = BLOB_LIMIT): Bytes {
   if (announcedBytes === undefined) return counted(source, limit);
   if (announcedBytes > limit.bytes) throw new TooLargeError(limit.message);

@@ -1,7 +1,12 @@
+/**
+ * Parses the path and query of a request to the native API or a cache. The route, the permission and the blob's address all
+ * come from this one parse, so they cannot disagree.
+ */
+
 import { InputError } from "../../engine/errors.ts";
 import type { BlobName } from "../../engine/needle/address.ts";
 
-/** A request's path and query, still percent-encoded. The route, the permission and the address all come from this one parse. */
+/** A request's path and query, still percent-encoded. */
 export interface RequestTarget {
   path: string;
   query: string;
@@ -11,10 +16,10 @@ export type Query = ReadonlyMap<string, string>;
 
 const NO_QUERY: Query = new Map();
 
-/** A target that needs no normalising: no dot segment, backslash, fragment or raw UTF-8. */
+/** Matches a target that may need normalising, such as one with a dot segment, a backslash, a fragment or raw UTF-8. */
 const IRREGULAR = /^[^/]|\/\.|\/%2e|[^!-[\]-~]|#/i;
 
-/** `sent` is bytes, one to a character. Dot segments and backslashes are resolved as a browser would. */
+/** Splits a target, which has one character per byte. Dot segments and backslashes are resolved as a browser would. */
 export function targetOf(sent: string): RequestTarget {
   const text = IRREGULAR.test(sent) ? normalised(sent) : sent;
   const queryAt = text.indexOf("?");
@@ -37,7 +42,7 @@ export function percentDecode(text: string, what: string): string {
   }
 }
 
-/** As in a form, a plus is a space. Of a repeated parameter, the last counts. */
+/** Decodes the query. As in a form, a plus is a space. If a parameter is repeated, its last value counts. */
 export function queryOf({ query }: RequestTarget): Query {
   if (query === "") return NO_QUERY;
   const values = new Map<string, string>();
@@ -63,7 +68,7 @@ export function bucketOf(target: RequestTarget): string {
   return blobNameOf(target, NO_QUERY).bucket;
 }
 
-/** Whether the path is of one blob, and not of a bucket. */
+/** Whether the path names one blob, and not a bucket. */
 export function isBlobPath(path: string): boolean {
   const slashAt = path.indexOf("/", "/blobs/".length);
   return path.startsWith("/blobs/") && slashAt > 0 && slashAt < path.length - 1;

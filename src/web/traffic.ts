@@ -1,4 +1,9 @@
-/** The upper ends of the latency buckets, in seconds. One more holds the rest. */
+/**
+ * Counts clients' requests by status and latency, for `status` and the metrics. It uses plain arrays, because a metrics
+ * library's labels would add a tenth to the cost of a GET.
+ */
+
+/** The upper bounds of the latency buckets, in seconds. One more bucket holds the slower requests. */
 export const LATENCY_BOUNDS = [
   0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10,
 ];
@@ -6,13 +11,13 @@ const BOUNDS_MS = LATENCY_BOUNDS.map((seconds) => seconds * 1000);
 
 export type Api = "native" | "s3";
 
-/** Counts since the start. */
+/** The counts for one kind of request, since the process started. */
 export interface TrafficStatus {
   api: Api;
   kind: "read" | "write";
-  /** By status. */
+  /** The number of replies with each HTTP status. */
   answers: Record<string, number>;
-  /** For each of `LATENCY_BOUNDS` and one more. */
+  /** The number of requests in each bucket of `LATENCY_BOUNDS`, and then of the slower ones. */
   latencies: number[];
   seconds: number;
 }
@@ -23,11 +28,10 @@ class Counts {
   totalMs = 0;
 }
 
-/** Clients' requests for blobs. Plain arrays, since a library's labels would cost a tenth of a GET. */
 export class Traffic {
   readonly #counts = { native: [new Counts(), new Counts()], s3: [new Counts(), new Counts()] };
 
-  /** A request lasts until its answer begins. */
+  /** Counts one request. Its latency is the time until its reply begins. */
   note(api: Api, method: string, status: number, startMs: number): void {
     const counts = this.#counts[api][method === "GET" || method === "HEAD" ? 0 : 1];
     const durationMs = performance.now() - startMs;
@@ -43,7 +47,7 @@ export class Traffic {
       this.#counts[api].map(({ answers, latencies, totalMs }, at) => ({
         api,
         kind: at === 0 ? ("read" as const) : ("write" as const),
-        // 500 from the start, so that the first one shows as a rise.
+        // Status 500 is listed even at zero, so that a monitor sees the first one as an increase.
         answers: Object.fromEntries([...answers.entries()].filter(([status, count]) => count > 0 || status === 500)),
         latencies: [...latencies],
         seconds: totalMs / 1000,

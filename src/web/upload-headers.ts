@@ -1,3 +1,5 @@
+/** Turns the headers of a native upload, or of one part of a form, into the blob's type, metadata and expiry. */
+
 import { InputError } from "../../engine/errors.ts";
 import { type BlobContent, checkMetadata } from "../../engine/needle/needle.ts";
 import { contentTypeOfName } from "../blobs/content-type.ts";
@@ -18,7 +20,7 @@ export interface UploadHeaders {
   md5?: string;
 }
 
-/** Names are in lower case, and values are bytes, one to a character. */
+/** Names must be in lower case, and values have one character per byte. */
 export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHeaders {
   const upload: UploadHeaders = { stored: [] };
   for (const [name, value] of headers) {
@@ -30,7 +32,7 @@ export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHead
   return upload;
 }
 
-/** What is stored must be fit to send back, or the blob could never be read. */
+/** Returns the value if it is a valid HTTP header, and throws if not. A blob with an invalid header could never be sent back. */
 export function sendable(name: string, value: string): string {
   if (/^[\w!#$%&'*+.^`|~-]+$/.test(name) && /^[\t -~\x80-\xff]*$/.test(value)) return value;
   throw new InputError(`The header ${JSON.stringify(name)} holds a character that HTTP does not allow.`);
@@ -68,7 +70,7 @@ export function descriptionOf(
   };
 }
 
-/** Lets a request fail before its body is sent. */
+/** Checks the size of the metadata early, so that a request can fail before its body is sent. */
 export function checkUploadHeaders({ contentType = "", stored }: UploadHeaders): void {
   checkMetadata({ cookie: "", contentType, headers: stored });
 }

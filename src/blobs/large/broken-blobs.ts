@@ -8,7 +8,7 @@ import { manifestIn, pieceId } from "./layout.ts";
 
 const READS_AT_ONCE = 16;
 
-/** Gives how many it has deleted. One that cannot be checked stays. */
+/** Deletes the large blobs that lack a piece, and returns their number. A blob that cannot be checked stays. */
 export async function deleteBrokenBlobs(blobs: BlobService): Promise<number> {
   let deleted = 0;
   for await (const page of blobs.pages({ startId: "", endId: INNER_MARK }))
@@ -33,7 +33,7 @@ async function deleteIfBroken(blobs: BlobService, owner: AddressId): Promise<boo
     async (id) => (await blobs.read(blobs.addressOf(id), "none").catch(keepFailure)) === undefined,
   );
   if (!isAbsent.includes(true)) return false;
-  // The pieces of a blob that has been replaced meanwhile are absent too.
+  // A blob that has been replaced meanwhile lacks its pieces too, so delete only if the stamp is unchanged.
   const { stamp } = found.head.summary;
   return (
     (await blobs.amend(address, async (now) => (now?.summary.stamp === stamp ? { content: undefined } : undefined))) ===

@@ -1,3 +1,8 @@
+/**
+ * Stores and reads blobs of any size as streams. A blob that fits is stored as one needle, and a larger one as pieces and a
+ * manifest (see layout.ts). The manifest is written after all the pieces, so a reader never sees part of an upload.
+ */
+
 import { noteSpent } from "../../../engine/concurrency/garbage.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
@@ -14,13 +19,12 @@ import { type Commit, type Description, type StoredBlob, Uploads } from "./uploa
 export interface IncomingBlob extends Commit {
   address: Address;
   source: Bytes;
-  /** If it is known. */
+  /** The blob's size, if it is known in advance. */
   sizeBytes?: number;
-  /** Called once all the bytes are there. It may throw to refuse them. */
+  /** Called once all the bytes have arrived. It may throw to refuse them. */
   describe(md5: string): Description;
 }
 
-/** Blobs of any size, as streams. */
 export class LargeBlobs {
   readonly uploads: Uploads;
   readonly #blobs: BlobService;
@@ -32,7 +36,7 @@ export class LargeBlobs {
     this.uploads = new Uploads(blobs, spools);
   }
 
-  /** As one needle if it fits, and else in pieces. The blob changes only once all of it is synced. */
+  /** Stores a blob as one needle if it fits, and otherwise in pieces. The blob changes only once all of it is synced. */
   put(blob: IncomingBlob): Promise<StoredBlob> {
     return this.#spools.with(blob.source, async (spool) =>
       (blob.sizeBytes ?? 0) > MAX_BODY_BYTES || (await spool.fill(MAX_BODY_BYTES + 1))
@@ -41,7 +45,7 @@ export class LargeBlobs {
     );
   }
 
-  /** For a manifest that has been read whole. Its pieces are not swept away until `close` is called. */
+  /** Opens a large blob, given its manifest read in full. The sweep spares its pieces until `close` is called. */
   open(found: ReadNeedle): { read(offsetBytes: number, mostBytes: number): Promise<Buffer>; close(): void } {
     const manifest = manifestIn(found) as Manifest;
     const { id } = found.head.summary;
@@ -51,7 +55,7 @@ export class LargeBlobs {
     };
   }
 
-  /** Bytes of a blob whose needle has been read whole, be it a manifest or not. */
+  /** Streams a range of a blob, large or not. `found` is the blob's own needle, read in full. */
   async *bytesOf(found: ReadNeedle, startBytes = 0, endBytes = found.head.summary.blobBytes): AsyncGenerator<Buffer> {
     if (!isManifest(found.head.summary)) return yield found.body.subarray(startBytes, endBytes);
     const pieces = this.open(found);
@@ -78,7 +82,7 @@ export class LargeBlobs {
   }
 
   async #putInPieces({ address, describe, condition, store }: IncomingBlob, spool: Spool): Promise<StoredBlob> {
-    // A condition that fails already spares the upload.
+    // Check the condition early as well, to avoid storing an upload that would be refused.
     condition?.((await this.#blobs.read(address, "none"))?.head);
     const upload = await this.uploads.begin(address, false, {});
     try {

@@ -33,7 +33,7 @@ export interface Part {
   attempt: string;
   sizeBytes: number;
   md5: string;
-  /** Kept for the client, as it gave it. */
+  /** The part's checksum as the client gave it, kept to be returned to the client. */
   checksum?: { algorithm: string; value: string };
 }
 
@@ -59,7 +59,7 @@ export function isMultipartId(id: string): boolean {
   return /^m[0-9a-f]{32}$/.test(id);
 }
 
-/** Of any of its inner needles. */
+/** The upload to which an inner needle belongs. */
 export function uploadOf(innerId: AddressId): Upload {
   const { owner, label } = splitInner(innerId);
   return { owner, id: label.slice(0, UPLOAD_ID_LENGTH) };
@@ -82,12 +82,12 @@ export function pieceId(upload: Upload, attempt: string, index: number): Address
   return `${partsStart(upload)}.${attempt}.${index}\0`;
 }
 
-/** Undefined if the needle is no piece. */
+/** The attempt to which a piece belongs. Undefined if the needle is not a piece. */
 export function attemptOf(innerId: AddressId): string | undefined {
   return splitInner(innerId).label.split(".")[1];
 }
 
-/** The needle must have been read whole. Undefined if it is no manifest. */
+/** Decodes the manifest in a needle that has been read in full. Undefined if the needle is not a manifest. */
 export function manifestIn(found: ReadNeedle | undefined): Manifest | undefined {
   return found && isManifest(found.head.summary) ? (decodeCbor(found.body, "A manifest") as Manifest) : undefined;
 }

@@ -1,3 +1,10 @@
+/**
+ * Closes abandoned uploads, and deletes the pieces that no blob has or will have. Before it deletes an upload's pieces it
+ * checks, in this order, that the upload is closed on every replica, that no writer has a claim on it, and that no replica's
+ * manifest names them. A writer stores its claim first and then checks that the upload is open (`Uploads.complete`), so at
+ * least one of the two notices the other. Whatever the sweep cannot be sure of waits for the next round.
+ */
+
 import type { Pace } from "../../../engine/concurrency/pace.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
@@ -18,14 +25,14 @@ import {
   uploadOf,
 } from "./layout.ts";
 
-/** A single request that has sent no piece for this long has died with its host. */
+/** A single-request upload that has stored no piece for this long is assumed to have died with its host. */
 const LONGEST_SILENCE_MS = 3600_000;
-/** Counted from when this process first sees the claim, so that no wall clock has a say. */
+/** A claim this old belongs to a dead writer. Its age counts from when this process first sees it, so no wall clock matters. */
 const CLAIM_LIFE_MS = 3600_000;
 const MOST_WAITING = 100_000;
 
 export interface SweepOrder {
-  /** A multipart upload that has got no piece for this long is aborted. */
+  /** A multipart upload that has received no piece for this long is aborted. */
   abandonAfterMs?: number;
 
   pace: Pace;
@@ -44,11 +51,10 @@ interface UploadParts {
   bytes: number;
 }
 
-/** Deletes the pieces that no blob has or will have. Whatever it cannot be sure of waits for the next round. */
 export class PartSweep {
   readonly #blobs: BlobService;
   readonly #large: LargeBlobs;
-  /** Since when claims have been seen: as of the last round, and in this one. */
+  /** When each claim was first seen: `#seenBefore` is from the last round, and `#seen` is from this one. */
   #seenBefore = new Map<string, number>();
   #seen = new Map<string, number>();
 
@@ -57,7 +63,7 @@ export class PartSweep {
     this.#large = large;
   }
 
-  /** One at a time. */
+  /** Runs one round. The caller must not run two at once. */
   async run(order: SweepOrder): Promise<Unswept | undefined> {
     await this.#closeAbandoned(order);
     const left = { uploads: 0, bytes: 0, cause: "" };
@@ -107,7 +113,7 @@ export class PartSweep {
     if (current) yield current;
   }
 
-  /** The order of the three looks is what makes it safe: see `Uploads.complete`. */
+  /** Deletes one upload's unused pieces. The order of the checks (open, claimed, in a manifest) is what makes this safe. */
   async #sweep(upload: Upload, needles: number, { pace }: SweepOrder): Promise<void> {
     const blobs = this.#blobs;
     const owner = blobs.addressOf(upload.owner);

@@ -1,4 +1,5 @@
-/** Moves a part's bytes into pieces and out of them, with only a few in memory. */
+/** Writes the bytes of a part as pieces, and reads them back. Only a few pieces are in memory at a time. */
+
 import { BusyError, DamageError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
 import type { BlobService } from "../service/blob-service.ts";
@@ -20,7 +21,7 @@ export async function writePieces(blobs: BlobService, upload: Upload, number: nu
   const startWriting = ({ bytes, release }: Loaded): Promise<void> => {
     const address = blobs.addressOf(pieceId(upload, attempt, index++));
     const written = Promise.try(() => blobs.write([{ address, content: innerContent(bytes) }])).finally(release);
-    // Its failure is thrown once the next piece has arrived.
+    // A failed write is thrown by the next `await writing`. Until then, it must not count as unhandled.
     written.catch(() => {});
     sizeBytes += bytes.length;
     md5.update(bytes);
@@ -38,7 +39,7 @@ export async function writePieces(blobs: BlobService, upload: Upload, number: nu
   return { number, attempt, sizeBytes, md5: md5.digest("hex") };
 }
 
-/** Up to `mostBytes` of a large blob from `offsetBytes`, and no more than the piece that it lies in has left. */
+/** Reads up to `mostBytes` of a large blob from `offsetBytes`, but not past the end of the piece that holds that offset. */
 export async function readPiece(
   blobs: BlobService,
   owner: AddressId,

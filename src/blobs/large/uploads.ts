@@ -1,3 +1,9 @@
+/**
+ * The steps of an upload in parts: begin it, store its parts, and complete or close it. An upload is open for as long as its
+ * record exists. No step needs a lock or a group's leader, because a claim keeps the sweep from deleting the pieces of an
+ * upload that is being completed (see `complete`).
+ */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { encodeCbor } from "../../../engine/disk/file-header.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
@@ -20,11 +26,11 @@ import {
 } from "./layout.ts";
 import { readPiece, writePieces } from "./pieces.ts";
 
-/** Far below the time after which a claim is taken for that of a dead writer. */
+/** A writer gives up if its claim is already this old. The sweep honours a claim for far longer (`CLAIM_LIFE_MS`). */
 const LONGEST_CLAIM_MS = 60_000;
 const RECORDS_AT_ONCE = 32;
 
-/** All of a blob but its bytes. */
+/** Everything about a blob except its bytes. */
 export interface Description extends Metadata {
   expiresMs: number;
 }
@@ -32,7 +38,7 @@ export interface Description extends Metadata {
 /** How the blob's own needle is written. */
 export interface Commit {
   condition?: WriteCondition;
-  /** In place of a plain write. */
+  /** If given, this is called instead of a plain write. */
   store?(content: BlobContent): Promise<void>;
 }
 
@@ -49,7 +55,6 @@ export class UploadClosedError extends BusyError {
   }
 }
 
-/** The steps of an upload in parts. None needs a lock or a group's leader: see `complete`. */
 export class Uploads {
   readonly #blobs: BlobService;
   readonly #spools: Spools;
@@ -59,21 +64,21 @@ export class Uploads {
     this.#blobs = blobs;
   }
 
-  /** `notes` are kept for whoever completes it. */
+  /** Opens an upload. `notes` are stored with it for whoever completes it. */
   async begin(address: Address, isMultipart: boolean, notes: object): Promise<Upload> {
     const upload = newUpload(address.id, isMultipart, this.#blobs.time.nowMs());
     await this.#blobs.write([recordWrite(this.#blobs.addressOf(openId(upload)), notes)]);
     return upload;
   }
 
-  /** Throws unless the upload is open. */
+  /** Returns the notes that were given to `begin`. Throws unless the upload is open. */
   async notesOf<Notes>(upload: Upload): Promise<Notes> {
     const record = await readRecord<Notes>(this.#blobs, this.#blobs.addressOf(openId(upload)));
     if (!record) throw new UploadClosedError();
     return record.value;
   }
 
-  /** `check` sees the part once all of it is there, and may throw to refuse it. */
+  /** Stores one part. `check` is called once all of the part has arrived, and may throw to refuse it. */
   async putPart(upload: Upload, number: number, source: Bytes, check: (part: Part) => Part): Promise<Part> {
     const part = check(await this.#spools.with(source, (spool) => writePieces(this.#blobs, upload, number, spool)));
     await this.#blobs.write([recordWrite(this.#blobs.addressOf(partRecordId(upload, number)), part)]);
@@ -94,8 +99,9 @@ export class Uploads {
   }
 
   /**
-   * Makes the parts the blob. It first writes a claim and then sees that the upload is open, while `PartSweep` first sees
-   * that it is closed and then looks for a claim. So one of them notices the other, and no manifest lacks its pieces.
+   * Writes the manifest that turns the parts into the blob. This first writes a claim and then checks that the upload is open,
+   * while `PartSweep` first checks that it is closed and then looks for a claim. So one of them notices the other, and no
+   * manifest lacks its pieces.
    */
   async complete(
     upload: Upload,
@@ -128,7 +134,7 @@ export class Uploads {
     }
   }
 
-  /** After this, whatever no manifest names is swept away. */
+  /** Closes the upload. The sweep then deletes those of its pieces that no manifest names. */
   close(upload: Upload): Promise<void> {
     return this.#blobs.write([recordWrite(this.#blobs.addressOf(openId(upload)), undefined)]);
   }

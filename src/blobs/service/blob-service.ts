@@ -1,3 +1,9 @@
+/**
+ * Reads, writes and lists needles by name. The native API, S3, transfers and the sweep all go through this service. It checks
+ * names and limits, and hides deleted and expired blobs from listings. Where the needles are, in one store or on replicas, is
+ * left to a `BlobSource`.
+ */
+
 import type { Clock } from "../../../engine/clock.ts";
 import { InputError } from "../../../engine/errors.ts";
 import type { IdRange } from "../../../engine/listing.ts";
@@ -59,7 +65,6 @@ export function etagOf({ md5, partCount }: { md5: string; partCount?: number }):
   return partCount ? `"${md5}-${partCount}"` : `"${md5}"`;
 }
 
-/** Needles by name. Every face of the product goes through it. */
 export class BlobService {
   readonly clock: Clock;
   readonly time: StoreTime;
@@ -75,7 +80,7 @@ export class BlobService {
     this.#source = source;
   }
 
-  /** Throws for a name that cannot be. */
+  /** Finds the address of a name. Throws if the name is not valid. */
   locate(name: BlobName): Address {
     return this.#store.locate(idOf(name));
   }
@@ -84,7 +89,7 @@ export class BlobService {
     return this.#store.locate(id);
   }
 
-  /** See `BlobSource`. Call it before `time.expiryOf`. */
+  /** Waits until this host knows the cluster's time. Call it before `time.expiryOf`. */
   async learnTime(): Promise<void> {
     await this.#source.learnTime?.();
   }
@@ -98,28 +103,28 @@ export class BlobService {
     return this.#source.read(address, span);
   }
 
-  /** Resolves once all are synced. Bad input stores none of them. A condition applies to each. */
+  /** Resolves once all the writes are synced. If one is invalid, none is stored. The condition applies to each write. */
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     for (const { content } of writes) if (content) checkContent(content);
     return this.#source.write(writes, condition);
   }
 
-  /** See `BlobSource`. */
+  /** See {@link BlobSource.isBeingRead}. */
   isBeingRead(upload: string): Promise<boolean> {
     return this.#source.isBeingRead(upload);
   }
 
-  /** See `BlobSource`. */
+  /** See {@link BlobSource.readEverywhere}. */
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {
     return this.#source.readEverywhere(address);
   }
 
-  /** See `BlobSource`. */
+  /** See {@link BlobSource.amend}. */
   amend(...words: Parameters<BlobSource["amend"]>): ReturnType<BlobSource["amend"]> {
     return this.#source.amend(...words);
   }
 
-  /** See `BlobSource`. */
+  /** See {@link BlobSource.lacksFiles}. */
   async lacksFiles(bucket: string): Promise<boolean> {
     return (await this.#source.lacksFiles?.(bucket)) ?? false;
   }
@@ -153,7 +158,7 @@ export class BlobService {
     return { needles: needles.slice(0, limit), hasUnnamedLosses };
   }
 
-  /** For slow callers: between two pages nothing is held, which would keep a merge waiting. */
+  /** Lists the live needles in pages, for slow callers. Nothing is held open between two pages, so no merge has to wait. */
   async *pages({ startId, endId }: IdRange): AsyncGenerator<readonly NamedSummary[]> {
     for (let nextId = startId; ; ) {
       const { needles } = await this.first({ startId: nextId, endId }, MAX_PAGE_BLOBS);

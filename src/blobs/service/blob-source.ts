@@ -1,3 +1,8 @@
+/**
+ * The interface between the blob service and the place where needles are kept. A standalone host implements it with its own
+ * store, and a member of a cluster with a majority of the replicas.
+ */
+
 import type { IdRange } from "../../../engine/listing.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../../../engine/needle/needle.ts";
@@ -8,7 +13,7 @@ import type { Readers } from "./readers.ts";
 
 export interface AddressedWrite {
   address: Address;
-  /** Undefined deletes. */
+  /** The new content, or undefined to delete the blob. */
   content: BlobContent | undefined;
 }
 
@@ -16,19 +21,18 @@ export interface EncodedWrite extends EncodedNeedle {
   address: Address;
 }
 
-/** Sees the blob as it is, or undefined, and throws to refuse the write. It may be called more than once. */
+/** Receives the current blob (undefined if there is none), and throws to refuse the write. It may be called more than once. */
 export type WriteCondition = (current: NeedleHead | undefined) => void;
 
-/** Sees the blob as it is, and gives what to put in its place, or undefined to leave it. */
+/** Receives the current blob, and returns what to put in its place, or undefined to leave it. */
 export type Amendment = (current: NeedleHead | undefined) => Promise<Pick<AddressedWrite, "content"> | undefined>;
 
 export interface ListedBatch {
-  /** In order, with tombstones and expired ones. */
+  /** The needles in order, including tombstones and expired blobs. */
   needles: readonly NamedSummary[];
   hasUnnamedLosses: boolean;
 }
 
-/** Where the blobs are: in this store alone, or on a majority of replicas. */
 export interface BlobSource {
   readonly readers: Readers;
   /** Whether any host that answers is sending pieces of the upload. */
@@ -40,18 +44,18 @@ export interface BlobSource {
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
   /**
-   * What each copy holds. It fails unless all answer, and counts a blob as expired only by the time that has surely been reached.
-   * So what none of them has is gone for good.
+   * Reads the needle from every replica, and fails unless all of them answer. A blob counts as expired only by the time that
+   * has surely been reached. So a blob that none of them has is gone for good.
    */
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]>;
   /**
-   * A change that the store makes by itself. It never undoes a later write, not even one that races with it. In a cluster its
-   * stamp is just above the blob's last, or `floor`.
+   * Makes a change that no client has asked for, such as an expiry. It never undoes a later write, not even one that races with
+   * it. In a cluster, its stamp is just above the blob's last stamp, or above `floor`.
    */
   amend(address: Address, decide: Amendment, floor?: Stamp): Promise<"written" | "declined" | "overtaken">;
   /** Whether part of the bucket is in an old tree that this host has not been given. */
   lacksFiles?(bucket: string): Promise<boolean>;
-  /** Gives at least one batch. `expected` is about how many needles the caller will take. */
+  /** Lists a range in at least one batch. `expected` is about how many needles the caller will take. */
   list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
 }
 

@@ -1,7 +1,10 @@
 const SMALL_BYTES = 8 * 1024;
 const BLOCK_BYTES = 64 * 1024;
 
-/** A body as it arrives. Small runs are copied together: each would cost a hundred times a byte's memory. */
+/**
+ * Collects a body as it arrives. Small buffers are copied into shared blocks, because a buffer for each byte would cost a
+ * hundred times the memory.
+ */
 export class Gathered {
   sizeBytes = 0;
   #runs: Uint8Array[] = [];
@@ -22,7 +25,7 @@ export class Gathered {
     this.#filledBytes += bytes.length;
   }
 
-  /** Lets go of them. */
+  /** Returns the collected buffers, and keeps no reference to them. */
   takeRuns(): Uint8Array[] {
     this.#endRun();
     return this.#runs.splice(0);

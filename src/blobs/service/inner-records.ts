@@ -1,4 +1,8 @@
-/** What the store keeps about buckets and uploads. A record is an inner needle with a CBOR body, replicated like any other. */
+/**
+ * Reads and writes records, which hold the state of buckets and uploads. A record is an inner needle (one that clients do not
+ * see) with a CBOR body, and is replicated like any other needle.
+ */
+
 import { decodeCbor, encodeCbor } from "../../../engine/disk/file-header.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import { type BlobContent, DEFAULT_CONTENT_TYPE } from "../../../engine/needle/needle.ts";
@@ -12,7 +16,7 @@ export function innerContent(body: Uint8Array): BlobContent {
   return { body, md5: NO_MD5, cookie: "", contentType: DEFAULT_CONTENT_TYPE, headers: [], expiresMs: 0 };
 }
 
-/** Undefined deletes. */
+/** The write that stores a record, or that deletes it if `value` is undefined. */
 export function recordWrite(address: Address, value: unknown): AddressedWrite {
   return { address, content: value === undefined ? undefined : innerContent(encodeCbor(value)) };
 }

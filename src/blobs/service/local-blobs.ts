@@ -1,3 +1,9 @@
+/**
+ * The `BlobSource` of a standalone host. It stamps each write and passes it to the store. Writes to one address take turns, so
+ * nothing comes between a condition's check and its write. A write that replaces or deletes a warm blob also destroys that
+ * blob's key before it is acknowledged.
+ */
+
 import { DamageError, DiskError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
 import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
 import type { Address } from "../../../engine/needle/address.ts";
@@ -23,18 +29,17 @@ type StoreParts = Pick<
   | "write"
 >;
 
-/** The blobs of a standalone store. */
 export function localBlobs(store: StoreParts): BlobSource {
   const order = new WriteOrder();
   const readers = new Readers();
-  /** A warm blob outlives its group's disk. */
+  /** If the group's files cannot be read, this tries the warm tier, because a warm blob outlives its group's disk. */
   async function read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
     try {
       return await store.read(address, span);
     } catch (error) {
       const isStubLost =
         (error instanceof DamageError || error instanceof DiskError) && !(error instanceof WarmLossError);
-      // It stands until the group is next looked at, so that `status` does not call the store healthy.
+      // The mark stays until the group is next checked, so that `status` does not call the store healthy.
       if ((error instanceof DamageError || isReadFault(error)) && isStubLost && !store.needsIndexRebuild)
         Object.assign(store.stateOf(address.group), { hasDamage: true, hasLosses: true });
       const found = isStubLost && (await store.warm.readWithoutStub(address, span));

@@ -1,4 +1,4 @@
-/** The uploads whose pieces this host is sending. */
+/** Counts the downloads in progress for each upload, so that the sweep spares the pieces that this host is sending. */
 export class Readers {
   readonly #counts = new Map<string, number>();
 
@@ -6,7 +6,7 @@ export class Readers {
     return this.#counts.has(upload);
   }
 
-  /** Gives how to say that the reading is over. */
+  /** Registers a reader. Call the returned function when it has finished. */
   add(upload: string): () => void {
     this.#counts.set(upload, (this.#counts.get(upload) ?? 0) + 1);
     return () => {

@@ -1,9 +1,10 @@
 /**
  * Collects the bytes of uploads until there are enough of them to store, in bounded memory however many uploads there are.
  *
- * An upload's bytes stay in memory while all uploads together hold little. Past that, those that have waited longest are moved to
- * files that have no name, and so go with the process. Complete bodies and pieces then take turns at being in memory and being stored.
+ * An upload's bytes stay in memory while all uploads together hold little. Past that, those that have waited longest are moved
+ * to unnamed files, which disappear with the process. Complete bodies and pieces then take turns at being loaded and stored.
  */
+
 import { noteSpent } from "../../../engine/concurrency/garbage.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { Turns } from "../../../engine/concurrency/turns.ts";
@@ -23,17 +24,17 @@ export type Bytes = AsyncIterable<Uint8Array> | Iterable<Uint8Array>;
 
 export type SpoolFile = Pick<DiskFile, "read" | "write" | "close">;
 
-/** Bytes in memory. Others wait for their room until `release` is called. */
+/** Bytes that have been loaded into memory. They count against the shared budget until `release` is called. */
 export interface Loaded {
   bytes: Buffer;
   release(): void;
 }
 
-/** What all uploads of a process share. */
+/** The memory budgets that all uploads of a process share. */
 export class Spools {
   readonly openFile: () => Promise<SpoolFile>;
   readonly turns = new Turns(MOST_STORING_BYTES);
-  /** Each with its bytes in memory, the one that has had some for longest first. */
+  /** How many bytes each spool has in memory. The spool that has waited longest comes first. */
   readonly #waiting = new Map<Spool, number>();
   #waitingBytes = 0;
   #movingBytes = 0;
@@ -52,7 +53,7 @@ export class Spools {
     }
   }
 
-  /** The caller sees to it that the source has a bound. */
+  /** Collects the whole source and passes it to `use`. The caller must limit the source's size. */
   whole<T>(source: Bytes, use: (body: Buffer) => Promise<T>): Promise<T> {
     return this.with(source, async (spool) => {
       await spool.fill(Number.POSITIVE_INFINITY);
@@ -66,7 +67,9 @@ export class Spools {
     else this.#waiting.delete(spool);
   }
 
-  /** Moves spools to their files as far as is needed. Gives a promise if no more should be read before those moves have ended. */
+  /**
+   * Moves spools to their files until the rest fit the budget. Returns a promise if reading should pause until those moves end.
+   */
   makeRoom(): Promise<unknown> | undefined {
     for (const [spool, memoryBytes] of this.#waitingBytes > MOST_WAITING_BYTES ? this.#waiting : []) {
       this.note(spool, 0);
@@ -103,7 +106,7 @@ export class Spool {
   async fill(wantedBytes: number): Promise<boolean> {
     while (this.sizeBytes < wantedBytes && !this.#hasEnded) {
       await this.#readOnce();
-      // A small body does not wait for the disk to take others.
+      // A small body does not wait while other uploads are moved to disk.
       const making = this.sizeBytes > SMALL_BYTES ? this.#spools.makeRoom() : undefined;
       if (making !== undefined) await making;
       if (this.#failure) throw this.#failure.error;
@@ -111,7 +114,7 @@ export class Spool {
     return this.sizeBytes >= wantedBytes;
   }
 
-  /** Takes the oldest bytes out, once it is their turn. */
+  /** Removes and returns the oldest bytes, once the memory budget has room for them. */
   async take(lengthBytes: number): Promise<Loaded> {
     const release = lengthBytes > SMALL_BYTES ? await this.#spools.turns.take(lengthBytes) : () => {};
     try {
@@ -133,7 +136,10 @@ export class Spool {
     }
   }
 
-  /** It does not throw: a failure is this spool's, and not that of the upload that needed the room. */
+  /**
+   * Moves the bytes in memory to the file. A failure is kept for this spool's own upload, and is not thrown at the upload that
+   * needed the room.
+   */
   spill(): Promise<void> {
     return this.#moving
       .run(async () => {
@@ -155,7 +161,7 @@ export class Spool {
     if (!this.#hasEnded) await this.#source.return?.();
   }
 
-  /** A function of its own, so that no variable keeps the run while `fill` waits. */
+  /** This is a separate function so that no variable keeps the buffer alive while `fill` waits. */
   async #readOnce(): Promise<void> {
     const next = await this.#source.next();
     if (next.done) this.#hasEnded = true;
@@ -187,7 +193,7 @@ export class Spool {
     if (readBytes === inFileBytes) runs.push(...this.#takeMemory());
     const [only] = runs;
     const all = runs.length === 1 ? Buffer.from(only.buffer, only.byteOffset, only.length) : Buffer.concat(runs);
-    // A copy, which lets go of the rest.
+    // Copy the remainder, so that it does not keep the whole buffer alive.
     if (all.length > lengthBytes) this.#memory.add(Buffer.from(all.subarray(lengthBytes)));
     this.#spools.note(this, this.#memory.sizeBytes);
     this.sizeBytes -= lengthBytes;

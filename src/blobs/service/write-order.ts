@@ -7,7 +7,7 @@ export class WriteOrder {
   async run<T>(ids: readonly AddressId[], action: () => Promise<T>): Promise<T> {
     const turn = Promise.withResolvers<void>();
     const before: Promise<void>[] = [];
-    // All at once, so that two batches cannot wait for each other.
+    // Join the queues of all addresses in one step, so that two batches cannot wait for each other.
     for (const id of ids) {
       const last = this.#last.get(id);
       if (last !== undefined && last !== turn.promise) before.push(last);

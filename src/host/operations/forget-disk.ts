@@ -11,9 +11,9 @@ import { rescueWarmBlobs } from "../../../recovery/warm/rescue.ts";
 import type { DiskLoss } from "./requests.ts";
 
 /**
- * The counts of a lost disk's blobs are lost with it. Names are spread evenly over the groups, so the groups that are left
- * stand in for the others. Warm blobs do not count as lost, because their shards and keys are on other disks too.
- * Null if the disks held no group.
+ * Estimates how many blobs were on these disks, whose own counts are lost with them. Names are spread evenly over the groups,
+ * so the remaining groups serve as a sample. Warm blobs do not count as lost, because their shards and keys are on other disks
+ * too. Returns null if the disks held no group.
  */
 export function estimateLoss(store: Store, drives: readonly Drive[]): DiskLoss | null {
   const groups = drives.flatMap((drive) => store.drives.groupsOn(drive)).length;
@@ -60,7 +60,7 @@ export async function forgetDisk(
         group,
         cluster ? undefined : (to) => rescueWarmBlobs(store, group, to, createPace(store.clock, {})),
       );
-      // Its new disk may still have needles from when the group was there before, which only a cut keeps dead.
+      // The group's new disk may still have needles from an earlier stay there. Only a new cut keeps those dead.
       if (!cluster) await store.upkeep.run(() => mergeGroup(store, group, { isCutNew: true }));
     }
     await store.drives.forget(drive);

@@ -1,4 +1,5 @@
-/** What a recovery with --accept-loss has given up. */
+/** Works out what `recover --accept-loss` has given up, by comparing the damage before and after the recovery. */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";

@@ -1,4 +1,4 @@
-/** Where a blob lies, and what a volume or a version holds. No answer has a cookie in it. */
+/** The `inspect` command: where a blob is stored, and what a volume or a version holds. No answer contains a cookie. */
 
 import { basename, dirname } from "node:path";
 import { ReadAhead } from "../../../engine/disk/read-ahead.ts";
@@ -25,7 +25,7 @@ import { etagOf } from "../../blobs/service/blob-service.ts";
 type StoreParts = Pick<Store, "drives" | "hotOf" | "locate" | "preload" | "stateOf" | "time" | "warm">;
 
 export interface NeedleInfo extends BlobName {
-  /** Or an inner needle's kind. */
+  /** For an inner needle, this is its own kind, such as "upload" or "part". */
   kind: "blob" | "manifest" | "stub" | "delete" | (string & {});
   size: number;
   etag: string;
@@ -35,7 +35,7 @@ export interface NeedleInfo extends BlobName {
 }
 
 export interface Placement {
-  /** A warm blob has its stub in the merged tier, and a place for each range of a shard. */
+  /** A warm blob has one placement for its stub, in the merged tier, and one for each range of a shard. */
   tier: "hot" | "merged" | "warm";
   file: string;
   offset: number;
@@ -51,9 +51,9 @@ export interface BlobInspection extends BlobName {
   key: string;
   group: number;
   disk: string;
-  /** The hosts that hold its group, in a cluster. */
+  /** The hosts that hold the blob's group. Set only in a cluster. */
   replicas?: string[];
-  /** On this host, the newest first. */
+  /** Where this host stores the blob, newest first. */
   places: Placement[];
 }
 
@@ -161,7 +161,7 @@ async function warmPlacesOf({ warm }: StoreParts, stub: ReadNeedle): Promise<Pla
   });
 }
 
-/** It only reads, so the store may be in use. `limit` bounds the needles that are listed. */
+/** Describes a volume or a version. This only reads, so the store may be in use. At most `limit` needles are listed. */
 export async function inspectPath(path: string, limit: number): Promise<VolumeInspection | VersionInspection> {
   if (parseVolumeName(basename(path)) !== undefined) return inspectVolume(path, limit);
   for (const dir of [path, dirname(path)])

@@ -49,7 +49,7 @@ interface GroupView {
   facts: VersionFacts | undefined;
   hotNeedles: number;
   hot: Tier | undefined;
-  /** Whether it has work for a merge besides hot needles, expiries and cooling. */
+  /** Whether the group needs a merge for a reason other than hot needles, expiries and cooling. */
   isDue: boolean;
 }
 
@@ -119,7 +119,7 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
   if (!source) throw new UnreachableError(`No replica can say what it holds. ${failures[0]?.message ?? ""}`.trim());
   const version = versionAmong(heard);
   const facts = version && (await fetchAttributes(version, startTransfer(store.clock, {}))).attributes.facts;
-  // A page of the hot index stands for all of it. It does not give sizes.
+  // One page of the hot index serves as a sample of the whole. It does not give sizes.
   const { entries } = await source.peer.hotPage(group, "", "");
   const times = entries.map(([, stamp]) => timeMsOf(stamp));
   const hot = { blobs: hotNeedles, bytes: 0, oldestMs: Math.min(...times), newestMs: Math.max(...times) };
@@ -127,7 +127,7 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
   return { group, facts, hotNeedles, hot: times.length > 0 ? hot : undefined, isDue };
 }
 
-/** By group, what was written before that time and can be cooled. Undefined if there are too many needles to list. */
+/** Counts, by group, what was written before `beforeMs` and can be cooled. Undefined if there are too many needles to list. */
 async function countOld({ store, topology }: Parts, beforeMs: number, most: number): Promise<Amount[] | undefined> {
   const amounts = store.groups.map((): Amount => ({ blobs: 0, bytes: 0 }));
   const nowMs = store.time.nowMs();
@@ -145,7 +145,7 @@ async function countOld({ store, topology }: Parts, beforeMs: number, most: numb
   return amounts;
 }
 
-/** Takes each tier's needles to have been written at an even pace. */
+/** Estimates what was written before `beforeMs`, assuming that each tier's needles were written at an even rate. */
 function estimateOld({ facts, hot }: GroupView, beforeMs: number): Amount {
   const tiers = hot ? [hot] : [];
   if (facts && facts.oldestCoolableMs !== null) {

@@ -1,3 +1,9 @@
+/**
+ * Carries out the operator's commands on one host: status, inspect, merge, verify and recover. The same code runs whether the
+ * request came over HTTP or a command has opened the store itself. Long commands appear on the job board and report their
+ * progress to a `Watcher`.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
@@ -47,10 +53,10 @@ import type {
 } from "./requests.ts";
 import { type Status, statusOf } from "./status.ts";
 
-/** `status` goes by the last figures if a disk takes longer to give its free space. */
+/** If a disk takes longer than this to report its free space, `status` uses the previous figures. */
 const MEASURE_MS = 1000;
 
-/** Turns a job's bytes into its watcher's progress. */
+/** Makes a job control that reports the job's bytes to the watcher as progress. */
 function meterOf(
   request: VerifyRequest,
   { signal, onProgress }: Watcher,
@@ -129,7 +135,7 @@ export class Operations implements HostOperations {
     return this.#unlessHung(this.#recover(request, watcher));
   }
 
-  /** A store that may not write cannot probe its disks. */
+  /** Fails the job if a disk hangs. A store that is open for reading cannot probe its disks, so its jobs are not watched. */
   #unlessHung<T>(job: Promise<T>): Promise<T> {
     return this.#store.access === "read" ? job : this.#store.watch.unlessHung(job);
   }
@@ -149,7 +155,7 @@ export class Operations implements HostOperations {
     if (request.trust_clock && !isDry) store.ownTime.trustClock();
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
     if (isDry) return planMerge(this.#parts, groups, order, { trustsClock: request.trust_clock });
-    // What it cannot delete now only waits for a later merge.
+    // A failed sweep is no reason to stop: what it cannot delete now waits for a later merge.
     if (request.group === undefined) await this.#parts.sweeper.run(watcher.signal).catch(keepFailure);
     const due = groups.filter((group) => hasWorkToMerge(store, group, order));
     const answer: MergeAnswer = { ok: true, dry_run: false, merged: [], failed: [], lost_count: 0, lost: [] };
@@ -175,7 +181,7 @@ export class Operations implements HostOperations {
       const merge = (own: MergeOrder): Promise<MergedGroup | undefined> =>
         this.#topology.merge(group, own, control).catch((error) => {
           fail(group, error);
-          // A merge is what frees space, so it must not depend on the shards.
+          // Merge again without cooling. A merge is what frees space, so it must not depend on the shards.
           return error instanceof CoolingError ? merge({ ...own, cooling: undefined }) : undefined;
         });
       const failures = answer.failed.length;
@@ -234,7 +240,7 @@ export class Operations implements HostOperations {
     if (broken instanceof StoreError)
       repairs.push({ description: `${description}.`, fetchedBytes: 0, error: broken.message });
     else if (broken > 0) repairs.push({ description: `${description}: ${broken}.`, fetchedBytes: 0 });
-    // With one host to ask, not hearing it is a failure even if nothing is damaged: this host may be behind.
+    // With `--from`, a host that does not answer is a failure even if nothing is damaged, because this host may be behind.
     const hasFailed = repairs.some(({ error }) => error) || (from !== undefined && unheard.length > 0);
     return {
       ...this.#answerOf(left, request),

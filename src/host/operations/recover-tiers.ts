@@ -1,3 +1,9 @@
+/**
+ * Runs `recover` over all tiers. The groups' own files are repaired first, because their stubs say which warm versions exist,
+ * and then the warm keys and shards. Unreadable warm blobs are deleted only with `--accept-loss`, and never while a host or
+ * disk that may hold their shards is away.
+ */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { keepFailure, WarmLossError } from "../../../engine/errors.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
@@ -21,7 +27,6 @@ interface Parts {
   topology: Topology;
 }
 
-/** The groups' own files come first, since their stubs say which warm versions there are. */
 export async function recoverTiers(
   { store, warm, blobs, topology }: Parts,
   options: RecoverOptions,
@@ -50,7 +55,7 @@ export async function recoverTiers(
       await mapBounded(after.lost, DELETES_AT_ONCE, (needle) => deleteIfLost(blobs, needle));
     }
   }
-  // What can still be read of a warm version that cannot be rebuilt is safe only in a new one.
+  // If a warm version has too few shards to be rebuilt, its readable blobs are safe only once they are in a new one.
   const isShort = (version: WarmVersion): boolean =>
     new Set(store.warm.map.copiesOf(version).flatMap(({ shard, isDamaged }) => (isDamaged ? [] : [shard]))).size <
     version.data;
@@ -80,7 +85,10 @@ export async function recoverTiers(
   return { found: found.with(before.report), left: left.with(after.report), repairs, unheard };
 }
 
-/** It is read once more, through every replica: a host may have come back, or another may have its key. */
+/**
+ * Deletes a warm blob only if one more read, through every replica, fails too: a host may have come back, or another may have
+ * the blob's key.
+ */
 async function deleteIfLost(blobs: BlobService, needle: NamedSummary): Promise<void> {
   if ((await blobs.read(blobs.addressOf(needle.id), "all").catch(keepFailure)) instanceof WarmLossError)
     await blobs.deleteExactly(needle);

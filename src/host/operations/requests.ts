@@ -1,3 +1,5 @@
+/** The requests and answers of the operator's commands. They are sent as JSON, which is why their fields are in snake case. */
+
 import type { BlobName } from "../../../engine/needle/address.ts";
 import type { DamagedFile, LostBlob } from "../../../recovery/check/report.ts";
 import type { RepairStep } from "../../../recovery/repair.ts";
@@ -9,7 +11,7 @@ export interface Progress {
   total_bytes: number;
 }
 
-/** Who waits for a job. */
+/** The caller that waits for a job. It can follow the job's progress and cancel it. */
 export interface Watcher {
   signal?: AbortSignal;
   onProgress?(progress: Progress): void;
@@ -17,17 +19,17 @@ export interface Watcher {
 
 export interface VerifyRequest {
   group?: number;
-  /** Bytes a second. */
+  /** The rate limit, in bytes per second. */
   rate?: number;
 }
 
 export interface MergeRequest extends VerifyRequest {
   force?: boolean;
   dry_run?: boolean;
-  /** In place of the host's own. */
+  /** These two override the host's own `--warm-after` and `--warm-code`. */
   warm_after_ms?: number;
   warm_code?: string;
-  /** Ends a standalone host's doubt about a clock that has leapt. */
+  /** Tells a standalone host that its clock is right, although it has jumped. */
   trust_clock?: boolean;
 }
 
@@ -45,7 +47,7 @@ export interface RecoverRequest extends VerifyRequest {
 export interface PlannedCooling {
   group: number;
   code: string;
-  /** What would become warm. The pieces of large blobs count only in `bytes`. */
+  /** The blobs that would become warm. The pieces of large blobs count only in `bytes`. */
   blobs: number;
   bytes: number;
   /** The warm versions that would be written again, and their live bytes. */
@@ -58,11 +60,11 @@ export interface PlannedCooling {
 export interface MergeAnswer {
   ok: boolean;
   dry_run: boolean;
-  /** In a dry run, the version and the count are those of now. */
+  /** In a dry run, the versions and the counts are the current ones. */
   merged: { group: number; version: string | null; blobs: number; warm_blobs: number; hot_needles: number }[];
-  /** Only in a dry run. */
+  /** What would be cooled. Set only in a dry run. */
   cooling?: PlannedCooling[];
-  /** With no group, the tidying that follows the merges has failed. */
+  /** An entry without a group means that the clean-up after the merges has failed. */
   failed: { group?: number; error: string }[];
   lost_count: number;
   lost: LostBlob[];
@@ -78,14 +80,14 @@ export interface DiskLoss {
   blobs: number | null;
 }
 
-/** What --accept-loss has given up, or in a dry run would. */
+/** What `--accept-loss` has given up or, in a dry run, would give up. */
 export interface GivenUp {
   lost_count: number;
   lost: LostBlob[];
   gaps: DamagedFile[];
-  /** True if some of these may have been repaired instead, or in a dry run may be. */
+  /** True if some of these blobs may have been repaired instead or, in a dry run, may yet be. */
   is_upper_bound: boolean;
-  /** What goes with --forget-disk. It is not part of `lost_count`. */
+  /** What is lost with `--forget-disk`. It is not part of `lost_count`. */
   disk: DiskLoss | null;
 }
 
@@ -102,7 +104,7 @@ export interface VerifyAnswer {
   on_lost_disks: DiskLoss | null;
 }
 
-/** `damaged`, `lost` and `gaps` are what is left. */
+/** `damaged`, `lost` and `gaps` describe what is left after the recovery, and `found` what there was before it. */
 export interface RecoverAnswer extends VerifyAnswer {
   dry_run: boolean;
   found: VerifyAnswer;

@@ -1,3 +1,5 @@
+/** Builds the answer to `status` from this host's own figures and, in a cluster, from what the members have reported. */
+
 import { FORMAT } from "../../../engine/disk/file-header.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../../engine/drives/drive.ts";
@@ -31,7 +33,7 @@ type StoreParts = Pick<
   | "watch"
 >;
 
-/** On a running member, it also says how the replicas agree. */
+/** The state of one group. On a running member, it also says how far the replicas agree. */
 export interface GroupStatus extends Partial<GroupAgreement> {
   group: number;
   /** Null before the first merge. */
@@ -40,7 +42,7 @@ export interface GroupStatus extends Partial<GroupAgreement> {
   merged_blobs: number;
   warm_blobs: number;
   disk: string;
-  /** Of this host's copy, as far as is known. */
+  /** The health of this host's copy, as far as is known. */
   health: "ok" | "damaged" | "down";
   damaged_chunks: number[];
 }
@@ -72,16 +74,16 @@ export interface Status extends WarmStatus {
   chunks: number;
   /** What is known to be wrong without reading the data, the worst first. It is empty only if the verdict is "healthy". */
   problems: string[];
-  /** What to do about them. */
+  /** What the operator should do about the problems. */
   next: string[];
   /** What is worth knowing, and has no effect on the verdict. */
   notices: string[];
   disks: DiskStatus[];
   jobs: JobStatus[];
   migrations: MigrationStatus[];
-  /** Only in a cluster. */
+  /** The cluster's members. Absent on a standalone host. */
   members?: MemberStatus[];
-  /** Only with etcd. */
+  /** The state of the directory. Set only with etcd. */
   directory?: DirectoryStatus;
   groups: GroupStatus[];
 }

@@ -1,3 +1,8 @@
+/**
+ * Locks data directories, so that only one process at a time works on a store. A serving host also leaves a note with its URL
+ * in each directory, which lets a command find that host. The note is only a hint: the lock is what keeps a second process out.
+ */
+
 import { existsSync, mkdirSync, readFileSync, realpathSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { lockDirectory } from "../../../engine/disk/directory-lock.ts";
@@ -5,7 +10,6 @@ import { realDisk, toDiskError } from "../../../engine/disk/real-disk.ts";
 import { DiskError, InputError, RefusedError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
 
-/** Only a hint. The lock is what keeps a second process out. */
 const NOTE_HEADER = "hayloft-serving 1\n";
 
 /** A data directory that this process owns. */
@@ -36,13 +40,13 @@ export class DataDirectory {
     );
   }
 
-  /** Tells whoever finds the directory in use where to go. */
+  /** Writes the note that tells other processes the URL of this host. */
   announce(url: string): void {
     this.#hasNote = true;
     try {
       writeFileSync(notePath(this.path), `${NOTE_HEADER}${process.pid} ${url}\n${placeOf(this.path)}\n`);
     } catch {
-      // A full disk must still serve.
+      // The note is optional, and a host with a full disk must still serve.
     }
   }
 
@@ -50,13 +54,15 @@ export class DataDirectory {
     try {
       if (this.#hasNote) rmSync(notePath(this.path), { force: true });
     } catch {
-      // Its disk has failed.
+      // The disk has failed. A note that is left behind does no harm.
     }
     this.#unlock();
   }
 }
 
-/** Of several, one that cannot be opened is left out, and the store then names it as missing. */
+/**
+ * Locks all the directories. If there are several, one that cannot be opened is left out, and the store reports it as missing.
+ */
 export async function ownAll(given: readonly string[], mayCreate: boolean, log: Log): Promise<DataDirectory[]> {
   const paths = given.map((path) => resolve(path));
   const reals = paths.map((path) => (existsSync(path) ? realpathSync(path) : path));
@@ -95,7 +101,7 @@ export function runningHostIn(dirs: readonly string[]): string | undefined {
   return undefined;
 }
 
-/** Tells a directory from its copies. */
+/** The directory's device and inode, which distinguish it from its copies. */
 function placeOf(dir: string): string {
   const { dev, ino } = statSync(dir, { bigint: true });
   return `${dev}:${ino}`;
@@ -123,6 +129,6 @@ async function createDurably(path: string): Promise<void> {
   } catch (error) {
     throw toDiskError(error, "create", path);
   }
-  // Or a power cut could take the directory, with acknowledged writes in it.
+  // Without these syncs, a power cut could lose the directory together with the acknowledged writes in it.
   for (let dir = path; dir !== dirname(first); dir = dirname(dir)) await realDisk.syncDirectory(dirname(dir));
 }

@@ -1,3 +1,9 @@
+/**
+ * Reads the hot index in child processes, for two purposes. A probe checks an index, because damaged pages can crash or hang
+ * LMDB, and that must not happen in the server. A preloader reads ranges of keys into the page cache, so that the child waits
+ * for the disk instead of the server's event loop.
+ */
+
 import { statSync } from "node:fs";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { DamageError, type PackedError, packError, StoreError, unpackError } from "../../../engine/errors.ts";
@@ -9,18 +15,18 @@ import {
 } from "../../../engine/hot/lmdb-index-file.ts";
 import { INDEX_COMMAND, selfCommand } from "./self.ts";
 
-/** Damaged pages can also send LMDB in circles. Even a cold spinning disk reads faster than this allows for. */
+/** Damaged pages can make LMDB loop forever, so a child has a time limit. Even a cold spinning disk stays within it. */
 const BASE_TIMEOUT_MS = 20_000;
 const TIMEOUT_MS_PER_PAGE = 20;
 
 const IDLE_MS = 5000;
-/** A crash is an expected answer here, and nothing to report to anyone. */
+/** A child's crash is an expected result, so Bun must not send a crash report. */
 const CHILD_VARIABLES = { ...process.env, BUN_ENABLE_CRASH_REPORTING: "0", DO_NOT_TRACK: "1" };
 
-/** The child's side. */
+/** The entry point of the child process. Returns its exit code. */
 export async function runIndexChild([job, dir, access]: string[]): Promise<number> {
   if (job === "preload") {
-    // A line of ranges in, an empty line out. It ends with its input, so also with its parent.
+    // Each input line lists ranges, and is answered with an empty line. The loop ends with the input, and so with the parent.
     for await (const line of console) {
       if (line !== "") await readLmdbRanges(JSON.parse(line) as KeyRange[]);
       console.log();
@@ -59,7 +65,7 @@ interface Preloader {
   answers: { read(): Promise<{ done: boolean }> };
 }
 
-/** Reads the hot index in child processes: to check it, and to wait for the disk in the server's place. */
+/** The server's handle on its child processes. */
 export class IndexChildren implements OutsideReader {
   readonly probe = probeInChild;
   readonly #turn = new Mutex();
@@ -67,7 +73,7 @@ export class IndexChildren implements OutsideReader {
   #preloader?: Preloader;
   #idleTimer?: Timer;
 
-  /** The ranges that come during one exchange share the next. */
+  /** Reads a range into the page cache. All ranges that arrive during one exchange with the child share the next one. */
   preload(range: KeyRange): Promise<void> {
     this.#next ??= { ranges: [], done: this.#turn.run(() => this.#exchange()) };
     this.#next.ranges.push(range);

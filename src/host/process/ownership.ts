@@ -7,12 +7,15 @@ function statsOf(path: string): Stats | undefined {
   try {
     return statSync(path);
   } catch {
-    // Opening the store says what is wrong with it.
+    // The error is reported later, when the store is opened.
     return undefined;
   }
 }
 
-/** A host may make a new store in anyone's directory, as it is then the service itself. A command may not. */
+/**
+ * Refuses root a store that belongs to another user. A serving host may create a new store in anyone's directory, because it is
+ * then the service itself. A command may not.
+ */
 export function checkOwners(dataDirs: readonly string[], isServing: boolean): void {
   if (process.geteuid?.() !== 0) return;
   for (const dir of dataDirs) {

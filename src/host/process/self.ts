@@ -1,7 +1,8 @@
-/** How to start more of this program, which is either a compiled binary or source files. */
+/** Says how to start a child process or a Worker of this program, which is either a compiled binary or source files. */
+
 import { fileURLToPath } from "node:url";
 
-/** Not for users: see `IndexChildren`. */
+/** The hidden command that `IndexChildren` starts. It is not for users. */
 export const INDEX_COMMAND = "__read-index";
 
 let entryPoint = new URL("../../main.ts", import.meta.url).href;
@@ -13,7 +14,7 @@ export function setEntryPoint(url: string): void {
 const isCompiled = (): boolean => entryPoint.includes("/$bunfs/");
 
 export function selfCommand(): string[] {
-  // Not the binary's path, which an upgrade may have given to another release.
+  // The binary's own path would not do: after an upgrade, it may name another release.
   return isCompiled() ? ["/proc/self/exe"] : [process.execPath, ...process.execArgv, fileURLToPath(entryPoint)];
 }
 

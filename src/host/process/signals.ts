@@ -2,7 +2,7 @@ const NAMES = ["SIGTERM", "SIGINT"];
 /** One Ctrl-C can arrive twice: from the terminal, and passed on by npm. */
 const ECHO_MS = 1000;
 
-/** Resolves with the first signal. A later one ends the process at once, which is safe too. */
+/** Resolves with the first SIGTERM or SIGINT. A later signal ends the process at once, which is safe too. */
 export function nextSignal(): Promise<string> {
   return new Promise((resolve) => {
     const onSignal = (name: string): void => {

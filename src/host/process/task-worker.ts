@@ -1,3 +1,8 @@
+/**
+ * Runs each heavy task in a Worker of its own, so that it does not hold up the event loop. There is no limit here, because the
+ * callers' locks allow only four at once: a scrub, a merge or similar job, the check of a new shard, and a decoder.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import type { Task, TaskRunner } from "../../../engine/concurrency/task.ts";
 import { CancelledError, type PackedError, unpackError } from "../../../engine/errors.ts";
@@ -9,13 +14,12 @@ const IDLE_MS = 2000;
 export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
 export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
 
-/** Runs each task in a Worker of its own. Locks keep them to four: a scrub, a merge or the like, a new shard's check, and a decoder. */
 export class TaskWorkers {
   readonly #idle = new Map<Worker, Timer>();
 
   readonly run: TaskRunner = (task, input, control) => this.#run(task, input, control);
 
-  /** No task may be under way. */
+  /** Ends the idle Workers. Call it only when no task is running. */
   close(): void {
     for (const worker of this.#idle.keys()) this.#take(worker).terminate();
   }

@@ -1,4 +1,8 @@
-/** Serving a store from a read-only mount, such as a snapshot: how one is recognised, and what a member's copy can answer alone. */
+/**
+ * Supports serving a store from a read-only mount, such as a snapshot. It recognises such a mount, and keeps a copy of one
+ * member from answering "not found" for the groups that this member did not hold.
+ */
+
 import { accessSync, constants, existsSync } from "node:fs";
 import { NotHeldError } from "../../../engine/errors.ts";
 import type { BlobSource } from "../../blobs/service/blob-source.ts";
@@ -14,7 +18,7 @@ function isOnReadOnlyMount(dir: string): boolean {
   }
 }
 
-/** One read-only disk among writable ones is a disk that has failed. */
+/** Whether all the directories that exist are read-only. One read-only disk among writable ones is a disk that has failed. */
 export function areReadOnly(dataDirs: readonly string[]): boolean {
   const present = dataDirs.filter((dir) => existsSync(dir));
   return present.length > 0 && present.every(isOnReadOnlyMount);
@@ -27,7 +31,10 @@ export function absentGroupsOf(record: MemberRecord): Set<number> {
   return new Set([...record.unfilled, ...voters.flatMap((own, group) => (own.includes(self) ? [] : [group]))]);
 }
 
-/** A blob that an absent group lacks may well exist, so its read fails, and listings say that they are incomplete. */
+/**
+ * Wraps a source that lacks some groups. A blob that is not found in such a group may well exist, so its read fails, and
+ * listings say that they are incomplete.
+ */
 export function withAbsentGroups(source: BlobSource, absent: ReadonlySet<number>): BlobSource {
   if (absent.size === 0) return source;
   return {

@@ -1,3 +1,8 @@
+/**
+ * The topology of a standalone host. It reads and writes its own store, and acts as the leader of every group. It has no
+ * replicas, but can recover from a copy of itself that another host serves, such as a backup.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { RefusedError } from "../../../engine/errors.ts";
 import { storeTagOf } from "../../../engine/identity.ts";
@@ -23,7 +28,7 @@ import { withAbsentGroups } from "./read-only.ts";
 
 const CLOCK_EVERY_MS = 5000;
 
-/** What a cooling that failed has left goes only once a cut has passed it. */
+/** Whether a failed cooling has left keys or shards behind. They are removed only once a cut has passed them. */
 function hasUncommittedCooling(store: Store, group: number): boolean {
   const { warm } = store;
   const names = [...warm.keys.of(group).map(({ name }) => name), ...warm.shards.all];
@@ -37,7 +42,6 @@ export function hasWorkToMerge(store: Store, group: number, { isForced, cooling 
   return hasAnythingToMerge(store.tallyOf(group), state.version, store.time.reachedMs());
 }
 
-/** A store with no peers. It can still recover from a copy of itself that another host serves, such as a backup. */
 export class Standalone implements Topology {
   readonly blobs: BlobSource;
   readonly hasReplicas = false;

@@ -1,3 +1,8 @@
+/**
+ * Background work for a host with several disks. It probes each disk to notice one that fails, and moves groups between disks
+ * so that a new disk gets its share.
+ */
+
 import { clearStrays, moveGroup, plannedMove } from "../../../engine/drives/move-group.ts";
 import { groupBytesOf } from "../../../engine/drives/reserve.ts";
 import type { Store } from "../../../engine/store.ts";
@@ -6,7 +11,6 @@ import type { Loops } from "../../background/loops.ts";
 const PROBE_EVERY_MS = 2000;
 const BALANCE_EVERY_MS = 1000;
 
-/** On a host with several disks: notices one that fails, and gives a new one its share. */
 export function keepDisks(store: Store, loops: Loops, bytesPerSecond: number | undefined): void {
   if (store.drives.all.length < 2) return;
   const { log } = store;

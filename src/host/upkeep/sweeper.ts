@@ -1,3 +1,9 @@
+/**
+ * Schedules the sweep, which deletes what no client has deleted by name: blobs that a lifecycle rule has expired, and pieces
+ * that belong to no blob. In a cluster, the leader of group 0 sweeps for all members. `PartSweep` and `applyLifecycles` decide
+ * what is safe to delete.
+ */
+
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { createPace } from "../../../engine/concurrency/pace.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
@@ -10,13 +16,12 @@ import type { Topology } from "../../cluster/topology.ts";
 
 const TICK_MS = 1000;
 const SHORTEST_REST_MS = 15_000;
-/** A round takes at most a twentieth of the time. */
+/** The rest after a round is this many times as long as the round, so sweeping takes about a twentieth of the time at most. */
 const REST_PER_ROUND = 20;
-/** A round that has had to leave something is followed sooner, however long it has waited for a replica. */
+/** The longest rest after a round that left work undone, however long that round waited for a replica. */
 const RETRY_MS = 60_000;
 const NEXT = "Remove the cause. The sweep is tried again by itself.";
 
-/** Deletes what nobody has deleted by name: blobs that a lifecycle rule has expired, and pieces that no blob has. */
 export class Sweeper {
   /** What the last round in the background could not do. */
   troubles: Trouble[] = [];
@@ -30,7 +35,7 @@ export class Sweeper {
     this.#parts = new PartSweep(storage.blobs, storage.large);
   }
 
-  /** In a cluster, the host that leads the first group does it for all. */
+  /** Starts sweeping in the background. Rounds run only while this host is the leader of group 0. */
   start(loops: Loops, topology: Topology, abandonAfterMs: number): void {
     const { clock } = this.#storage.blobs;
     this.#abandonAfterMs = abandonAfterMs;
@@ -44,7 +49,7 @@ export class Sweeper {
       const restMs = Math.min(REST_PER_ROUND * (clock.monotonicMs() - startMs), outcome ? RETRY_MS : 24 * 3600_000);
       ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
       this.troubles = outcome && !(outcome instanceof StoreError) ? [waitingPieces(outcome)] : [];
-      // One failure is most often a race with a merge or a restart.
+      // A single failure is most often a race with a merge or a restart, so only a second one in a row is reported.
       if (outcome instanceof StoreError && hasFailed)
         this.troubles = [
           { problem: `Lifecycle rules and the sweep of large blobs wait: ${outcome.message}`, next: NEXT },

@@ -1,3 +1,9 @@
+/**
+ * What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. One round of chores rebuilds a
+ * damaged hot index, repairs the suspect groups, merges the groups that are due, and then compacts volumes. A chore that fails
+ * is retried later, and the round goes on with the next one. Only a group's leader starts its merges.
+ */
+
 import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
 import { type MergePolicy, mergeReason } from "../../../engine/merge/policy.ts";
 import { reclaim } from "../../../engine/space.ts";
@@ -17,13 +23,13 @@ const CHECKPOINT_TICK_MS = 50;
 const MEASURE_EVERY_MS = 200;
 const CHORE_TICK_MS = 250;
 const SCRUB_TICK_MS = 1000;
-/** Damage that `verify` or a dry run has found is left this long to whoever has asked. */
+/** A member waits this long before it repairs damage that `verify` or a dry run has found, so that the operator can act first. */
 const LEFT_TO_OPERATOR_MS = 60_000;
 const RETRY_LOSSES_MS = 3600_000;
 const MOST_LOGGED_LOSSES = 100;
 
 export interface UpkeepPolicy extends MergePolicy {
-  /** Bytes a second. */
+  /** This and the other rates are in bytes per second. */
   mergeRate?: number;
   repairRate?: number;
   scrubRate: number;
@@ -31,11 +37,10 @@ export interface UpkeepPolicy extends MergePolicy {
   /** How long a multipart upload may lie idle. */
   abandonAfterMs: number;
   fallbackRate: number;
-  /** How long a host or disk may be away before its shards are made again. */
+  /** How long a host or disk may be away before its shards are rebuilt. */
   rebuildAfterMs: number;
 }
 
-/** What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. */
 export class Upkeep {
   readonly #store: Store;
   readonly #topology: Topology;
@@ -43,7 +48,7 @@ export class Upkeep {
   readonly #withScratch: VerifyOptions["withScratch"];
   readonly #retries: Retries;
   readonly #scrub: Scrub;
-  /** For each damaged group, when a member repairs it although nothing has changed. */
+  /** For each damaged group, the time at which a member repairs it even if the group has not changed. */
   readonly #repairAtMs = new Map<number, number>();
 
   constructor(store: Store, topology: Topology, loops: Loops, withScratch: VerifyOptions["withScratch"]) {
@@ -82,7 +87,7 @@ export class Upkeep {
     this.#loops.repeat(SCRUB_TICK_MS, "scrub", () => this.#attempt("scrub", () => this.runScrub(policy)));
   }
 
-  /** One round. Commands get their turn between one chore and the next. */
+  /** Runs one round of chores. Commands get their turn between one chore and the next. */
   async runChores(policy: UpkeepPolicy): Promise<void> {
     const store = this.#store;
     if (store.needsIndexRebuild)
@@ -114,8 +119,9 @@ export class Upkeep {
   }
 
   /**
-   * Damage is a finding, and a write or a merge can make it untrue. So a damaged group is looked at again whenever it has changed.
-   * A member repairs it too. A standalone host only looks, since a repair would move damage away from where a backup fits.
+   * Checks a damaged group again whenever it has changed, because a write or a merge can make the damage irrelevant. A member
+   * also repairs the group. A standalone host only checks it, since a repair would move the damage away from where a backup
+   * fits.
    */
   async #lookAgain(): Promise<void> {
     const store = this.#store;

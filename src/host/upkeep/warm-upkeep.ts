@@ -1,3 +1,9 @@
+/**
+ * What a host does for the warm tier without being asked. Three loops cool old blobs, look after the encryption keys, and
+ * rebuild, move and drop shards. Every replica looks after its own keys, while a group's leader does the cooling and the work
+ * on shards.
+ */
+
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { groupBytesOf } from "../../../engine/drives/reserve.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
@@ -20,12 +26,11 @@ import type { UpkeepPolicy } from "./upkeep.ts";
 const COOL_EVERY_MS = 1000;
 const KEYS_EVERY_MS = 500;
 const SHARDS_EVERY_MS = 1000;
-/** The other rounds act only on what the hosts say has changed. */
+/** Every tenth round rescans the shards on disk. The other rounds act only on what the hosts say has changed. */
 const FULL_EVERY_ROUNDS = 10;
-/** What waits for a merge this long waits for one that has failed. */
+/** If keys or shards have waited this long for a merge to end, that merge has probably failed, and a new one is forced. */
 const STUCK_MS = 60_000;
 
-/** What a host does for the warm tier without being asked: it cools, destroys keys, and rebuilds and moves shards. */
 export class WarmUpkeep {
   readonly policy: WarmPolicy;
   readonly #store: Store;
@@ -33,7 +38,7 @@ export class WarmUpkeep {
   readonly #loops: Loops;
   readonly #keys: KeyKeeper;
   readonly #retries: Retries;
-  /** By group, since when some have waited for a merge to end. */
+  /** By group, the time since which keys or shards have been waiting for a merge to end. */
   readonly #waitingSinceMs = { keys: new Map<number, number>(), shards: new Map<number, number>() };
 
   constructor(store: Store, topology: Topology, loops: Loops, policy: WarmPolicy) {
@@ -79,7 +84,7 @@ export class WarmUpkeep {
     );
   }
 
-  /** After a merge that was asked for: what it has left unused goes now, as far as this host can tell. */
+  /** Removes the keys and shards that a requested merge has left unused, as far as this host can tell. */
   async tidy(groups: readonly number[], control: JobControl): Promise<void> {
     const inUse = this.#groupsInUse().filter((group) => groups.includes(group));
     if (inUse.length === 0) return;
@@ -125,7 +130,7 @@ export class WarmUpkeep {
     );
   }
 
-  /** For each group for which the chore has not failed lately. */
+  /** Runs the action for each group, except those for which this chore has failed recently. */
   async #forEach(chore: string, action: (group: number) => Promise<void> | undefined): Promise<void> {
     for (const group of this.#store.groups.keys()) {
       const name = `${chore} group ${group}`;
@@ -144,7 +149,7 @@ export class WarmUpkeep {
     const isStuck = waits.some((since) => store.clock.monotonicMs() - (since.get(group) ?? Number.NaN) > STUCK_MS);
     if (!plan && !isStuck) return;
     for (const since of waits) since.delete(group);
-    // The merge may only be a long one, and another would overtake it.
+    // The merge may only be slow, and a second one would overtake it.
     if (
       isStuck &&
       (await survey((await this.#topology.replicas()).peersOf(group), group)).heard.some(

@@ -1,10 +1,15 @@
+/**
+ * Finds out how an S3 request is signed (Signature V2 or V4, in a header or in the query), and checks that signature. A request
+ * with a wrong signature is refused, and never treated as anonymous.
+ */
+
 import { S3Error } from "../protocol/errors.ts";
 import type { S3Request } from "../protocol/request.ts";
 import type { Keys, Signer } from "./keys.ts";
 import { checkHeaderV2, checkQueryV2 } from "./signature-v2.ts";
 import { checkHeaderV4, checkQueryV4, V4 } from "./signature-v4.ts";
 
-/** Undefined for an anonymous request. A presigned URL's x-amz parameters become headers. `nowMs` is the store's time. */
+/** Returns undefined for an anonymous request. A presigned URL's x-amz parameters become headers. `nowMs` is the store's time. */
 export function authenticate(request: S3Request, keys: Keys, nowMs: number): Signer | undefined {
   const { headers, query } = request;
   const authorization = headers.get("authorization");

@@ -1,3 +1,5 @@
+/** Holds the S3 access keys with their secrets, and derives and caches the signing keys of Signature V4. */
+
 import { S3Error } from "../protocol/errors.ts";
 
 const MOST_DERIVED = 1024;
@@ -10,7 +12,7 @@ export function hmac(
   return new Bun.CryptoHasher(algorithm, key).update(text);
 }
 
-/** Its time does not depend on where the two differ. */
+/** Compares in constant time: the duration does not depend on where the two differ. */
 export function isSameSignature(given: string, wanted: string): boolean {
   let difference = given.length ^ wanted.length;
   for (let at = 0; at < wanted.length; at++) difference |= given.charCodeAt(at) ^ wanted.charCodeAt(at);
@@ -24,7 +26,7 @@ export function wrongSignature(hint = ""): S3Error {
   );
 }
 
-/** What a Signature V4 credential, KEY/DAY/REGION/s3/aws4_request, signs with. */
+/** The key that is derived from a Signature V4 credential, KEY/DAY/REGION/s3/aws4_request. */
 export interface SigningKey {
   key: Buffer;
   /** The credential without its access key. */
@@ -52,7 +54,7 @@ export class Keys {
     });
   }
 
-  /** Any region will do. */
+  /** Derives the signing key for a credential. Any region is accepted. */
   signingKeyOf(credential: string): SigningKey {
     const known = this.#derived.get(credential);
     if (known) return known;
@@ -67,8 +69,8 @@ export class Keys {
   }
 }
 
-/** A request whose signature is right. */
+/** Shows that a request's signature is valid. */
 export interface Signer {
-  /** With Signature V4, what the signatures of the body's chunks go on from. */
+  /** With Signature V4, the start of the chain of signatures on the body's chunks. */
   seed?: SigningKey & { time: string; signature: string };
 }

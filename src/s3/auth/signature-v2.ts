@@ -1,11 +1,12 @@
-/** The older signature, with which boto3 still presigns URLs and forms unless it is told otherwise. */
+/** Checks AWS Signature V2, the older scheme with which boto3 still presigns URLs and forms unless it is told otherwise. */
+
 import { S3Error } from "../protocol/errors.ts";
 import type { Fields, S3Request } from "../protocol/request.ts";
 import type { Signer } from "./keys.ts";
 import { hmac, isSameSignature, type Keys, wrongSignature } from "./keys.ts";
 import { checkSkew } from "./signature-v4.ts";
 
-/** Of the query, only these are signed. */
+/** The only query parameters that the signature covers. */
 const SIGNED_PARAMETER =
   /^(?:accelerate|acl|analytics|cors|delete|inventory|lifecycle|location|logging|metrics|notification|object-lock|partNumber|policy|replication|requestPayment|restore|select|select-type|tagging|torrent|uploadId|uploads|versionId|versioning|versions|website|response-(?:cache-control|content-(?:disposition|encoding|language|type)|expires))$/;
 

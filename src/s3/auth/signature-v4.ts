@@ -1,3 +1,9 @@
+/**
+ * Checks AWS Signature V4, in the Authorization header or in a presigned URL. The signature must cover the Host header and
+ * every x-amz header that is present, so none can be added to a signed request. A signed header is valid within 15 minutes of
+ * the store's time, and a presigned URL for at most a week. The body is checked later, by `Payload`.
+ */
+
 import { S3Error } from "../protocol/errors.ts";
 import { decoded, pathEncoded, type S3Request, uriEncoded } from "../protocol/request.ts";
 import type { Signer } from "./keys.ts";
@@ -13,16 +19,16 @@ interface Claim {
   credential: string;
   signedHeaders: string;
   signature: string;
-  /** As 20261220T041200Z. */
+  /** The time of signing, such as 20261220T041200Z. */
   time: string;
   payloadHash: string;
 }
 
-/** Requests come in runs with one time, and one list of headers. */
+/** The last time and list of headers are cached, because consecutive requests tend to share them. */
 let lastTime = { text: "", ms: Number.NaN };
 let lastSigned = { text: "", names: [""] };
 
-/** NaN if it is no such time. */
+/** Parses a time such as 20261220T041200Z. Anything else gives NaN. */
 function parseTime(text: string): number {
   if (text !== lastTime.text) {
     const iso = text.replace(/^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/, "$1-$2-$3T$4:$5:$6Z");

@@ -1,4 +1,4 @@
-/** Two ACLs exist: private, and public-read. As in S3, a bucket's opens its listing, and an object's that object. */
+/** The operations that get and put ACLs. Only private and public-read exist, and call/public-access.ts says what they allow. */
 
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { type Call, existingBucket, OWNER, xmlReply } from "../call/call.ts";

@@ -1,3 +1,5 @@
+/** The S3 operations that create, describe, list and delete buckets. */
+
 import { isBucketName } from "../../../engine/needle/address.ts";
 import { OPEN_UPLOADS, uploadOf } from "../../blobs/large/layout.ts";
 import { startingWith } from "../../blobs/service/blob-service.ts";
@@ -25,7 +27,7 @@ export async function createBucket(call: Call): Promise<Reply> {
       "A bucket's name is 3 to 63 of a-z, 0-9, '.' and '-', and must be fit for a host name.",
     );
   if (headers.get("x-amz-bucket-object-lock-enabled")?.toLowerCase() === "true") throw notImplemented("object lock");
-  // With one account, the bucket's owner owns every object, whichever is asked for.
+  // There is only one account, so the bucket's owner owns every object whichever setting is asked for.
   if (!OWNERSHIPS.includes(headers.get("x-amz-object-ownership") ?? OWNERSHIPS[0]))
     throw new S3Error("InvalidArgument", `x-amz-object-ownership is one of ${OWNERSHIPS.join(", ")}.`);
   const isPublic = isPublicAcl(headers);

@@ -1,3 +1,5 @@
+/** The S3 operations that put and get a bucket's CORS rules. web/cors.ts applies the rules. */
+
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import type { CorsRule } from "../../web/cors.ts";
 import { type Call, existingBucket, xmlReply } from "../call/call.ts";

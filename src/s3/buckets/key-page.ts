@@ -1,10 +1,15 @@
-/** One page of a listing by key, in which the keys that share a prefix up to a delimiter are one entry. */
+/**
+ * Reads one page of an S3 listing. The keys that share a prefix up to the delimiter become one entry, and long runs of them are
+ * skipped with a new search. The listing fails if blobs have been lost with their names, because S3 cannot mark it as
+ * incomplete.
+ */
+
 import { type AddressId, ID_END, idBytesOf, MAX_NAME_BYTES, nameOf } from "../../../engine/needle/address.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import { type BlobService, startingWith } from "../../blobs/service/blob-service.ts";
 import { S3Error } from "../protocol/errors.ts";
 
-/** Past this many names under one prefix, a new search costs less than reading on. */
+/** After this many skipped names under one prefix, a new search costs less than reading on. */
 const MOST_PASSED = 512;
 
 export interface KeyQuery {
@@ -14,21 +19,24 @@ export interface KeyQuery {
   /** The page starts after this key, and after the common prefix that it has. */
   after: string;
   limit: number;
-  /** For inner needles: what their ids have before the bucket, and where to go on within the key `after`. */
+  /**
+   * For listing inner needles: `space` is what their ids have before the bucket, and `afterId` is where to resume within the
+   * key `after`.
+   */
   space?: string;
   afterId?: AddressId;
-  /** Undefined leaves the needle out. */
+  /** The key under which a needle is listed, or undefined to leave it out. */
   keyOf(id: AddressId): string | undefined;
 }
 
 export interface KeyPage {
   entries: { key: string; summary: NamedSummary }[];
   prefixes: string[];
-  /** Set if more follow: the page's last key or prefix. */
+  /** The page's last key or prefix. Set only if more follow. */
   last?: string;
 }
 
-/** S3 has no name for a blob with an alternate key. */
+/** A blob's S3 key. Undefined for a blob with an alternate key, for which S3 has no name. */
 export function objectKeyOf(id: AddressId): string | undefined {
   return id.endsWith("\0") ? nameOf(id).name : undefined;
 }
@@ -54,7 +62,7 @@ export async function keyPage(blobs: BlobService, query: KeyQuery): Promise<KeyP
   search: for (let expected = limit + 1; nextId < endId; expected = 1) {
     let passed = 0;
     for await (const { needles, hasUnnamedLosses } of blobs.scan({ startId: nextId, endId }, expected)) {
-      // S3 cannot mark a listing as incomplete, and a sync would take a lost object for a deleted one.
+      // With an incomplete listing, a sync tool would take a lost object for a deleted one.
       if (hasUnnamedLosses)
         throw new S3Error(
           "InternalError",

@@ -1,3 +1,8 @@
+/**
+ * Parses and stores a bucket's lifecycle rules, which blobs/lifecycle.ts applies. Parsing is strict, because a filter that was
+ * ignored would delete more than the client meant.
+ */
+
 import type { XmlElement } from "@rgrove/parse-xml";
 import { randomLabel } from "../../blobs/large/layout.ts";
 import { DAY_MS, type Lifecycle, type LifecycleRule } from "../../blobs/lifecycle.ts";
@@ -20,7 +25,7 @@ import {
 
 const MOST_RULES = 1000;
 const FILTERS = ["Prefix", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
-/** The last has nothing to act on, in a bucket with no versions. */
+/** NoncurrentVersionExpiration is accepted but does nothing, since no bucket here has object versions. */
 const ACTIONS = ["Expiration", "AbortIncompleteMultipartUpload", "NoncurrentVersionExpiration"];
 
 function daysOf(parent: XmlElement | undefined, name: string): number | undefined {
@@ -37,7 +42,6 @@ function dateMsOf(expiration: XmlElement | undefined): number | undefined {
   return dateMs;
 }
 
-/** Strict, since a filter that was passed over would delete more than was meant. */
 function ruleOf(bucket: string, rule: XmlElement): LifecycleRule {
   const outer = childOf(rule, "Filter");
   const filter = childOf(outer, "And") ?? outer;

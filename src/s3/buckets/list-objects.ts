@@ -1,3 +1,5 @@
+/** S3's four listings: ListObjects, ListObjectsV2, ListObjectVersions and ListMultipartUploads. All are built on `keyPage`. */
+
 import { nameOf } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { isMultipartId, OPEN_UPLOADS, openId, startMsOf, uploadOf } from "../../blobs/large/layout.ts";
@@ -12,7 +14,7 @@ import { type KeyPage, type KeyQuery, keyPage, objectKeyOf } from "./key-page.ts
 
 const OWNER_XML = contentOf({ Owner: OWNER });
 
-/** A page, and what all four listings say of it alike. */
+/** A page, with the XML elements that all four listings share. */
 interface Listing extends KeyPage {
   limit: number;
   nowMs: number;
@@ -48,7 +50,7 @@ async function list(call: Call, limitName: string, own: Pick<KeyQuery, "after"> 
   return { ...page, limit, nowMs: call.api.blobs.time.nowMs(), encoded, tree };
 }
 
-/** Written out by hand, as there are a thousand to a page. */
+/** The XML of a page's objects. It is written out by hand for speed, as there are up to a thousand. */
 function objectsOf({ entries, encoded, nowMs }: Listing, more: string): Markup[] {
   return entries.map(
     ({ key, summary }) =>
@@ -70,7 +72,7 @@ export async function listObjects(call: Call): Promise<Reply> {
     NextMarker: listing.encoded(listing.last),
     MaxKeys: listing.limit,
     ...listing.tree,
-    // Clients do not decode it in this listing, so it is encoded only if XML could not hold it.
+    // Clients do not decode the prefix in this listing, so it is encoded only if XML could not hold it.
     Prefix: /[^\t\n\r -\ufffd]/.test(query.get("prefix") ?? "") ? listing.tree.Prefix : (query.get("prefix") ?? ""),
     Contents: objectsOf(listing, OWNER_XML),
   });

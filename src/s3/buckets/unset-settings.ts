@@ -1,4 +1,8 @@
-/** Settings that no bucket here can have. Tools ask for them, and are told what S3 tells of a bucket on which none was ever set. */
+/**
+ * Bucket settings that Hayloft does not offer. Tools ask for them, and get what S3 answers for a bucket on which they were
+ * never set.
+ */
+
 import { emptyReply } from "../../net/exchange.ts";
 import { existingBucket, type Operation, xmlReply } from "../call/call.ts";
 import { type ErrorCode, S3Error } from "../protocol/errors.ts";
@@ -18,7 +22,7 @@ function byDefault(root: string, tree: Tree = ""): { GET: Operation } {
   return { GET: (call) => existingBucket(call).then(() => xmlReply(root, tree)) };
 }
 
-/** By the query parameter that selects them, and then by method. */
+/** The operations by the query parameter that selects them, and then by method. */
 export const UNSET_SETTINGS = {
   accelerate: byDefault("AccelerateConfiguration"),
   encryption: absent("ServerSideEncryptionConfigurationNotFoundError", "encryption configuration"),

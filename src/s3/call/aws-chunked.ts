@@ -37,7 +37,10 @@ export class ChunkDecoder {
     this.#previous = seed?.signature ?? "";
   }
 
-  /** A chunk's bytes come out before its signature is checked, so nothing counts until `end` has returned. */
+  /**
+   * Decodes more of the body. A chunk's bytes are passed on before its signature is checked, so trust none until `end` has
+   * returned.
+   */
   push(bytes: Uint8Array, onPayload: (bytes: Uint8Array) => void): void {
     for (let at = 0; at < bytes.length; ) {
       if (this.#expects === "bytes") {

@@ -1,3 +1,5 @@
+/** What every S3 operation receives, and the lookups and replies that many of them share. */
+
 import { type Address, idBytesOf, isBucketName, MAX_NAME_BYTES } from "../../../engine/needle/address.ts";
 import type { Bucket } from "../../blobs/buckets.ts";
 import type { Storage } from "../../blobs/storage.ts";
@@ -60,7 +62,10 @@ export function checkVersionId(versionId: string | undefined): void {
     throw new S3Error("InvalidArgument", "Invalid version id specified: no bucket here has versions.");
 }
 
-/** In whole seconds, so that a listing and a Last-Modified header agree. It never passes `nowMs`, the store's time. */
+/**
+ * Formats a time in whole seconds, so that a listing and a Last-Modified header agree. It never passes `nowMs`, the store's
+ * time.
+ */
 export function isoTime(timeMs: number, nowMs: number): string {
   const shownMs = Math.min(timeMs, nowMs);
   return new Date(shownMs - (shownMs % 1000)).toISOString();

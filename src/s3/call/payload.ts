@@ -1,3 +1,9 @@
+/**
+ * Decodes the body of an S3 request, and checks it against the length, SHA-256, chunk signatures and checksum that the request
+ * announces. A mismatch is thrown before the stream ends, so the upload fails before its blob is written. Content-MD5 is left
+ * to the caller, which computes the MD5 anyway.
+ */
+
 import type { XmlElement } from "@rgrove/parse-xml";
 import { md5Of } from "../../blobs/service/blob-service.ts";
 import { Gathered } from "../../blobs/service/gathered.ts";
@@ -22,7 +28,7 @@ import type { Call } from "./call.ts";
 const SIGNED_CHUNKS = ["STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"];
 const UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER";
 
-/** In hex. */
+/** The Content-MD5 header in hex, or undefined if there is none. */
 export function announcedMd5(fields: Fields): string | undefined {
   const value = fields.get("content-md5");
   if (value === undefined) return undefined;
@@ -37,16 +43,15 @@ export function checkAnnouncedMd5(announced: string | undefined, actual: string)
 interface PayloadOptions {
   /** The checksum to compute if the client sends none. */
   algorithm?: string;
-  /** The request's checksum is about something else. */
+  /** Set when the checksum header describes something other than this body, as in CompleteMultipartUpload. */
   ignoresChecksum?: boolean;
 }
 
-/** A request's body, taken out of its encoding, and checked against all that the request says of it. */
 export class Payload {
-  /** If it is known beforehand. */
+  /** The size of the decoded body, if the request announces it. */
   readonly sizeBytes?: number;
   readonly md5?: string;
-  /** Its value is set once the body has ended. */
+  /** The body's checksum. Its value is final once the body has ended. */
   readonly checksum?: Checksum;
   readonly #call: Call;
   readonly #chunks?: ChunkDecoder;
@@ -92,7 +97,7 @@ export class Payload {
     if (announced?.value === "") throw badChecksum(name);
   }
 
-  /** The whole of a small body that has come with its head. */
+  /** Returns the whole checked body if it is small and has already arrived. */
   takeIfArrived(): Uint8Array | undefined {
     const arrived = this.#call.body.takeIfArrived(ARRIVED_BYTES);
     if (!arrived) return undefined;
@@ -102,7 +107,7 @@ export class Payload {
     return payload.takeWhole();
   }
 
-  /** It throws, at its end at the latest, unless all is as announced. */
+  /** Streams the decoded body. If it is not as announced, the stream throws, at its end at the latest. */
   stream(): Bytes {
     return limited(this.#pieces(), this.sizeBytes);
   }

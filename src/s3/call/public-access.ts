@@ -1,4 +1,8 @@
-/** What an anonymous request may do. There are two ACLs, private and public-read. As in S3, a bucket's opens its listing, and an object's opens that object. */
+/**
+ * Decides what an anonymous S3 request may do. There are two ACLs, private and public-read. As in S3, public-read on a bucket
+ * opens its listing, and on an object it opens that object. `--public-read` opens all objects of a bucket, but a blob that has
+ * a cookie is never public.
+ */
 
 import type { Metadata } from "../../../engine/needle/needle.ts";
 import { notImplemented } from "../protocol/errors.ts";
@@ -7,14 +11,14 @@ import type { Call } from "./call.ts";
 
 export const PUBLIC_READ = "public-read";
 
-/** With one account, these all mean the same. */
+/** There is only one account, so these ACLs all mean private. */
 export const PRIVATE = ["", "private", "bucket-owner-read", "bucket-owner-full-control"];
 
 export function otherAcl(): Error {
   return notImplemented("ACLs other than private and public-read");
 }
 
-/** Throws for an ACL that is neither. */
+/** Whether the request asks for public-read. Throws for an ACL that is neither that nor private. */
 export function isPublicAcl(fields: Fields): boolean {
   for (const name of fields.keys()) if (name.startsWith("x-amz-grant-")) throw otherAcl();
   const acl = fields.get("x-amz-acl") ?? "";

@@ -1,3 +1,5 @@
+/** CopyObject, and the reading of a copy's source, which UploadPartCopy shares. A copy stores the bytes again. */
+
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
@@ -25,7 +27,7 @@ export async function readCopySource(call: Call): Promise<ReadNeedle> {
   const { headers } = call.request;
   const [path, query] = (headers.get("x-amz-copy-source") as string).split(/\?(?=versionId=)/);
   checkVersionId(query?.slice("versionId=".length));
-  // Some clients leave it unencoded.
+  // Some clients do not percent-encode the source.
   const encoded = path.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, "0")}`);
   const [, bucket, key] = /^\/?([^/]+)\/(.+)$/s.exec(decoded(encoded)) ?? [];
   if (!key) throw new S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY, percent-encoded.");
@@ -45,7 +47,7 @@ export async function readCopySource(call: Call): Promise<ReadNeedle> {
   return found;
 }
 
-/** The checksum's value is set once the source has ended. */
+/** Computes a checksum of the bytes as they pass. Its value is set once the source has ended. */
 export function withHashing(source: Bytes, algorithm: string | undefined): { source: Bytes; checksum?: Checksum } {
   if (algorithm === undefined) return { source };
   const checksum = { algorithm: algorithmOf(algorithm), value: "" };
@@ -83,7 +85,7 @@ export async function copyObject(call: Call): Promise<Reply> {
     );
 
   const stored = [...found.head.headers.filter(([name]) => !name.startsWith("x-amz-")), ...aclHeadersOf(headers)];
-  // A cookie guards the bytes, so it goes with them.
+  // A cookie protects the bytes, so the copy keeps it.
   const description: Description = {
     ...(directive === "REPLACE" ? descriptionOf(headers) : { contentType, headers: stored }),
     cookie,

@@ -1,3 +1,5 @@
+/** DeleteObject and DeleteObjects, with their conditions. */
+
 import type { XmlElement } from "@rgrove/parse-xml";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import type { AddressedWrite, WriteCondition } from "../../blobs/service/blob-source.ts";
@@ -11,7 +13,7 @@ import { checkChildren, childrenOf, malformed, textOf } from "../protocol/xml.ts
 const MOST_KEYS = 1000;
 const CONDITIONS_AT_ONCE = 32;
 
-/** An object that is gone already meets every one. */
+/** The condition of a delete, if it has one. An object that is already gone meets every condition. */
 function conditionOf(etag?: string, size?: string, modified?: string): WriteCondition | undefined {
   if ((etag ?? size ?? modified) === undefined) return undefined;
   return (current) => {

@@ -1,3 +1,5 @@
+/** The S3 operations that read an object: GetObject, HeadObject, GetObjectAttributes and GetObjectTagging. */
+
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
@@ -31,7 +33,7 @@ export function getObject(call: Call): Reply | Promise<Reply> {
   );
 }
 
-/** Who may not list a bucket does not learn what it lacks either. */
+/** Chooses between NoSuchKey and AccessDenied, so that a private bucket does not reveal which keys it lacks. */
 async function refuse(call: Call): Promise<never> {
   await existingBucket(call);
   const { api, request, signer } = call;
@@ -114,7 +116,7 @@ function selectPart(parts: Part[], number: number): Selection {
   return { startBytes, endBytes: startBytes + part.sizeBytes, isPartial: part.sizeBytes > 0, part };
 }
 
-/** Throws if there is none. */
+/** Reads an object. Throws NoSuchKey or NoSuchBucket if it does not exist. */
 export async function readObject(call: Call, span: "all" | "none", key?: string, bucket?: string): Promise<ReadNeedle> {
   const found = await call.api.blobs.read(addressOf(call, key, bucket), span);
   if (found) return found;
@@ -122,7 +124,7 @@ export async function readObject(call: Call, span: "all" | "none", key?: string,
   throw noSuchKey().with({ Key: key ?? call.request.key });
 }
 
-/** None can be set, and some clients ask before they copy. */
+/** Always answers with no tags. Tags cannot be set, but some clients ask for them before they copy. */
 export async function getObjectTagging(call: Call): Promise<Reply> {
   await readObject(call, "none");
   return xmlReply("Tagging", { TagSet: "" });

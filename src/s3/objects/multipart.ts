@@ -1,3 +1,9 @@
+/**
+ * S3's multipart uploads, built on `Uploads`. Each part is stored as pieces when it arrives. Completing the upload checks the
+ * client's list against the stored parts and writes a manifest, so no bytes are copied. A client that has missed the answer can
+ * repeat the completion, and gets the same result.
+ */
+
 import type { XmlElement } from "@rgrove/parse-xml";
 import {
   isMultipartId,
@@ -39,7 +45,7 @@ const MOST_PARTS = 10_000;
 const SMALLEST_PART_BYTES = 5 * 1024 * 1024;
 const PAGE_PARTS = 1000;
 
-/** What an upload's record keeps from its start. */
+/** What CreateMultipartUpload stores in the upload's record for the later steps. */
 interface Notes {
   description: Description;
   algorithm?: Algorithm;
@@ -158,7 +164,7 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
     await large.uploads.complete(upload, parts, blob, { condition: writeConditionOf(call.request.headers) });
     return completed(call, stored, checksum);
   } catch (error) {
-    // A client that has missed the answer asks again.
+    // If this upload has already become the blob, the client is retrying after a lost answer.
     const found = error instanceof UploadClosedError ? await blobs.read(addressOf(call), "all") : undefined;
     if (!found || manifestIn(found)?.upload !== upload.id || found.head.summary.md5 !== md5) throw error;
     return completed(call, found.head.summary, storedChecksumOf(found.head));
@@ -204,7 +210,7 @@ async function checkedParts({ api }: Call, upload: Upload, listed: XmlElement[],
   return parts;
 }
 
-/** For a part that has come with no such checksum, its bytes are read back. */
+/** A part's checksum. If the part was not uploaded with this algorithm, its bytes are read back to compute it. */
 async function checksumOfPart({ api }: Call, upload: Upload, part: Part, algorithm: Algorithm): Promise<string> {
   if (part.checksum?.algorithm === algorithm) return part.checksum.value;
   const hasher = hasherOf(algorithm);

@@ -1,4 +1,5 @@
-/** Between S3's headers and what a needle keeps. Metadata is stored under its native name, so both APIs see it. */
+/** Converts between S3's headers and what a needle stores. Metadata is stored under its native name, so both APIs see it. */
+
 import { MAX_METADATA_BYTES, type Metadata, type NeedleHead } from "../../../engine/needle/needle.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import type { WriteCondition } from "../../blobs/service/blob-source.ts";
@@ -12,10 +13,10 @@ import type { Fields } from "../protocol/request.ts";
 
 const AMZ_META_PREFIX = "x-amz-meta-";
 export const KEPT = ["cache-control", "content-disposition", "content-encoding", "content-language", "expires"];
-/** For a checksum, which is added later. */
+/** Room in the metadata for a checksum, which is added later. */
 const SPARE_BYTES = 96;
 
-/** Each of these promises something, so it cannot be passed over. */
+/** Headers that are refused. Each asks for a guarantee that Hayloft does not give, so ignoring it would mislead the client. */
 const NOT_OFFERED: [RegExp, string][] = [
   [/server-side-encryption/, "server-side encryption"],
   [/^x-amz-object-lock-/, "object lock"],
@@ -38,7 +39,7 @@ export function aclHeadersOf(fields: Fields): [string, string][] {
   return isPublicAcl(fields) ? [["x-amz-acl", PUBLIC_READ]] : [];
 }
 
-/** From a request's headers, or a form's fields. */
+/** Builds a blob's description from a request's headers or a form's fields. */
 export function descriptionOf(fields: Fields): Description {
   checkOffered(fields);
   const contentType = sendable("content-type", fields.get("content-type") || "binary/octet-stream");

@@ -1,4 +1,8 @@
-/** A browser's upload: a form whose fields come first, and whose last part is the file. */
+/**
+ * PostObject, a browser's upload: a form whose fields come first, and whose last part is the file. The fields hold a signed
+ * policy, which is checked before any of the file is stored. Anyone can send the fields, so their size and number are limited.
+ */
+
 import { Readable } from "node:stream";
 import { Busboy } from "@fastify/busboy";
 import type { Description } from "../../blobs/large/uploads.ts";
@@ -17,7 +21,10 @@ import { checkPolicy, type SizeBounds } from "./post-policy.ts";
 
 const MOST_FIELDS = 100;
 const MOST_FIELD_BYTES = 20 * 1024;
-/** Of the form outside its file. Anyone may send that much before the policy is checked, so it is parsed a slice at a time. */
+/**
+ * The most bytes that a form may have besides its file. Anyone may send that much before the policy is checked, so it is parsed
+ * a slice at a time.
+ */
 const MOST_FRAME_BYTES = 256 * 1024;
 const SLICE_BYTES = 4 * 1024;
 // biome-ignore lint/suspicious/noTemplateCurlyInString: S3's own placeholder
@@ -26,7 +33,7 @@ const FILENAME_MARK = "${filename}";
 interface Form {
   fields: Map<string, string>;
   filename: string;
-  /** It throws unless the form goes on to its proper end. */
+  /** The file's bytes. The stream throws unless the form continues to its proper end. */
   file: AsyncIterable<Uint8Array>;
 }
 
@@ -123,7 +130,7 @@ async function* within(
   if (sizeBytes < leastBytes) throw new S3Error("EntityTooSmall", `The policy asks for at least ${leastBytes} bytes.`);
 }
 
-/** It checks access itself, by the form's policy. */
+/** Stores the form's file. It checks access itself, by the form's policy. */
 export async function postObject(call: Call): Promise<Reply> {
   const { api, request } = call;
   await existingBucket(call);

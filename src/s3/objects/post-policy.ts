@@ -1,11 +1,15 @@
-/** The signed policy of a browser's upload: until when it holds, and what the form's fields may be. */
+/**
+ * Checks the signed policy of a browser's upload, which says when it expires and what the form's fields may be. A field that no
+ * condition covers is refused, so whoever holds the form cannot add anything that the signer has not allowed.
+ */
+
 import { hmac, isSameSignature, type Keys, wrongSignature } from "../auth/keys.ts";
 import { signatureV2 } from "../auth/signature-v2.ts";
 import { V4 } from "../auth/signature-v4.ts";
 import { accessDenied, S3Error } from "../protocol/errors.ts";
 import type { Fields } from "../protocol/request.ts";
 
-/** These need no condition. */
+/** The fields that need no condition in the policy. */
 const FREE_FIELD = /^(?:policy|signature|awsaccesskeyid|x-amz-signature|x-amz-checksum-.*|x-ignore-.*)$/;
 
 export interface SizeBounds {
@@ -21,7 +25,7 @@ function denied(reason: string): S3Error {
   return new S3Error("AccessDenied", `Invalid according to Policy: ${reason}`);
 }
 
-/** Returns the policy. */
+/** Checks the form's signature, and returns the policy that it signs. */
 function checkSignature(fields: Fields, keys: Keys): string {
   const isV4 = fields.has("x-amz-credential") || fields.has("x-amz-signature");
   const names = isV4 ? ["x-amz-credential", "x-amz-signature", "policy"] : ["awsaccesskeyid", "signature", "policy"];
@@ -63,7 +67,10 @@ function conditionsIn(policy: string, nowMs: number): unknown[][] {
   });
 }
 
-/** `fields` have their names in lower case, and the request's bucket among them. */
+/**
+ * Checks the form against its policy, and returns the sizes allowed for the file. `fields` must have lower-case names, and
+ * include the request's bucket.
+ */
 export function checkPolicy(fields: Fields, keys: Keys, nowMs: number): SizeBounds {
   const bounds = { leastBytes: 0, mostBytes: Number.POSITIVE_INFINITY };
   const covered = new Set<string>();
@@ -77,7 +84,7 @@ export function checkPolicy(fields: Fields, keys: Keys, nowMs: number): SizeBoun
     } else if ((kind === "eq" || kind === "starts-with") && first.startsWith("$")) {
       const name = first.slice(1).toLowerCase();
       const value = fields.get(name) ?? "";
-      // A browser takes the last of several types.
+      // A browser uses the last of several types, so each of them must meet the condition.
       const values = name === "content-type" ? value.split(",").map((type) => type.trim()) : [value];
       if (kind === "eq" ? value !== second : !values.every((one) => one.startsWith(second)))
         failure ??= denied(`Policy Condition failed: ${JSON.stringify(condition)}`);

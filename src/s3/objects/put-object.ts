@@ -1,3 +1,8 @@
+/**
+ * PutObject. The headers and the bucket are checked before the body is read, and the body's checksums before the blob is
+ * written.
+ */
+
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
@@ -7,7 +12,7 @@ import { S3Error } from "../protocol/errors.ts";
 import { copyObject } from "./copy-object.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum, writeConditionOf } from "./object-headers.ts";
 
-/** With neither header there is no body, and an object would be emptied by mistake. */
+/** Requires Content-Length or Transfer-Encoding. With neither there is no body, and an object would be emptied by mistake. */
 export function checkHasBody({ request: { headers } }: Call): void {
   if (!headers.has("content-length") && !headers.has("transfer-encoding"))
     throw new S3Error("MissingContentLength", "You must provide the Content-Length HTTP header.");

@@ -10,7 +10,7 @@ export type Algorithm = (typeof ALGORITHMS)[number];
 export const CHECKSUM_PREFIX = "x-amz-checksum-";
 const NOT_VALUES = ["algorithm", "type", "mode"];
 
-/** Reflected. */
+/** The CRC polynomials, in reflected bit order. */
 const POLYNOMIALS = { crc32: 0xedb88320n, crc32c: 0x82f63b78n, crc64nvme: 0x9a6c9329ac4bc9b5n };
 
 export interface Checksum {
@@ -23,7 +23,7 @@ export interface Hasher {
   digest(): string;
 }
 
-/** One instance each, which is slow to make. Every body brings its own state to it. */
+/** One hasher per algorithm, because they are slow to create. Each body loads its own state into the hasher. */
 const shared: Record<string, IHasher> = {};
 
 export async function loadChecksums(): Promise<void> {
@@ -83,7 +83,7 @@ export function badChecksum(algorithm: string): S3Error {
   );
 }
 
-/** Such as `{ChecksumCRC32: "…"}`. */
+/** A checksum as an XML element, such as `{ChecksumCRC32: "…"}`. */
 export function checksumTree(checksum: Checksum | undefined): Record<string, string> {
   return checksum ? { [`Checksum${checksum.algorithm.toUpperCase()}`]: checksum.value } : {};
 }

@@ -1,3 +1,5 @@
+/** S3's error codes with their statuses, and the translation of Hayloft's own errors into them. */
+
 import { TooLargeError } from "../../../engine/errors.ts";
 import { UploadClosedError } from "../../blobs/large/uploads.ts";
 import { ClosedError } from "../../net/transport.ts";

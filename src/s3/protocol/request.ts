@@ -1,3 +1,8 @@
+/**
+ * Parses an S3 request into its bucket, key and query, for both path-style and virtual-host addresses. The signature, the
+ * permission and the blob's address all come from this one parse, so they cannot disagree.
+ */
+
 import { isBucketName } from "../../../engine/needle/address.ts";
 import type { Request } from "../../net/exchange.ts";
 import { S3Error } from "./errors.ts";
@@ -6,22 +11,21 @@ export type Fields = ReadonlyMap<string, string>;
 
 const NO_FIELDS: Fields = new Map();
 
-/** The signature, the permission and the address all come from this one parse. */
 export interface S3Request {
   method: string;
-  /** As it was sent. */
+  /** The path as it was sent, still percent-encoded. */
   path: string;
-  /** Decoded, with repeats. */
+  /** The decoded query parameters, including repeated ones. */
   pairs: [name: string, value: string][];
   query: Fields;
-  /** Names are in lower case. Values are bytes, one to a character. */
+  /** Header names are in lower case, and values have one character per byte. */
   headers: Map<string, string>;
   /** The scheme and the host. Empty if the request names no usable host. */
   origin(): string;
-  /** Empty for the service itself. */
+  /** Empty if the request names no bucket, as in ListBuckets. */
   bucket: string;
   isVirtualHost: boolean;
-  /** Empty for the bucket itself. */
+  /** Empty if the request is about the bucket itself. */
   key: string;
 }
 
@@ -35,7 +39,7 @@ export function decoded(text: string): string {
   }
 }
 
-/** As Signature V4 and listings want it. */
+/** Percent-encodes text as Signature V4 and listings require. */
 export function uriEncoded(text: string): string {
   return encodeURIComponent(text).replace(/[!'()*]/g, (sign) => `%${sign.charCodeAt(0).toString(16).toUpperCase()}`);
 }
@@ -63,7 +67,7 @@ function pairsOf(query: string): [string, string][] {
 }
 
 export class RequestParser {
-  /** The longest first. */
+  /** The domains, longest first. */
   readonly #domains: string[];
   #last = { host: "", bucket: "" };
 
@@ -104,7 +108,7 @@ export class RequestParser {
   }
 }
 
-/** Undefined if it is not given. */
+/** Parses a field as a whole number of 0 or more. Undefined if the field is absent. */
 export function countIn(fields: Fields, name: string): number | undefined {
   const text = fields.get(name);
   if (text === undefined) return undefined;

@@ -1,3 +1,8 @@
+/**
+ * Writes and parses S3's XML. A client's document is checked before it is parsed: its depth and its number of tags are limited,
+ * and a DOCTYPE is refused, so it can define no entities.
+ */
+
 import { parseXml, XmlElement, XmlError } from "@rgrove/parse-xml";
 import { S3Error } from "./errors.ts";
 
@@ -15,7 +20,7 @@ export class Markup {
   constructor(readonly xml: string) {}
 }
 
-/** A key is an element, an array repeats it, and undefined leaves it out. */
+/** XML as plain data. An object's key is an element, an array repeats that element, and undefined leaves it out. */
 export type Tree = string | number | boolean | undefined | Markup | Tree[] | { [name: string]: Tree };
 
 export function escapeXml(text: string): string {
@@ -42,7 +47,7 @@ export function malformed(reason: string): S3Error {
   return new S3Error("MalformedXML", `The XML is not well-formed, or not what this call takes: ${reason}`);
 }
 
-/** Before the parser sees it, which calls itself for each level. */
+/** Limits a document's depth and tags before the parser sees it, because the parser recurses for each level. */
 function checkShape(text: string): void {
   let depth = 0;
   let tags = 0;
@@ -83,7 +88,7 @@ export function parseDocument(bytes: Uint8Array, ...roots: string[]): XmlElement
   return root;
 }
 
-/** All of them, with no name. */
+/** The child elements that have this name, or all of them if no name is given. */
 export function childrenOf(parent: XmlElement | undefined, name?: string): XmlElement[] {
   const children = parent?.children.filter((child) => child instanceof XmlElement) ?? [];
   return name === undefined ? children : children.filter((child) => child.name === name);
@@ -105,7 +110,7 @@ export function integerOf(parent: XmlElement | undefined, name: string): number 
   return text === undefined ? undefined : Number(text);
 }
 
-/** An element that is passed over could have narrowed what the client asks for. */
+/** Refuses unknown child elements, because one that was ignored could have narrowed what the client asks for. */
 export function checkChildren(parent: XmlElement | undefined, known: readonly string[]): void {
   const stranger = childrenOf(parent).find(({ name }) => !known.includes(name));
   if (stranger) throw malformed(`${parent?.name} cannot hold ${stranger.name.slice(0, 64)}.`);

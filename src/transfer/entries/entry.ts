@@ -1,3 +1,7 @@
+/**
+ * What imports and exports share: the entries that they move, the omissions that they report, and the ledger that counts both.
+ */
+
 import { InputError } from "../../../engine/errors.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 
@@ -6,25 +10,25 @@ export interface Entry<Body = Uint8Array | AsyncIterable<Uint8Array>> {
   name: string;
   alt: string;
   sizeBytes: number;
-  /** A stream has to be taken before the next entry is asked for. */
+  /** The blob's bytes. If this is a stream, it must be consumed before the next entry is requested. */
   body: Body;
-  /** Of the body, if it is known. */
+  /** The MD5 of the body, if it is known. */
   md5?: string;
-  /** With none, it has only the type that its name gives. */
+  /** The blob's metadata. If there is none, the blob gets only the content type that its name implies. */
   description?: Description;
   modifiedMs?: number;
 }
 
 export type WholeEntry = Entry<Uint8Array> & { md5: string };
 
-/** Something that is left out. A failure is what should not have been. */
+/** A file or blob that is left out. `failed` means that it should have been transferred, and is false for a harmless skip. */
 export interface Omission {
   path: string;
   reason: string;
   failed: boolean;
 }
 
-/** One entry's stream has failed, and the others can go on. */
+/** One entry's stream has failed. The transfer can go on with the other entries. */
 export class EntryError extends InputError {}
 
 export function labelOf({ name, alt }: Pick<Entry, "name" | "alt">): string {
@@ -38,7 +42,7 @@ export function isPlainPath(name: string): boolean {
 
 const MOST_LISTED_OMISSIONS = 10_000;
 const MOST_LISTED_CHARACTERS = 2_000_000;
-/** The label of any blob that can exist is shorter. */
+/** A longer text is clipped. The label of any valid blob is shorter than this. */
 const LONGEST_TEXT = 1100;
 const CLIPPED_TEXT = 200;
 
@@ -47,7 +51,7 @@ function clipped(text: string): string {
   return Buffer.from(text.length > LONGEST_TEXT ? `${text.slice(0, CLIPPED_TEXT)}…` : text).toString();
 }
 
-/** Who follows an import or an export. */
+/** The caller that follows an import or an export, and may cancel it. */
 export interface Observer {
   signal?: AbortSignal;
   onProgress?(done: number, total: number): void;
@@ -58,12 +62,12 @@ export interface Outcome {
   ok: boolean;
   skipped: number;
   failed: number;
-  /** The first of the skipped and the failed. */
+  /** The skipped and failed entries. A long list is cut short. */
   omissions: Omission[];
   seconds: number;
 }
 
-/** What an import and an export both keep count of. */
+/** Counts the entries and the omissions of an import or an export. */
 export class Ledger {
   count = 0;
   bytes = 0;

@@ -1,3 +1,8 @@
+/**
+ * Reads the files of a folder for an import. A file that is seen to change while it is read is reported as failed, and not
+ * stored.
+ */
+
 import { closeSync, constants, openSync, readSync, statSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
 import { MAX_NAME_BYTES } from "../../../engine/needle/address.ts";
@@ -11,11 +16,11 @@ const READ_BYTES = 1024 * 1024;
 const CHANGED = "it changed while it was read";
 const BROKEN_LINK = new Set(["ENOENT", "ELOOP", "ENOTDIR"]);
 
-/** The file, or why it is left out. A link to a file is followed. */
+/** Returns the file as an entry, or the reason why it is left out. A link to a file is followed. */
 export function readCandidate(source: string, { path, isLink }: Candidate): Entry | Omission {
   const omitted = (reason: string, failed: boolean): Omission => ({ path, reason, failed });
   try {
-    // Before it is opened, since opening a device or a pipe can have effects.
+    // Check the type before opening, since opening a device or a pipe can have side effects.
     const stats = statSync(`${source}/${path}`);
     if (stats.isDirectory()) return omitted("a link to a folder", false);
     if (!stats.isFile()) return omitted("a socket, pipe or device", false);
@@ -32,7 +37,7 @@ export function readCandidate(source: string, { path, isLink }: Candidate): Entr
 }
 
 function readExactly(path: string, sizeBytes: number): Buffer | undefined {
-  // One byte more shows a file that has grown.
+  // The extra byte reveals a file that has grown.
   const bytes = Buffer.allocUnsafe(sizeBytes + 1);
   const fd = openSync(path, FLAGS);
   try {
@@ -46,7 +51,7 @@ function readExactly(path: string, sizeBytes: number): Buffer | undefined {
   }
 }
 
-/** It may be read more than once, and fails unless the file stays as it was. */
+/** Streams a file. The stream can be read more than once, and throws if the file's size or modification time changes. */
 export function streamOf(
   openFile: () => Promise<FileHandle>,
   was: { size: number; mtimeMs: number },

@@ -1,3 +1,8 @@
+/**
+ * Walks a folder in the byte order of its paths, which is also the order of a bucket's listing. A walk can therefore be
+ * compared with a listing as it goes, and can resume from a path.
+ */
+
 import type { Dirent } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { idBytesOf } from "../../../engine/needle/address.ts";
@@ -14,7 +19,7 @@ export interface Candidate {
 
 const strictUtf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
-/** Names are read as bytes, one to a character, so that one that is not UTF-8 shows as such. */
+/** Decodes a name that has one character per byte. Undefined if it is not UTF-8. */
 export function decodeName(bytes: string): string | undefined {
   try {
     return strictUtf8.decode(Buffer.from(bytes, "latin1"));
@@ -34,11 +39,11 @@ export function unreadable(path: string, error: unknown): Omission {
 export interface WalkOptions {
   /** Real paths of folders not to enter. */
   leaveOut?: readonly string[];
-  /** What sorts before these bytes of a path is passed over. */
+  /** Paths that sort before this one are skipped. It has one character per byte. */
   from?: string;
 }
 
-/** The files under `root`, a real path, in the byte order of their paths, which is also the order of a listing. */
+/** Yields the files under `root` in batches. `root` must have its links resolved. */
 export async function* walk(
   root: string,
   options: WalkOptions = {},

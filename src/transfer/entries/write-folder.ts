@@ -1,9 +1,14 @@
+/**
+ * Writes exported blobs as files. It refuses names with dot segments and never writes through a link, so nothing lands outside
+ * the folder. Each file is written under a temporary name and then renamed.
+ */
+
 import { closeSync, futimesSync, lstatSync, mkdirSync, openSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { syncFilesystem } from "../../../engine/disk/libc.ts";
 import { DiskError } from "../../../engine/errors.ts";
 import { type Entry, EntryError, isPlainPath, labelOf, type Omission } from "./entry.ts";
 
-/** These are about one name. Any other failure ends the export. */
+/** The errors that concern only one name, whose blob is left out. Any other failure ends the export. */
 const NAME_FAULTS: Record<string, string> = {
   ENAMETOOLONG: "a part of its name is too long for the filesystem",
   EISDIR: "a folder has its name",
@@ -11,7 +16,6 @@ const NAME_FAULTS: Record<string, string> = {
   EINVAL: "the filesystem does not allow its name",
 };
 
-/** Writes blobs as files, and never through a link, so that nothing lands outside the folder. */
 export class FolderWriter {
   readonly #root: string;
   readonly #partialName = `.hayloft-${process.pid}.part`;
@@ -22,7 +26,7 @@ export class FolderWriter {
     mkdirSync(root, { recursive: true });
   }
 
-  /** Gives why it has not been written, if it has not. */
+  /** Writes one blob. Returns an omission if it cannot be written as a file. */
   async write(entry: Entry): Promise<Omission | undefined> {
     const omitted = (reason: string): Omission => ({
       path: labelOf(entry),
@@ -62,7 +66,7 @@ export class FolderWriter {
     this.#checkedFolder = folder;
   }
 
-  /** The rename replaces a link, where a write would follow it. */
+  /** If a link has the file's name, the rename replaces it, whereas a write would follow it. */
   async #writeFile(partial: string, { name, body, modifiedMs = Date.now() }: Entry): Promise<void> {
     const fd = openSync(partial, "wx");
     try {

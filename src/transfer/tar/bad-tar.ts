@@ -1,7 +1,7 @@
 /** The error for a tar that cannot be read any further. */
 import { StoreError } from "../../../engine/errors.ts";
 
-/** A failure of the tar as a whole. It is no fault of the command line. */
+/** The tar as a whole is unreadable. This is not a usage error. */
 export class BadTarError extends StoreError {}
 
 export function damagedTar(why: string): BadTarError {

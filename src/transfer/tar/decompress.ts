@@ -11,7 +11,7 @@ const chunkSize = 256 * 1024;
 export const WINDOW_LOG = { host: 23, command: 27 };
 
 const GZIP = /^1f8b/;
-/** A frame, or the skippable frame that pzstd starts with. */
+/** Matches a Zstandard frame, or the skippable frame that pzstd starts with. */
 const ZSTD = /^(?:28b52ffd|5.2a4d18)/;
 const OTHERS: [start: RegExp, name: string, command: string][] = [
   [/^fd377a585a00/, "xz", "xz -dc"],
@@ -47,7 +47,7 @@ function decoderFor(start: Buffer, windowLog: number): Transform | undefined {
   return undefined;
 }
 
-/** Every failure is a `StoreError`. */
+/** Yields the tar's plain bytes, whether or not it is compressed. Every failure is thrown as a `StoreError`. */
 export async function* decompressed(source: AsyncIterable<Uint8Array>, windowLog: number): AsyncGenerator<Uint8Array> {
   const pieces = source[Symbol.asyncIterator]();
   let start = Buffer.alloc(0);

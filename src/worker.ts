@@ -40,7 +40,7 @@ const TASKS: Task<never, unknown>[] = [
 try {
   setPriority(Math.max(WORKER_NICENESS, getPriority()));
 } catch {
-  // A sandbox may forbid it.
+  // A sandbox may forbid changing the priority.
 }
 
 let nextCollectionMs = 0;

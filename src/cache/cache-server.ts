@@ -253,10 +253,10 @@ function relayed({ status, headers, body, close }: Answer): Reply {
 async function metricsOf(blobs: number, bytes: number, requests: Record<string, number>): Promise<Reply> {
   const registers = [new Registry()];
   new Gauge({ name: "hayloft_cache_blobs", help: "Blobs in the cache.", registers }).set(blobs);
-  new Gauge({ name: "hayloft_cache_bytes", help: "What they take.", registers }).set(bytes);
+  new Gauge({ name: "hayloft_cache_bytes", help: "Memory that the cached blobs take.", registers }).set(bytes);
   const counter = new Counter({
     name: "hayloft_cache_requests_total",
-    help: "Requests, by what came of them.",
+    help: "Requests, by outcome.",
     labelNames: ["outcome"],
     registers,
   });

@@ -1,3 +1,8 @@
+/**
+ * Parses the command line, runs the command, and turns its outcome into an exit status: 0 for success, 1 for a failure or
+ * damage, and 2 for wrong usage.
+ */
+
 import { Command, CommanderError, Option } from "commander";
 import { InputError, StoreError } from "../../engine/errors.ts";
 import { version } from "../../package.json";
@@ -58,7 +63,7 @@ function parseWords(words: string[]): Invocation {
   return invocation as Invocation;
 }
 
-/** Gives the exit status. A bug is thrown. */
+/** Returns the exit status. An error that is a bug is rethrown. */
 export async function runProgram(words: string[]): Promise<number> {
   let wantsJson = words.includes("--json");
   try {

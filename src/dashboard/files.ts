@@ -1,4 +1,5 @@
-/** The dashboard's files, as part of the program. They hold no data, so they need no token. */
+/** Serves the dashboard's files, which are built into the program. They hold no data, so they need no token. */
+
 import type { Reply } from "../net/exchange.ts";
 import api from "./page/api.js" with { type: "text" };
 import app from "./page/app.js" with { type: "text" };
@@ -13,7 +14,7 @@ import traffic from "./page/traffic.js" with { type: "text" };
 import upload from "./page/upload.js" with { type: "text" };
 import verdict from "./page/verdict.js" with { type: "text" };
 
-/** Nothing from elsewhere, no inline script, and no text that could become markup. */
+/** The Content-Security-Policy: nothing from other origins, no inline script, and no text that could become markup. */
 const POLICY = [
   "default-src 'none'",
   "script-src 'self'",

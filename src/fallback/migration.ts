@@ -1,8 +1,8 @@
 /**
  * Moves one bucket's old tree of files into the store while the bucket is in use. It walks the tree in order and saves its
  * cursor in a record, so it resumes after a restart. A file is stored only if its blob neither exists nor has been marked as
- * deleted, and with a low stamp, so a client's write or delete always wins. A pass that could not read every file is followed
- * by another.
+ * deleted, and never over a write that races with it, so a client's write or delete always wins. A pass that could not read
+ * every file is followed by another.
  *
  * It works beneath `withFallbacks`, on what the store itself holds.
  */

@@ -10,7 +10,7 @@ type Schema = { description?: string } & (
 
 const count: Schema = { type: "integer", minimum: 0 };
 const flag: Schema = { type: "boolean" };
-const common = { group: count, rate: { type: "integer", minimum: 1, description: "Bytes a second." } as Schema };
+const common = { group: count, rate: { type: "integer", minimum: 1, description: "Bytes per second." } as Schema };
 
 export const JOB_QUERIES: Record<"merge" | "verify" | "recover", Record<string, Schema>> = {
   merge: {
@@ -19,7 +19,7 @@ export const JOB_QUERIES: Record<"merge" | "verify" | "recover", Record<string, 
     dry_run: flag,
     trust_clock: {
       type: "boolean",
-      description: "A standalone host's clock is right although it has leapt, so drop what has expired by it.",
+      description: "A standalone host's clock is right although it has jumped, so drop what has expired by it.",
     },
     warm_after_ms: count,
     warm_code: { type: "string", example: "10+4" },

@@ -75,7 +75,7 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
     countsBy([status], "state", ["healthy", "degraded", "failing"], ({ health }) => health),
   );
   gauge("cluster_blobs", "Blobs in the whole cluster, each counted once.", totals.blobs);
-  gauge("cluster_bytes", "The bytes of one copy of them.", totals.bytes);
+  gauge("cluster_bytes", "Bytes in the whole cluster, counting one copy of each blob.", totals.bytes);
   gauge("cluster_capacity_bytes", "The size of all members' disks.", totals.capacity_bytes);
   gauge("cluster_free_bytes", "Free space on all members' disks.", totals.free_bytes);
   gauge("cluster_totals_complete", "Whether every member and group is in the totals.", Number(totals.complete));
@@ -86,17 +86,13 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
     [status.merged_blobs, { tier: "merged" }],
     [status.warm_blobs, { tier: "warm" }],
   ]);
-  gauge("stored_bytes", "What they take on disk.", [
+  gauge("stored_bytes", "Bytes that this host's blobs take on disk.", [
     [status.volume_bytes, { tier: "hot" }],
     [status.merged_bytes, { tier: "merged" }],
     [status.shard_bytes, { tier: "warm" }],
   ]);
   if (status.replication_factor !== null)
-    gauge(
-      "replication_factor",
-      "Bytes of all copies, shards and keys, for each byte stored.",
-      status.replication_factor,
-    );
+    gauge("replication_factor", "Bytes of all copies, shards and keys, per byte stored.", status.replication_factor);
   gauge(
     "warm_versions",
     "Warm versions, by how many more hosts or disks they can lose.",
@@ -135,12 +131,12 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
   );
   gauge(
     "disk_reserve_bytes",
-    "Kept free for deletes and merges.",
+    "Space kept free for deletes and merges.",
     ofDisks((disk) => disk.reserve_bytes),
   );
   gauge(
     "disk_groups",
-    "Groups at home on the disk.",
+    "Groups stored on the disk.",
     ofDisks((disk) => disk.groups),
   );
   gauge(
@@ -202,7 +198,7 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
   );
   gauge(
     "job_remaining_seconds",
-    "An estimate of the time that it still needs.",
+    "Estimated time left for this host's job.",
     [...slowest].flatMap(([kind, job]) => known(job.seconds_left, { kind })),
   );
   add(
@@ -220,12 +216,12 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
   );
   gauge(
     "migration_moved_bytes",
-    "Bytes moved in from it.",
+    "Bytes moved in from the old tree.",
     migrations.map(({ bucket, moved_bytes }) => [moved_bytes, { bucket }]),
   );
   gauge(
     "migration_progress_ratio",
-    "The share of its files that have been dealt with.",
+    "The share of the old tree's files that have been dealt with.",
     migrations.flatMap(({ bucket, percent }) => known(percent && percent / 100, { bucket })),
   );
   gauge(

@@ -1,8 +1,12 @@
-/** One line of JSON for each request, written when its reply has ended. It holds no header or parameter that could be a credential. */
+/**
+ * Writes one line of JSON for each request, once its reply has ended. A line holds no header or parameter that could be a
+ * credential.
+ */
+
 import type { Outcome } from "./connection.ts";
 import type { LineWriter } from "./line-writer.ts";
 
-/** The values of all other parameters are left out. */
+/** The only query parameters whose values are logged. */
 const SHOWN_PARAMETER = /^(?:alt|prefix|delimiter|limit|max-keys|partNumber|group)=/;
 const MOST_TEXT = 4096;
 
@@ -15,7 +19,7 @@ export class AccessLog {
 
   note(api: string, client: string, { request, status, sentBytes, isWhole }: Outcome): void {
     const { method, target, headers, body, startMs } = request;
-    // A URL's user name and password go with its host.
+    // If the target is an absolute URL, its user name and password are dropped together with its host.
     const [, path, query] = /^(?:[a-z]+:\/\/[^/?#]*)?([^?#]*)(?:\?([^#]*))?/i.exec(target) as string[];
     if (api === "native" && path === "/peer") return;
     const line = {
@@ -38,7 +42,7 @@ export class AccessLog {
   }
 }
 
-/** A parameter that is not known may be a secret that has lost its name. */
+/** What the log shows of one parameter. An unknown one becomes "-", because even its name might be a secret. */
 function shownOf(pair: string): string {
   if (SHOWN_PARAMETER.test(pair)) return pair.split(/[?;]|%26|%3f/i, 1)[0];
   return (

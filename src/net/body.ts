@@ -1,3 +1,8 @@
+/**
+ * The body of one HTTP message, read from its connection as it arrives. It can be read only once, and throws if it is cut
+ * short. A client that waits for "100 Continue" gets it on the first read, so the body of a refused request is never sent.
+ */
+
 import { InputError } from "../../engine/errors.ts";
 import { type Framing, SyntaxFault } from "./syntax.ts";
 import { ClosedError, type Transport } from "./transport.ts";
@@ -5,17 +10,19 @@ import { ClosedError, type Transport } from "./transport.ts";
 const NO_BYTES = Buffer.alloc(0);
 const LONG_BYTES = 256 * 1024;
 
-/** The body of one message, as it arrives. It throws if it is cut short, and can be read only once. */
 export class Body implements AsyncIterable<Buffer> {
-  /** If it is known beforehand. */
+  /** The body's length, if it is announced. */
   readonly lengthBytes?: number;
-  /** The sender holds the body back until it is asked for it, which the first read does. */
+  /** The sender is waiting for "100 Continue", which the first read sends. */
   isHeldBack = false;
-  /** Its connection has gone on to other things. */
+  /** The reply has ended, so the rest of the body can no longer be read. */
   isAbandoned = false;
-  /** It is malformed, or its sender has gone before its end. */
+  /** The body is malformed, or its sender has disconnected before its end. */
   isBroken = false;
-  /** A reader that bounds its own memory, and must not wait behind clients, turns it off. */
+  /**
+   * Whether a long body is paced by `intake`. A reader that limits its own memory, and must not wait behind clients, turns this
+   * off.
+   */
   isPaced = true;
   /** Called once, when a read finds the end. */
   onEnd?: () => void;
@@ -36,7 +43,7 @@ export class Body implements AsyncIterable<Buffer> {
     return this.#hasEnded;
   }
 
-  /** Has `giveUp` called if the sender's connection closes before the reply begins. */
+  /** Calls `giveUp` if the sender's connection closes before the reply begins. */
   whenSenderGoes(giveUp: () => void): void {
     if (this.#transport.isClosed) giveUp();
     else this.#transport.onGone = giveUp;
@@ -53,7 +60,7 @@ export class Body implements AsyncIterable<Buffer> {
     return Buffer.concat(runs);
   }
 
-  /** Undefined at the end. */
+  /** The next bytes of the body, or undefined at its end. */
   async next(): Promise<Buffer | undefined> {
     const transport = this.#transport;
     if (
@@ -80,7 +87,7 @@ export class Body implements AsyncIterable<Buffer> {
     }
   }
 
-  /** No generator, whose variables would keep each run until the next has come. */
+  /** This is not a generator, whose variables would keep each buffer alive until the next one arrives. */
   [Symbol.asyncIterator](): AsyncIterator<Buffer> {
     return { next: () => this.next().then((value) => (value ? { value } : { value, done: true })) };
   }

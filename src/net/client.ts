@@ -1,32 +1,34 @@
 /**
- * HTTP/1.1 to other hosts and caches. Unlike `fetch`, it obeys no proxy variable, has no limit that pings would share with slow
- * transfers, and reads an answer only as fast as it is taken.
+ * An HTTP/1.1 client for calls to other hosts and caches, with a pool of idle connections. Unlike `fetch`, it ignores proxy
+ * variables, has no limit that pings would share with slow transfers, and reads an answer only as fast as the caller consumes
+ * it. A call is sent a second time only if it is marked as repeatable.
  */
+
 import { Body } from "./body.ts";
 import { type Fields, fieldLines, framingOf, keepsAlive, parseResponseHead } from "./syntax.ts";
 import { Transport } from "./transport.ts";
 
-/** Well below the time after which a host closes an idle connection. */
+/** How long an idle connection is kept. This is well below the time after which the other host closes it. */
 const IDLE_MS = 20_000;
-/** A call that cannot be sent again goes only over a connection that has just been heard from. */
+/** A call that cannot be repeated reuses a connection only if that has been idle for less than this. */
 const FRESH_MS = 1000;
 const DEFAULT_STALL_MS = 15 * 60_000;
 const MOST_IDLE_PER_HOST = 64;
 const MOST_JOINED_BYTES = 64 * 1024;
 
 export interface Trust {
-  /** A certificate to trust, as PEM. A change holds for new connections. */
+  /** A certificate to trust, as PEM. A change applies to new connections. */
   ca?: string;
 }
 
 export interface Call {
   method: string;
   target: string;
-  /** Content-Length is added for bytes. A stream with none is sent in chunks. */
+  /** Content-Length is added for a body of bytes. A stream without that header is sent in chunks. */
   headers: Record<string, string>;
   body?: Uint8Array | AsyncIterable<Uint8Array>;
   signal?: AbortSignal;
-  /** It may be sent a second time, if the first connection ends with no answer. */
+  /** The call may be sent a second time, if a reused connection ends with no answer. */
   isRepeatable?: boolean;
 }
 
@@ -40,7 +42,7 @@ export interface Answer {
   close(): void;
 }
 
-/** Nothing of the call has been sent. `code` is the system's or that of TLS. */
+/** The connection could not be made, so nothing of the call has been sent. `code` is a system or TLS error code. */
 export class ConnectError extends Error {
   constructor(readonly code: string) {
     super(`The connection failed (${code}).`);
@@ -49,16 +51,16 @@ export class ConnectError extends Error {
 
 interface Link {
   transport: Transport;
-  /** Set while it is in the pool. */
+  /** When the connection became idle. Set only while it is in the pool. */
   idleSinceMs?: number;
-  /** Its bytes in both directions at the last look, and when they last changed. */
+  /** The bytes sent and received as of the last check, and when that count last changed. */
   moved?: { bytes: number; atMs: number };
 }
 
 export class HttpClient {
   readonly #trust: Trust;
   readonly #stallMs: number;
-  /** By origin, the most recently used last. */
+  /** The idle connections by origin, with the most recently used last. */
   readonly #idle = new Map<string, Link[]>();
   readonly #links = new Set<Link>();
 
@@ -138,7 +140,7 @@ export class HttpClient {
     };
     const abort = (): void => fail("ETIMEDOUT");
     signal?.addEventListener("abort", abort);
-    /** An idle connection has nothing to say but goodbye. */
+    /** Handles new bytes. An idle connection expects none, so it is closed. */
     const wake = (): void => (link?.idleSinceMs === undefined ? link?.transport.regulate() : link.transport.close());
     const socket: Bun.SocketHandler = {
       open: (opened) => {

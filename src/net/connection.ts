@@ -15,7 +15,7 @@ import { ClosedError, Transport } from "./transport.ts";
 /** Longer than the minute for which nginx and load balancers keep a connection, so that they are the ones to close it. */
 const IDLE_MS = 75_000;
 const HEAD_MS = 60_000;
-/** The rest of a refused body is read and dropped for this long, or its sender might get a reset in place of the reason. */
+/** The rest of a refused body is read and dropped for this long. Otherwise its sender might get a reset instead of the reply. */
 const LINGER_MS = 30_000;
 /** After a refused body with more left than this, the connection is closed. */
 const MOST_SKIPPED_BYTES = 16 * 1024 * 1024;
@@ -31,7 +31,7 @@ type State = "idle" | "head" | "busy" | "skipping" | "closing" | "closed";
 export interface Outcome {
   request: Request;
   status: number;
-  /** With the heads. */
+  /** The bytes sent, including the reply's head. */
   sentBytes: number;
   isWhole: boolean;
 }
@@ -40,16 +40,16 @@ export interface Outcome {
 export interface Handler {
   readonly isTls: boolean;
   readonly isStopping: boolean;
-  /** Joins the values of a repeated header. */
+  /** The text that joins the values of a repeated header. */
   readonly separator: string;
-  /** It does not throw. */
+  /** Answers a request. It never throws: an error becomes a reply. */
   answer(request: Request): Reply | Promise<Reply>;
   replyToFault(fault: SyntaxFault): Reply;
-  /** The body of a reply has failed after its status was sent. */
+  /** Called when the body of a reply fails after its status was sent. */
   noteFailure(error: unknown, request: Request): void;
   /** Called once for each request that was given to `answer`. */
   finish(outcome: Outcome, connection: Connection): void;
-  /** Bytes that are kept in memory for the other side. False if there is no room for more. */
+  /** Counts bytes that are held in memory for a client, or releases them if negative. Returns false if the budget is exceeded. */
   charge(bytes: number, request?: Request): boolean;
 }
 
@@ -63,7 +63,7 @@ function dateLine(): string {
 
 export class Connection {
   readonly transport: Transport;
-  /** The client's. */
+  /** The client's IP address. */
   readonly address: string;
   readonly #handler: Handler;
   #state: State = "idle";
@@ -79,12 +79,12 @@ export class Connection {
     this.#handler = handler;
   }
 
-  /** No request of it is being answered. */
+  /** Whether no request is being answered on this connection. */
   get isIdle(): boolean {
     return this.#state !== "busy";
   }
 
-  /** Goes on as far as the bytes that have arrived allow. */
+  /** Processes as much as the bytes that have arrived allow. */
   advance(): void {
     const { transport } = this;
     try {
@@ -122,7 +122,7 @@ export class Connection {
     this.#stateChanges++;
   }
 
-  /** False if more has to arrive. */
+  /** Takes one step. Returns false if more bytes have to arrive first. */
   #step(): boolean {
     const { reader, isClosed } = this.transport;
     if (isClosed) return false;
@@ -164,7 +164,7 @@ export class Connection {
     if (sending !== undefined) void sending.then(() => this.advance());
   }
 
-  /** Gives a promise if the socket has not taken all of it at once. */
+  /** Sends a reply. Returns a promise if the socket has not taken all of it at once. */
   #reply(request: Request, reply: Reply): Promise<void> | undefined {
     const { transport } = this;
     const startBytes = transport.sentBytes;
@@ -258,7 +258,7 @@ export class Connection {
     if (body instanceof Uint8Array) return this.#sendHeld(request, body);
     if (body instanceof Download) return body.sendTo(transport);
     if (isUnframed && request.isHttp11) return transport.sendChunked(body);
-    // To HTTP/1.0, which nginx speaks by default, only a reset can show that a body of unknown length was cut short.
+    // In HTTP/1.0, which nginx speaks by default, only a reset can show that a body of unknown length was cut short.
     if (isUnframed) setResetOnClose(transport.socket, true);
     for await (const piece of body) await transport.send(piece);
     if (isUnframed && !transport.isClosed) setResetOnClose(transport.socket, false);

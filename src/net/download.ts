@@ -14,13 +14,15 @@ export const SMALLEST_WINDOW_BYTES = 256 * 1024;
 const LARGEST_WINDOW_BYTES = 4 * 1024 * 1024;
 /** A reader that takes longer over one window is slow. */
 const SLOW_MS = 1000;
-/** Windows that the budget has no room for are read this many bytes at a time, and kept only while the socket takes them. */
+/**
+ * The limit on concurrent reads of windows that do not fit the budget. Such a window is kept only while the socket accepts it.
+ */
 const UNBUDGETED_BYTES = 16 * 1024 * 1024;
 
 /** Bytes that can be read at any offset, and more than once. */
 export interface Source {
   lengthBytes: number;
-  /** Gives at least one byte, and at most `mostBytes`. */
+  /** Returns at least one byte, and at most `mostBytes`. */
   read(offsetBytes: number, mostBytes: number): Promise<Uint8Array>;
   close?(): void;
 }
@@ -35,11 +37,11 @@ interface Window {
 /** The budget of all downloads. */
 export class Windows {
   readonly unbudgeted = new Turns(UNBUDGETED_BYTES);
-  /** The oldest first. */
+  /** The open windows, oldest first. */
   readonly #windows = new Set<Window>();
   #heldBytes = 0;
 
-  /** Undefined if there is no room. */
+  /** Opens a window, dropping those of slow readers if necessary. Undefined if there is still no room. */
   open(chargedBytes: number): Window | undefined {
     const readAtMs = performance.now();
     for (const window of this.#windows) {
@@ -59,7 +61,7 @@ export class Windows {
   }
 }
 
-/** Whoever makes one either sends or closes it. */
+/** One body that is being sent. Whoever creates it must either close it or return it in a reply. */
 export class Download {
   readonly #windows: Windows;
   readonly #source: Source;
@@ -100,7 +102,10 @@ export class Download {
     this.#source.close?.();
   }
 
-  /** False if the socket is full. The bytes are kept in no variable across a wait, or dropping the window would free nothing. */
+  /**
+   * Writes the window, and returns false if the socket is full. No variable holds the bytes across a wait, or dropping the
+   * window would free nothing.
+   */
   #writeWindow(transport: Transport): boolean {
     const window = this.#window as Window;
     const bytes = window.bytes as Uint8Array;

@@ -6,7 +6,7 @@ import type { RequestHead } from "./syntax.ts";
 export interface Request extends RequestHead {
   body: Body;
   isTls: boolean;
-  /** By `performance.now`. */
+  /** When the request's head arrived, by `performance.now`. */
   startMs: number;
   /** For a request from another site's page: the CORS headers, if a rule allows it. */
   corsHeaders?: Record<string, string>;
@@ -14,16 +14,19 @@ export interface Request extends RequestHead {
 
 export interface Reply {
   status: number;
-  /** Content-Length is added, but for a HEAD that has one already. A stream with none is sent in chunks. */
+  /** Content-Length is added unless it is already here, as for a HEAD. A stream without it is sent in chunks. */
   headers: Record<string, string>;
-  /** Bytes of up to 256 KiB may be lent, if the reply is returned with no `await`. A stream that throws cuts the connection. */
+  /**
+   * A body of up to 256 KiB may be a borrowed buffer, if the reply is returned synchronously. A stream that throws cuts the
+   * connection.
+   */
   body?: string | Uint8Array | Download | Stream;
 }
 
 /** `close` is called once, when the stream is no longer needed. That may be before it has been read, or during a read. */
 export interface Stream extends AsyncIterable<Uint8Array> {
   close?(): void;
-  /** Its content shows a reader whether it is complete, so it may be sent even where HTTP cannot show that. */
+  /** The content itself shows whether it is complete, so the stream may be sent even where HTTP cannot show that. */
   marksItsEnd?: boolean;
 }
 

@@ -43,13 +43,13 @@ export interface DoorOptions {
 }
 
 export interface Endpoint {
-  /** IPv6 has brackets. */
+  /** An IPv6 address is in brackets. */
   hostname: string;
   port: number;
 }
 
 export interface RunningServer {
-  /** Where a client on this host reaches it. */
+  /** The URL at which a client on this machine reaches the server. */
   url: string;
   /** Takes no new requests, and finishes those under way. */
   stop(): Promise<void>;
@@ -59,7 +59,7 @@ export class FrontDoor {
   readonly windows = new Windows();
   readonly #options: DoorOptions;
   readonly #load = { requests: 0, heldBytes: 0 };
-  /** Of all ports, the oldest first. */
+  /** The connections of all ports, oldest first. */
   readonly #connections = new Map<Connection, Port>();
   #renewed?: SecureContext;
 
@@ -76,7 +76,7 @@ export class FrontDoor {
     this.#renewed = createSecureContext(tls);
   }
 
-  /** `flag` is the one that has named the endpoint. */
+  /** Starts serving a port. `flag` is the flag that named the endpoint, for error messages. */
   listen({ hostname, port: number }: Endpoint, flag: string, service: Service): RunningServer {
     const { tls, log, accessLog, openFiles = Number.POSITIVE_INFINITY } = this.#options;
     const mostRequests = Math.min(MOST_REQUESTS, openFiles * REQUESTS_SHARE);
@@ -125,7 +125,10 @@ export class FrontDoor {
     };
   }
 
-  /** Connections that only sit there must not use up the files that the store needs, or keep new clients out. */
+  /**
+   * Cuts the oldest idle connection if there are too many. Idle connections must not use up the files that the store needs, or
+   * keep new clients out.
+   */
   #makeRoom(): void {
     const { openFiles = Number.POSITIVE_INFINITY } = this.#options;
     if (this.#connections.size <= Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE)) return;

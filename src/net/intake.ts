@@ -1,11 +1,11 @@
 /**
- * Paces the long bodies of the whole process. One read of a socket may bring 512 KiB, and a thousand sockets may be readable at once,
- * so that memory would fill before any of their readers could object. All of them are therefore paused while too much has arrived that
- * its readers have not dealt with.
+ * Paces the long bodies that the whole process receives. One read of a socket may bring 512 KiB, and a thousand sockets may be
+ * readable at once, so memory could fill before any reader had a chance to pause. All these sockets are therefore paused while
+ * too many bytes have arrived that their readers have not yet consumed.
  */
 
 const MOST_PENDING_BYTES = 24 * 1024 * 1024;
-/** Bytes that wait for longer than this wait for a slow client, and must not hold up everybody else. */
+/** Bytes stop counting after this long, because they are waiting for a slow client, and must not hold up everyone else. */
 const COUNTS_MS = 1000;
 const RETRY_MS = 50;
 
@@ -16,12 +16,12 @@ interface Receiver {
 class Intake {
   isShut = false;
   readonly #receivers = new Set<Receiver>();
-  /** The oldest first. */
+  /** The unconsumed bytes of each receiver, oldest first. */
   readonly #pending = new Map<Receiver, { bytes: number; atMs: number }>();
   #pendingBytes = 0;
   #timer?: Timer;
 
-  /** Gives how many long bodies are arriving. */
+  /** Registers a receiver, and returns how many long bodies are now arriving. */
   add(receiver: Receiver): number {
     return this.#receivers.add(receiver).size;
   }
@@ -39,7 +39,7 @@ class Intake {
     if (!this.isShut && this.#pendingBytes > MOST_PENDING_BYTES) this.#review();
   }
 
-  /** Its reader has dealt with all that has arrived. */
+  /** Records that the receiver's reader has consumed all that has arrived. */
   settle(receiver: Receiver): void {
     this.#forget(receiver);
     if (this.isShut && this.#pendingBytes <= MOST_PENDING_BYTES / 2) this.#review();

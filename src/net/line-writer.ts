@@ -13,7 +13,7 @@ const FLUSH_MS = 50;
 
 let droppedLines = 0;
 
-/** Of all this process's logs. */
+/** How many lines have been dropped, over all logs of this process. */
 export function droppedLogLines(): number {
   return droppedLines;
 }
@@ -22,7 +22,7 @@ export class LineWriter {
   #fd: number;
   #isFile = false;
   #lines: string[] = [];
-  /** What has been taken from `#lines`, and not all written. */
+  /** The bytes that have been taken from `#lines`, but are not written yet. */
   #rest = Buffer.alloc(0);
   #queuedBytes = 0;
   #timer?: Timer;
@@ -33,7 +33,7 @@ export class LineWriter {
     process.on("exit", () => this.flush());
   }
 
-  /** Gives the descriptor that was in use. */
+  /** Switches to another file descriptor, and returns the previous one. */
   switchTo(fd: number): number {
     this.flush();
     const before = this.#fd;
@@ -42,13 +42,13 @@ export class LineWriter {
     return before;
   }
 
-  /** At once, if the reader keeps up. */
+  /** Writes a line at once, if the reader keeps up. */
   write(line: string): void {
     this.queue(line);
     this.flush();
   }
 
-  /** Within a moment. */
+  /** Queues a line, to be written together with others a moment later. */
   queue(line: string): void {
     if (this.#queuedBytes + line.length > MOST_QUEUED_BYTES) {
       droppedLines++;
@@ -73,7 +73,7 @@ export class LineWriter {
     }
   }
 
-  /** False if the reader takes nothing now. */
+  /** Returns false if the reader accepts nothing now. */
   #writeSome(): boolean {
     if (!this.#isFile && symbols.poll(Int32Array.of(this.#fd, POLLOUT), 1, 0) < 1) return false;
     try {

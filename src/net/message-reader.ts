@@ -1,4 +1,8 @@
-/** Splits the bytes of one connection into heads and bodies. It is asked for each in turn, and keeps what nobody has asked for yet. */
+/**
+ * Splits the bytes of one connection into heads and bodies, and decodes chunked bodies. The caller asks for each in turn, and
+ * bytes that have not been asked for yet are kept.
+ */
+
 import { type Framing, SyntaxFault } from "./syntax.ts";
 
 export const MOST_HEAD_BYTES = 32 * 1024;
@@ -8,12 +12,12 @@ const CARRIAGE_RETURN = 13;
 const LINE_FEED = 10;
 const CHUNK_SIZE = /^0*([\da-f]{1,12})(?:[ \t]*;[\t -~\x80-\xff]*)?\r$/i;
 const TRAILER = /^[\w!#$%&'*+.^`|~-]+:[\t -~\x80-\xff]*\r$/;
-/** A queue of more runs is joined, since each costs a hundred times a byte's memory. */
+/** A longer queue of buffers is joined into one, since a buffer for each byte would cost a hundred times the memory. */
 const MOST_RUNS = 64;
 
 export class MessageReader {
   unreadBytes = 0;
-  /** Of the body, or of its present chunk. */
+  /** The bytes that are left of the body, or of its current chunk. */
   leftBytes = 0;
   #runs: Buffer[] = [];
   #expects: "head" | "bytes" | "chunk size" | "chunk bytes" | "chunk end" | "trailer" = "head";
@@ -24,7 +28,7 @@ export class MessageReader {
     return this.#expects !== "head";
   }
 
-  /** It takes the buffer over. */
+  /** Adds received bytes. The reader takes ownership of the buffer, and may change it. */
   push(bytes: Buffer): void {
     this.unreadBytes += bytes.length;
     if (this.#runs.push(bytes) > MOST_RUNS) this.#join();

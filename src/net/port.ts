@@ -1,4 +1,8 @@
-/** Takes the requests of one port to its service: it admits them, adds the CORS headers, and turns errors into replies and log lines. */
+/**
+ * Passes the requests of one port to its service. It admits them, adds the CORS headers, and turns errors into replies and log
+ * lines.
+ */
+
 import { BusyError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
@@ -9,15 +13,15 @@ import { SyntaxFault } from "./syntax.ts";
 /** Long uploads may take only this share of the requests, so that reads and small writes still get in. */
 const UPLOADS_SHARE = 3 / 4;
 const SHORT_BODY_BYTES = 64 * 1024;
-/** For unread requests, and for replies other than blobs that slow clients have yet to take. */
+/** The memory budget for unread requests, and for replies other than blobs that slow clients have yet to take. */
 const MOST_HELD_BYTES = 256 * 1024 * 1024;
 const MOST_LOGGED_PER_SECOND = 10;
 
-/** An API. */
+/** What a port serves: the native API, S3 or a cache. */
 export interface Service {
-  /** For the access log. */
+  /** The service's name in the access log. */
   name: "native" | "s3" | "cache";
-  /** Joins the values of a repeated header. */
+  /** The text that joins the values of a repeated header. */
   separator: string;
   answer(request: Request): Reply | Promise<Reply>;
   /** `request` is undefined for a `SyntaxFault`. */
@@ -26,15 +30,18 @@ export interface Service {
   corsHeadersOf(request: Request): Promise<Record<string, string> | undefined>;
   /** Sees each reply before it is sent, and may add headers. */
   onReply?(request: Request, reply: Reply): void;
-  /** Such a request is taken however busy the process is. Hosts that are full of clients' requests must still answer each other. */
+  /**
+   * Whether to admit the request however busy the process is. Hosts that are full of clients' requests must still answer each
+   * other.
+   */
   isExempt?(request: Request): boolean;
-  /** Ends what would outlast a stop. */
+  /** Cancels the requests that would outlast a shutdown, such as long jobs. */
   cancel?(): Promise<void>;
 }
 
 export interface PortOptions {
   isTls: boolean;
-  /** Of all ports. */
+  /** The load of all ports together. */
   load: { requests: number; heldBytes: number };
   /** The limit on `load.requests`. */
   mostRequests: number;
@@ -47,7 +54,7 @@ export class Port implements Handler {
   readonly isTls: boolean;
   readonly separator: string;
   isStopping = false;
-  /** Under way. */
+  /** The number of requests in progress on this port. */
   requests = 0;
   readonly #options: PortOptions;
   #logged = { second: 0, count: 0 };
@@ -82,7 +89,7 @@ export class Port implements Handler {
     return this.service.replyTo(fault, undefined);
   }
 
-  /** The log gets the path alone, since a query may hold a cookie. */
+  /** Logs a failed request. Only the path is logged, since a query may hold a cookie. */
   noteFailure(error: unknown, { method, target }: Request, status = 500): void {
     const second = Math.floor(performance.now() / 1000);
     if (second !== this.#logged.second) this.#logged = { second, count: 0 };
@@ -106,7 +113,7 @@ export class Port implements Handler {
 
   async #answerPage(request: Request): Promise<Reply> {
     request.corsHeaders = await this.service.corsHeadersOf(request);
-    // What the service lends is gone by the time that a promise delivers it.
+    // A borrowed body would be invalid by the time that this promise delivers it, so it is copied.
     const answer = this.service.answer(request);
     if (answer instanceof Promise) return answer;
     if (answer.body instanceof Uint8Array) answer.body = Buffer.from(answer.body);
@@ -119,7 +126,10 @@ export class Port implements Handler {
     return this.#complete(request, reply);
   }
 
-  /** Only a reset could tell an HTTP/1.0 reader that such a body was cut short, and under TLS nginx takes a reset for the end. */
+  /**
+   * Refuses to send a body of unknown length to an HTTP/1.0 client over TLS. Only a reset could show that it was cut short, and
+   * under TLS nginx takes a reset for a normal end.
+   */
   #refuseIfUnframed(request: Request, reply: Reply): Reply {
     const { body } = reply;
     if (!isStream(body) || body.marksItsEnd || !hasUnknownLength(request, reply)) return reply;
@@ -131,7 +141,8 @@ export class Port implements Handler {
 
   #complete(request: Request, answered: Reply): Reply {
     const reply = request.isTls && !request.isHttp11 ? this.#refuseIfUnframed(request, answered) : answered;
-    // Also with no Origin, or a browser would show a script the copy that it has cached for an <img>, which has no CORS headers.
+    // Vary is set even with no Origin. Otherwise a browser would give a script the copy that it cached for an <img>, which has
+    // no CORS headers.
     reply.headers.vary =
       request.method === "OPTIONS" ? "Origin, Access-Control-Request-Headers, Access-Control-Request-Method" : "Origin";
     if (request.corsHeaders) Object.assign(reply.headers, request.corsHeaders);

@@ -35,7 +35,7 @@ export function limitReceived(socket: object, bytes: number): void {
   set(socket, SOL_SOCKET, SO_RCVBUF, bytes);
 }
 
-/** While it is on, the connection ends with a reset, even if the process is killed. */
+/** While this is on, the connection ends with a reset, even if the process is killed. */
 export function setResetOnClose(socket: object, isOn: boolean): void {
   set(socket, SOL_SOCKET, SO_LINGER, Number(isOn), 0);
 }

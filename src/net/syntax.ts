@@ -5,7 +5,7 @@
  * Text is bytes, one to a character. Unlike llhttp, this accepts a target with raw UTF-8, which curl sends in a query.
  */
 
-/** Names are in lower case. A repeated header's values are joined. */
+/** A message's headers. Names are in lower case, and a repeated header's values are joined. */
 export type Fields = Map<string, string>;
 
 /** A message that is not HTTP. The connection cannot go on after it. */
@@ -74,7 +74,7 @@ function parseFields(text: string, startAt: number, separator: string): Fields {
   return headers;
 }
 
-/** `trim` would also take the byte 0xA0, which ends many UTF-8 characters. */
+/** Trims a header's value. `trim` would also remove the byte 0xA0, which ends many UTF-8 characters. */
 function withoutBlanks(text: string): string {
   let [start, end] = [0, text.length];
   while (start < end && text.charCodeAt(start) <= 32) start++;
@@ -82,7 +82,7 @@ function withoutBlanks(text: string): string {
   return text.slice(start, end);
 }
 
-/** Undefined if the headers say nothing of a body. */
+/** How the end of the body is found. Undefined if the headers say nothing about a body. */
 export function framingOf(headers: Fields): Framing | undefined {
   const length = headers.get("content-length");
   const encoding = headers.get("transfer-encoding");

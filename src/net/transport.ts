@@ -1,4 +1,8 @@
-/** One TCP or TLS connection, of a server or a client. It reads only as fast as its bytes are taken, and queues nothing for writing. */
+/**
+ * One TCP or TLS connection, of a server or a client. It reads only as fast as its bytes are consumed, and queues nothing for
+ * writing, so a slow peer cannot make it hold much memory.
+ */
+
 import { noteSpent } from "../../engine/concurrency/garbage.ts";
 import { InputError } from "../../engine/errors.ts";
 import { intake } from "./intake.ts";
@@ -25,7 +29,7 @@ export class Transport {
   /** Nothing more will arrive. */
   hasEnded = false;
   isClosed = false;
-  /** Its receive buffer is small for good, so it is not worth keeping for another request. */
+  /** The receive buffer has been made small for good, so the connection is not worth keeping for another request. */
   isThrottled = false;
   sentBytes = 0;
   receivedBytes = 0;
@@ -105,7 +109,7 @@ export class Transport {
     return this.#arrival.promise;
   }
 
-  /** Gives how many of the bytes the socket has taken. */
+  /** Writes without waiting, and returns how many bytes the socket has accepted. */
   write(bytes: Uint8Array, lengthBytes = bytes.length): number {
     if (lengthBytes > MOST_UNREAD_BYTES && !this.#isUnsentLimited && !this.isClosed) {
       this.#isUnsentLimited = true;
@@ -138,13 +142,13 @@ export class Transport {
     await this.send(Buffer.from("0\r\n\r\n"));
   }
 
-  /** What has been written is still delivered. */
+  /** Closes the connection. What has been written is still delivered. */
   close(): void {
     if (!this.isClosed) this.socket.end();
     this.onClose();
   }
 
-  /** The other side sees a reset. */
+  /** Aborts the connection, so that the other side sees a reset. */
   cut(): void {
     this.socket.terminate();
     this.onClose();

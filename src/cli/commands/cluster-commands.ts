@@ -1,4 +1,7 @@
-/** They need only etcd. The hosts see each change there, and carry it out. */
+/**
+ * The `hayloft cluster` commands. They talk only to etcd, where they read or change the map. The hosts see each change there,
+ * and carry it out.
+ */
 
 import { randomBytes } from "node:crypto";
 import { RefusedError } from "../../../engine/errors.ts";
@@ -112,7 +115,7 @@ async function show(settings: Settings): Promise<number> {
       ? `${counted(answer.moves.length, "move")} to go, ${map.moves.length} under way.`
       : "No group is moving.",
     ...(answer.moves.length > 0 && map.moves.length === 0
-      ? ["Moves wait for a host that is up and has room, and evening out until all are well."]
+      ? ["Moves wait for a host that is up and has room. Rebalancing waits until every member is healthy."]
       : []),
     ...(map.members.some((entry) => entry.hasShards && !isStaying(entry))
       ? [

@@ -6,8 +6,8 @@ export interface CommandSpec {
   usage: string;
   summary: string;
   flags: FlagName[];
-  /** Shell lines for the end of its help. */
+  /** Example shell lines, shown at the end of the command's help. */
   examples?: string;
-  /** Gives the exit status. */
+  /** Runs the command, and returns its exit status. */
   run(settings: Settings, words: string[]): Promise<number>;
 }

@@ -1,3 +1,5 @@
+/** The table of commands, each with its help text, its flags and the function that runs it. */
+
 import { resolve } from "node:path";
 import type { StoreOptions } from "../../../engine/store.ts";
 import { codeText } from "../../../engine/warm/code/reed-solomon.ts";

@@ -1,3 +1,5 @@
+/** `hayloft inspect`, and the text that it prints for a blob, a volume or a version. */
+
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import {

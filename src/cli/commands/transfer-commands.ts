@@ -1,3 +1,5 @@
+/** `hayloft import` and `hayloft export`. */
+
 import { createReadStream, existsSync, type Stats, statSync } from "node:fs";
 import { toDiskError } from "../../../engine/disk/real-disk.ts";
 import { StoreError } from "../../../engine/errors.ts";
@@ -71,7 +73,7 @@ export async function runExportCommand(settings: Settings, [dest]: string[]): Pr
     printNotice(`Exporting: ${formatBytes(bytes)} so far`);
   };
   const answer = await withTarget(settings, "read", async ({ readBucket, hasBucket, signal }) => {
-    // Or a slip of the finger would put an empty backup in the place of a good one.
+    // Without this check, a mistyped bucket name would replace a good backup with an empty one.
     if (!(await hasBucket(bucket))) throw new StoreError(`There is no bucket ${bucket}.`);
     return exportTo(dest, readBucket(bucket), { signal, onOmission, onProgress });
   });

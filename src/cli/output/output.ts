@@ -1,9 +1,11 @@
+/** How commands print: results go to standard output, and notices and progress to standard error. */
+
 import { writeSync } from "node:fs";
 import { Format, SingleBar } from "cli-progress";
 import type { Log } from "../../../engine/log.ts";
 import type { Settings } from "../settings/flags.ts";
 
-/** Returns only when all of it is written, since the process may exit next. */
+/** Writes synchronously, since the process may exit next. */
 function write(fd: number, text: string): void {
   const bytes = Buffer.from(text);
   for (let done = 0; done < bytes.length; ) {
@@ -25,7 +27,7 @@ export function printNotice(line: string): void {
   write(2, process.stderr.isTTY ? `\r\x1b[K${line}\n` : `${line}\n`);
 }
 
-/** Prints a command's answer, and gives its exit status. */
+/** Prints a command's answer, and returns its exit status. */
 export function report<Answer>(
   settings: Settings,
   answer: Answer,
@@ -36,7 +38,7 @@ export function report<Answer>(
   return isOk ? 0 : 1;
 }
 
-/** Lines up the columns, and leaves out one that is empty. */
+/** Aligns the columns, and leaves out any column that is empty. */
 export function table(rows: readonly (readonly string[])[]): string[] {
   const widths: number[] = [];
   for (const row of rows) for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
@@ -48,7 +50,7 @@ export function table(rows: readonly (readonly string[])[]): string[] {
   );
 }
 
-/** For a command that opens a store itself: what is wrong, in plain lines. */
+/** The log of a command that opens a store itself. It prints only warnings and errors, as plain lines. */
 export const commandLog: Log = {
   info: () => {},
   warn: (fields, message) =>
@@ -59,7 +61,10 @@ export const commandLog: Log = {
 const QUIET_MS = 2000;
 const SAVE_AND_RESTORE_CURSOR = ["\x1b7", "\x1b8"];
 
-/** The library would end by moving back to the line on which the bar began, above any notices that have been printed since. */
+/**
+ * The stream for the progress bar. It drops the cursor's save and restore, with which the library would end up above any
+ * notices that were printed since the bar began.
+ */
 function barStream(): NodeJS.WritableStream {
   const { isTTY, columns } = process.stderr;
   const send = (text: string): void => {

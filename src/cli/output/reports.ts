@@ -1,4 +1,5 @@
-/** What the commands print for people. */
+/** Formats the answers of merge, verify, recover, import and export as text for people. */
+
 import type { DamagedFile, LostBlob } from "../../../recovery/check/report.ts";
 import type {
   DiskLoss,
@@ -48,7 +49,7 @@ function damageSummary({ damaged, lost_count: lost, gaps, on_lost_disks: loss }:
   return parts.filter(Boolean).join(", ") || "no damage";
 }
 
-/** A host of release 0.1.0 does not give a scope. */
+/** Says what was checked. A host of release 0.1.0 does not send `scope`. */
 function checkedText({ checked_bytes: bytes, scope }: VerifyAnswer): string {
   const group = typeof scope?.group === "number" ? ` of group ${scope.group}` : "";
   return `Checked ${formatBytes(bytes)}${group}${scope?.member ? " on this host" : ""}`;
@@ -115,7 +116,7 @@ function givenUpLines(givenUp: GivenUp | null | undefined, isDry: boolean): stri
   if (!givenUp) return [];
   const { lost_count: count, gaps, disk, is_upper_bound: isUpperBound } = givenUp;
   const verb = isDry ? "Would give up" : "Gave up";
-  const unless = isUpperBound ? ", but for those that a repair saves" : "";
+  const unless = isUpperBound ? ", except those that a repair saves" : "";
   return [
     ...(isDry ? [] : lostLines(givenUp, "given up")),
     ...(count > 0 ? [`${verb} ${isUpperBound ? "at most " : ""}${counted(count, "blob")}.`] : []),
@@ -128,7 +129,7 @@ function givenUpLines(givenUp: GivenUp | null | undefined, isDry: boolean): stri
 
 function remedyOf({ unheard, repairs, gaps, scope }: RecoverAnswer): string {
   if (unheard.length > 0 || repairs.some(({ error }) => error))
-    return "Once the cause is repaired, run it again: it resumes.";
+    return "Once the cause is fixed, run it again: it resumes.";
   const lostDisk = gaps.find(({ file, disk }) => file === disk)?.disk;
   if (lostDisk === undefined) return LOST_REMEDY;
   const forget = `hayloft recover --forget-disk ${lostDisk}${scope?.member ? "" : " --accept-loss"}`;

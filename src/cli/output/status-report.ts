@@ -20,7 +20,7 @@ const LOST_COPY = { unreachable: "does not answer", refilling: "is refilling", d
 const COPIES = ["none", "one", "two"];
 const MOST_NAMED = 12;
 
-/** The label stands only on the first line. */
+/** The rows of one section. Only the first row has the label. */
 function section(label: string, lines: string[]): Row[] {
   return lines.map((line, at) => [at === 0 ? label : "", line]);
 }
@@ -178,7 +178,7 @@ function hostRows(status: Status): Row[] {
   const url = members.find(({ state }) => state === "self")?.url;
   const merged = groups.filter((group) => group.version !== null).length;
   const indexed = status.merged_blobs + status.warm_blobs;
-  const aBlob = indexed > 0 ? ` (${(status.index_bytes / indexed).toFixed(1)} B a blob)` : "";
+  const aBlob = indexed > 0 ? ` (${(status.index_bytes / indexed).toFixed(1)} B per blob)` : "";
   const hot = `${counted(status.hot_blobs, "blob")} and ${counted(status.hot_deletes, "delete")}`;
   return [
     ["This host", [url, release ? `release ${release}, format ${format}` : "release 0.1.0"].filter(Boolean).join(", ")],

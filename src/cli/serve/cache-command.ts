@@ -1,3 +1,8 @@
+/**
+ * `hayloft cache`. It finds the stores and the other caches, from its flags or from etcd, and serves until a signal stops it. A
+ * cache admits whomever the stores admit, so a cache that has a token uses only stores that require one too.
+ */
+
 import { systemClock } from "../../../engine/clock.ts";
 import { keepFailure, RefusedError } from "../../../engine/errors.ts";
 import { addressOf } from "../../../engine/needle/address.ts";
@@ -33,13 +38,13 @@ export async function runCache(given: Settings): Promise<number> {
   let map: ClusterMap | undefined = (await directory?.read())?.map;
   if (directory && !map) throw new RefusedError(NO_CLUSTER);
   let stores = map ? urlsOf(map) : peers;
-  /** A cache with a token uses only stores that have shown that they have one. */
+  /** The stores that have shown that they require a token. Undefined if this cache has no token. */
   const guarded = credentials.token === undefined ? undefined : new Set<string>();
   const neighbours: Neighbours = {
     self: "",
     caches,
     storesFor(id) {
-      // A replica spares the store a hop. Any other will do.
+      // Prefer the blob's replicas, which saves a hop. If they are not known, any store can answer.
       const replicas =
         (id !== undefined &&
           map?.replicas[addressOf(id, map.groups).group]?.map((member) => (map as ClusterMap).members[member].url)) ||
@@ -52,7 +57,10 @@ export async function runCache(given: Settings): Promise<number> {
     },
   };
   const upstreams = new Upstreams(credentials, settings["stall-timeout"] ?? DEFAULT_STALL_MS);
-  /** Gives a store that has no token, if one answers. Such a store gets as far as refusing the bucket's name, which costs it nothing. */
+  /**
+   * Updates `guarded`, and returns a store that needs no token, if there is one. The probe names an invalid bucket, so such a
+   * store answers 400 without doing any work.
+   */
   const checkStores = async (urls: readonly string[]): Promise<string | undefined> => {
     const answers = await Promise.all(
       urls.map((url) => upstreams.headOf([url], { method: "GET", target: "/buckets?after=-", headers: {} })),

@@ -1,3 +1,8 @@
+/**
+ * `hayloft serve`. It checks the flags, opens the host, listens, and then starts the background work. On a signal it finishes
+ * the requests in progress before it closes the store.
+ */
+
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { relative, resolve } from "node:path";
 import { RefusedError } from "../../../engine/errors.ts";
@@ -91,7 +96,10 @@ function treesOf({ "fallback-dir": given = [], data = [] }: Settings): Map<strin
   return trees;
 }
 
-/** A host with etcd, or with warm blobs to serve, starts in any case. Its `status` says why nothing is cooled. */
+/**
+ * Refuses a code that needs more hosts or disks than there are. A host with etcd, or with warm blobs to serve, starts anyway,
+ * and its `status` says why nothing is cooled.
+ */
 function warmPolicyOf({
   "warm-after": afterMs,
   "warm-code": code,
@@ -171,7 +179,7 @@ export async function serve(settings: Settings): Promise<number> {
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {
       whyNotReady = "The host is stopping.";
-      // S3 first: its last requests may need answers from peers, who may need ours.
+      // Stop S3 first. Its last requests may need answers from other members, which may in turn need this host's native port.
       await s3?.stop();
       await server.stop();
     }

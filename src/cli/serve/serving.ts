@@ -1,4 +1,8 @@
-/** What `serve` and `cache` make of their flags alike: the front door, the logs, and the files that SIGHUP reads again. */
+/**
+ * The setup that `serve` and `cache` share: the front door, the access rules, the logs, and the files that SIGHUP reloads. It
+ * refuses to listen beyond loopback without a token, unless `--insecure` is given.
+ */
+
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { closeSync, openSync, statSync } from "node:fs";
 import pino from "pino";
@@ -21,7 +25,7 @@ export interface Serving {
   log: Log;
   door: FrontDoor;
   access: Access;
-  /** For calls to other hosts. A reload changes it in place. */
+  /** The credentials for calls to other hosts. A reload changes them in place. */
   credentials: Credentials;
   onReload: OnReload;
 }
@@ -61,7 +65,7 @@ export function startServing(settings: Settings): Serving {
   return { listen, log, door, access, credentials, onReload };
 }
 
-/** Each file is taken or refused by itself, so a slip in one does not hold back the others. */
+/** Handles SIGHUP. Each file is reloaded by itself, so a mistake in one does not hold back the others. */
 function reloadsOn(log: Log): OnReload {
   const reloads = new Map<string, () => void>();
   process.on("SIGHUP", () => {

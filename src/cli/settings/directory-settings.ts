@@ -14,7 +14,7 @@ export const ETCD_FLAGS: FlagName[] = [
   "etcd-password-file",
 ];
 
-/** Undefined without `--etcd`. */
+/** The directory in etcd that the flags name. Undefined without `--etcd`. */
 export function directoryOf(settings: Settings, onReload?: OnReload): EtcdDirectory | undefined {
   const {
     etcd: endpoints,

@@ -16,7 +16,7 @@ const GROUPS: Record<string, FlagName[]> = {
   "Moving an old tree in:": ["fallback-dir", "fallback-rate"],
 };
 
-/** The flags that no group has come first, since they are the command's own. */
+/** Puts a command's flags under their headings. Flags with no heading come first, since they are the command's own. */
 export function groupedFlags(names: readonly FlagName[]): { name: FlagName; heading: string }[] {
   const groups = names.length > MOST_UNGROUPED ? Object.entries(GROUPS) : [];
   const grouped = groups.flatMap(([heading, own]) =>

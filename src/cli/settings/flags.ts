@@ -16,14 +16,14 @@ import {
 
 export interface Flag<Value> {
   help: string;
-  /** What the help calls its value. A switch has none. */
+  /** The name of the flag's value in the help. A switch has none. */
   value?: string;
   parse(text: string): Value;
-  /** It may be repeated, and one value may hold several, with commas between. */
+  /** The flag may be repeated, and one value may hold several items, separated by commas. */
   isList?: boolean;
-  /** Only its variable may hold several. */
+  /** A comma is part of the value, as in a path. Only the flag's environment variable is split at commas. */
   keepsCommas?: boolean;
-  /** In the config file, it is relative to that file. */
+  /** The value is a path. In the config file, it is relative to that file. */
   isPath?: boolean;
 }
 
@@ -58,33 +58,37 @@ export const FLAGS = {
     "merge a group at this many hot needles (default: a quarter of its version, 10000 at least)",
   ),
   "merge-age": valued("TIME", parseDurationMs, "merge a group when a hot needle is this old (default: 15d)"),
-  "merge-rate": valued("SIZE", parseBytes, "bytes a second for background merges and compaction (default: no limit)"),
+  "merge-rate": valued("SIZE", parseBytes, "bytes per second for background merges and compaction (default: no limit)"),
   "repair-rate": valued(
     "SIZE",
     parseBytes,
-    "bytes a second for repairs, catching up and moves between disks (default: no limit)",
+    "bytes per second for repairs, catching up and moves between disks (default: no limit)",
   ),
   "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
-  "scrub-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
+  "scrub-rate": valued("SIZE", parseBytes, "bytes per second for the scrub (default: 20MB)"),
   "warm-after": valued(
     "TIME",
     parseDurationMs,
     "erasure-code the blobs that are older than this, such as 90d (default: never)",
   ),
-  "warm-code": valued("K+M", parseWarmCode, "data and parity shards for that (default: 10+4)"),
+  "warm-code": valued("K+M", parseWarmCode, "data and parity shards of the erasure code (default: 10+4)"),
   peers: list(valued("URL,...", parseServerUrl, "every member of the cluster, this one included")),
   etcd: list(valued("URL,...", parseServerUrl, "etcd, which keeps the map of a cluster that grows and shrinks")),
   "etcd-prefix": valued("KEY", (text) => text, "where in etcd the cluster's keys are (default: /hayloft)"),
   "etcd-ca": path("FILE", "a certificate to trust for etcd, as PEM"),
   "etcd-cert": path("FILE", "a client certificate for etcd, as PEM"),
-  "etcd-key": path("FILE", "that certificate's private key, as PEM"),
+  "etcd-key": path("FILE", "the private key of --etcd-cert, as PEM"),
   "etcd-user": valued("NAME", (text) => text, "a user of etcd"),
-  "etcd-password-file": path("FILE", "a file that holds that user's password"),
-  capacity: valued("SIZE", parseBytes, "what this host's share of the groups goes by (default: the size of its disks)"),
+  "etcd-password-file": path("FILE", "a file with the password of --etcd-user"),
+  capacity: valued(
+    "SIZE",
+    parseBytes,
+    "the capacity that decides this host's share of the groups (default: the size of its disks)",
+  ),
   "evacuate-after": valued(
     "TIME",
     parseDurationMs,
-    "put a failing host's groups, and its or a disk's shards, elsewhere after this long (default: 10m)",
+    "move the groups and shards of a failing host, or the shards of a lost disk, after this long (default: 10m)",
   ),
   size: valued("SIZE", parseBytes, "memory for cached blobs (default: 1GiB)"),
   "max-stale": valued(
@@ -96,7 +100,7 @@ export const FLAGS = {
   advertise: valued(
     "URL",
     parseServerUrl,
-    "the URL by which the others reach this one (default: the listening address)",
+    "the URL by which other hosts or caches reach this one (default: the listening address)",
   ),
   zone: valued("NAME", parseZone, "replicas go to different zones where they can (default: a zone of its own)"),
   "read-quorum": valued(
@@ -119,7 +123,7 @@ export const FLAGS = {
   "stall-timeout": valued("TIME", parseDurationMs, "cut a transfer that has not moved for this long (default: 10m)"),
 
   "s3-listen": valued("HOST:PORT", parseListen, "where to serve S3 as well"),
-  "s3-keys-file": path("FILE", "the keys of S3 clients: one ACCESS_KEY:SECRET a line"),
+  "s3-keys-file": path("FILE", "the keys of S3 clients: one ACCESS_KEY:SECRET per line"),
   "s3-domain": list(valued("NAME", parseDomain, "BUCKET.NAME is an address of that bucket (may be repeated)")),
   "abandon-after": valued(
     "TIME",
@@ -137,23 +141,23 @@ export const FLAGS = {
     keepsCommas: true,
     isPath: true,
   },
-  "fallback-rate": valued("SIZE", parseBytes, "bytes a second for that (default: 20MB)"),
+  "fallback-rate": valued("SIZE", parseBytes, "bytes per second for moving an old tree in (default: 20MB)"),
   reserve: valued(
     "SIZE",
     parseBytes,
     "free space to keep on each disk, beside room for a merge (default: an eighth, 1GiB at most)",
   ),
-  "forget-disk": path("DIR", "give up the disk that was there, so that an empty one can take its place"),
+  "forget-disk": path("DIR", "give up the lost disk at DIR, so that an empty one can take its place"),
   alt: valued("KEY", (text) => text, "the blob's alternate key"),
   limit: valued("N", wholeNumber(0, 1_000_000), "needles to list (default: 20)"),
   group: valued("N", wholeNumber(0), "only this group"),
-  chunk: valued("K", wholeNumber(0), "of the chunks, repair only this one"),
+  chunk: valued("K", wholeNumber(0), "among the chunks, repair only chunk K"),
   from: valued("URL", parseServerUrl, "fetch from this host only (default: any replica)"),
   bucket: valued("BUCKET", parseBucket, "the bucket"),
   force: toggle("also store or rewrite what has not changed"),
-  "trust-clock": toggle("the clock is right, although it has leapt: drop what has expired by it"),
+  "trust-clock": toggle("the clock is right, although it has jumped: drop what has expired by it"),
   "dry-run": toggle("say what would be done, and change nothing"),
-  rate: valued("SIZE", parseBytes, "bytes a second, such as 100MB"),
+  rate: valued("SIZE", parseBytes, "the most bytes per second, such as 100MB"),
   "accept-loss": toggle("give up the blobs that cannot be saved, so that they answer 404"),
 };
 

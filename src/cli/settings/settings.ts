@@ -1,3 +1,8 @@
+/**
+ * Combines the three sources of settings, and parses their values. Flags win over environment variables, and variables over the
+ * config file. An error names the source of the bad value.
+ */
+
 import { dirname, resolve } from "node:path";
 import { parse as parseToml, TomlError } from "smol-toml";
 import { FLAGS, type Flag, type FlagName, type Settings } from "./flags.ts";
@@ -83,7 +88,6 @@ function parseValue(flag: Flag<unknown>, given: string[], label: string): unknow
   return flag.isList ? values : values[0];
 }
 
-/** Flags win over variables, and variables over the config file. */
 export function resolveSettings(names: readonly FlagName[], flags: Layer, variables: NodeJS.ProcessEnv): Settings {
   const layers = [flags, variablesLayer(variables)];
   const config = layers.find((layer) => layer.has("config"))?.get("config");

@@ -1,4 +1,7 @@
-/** Files that people write by hand, in whatever editor they have. */
+/**
+ * Reads the files that people write by hand: config, tokens, S3 keys and certificates. It accepts what common editors save,
+ * which is UTF-8 or UTF-16 with any line endings.
+ */
 
 import { closeSync, openSync, readSync } from "node:fs";
 import { toDiskError } from "../../../engine/disk/real-disk.ts";
@@ -20,7 +23,7 @@ function readBounded(path: string): Buffer {
   const bytes = Buffer.alloc(MOST_BYTES + 1);
   const fd = openSync(path, "r");
   try {
-    // Not by its size: it may be a pipe.
+    // Read to the end instead of asking for the size, because the file may be a pipe.
     for (let done = 0; ; ) {
       const count = readSync(fd, bytes, done, bytes.length - done, null);
       if (count === 0) return bytes.subarray(0, done);
@@ -49,7 +52,10 @@ export function readTypedFile(path: string, what: string): string {
   }
 }
 
-/** A line is a token, and for all but the admin's a right and perhaps buckets. An error never shows a line. */
+/**
+ * Reads a token file. Each line has a token, a right and perhaps buckets, but the first may be a bare admin token. An error
+ * never quotes a line.
+ */
 export function readTokens(path: string): Map<string, Grant> {
   const tokens = new Map<string, Grant>();
   for (const [at, line] of readTypedFile(path, "token file").split("\n").entries()) {
@@ -68,7 +74,7 @@ export function readTokens(path: string): Map<string, Grant> {
     )
       throw fault("may have only buckets' names after read or write");
     if (tokens.has(token)) throw fault("repeats a token");
-    // A token that has lost its limits by a slip must not become an admin's.
+    // A token whose right was left out by mistake must not become an admin token.
     if (word === undefined && tokens.size > 0)
       throw fault("lacks a right: only the first line is an admin token with no word after it");
     tokens.set(token, { right, buckets: rest.length > 0 ? buckets : undefined });
@@ -81,7 +87,7 @@ export function readToken(path: string): string {
   return [...readTokens(path).keys()][0];
 }
 
-/** Each access key's secret. An error never shows a line, which may hold one. */
+/** Reads each access key's secret. An error never quotes a line, which may hold a secret. */
 export function readS3Keys(path: string): Map<string, string> {
   const secrets = new Map<string, string>();
   for (const [at, line] of readTypedFile(path, "S3 keys file").split("\n").entries()) {
@@ -94,7 +100,7 @@ export function readS3Keys(path: string): Map<string, string> {
     if (secrets.has(key)) throw new UsageError(`Line ${at + 1} of ${path} repeats the access key ${key}.`);
     secrets.set(key, secret);
   }
-  if (secrets.size === 0) throw new UsageError(`${path} has no key. Write one ACCESS_KEY:SECRET a line.`);
+  if (secrets.size === 0) throw new UsageError(`${path} has no key. Write one ACCESS_KEY:SECRET per line.`);
   return secrets;
 }
 
@@ -102,5 +108,5 @@ export function readPem(path: string, what: string): string {
   return `${readTypedFile(path, what).replace(/\n+/g, "\n").trim()}\n`;
 }
 
-/** Has SIGHUP run `reload`, unless one of the files is not given or is a pipe, which can be read only once. */
+/** Registers `reload` to run on SIGHUP, unless one of the files is not given or is a pipe, which can be read only once. */
 export type OnReload = (what: string, paths: (string | undefined)[], reload: () => void) => void;

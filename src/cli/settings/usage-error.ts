@@ -1,2 +1,2 @@
-/** The command was asked for wrongly. It ends with status 2. */
+/** The command line or a setting is wrong. The program exits with status 2. */
 export class UsageError extends Error {}

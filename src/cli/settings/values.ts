@@ -1,4 +1,4 @@
-/** Values as people type them. Each parser throws what it expected. */
+/** Parses and formats values as people write them, such as sizes and durations. A parser's error says what it expected. */
 
 import { isBucketName } from "../../../engine/needle/address.ts";
 import { type Code, parseCode } from "../../../engine/warm/code/reed-solomon.ts";
@@ -56,7 +56,7 @@ export function parseSwitch(text: string): boolean {
 }
 
 export interface ListenAddress {
-  /** IPv6 has brackets. */
+  /** An IPv6 address is in brackets. */
   hostname: string;
   port: number;
 }
@@ -67,7 +67,7 @@ export function parseListen(text: string): ListenAddress {
   throw new UsageError("expected HOST:PORT, such as 127.0.0.1:7070");
 }
 
-/** Gives the origin alone. */
+/** Parses a host's URL, and returns its origin. */
 export function parseServerUrl(text: string): string {
   const url = URL.parse(text.includes("://") ? text : `http://${text}`);
   const isPlain = url?.pathname === "/" && url.search === "" && url.username === "";

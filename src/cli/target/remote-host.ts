@@ -1,3 +1,8 @@
+/**
+ * Runs a command's operations on a running host, through its HTTP API. A request that gets 503 is retried once a second, up to
+ * 30 tries, unless its body is a stream.
+ */
+
 import { randomUUID } from "node:crypto";
 import { BusyError, DamageError, InputError, StoreError } from "../../../engine/errors.ts";
 import type { BlobName } from "../../../engine/needle/address.ts";
@@ -30,7 +35,6 @@ export interface Connection extends Credentials {
   serverName?: string;
 }
 
-/** A running host, through its HTTP API. */
 export class RemoteHost implements HostOperations, ImportTarget {
   readonly #connection: Connection;
 
@@ -101,7 +105,7 @@ export class RemoteHost implements HostOperations, ImportTarget {
     if (!ok) throw new StoreError(`${this.#connection.url} did not store a blob: ${omissions[0]?.reason}.`);
   }
 
-  /** A form is the faster way, and a tar the one that carries everything. */
+  /** Sends the batch as a form, which is faster, unless it has alternate keys or metadata, which need a tar. */
   async putBatch(bucket: string, files: readonly WholeEntry[]): Promise<void> {
     if (files.some(({ alt, description }) => alt !== "" || description))
       return this.#putTar(bucket, Buffer.concat(await Array.fromAsync(tarOf(files))));

@@ -10,7 +10,7 @@ import type { Connection } from "./remote-host.ts";
 
 const LOOPBACK_FOR: Record<string, string | undefined> = { "0.0.0.0": "127.0.0.1", "[::]": "[::1]" };
 
-/** Undefined if the command is to open the store itself. */
+/** How to reach the running host. Undefined if the command is to open the store itself. */
 export function connectionOf(settings: Settings): Connection | undefined {
   const { server, config, data = [], "tls-cert": certFile } = settings;
   if (server) return { url: server, ...credentialsOf(settings) };

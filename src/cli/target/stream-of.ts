@@ -1,4 +1,4 @@
-/** A failure cuts the connection, so the other side cannot take what it has got for the whole. */
+/** Turns a generator into a request body. A failure cuts the connection, so the receiver cannot take a part for the whole. */
 export function streamOf(
   pieces: AsyncGenerator<Uint8Array>,
   onFailure: (error: unknown) => void,

@@ -1,3 +1,8 @@
+/**
+ * Gives a command the store that it works on. That is either a running host, reached over HTTP, or a stopped one, which this
+ * process opens itself. Both have the same interface, so commands do not need to know which it is.
+ */
+
 import type { StoreOptions } from "../../../engine/store.ts";
 import { openHost } from "../../host/host.ts";
 import type { HostOperations } from "../../host/operations/requests.ts";
@@ -12,7 +17,7 @@ import { UsageError } from "../settings/usage-error.ts";
 import { RemoteHost } from "./remote-host.ts";
 import { connectionOf } from "./running-host.ts";
 
-/** A running host or a stopped one: commands cannot tell which. */
+/** What a command works on: a running host or a stopped one. */
 export interface Target {
   operations: HostOperations;
   blobs: ImportTarget;

@@ -1,3 +1,5 @@
+/** Calls the host's API, with the token that this tab keeps in its session storage. */
+
 /**
  * @import { Status } from "../../host/operations/status.ts"
  * @import { TrafficStatus } from "../../web/traffic.ts"

@@ -1,3 +1,5 @@
+/** The dashboard's entry point: signing in, switching pages, and polling /status. */
+
 import { call, hasToken, messageOf, Refusal, setToken } from "./api.js";
 import { showBlobs } from "./browser.js";
 import { byId, inputById } from "./dom.js";
@@ -9,7 +11,7 @@ import { showNoVerdict, showVerdict, VERDICTS } from "./verdict.js";
 
 const POLL_MS = 1000;
 
-/** A token that is limited to buckets sees only those. @type {"unknown" | "none" | "blobs" | "all"} */
+/** What the token may see. A token that cannot read /status gets only "blobs". @type {"unknown" | "none" | "blobs" | "all"} */
 let access = "unknown";
 
 function route() {

@@ -1,3 +1,5 @@
+/** The page that lists a bucket, with thumbnails and downloads. */
+
 /** @import { ListedBlob, Page } from "../../blobs/service/blob-service.ts" */
 import { blobPath, call, messageOf } from "./api.js";
 import { byId, bytesText, countText, inputById, make, visible } from "./dom.js";
@@ -16,7 +18,7 @@ const loaders = new WeakMap();
 const inView = new IntersectionObserver((entries) => {
   for (const { target } of entries.filter(({ isIntersecting }) => isIntersecting)) {
     inView.unobserve(target);
-    // What cannot be shown keeps its label.
+    // If the thumbnail fails to load, the tile keeps its label.
     loaders
       .get(target)?.()
       .catch(() => {});
@@ -31,7 +33,7 @@ function notify(text, isBad = false) {
 /** @param {string} bucket @param {string} [prefix] */
 const hashOf = (bucket, prefix = "") => `#blobs?${new URLSearchParams({ bucket, prefix })}`;
 
-/** Shows what the address asks for. */
+/** Lists the bucket and prefix that the page's URL names. */
 export async function showBlobs(notice = HINT, isBad = false) {
   shown.stop.abort();
   inView.disconnect();
@@ -109,7 +111,7 @@ async function showThumbnail(preview, path, signal) {
   const type = response.headers.get("content-type")?.split(";")[0] ?? "";
   if (!/^image\/(png|jpeg|gif|webp|avif|bmp|svg\+xml)$/.test(type)) return response.body?.cancel();
   const image = new Image();
-  // A drawing behind a blob: URL would have this page's origin, if someone opened it by itself.
+  // An SVG behind a blob: URL would have this page's origin, if someone opened it by itself.
   image.src =
     type === "image/svg+xml"
       ? `data:image/svg+xml,${encodeURIComponent(await response.text())}`

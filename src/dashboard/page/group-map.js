@@ -1,10 +1,12 @@
+/** The map of groups, with one tile for each group. */
+
 /**
  * @import { GroupStatus } from "../../host/operations/status.ts"
  * @import { LiveStatus } from "./api.js"
  */
 import { byId, countText, make, showLegend } from "./dom.js";
 
-/** With more groups, each is drawn as one block. */
+/** With more groups than this, each is drawn as one block and not as its chunks. */
 const MOST_WITH_CHUNKS = 1024;
 
 /** @type {GroupStatus[]} */

@@ -1,3 +1,5 @@
+/** The list of running jobs, and the buttons that start a merge, a verify or a recovery. */
+
 /**
  * @import { MergeAnswer, RecoverAnswer, VerifyAnswer } from "../../host/operations/requests.ts"
  * @import { LiveStatus } from "./api.js"
@@ -84,7 +86,7 @@ const SUMMARIES = {
   recover: recoveryText,
 };
 
-/** Its progress shows with the other jobs', so only the last line counts. @param {string} kind */
+/** Runs a job. Only its last line is used, since its progress shows in the list of jobs. @param {string} kind */
 async function run(kind) {
   const { body } = await call(`admin/${kind}`, { method: "POST" });
   const reader = /** @type {NonNullable<typeof body>} */ (body).pipeThrough(new TextDecoderStream()).getReader();

@@ -1,3 +1,5 @@
+/** The overview's figures, disks, warm versions and members. */
+
 /** @import { LiveStatus } from "./api.js" */
 import { bar, byId, bytesText, countText, durationText, make } from "./dom.js";
 
@@ -120,7 +122,7 @@ function figuresOf(status) {
     [`Warm blobs${here}`, countText(warm), `${bytesText(status.shard_bytes)} in shards`],
     ["Replication factor", factor === null ? "–" : `${factor.toFixed(2)} ×`, "all copies and shards"],
     [
-      "RAM a blob",
+      "RAM per blob",
       merged + warm > 0 ? `${(indexBytes / (merged + warm)).toFixed(1)} B` : "–",
       `${bytesText(indexBytes)} of index`,
     ],

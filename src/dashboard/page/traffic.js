@@ -1,3 +1,5 @@
+/** The charts of request rates and latencies, computed from successive answers of /status. */
+
 /** @import { LiveStatus } from "./api.js" */
 import { byId, countText, showLegend } from "./dom.js";
 
@@ -20,7 +22,10 @@ function totalsOf({ traffic, latency_bounds: bounds }) {
   return totals;
 }
 
-/** In milliseconds, taking a bucket's requests to be spread evenly. @param {number[]} counts @param {number[]} bounds @param {number} share */
+/**
+ * A latency quantile in milliseconds, assuming that the requests in each bucket are spread evenly.
+ * @param {number[]} counts @param {number[]} bounds @param {number} share
+ */
 function quantileOf(counts, bounds, share) {
   let left = share * counts.reduce((sum, count) => sum + count, 0);
   for (const [at, count] of counts.entries()) {
@@ -49,7 +54,7 @@ export function showTraffic(status) {
     });
   }
   previous = status;
-  // After a restart, the old points lie ahead.
+  // A restart resets the uptime, so points that now lie in the future are dropped too.
   for (const kind of /** @type {const} */ (["rates", "latencies"]))
     history[kind] = history[kind].filter(
       (point) => point.atSeconds >= atSeconds - SHOWN_SECONDS && point.atSeconds <= atSeconds,

@@ -1,3 +1,5 @@
+/** Uploads the files and folders that are chosen or dropped on the page. It asks before it replaces a blob. */
+
 import { blobPath, call, messageOf, Refusal } from "./api.js";
 import { byId, countText, inputById, visible } from "./dom.js";
 

@@ -1,4 +1,8 @@
-/** Turns a tar, compressed or not, into blobs to store and omissions to report. Any failure of the whole is a `StoreError`. */
+/**
+ * Turns a tar, compressed or not, into blobs to store and omissions to report. An entry is checked against its MD5 if the tar
+ * has one, as an export does. A bad entry is left out, while a failure of the whole tar is thrown as a `StoreError`.
+ */
+
 import { InputError } from "../../../engine/errors.ts";
 import { idOf } from "../../../engine/needle/address.ts";
 import { MAX_BODY_BYTES } from "../../../engine/needle/needle.ts";
@@ -11,10 +15,10 @@ import { membersOf, type TarMember } from "./tar-members.ts";
 import { decodeNotes } from "./tar-notes.ts";
 
 const CORRUPT = "its bytes do not match the MD5 that the tar has for them";
-/** By the type in a member's header. */
+/** The kinds of member, each with the type characters that stand for it in a header. */
 const TYPES = { file: "07S", folderOrLabel: "5DV", hardLink: "1", link: "2", special: "346" };
 
-/** A large entry's stream fails unless it matches its MD5. */
+/** Yields the tar's entries. A large entry's body is a stream, which throws unless it matches its MD5. */
 export async function* readTar(
   source: AsyncIterable<Uint8Array>,
   windowLog = WINDOW_LOG.host,
@@ -39,7 +43,7 @@ async function itemOf(member: TarMember): Promise<Entry | Omission> {
   const { sizeBytes, modifiedMs, body } = member;
   const entry = { ...named, sizeBytes, modifiedMs };
   if (sizeBytes > MAX_BODY_BYTES) return { ...entry, body: checked(body, named.md5) };
-  // A copy, or a small body would keep the whole run that it came in.
+  // Copy the body, or a small one would keep alive the whole buffer that it arrived in.
   const whole = Buffer.allocUnsafe(sizeBytes);
   let doneBytes = 0;
   for await (const bytes of body) {
@@ -52,7 +56,9 @@ async function itemOf(member: TarMember): Promise<Entry | Omission> {
     : { path: labelOf(named), reason: CORRUPT, failed: true };
 }
 
-/** It holds each run back until the next is there, so that whoever counts bytes never has all of a bad body. */
+/**
+ * Checks a body's MD5. The last buffer is held back until then, so that a reader who counts bytes never gets all of a bad body.
+ */
 async function* checked(body: AsyncIterable<Uint8Array>, md5: string | undefined): AsyncGenerator<Uint8Array> {
   const hasher = new Bun.CryptoHasher("md5");
   let held: Uint8Array | undefined;

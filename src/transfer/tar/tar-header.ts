@@ -19,14 +19,14 @@ export function paddedBytes(sizeBytes: number): number {
   return Math.ceil(sizeBytes / BLOCK_BYTES) * BLOCK_BYTES;
 }
 
-/** Up to the first NUL. */
+/** The text of a field, up to its first NUL. */
 export function textAt(bytes: Buffer, at: number, lengthBytes: number): string {
   const field = bytes.subarray(at, at + lengthBytes);
   const end = field.indexOf(0);
   return field.toString("latin1", 0, end < 0 ? field.length : end);
 }
 
-/** In octal, or in GNU's base 256. NaN unless it is a safe whole number that is not negative. */
+/** Reads a number in octal or in GNU's base 256. NaN unless it is a safe integer that is not negative. */
 export function numberAt(block: Buffer, at: number, lengthBytes = 12): number {
   if (block[at] === 0x80) {
     const value = block.subarray(at + 1, at + lengthBytes).reduce((sum, byte) => sum * 256 + byte, 0);

@@ -28,11 +28,11 @@ const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
 const EXTENSIONS = "xXgLK";
 
 export interface TarMember extends TarHeader {
-  /** The value of our own pax record. */
+  /** The value of Hayloft's own pax record (see tar-notes.ts). */
   notes?: string;
-  /** Why its name or its bytes cannot be had. */
+  /** Why the member's name or bytes cannot be read. */
   problem?: string;
-  /** It gives exactly `sizeBytes`, or fails. What is left unread is skipped when the next member is asked for. */
+  /** Yields exactly `sizeBytes`, or throws. What is left unread is skipped when the next member is requested. */
   body: AsyncIterable<Uint8Array>;
 }
 
@@ -45,7 +45,7 @@ interface Extended {
   sparse?: SparseMap;
 }
 
-/** It goes on past a tar's end, so tars that have been joined are read as one. */
+/** Yields the members. It reads on past a tar's end marker, so concatenated tars are read as one. */
 export async function* membersOf(reader: ByteReader): AsyncGenerator<TarMember> {
   let extended: Extended = {};
   let zeroBytes = 0;
@@ -72,7 +72,7 @@ export async function* membersOf(reader: ByteReader): AsyncGenerator<TarMember> 
     await reader.skipTo(nextBytes);
     extended = {};
   }
-  // Or a tar that is cut between two entries would pass for a whole one.
+  // Without this check, a tar that is cut between two entries would pass for a whole one.
   if (zeroBytes < END_BYTES) throw damagedTar("it lacks its end");
 }
 

@@ -1,7 +1,9 @@
 /**
- * What a tar's header cannot say of a blob travels as JSON in one pax record. It has the form of an extended attribute, which
- * other programs pass over in silence.
+ * Encodes and decodes an entry's notes: the blob's exact name, alternate key, MD5 and metadata, which a tar's header cannot
+ * hold. The notes are JSON in one pax record. That record has the form of an extended attribute, which other programs silently
+ * ignore.
  */
+
 import { InputError } from "../../../engine/errors.ts";
 import { checkMetadata } from "../../../engine/needle/needle.ts";
 import { META_PREFIX, sendable } from "../../web/upload-headers.ts";
@@ -9,7 +11,7 @@ import { type Entry, isPlainPath, labelOf, type Omission } from "../entries/entr
 
 export const PAX_KEY = "SCHILY.xattr.user.hayloft";
 const FORMAT = 1;
-/** For blobs whose names are no paths. */
+/** The folder in a tar for the blobs whose names cannot be used as paths. */
 const OWN_FOLDER = ".hayloft";
 const STORED_HEADER =
   /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-acl|x-amz-checksum-(?:crc32c?|crc64nvme|md5|sha1|sha256|sha512))$/;
@@ -31,7 +33,7 @@ export function encodeNotes(item: Entry | Omission): string {
   return JSON.stringify({ format: FORMAT, name, alt, md5, description });
 }
 
-/** Anyone may have written the text. */
+/** Decodes notes and validates every field, because anyone may have written the tar. */
 export function decodeNotes(text: string): Notes | Omission {
   let notes: Notes & { format: number; omission?: Omission };
   try {

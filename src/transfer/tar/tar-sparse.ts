@@ -10,16 +10,19 @@ import type { ByteReader } from "./byte-reader.ts";
 import { BLOCK_BYTES, decimalOf, numberAt } from "./tar-header.ts";
 
 const MOST_RUNS = 250_000;
-/** Holes are stored as zeros, so without a bound one header could fill the disk. Past this, they may be 1,000 times the data. */
+/**
+ * Holes are stored as zeros, so without a limit one header could fill the disk. A file's holes may take up this much, or
+ * `MOST_HOLE_RATIO` times its data if that is more.
+ */
 const MOST_HOLE_BYTES = 2 ** 30;
 const MOST_HOLE_RATIO = 1000;
 const ZEROS = Buffer.alloc(256 * 1024);
 
 /** Collects one file's map, in any of the formats. */
 export class SparseMap {
-  /** With the holes. */
+  /** The file's size, including its holes. */
   sizeBytes = Number.NaN;
-  /** Offsets and lengths in turn. It stops growing just past its bound. */
+  /** The runs' offsets and lengths, alternating. The list stops growing just past its limit. */
   readonly #numbers: number[] = [];
   #major = 0;
 
@@ -32,7 +35,7 @@ export class SparseMap {
       for (const text of value.toString("latin1").split(",", 2 * MOST_RUNS + 1)) this.#add(decimalOf(text));
   }
 
-  /** Also reads the header's extension blocks, which the entry's size does not count. */
+  /** Reads an old GNU map, including the header's extension blocks, which the entry's size does not count. */
   async readOldFormat(header: Buffer, reader: ByteReader): Promise<void> {
     this.sizeBytes = numberAt(header, 483);
     for (let [block, at, end] = [header, 386, 482]; ; [block, at, end] = [await reader.read(BLOCK_BYTES), 0, 504]) {
@@ -41,7 +44,10 @@ export class SparseMap {
     }
   }
 
-  /** Reads the map of pax 1.0, if that is the format. Gives why the file, whose data ends at `endBytes`, cannot be expanded. */
+  /**
+   * Reads the map if the format is pax 1.0, and checks it. Returns a reason if the file, whose data ends at `endBytes`, cannot
+   * be expanded.
+   */
   async finish(reader: ByteReader, endBytes: number): Promise<string | undefined> {
     const isRead = this.#major === 0 || (this.#major === 1 && (await this.#readLines(reader, endBytes)));
     if (this.#isTooLong) return `a sparse file of over ${MOST_RUNS} runs. Make the tar without --sparse`;

@@ -1,3 +1,5 @@
+/** Streams entries as a tar, each with its notes in a pax record. */
+
 import { pack } from "tar-stream";
 import type { Entry, Omission } from "../entries/entry.ts";
 import { encodeNotes, PAX_KEY, pathOf } from "./tar-notes.ts";
@@ -5,7 +7,7 @@ import { encodeNotes, PAX_KEY, pathOf } from "./tar-notes.ts";
 const RUN_BYTES = 256 * 1024;
 const NO_BYTES = Buffer.alloc(0);
 
-/** If `items` fails, so does this, and short of the tar's end. */
+/** If `items` throws, so does this stream, before the tar's end marker. A failed tar therefore never looks complete. */
 export async function* tarOf(items: AsyncIterable<Entry | Omission> | Iterable<Entry>): AsyncGenerator<Uint8Array> {
   const archive = pack();
   const feed = async (): Promise<void> => {

@@ -1,4 +1,8 @@
-/** Tells a tar's compression by its first bytes, and undoes gzip and Zstandard in bounded memory. Other formats are refused by name. */
+/**
+ * Detects a tar's compression from its first bytes, and decompresses gzip and Zstandard in bounded memory. Other formats are
+ * refused with a message that names them.
+ */
+
 import { pipeline, Readable, type Transform } from "node:stream";
 import { constants, createGunzip, createZstdDecompress } from "node:zlib";
 import { StoreError } from "../../../engine/errors.ts";

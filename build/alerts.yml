@@ -38,7 +38,7 @@ groups:
         expr: hayloft_groups{health="damaged"} > 0
         for: 30m
         labels: { severity: ticket }
-        annotations: { summary: "{{ $labels.instance }} has damage that it has not mended. Run hayloft recover." }
+        annotations: { summary: "{{ $labels.instance }} has damage that it has not repaired. Run hayloft recover." }
       - alert: HayloftNoMajority
         expr: hayloft_replicated_groups{state="no majority"} > 0
         for: 1m

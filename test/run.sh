@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# `npm test`. With arguments it is `bun test`; with none it runs everything, on two cores.
+# `npm test`. With arguments it is `bun test`. With none it runs everything, in three processes side by side.
 set -uo pipefail
 cd "$(dirname "$0")/.."
 
@@ -8,13 +8,23 @@ bun_test=(bun test --timeout 180000)
 
 # These need neither real time nor a real disk, so they can take the CPU that the others leave.
 seeded=(test/engine/crash.test.ts test/engine/warm/crash.test.ts test/src/cluster/simulation.test.ts)
-log=$(mktemp)
-trap 'jobs -p | xargs -r kill; rm -f "$log"' EXIT
-nice -n 19 "${bun_test[@]}" "${seeded[@]/#/./}" >"$log" 2>&1 &
+# These spend most of their time waiting for real clusters.
+clusters=(test/src/cluster test/upgrade)
+ignore_seeded=("${seeded[@]/#/--path-ignore-patterns=}")
+ignore_clusters=(--path-ignore-patterns='test/src/cluster/**' --path-ignore-patterns='test/upgrade/**')
+
+logs=$(mktemp -d)
+trap 'jobs -p | xargs -r kill; rm -rf "$logs"' EXIT
+nice -n 19 "${bun_test[@]}" "${seeded[@]/#/./}" >"$logs/seeded" 2>&1 &
+seeded_job=$!
+TEST_PORTS=upper "${bun_test[@]}" "${ignore_seeded[@]}" "${clusters[@]/#/./}" >"$logs/clusters" 2>&1 &
+clusters_job=$!
 
 status=0
-"${bun_test[@]}" "${seeded[@]/#/--path-ignore-patterns=}" || status=1
-wait $! || status=1
-cat "$log"
-((status == 0)) || echo "Some tests failed: see both summaries above." >&2
+"${bun_test[@]}" "${ignore_seeded[@]}" "${ignore_clusters[@]}" || status=1
+wait "$clusters_job" || status=1
+cat "$logs/clusters"
+wait "$seeded_job" || status=1
+cat "$logs/seeded"
+((status == 0)) || echo "Some tests failed: see the three summaries above." >&2
 exit "$status"

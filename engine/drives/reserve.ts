@@ -46,6 +46,7 @@ export function roomToMerge(drive: Drive, groupBytes: number): number {
 /** Brings each disk's free space, its reserve and the room that is left for clients up to date. */
 export function measureSpace(store: ReserveContext): Promise<void> {
   return store.drives.onEach(async (drive) => {
+    const unsyncedBefore = unsyncedBytesOf(drive);
     await store.drives.measure(drive);
     if (drive.needsIndexRebuild) return;
     const largestBytes = store.drives
@@ -53,6 +54,11 @@ export function measureSpace(store: ReserveContext): Promise<void> {
       .reduce((most, group) => Math.max(most, groupBytesOf(store, group)), 0);
     const baseBytes = store.reserveBytes ?? Math.min(drive.capacityBytes / 8, MOST_BASE_RESERVE_BYTES);
     drive.reserveBytes = Math.ceil(baseBytes + roomToMerge(drive, largestBytes));
-    drive.roomBytes = drive.freeBytes - drive.reserveBytes;
+    drive.roomBytes = drive.freeBytes - drive.reserveBytes - Math.max(unsyncedBefore, unsyncedBytesOf(drive));
   });
+}
+
+/** Writes that have been admitted, and that the filesystem may not count yet. */
+function unsyncedBytesOf({ tier }: Drive): number {
+  return tier?.lanes.reduce((sum, lane) => sum + lane.unsyncedBytes, 0) ?? 0;
 }

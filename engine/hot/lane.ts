@@ -41,6 +41,8 @@ interface Append {
 }
 
 export class Lane {
+  /** The bytes of the appends that are queued or being written. */
+  unsyncedBytes = 0;
   readonly #number: number;
   readonly #owner: LaneOwner;
   readonly #turn = new Mutex();
@@ -65,6 +67,7 @@ export class Lane {
     const done = Promise.withResolvers<void>();
     this.#queue.push({ needles, bytes, done });
     this.#queuedBytes += bytes;
+    this.unsyncedBytes += bytes;
     this.#lastAppend = done.promise;
     this.#scheduleCommit();
     return done.promise;
@@ -118,6 +121,7 @@ export class Lane {
       if (this.#open?.writer.hasFailed) await this.#closeVolume();
       for (const append of batch) append.done.reject(error);
     }
+    for (const { bytes } of batch) this.unsyncedBytes -= bytes;
   }
 
   #takeBatch(): Append[] {

@@ -57,10 +57,11 @@ export async function fetchAttributes(
   let failure: StoreError = new DamageError(`No replica has valid attributes of group ${version.group}.`);
   for (const peer of version.holders) {
     const pieces: Buffer[] = [];
+    let hasFailed = false;
     for (let at = 0; at === pieces.length * HASH_BLOCK_BYTES && at < MAX_ATTRIBUTES_BYTES; ) {
       const piece = await readFrom(peer, version, ATTRIBUTES, at, HASH_BLOCK_BYTES);
       if (piece instanceof StoreError) {
-        failure = piece;
+        [failure, hasFailed] = [piece, true];
         break;
       }
       pieces.push(piece);
@@ -74,7 +75,8 @@ export async function fetchAttributes(
       attributes.facts.cut === version.cut &&
       attributes.facts.group === version.group;
     if (isRight) return { bytes, attributes };
-    await peer.reportDamage(version.group).catch(keepFailure);
+    // A peer that is busy or has just merged has shown no damage.
+    if (!hasFailed) await peer.reportDamage(version.group).catch(keepFailure);
   }
   throw failure;
 }

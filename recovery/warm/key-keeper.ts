@@ -40,7 +40,7 @@ export class KeyKeeper {
   /** The group states whose stubs have been compared with the keys. */
   readonly #tidied = new WeakSet<GroupState>();
   readonly #repairedMs = new WeakMap<KeyFile, number>();
-  readonly #looks = new Map<number, { contents: string; restUntilMs: number }>();
+  readonly #looks = new Map<number, { contents: string; tookMs: number; restUntilMs: number }>();
 
   constructor(store: Store) {
     this.#store = store;
@@ -125,7 +125,13 @@ export class KeyKeeper {
     const startMs = clock.monotonicMs();
     if (!isDue || store.upkeep.isHeld || startMs < (last?.restUntilMs ?? 0)) return;
     await checkLiveKeys(store, group, (action) => this.#withScratch(group, action), control).catch(keepDamage);
-    this.#looks.set(group, { contents, restUntilMs: startMs + REST_PER_LOOK * (clock.monotonicMs() - startMs) });
+    const tookMs = clock.monotonicMs() - startMs;
+    // One look that a hung disk has held up says nothing of what the next will cost.
+    this.#looks.set(group, {
+      contents,
+      tookMs,
+      restUntilMs: startMs + REST_PER_LOOK * Math.min(tookMs, last?.tookMs ?? 0),
+    });
   }
 
   /** The caller holds `store.upkeep`. */

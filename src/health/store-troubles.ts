@@ -134,7 +134,7 @@ export function readOnlyTroublesOf(store: StoreParts, absent: ReadonlySet<number
   if (absent)
     troubles.push({
       problem:
-        "This is one member's copy of a cluster, served alone. It may lack the latest writes and deletes, and cannot read warm blobs whose shards are on other hosts.",
+        "This is one member's copy of a cluster, served as a standalone store. It may lack the latest writes and deletes, and cannot read warm blobs whose shards are on other hosts.",
       next: "",
       severity: "notice",
     });

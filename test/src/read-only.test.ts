@@ -75,7 +75,7 @@ test.if(canMount)(
 );
 
 test.if(canMount)(
-  "a member's snapshot is served alone, and never calls a blob of a group that it lacks absent",
+  "a member's snapshot is served as a standalone store, and never calls a blob of a group that it lacks absent",
   async () => {
     const cluster = await RealCluster.start({ size: 4, flags: ["--groups", 8] });
     const names = Array.from({ length: 40 }, (_, at) => `/blobs/test/${at}`);
@@ -89,7 +89,7 @@ test.if(canMount)(
     expect(refused).toMatchObject({ status: 1, stderr: expect.stringContaining("leave out --peers") });
 
     const server = await serve(cluster.dirs[index], [], { prefix });
-    expect(server.log).toContain("served alone");
+    expect(server.log).toContain("served as a standalone store");
     const texts = await Promise.all(names.map(async (path) => (await server.fetch(path)).text()));
     expect(texts.filter((text, at) => text === names[at])).toHaveLength(held[index]);
     expect(texts.filter((text) => text.includes("lacks group"))).toHaveLength(names.length - held[index]);

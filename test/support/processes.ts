@@ -114,8 +114,11 @@ export function fingerprint(dir) {
   );
 }
 
-/** Linux gives ports from 32,768 up to outgoing connections, which could take one of those while its host is stopped. */
-const PORTS = { first: 10_000, count: 22_000 };
+/**
+ * Linux gives ports from 32,768 up to outgoing connections, which could take one of those while its host is stopped. Two
+ * test processes that run side by side each get half of the range below that.
+ */
+const PORTS = { first: process.env.TEST_PORTS === "upper" ? 21_000 : 10_000, count: 11_000 };
 let portsTried = Math.floor(Math.random() * PORTS.count);
 
 export async function freePort() {

@@ -83,7 +83,8 @@ export async function runCache(given: Settings): Promise<number> {
     windows: door.windows,
   });
   const server = door.listen(settings.listen, "--listen", service);
-  neighbours.self = settings.advertise ?? (settings.listen.port === 0 ? server.url : advertisedUrl(settings));
+  const needsNoName = settings.listen.port === 0 || (!directory && caches.length === 0);
+  neighbours.self = settings.advertise ?? (needsNoName ? server.url : advertisedUrl(settings));
   const loops = new Loops(systemClock, log);
   if (directory) {
     loops.repeat(REFRESH_EVERY_MS, "read the directory", async () => {

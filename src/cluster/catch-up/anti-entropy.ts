@@ -139,6 +139,7 @@ export class AntiEntropy {
   async #refillAll(groups: readonly number[], { control }: Transfer, jobs: JobBoard): Promise<void> {
     const { store, membership } = this.#node;
     const isArriving = groups.every((group) => this.#refill.isArriving(group));
+    const hasOnlyMoved = !isArriving && !groups.some((group) => membership.mayHaveLost(group));
     const lackingBytesOf = (group: number): number =>
       Math.max(0, this.bytesOf(group) - (this.summaries[membership.self]?.get(group)?.bytes ?? 0));
     const totalBytes = groups.reduce((sum, group) => sum + lackingBytesOf(group), 0);
@@ -158,7 +159,8 @@ export class AntiEntropy {
       },
     );
     const filled = groups.filter((group) => membership.isFilled(group)).length;
-    if (filled > 0) store.log.info({ groups: filled, bytes }, "Refilled.");
+    if (filled > 0)
+      store.log.info({ groups: filled, bytes }, hasOnlyMoved ? "Caught up at the new address." : "Refilled.");
   }
 
   /** The size of the group's largest copy, as of the last round. It is 0 if only hosts of protocol 1 hold it. */

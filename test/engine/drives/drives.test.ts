@@ -2,6 +2,8 @@
 import { describe, expect, test } from "bun:test";
 import { clearStrays, moveGroup, plannedMove } from "../../../engine/drives/move-group.ts";
 import { measureSpace } from "../../../engine/drives/reserve.ts";
+import { idOf } from "../../../engine/needle/address.ts";
+import { encodeNeedle } from "../../../engine/needle/needle.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
 
@@ -210,4 +212,24 @@ test("the reserve refuses blobs, and takes deletes", async () => {
   await measureSpace(host.store);
   await expect((async () => host.put("b", "x"))()).rejects.toThrow("reserve");
   await host.delete("a");
+});
+
+test("a write that is still on its way to the disk counts against the room", async () => {
+  const { store } = await open(new CrashableDisk(), ["/a"], { reserveBytes: 100_000 });
+  const [drive] = store.drives.all;
+  const { roomBytes } = drive;
+  const address = store.locate(idOf(blobName("a")));
+  const content = {
+    body: Buffer.alloc(50_000),
+    cookie: "",
+    contentType: "a/b",
+    headers: [],
+    md5: "0".repeat(32),
+    expiresMs: 0,
+  };
+  const writing = store.write([{ address, ...encodeNeedle(address.id, store.stamps.next(), content) }]);
+  await measureSpace(store);
+  expect(drive.roomBytes).toBeLessThan(roomBytes - 50_000);
+  await writing;
+  expect(drive.hot.lanes[0].unsyncedBytes).toBe(0);
 });

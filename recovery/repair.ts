@@ -1,4 +1,4 @@
-/** One step in the plan of a repair, and the options that shape the plan. */
+/** The types for one step in the plan of a repair, and for the options that shape the plan. `recover.ts` runs the repair. */
 
 import type { Replicas, Transfer } from "./peers/peer.ts";
 

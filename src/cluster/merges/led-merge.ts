@@ -27,7 +27,8 @@ import { runJobOn } from "../node/remote-jobs.ts";
 import { peerOf } from "../wire/source-calls.ts";
 
 /** Another leader's version can turn up at any step, and then the merge starts over from it. */
-const ATTEMPTS = 5;
+const ATTEMPTS = 8;
+const PAUSE_MS = 10;
 const STALL_CHECK_MS = 500;
 
 export interface LeadOptions extends JobControl {
@@ -45,6 +46,8 @@ export async function leadMerge(node: Node, group: number, options: LeadOptions)
     } catch (error) {
       if (error instanceof DamageError) node.suspects.add(group);
       if (!(error instanceof BusyError) || attempt === ATTEMPTS) throw error;
+      // Each member pauses for a different time, or two leaders could keep overtaking each other.
+      await node.store.clock.sleep(PAUSE_MS * attempt * (1 + (node.membership.self % 8)));
       await node.refresh();
     }
   }

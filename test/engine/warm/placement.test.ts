@@ -42,7 +42,7 @@ test("a code that could not survive one failure is refused, with one that would"
     undefined,
     expect.stringContaining("--warm-code 4+2"),
     expect.stringContaining("--warm-code 2+2"),
-    expect.stringContaining("No code"),
+    expect.stringContaining("Every code needs at least 2"),
   ]);
 });
 

@@ -133,7 +133,7 @@ test("one host cools over its disks, says what it can survive, and serves withou
   const data = disks.flatMap((disk) => ["--data", disk]);
   for (const [words, hint] of [
     [data, "--warm-code 4+2"],
-    [data.slice(0, 2), "No code"],
+    [data.slice(0, 2), "Every code needs at least 2"],
     [[...data, "--warm-code", "ten"], "10+4"],
   ])
     expect(await hayloft(["serve", ...words, "--warm-after", "90d"])).toMatchObject({

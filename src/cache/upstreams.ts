@@ -11,6 +11,7 @@ import { ClosedError } from "../net/transport.ts";
 /** A host that has not answered is asked last for this long. */
 const SHUN_MS = 2000;
 const ANSWER_TIMEOUT_MS = 5000;
+const PROBE_EVERY_MS = 1000;
 /** Headers that are not relayed, because they describe one connection or are set anew for the next. */
 const NOT_PASSED_ON = [
   "host",
@@ -37,6 +38,13 @@ export function passedOn(given: Fields): Record<string, string> {
   return Object.fromEntries(given.entries().filter(([name]) => !NOT_PASSED_ON.includes(name)));
 }
 
+export interface SendOptions {
+  /** Whether a failure is the fault of the client whose body is being passed on. */
+  hasClientFailed?(): boolean;
+  /** Another cache may itself be waiting for a store, so it is given more time than one. */
+  isToCache?: boolean;
+}
+
 export class BrokenOffError extends BusyError {
   constructor() {
     super("A store has broken off its answer.");
@@ -45,6 +53,7 @@ export class BrokenOffError extends BusyError {
 
 export class Upstreams {
   readonly #client: HttpClient;
+  readonly #probes = new Map<string, Promise<boolean>>();
   readonly #failedMs = new Map<string, number>();
 
   /**
@@ -59,22 +68,35 @@ export class Upstreams {
     return performance.now() - (this.#failedMs.get(url) ?? -SHUN_MS) < SHUN_MS;
   }
 
-  /** Tries the URLs in order, with recently failed ones last, and returns the first answer. */
-  async send(urls: readonly string[], call: Call, hasClientFailed = (): boolean => false): Promise<Answer> {
+  /**
+   * Calls the first of the hosts that answers. A write goes to another only if the one before could not be connected to. A store has
+   * five seconds to answer a read. Any other call may take longer, for as long as its host shows that it is running.
+   */
+  async send(
+    urls: readonly string[],
+    call: Call,
+    { hasClientFailed, isToCache = false }: SendOptions = {},
+  ): Promise<Answer> {
     const isRead = ["GET", "HEAD", "OPTIONS"].includes(call.method);
     for (const url of urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)))) {
       const waiting = new AbortController();
-      const timer = isRead ? setTimeout(() => waiting.abort(), ANSWER_TIMEOUT_MS) : undefined;
+      let isWaiting = true;
+      const check = async (): Promise<void> => {
+        const mayGoOn = (!isRead || isToCache) && (await this.#isRunning(url));
+        if (!mayGoOn && isWaiting) waiting.abort();
+      };
+      const timer = setInterval(() => void check(), isRead && !isToCache ? ANSWER_TIMEOUT_MS : PROBE_EVERY_MS);
       const signal = call.signal ? AbortSignal.any([call.signal, waiting.signal]) : waiting.signal;
       try {
         return await this.#client.send(url, { ...call, signal, isRepeatable: isRead });
       } catch (error) {
         if (call.signal?.aborted) throw new ClosedError();
-        if (hasClientFailed()) throw error;
+        if (hasClientFailed?.()) throw error;
         this.#shun(url);
         if (!isRead && !(error instanceof ConnectError)) break;
       } finally {
-        clearTimeout(timer);
+        isWaiting = false;
+        clearInterval(timer);
       }
     }
     throw new BusyError("No store answers.");
@@ -93,6 +115,18 @@ export class Upstreams {
     const answer = await this.send(urls, call).catch(() => undefined);
     if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();
     return answer;
+  }
+
+  /** All the calls that wait for one host share a probe, whose result stands for a second. */
+  #isRunning(url: string): Promise<boolean> {
+    const probe =
+      this.#probes.get(url) ??
+      this.headOf([url], { method: "GET", target: "/healthz", headers: {} }).then((answer) => {
+        setTimeout(() => this.#probes.delete(url), PROBE_EVERY_MS).unref();
+        return answer !== undefined;
+      });
+    this.#probes.set(url, probe);
+    return probe;
   }
 
   #shun(url: string): void {

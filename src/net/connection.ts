@@ -144,7 +144,16 @@ export class Connection {
 
   #begin(text: string): void {
     const { method, target, isHttp11, headers } = parseRequestHead(text, this.#handler.separator);
-    const body = new Body(this.transport, framingOf(headers) ?? 0);
+    const framing = framingOf(headers);
+    // Such a body would be taken for an empty one, and would replace the blob.
+    if (
+      framing === undefined &&
+      method === "PUT" &&
+      !keepsAlive(headers, isHttp11) &&
+      this.transport.reader.unreadBytes > 2
+    )
+      throw new SyntaxFault("A body needs a Content-Length.", 411);
+    const body = new Body(this.transport, framing ?? 0);
     if (!body.hasEnded) body.isHeldBack = isHttp11 && headers.get("expect")?.toLowerCase() === "100-continue";
     const { isTls } = this.#handler;
     const request = {

@@ -155,6 +155,7 @@ test("a cache gives up a store that hangs in a body, and lets go of a store when
   const hung = new Set();
   let misses = 0;
   const store = createServer((request, response) => {
+    if (request.url === "/healthz") return response.end();
     if (request.url.includes("/once") && misses++ > 0) return response.end(body);
     hung.add(request.socket.on("close", () => hung.delete(request.socket)));
     if (request.url.includes("/silent")) return;
@@ -172,6 +173,29 @@ test("a cache gives up a store that hangs in a body, and lets go of a store when
   for (const socket of clients) socket.on("error", () => {}).resetAndDestroy();
   await eventually(() => hung.size === 0, "both calls to be given up");
   store.close();
+});
+
+test("a stopped store fails writes through a cache, and does not turn the caches against each other", async () => {
+  const store = await serve(tempDir());
+  const urls = [await freePort(), await freePort()].map((port) => `http://127.0.0.1:${port}`);
+  const flags = ["--peers", store.url, "--caches", urls.join(), "--max-stale", "10m"];
+  const caches = await times(2, (at) => serve(undefined, flags, { command: "cache", listen: new URL(urls[at]).host }));
+  // Of twenty names, each cache owns some.
+  const everyStatus = async (prefix, init) =>
+    new Set(await times(20, async (at) => (await caches[0].fetch(`/blobs/test/${prefix}-${at}`, init)).status));
+  expect([await everyStatus("kept", { method: "PUT", body: "x" }), await everyStatus("kept")]).toEqual([
+    new Set([201]),
+    new Set([200]),
+  ]);
+
+  store.child.kill("SIGSTOP");
+  const stalled = await Promise.all([everyStatus("other"), everyStatus("other", { method: "PUT", body: "x" })]);
+  store.child.kill("SIGCONT");
+  expect(stalled).toEqual([new Set([503]), new Set([503])]);
+  expect(await everyStatus("kept", { method: "DELETE" })).toEqual(new Set([204]));
+  expect(new Set(await times(20, async (at) => (await caches[1].fetch(`/blobs/test/kept-${at}`)).status))).toEqual(
+    new Set([404]),
+  );
 });
 
 test("a stray line break after the last request does not cost a slow reader the end of its answer", async () => {

@@ -86,3 +86,8 @@ test("HEAD answers as GET does, with no body and no work", async () => {
   expect(statusesIn(text)).toEqual([200, ...Array(20).fill([200, 200, 404, 200, 200]).flat()]);
   expect(text.split("\r\n\r\n").filter((part) => !part.startsWith("HTTP/1.1"))).toEqual([""]);
 });
+
+test("a body with no length does not empty the blob", async () => {
+  expect(statusesIn(await exchange(`PUT /blobs/own/é HTTP/1.0\r\n${ADMIN}\r\nhello`))).toEqual([411]);
+  expect(await exchange(`GET /blobs/own/é HTTP/1.0\r\n${ADMIN}\r\n`)).toEndWith("own");
+});

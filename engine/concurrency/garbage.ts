@@ -1,3 +1,5 @@
+/** The collector keeps up with bodies of up to this size by itself, and a forced collection would only slow them down. */
+export const SHORT_LIVED_BYTES = 128 * 1024;
 const LOOK_EVERY_BYTES = 16 * 1024 * 1024;
 const MOST_GROWTH_BYTES = 48 * 1024 * 1024;
 let spentBytes = 0;

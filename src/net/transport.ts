@@ -3,7 +3,7 @@
  * writing, so a slow peer cannot make it hold much memory.
  */
 
-import { noteSpent } from "../../engine/concurrency/garbage.ts";
+import { noteSpent, SHORT_LIVED_BYTES } from "../../engine/concurrency/garbage.ts";
 import { InputError } from "../../engine/errors.ts";
 import { intake } from "./intake.ts";
 import { MessageReader } from "./message-reader.ts";
@@ -53,7 +53,7 @@ export class Transport {
   onData(bytes: Buffer): void {
     this.receivedBytes += bytes.length;
     this.reader.push(bytes);
-    if (bytes.length >= MOST_UNREAD_BYTES / 4) noteSpent(bytes.length);
+    if (this.#isInLongBody || bytes.length > SHORT_LIVED_BYTES) noteSpent(bytes.length);
     if (this.#isInLongBody) intake.note(this, bytes.length);
     this.#wakeReader();
   }

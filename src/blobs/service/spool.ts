@@ -5,7 +5,7 @@
  * to unnamed files, which disappear with the process. Complete bodies and pieces then take turns at being loaded and stored.
  */
 
-import { noteSpent } from "../../../engine/concurrency/garbage.ts";
+import { noteSpent, SHORT_LIVED_BYTES } from "../../../engine/concurrency/garbage.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import { Turns } from "../../../engine/concurrency/turns.ts";
 import type { DiskFile } from "../../../engine/disk/disk.ts";
@@ -119,7 +119,7 @@ export class Spool {
     const release = lengthBytes > SMALL_BYTES ? await this.#spools.turns.take(lengthBytes) : () => {};
     try {
       const bytes = await this.#moving.run(() => this.#load(lengthBytes));
-      noteSpent(lengthBytes);
+      if (lengthBytes > SHORT_LIVED_BYTES) noteSpent(lengthBytes);
       return { bytes, release };
     } catch (error) {
       release();

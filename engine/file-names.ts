@@ -58,8 +58,20 @@ export const isVersionDirName = (name: string): boolean => /^[0-9a-f]{8}(\.old)?
 
 export const chunkName = (chunk: number): string => `chunk.${String(chunk).padStart(2, "0")}`;
 
+/** The number of a chunk within its run. It is undefined for any other file. */
 export function parseChunkName(name: string): number | undefined {
-  return /^chunk\.\d\d$/.test(name) ? Number(name.slice(-2)) : undefined;
+  return /^chunk\.\d\d$/.test(withoutRunPrefix(name)) ? Number(name.slice(-2)) : undefined;
+}
+
+const RUN_PREFIX = /^([0-9a-f]{24})-([0-9a-f]{24})\./;
+
+/** What the file names of an upper run start with: the cut of the run beneath it, and its own. The oldest run has no prefix. */
+export const runPrefix = (below: string, cut: string): string => `${below}-${cut}.`;
+const withoutRunPrefix = (name: string): string => name.replace(RUN_PREFIX, "");
+
+export function parseRunPrefix(name: string): { below: string; cut: string } | undefined {
+  const [, below, cut] = RUN_PREFIX.exec(name) ?? [];
+  return cut ? { below, cut } : undefined;
 }
 
 export const NEEDLE_LIST = "needle_list";
@@ -69,8 +81,14 @@ export const BLOOM = "bloom";
 export const FILENAMES = "filenames";
 export const ATTRIBUTES = "attributes";
 
-/** The files of a version whose hashes are in its `attributes`. */
-export function versionFileNames(chunks: number): string[] {
+const INDEX_FILES = [NEEDLE_LIST, NEEDLE_INDEX, LAYER_INDEX, BLOOM, FILENAMES];
+
+/** The files of one run. Their hashes are in the version's `attributes`. */
+export function runFileNames({ prefix, chunks }: { prefix: string; chunks: number }): string[] {
   const chunkNames = Array.from({ length: chunks }, (_, chunk) => chunkName(chunk));
-  return [...chunkNames, NEEDLE_LIST, NEEDLE_INDEX, LAYER_INDEX, BLOOM, FILENAMES];
+  return [...chunkNames, ...INDEX_FILES].map((name) => prefix + name);
+}
+
+export function isRunFileName(name: string): boolean {
+  return parseChunkName(name) !== undefined || INDEX_FILES.includes(withoutRunPrefix(name));
 }

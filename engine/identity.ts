@@ -17,6 +17,7 @@ import {
   isVersionDirName,
   laneDir,
   parseChunkName,
+  parseRunPrefix,
   parseVolumeName,
 } from "./file-names.ts";
 import { decodeSuperblock, SUPERBLOCK_BYTES } from "./hot/volume-format.ts";
@@ -29,13 +30,15 @@ export const MAX_GROUPS = 16384;
 export const MAX_CHUNKS = 100;
 export const MAX_IDENTITY_BYTES = 16 * 1024 * 1024;
 
-/** What is fixed when a store is created. */
+/** What every disk of a store records of it. The id and the shape are fixed when the store is created. */
 export interface Identity {
   /** 16 random bytes in hex. It salts the volumes, and is never shown to clients. */
   storeId: string;
   groups: number;
   chunks: number;
   lanes: number;
+  /** The newest format in which the store's files may be written. It is absent in format 1, and only ever rises. */
+  format?: number;
   /** The map of the cluster that the store has joined. The `cluster` file has it too, so that either may be lost. */
   cluster?: unknown;
   /** The buckets that this host has been migrating from a tree of files. */
@@ -47,6 +50,8 @@ export interface Shape {
   chunks?: number;
   lanes?: number;
   storeId?: string;
+  /** For a new store only. The default is the newest. */
+  format?: number;
 }
 
 export interface FoundIdentity {
@@ -78,7 +83,7 @@ export function newIdentity(shape: Shape): Identity {
 }
 
 export function encodeIdentity(identity: Identity, diskId: number, roster: Roster): Buffer {
-  return encodeDocument("store", { identity, diskId, roster });
+  return encodeDocument("store", { identity, diskId, roster }, identity.format);
 }
 
 export async function readIdentity(disk: Disk, dataDir: string): Promise<FoundIdentity> {
@@ -135,7 +140,8 @@ async function* chunkPaths(disk: Disk, dataDir: string): AsyncGenerator<string> 
   for (const group of await numberedDirs(disk, groupsDir(dataDir))) {
     for (const version of (await disk.list(`${groupsDir(dataDir)}/${group}`)).filter(isVersionDirName)) {
       const dir = `${groupsDir(dataDir)}/${group}/${version}`;
-      for (const name of await disk.list(dir)) if (parseChunkName(name) !== undefined) yield `${dir}/${name}`;
+      for (const name of await disk.list(dir))
+        if (parseChunkName(name) !== undefined && !parseRunPrefix(name)) yield `${dir}/${name}`;
     }
   }
 }

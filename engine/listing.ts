@@ -48,9 +48,9 @@ export async function* listNeedles(
   }
 }
 
-async function* versionNames(state: GroupState, startId: AddressId, endId: AddressId): AsyncGenerator<NamedSummary[]> {
+async function* versionNames(state: GroupState, startId: AddressId, endId: AddressId): Batches<NamedSummary> {
   try {
-    if (state.version) yield* state.version.filenames.range(startId, endId);
+    if (state.version) yield* state.version.names(startId, endId);
   } catch (error) {
     if (error instanceof DamageError) state.needsRewrite = true;
     throw error;

@@ -11,12 +11,22 @@ import type { TaskRunner } from "./concurrency/task.ts";
 import { BadSectors } from "./disk/bad-sectors.ts";
 import type { Disk } from "./disk/disk.ts";
 import { FileCache } from "./disk/file-cache.ts";
+import { NEWEST_FORMAT } from "./disk/file-header.ts";
 import { DiskWatch, STALLED_MS } from "./drives/disk-watch.ts";
 import type { Drive } from "./drives/drive.ts";
 import { DriveSet } from "./drives/drive-set.ts";
 import { findDrives } from "./drives/find-drives.ts";
 import { measureSpace } from "./drives/reserve.ts";
-import { assert, BusyError, DamageError, DiskError, ReadOnlyError, StoreError, WarmLossError } from "./errors.ts";
+import {
+  assert,
+  BusyError,
+  DamageError,
+  DiskError,
+  ignoreDiskError,
+  ReadOnlyError,
+  StoreError,
+  WarmLossError,
+} from "./errors.ts";
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
@@ -25,6 +35,7 @@ import type { Tally } from "./hot/index-records.ts";
 import type { AddressedNeedle } from "./hot/lane.ts";
 import { type Identity, nodeIdOf, type Shape } from "./identity.ts";
 import type { Log } from "./log.ts";
+import { RUN_FANOUT } from "./merge/run-policy.ts";
 import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
@@ -47,6 +58,7 @@ export const DEFAULT_TUNING = {
   checkpointEntries: 16_384,
   sortRunBytes: 12 * 1024 * 1024,
   warmUnitBytes: 1024 * 1024,
+  runFanout: RUN_FANOUT,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -77,6 +89,7 @@ export class Store {
   readonly reserveBytes?: number;
   readonly sortRunBytes: number;
   readonly warmUnitBytes: number;
+  readonly runFanout: number;
   readonly identity: Identity;
   readonly time: StoreTime;
   /** The source of `time`, unless the store is a member of a cluster. */
@@ -95,6 +108,8 @@ export class Store {
   readonly warm: WarmTier;
   readonly #options: StoreOptions;
   readonly #fences: Stamp[];
+  /** It follows `identity.format` only once every disk has that, so that an older release is sure to refuse the store. */
+  #format: number;
 
   private constructor(options: StoreOptions, identity: Identity, drives: DriveSet) {
     this.#options = options;
@@ -105,9 +120,11 @@ export class Store {
     this.access = options.access;
     this.isMountReadOnly = options.isMountReadOnly ?? false;
     this.reserveBytes = options.reserveBytes;
+    this.runFanout = options.runFanout;
     this.sortRunBytes = options.sortRunBytes;
     this.warmUnitBytes = options.warmUnitBytes;
     this.identity = identity;
+    this.#format = identity.format ?? 1;
     this.drives = drives;
     this.watch = new DiskWatch(options.clock, options.disk, drives);
     this.ownTime = new OwnTime(options.clock, options.disk, drives);
@@ -133,6 +150,9 @@ export class Store {
       await drives.onEach(async (drive) => {
         await mapBounded(drives.groupsOn(drive), GROUPS_LOADED_AT_ONCE, (group) => store.groups[group].load());
       });
+      // A `store` file that was lost has been rebuilt without its format.
+      if (access !== "read" && store.groups.some(({ state }) => state.version?.facts.runs))
+        await store.upgrade().catch(ignoreDiskError);
       await drives.onEach((drive) => store.#openHot(drive));
       await store.warm.open();
       await store.ownTime.load(timeMsOf(store.stamps.highest));
@@ -148,6 +168,20 @@ export class Store {
     for (const { message } of access === "read" ? [] : store.rebuiltAtStart)
       log.warn({}, `${message} It has been rebuilt.`);
     return store;
+  }
+
+  /** The newest format in which this store's files may be written. */
+  get format(): number {
+    return this.#format;
+  }
+
+  /** Moves the store to the newest format, for good. Only the `store` files change: the rest follows as merges come to it. */
+  async upgrade(): Promise<void> {
+    if (this.#format === NEWEST_FORMAT) return;
+    this.checkWritable();
+    this.identity.format = NEWEST_FORMAT;
+    await this.drives.save();
+    this.#format = NEWEST_FORMAT;
   }
 
   /** The group's current version, its cut, and any damage to it. A merge replaces it, so ask again after an `await`. */
@@ -392,7 +426,7 @@ export class Store {
       readOnly: options.access === "read",
       merged: {
         cutOf: (group) => this.stateOf(group).cut,
-        bytesOf: ({ group, key }) => this.stateOf(group).version?.likelyBytesOf(key) ?? 0,
+        bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address) ?? 0,
         onEntered: (address) => this.warm.mayHold(address) && this.warm.overwrites.note(address.group, address.id),
       },
     };

@@ -1,6 +1,6 @@
 /**
- * Adopts another replica's newer version. This is case 2 of a repair, and also how a follower gets the result of a merge. The
- * chunks are built in `incoming/` from this host's own needles, and only the blocks whose hashes then differ are fetched. The
+ * Adopts another replica's newer version. This is case 2 of a repair, and also how a follower gets the result of a merge. Runs
+ * that this host has already are kept. The chunks of the others are built in `incoming/` from this host's own needles, and only the blocks whose hashes then differ are fetched. The
  * version is installed last, when its files are synced and its keys and the hot needles above its cut are here. A failed
  * attempt leaves the current version in place, and keeps the fetched files for the next attempt.
  */
@@ -9,19 +9,14 @@ import { dirname } from "node:path";
 import { mapBounded } from "../engine/concurrency/settle.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
 import { DamageError, keepDamage, keepFailure, StoreError } from "../engine/errors.ts";
-import {
-  ATTRIBUTES,
-  chunkName,
-  incomingDir,
-  NEEDLE_LIST,
-  parseChunkName,
-  versionFileNames,
-} from "../engine/file-names.ts";
+import { ATTRIBUTES, chunkName, incomingDir, NEEDLE_LIST, parseChunkName, runFileNames } from "../engine/file-names.ts";
+import { linkRuns } from "../engine/merge/add-run.ts";
 import { listInputs } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
 import { readAttributes, type StoredAttributes } from "../engine/version/attributes.ts";
-import { isVersionLost } from "../engine/version/group.ts";
+import { hasKnownDamage, isVersionLost } from "../engine/version/group.ts";
 import { allBlocksOf } from "../engine/version/hashed-file.ts";
+import { type DescribedRun, type RunPlace, runsOf } from "../engine/version/run-list.ts";
 import { findLosses } from "./check/check-version.ts";
 import {
   bytesOfBlocks,
@@ -92,23 +87,54 @@ class Adoption {
   async run(): Promise<void> {
     const store = this.#store;
     const group = store.groups[this.#version.group];
-    const hasOwnNeedles = store.hotOf(group.number).index.tallies[group.number].entries > 0 || group.base !== undefined;
     const present = await this.#prepareDirectory();
-    let names = versionFileNames(store.identity.chunks);
-    let prefilled = new Map<string, number[]>();
-
-    if (hasOwnNeedles && !present.includes(chunkName(0))) {
-      await this.#complete(NEEDLE_LIST);
-      names = names.filter((name) => name !== NEEDLE_LIST);
-      prefilled = await store.upkeep.run(() => this.#prefill());
-    }
-    const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
-    await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));
+    const runs = runsOf(this.#attributes.facts);
+    const keptRuns = await this.#countSharedRuns();
+    for (const run of runs.slice(0, runs.length - keptRuns)) await this.#fetchRun(run, present, keptRuns);
     // The full copies of newly cooled blobs are deleted with the old version, so their keys have to be here first.
     for (const { version } of this.#attributes.facts.warm)
       await fetchKeys(store, version, this.#version.holders, this.#transfer, this.#version.takesDamage);
     if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();
-    await store.upkeep.run(() => this.#install());
+    const kept = runs.slice(runs.length - keptRuns);
+    if (await store.upkeep.run(() => this.#install(kept))) return;
+    await this.#removeFilesOf(kept);
+    for (const run of kept) await this.#fetchRun(run, [], 0);
+    await store.upkeep.run(() => this.#install([]));
+  }
+
+  /** How many of the oldest runs this host has too, with the same hashes and no known damage. */
+  async #countSharedRuns(): Promise<number> {
+    const { base, state } = this.#store.groups[this.#version.group];
+    if (!base || !state.version || hasKnownDamage(state) || !this.#attributes.facts.runs) return 0;
+    const own = await readAttributes(this.#store.disk, base.dir).catch(keepDamage);
+    if (own instanceof DamageError) return 0;
+    const isShared = (name: string): boolean => own.files[name]?.sha1 === this.#attributes.files[name].sha1;
+    const runs = runsOf(this.#attributes.facts);
+    return runs.length - 1 - runs.findLastIndex((run) => !runFileNames(run).every(isShared));
+  }
+
+  /** `present` are the files that an earlier attempt has left. This host's oldest `keptRuns` have none of the run's needles. */
+  async #fetchRun(run: DescribedRun, present: readonly string[], keptRuns: number): Promise<void> {
+    const store = this.#store;
+    const group = store.groups[this.#version.group];
+    const hasOwnNeedles = store.hotOf(group.number).index.tallies[group.number].entries > 0 || group.base !== undefined;
+    let names = runFileNames(run);
+    let prefilled = new Map<string, number[]>();
+    if (hasOwnNeedles && !present.includes(run.prefix + chunkName(0))) {
+      // An earlier attempt may have left hard links, through which the current version would be overwritten.
+      if (names.some((name) => present.includes(name))) await this.#removeFilesOf([run]);
+      await this.#complete(run.prefix + NEEDLE_LIST);
+      names = names.filter((name) => name !== run.prefix + NEEDLE_LIST);
+      prefilled = await store.upkeep.run(() => this.#prefill(run, keptRuns));
+    }
+    const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
+    await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));
+  }
+
+  async #removeFilesOf(runs: readonly RunPlace[]): Promise<void> {
+    const { disk } = this.#store;
+    const names = runs.flatMap(runFileNames);
+    for (const name of await disk.list(this.#dir)) if (names.includes(name)) await disk.remove(`${this.#dir}/${name}`);
   }
 
   /**
@@ -139,15 +165,15 @@ class Adoption {
     return disk.list(this.#dir);
   }
 
-  async #prefill(): Promise<Map<string, number[]>> {
-    const { group, cut } = this.#version;
+  async #prefill(run: DescribedRun, keptRuns: number): Promise<Map<string, number[]>> {
+    const { group } = this.#version;
     const { runTask } = this.#store;
     const { bytesPerSecond, signal } = this.#transfer.control;
     const lacking = await this.#withScratch(async (scratchDir) => {
-      const inputs = await listInputs(this.#store, group, cut, scratchDir);
-      return runTask(prefillChunks, { ...inputs, dir: this.#dir }, { bytesPerSecond, signal });
+      const inputs = await listInputs(this.#store, group, run.cut, scratchDir);
+      return runTask(prefillChunks, { ...inputs, keptRuns, dir: this.#dir, run }, { bytesPerSecond, signal });
     });
-    return new Map(lacking.map((blocks, chunk) => [chunkName(chunk), blocks]));
+    return new Map(lacking.map((blocks, chunk) => [run.prefix + chunkName(chunk), blocks]));
   }
 
   /** Fetches what the file lacks. `known` lists the missing blocks of a synced file. If omitted, every block is checked. */
@@ -169,19 +195,31 @@ class Adoption {
     });
   }
 
-  async #install(): Promise<void> {
+  /**
+   * Returns false if the runs that were to be kept cannot be after all. They are linked only now, with `store.upkeep` held, so
+   * that no link leads to a damaged file that a repair has replaced since.
+   */
+  async #install(kept: readonly RunPlace[]): Promise<boolean> {
     const store = this.#store;
     const { disk } = store;
     const group = store.groups[this.#version.group];
     await group.settle();
-    if (!isWorthAdopting(store, this.#version)) return disk.remove(this.#dir);
+    if (!isWorthAdopting(store, this.#version)) return disk.remove(this.#dir).then(() => true);
+    if (kept.length > 0) {
+      await this.#removeFilesOf(kept);
+      const isShared = (await this.#countSharedRuns()) >= kept.length;
+      if (!isShared || !(await linkRuns(disk, kept, group.versionDir as string, this.#dir))) return false;
+    }
     if (this.#hasTakenDamage || this.#attributes.facts.damagedNeedles > 0) await this.#checkNoBetterCopy();
     await disk.remove(`${this.#dir}/scratch`);
     await disk.syncDirectory(this.#dir);
     store.stamps.observe(this.#version.cut);
+    // The cluster has been upgraded without this store, which may have come from an older backup.
+    if (this.#attributes.facts.runs) await store.upgrade();
     await group.install(this.#dir);
     if (this.#hasTakenDamage) group.state.hasDamage = true;
     await store.hotOf(group.number).sweep(group.number);
+    return true;
   }
 
   async #checkNoBetterCopy(): Promise<void> {

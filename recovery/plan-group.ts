@@ -9,8 +9,8 @@ import { basename } from "node:path";
 import { createPace } from "../engine/concurrency/pace.ts";
 import { DamageError, keepDamage, StoreError } from "../engine/errors.ts";
 import { parseChunkName } from "../engine/file-names.ts";
-import type { BuildResult, LossPolicy } from "../engine/merge/build-version.ts";
-import { mergeGroup } from "../engine/merge/merge.ts";
+import type { LossPolicy } from "../engine/merge/build-version.ts";
+import { type MergeResult, mergeGroup } from "../engine/merge/merge.ts";
 import { isStub } from "../engine/needle/summary.ts";
 import type { Store } from "../engine/store.ts";
 import { isVersionLost } from "../engine/version/group.ts";
@@ -28,7 +28,7 @@ import { rescueWarmBlobs } from "./warm/rescue.ts";
 
 const namesOf = (peers: readonly Peer[]): string => peers.map((peer) => peer.name).join(" or ");
 
-async function refuseLosses(_dir: string, { losses }: BuildResult): Promise<void> {
+async function refuseLosses(_dir: string, { losses }: MergeResult): Promise<void> {
   if (losses.length > 0) throw new DamageError("Blobs are lost.");
 }
 

@@ -8,6 +8,7 @@ import { realDisk } from "../engine/disk/real-disk.ts";
 import { copyVersion } from "../engine/drives/move-group.ts";
 import { assert, packError } from "../engine/errors.ts";
 import { punchHoles } from "../engine/hot/holes.ts";
+import { buildRun } from "../engine/merge/build-run.ts";
 import { buildVersion } from "../engine/merge/build-version.ts";
 import { deriveShards } from "../engine/warm/code/reed-solomon.ts";
 import { encodeNeedles } from "../engine/warm/cooling/encode-needles.ts";
@@ -24,6 +25,7 @@ const WORKER_NICENESS = 10;
 const COLLECT_EVERY_MS = 150;
 const TASKS: Task<never, unknown>[] = [
   buildVersion,
+  buildRun,
   checkVersionFiles,
   findLosses,
   checkVolume,

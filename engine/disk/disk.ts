@@ -7,6 +7,8 @@ export interface Disk {
   /** The parent must exist. Returns false if the directory was there already. */
   makeDirectory(path: string): Promise<boolean>;
   rename(from: string, to: string): Promise<void>;
+  /** Gives a file a second name, which must be new. Both names must then only be read, or removed. */
+  link(from: string, to: string): Promise<void>;
   /** Removes a file or a tree, if it exists. */
   remove(path: string): Promise<void>;
   /** Makes the directory's creations, renames and removals durable. */

@@ -10,7 +10,8 @@ import { decode, Encoder } from "cbor-x";
 import { DamageError, RefusedError } from "../errors.ts";
 import { CRC_BYTES, checkCrc, hasValidCrc, stampCrc } from "./checksums.ts";
 
-export const FORMAT = 1;
+/** The format of a new store. See docs/reference/formats.md. */
+export const NEWEST_FORMAT = 2;
 export const FILE_HEADER_BYTES = 16;
 
 const KINDS = {
@@ -38,11 +39,14 @@ const KINDS = {
 
 export type FileKind = keyof typeof KINDS;
 
+/** The kinds of file that have changed since format 1. All others are written as in format 1, in a store of any format. */
+const NEWEST_FORMATS: Partial<Record<FileKind, number>> = { store: 2, attributes: 2 };
+
 /** A zeroed buffer of `totalBytes` that starts with the header. */
-export function withFileHeader(kind: FileKind, totalBytes = FILE_HEADER_BYTES): Buffer {
+export function withFileHeader(kind: FileKind, totalBytes = FILE_HEADER_BYTES, format = 1): Buffer {
   const bytes = Buffer.alloc(totalBytes);
   bytes.write(`HAYL${KINDS[kind]}`, "latin1");
-  bytes.writeUInt32LE(FORMAT, 8);
+  bytes.writeUInt32LE(format, 8);
   stampCrc(bytes.subarray(0, FILE_HEADER_BYTES));
   return bytes;
 }
@@ -54,9 +58,10 @@ export function checkFileHeader(bytes: Buffer, kind: FileKind): void {
     throw new DamageError(`The ${kind} file does not start with its header.`);
   }
   const format = header.readUInt32LE(8);
-  if (format !== FORMAT) {
+  const newest = NEWEST_FORMATS[kind] ?? 1;
+  if (format < 1 || format > newest) {
     throw new RefusedError(
-      `A ${kind} file has format ${format}, and this release reads format ${FORMAT}. Use a newer Hayloft.`,
+      `A ${kind} file has format ${format}, and this release reads up to format ${newest}. Use a newer Hayloft.`,
     );
   }
 }
@@ -78,9 +83,9 @@ export function decodeCbor(bytes: Uint8Array, what: string): unknown {
 }
 
 /** Encodes a "document", which is a small file of the header, one CBOR value, and a CRC-32 of both. */
-export function encodeDocument(kind: FileKind, value: object): Buffer {
+export function encodeDocument(kind: FileKind, value: object, format = 1): Buffer {
   const body = encodeCbor(value);
-  const bytes = withFileHeader(kind, FILE_HEADER_BYTES + body.length + CRC_BYTES);
+  const bytes = withFileHeader(kind, FILE_HEADER_BYTES + body.length + CRC_BYTES, format);
   bytes.set(body, FILE_HEADER_BYTES);
   return stampCrc(bytes);
 }

@@ -4,7 +4,7 @@
  * loop, and only then occupies a thread.
  */
 import * as fs from "node:fs";
-import { mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
+import { link, mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
@@ -171,6 +171,8 @@ export const realDisk: Disk = {
   },
 
   rename: (from, to) => attempt("rename", from, rename(from, to)),
+
+  link: (from, to) => attempt("link", from, link(from, to)),
 
   remove: (path) => attempt("remove", path, rm(path, { recursive: true, force: true })),
 

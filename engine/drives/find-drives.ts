@@ -4,6 +4,7 @@
  * disk are refused. Nothing on disk is changed here.
  */
 import type { Disk } from "../disk/disk.ts";
+import { NEWEST_FORMAT } from "../disk/file-header.ts";
 import { type DamageError, DiskError, RefusedError } from "../errors.ts";
 import { identityPath } from "../file-names.ts";
 import { checkShape, type FoundIdentity, findIdentity, type Identity, newIdentity, type Shape } from "../identity.ts";
@@ -48,6 +49,7 @@ export async function findDrives(
     if (failure) throw failure;
     if (!mayCreate) throw new RefusedError(`There is no Hayloft store in ${dirs.join(", ")}.`);
     const identity = newIdentity(shape);
+    if (shape.format !== 1) identity.format = NEWEST_FORMAT;
     const roster = newRoster(empty[0], identity.groups);
     return {
       identity,
@@ -67,6 +69,11 @@ export async function findDrives(
       `${identityPath(firstDir)} is missing or damaged, and no other disk has a valid one. Restore one from a backup.`,
     );
   const { identity } = valid.find((one) => one.identity.cluster) ?? valid[0] ?? first;
+  // A crash may have cut an upgrade short between two disks.
+  for (const {
+    identity: { format },
+  } of valid)
+    if (format && format > (identity.format ?? 1)) identity.format = format;
   const roster =
     valid.length > 0 ? joinRosters(valid.map((one) => one.roster as Roster)) : newRoster(firstDir, identity.groups);
   checkShape(firstDir, identity, shape);

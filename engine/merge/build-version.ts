@@ -1,5 +1,5 @@
 /**
- * The heavy half of a merge: it streams the old version and the hot needles into a new version in a staging directory. The
+ * The heavy half of a merge: it streams the old version and the hot needles into a new version of one run, in a staging directory. The
  * inputs are passed over twice, first to plan the layout and then to copy the needles. Overwritten, deleted and expired needles
  * are left out. Every copied needle is checked, and one that is damaged is reported and treated as the `LossPolicy` says.
  * Nothing outside the staging and scratch directories is changed, so a build that fails loses nothing.
@@ -15,7 +15,7 @@ import { type SpillPlace, writeSpill } from "../sort/spill.ts";
 import type { VersionFacts } from "../version/attributes.ts";
 import { COPY_BATCH_BYTES, Inputs, type InputsOrder, type Source } from "./inputs.ts";
 import { planLayout } from "./layout.ts";
-import { type PlacedNeedle, VersionWriter } from "./version-writer.ts";
+import { type PlacedNeedle, RunWriter } from "./run-writer.ts";
 
 const MOST_NAMED_LOSSES = 1000;
 
@@ -58,14 +58,13 @@ export const buildVersion: Task<BuildOrder, BuildResult> = {
 
 async function build(inputs: Inputs, order: BuildOrder, pace: Pace): Promise<BuildResult> {
   const { identity, group, cut, stagingDir: dir, scratchDir, onLoss } = order;
-  const isAllGone = inputs.base?.missingChunks.size === identity.chunks;
-  if (inputs.base?.hasNewGap && (onLoss === "refuse" || (onLoss === "carry" && isAllGone))) {
+  if (onLoss === "refuse" ? inputs.base?.hasNewGap : onLoss === "carry" && inputs.base?.hasUnrecordableGap) {
     throw new DamageError(`The index of group ${group} cannot be rebuilt in full from ${order.base?.dir}.`);
   }
   const planned = onLoss === "drop" ? readable(readSurvivors(inputs, order, pace)) : survivors(inputs, order);
   const layout = await planLayout(planned, identity.chunks, cut, pace);
   const gaps = onLoss === "drop" ? [] : (inputs.base?.gaps ?? []);
-  const writer = new VersionWriter(inputs.scratch, { dir, group, groups: identity.groups, cut, gaps, layout });
+  const writer = new RunWriter(inputs.scratch, { dir, prefix: "", group, groups: identity.groups, cut, gaps, layout });
 
   const losses: Loss[] = [];
   let absent = 0;

@@ -1,7 +1,7 @@
 /**
  * Presents a merge's inputs as one stream in key order. If several inputs have the same key, a replacement copy wins over a hot
- * needle, and a hot needle wins over the old version's. A tombstone removes its key from the stream. That is safe because a
- * version is complete up to its cut, so an older needle that it lacks is dead.
+ * needle, and a hot needle wins over the old version's. A merge that leaves one run drops each tombstone with its key.
+ * That is safe because a version is complete up to its cut, so an older needle that it lacks is dead.
  */
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
@@ -15,14 +15,13 @@ import type { HotEntry } from "../hot/index-records.ts";
 import type { Identity } from "../identity.ts";
 import { type Key, keyOf } from "../needle/address.ts";
 import { carryNeedle } from "../needle/carry.ts";
-import { isTombstone, type NamedSummary, summaryOf } from "../needle/summary.ts";
+import { type NamedSummary, summaryOf } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
 import { readSpill, type SpillPlace } from "../sort/spill.ts";
-import type { ListedNeedle } from "../version/needle-list.ts";
-import type { VersionPlace } from "./names-by-key.ts";
-import { StoredVersion } from "./stored-version.ts";
-import type { PlacedNeedle } from "./version-writer.ts";
+import { DELETED_MS, type ListedNeedle, listedExpiryOf } from "../version/needle-list.ts";
+import type { PlacedNeedle } from "./run-writer.ts";
+import { StoredVersion, type VersionPlace } from "./stored-version.ts";
 
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 
@@ -42,6 +41,8 @@ export interface InputsOrder {
   identity: Identity;
   group: number;
   base?: VersionPlace;
+  /** How many of the base's oldest runs to leave out. */
+  keptRuns?: number;
   /** A scratch file of the hot entries to merge. */
   changes: SpillPlace;
   /** Replacements for the needles with the same keys, such as stubs or valid copies from other replicas. Earlier ones win. */
@@ -60,7 +61,8 @@ export type Source = ListedNeedle | Change;
 
 /** Adds the key to an entry. The files of replacement copies are numbered like volumes, from -1 downwards. */
 function keyed(entry: HotEntry, volume = entry.volume): Change {
-  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, offsetBytes, needleBytes } = entry;
+  const { id, stamp, flags, sizeBytes, md5, blobBytes, partCount, offsetBytes, needleBytes } = entry;
+  const expiresMs = listedExpiryOf(entry);
   const key = keyOf(id);
   return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes, key };
 }
@@ -107,7 +109,8 @@ export class Inputs {
         badSectors: inputs.#badSectors,
         pace: environment.pace,
       };
-      inputs.base = base && (await StoredVersion.open({ ...shared, group, chunks: identity.chunks }, base));
+      inputs.base =
+        base && (await StoredVersion.open({ ...shared, group, chunks: identity.chunks }, base, order.keptRuns));
       return await action(inputs);
     } finally {
       await inputs.base?.close();
@@ -117,13 +120,17 @@ export class Inputs {
     }
   }
 
-  /** Streams the latest needle of each key, without the deleted ones. It may be called more than once. */
-  async *latest(): AsyncGenerator<Source[]> {
+  /** Streams the latest needle of each key, which may be a tombstone. It may be called more than once. */
+  withTombstones(): Batches<Source> {
     const streams: Batches<Source>[] = this.#sorts.map((sort) => sort.sorted());
     if (this.base) streams.push(this.base.needles());
-    for await (const sources of mergeSorted(streams, (source) => source.key)) {
-      yield sources.filter((source) => !(isChange(source) && isTombstone(source)));
-    }
+    return mergeSorted(streams, (source) => source.key);
+  }
+
+  /** Like `withTombstones`, but without the deleted keys. */
+  async *latest(): AsyncGenerator<Source[]> {
+    for await (const sources of this.withTombstones())
+      yield sources.filter(({ expiresMs }) => expiresMs !== DELETED_MS);
   }
 
   /** Reads and checks needles that come in key order. Their bytes are lent until the next call. */
@@ -159,7 +166,7 @@ export class Inputs {
 
   /** Finds the name of a needle whose head cannot be read. Calls must come in key order. */
   async nameOf(source: Source): Promise<NamedSummary | undefined> {
-    const named = isChange(source) ? source : await this.base?.names.find(source.key);
+    const named = isChange(source) ? source : await this.base?.nameOf(source);
     return named && summaryOf(named);
   }
 

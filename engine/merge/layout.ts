@@ -1,5 +1,5 @@
 /**
- * Plans a version before its first byte is written: the size of each chunk, the alignment of the needles, and how the index
+ * Plans a run before its first byte is written: the size of each chunk, the alignment of the needles, and how the index
  * encodes their sizes. The alignment is the largest power of two, up to 512 bytes, that pads the data by at most 1%. The plan
  * depends only on the needles, the number of chunks and the cut, so the same input gives the same files on every host.
  */
@@ -7,10 +7,10 @@ import type { Pace } from "../concurrency/pace.ts";
 import { chunkOf, prefixOf } from "../needle/address.ts";
 import { type Stamp, timeMsOf } from "../needle/stamp.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
-import type { VersionFacts } from "../version/attributes.ts";
+import type { RunFacts } from "../version/attributes.ts";
 import { slotBytesOf } from "../version/chunk.ts";
 import { chooseSizeCode, type SizeCode } from "../version/layered-index.ts";
-import type { ListedNeedle } from "../version/needle-list.ts";
+import { DELETED_MS, type ListedNeedle } from "../version/needle-list.ts";
 
 const ALIGNMENTS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512];
 /**
@@ -21,9 +21,8 @@ const PADDING_SHARE = 0.01;
 /** Keys are hashes, so the first needles are a fair sample. */
 const SAMPLE_NEEDLES = 4096;
 
-/** What must be known of a version before its first byte is written. */
-export interface Layout
-  extends Pick<VersionFacts, "needles" | "alignment" | "chunkBytes" | "firstExpiryMs" | "expiries"> {
+/** What must be known of a run before its first byte is written. */
+export interface Layout extends Pick<RunFacts, "needles" | "alignment" | "chunkBytes" | "firstExpiryMs" | "expiries"> {
   chunkNeedles: number[];
   sizeCode: SizeCode;
 }
@@ -46,7 +45,7 @@ export async function planLayout(
       for (let at = 0; at < ALIGNMENTS.length; at++)
         bytesByAlignment[at][chunk] += slotBytesOf(needleBytes, ALIGNMENTS[at]);
       if (sample.length < SAMPLE_NEEDLES) sample.push(needleBytes);
-      if (expiresMs !== 0) expiries.add(expiresMs, needleBytes);
+      if (expiresMs > DELETED_MS) expiries.add(expiresMs, needleBytes);
     }
     if (++seen % 16 === 0) await pace(0);
   }
@@ -69,7 +68,7 @@ function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-/** When a version's bytes expire, in at most 33 steps that double in length. */
+/** When a run's bytes expire, in at most 33 steps that double in length. */
 class ExpirySteps {
   firstMs = 0;
   readonly #startMs: number;

@@ -14,16 +14,21 @@ import type { Batches } from "../sort/merge-sorted.ts";
 import { readSpill, writeSpill } from "../sort/spill.ts";
 import { makeRoomToMerge } from "../space.ts";
 import type { Store } from "../store.ts";
-import { isVersionLost } from "../version/group.ts";
+import { hasKnownDamage, isVersionLost } from "../version/group.ts";
 import { commitCooling, cool } from "../warm/cooling/cool.ts";
 import { type CoolingOrder, planCooling } from "../warm/cooling/policy.ts";
+import { addRun } from "./add-run.ts";
 import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPolicy } from "./build-version.ts";
 import { writeCopies } from "./copies.ts";
-import type { InputsOrder } from "./inputs.ts";
+import type { Copies, InputsOrder } from "./inputs.ts";
 
 const PUT_BACK = "Put the files back from a backup, or run hayloft recover --accept-loss.";
 
+export type MergeResult = Pick<BuildResult, "facts" | "losses">;
+
 export interface MergeOptions extends JobControl {
+  /** Allows the new version to keep older runs. Without it, the merge leaves one run and frees all dead space. */
+  keepsRuns?: boolean;
   onLoss?: LossPolicy;
   /** Which blobs to move into the warm tier. If it is undefined, the merge cools nothing. */
   cooling?: CoolingOrder;
@@ -41,17 +46,17 @@ export interface MergeOptions extends JobControl {
   /** Fetches valid copies of as many of the unreadable needles as it can. */
   findCopies?(losses: readonly Loss[]): Batches<EncodedNeedle>;
   /** Inspects the new version in `dir`, and throws to keep it from being installed. */
-  approve?(dir: string, result: BuildResult): Promise<void>;
+  approve?(dir: string, result: MergeResult): Promise<void>;
 }
 
 /** Runs one merge of a group. The caller holds `store.upkeep`, so that no volume is removed meanwhile. */
-export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<BuildResult> {
-  const { disk, runTask } = store;
-  const { onLoss = "carry", nowMs = store.time.reachedMs(), findCopies, cooling } = options;
+export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<MergeResult> {
+  const { disk } = store;
+  const { onLoss = "carry", nowMs = store.time.reachedMs(), cooling } = options;
   const group = store.groups[number];
   const hot = store.hotOf(number);
   await makeRoomToMerge(store, number, options).catch(keepFailure);
-  let result: BuildResult;
+  let result: MergeResult;
   try {
     const stagingDir = await group.stage();
     if (isVersionLost(group.state) && onLoss !== "drop") throw group.state.damage;
@@ -62,21 +67,14 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
     const plain: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
     const plan = cooling && planCooling(store, number, cooling);
     const cooled = plan && cut > group.state.cut ? await cool(store, plain, plan, options) : undefined;
-    const order = { ...plain, copies: cooled ? [cooled.stubs] : [] };
-    result = await runTask(buildVersion, order, options);
-    const copies =
-      findCopies &&
-      result.losses.length > 0 &&
-      (await writeCopies(disk, `${order.scratchDir}/copies`, copiesOf(store, result, findCopies)));
-    if (copies) result = await runTask(buildVersion, { ...order, copies: [...order.copies, copies] }, options);
-
-    if (onLoss === "refuse" && result.absent > 0) {
-      throw new DamageError(
-        `Group ${number} has blobs in files that are missing or cut short: ${result.absent}. ${PUT_BACK}`,
-      );
-    }
+    const { version } = group.state;
+    const mayKeepRuns = options.keepsRuns && !plan && version && cut > group.state.cut && !hasKnownDamage(group.state);
+    const facts = mayKeepRuns ? await addRun(store, version, plain, options) : undefined;
+    result = facts
+      ? { facts, losses: [] }
+      : await rewriteWhole(store, { ...plain, copies: cooled ? [cooled.stubs] : [] }, options);
     await options.approve?.(stagingDir, result);
-    await disk.remove(order.scratchDir);
+    await disk.remove(inputs.scratchDir);
     await disk.syncDirectory(stagingDir);
     const install = (): Promise<void> => group.install(stagingDir);
     await (cooled ? commitCooling(store, cooled.version, install) : install());
@@ -85,6 +83,28 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
     throw error;
   }
   await hot.sweep(number);
+  return result;
+}
+
+/** Builds a version of one run. If needles cannot be read and `findCopies` has some of them, it builds it a second time. */
+async function rewriteWhole(
+  store: Store,
+  order: BuildOrder & { copies: Copies[] },
+  options: MergeOptions,
+): Promise<BuildResult> {
+  const { disk, runTask } = store;
+  const { findCopies } = options;
+  let result = await runTask(buildVersion, order, options);
+  const copies =
+    findCopies &&
+    result.losses.length > 0 &&
+    (await writeCopies(disk, `${order.scratchDir}/copies`, copiesOf(store, result, findCopies)));
+  if (copies) result = await runTask(buildVersion, { ...order, copies: [...order.copies, copies] }, options);
+  if (order.onLoss === "refuse" && result.absent > 0) {
+    throw new DamageError(
+      `Group ${order.group} has blobs in files that are missing or cut short: ${result.absent}. ${PUT_BACK}`,
+    );
+  }
   return result;
 }
 

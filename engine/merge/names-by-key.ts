@@ -3,40 +3,40 @@ import { openStored, withFile } from "../disk/whole-file.ts";
 import { DamageError, keepDamage } from "../errors.ts";
 import { FILENAMES } from "../file-names.ts";
 import { ID_END, type Key, keyOf } from "../needle/address.ts";
-import type { Stamp } from "../needle/stamp.ts";
 import type { NamedSummary } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { type Batches, Cursor } from "../sort/merge-sorted.ts";
 import { FilenamesReader } from "../version/filenames.ts";
+import type { RunPlace } from "../version/run-list.ts";
 
 export interface KeyedSummary extends NamedSummary {
   key: Key;
 }
 
-export interface VersionPlace {
+/** A run, and the directory of its version. */
+export interface RunInDirectory extends RunPlace {
   dir: string;
-  cut: Stamp;
 }
 
 /**
- * The readable entries of a version's `filenames`, sorted by key. They are needed only after damage, so they load on first use.
+ * The readable entries of a run's `filenames`, sorted by key. They are needed only after damage, so they load on first use.
  */
 export class NamesByKey {
   readonly #scratch: Scratch;
-  readonly #version: VersionPlace;
+  readonly #run: RunInDirectory;
   readonly #tolerate: (source: ByteSource, path: string) => ByteSource;
   readonly #sort: ExternalSort<KeyedSummary>;
   #loading?: Promise<boolean>;
   #cursor?: Cursor<KeyedSummary>;
 
-  constructor(scratch: Scratch, version: VersionPlace, tolerate: (source: ByteSource, path: string) => ByteSource) {
+  constructor(scratch: Scratch, run: RunInDirectory, tolerate: (source: ByteSource, path: string) => ByteSource) {
     this.#scratch = scratch;
-    this.#version = version;
+    this.#run = run;
     this.#tolerate = tolerate;
-    this.#sort = new ExternalSort(scratch, "old-names", (named) => named.key);
+    this.#sort = new ExternalSort(scratch, `${run.prefix}old-names`, (named) => named.key);
   }
 
-  /** Whether the names cover every needle of the version. */
+  /** Whether the names cover every needle of the run. */
   isComplete(): Promise<boolean> {
     this.#loading ??= this.#load();
     return this.#loading;
@@ -59,9 +59,9 @@ export class NamesByKey {
   }
 
   async #load(): Promise<boolean> {
-    const path = `${this.#version.dir}/${FILENAMES}`;
+    const path = `${this.#run.dir}/${this.#run.prefix}${FILENAMES}`;
     const outcome = await withFile(openStored(this.#scratch.disk, path, "read"), async (file) => {
-      const reader = new FilenamesReader(this.#tolerate(file, path), await file.sizeBytes(), this.#version.cut);
+      const reader = new FilenamesReader(this.#tolerate(file, path), await file.sizeBytes(), this.#run.cut);
       let isWhole = (await reader.unnamedNeedles()) === 0;
       const onDamage = (): void => {
         isWhole = false;

@@ -234,3 +234,8 @@ export function inspectNeedle(bytes: Buffer, likelyId?: AddressId): { head?: Nee
     return { head, intact: false };
   }
 }
+
+/** The length of the needle that records a delete of the address. */
+export function tombstoneBytesOf(id: AddressId): number {
+  return NEEDLE_HEADER_BYTES + id.length + crcListBytes(0);
+}

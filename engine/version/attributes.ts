@@ -5,9 +5,10 @@
  */
 import { sha1 } from "../disk/checksums.ts";
 import type { Disk } from "../disk/disk.ts";
-import { decodeDocument, encodeDocument, FORMAT } from "../disk/file-header.ts";
+import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { readWhole } from "../disk/whole-file.ts";
-import { ATTRIBUTES } from "../file-names.ts";
+import { DamageError } from "../errors.ts";
+import { ATTRIBUTES, isRunFileName } from "../file-names.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import type { WarmUse } from "../warm/stub.ts";
 import type { Gap } from "./chunk.ts";
@@ -25,10 +26,10 @@ export interface FileHashes {
   blocks: Uint8Array;
 }
 
-/** All of a version's attributes but the hashes: small enough to keep in RAM. */
-export interface VersionFacts {
+/** What is known of one run, apart from the hashes of its files. */
+export interface RunFacts {
   group: number;
-  /** The SHA-1 over the sorted ids and their stamps. Its first four bytes are the version's name. */
+  /** The SHA-1 over the sorted ids and their stamps. The first four bytes of a version's digest are its name. */
   digest: string;
   cut: Stamp;
   needles: number;
@@ -52,6 +53,18 @@ export interface VersionFacts {
   oldestCoolableMs: number | null;
 }
 
+/**
+ * All of a version's attributes but the hashes: small enough to keep in RAM. A version of one run has just that run's facts, as in
+ * format 1. With several runs the fields describe them all together, except that `alignment` and `chunkBytes` are the oldest
+ * run's. `needles` and `innerNeedles` then count the live needles as far as the indexes in RAM can tell.
+ */
+export interface VersionFacts extends RunFacts {
+  /** Only if there are several: the runs, newest first. */
+  runs?: RunFacts[];
+  /** Only if needles have been overwritten or deleted since the version was last one run. */
+  dead?: { sinceMs: number; needles: number; bytes: number };
+}
+
 export interface Attributes {
   facts: VersionFacts;
   files: Record<string, FileHashes>;
@@ -60,6 +73,11 @@ export interface Attributes {
 export interface StoredAttributes extends Attributes {
   /** The SHA-1 of the attributes file, which covers every byte of the version through the hashes in it. */
   sha1: string;
+}
+
+/** The bytes of the slots in all the chunks of a run, or of a version. */
+export function dataBytesOf(facts: VersionFacts): number {
+  return (facts.runs ?? [facts]).flatMap(({ chunkBytes }) => chunkBytes).reduce((sum, bytes) => sum + bytes, 0);
 }
 
 export function blobCountOf(facts: VersionFacts | undefined): number {
@@ -71,16 +89,24 @@ export function warmBlobCountOf(facts: VersionFacts | undefined): number {
   return facts?.warm.reduce((sum, { blobs }) => sum + blobs, 0) ?? 0;
 }
 
+/** How many of the version's blobs are in its chunks. Warm blobs that an upper run has deleted still count as warm. */
+export function mergedBlobCountOf(facts: VersionFacts | undefined): number {
+  return Math.max(0, blobCountOf(facts) - warmBlobCountOf(facts));
+}
+
 export function versionNameOf({ digest }: { digest: string }): string {
   return digest.slice(0, 8);
 }
 
 export function encodeAttributes({ facts, files }: Attributes): Buffer {
-  return encodeDocument("attributes", { format: FORMAT, facts, files });
+  const format = facts.runs ? 2 : 1;
+  return encodeDocument("attributes", { format, facts, files }, format);
 }
 
 export function decodeAttributes(bytes: Buffer): StoredAttributes {
   const { facts, files } = decodeDocument<Attributes>("attributes", bytes);
+  // The file may have come from another host, and these names become paths.
+  if (!Object.keys(files).every(isRunFileName)) throw new DamageError("The attributes file names an unknown file.");
   return { facts, files, sha1: sha1(bytes) };
 }
 

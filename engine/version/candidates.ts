@@ -6,11 +6,11 @@
  */
 import type { Disk } from "../disk/disk.ts";
 import { DamageError, keepDamage, RefusedError } from "../errors.ts";
-import { chunkName, groupDir, isVersionDirName } from "../file-names.ts";
+import { groupDir, isVersionDirName } from "../file-names.ts";
 import type { Identity } from "../identity.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import { readAttributes, type StoredAttributes, versionNameOf } from "./attributes.ts";
-import { readChunkHeader } from "./chunk.ts";
+import { findRuns } from "./run-list.ts";
 import type { VersionRecord } from "./version-log.ts";
 
 export interface GroupPlace {
@@ -40,7 +40,8 @@ export async function findCandidates(
     const attributes = await readAttributes(place.disk, dir).catch(keepDamage);
     if (attributes instanceof DamageError) {
       const logged = records.findLast((record) => name.startsWith(versionNameOf(record)));
-      candidates.push({ name, attributes, cut: (await cutInChunks(place, dir)) ?? logged?.cut ?? "" });
+      const [newest] = await findRuns(place.disk, dir, place.identity.chunks, logged?.cut);
+      candidates.push({ name, attributes, cut: newest?.cut ?? "" });
     } else if (attributes.facts.group !== group || attributes.facts.chunkBytes.length !== place.identity.chunks) {
       throw new RefusedError(`${dir} belongs to another group or store. Move it out of the way.`);
     } else {
@@ -54,13 +55,4 @@ export async function findCandidates(
     return `${cut}${Number(isValid)}${Number(isCommitted)}${Number(!name.endsWith(".old"))}`;
   };
   return candidates.sort((a, b) => (rankOf(a) < rankOf(b) ? 1 : -1));
-}
-
-async function cutInChunks({ disk, identity }: GroupPlace, dir: string): Promise<Stamp | undefined> {
-  let cut: Stamp | undefined;
-  for (let chunk = 0; chunk < identity.chunks; chunk++) {
-    const header = await readChunkHeader(disk, `${dir}/${chunkName(chunk)}`).catch(keepDamage);
-    if (!(header instanceof DamageError) && header.cut > (cut ?? "")) cut = header.cut;
-  }
-  return cut;
 }

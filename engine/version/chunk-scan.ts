@@ -19,7 +19,7 @@ import {
   sealSeedOf,
   slotBytesOf,
 } from "./chunk.ts";
-import type { ListedNeedle } from "./needle-list.ts";
+import { type ListedNeedle, listedExpiryOf } from "./needle-list.ts";
 
 const BATCH_NEEDLES = 256;
 
@@ -90,7 +90,8 @@ export class ChunkScan {
     const slot = await this.#source.read(offsetBytes, SEAL_BYTES + MAX_HEAD_BYTES);
     const head = isSealed(seed, offsetBytes, slot) && catchDamage(() => decodeHead(slot, SEAL_BYTES));
     if (!head || head instanceof DamageError) return undefined;
-    const { id, stamp, sizeBytes, expiresMs } = head.summary;
+    const { id, stamp, sizeBytes } = head.summary;
+    const expiresMs = listedExpiryOf(head.summary);
     return { key: keyOf(id), stamp, needleBytes: head.headBytes + sizeBytes, offsetBytes, expiresMs };
   }
 }

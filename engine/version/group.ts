@@ -63,6 +63,12 @@ export function hasDamage(state: GroupState): boolean {
   return state.hasDamage === true || state.needsRewrite === true || hasLosses(state);
 }
 
+/** Whether anything at all is known to be wrong with the version. Its runs are then not passed on to the next one. */
+export function hasKnownDamage(state: GroupState): boolean {
+  const { missingFiles = [], version } = state;
+  return hasDamage(state) || missingFiles.length > 0 || (version?.facts.gaps.length ?? 0) > 0;
+}
+
 export function hasLosses({ damage, hasLosses: wereFound, version }: GroupState): boolean {
   return damage !== undefined || (wereFound ?? (version?.facts.damagedNeedles ?? 0) > 0);
 }
@@ -213,7 +219,10 @@ export class Group {
     const attributes = await readAttributes(disk, staging);
     const dirName = versionNameOf(attributes.facts);
     const dir = `${this.#dir}/${dirName}`;
-    const version = await Version.load(disk, files, staging, attributes, dir);
+    const version = await Version.load(disk, files, staging, attributes, {
+      servedFrom: dir,
+      previous: this.#state.version,
+    });
 
     this.#isUnsettled = true;
     // A version's name does not depend on its cut, so a rewritten or repaired version can have its predecessor's name.

@@ -17,10 +17,19 @@ const FEWEST_BYTES = 8;
 /** A key is a hash already, and hashing it again would cost ten times the rest of the lookup. */
 class KeyBits extends Hashing {
   readonly #indexes = new Array<number>(HASHES).fill(0);
+  /** The last key and its two numbers, because a read asks the filter of each run in turn. */
+  #key = "";
+  #first = 0;
+  #step = 0;
 
   override getIndexes(key: Key, bits: number): number[] {
-    let index = hexBetween(key, 8, 20) % bits;
-    const step = hexBetween(key, 20, 32) % bits;
+    if (key !== this.#key) {
+      this.#key = key;
+      this.#first = hexBetween(key, 8, 20);
+      this.#step = hexBetween(key, 20, 32);
+    }
+    let index = this.#first % bits;
+    const step = this.#step % bits;
     for (let at = 0; at < HASHES; at++) {
       this.#indexes[at] = index;
       index += step;

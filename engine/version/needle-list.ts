@@ -2,6 +2,8 @@
  * `needle_list`: the file header, then a record for each needle, in key order. The key determines the chunk.
  *
  *   0  key (16)    16  stamp (12)    28  needle length, u32    32  slot's offset in the chunk, u48    38  expiry, u48
+ *
+ * A tombstone has the expiry 1.
  */
 import type { ByteSource } from "../disk/disk.ts";
 import { checkFileHeader, FILE_HEADER_BYTES } from "../disk/file-header.ts";
@@ -9,15 +11,23 @@ import { KEY_BYTES } from "../needle/address.ts";
 import type { ExpectedNeedle } from "../needle/carry.ts";
 import { writeHex } from "../needle/hex.ts";
 import { readStamp } from "../needle/stamp.ts";
+import { isTombstone, type Summary } from "../needle/summary.ts";
 import type { FileHashes } from "./attributes.ts";
 import { checkedBlocks } from "./hashed-file.ts";
 
 const RECORD_BYTES = 44;
 const BATCH_RECORDS = 512;
 
+/** The expiry of a tombstone, which has passed by any clock. */
+export const DELETED_MS = 1;
+
 export interface ListedNeedle extends ExpectedNeedle {
   offsetBytes: number;
   expiresMs: number;
+}
+
+export function listedExpiryOf(summary: Pick<Summary, "flags" | "expiresMs">): number {
+  return isTombstone(summary) ? DELETED_MS : summary.expiresMs;
 }
 
 const encoded = Buffer.alloc(RECORD_BYTES);

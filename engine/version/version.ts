@@ -1,203 +1,144 @@
 /**
- * Reads blobs from one immutable version of a group. The filter and the index are in RAM, so most absent blobs need no disk
- * access, and a small blob needs one. The index knows only a key's prefix, so every read checks the slot's seal and compares
- * the needle's full address. A blob that is not found is reported as damage, and not as absent, if its key falls into a gap.
+ * Reads blobs from one immutable version of a group. A read asks the runs from newest to oldest. Their filters and indexes rule out
+ * the wrong ones in RAM, so it still takes one disk read. Tombstones never leave this file: to its users, a version is simply all
+ * the needles that were live at its cut.
  */
 import { Holds } from "../concurrency/holds.ts";
 import { settleAll } from "../concurrency/settle.ts";
-import { type ByteSource, type Disk, memorySource } from "../disk/disk.ts";
-import type { CachedFile, FileCache } from "../disk/file-cache.ts";
-import { DamageError, keepDamage } from "../errors.ts";
-import { BLOOM, chunkName, FILENAMES, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
-import { type Address, chunkOf, type Key, keyOf, prefixOf } from "../needle/address.ts";
-import { decodeHead, type NeedleHead } from "../needle/needle.ts";
-import {
-  firstReadBytes,
-  ONE_READ_BYTES,
-  type ReadNeedle,
-  readBody,
-  type Span,
-  wholeNeedle,
-} from "../needle/read-needle.ts";
-import type { StoredAttributes, VersionFacts } from "./attributes.ts";
-import { CHUNK_HEADER_BYTES, isSealed, SEAL_BYTES, sealSeedOf } from "./chunk.ts";
-import { FilenamesReader } from "./filenames.ts";
-import { readChecked } from "./hashed-file.ts";
-import { KeyFilter } from "./key-filter.ts";
-import { LayeredIndex, type Slot } from "./layered-index.ts";
+import type { Disk } from "../disk/disk.ts";
+import type { FileCache } from "../disk/file-cache.ts";
+import { keepDamage } from "../errors.ts";
+import { BLOOM, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
+import { type Address, type AddressId, type Key, prefixOf } from "../needle/address.ts";
+import { tombstoneBytesOf } from "../needle/needle.ts";
+import type { ReadNeedle, Span } from "../needle/read-needle.ts";
+import { isTombstone, type NamedSummary } from "../needle/summary.ts";
+import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
+import { dataBytesOf, type StoredAttributes, type VersionFacts } from "./attributes.ts";
+import { slotBytesOf } from "./chunk.ts";
+import { loadRunIndex, Run, type RunIndex } from "./run.ts";
+import { runsOf } from "./run-list.ts";
 
-interface Chunk {
-  path: string;
-  file: CachedFile;
-  sealSeed: number;
-  /** The amount to add to a place in the index, in bytes, to get the offset in this chunk. */
-  shiftBytes: number;
+export interface LoadOptions {
+  /** Where the files will be when they are read, if that is not where they are now. */
+  servedFrom?: string;
+  /** A version whose indexes need not be loaded again, as far as the two have the same runs. */
+  previous?: Version;
 }
 
-/** One immutable version of a group, ready to be read. */
 export class Version {
   readonly facts: VersionFacts;
-  readonly filenames: FilenamesReader;
+  readonly dataBytes: number;
+  /** Newest first. */
+  readonly #runs: Run[];
+  /** By the hashes of their files. */
+  readonly #indexes: Map<string, RunIndex>;
   readonly #holds = new Holds();
-  readonly #index: LayeredIndex;
-  readonly #filter: KeyFilter;
-  readonly #chunks: Chunk[] = [];
-  readonly #files: CachedFile[];
 
-  private constructor(
-    files: FileCache,
-    dir: string,
-    attributes: StoredAttributes,
-    index: LayeredIndex,
-    filter: KeyFilter,
-  ) {
-    const { facts } = attributes;
+  private constructor(facts: VersionFacts, runs: Run[], indexes: Map<string, RunIndex>) {
     this.facts = facts;
-    this.#index = index;
-    this.#filter = filter;
-    let shiftBytes = CHUNK_HEADER_BYTES;
-    for (const [chunk, bytes] of facts.chunkBytes.entries()) {
-      const sealSeed = sealSeedOf(facts.cut, facts.group, chunk);
-      const path = `${dir}/${chunkName(chunk)}`;
-      this.#chunks.push({ path, file: files.file(path), sealSeed, shiftBytes });
-      shiftBytes -= bytes;
-    }
-    const names = files.file(`${dir}/${FILENAMES}`);
-    this.filenames = new FilenamesReader(names, attributes.files[FILENAMES].sizeBytes, facts.cut);
-    this.#files = [names, ...this.#chunks.map((chunk) => chunk.file)];
+    this.dataBytes = dataBytesOf(facts);
+    this.#runs = runs;
+    this.#indexes = indexes;
   }
 
-  /** Reads the index and the filter from `dir`, and no chunk. `servedFrom` is where the files will be when read. */
+  /** Reads the indexes and the filters from `dir`, and no chunk. */
   static async load(
     disk: Disk,
     files: FileCache,
     dir: string,
     attributes: StoredAttributes,
-    servedFrom = dir,
+    { servedFrom = dir, previous }: LoadOptions = {},
   ): Promise<Version> {
-    const [layerIndex, needleIndex, bloom] = await settleAll(
-      [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) => readChecked(disk, `${dir}/${name}`, attributes.files[name])),
+    const known = previous ? previous.#indexes : undefined;
+    const places = runsOf(attributes.facts);
+    const loaded = await settleAll(
+      places.map(async ({ prefix }): Promise<[string, RunIndex]> => {
+        const hashes = [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) => attributes.files[prefix + name].sha1).join();
+        return [hashes, known?.get(hashes) ?? (await loadRunIndex(disk, dir, prefix, attributes.files))];
+      }),
     );
-    return new Version(
-      files,
-      servedFrom,
-      attributes,
-      new LayeredIndex({ layerIndex, needleIndex }),
-      new KeyFilter(bloom),
-    );
+    const runs = places.map((place, at) => new Run(files, servedFrom, place, attributes.files, loaded[at][1]));
+    return new Version(attributes.facts, runs, new Map(loaded));
   }
 
   get indexBytes(): number {
-    return this.#index.sizeBytes + this.#filter.bytes.length;
+    return this.#runs.reduce((sum, run) => sum + run.indexBytes, 0);
   }
 
-  get dataBytes(): number {
-    return this.facts.chunkBytes.reduce((sum, bytes) => sum + bytes, 0);
+  /**
+   * Estimates the size of the address's live needle, or gives 0. It uses only RAM, so now and then it gives a neighbour's size, or
+   * takes a tiny blob for a tombstone.
+   */
+  likelyBytesOf({ id, key }: Pick<Address, "id" | "key">): number {
+    for (const [at, run] of this.#runs.entries()) {
+      const bytes = run.likelyBytesOf(key);
+      if (bytes === 0) continue;
+      const isUpper = at + 1 < this.#runs.length;
+      return isUpper && bytes === slotBytesOf(tombstoneBytesOf(id), run.facts.alignment) ? 0 : bytes;
+    }
+    return 0;
   }
 
-  /** Estimates the size of the key's slot, or gives 0. It uses only RAM, so now and then it gives a neighbour's size. */
-  likelyBytesOf(key: Key): number {
-    if (!this.#filter.mayHold(key)) return 0;
-    return (this.#index.find(prefixOf(key))[0]?.sizeUnits ?? 0) * this.facts.alignment;
+  /** False only if no run has a needle for the key. It uses only RAM. */
+  mayHold(key: Key): boolean {
+    return this.#runs.some((run) => run.likelyBytesOf(key) > 0);
   }
 
-  /** The file and the range of the slots that a read of the key would look through. There is nearly always one slot. */
-  placeOf(key: Key): { path: string; offsetBytes: number; lengthBytes: number } | undefined {
-    const slots = this.#slotsOf(key, prefixOf(key));
-    const { path, shiftBytes } = this.#chunks[chunkOf(prefixOf(key), this.#chunks.length)];
-    const { alignment } = this.facts;
-    const lengthBytes = slots.reduce((sum, slot) => sum + slot.sizeUnits * alignment, 0);
-    return slots[0] && { path, offsetBytes: slots[0].placeUnits * alignment + shiftBytes, lengthBytes };
+  /** False only if the version has no stub for the key, live or dead. It uses only RAM. */
+  mayHoldStub(key: Key): boolean {
+    return this.#runs[this.#runs.length - 1].likelyBytesOf(key) > 0;
+  }
+
+  /** The file and the range of the slots that a read of the key would look through first. There is nearly always one slot. */
+  placeOf(key: Key): ReturnType<Run["placeOf"]> {
+    return this.#runs.map((run) => run.placeOf(key)).find((place) => place !== undefined);
   }
 
   /** Reads a needle. Returns undefined only if the version is known not to hold the address. */
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    const prefix = prefixOf(address.key);
-    const slots = this.#slotsOf(address.key, prefix);
-    if (slots.length > 0) {
-      const chunk = this.#chunks[chunkOf(prefix, this.#chunks.length)];
-      this.#holds.take();
-      try {
-        const found = await (slots.length === 1
-          ? this.#readSlot(chunk, chunk.file, slots[0], address, span)
-          : this.#readRun(chunk, slots, address, span));
-        if (found) return found;
-      } finally {
-        this.#holds.release();
+    this.#holds.take();
+    try {
+      for (const run of this.#runs) {
+        const found = await run.read(address, span);
+        if (found) return isTombstone(found.head.summary) ? undefined : found;
       }
+      return undefined;
+    } finally {
+      this.#holds.release();
     }
-    for (const [first, last] of this.facts.gaps) {
-      if (prefix >= first && prefix <= last)
-        throw new DamageError("Blobs were lost from a chunk, and this may be one of them.");
-    }
-    return undefined;
   }
 
   /** Reads a needle if that needs no wait for the disk. As in `Store.readCached`, undefined does not mean absent. */
   readCached(address: Address): ReadNeedle | undefined {
     const prefix = prefixOf(address.key);
-    const slots = this.#slotsOf(address.key, prefix);
-    if (slots.length !== 1) return undefined;
-    const { alignment } = this.facts;
-    const chunk = this.#chunks[chunkOf(prefix, this.#chunks.length)];
-    const offsetBytes = slots[0].placeUnits * alignment + chunk.shiftBytes;
-    const bytes = chunk.file.readCached(offsetBytes, slots[0].sizeUnits * alignment);
-    const head = bytes && headIn(chunk, offsetBytes, bytes, address);
-    return head && wholeNeedle(bytes, SEAL_BYTES, head);
+    for (const run of this.#runs) {
+      const slots = run.slotsOf(address.key, prefix);
+      if (slots.length === 0) continue;
+      const found = slots.length === 1 ? run.readCached(address, prefix, slots[0]) : undefined;
+      return found && !isTombstone(found.head.summary) ? found : undefined;
+    }
+    return undefined;
+  }
+
+  /** The needles from `startId` up to `endId`, in the order of their ids. */
+  names(startId: AddressId, endId: AddressId): Batches<NamedSummary> {
+    const streams = this.#runs.map(({ filenames }) => filenames.range(startId, endId));
+    return streams.length === 1 ? streams[0] : withoutTombstones(mergeSorted(streams, ({ id }) => id));
   }
 
   /** Opens every file and keeps it open, so that reads go on while the directory is renamed. */
   async pin(): Promise<void> {
-    await settleAll(this.#files.map((file) => file.pin().catch(keepDamage)));
+    await settleAll(this.#runs.flatMap(({ files }) => files).map((file) => file.pin().catch(keepDamage)));
   }
 
   /** Waits for the current readers, and closes the files. No new read may start. */
   async close(): Promise<void> {
     await this.#holds.drained();
-    for (const file of this.#files) await file.close();
-  }
-
-  #slotsOf(key: Key, prefix: number): Slot[] {
-    return this.#filter.mayHold(key) ? this.#index.find(prefix) : [];
-  }
-
-  async #readRun(chunk: Chunk, slots: Slot[], address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    const { alignment } = this.facts;
-    const startBytes = slots[0].placeUnits * alignment + chunk.shiftBytes;
-    const runBytes = slots.reduce((sum, slot) => sum + slot.sizeUnits * alignment, 0);
-    const source =
-      runBytes <= ONE_READ_BYTES ? memorySource(await chunk.file.read(startBytes, runBytes), startBytes) : chunk.file;
-    let damage: DamageError | undefined;
-    for (const slot of slots) {
-      const found = await this.#readSlot(chunk, source, slot, address, span).catch(keepDamage);
-      if (found instanceof DamageError) damage = found;
-      else if (found) return found;
-    }
-    if (damage) throw damage;
-    return undefined;
-  }
-
-  async #readSlot(
-    chunk: Chunk,
-    source: ByteSource,
-    slot: Slot,
-    address: Address,
-    span: Span,
-  ): Promise<ReadNeedle | undefined> {
-    const { alignment } = this.facts;
-    const offsetBytes = slot.placeUnits * alignment + chunk.shiftBytes;
-    const bytes = await source.read(offsetBytes, firstReadBytes(slot.sizeUnits * alignment, span));
-    const head = headIn(chunk, offsetBytes, bytes, address);
-    return head && readBody(source, offsetBytes + SEAL_BYTES, bytes.subarray(SEAL_BYTES), head, span);
+    for (const file of this.#runs.flatMap(({ files }) => files)) await file.close();
   }
 }
 
-/** Checks a slot and decodes its needle's head. Returns undefined if it holds a neighbour with the same prefix. */
-function headIn(chunk: Chunk, offsetBytes: number, slot: Buffer, address: Address): NeedleHead | undefined {
-  if (!isSealed(chunk.sealSeed, offsetBytes, slot))
-    throw new DamageError("The needle is not in its place in the chunk.");
-  const head = decodeHead(slot, SEAL_BYTES, address.id);
-  if (head.summary.id === address.id) return head;
-  if (prefixOf(keyOf(head.summary.id)) === prefixOf(address.key)) return undefined;
-  throw new DamageError("Another needle lies in the needle's place.");
+async function* withoutTombstones(batches: Batches<NamedSummary>): AsyncGenerator<NamedSummary[]> {
+  for await (const batch of batches) yield batch.filter((named) => !isTombstone(named));
 }

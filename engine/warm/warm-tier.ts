@@ -204,7 +204,7 @@ export class WarmTier {
   /** Whether the address may have a warm blob, judged from RAM alone. If not, a write to it has no key to destroy. */
   mayHold({ group, key }: Address): boolean {
     const { version } = this.#store.stateOf(group);
-    if (version?.facts.warm.length) return version.likelyBytesOf(key) > 0 || !this.isAccountedFor(group);
+    if (version?.facts.warm.length) return version.mayHoldStub(key) || !this.isAccountedFor(group);
     return !this.isAccountedFor(group) && this.keys.of(group).length > 0;
   }
 

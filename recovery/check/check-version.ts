@@ -10,8 +10,7 @@ import { openStored, withFile } from "../../engine/disk/whole-file.ts";
 import { DamageError, isReadFault, keepDamage } from "../../engine/errors.ts";
 import { ATTRIBUTES, parseChunkName } from "../../engine/file-names.ts";
 import type { Loss } from "../../engine/merge/build-version.ts";
-import type { VersionPlace } from "../../engine/merge/names-by-key.ts";
-import { StoredVersion } from "../../engine/merge/stored-version.ts";
+import { StoredVersion, type VersionPlace } from "../../engine/merge/stored-version.ts";
 import { carryNeedle } from "../../engine/needle/carry.ts";
 import { isExpired } from "../../engine/needle/summary.ts";
 import { type FileHashes, HASH_BLOCK_BYTES, readAttributes } from "../../engine/version/attributes.ts";
@@ -115,7 +114,7 @@ export const findLosses: Task<VersionCheckOrder, Losses> = {
             found.losses.push({
               key: listed.key,
               stamp: listed.stamp,
-              id: (summary ?? (await version.names.find(listed.key)))?.id,
+              id: (summary ?? (await version.nameOf(listed)))?.id,
             });
         }
         await pace(needles.reduce((bytes, needle) => bytes + needle.needleBytes, 0));

@@ -1,6 +1,6 @@
 /**
- * Builds the chunks of a version that is being adopted from this host's own needles, so that few bytes cross the network. The
- * needles are laid out as the version's `needle_list` says, with zeros in place of those that this host lacks. Each block is
+ * Builds the chunks of a run that is being adopted from this host's own needles, so that few bytes cross the network. The
+ * needles are laid out as the run's `needle_list` says, with zeros in place of those that this host lacks. Each block is
  * then compared with the version's hash for it, so a wrong or damaged needle only means that its blocks are fetched.
  */
 
@@ -18,10 +18,12 @@ import { ChunkWriter } from "../../engine/version/chunk-writer.ts";
 import { FileSetWriter } from "../../engine/version/file-set-writer.ts";
 import { allBlocksOf, blockHashOf } from "../../engine/version/hashed-file.ts";
 import { type ListedNeedle, readNeedleList } from "../../engine/version/needle-list.ts";
+import type { DescribedRun } from "../../engine/version/run-list.ts";
 
 export interface PrefillOrder extends InputsOrder {
-  /** The directory to build in. It already holds the version's `attributes` and `needle_list`. */
+  /** The directory to build in. It already holds the version's `attributes` and the run's `needle_list`. */
   dir: string;
+  run: DescribedRun;
 }
 
 /** Returns, for each chunk, the blocks that still have to be fetched. The chunk files are synced. */
@@ -29,7 +31,7 @@ export const prefillChunks: Task<PrefillOrder, number[][]> = {
   name: "prefillChunks",
   run: (environment, order) =>
     Inputs.use(environment, order, (inputs) =>
-      withFile(environment.disk.open(`${order.dir}/${NEEDLE_LIST}`, "read"), (list) =>
+      withFile(environment.disk.open(`${order.dir}/${order.run.prefix}${NEEDLE_LIST}`, "read"), (list) =>
         prefill(inputs, order, list, environment.pace),
       ),
     ),
@@ -37,16 +39,16 @@ export const prefillChunks: Task<PrefillOrder, number[][]> = {
 
 async function prefill(
   inputs: Inputs,
-  { dir, identity }: PrefillOrder,
+  { dir, identity, run: { facts, prefix, chunks } }: PrefillOrder,
   list: DiskFile,
   pace: Pace,
 ): Promise<number[][]> {
   const { disk } = inputs.scratch;
-  const { facts, files } = await readAttributes(disk, dir);
-  const listed = (): Batches<ListedNeedle> => readNeedleList(list, files[NEEDLE_LIST], `${dir}/${NEEDLE_LIST}`);
+  const { files } = await readAttributes(disk, dir);
+  const listed = (): Batches<ListedNeedle> =>
+    readNeedleList(list, files[prefix + NEEDLE_LIST], `${dir}/${prefix}${NEEDLE_LIST}`);
   const chunkNeedles = facts.chunkBytes.map(() => 0);
-  for await (const needles of listed())
-    for (const { key } of needles) chunkNeedles[chunkOf(prefixOf(key), identity.chunks)]++;
+  for await (const needles of listed()) for (const { key } of needles) chunkNeedles[chunkOf(prefixOf(key), chunks)]++;
 
   const needles = await Cursor.open(ownBytes(inputs, listed(), pace));
   const written = new FileSetWriter(disk, dir);
@@ -56,7 +58,7 @@ async function prefill(
     for (const [chunk, count] of chunkNeedles.entries()) {
       const header = chunkHeaderOf({ ...facts, groups: identity.groups, chunkNeedles }, chunk);
 
-      const writer = new ChunkWriter(written.create(chunkName(chunk)), header);
+      const writer = new ChunkWriter(written.create(prefix + chunkName(chunk)), header);
       for (let added = 0; added < count; added++) {
         writer.add(needles.current as Buffer);
 
@@ -65,7 +67,7 @@ async function prefill(
         await reading;
         await written.keepPace();
       }
-      const [built, wanted] = [writer.file.finish(), files[chunkName(chunk)]];
+      const [built, wanted] = [writer.file.finish(), files[prefix + chunkName(chunk)]];
       lacking.push(allBlocksOf(wanted).filter((block) => blockHashOf(built, block) !== blockHashOf(wanted, block)));
     }
     await written.sync();
@@ -77,7 +79,7 @@ async function prefill(
 }
 
 async function* ownBytes(inputs: Inputs, listed: Batches<ListedNeedle>, pace: Pace): AsyncGenerator<Buffer[]> {
-  const own = await Cursor.open(inputs.latest());
+  const own = await Cursor.open(inputs.withTombstones());
   try {
     for await (const needles of listed) {
       for (const batch of splitByBytes(needles, COPY_BATCH_BYTES)) {

@@ -1,6 +1,6 @@
 /** The request for a merge of one group, and its result. Both are the same whichever host runs the merge. */
 
-import type { BuildResult } from "../../engine/merge/build-version.ts";
+import type { MergeResult } from "../../engine/merge/merge.ts";
 import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../engine/version/attributes.ts";
 import { type CoolingOrder, rewritesAmong } from "../../engine/warm/cooling/policy.ts";
 import { type LostBlob, lostBlob } from "../check/report.ts";
@@ -10,6 +10,8 @@ export interface MergeOrder {
   isForced: boolean;
   /** True for a background merge, whose result nobody waits for. */
   isUnattended: boolean;
+  /** Allows the new version to keep older runs. Only a background merge does. */
+  keepsRuns?: boolean;
   /** Which blobs to move to the warm tier, and how. If omitted, the merge cools no blobs. */
   cooling?: CoolingOrder;
 }
@@ -27,7 +29,7 @@ export interface MergedGroup {
   lost: LostBlob[];
 }
 
-export function mergedGroupOf({ facts, losses }: BuildResult, hotNeedles: number): MergedGroup {
+export function mergedGroupOf({ facts, losses }: MergeResult, hotNeedles: number): MergedGroup {
   const { group, damagedNeedles: lostCount } = facts;
   const lost = lostCount > 0 ? losses.map((loss) => lostBlob(group, loss)) : [];
   const warm = { warmBlobs: warmBlobCountOf(facts), isRewriteDue: rewritesAmong(facts.warm).length > 0 };

@@ -5,7 +5,7 @@
 
 import { openStored, withFile } from "../../engine/disk/whole-file.ts";
 import { BusyError, DamageError, InputError, keepDamage } from "../../engine/errors.ts";
-import { ATTRIBUTES, versionFileNames } from "../../engine/file-names.ts";
+import { ATTRIBUTES, isRunFileName } from "../../engine/file-names.ts";
 import { type AddressId, ID_END } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
@@ -53,7 +53,7 @@ export async function readVersionFile(
   lengthBytes: number,
 ): Promise<Buffer> {
   const { base, state } = store.groups[group];
-  const isKnown = name === ATTRIBUTES || versionFileNames(store.identity.chunks).includes(name);
+  const isKnown = name === ATTRIBUTES || isRunFileName(name);
   const isInBounds =
     Number.isSafeInteger(offsetBytes) && offsetBytes >= 0 && lengthBytes >= 0 && lengthBytes <= MOST_READ_BYTES;
   if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");

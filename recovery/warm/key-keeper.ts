@@ -39,6 +39,8 @@ export class KeyKeeper {
   readonly #walked = new WeakSet<GroupState>();
   /** The group states whose stubs have been compared with the keys. */
   readonly #tidied = new WeakSet<GroupState>();
+  /** For each group, `stubsOf` the last state that was compared in full. */
+  readonly #tidiedStubs = new Map<number, string>();
   readonly #repairedMs = new WeakMap<KeyFile, number>();
   readonly #looks = new Map<number, { contents: string; tookMs: number; restUntilMs: number }>();
 
@@ -61,6 +63,7 @@ export class KeyKeeper {
       for (const keys of store.warm.keys.of(group).filter(({ isVetted }) => !isVetted)) {
         keys.isVetted = true;
         for (const done of [this.#walked, this.#tidied]) done.delete(state);
+        this.#tidiedStubs.delete(group);
       }
       const pace = createPace(store.clock, { signal: control.signal });
       const isWalked = store.isDown(group) || (await this.#destroyOverwritten(group, state, replicas, pace));
@@ -186,6 +189,8 @@ export class KeyKeeper {
     const unused = store.warm.isAccountedFor(number)
       ? store.warm.keys.of(number).filter(({ name }) => !versions.some(({ id }) => id === name.id))
       : [];
+    // A merge that has only added new blobs has killed no stub, and must not cost a pass over the whole group.
+    if (state.version?.facts.runs && this.#tidiedStubs.get(number) === stubsOf(state)) this.#tidied.add(state);
     if (this.#tidied.has(state) && unused.length === 0) return true;
     if (!((await replicas.cluster?.isSettled(number, state.cut)) ?? true)) return false;
 
@@ -209,10 +214,16 @@ export class KeyKeeper {
           (slot, place) => !isMarked(found.marks[at], place) && !mayBeUnread(slot, found.unread),
         );
       }
+      if (found.unread.length === 0) this.#tidiedStubs.set(number, stubsOf(state));
     }
     this.#tidied.add(state);
     return unused.every(({ name }) => name.id <= state.cut);
   }
+}
+
+/** Two states for which this is equal have the same live stubs: the same oldest run, and no more overwrites above it. */
+function stubsOf({ version, cut }: GroupState): string {
+  return `${version?.facts.runs?.at(-1)?.cut ?? cut} ${version?.facts.dead?.needles ?? 0}`;
 }
 
 function mayBeUnread(slot: KeySlot | undefined, unread: readonly Gap[]): boolean {

@@ -25,6 +25,7 @@ import { runJobOn } from "./node/remote-jobs.ts";
 import { statusOf, whyNotServing } from "./reporting.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
 import type { Topology } from "./topology.ts";
+import { type UpgradedHost, upgradeMembers } from "./upgrade.ts";
 
 export class Cluster implements Topology {
   readonly suspects: Set<number>;
@@ -75,6 +76,14 @@ export class Cluster implements Topology {
 
   whyNotServing(): string | undefined {
     return whyNotServing(this.#joiner.member);
+  }
+
+  get format(): number {
+    return this.#joiner.member?.membership.format ?? 1;
+  }
+
+  async upgrade(isDry: boolean): Promise<UpgradedHost[]> {
+    return upgradeMembers(await this.#serving(), isDry);
   }
 
   holdersOf(group: number): string[] | undefined {

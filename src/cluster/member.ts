@@ -224,6 +224,7 @@ export class Member implements Node {
     const { store, membership, replica } = this;
     return {
       ping: () => ({}),
+      upgrade: () => store.upgrade().then(() => ({})),
       health: () => checkHealth(this, this.#probes++),
       arrivals: () => ({ ready: this.handover.ready() }),
       isReading: ({ upload }) => ({ isReading: readers.has(upload) }),

@@ -9,12 +9,15 @@ import type { Loops } from "../background/loops.ts";
 import type { BlobSource } from "../blobs/service/blob-source.ts";
 import type { HostReport } from "../health/host-report.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
+import type { UpgradedHost } from "./upgrade.ts";
 
 export interface Topology {
   /** The groups that this store lacks. Set only when a read-only copy of a member's store is served standalone. */
   readonly absentGroups?: ReadonlySet<number>;
   readonly blobs: BlobSource;
   readonly hasReplicas: boolean;
+  /** The format in which merges write: the lowest among the members' stores. */
+  readonly format: number;
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects: Set<number>;
   /** Starts the topology's background work. `report` supplies what the other members are told about this host. */
@@ -30,6 +33,8 @@ export interface Topology {
   repairShards(group: number, order: ShardOrder, control: JobControl): Promise<RepairOutcome[]>;
   /** The other hosts that a repair can use. `from` limits them to one host. */
   replicas(from?: string): Promise<Replicas>;
+  /** Moves every member's store to the newest format. */
+  upgrade(isDry: boolean): Promise<UpgradedHost[]>;
   status(): Promise<ClusterStatus | undefined>;
   /** Answers a message from another host. */
   answer(message: Buffer): Promise<Buffer>;

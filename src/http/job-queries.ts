@@ -12,7 +12,7 @@ const count: Schema = { type: "integer", minimum: 0 };
 const flag: Schema = { type: "boolean" };
 const common = { group: count, rate: { type: "integer", minimum: 1, description: "Bytes per second." } as Schema };
 
-export const JOB_QUERIES: Record<"merge" | "verify" | "recover", Record<string, Schema>> = {
+export const JOB_QUERIES: Record<"merge" | "verify" | "recover" | "upgrade", Record<string, Schema>> = {
   merge: {
     ...common,
     force: flag,
@@ -25,6 +25,7 @@ export const JOB_QUERIES: Record<"merge" | "verify" | "recover", Record<string, 
     warm_code: { type: "string", example: "10+4" },
   },
   verify: common,
+  upgrade: { dry_run: flag },
   recover: {
     ...common,
     chunk: count,

@@ -243,6 +243,7 @@ export const DOCS = {
     "The result of a dry run has `cooling`: what would be cooled, with which code, and any refusal.",
   ),
   verify: job("verify", "Check every byte that this host stores", "Other members' copies are not checked."),
+  upgrade: job("upgrade", "Move the store, or the whole cluster, to the newest format", "This cannot be undone."),
   recover: job(
     "recover",
     "Verify, and repair what can be repaired",

@@ -68,7 +68,7 @@ export function createRoutes(
     const [bucket = "", name = "", alt = ""] = ["bucket", "name", "alt"].map((field) => queryOf(target).get(field));
     return jsonReply(await operations.inspect({ bucket, name, alt }));
   };
-  const job = (kind: "merge" | "verify" | "recover"): Routes[string] => {
+  const job = (kind: "merge" | "verify" | "recover" | "upgrade"): Routes[string] => {
     const handle: Handler = (_, target) => {
       const request = jobRequestOf(kind, queryOf(target));
       return jobs.respond<unknown>((watcher) => operations[kind](request, watcher));
@@ -110,6 +110,7 @@ export function createRoutes(
     "/admin/merge": job("merge"),
     "/admin/verify": job("verify"),
     "/admin/recover": job("recover"),
+    "/admin/upgrade": job("upgrade"),
   };
   return routes;
 }

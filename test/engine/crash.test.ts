@@ -19,7 +19,26 @@ async function fillBothTiers(host, model) {
   await model.write(host, deletes(0, 4));
 }
 
+/** Two runs in each group, and hot needles that overwrite and delete blobs of both. */
+async function fillRuns(host, model) {
+  await model.write(host, puts(0, 30));
+  await host.merge();
+  await model.write(host, [...puts(28, 32, 50), ...deletes(0, 4)]);
+  await host.addRuns();
+  expect((await host.status()).groups.map(({ runs }) => runs)).toEqual([2, 2]);
+  await model.write(host, [...puts(0, 2, 50), ...deletes(29, 31)]);
+}
+
 const FLOWS = {
+  "adding a run": { prepare: fillRuns, act: (host) => host.addRuns() },
+  "merging upper runs": {
+    async prepare(host, model) {
+      await fillRuns(host, model);
+      await model.write(host, puts(40, 50));
+    },
+    act: (host) => host.addRuns(),
+  },
+  "merging all runs into one": { prepare: fillRuns, act: (host) => host.merge() },
   "creating a store": { prepare: undefined, act: (host, model) => model.write(host, puts(0, 3)) },
   writing: {
     prepare: fillBothTiers,

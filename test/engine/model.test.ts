@@ -26,6 +26,7 @@ async function runRound(random, host, model, disk) {
   const chores = [
     () => host.merge({ force: random.chance(0.3) }),
     () => host.merge({ group: random.below(2) }),
+    ...Array(6).fill(() => host.addRuns()),
     () => host.store.upkeep.run(() => reclaim(host.store, true)),
     () => host.store.hotOf(0).checkpoint(),
     () => host.store.hotOf(0).tick(),

@@ -227,7 +227,7 @@ test.each([/store$/, /\.volume$/, /global_version$/, /attributes$/])(
     const { disk } = await stoppedStore();
     const path = disk.paths("/data").find((each) => pattern.test(each));
     const bytes = disk.contents(path);
-    bytes.writeUInt32LE(2, 8);
+    bytes.writeUInt32LE(99, 8);
     stampCrc(bytes.subarray(0, 16));
     disk.overwrite(path, bytes);
     const before = snapshot(disk);

@@ -97,6 +97,7 @@ export class Faults {
       () => void simulation.through((host) => host.merge({ force: random.chance(0.3) })),
       () => void Promise.all([0, 1].map(() => simulation.through((host) => host.merge()))),
       () => void simulation.through((host) => host.recover()),
+      ...(cluster.shape.format === 1 ? [() => void simulation.through((host) => host.operations.upgrade({}))] : []),
       () => this.#rot(),
       () => this.#rot(),
       () => this.#loseFiles(anyHost()),

@@ -65,6 +65,8 @@ export function planOf(random, { isWide = false, changes = false, cools = false 
       Object.assign(options, { groups: 1, size: random.pick([5, 6]) });
       options.founders = options.size;
     }
+    // The storm then upgrades the cluster, sooner or later.
+    options.format = random.pick([1, 2, 2, 2]);
     has.zones &&= options.size > 3;
     if (has.zones) options.zoneOf = (index) => `zone-${index % 3}`;
     if (has.disks) options.disksOf = () => random.pick([1, 2, 2, 3]);

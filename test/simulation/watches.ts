@@ -135,6 +135,7 @@ export function watchInstalls(simulation, { index }, host) {
     const install = group.install.bind(group);
     group.install = async (staging) => {
       await install(staging);
+      if (group.state.version?.facts.runs) simulation.counts.upperRuns++;
       checkNewShards(simulation, store.warm.versionsOf(group.number));
       void simulation.attempt(check(group));
     };

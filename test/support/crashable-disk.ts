@@ -193,11 +193,9 @@ export class CrashableDisk {
   }
 
   usedBytes() {
-    let bytes = 0;
-    forEachFile(this.#root, "", (file) => {
-      bytes += this.#takenBy(file);
-    });
-    return bytes;
+    const files = new Set();
+    forEachFile(this.#root, "", (file) => files.add(file));
+    return files.values().reduce((bytes, file) => bytes + this.#takenBy(file), 0);
   }
 
   contents(path) {
@@ -263,6 +261,7 @@ export class CrashableDisk {
       list: (path) => step("list", path, undefined, () => this.names(path)),
       makeDirectory: (path) => step("makeDirectory", path, undefined, () => this.#makeDirectory(path)),
       rename: (from, to) => step("rename", from, to, () => this.#rename(from, to)),
+      link: (from, to) => step("link", from, to, () => this.#link(from, to)),
       remove: (path) => step("remove", path, undefined, () => this.#remove(path)),
       syncDirectory: (path) =>
         step("syncDirectory", path, undefined, () => this.#parentOf(`${path}/.`).save(() => true)),
@@ -295,6 +294,13 @@ export class CrashableDisk {
     if (node instanceof Directory) this.#found.clear();
   }
 
+  #link(from, to) {
+    const file = this.#find(from);
+    if (!file || this.#find(to)) throw diskError(file ? "EEXIST" : "ENOENT");
+    file.wasLinked = true;
+    this.#parentOf(to).change([basename(to), file]);
+  }
+
   /** A tree goes file by file, so a crash can leave any part of it. */
   #remove(path) {
     const node = this.#find(path);
@@ -306,6 +312,8 @@ export class CrashableDisk {
 
   #open(path, mode, step, life) {
     const dir = this.#parentOf(path);
+    // A real disk would empty the file under its other name too.
+    if (mode === "create" && dir.entries.get(basename(path))?.wasLinked) throw new Error(`${path} is a hard link.`);
     if (mode === "create") dir.change([basename(path), new File()]);
     const file = dir.entries.get(basename(path));
     if (!file) throw diskError("ENOENT");

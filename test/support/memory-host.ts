@@ -42,7 +42,14 @@ export function blobName(name, alt = "") {
 }
 
 /** Small enough that a few blobs fill a volume, force a checkpoint and spill a sort. */
-const TINY = { openFiles: 6, volumeBytes: 6000, checkpointEntries: 8, sortRunBytes: 3000, warmUnitBytes: 1024 };
+const TINY = {
+  openFiles: 6,
+  volumeBytes: 6000,
+  checkpointEntries: 8,
+  sortRunBytes: 3000,
+  warmUnitBytes: 1024,
+  runFanout: 3,
+};
 
 export async function memoryStoreOptions(crashable, options = {}) {
   const {
@@ -150,6 +157,12 @@ export class MemoryHost {
 
   merge(request = {}) {
     return this.operations.merge(request, {});
+  }
+
+  /** Merges each group as the background does, which may keep older runs. */
+  async addRuns() {
+    for (const group of this.store.groups.keys())
+      await this.topology.merge(group, { isForced: false, isUnattended: true, keepsRuns: true }, {});
   }
 
   verify(request = {}) {

@@ -42,6 +42,7 @@ export class SimulatedCluster {
       founders,
       evacuateAfterMs = NEVER_MS,
       warm,
+      format,
     } = {},
   ) {
     this.random = new Random(seed);
@@ -49,7 +50,7 @@ export class SimulatedCluster {
     this.evacuateAfterMs = evacuateAfterMs;
     if (founders) this.directory = new MemoryDirectory(this.time, this.random);
     this.directory?.put(emptyMap("simulated", groups, 3));
-    this.shape = { groups, chunks: 3, lanes: 2 };
+    this.shape = { groups, chunks: 3, lanes: 2, format };
     this.policy = { rebuildAfterMs: evacuateAfterMs, ...policy };
     this.warm = warm;
     this.readQuorum = readQuorum;

@@ -5,7 +5,7 @@ import type { StoreOptions } from "../../../engine/store.ts";
 import { codeText } from "../../../engine/warm/code/reed-solomon.ts";
 import type { HostOperations, Watcher } from "../../host/operations/requests.ts";
 import { ProgressBar, report } from "../output/output.ts";
-import { mergeLines, recoverLines, verifyLines } from "../output/reports.ts";
+import { mergeLines, recoverLines, upgradeLines, verifyLines } from "../output/reports.ts";
 import { statusLines } from "../output/status-report.ts";
 import { runCache } from "../serve/cache-command.ts";
 import { serve } from "../serve/serve.ts";
@@ -151,6 +151,18 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
         ),
       );
       return report(settings, answer, recoverLines, answer.ok);
+    },
+  },
+  {
+    usage: "upgrade",
+    summary: "move a store or a whole cluster to the newest format, which older releases cannot open",
+    flags: ["dry-run", ...TARGET],
+    async run(settings) {
+      const { "dry-run": isDry } = settings;
+      const answer = await withTarget(settings, isDry ? "read" : "write", ({ operations, signal }) =>
+        operations.upgrade({ dry_run: isDry }, { signal }),
+      );
+      return report(settings, answer, upgradeLines, answer.ok);
     },
   },
   {

@@ -85,11 +85,14 @@ function volumeLines({ number, lane, bytes, counts, needles }: VolumeInspection)
   ];
 }
 
-function versionLines({ version, group, cut, counts, alignment, files, needles }: VersionInspection): string[] {
+function versionLines({ version, group, cut, counts, alignment, runs, files, needles }: VersionInspection): string[] {
   return [
     `Version ${version} of group ${group}: ${counted(counts.blobs, "blob")} in ${counted(counts.needles, "needle")}, ${counts.damaged} carried damaged`,
     `Cut ${cut}, alignment ${alignment}`,
     "",
+    ...(runs.length > 1 ? runs : []).map(
+      (run) => `Run up to ${run.cut}: ${counted(run.needles, "needle")}, ${formatBytes(run.bytes)}`,
+    ),
     ...table(files.map(({ name, bytes, sha1 }) => [name, formatBytes(bytes), sha1])),
     ...needleLines(needles, counts.needles),
   ];

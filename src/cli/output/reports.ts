@@ -7,6 +7,7 @@ import type {
   MergeAnswer,
   PlannedCooling,
   RecoverAnswer,
+  UpgradeAnswer,
   VerifyAnswer,
 } from "../../host/operations/requests.ts";
 import type { ExportAnswer } from "../../transfer/export.ts";
@@ -161,6 +162,20 @@ export function recoverLines(answer: RecoverAnswer): string[] {
     ...steps,
     `${outcome} (${fetched}).`,
     ...scopeLines(answer),
+  ];
+}
+
+export function upgradeLines({ dry_run: isDry, format, hosts }: UpgradeAnswer): string[] {
+  const behind = hosts.filter(({ format_before: before }) => before < format);
+  if (behind.length === 0) return [`The ${hosts[0].url ? "cluster" : "store"} is in format ${format} already.`];
+  return [
+    ...behind.map(
+      ({ url, format_before: before }) =>
+        `${isDry ? "Would move" : "Moved"} ${url ?? "the store"} from format ${before} to format ${format}.`,
+    ),
+    isDry
+      ? "Nothing was changed."
+      : "Older releases now refuse the data. Its files are rewritten as merges come to them.",
   ];
 }
 

@@ -55,9 +55,13 @@ export const FLAGS = {
   "merge-files": valued(
     "N",
     wholeNumber(1),
-    "merge a group at this many hot needles (default: a quarter of its version, 10000 at least)",
+    "merge a group at this many hot needles (default: about 400000 shared among the groups)",
   ),
-  "merge-age": valued("TIME", parseDurationMs, "merge a group when a hot needle is this old (default: 15d)"),
+  "merge-age": valued(
+    "TIME",
+    parseDurationMs,
+    "merge a group when a hot needle, or a dead one, is this old (default: 15d)",
+  ),
   "merge-rate": valued("SIZE", parseBytes, "bytes per second for background merges and compaction (default: no limit)"),
   "repair-rate": valued(
     "SIZE",

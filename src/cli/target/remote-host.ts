@@ -15,6 +15,8 @@ import type {
   MergeRequest,
   RecoverAnswer,
   RecoverRequest,
+  UpgradeAnswer,
+  UpgradeRequest,
   VerifyAnswer,
   VerifyRequest,
   Watcher,
@@ -56,6 +58,10 @@ export class RemoteHost implements HostOperations, ImportTarget {
 
   recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer> {
     return this.#job("recover", request, watcher);
+  }
+
+  upgrade(request: UpgradeRequest, watcher: Watcher): Promise<UpgradeAnswer> {
+    return this.#job("upgrade", request, watcher);
   }
 
   list(bucket: string, query: ListQuery): Promise<Page> {

@@ -4,13 +4,15 @@
  * do with the format of the files on disk.
  *
  *   1  release 0.1.0, whose greetings name no release
- *   2  adds clocks and stalls in greetings, ballots for conditional writes, reports for `status`, and changes of address
+ *   2  adds clocks and stalls in greetings, ballots for conditional writes, reports for `status`, changes of address, and `upgrade`
  */
 import { version } from "../../../package.json";
 
 export interface Release {
   name: string;
   protocols: number[];
+  /** The format of the member's store. It is absent if the release knows only format 1. */
+  format?: number;
 }
 
 export const OWN_RELEASE: Release = { name: version, protocols: [1, 2] };

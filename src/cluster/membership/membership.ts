@@ -226,7 +226,14 @@ export class Membership {
 
   /** The release in the member's last greeting, which may predate this host's start. Undefined if it has never been heard. */
   releaseOf(member: number): Release | undefined {
-    return member === this.self ? OWN_RELEASE : (this.#record.releases?.[member] ?? undefined);
+    return member === this.self
+      ? { ...OWN_RELEASE, format: this.#store.format }
+      : (this.#record.releases?.[member] ?? undefined);
+  }
+
+  /** The lowest format among the members' stores, as last heard. One that has never been heard counts as format 1. */
+  get format(): number {
+    return Math.min(this.#store.format, ...this.inUse.map((member) => this.releaseOf(member)?.format ?? 1));
   }
 
   hasHeard(member: number): boolean {
@@ -321,7 +328,7 @@ export class Membership {
       mark: this.#mark,
       hasForgotten: this.#forgetting === "saved",
       sighting: this.#record.sightings[member] ?? null,
-      release: OWN_RELEASE,
+      release: this.releaseOf(this.self),
       url: this.url,
       to: member,
       wallMs: this.#store.clock.nowMs(),
@@ -349,7 +356,8 @@ export class Membership {
     this.#store.stamps.observe(mark);
     let isUrgent = false;
     const { release = FIRST_RELEASE } = greeting;
-    if (release.name !== this.releaseOf(from)?.name) {
+    const before = this.releaseOf(from);
+    if (release.name !== before?.name || release.format !== before.format) {
       record.releases = this.map.members.map((_, member) =>
         member === from ? release : (this.releaseOf(member) ?? null),
       );

@@ -35,6 +35,7 @@ export interface LeadOptions extends JobControl {
   /** Merges even if no replica has anything new. */
   isForced: boolean;
   dropsLosses?: boolean;
+  keepsRuns?: boolean;
   cooling?: CoolingOrder;
 }
 

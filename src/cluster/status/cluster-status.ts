@@ -19,6 +19,8 @@ export interface MemberStatus {
   state: "self" | "up" | "stalled" | "down" | "refused" | "unknown";
   /** The release that the member runs, or null if it has never been heard. */
   release: string | null;
+  /** The format of the member's store, or null if it has never been heard. */
+  format: number | null;
   /** How far the member's clock is ahead of the cluster's time. Null if it has not been read lately. */
   clock_offset_ms: number | null;
   jobs: JobStatus[];
@@ -67,7 +69,15 @@ export function savedMembersOf(member: Observed): MemberStatus[] {
 
 /** The status of a peer before this host has joined. `remote` is undefined for this host itself. */
 export function strangerStatusOf(url: string, remote: Remote | undefined): MemberStatus {
-  return { url, zone: null, release: null, clock_offset_ms: null, jobs: [], ...contactOf(remote, remote?.problem) };
+  return {
+    url,
+    zone: null,
+    release: null,
+    format: null,
+    clock_offset_ms: null,
+    jobs: [],
+    ...contactOf(remote, remote?.problem),
+  };
 }
 
 function contactOf(
@@ -86,6 +96,7 @@ function memberStatusOf({ membership, remotes, time }: Observed, at: number, cen
     url: entry.url,
     zone: entry.zone,
     release: membership.releaseOf(at)?.name ?? null,
+    format: membership.releaseOf(at) ? (membership.releaseOf(at)?.format ?? 1) : null,
     clock_offset_ms: time.offsetMsOf(remote && at) ?? null,
     jobs: census?.reports[at]?.jobs ?? [],
     mode: modeOf(entry),

@@ -77,6 +77,7 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
     isChecked: flag,
   },
   ping: {},
+  upgrade: {},
   health: {},
   arrivals: {},
   isReading: { upload: label },

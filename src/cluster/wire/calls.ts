@@ -83,6 +83,8 @@ export interface SourceCalls {
 
 export interface Calls extends SourceCalls {
   ping(args: Nothing): Nothing;
+  /** Moves the called host's store to the newest format. */
+  upgrade(args: Nothing): Nothing;
   health(args: Nothing): Health;
   /** Lists the moves to the called host that are ready for their next phase. */
   arrivals(args: Nothing): { ready: { group: number; epoch: number }[] };

@@ -77,7 +77,7 @@ export const greetingShape: Shape = fields<Greeting>({
   mark: stamp,
   hasForgotten: flag,
   sighting: nullable(fields<Sighting>({ life: finite, mark: stamp })),
-  release: optional(fields<Release>({ name: label, protocols: listOf(count, 1024) })),
+  release: optional(fields<Release>({ name: label, protocols: listOf(count, 1024), format: optional(count) })),
   url: optional(label),
   to: optional(member),
   wallMs: optional(finite),

@@ -29,6 +29,7 @@ function describe({
   health,
   disk,
   version,
+  runs,
   merged_blobs: merged,
   warm_blobs: warm,
   hot_blobs: hot,
@@ -38,7 +39,9 @@ function describe({
 }) {
   return [
     `Group ${group} on ${disk}: ${health}`,
-    version === null ? "never merged" : `version ${version} with ${countText(merged, "blob")}`,
+    version === null
+      ? "never merged"
+      : `version ${version} with ${countText(merged, "blob")} in ${countText(runs, "run")}`,
     countText(hot, "hot blob"),
     ...(warm > 0 ? [countText(warm, "warm blob")] : []),
     ...(chunks.length > 0 ? [`damaged chunks: ${chunks.join(", ")}`] : []),

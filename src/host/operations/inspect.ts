@@ -13,8 +13,9 @@ import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { isExpired, isManifest, isStub, isTombstone, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
-import { blobCountOf, readAttributes, versionNameOf } from "../../../engine/version/attributes.ts";
+import { blobCountOf, dataBytesOf, readAttributes, versionNameOf } from "../../../engine/version/attributes.ts";
 import { FilenamesReader } from "../../../engine/version/filenames.ts";
+import { runsOf } from "../../../engine/version/run-list.ts";
 import { recordBytesOf } from "../../../engine/warm/cipher.ts";
 import { SLOT_BYTES, slotOffsetOf } from "../../../engine/warm/files/key-slots.ts";
 import { unitOffsetOf } from "../../../engine/warm/files/shard-file.ts";
@@ -75,6 +76,8 @@ export interface VersionInspection {
   cut: string;
   counts: { blobs: number; needles: number; damaged: number };
   alignment: number;
+  /** Newest first. `needles` lists their needles in this order too, including those that a newer run has replaced. */
+  runs: { cut: string; needles: number; bytes: number }[];
   files: { name: string; bytes: number; sha1: string }[];
   needles: NeedleInfo[];
 }
@@ -198,10 +201,13 @@ function inspectVolume(path: string, limit: number): Promise<VolumeInspection> {
 async function inspectVersion(dir: string, limit: number): Promise<VersionInspection> {
   const { facts, files } = await readAttributes(realDisk, dir);
   const needles: NeedleInfo[] = [];
-  await withFile(openStored(realDisk, `${dir}/${FILENAMES}`, "read"), async (file) => {
-    for await (const names of new FilenamesReader(file, files[FILENAMES].sizeBytes, facts.cut).range("", ID_END))
-      if (needles.push(...names.slice(0, limit - needles.length).map(infoOf)) >= limit) return;
-  });
+  const runs = runsOf(facts);
+  for (const { prefix, cut } of runs) {
+    await withFile(openStored(realDisk, `${dir}/${prefix}${FILENAMES}`, "read"), async (file) => {
+      for await (const names of new FilenamesReader(file, files[prefix + FILENAMES].sizeBytes, cut).range("", ID_END))
+        if (needles.push(...names.slice(0, limit - needles.length).map(infoOf)) >= limit) return;
+    });
+  }
   return {
     type: "version",
     dir,
@@ -210,6 +216,7 @@ async function inspectVersion(dir: string, limit: number): Promise<VersionInspec
     cut: facts.cut,
     counts: { blobs: blobCountOf(facts), needles: facts.needles, damaged: facts.damagedNeedles },
     alignment: facts.alignment,
+    runs: runs.map(({ cut, facts: own }) => ({ cut, needles: own.needles, bytes: dataBytesOf(own) })),
     files: Object.entries(files).map(([name, { sizeBytes, sha1 }]) => ({ name, bytes: sizeBytes, sha1 })),
     needles,
   };

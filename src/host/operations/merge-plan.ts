@@ -10,7 +10,14 @@ import { ID_END, isInner } from "../../../engine/needle/address.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { isLive } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
-import { blobCountOf, type VersionFacts, versionNameOf, warmBlobCountOf } from "../../../engine/version/attributes.ts";
+import {
+  blobCountOf,
+  dataBytesOf,
+  mergedBlobCountOf,
+  type VersionFacts,
+  versionNameOf,
+  warmBlobCountOf,
+} from "../../../engine/version/attributes.ts";
 import { codeText, DEFAULT_CODE, parseCode } from "../../../engine/warm/code/reed-solomon.ts";
 import { spotsFor } from "../../../engine/warm/cooling/cool.ts";
 import { type CoolingOrder, rewritesAmong } from "../../../engine/warm/cooling/policy.ts";
@@ -149,9 +156,9 @@ async function countOld({ store, topology }: Parts, beforeMs: number, most: numb
 function estimateOld({ facts, hot }: GroupView, beforeMs: number): Amount {
   const tiers = hot ? [hot] : [];
   if (facts && facts.oldestCoolableMs !== null) {
-    const chunkBytes = facts.chunkBytes.reduce((sum, bytes) => sum + bytes, 0);
+    const chunkBytes = dataBytesOf(facts);
     tiers.push({
-      blobs: blobCountOf(facts) - warmBlobCountOf(facts),
+      blobs: mergedBlobCountOf(facts),
       bytes: facts.warm.reduce((bytes, { stubBytes }) => bytes - stubBytes, chunkBytes),
       oldestMs: facts.oldestCoolableMs,
       newestMs: timeMsOf(facts.cut),

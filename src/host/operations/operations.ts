@@ -6,6 +6,7 @@
 
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
+import { NEWEST_FORMAT } from "../../../engine/disk/file-header.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
 import {
@@ -47,6 +48,8 @@ import type {
   MergeRequest,
   RecoverAnswer,
   RecoverRequest,
+  UpgradeAnswer,
+  UpgradeRequest,
   VerifyAnswer,
   VerifyRequest,
   Watcher,
@@ -125,6 +128,11 @@ export class Operations implements HostOperations {
 
   merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {
     return this.#unlessHung(this.#merge(request, watcher));
+  }
+
+  async upgrade({ dry_run: isDry = false }: UpgradeRequest): Promise<UpgradeAnswer> {
+    const hosts = await this.#unlessHung(this.#topology.upgrade(isDry));
+    return { ok: true, dry_run: isDry, format: NEWEST_FORMAT, hosts };
   }
 
   verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer> {

@@ -3,6 +3,7 @@
 import type { BlobName } from "../../../engine/needle/address.ts";
 import type { DamagedFile, LostBlob } from "../../../recovery/check/report.ts";
 import type { RepairStep } from "../../../recovery/repair.ts";
+import type { UpgradedHost } from "../../cluster/upgrade.ts";
 import type { BlobInspection } from "./inspect.ts";
 import type { Status } from "./status.ts";
 
@@ -115,6 +116,18 @@ export interface RecoverAnswer extends VerifyAnswer {
   fetched_bytes: number;
 }
 
+export interface UpgradeRequest {
+  dry_run?: boolean;
+}
+
+export interface UpgradeAnswer {
+  ok: true;
+  dry_run: boolean;
+  /** The format that the stores now have, or would have. */
+  format: number;
+  hosts: UpgradedHost[];
+}
+
 /** What an operator can ask of a host, whether it is running or the command has opened it. */
 export interface HostOperations {
   status(): Promise<Status>;
@@ -122,4 +135,5 @@ export interface HostOperations {
   merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer>;
   verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer>;
   recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer>;
+  upgrade(request: UpgradeRequest, watcher: Watcher): Promise<UpgradeAnswer>;
 }

@@ -1,13 +1,13 @@
 /** Builds the answer to `status` from this host's own figures and, in a cluster, from what the members have reported. */
 
-import { FORMAT } from "../../../engine/disk/file-header.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import type { Drive } from "../../../engine/drives/drive.ts";
 import { parseChunkName } from "../../../engine/file-names.ts";
 import { shownTallyOf } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
-import { blobCountOf, versionNameOf, warmBlobCountOf } from "../../../engine/version/attributes.ts";
+import { blobCountOf, mergedBlobCountOf, versionNameOf, warmBlobCountOf } from "../../../engine/version/attributes.ts";
 import { type Group, hasDamage } from "../../../engine/version/group.ts";
+import { runsOf } from "../../../engine/version/run-list.ts";
 import type { JobStatus } from "../../background/job-board.ts";
 import { type Health, healthOf, type Trouble } from "../../background/trouble.ts";
 import { OWN_RELEASE } from "../../cluster/map/release.ts";
@@ -21,6 +21,7 @@ type StoreParts = Pick<
   Store,
   | "clock"
   | "drives"
+  | "format"
   | "groups"
   | "hasGap"
   | "identity"
@@ -38,6 +39,8 @@ export interface GroupStatus extends Partial<GroupAgreement> {
   group: number;
   /** Null before the first merge. */
   version: string | null;
+  /** How many runs the version has. */
+  runs: number;
   hot_blobs: number;
   merged_blobs: number;
   warm_blobs: number;
@@ -131,11 +134,11 @@ export function statusOf(store: StoreParts, { cluster, warm, report, migrations 
   return {
     health: healthOf(troubles),
     release: OWN_RELEASE.name,
-    format: FORMAT,
+    format: store.format,
     totals,
     hot_blobs: total(tallies, (tally) => tally.blobs),
     hot_deletes: total(tallies, (tally) => tally.deletes),
-    merged_blobs: total(versions, (version) => blobCountOf(version?.facts) - warmBlobCountOf(version?.facts)),
+    merged_blobs: total(versions, (version) => mergedBlobCountOf(version?.facts)),
     index_bytes: total(versions, (version) => version?.indexBytes),
     merged_bytes: total(versions, (version) => version?.dataBytes),
     volumes: volumes.length,
@@ -192,8 +195,9 @@ function groupStatusOf(store: StoreParts, { number, state }: Group): GroupStatus
   return {
     group: number,
     version: version ? versionNameOf(version.facts) : (onDisk?.name.slice(0, 8) ?? null),
+    runs: version ? runsOf(version.facts).length : 0,
     hot_blobs: shownTallyOf(store, number).blobs,
-    merged_blobs: blobCountOf(version?.facts) - warmBlobCountOf(version?.facts),
+    merged_blobs: mergedBlobCountOf(version?.facts),
     warm_blobs: warmBlobCountOf(version?.facts),
     disk: store.drives.homeOf(number).path,
     health: store.isDown(number) ? "down" : isDamaged ? "damaged" : "ok",

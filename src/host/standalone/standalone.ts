@@ -20,6 +20,7 @@ import type { BlobSource } from "../../blobs/service/blob-source.ts";
 import { localBlobs } from "../../blobs/service/local-blobs.ts";
 import { helloOf } from "../../cluster/membership/hello.ts";
 import type { Topology } from "../../cluster/topology.ts";
+import type { UpgradedHost } from "../../cluster/upgrade.ts";
 import { answerMessage } from "../../cluster/wire/answer.ts";
 import type { Link } from "../../cluster/wire/link.ts";
 import { GUEST, Remote } from "../../cluster/wire/remote.ts";
@@ -61,6 +62,16 @@ export class Standalone implements Topology {
     loops.repeat(CLOCK_EVERY_MS, "save the clock file", () => this.#store.ownTime.keep());
   }
 
+  get format(): number {
+    return this.#store.format;
+  }
+
+  async upgrade(isDry: boolean): Promise<UpgradedHost[]> {
+    const { format } = this.#store;
+    if (!isDry) await this.#store.upgrade();
+    return [{ url: null, format_before: format }];
+  }
+
   whyNotServing(): undefined {}
 
   holdersOf(): undefined {}
@@ -74,9 +85,12 @@ export class Standalone implements Topology {
     return store.upkeep.run(async () => {
       if (!hasWorkToMerge(store, group, order)) return undefined;
       const hotNeedles = store.tallyOf(group).entries;
-      const isCutNew = hasUncommittedCooling(store, group);
+      const { cooling, keepsRuns } = order;
+      // One cut should not name two sets of files, or a backup of the version would seem to fit when it does not.
+      const hasOnlyRuns = hotNeedles === 0 && store.stateOf(group).version?.facts.runs !== undefined;
+      const isCutNew = hasOnlyRuns || hasUncommittedCooling(store, group);
       return mergedGroupOf(
-        await mergeGroup(store, group, { ...control, onLoss: "refuse", cooling: order.cooling, isCutNew }),
+        await mergeGroup(store, group, { ...control, onLoss: "refuse", cooling, keepsRuns, isCutNew }),
         hotNeedles,
       );
     });

@@ -5,11 +5,11 @@
  */
 
 import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
-import { type MergePolicy, mergeReason } from "../../../engine/merge/policy.ts";
+import { type DueMerge, dueMerge, type MergePolicy } from "../../../engine/merge/policy.ts";
 import { reclaim } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { Group } from "../../../engine/version/group.ts";
-import { hasDamage } from "../../../engine/version/group.ts";
+import { hasDamage, hasKnownDamage } from "../../../engine/version/group.ts";
 import type { LostBlob } from "../../../recovery/check/report.ts";
 import { Scrub } from "../../../recovery/check/scrub.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../../recovery/check/verify.ts";
@@ -95,8 +95,8 @@ export class Upkeep {
     await this.#lookAgain();
     await this.#repairSuspects(policy);
     for (const group of store.groups) {
-      const reason = this.#reasonToMerge(group, policy);
-      if (reason) await this.#attempt(`merge group ${group.number}`, () => this.#merge(group.number, reason, policy));
+      const due = this.#dueMerge(group, policy);
+      if (due) await this.#attempt(`merge group ${group.number}`, () => this.#merge(group.number, due, policy));
     }
     if (store.needsIndexRebuild || store.upkeep.isHeld) return;
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
@@ -176,20 +176,29 @@ export class Upkeep {
     });
   }
 
-  #reasonToMerge({ number, state }: Group, policy: MergePolicy): string | undefined {
+  #dueMerge({ number, state }: Group, policy: MergePolicy): DueMerge | undefined {
     const store = this.#store;
     if (store.needsIndexRebuild || state.damage || store.isDown(number)) return undefined;
-    const reason = mergeReason(policy, store.tallyOf(number), state.version, store.time.reachedMs());
-    return reason && this.#topology.leads(number) ? reason : undefined;
+    const mayKeepRuns = this.#topology.format >= 2 && !hasKnownDamage(state);
+    const group = {
+      number,
+      groups: store.identity.groups,
+      tally: store.tallyOf(number),
+      version: state.version,
+      mayKeepRuns,
+    };
+    const due = dueMerge(policy, group, store.time.reachedMs());
+    return due && this.#topology.leads(number) ? due : undefined;
   }
 
-  async #merge(group: number, reason: string, policy: UpkeepPolicy): Promise<void> {
+  async #merge(group: number, { reason, keepsRuns }: DueMerge, policy: UpkeepPolicy): Promise<void> {
     const { log, clock } = this.#store;
     const startMs = clock.monotonicMs();
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
-    const job = { kind: "merge", subject: `group ${group}`, totalBytes: groupBytesOf(this.#store, group) };
+    const totalBytes = keepsRuns ? this.#store.tallyOf(group).bytes : groupBytesOf(this.#store, group);
+    const job = { kind: "merge", subject: `group ${group}`, totalBytes };
     const merged = await this.#loops.jobs.run(job, control, (own) =>
-      this.#topology.merge(group, { isForced: false, isUnattended: true }, own),
+      this.#topology.merge(group, { isForced: false, isUnattended: true, keepsRuns }, own),
     );
     if (!merged) return;
     log.info(

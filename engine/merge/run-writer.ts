@@ -1,5 +1,5 @@
 /**
- * Writes all the files of a version from its needles, which come in key order. Nothing in the files depends on the host or on
+ * Writes all the files of a run from its needles, which come in key order. Nothing in the files depends on the host or on
  * its clock, so the same needles and cut give the same bytes on every replica. The `attributes` file comes last, and holds the
  * hashes of all the others. If the needles do not match the planned layout, the writer throws.
  */
@@ -14,14 +14,20 @@ import {
   LAYER_INDEX,
   NEEDLE_INDEX,
   NEEDLE_LIST,
-  versionFileNames,
+  runFileNames,
 } from "../file-names.ts";
 import { chunkOf, isInner, prefixOf } from "../needle/address.ts";
 import type { CarriedNeedle } from "../needle/carry.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import type { NamedSummary } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
-import { encodeAttributes, type FileHashes, HASH_BLOCK_BYTES, type VersionFacts } from "../version/attributes.ts";
+import {
+  type Attributes,
+  encodeAttributes,
+  type FileHashes,
+  HASH_BLOCK_BYTES,
+  type VersionFacts,
+} from "../version/attributes.ts";
 import { chunkHeaderOf, type Gap } from "../version/chunk.ts";
 import { ChunkWriter } from "../version/chunk-writer.ts";
 import { FileSetWriter, type HashedWriter } from "../version/file-set-writer.ts";
@@ -32,8 +38,10 @@ import { encodeListed, type ListedNeedle } from "../version/needle-list.ts";
 import { WarmTally } from "../warm/stub.ts";
 import type { Layout } from "./layout.ts";
 
-export interface VersionTarget {
+export interface RunTarget {
   dir: string;
+  /** What the names of the run's files start with. */
+  prefix: string;
   group: number;
   groups: number;
   cut: Stamp;
@@ -41,13 +49,13 @@ export interface VersionTarget {
   layout: Layout;
 }
 
-/** A needle for the new version. It lacks a summary only if its name is lost. */
+/** A needle for the new run. It lacks a summary only if its name is lost. */
 export interface PlacedNeedle extends CarriedNeedle {
   listed: ListedNeedle;
 }
 
-export class VersionWriter {
-  readonly #target: VersionTarget;
+export class RunWriter {
+  readonly #target: RunTarget;
   readonly #index: LayeredIndexBuilder;
   readonly #filter: KeyFilter;
   readonly #names: ExternalSort<NamedSummary>;
@@ -61,13 +69,13 @@ export class VersionWriter {
   #unnamed = 0;
   #inner = 0;
 
-  constructor(scratch: Scratch, target: VersionTarget) {
+  constructor(scratch: Scratch, target: RunTarget) {
     this.#target = target;
     this.#index = new LayeredIndexBuilder(target.layout.needles, target.layout.sizeCode);
     this.#filter = KeyFilter.sizedFor(target.layout.needles);
     this.#names = new ExternalSort(scratch, "names", (named) => named.id);
     this.#files = new FileSetWriter(scratch.disk, target.dir);
-    this.#list = this.#files.create(NEEDLE_LIST);
+    this.#list = this.#create(NEEDLE_LIST);
     this.#list.add(withFileHeader("needle_list"));
     this.#chunk = this.#startChunk(0);
   }
@@ -93,9 +101,12 @@ export class VersionWriter {
     await this.#names.add(names);
   }
 
-  /** Writes the index files and `attributes`. When it returns, every file is synced. */
-  async finish(pace: Pace): Promise<VersionFacts> {
-    const { group, cut, gaps, layout } = this.#target;
+  /**
+   * Writes the index files and `attributes`. `toVersion` adds any older runs to the attributes of this one. When it returns, every
+   * file is synced.
+   */
+  async finish(pace: Pace, toVersion = (own: Attributes): Attributes => own): Promise<VersionFacts> {
+    const { group, cut, gaps, layout, prefix } = this.#target;
     const { needles, alignment, chunkBytes, firstExpiryMs, expiries } = layout;
     if (this.#added !== needles) throw changedUnderfoot();
     this.#advanceTo(chunkBytes.length - 1);
@@ -122,11 +133,12 @@ export class VersionWriter {
       warm,
       oldestCoolableMs,
     };
-    const names = versionFileNames(chunkBytes.length);
-    const files = Object.fromEntries(names.map((name) => [name, this.#hashes.get(name) as FileHashes]));
-    await this.#writeWhole(ATTRIBUTES, encodeAttributes({ facts, files }));
+    const names = runFileNames({ prefix: "", chunks: chunkBytes.length });
+    const files = Object.fromEntries(names.map((name) => [prefix + name, this.#hashes.get(name) as FileHashes]));
+    const attributes = toVersion({ facts, files });
+    await this.#writeWhole(ATTRIBUTES, encodeAttributes(attributes));
     await this.#files.sync();
-    return facts;
+    return attributes.facts;
   }
 
   async close(): Promise<void> {
@@ -134,9 +146,13 @@ export class VersionWriter {
     await this.#names.close();
   }
 
+  #create(name: string): HashedWriter {
+    return this.#files.create(name === ATTRIBUTES ? name : this.#target.prefix + name);
+  }
+
   #startChunk(chunk: number): ChunkWriter {
     return new ChunkWriter(
-      this.#files.create(chunkName(chunk)),
+      this.#create(chunkName(chunk)),
       chunkHeaderOf({ ...this.#target, ...this.#target.layout }, chunk),
     );
   }
@@ -155,7 +171,7 @@ export class VersionWriter {
   }
 
   async #writeWhole(name: string, bytes: Buffer): Promise<void> {
-    const writer = this.#files.create(name);
+    const writer = this.#create(name);
     for (let at = 0; at < bytes.length; at += HASH_BLOCK_BYTES) {
       writer.add(bytes.subarray(at, at + HASH_BLOCK_BYTES));
       await this.#files.keepPace();
@@ -163,9 +179,9 @@ export class VersionWriter {
     this.#hashes.set(name, writer.finish());
   }
 
-  /** Returns the version's digest: the SHA-1 over each id, a NUL and its stamp in hex, in the ids' order. */
+  /** Returns the run's digest: the SHA-1 over each id, a NUL and its stamp in hex, in the ids' order. */
   async #writeFilenames(pace: Pace): Promise<string> {
-    const writer = this.#files.create(FILENAMES);
+    const writer = this.#create(FILENAMES);
     const filenames = new FilenamesWriter(writer, this.#target.cut);
     const digest = new Bun.CryptoHasher("sha1");
     let seen = 0;

@@ -1,0 +1,87 @@
+/**
+ * Builds a version that keeps the older runs of the current one. Their files are hard-linked into the staging directory, so a
+ * version is still one directory that is installed with one rename, and removing the old version frees only what was rewritten.
+ */
+import type { JobControl } from "../concurrency/pace.ts";
+import { mapBounded } from "../concurrency/settle.ts";
+import type { Disk } from "../disk/disk.ts";
+import { DamageError, DiskError } from "../errors.ts";
+import { ATTRIBUTES, isRunFileName, runFileNames } from "../file-names.ts";
+import type { HotEntry } from "../hot/index-records.ts";
+import { isInner, keyOf } from "../needle/address.ts";
+import { isTombstone } from "../needle/summary.ts";
+import { readSpill } from "../sort/spill.ts";
+import type { Store } from "../store.ts";
+import type { VersionFacts } from "../version/attributes.ts";
+import { SEAL_BYTES } from "../version/chunk.ts";
+import { type RunPlace, runsOf } from "../version/run-list.ts";
+import type { Version } from "../version/version.ts";
+import { buildRun, type Growth } from "./build-run.ts";
+import type { BuildOrder } from "./build-version.ts";
+import { runsToKeep } from "./run-policy.ts";
+
+type StoreParts = Pick<Store, "clock" | "disk" | "runFanout" | "runTask">;
+
+const LINKS_AT_ONCE = 4;
+/** The errors of a filesystem that has no hard links, and of a file that has gone. */
+const CANNOT_LINK = new Set(["EPERM", "ENOTSUP", "EOPNOTSUPP", "ENOSYS", "EXDEV", "ENOENT"]);
+
+/** Returns undefined if the whole group should be merged instead. The staging directory is then as it was. */
+export async function addRun(
+  store: StoreParts,
+  version: Version,
+  order: BuildOrder,
+  control: JobControl,
+): Promise<VersionFacts | undefined> {
+  const { disk } = store;
+  const { base, stagingDir } = order;
+  const growth = await growthOf(store, version, order);
+  const keptRuns = runsToKeep(version.facts, growth.bytes, store.runFanout);
+  if (keptRuns === 0 || !base) return undefined;
+  try {
+    const facts = await store.runTask(buildRun, { ...order, base, keptRuns, growth }, control);
+    if (await linkRuns(disk, runsOf(facts).slice(1), base.dir, stagingDir)) return facts;
+  } catch (error) {
+    if (!(error instanceof DamageError)) throw error;
+  }
+  // The links have to go before those names are written again, or the current version's files would be overwritten.
+  for (const name of await disk.list(stagingDir))
+    if (name === ATTRIBUTES || isRunFileName(name)) await disk.remove(`${stagingDir}/${name}`);
+  return undefined;
+}
+
+/** Returns false if some file cannot be linked. Others may have been. */
+export async function linkRuns(disk: Disk, runs: readonly RunPlace[], from: string, to: string): Promise<boolean> {
+  try {
+    await mapBounded(runs.flatMap(runFileNames), LINKS_AT_ONCE, (name) =>
+      disk.link(`${from}/${name}`, `${to}/${name}`),
+    );
+    return true;
+  } catch (error) {
+    if (error instanceof DiskError && CANNOT_LINK.has(error.code)) return false;
+    throw error;
+  }
+}
+
+async function growthOf({ clock, disk }: StoreParts, version: Version, { changes }: BuildOrder): Promise<Growth> {
+  const growth: Growth = { needles: 0, innerNeedles: 0, deadNeedles: 0, deadBytes: 0, bytes: 0 };
+  for await (const entries of readSpill<HotEntry>(disk, changes)) {
+    for (const entry of entries) {
+      const { id, stamp } = entry;
+      const slotBytes = entry.needleBytes + SEAL_BYTES;
+      const key = keyOf(id);
+      const mayReplace = version.mayHold(key);
+      const replacedBytes = mayReplace ? version.likelyBytesOf({ id, key }) : 0;
+      const added = Number(!isTombstone(entry)) - Number(replacedBytes > 0);
+      growth.needles += added;
+      if (isInner(id)) growth.innerNeedles += added;
+      growth.bytes += slotBytes;
+      growth.deadBytes += replacedBytes + (isTombstone(entry) ? slotBytes : 0);
+      if (!mayReplace) continue;
+      growth.deadNeedles++;
+      if (!growth.firstOverwrite || stamp < growth.firstOverwrite) growth.firstOverwrite = stamp;
+    }
+    await clock.sleep(0);
+  }
+  return growth;
+}

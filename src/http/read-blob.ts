@@ -101,6 +101,7 @@ export async function listBlobs({ blobs }: BlobApi, _request: Request, target: R
   if (!/^\d+$/.test(limit) || Number(limit) < 1 || Number(limit) > MAX_PAGE_BLOBS) {
     throw new InputError(`limit must be a whole number from 1 to ${MAX_PAGE_BLOBS}. Pass next as after for more.`);
   }
-  const listQuery = { prefix: query.get("prefix") ?? "", after: query.get("after") ?? "", limit: Number(limit) };
+  const [prefix = "", after = "", delimiter = ""] = ["prefix", "after", "delimiter"].map((name) => query.get(name));
+  const listQuery = { prefix, after, delimiter, limit: Number(limit) };
   return jsonReply(await blobs.list(blobNameOf(target, query).bucket, listQuery));
 }

@@ -170,10 +170,11 @@ export const DOCS = {
         object(
           {
             blobs: array(object({ ...stored, modified: text, expires: text }, ["expires"])),
+            prefixes: array(text),
             next: { type: "string", nullable: true },
             incomplete: { type: "boolean" },
           },
-          ["incomplete"],
+          ["prefixes", "incomplete"],
         ),
       ),
     },
@@ -181,6 +182,7 @@ export const DOCS = {
       parameters: [
         bucket,
         parameter("query", "prefix", "Only names that start with it."),
+        parameter("query", "delimiter", "Names that have it after the prefix are listed as `prefixes`, up to there."),
         parameter("query", "after", "The `next` of the page before, or a name."),
         parameter("query", "limit", "Blobs in the page.", { type: "integer", minimum: 1, maximum: 1000 }),
       ],

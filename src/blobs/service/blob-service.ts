@@ -25,6 +25,7 @@ import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { StoreTime } from "../../../engine/time/store-time.ts";
 import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
+import { firstOfEachFolder } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 import type { Readers } from "./readers.ts";
 
@@ -39,6 +40,8 @@ export interface ListQuery {
   prefix: string;
   after: string;
   limit: number;
+  /** The names that have it after the prefix are listed as folders. */
+  delimiter?: string;
 }
 
 export interface ListedBlob {
@@ -52,6 +55,8 @@ export interface ListedBlob {
 
 export interface Page {
   blobs: ListedBlob[];
+  /** Only with a delimiter: the folders, each up to and including the delimiter. */
+  prefixes?: string[];
   next: string | null;
   /** Set while the store has lost blobs whose names are unknown. */
   incomplete?: true;
@@ -147,15 +152,8 @@ export class BlobService {
   }
 
   /** The first `limit` live needles of the range. */
-  async first(range: IdRange, limit: number): Promise<ListedBatch> {
-    const needles: NamedSummary[] = [];
-    let hasUnnamedLosses = false;
-    for await (const batch of this.scan(range, limit)) {
-      hasUnnamedLosses ||= batch.hasUnnamedLosses;
-      needles.push(...batch.needles);
-      if (needles.length >= limit) break;
-    }
-    return { needles: needles.slice(0, limit), hasUnnamedLosses };
+  first(range: IdRange, limit: number): Promise<ListedBatch> {
+    return firstOf(this.scan(range, limit), limit);
   }
 
   /** Lists the live needles in pages, for slow callers. Nothing is held open between two pages, so no merge has to wait. */
@@ -168,18 +166,43 @@ export class BlobService {
     }
   }
 
-  async list(bucket: string, { prefix, after, limit }: ListQuery): Promise<Page> {
+  async list(bucket: string, { prefix, after, limit, delimiter = "" }: ListQuery): Promise<Page> {
     const { startId: firstId, endId } = prefixRange(bucket, prefix);
     const afterId = after === "" ? firstId : startAfter(bucket, after);
     if (afterId.length > MAX_NAME_BYTES + 256) throw new InputError("`after` is longer than any name.");
-    const range = { startId: afterId > firstId ? afterId : firstId, endId };
-    const { needles, hasUnnamedLosses } = await this.first(range, limit + 1);
+    if (delimiter.includes("\0")) throw new InputError("A delimiter cannot contain a NUL.");
+    const mark = idBytesOf(delimiter);
+    const folderOf = (id: AddressId): AddressId | undefined => {
+      const at = mark !== "" && id.startsWith(firstId) ? id.indexOf(mark, firstId.length) : -1;
+      // A NUL that is not escaped ends the name, and the alternate key follows.
+      const isInName = at >= 0 && !/\0(?!\xff)/.test(id.slice(firstId.length, at));
+      return isInName ? id.slice(0, at + mark.length) : undefined;
+    };
+    const passedFolder = folderOf(afterId);
+    const range = { startId: passedFolder ? passedFolder + ID_END : afterId > firstId ? afterId : firstId, endId };
+    const batches =
+      mark === "" ? this.scan(range, limit + 1) : firstOfEachFolder(this.scan.bind(this), range, limit + 1, folderOf);
+    const { needles, hasUnnamedLosses } = await firstOf(batches, limit + 1);
+    const shown = needles.slice(0, limit);
+    const folders = shown.flatMap(({ id }) => folderOf(id) ?? []);
     const page: Page = {
-      blobs: needles.slice(0, limit).map(listedBlob),
+      blobs: shown.filter(({ id }) => folderOf(id) === undefined).map(listedBlob),
+      ...(mark !== "" && { prefixes: folders.map((folder) => nameOf(`${folder}\0`).name) }),
       next: needles.length > limit ? pageTokenOf(needles[limit - 1].id) : null,
     };
     return hasUnnamedLosses ? { ...page, incomplete: true } : page;
   }
+}
+
+async function firstOf(batches: AsyncIterable<ListedBatch>, limit: number): Promise<ListedBatch> {
+  const needles: NamedSummary[] = [];
+  let hasUnnamedLosses = false;
+  for await (const batch of batches) {
+    hasUnnamedLosses ||= batch.hasUnnamedLosses;
+    needles.push(...batch.needles);
+    if (needles.length >= limit) break;
+  }
+  return { needles: needles.slice(0, limit), hasUnnamedLosses };
 }
 
 export function startingWith(startId: AddressId): IdRange {

@@ -7,10 +7,8 @@
 import { type AddressId, ID_END, idBytesOf, MAX_NAME_BYTES, nameOf } from "../../../engine/needle/address.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import { type BlobService, startingWith } from "../../blobs/service/blob-service.ts";
+import { firstOfEachFolder } from "../../blobs/service/folders.ts";
 import { S3Error } from "../protocol/errors.ts";
-
-/** After this many skipped names under one prefix, a new search costs less than reading on. */
-const MOST_PASSED = 512;
 
 export interface KeyQuery {
   bucket: string;
@@ -58,34 +56,28 @@ export async function keyPage(blobs: BlobService, query: KeyQuery): Promise<KeyP
   let nextId = afterPrefix === undefined ? (query.afterId ?? `${idOf(after)}\0\xff`) : idOf(afterPrefix) + ID_END;
   if (after === "" || nextId < firstId) nextId = firstId;
 
+  const folderOf = (id: AddressId): AddressId | undefined => {
+    const common = delimiter === "" ? undefined : commonPrefixOf(keyOf(id) ?? "");
+    return common && idOf(common);
+  };
+  const batches = firstOfEachFolder(blobs.scan.bind(blobs), { startId: nextId, endId }, limit + 1, folderOf);
   let last = "";
-  search: for (let expected = limit + 1; nextId < endId; expected = 1) {
-    let passed = 0;
-    for await (const { needles, hasUnnamedLosses } of blobs.scan({ startId: nextId, endId }, expected)) {
-      // With an incomplete listing, a sync tool would take a lost object for a deleted one.
-      if (hasUnnamedLosses)
-        throw new S3Error(
-          "InternalError",
-          "Blobs have been lost with their names, so a listing would lack them. Run hayloft recover.",
-        );
-      for (const summary of needles) {
-        if (summary.id < nextId) {
-          passed++;
-          continue;
-        }
-        const key = keyOf(summary.id);
-        if (key === undefined) continue;
-        if (page.entries.length + page.prefixes.length === limit) return { ...page, last };
-        const common = commonPrefixOf(key);
-        passed = 0;
-        last = common ?? key;
-        if (common === undefined) page.entries.push({ key, summary });
-        else page.prefixes.push(common);
-        if (common !== undefined) nextId = idOf(common) + ID_END;
-      }
-      if (passed > MOST_PASSED) continue search;
+  for await (const { needles, hasUnnamedLosses } of batches) {
+    // With an incomplete listing, a sync tool would take a lost object for a deleted one.
+    if (hasUnnamedLosses)
+      throw new S3Error(
+        "InternalError",
+        "Blobs have been lost with their names, so a listing would lack them. Run hayloft recover.",
+      );
+    for (const summary of needles) {
+      const key = keyOf(summary.id);
+      if (key === undefined) continue;
+      if (page.entries.length + page.prefixes.length === limit) return { ...page, last };
+      const common = commonPrefixOf(key);
+      last = common ?? key;
+      if (common === undefined) page.entries.push({ key, summary });
+      else page.prefixes.push(common);
     }
-    break;
   }
   return page;
 }

@@ -43,12 +43,15 @@ export class Faults {
     if (directory) directory.isDown = false;
     for (const slot of slots) slot.skewMs = 0;
     this.wide?.stop();
-    await cluster.until(async () => {
-      await this.wide?.operate();
-      for (const slot of slots) if (!slot.life) this.restart(slot.index);
-      return slots.every(({ host }) => host) && !this.wide?.hasChores;
-    }, "every host to run");
-    await time.sleep(10_000);
+    // A host may still exit after it has begun to serve, if it cannot join.
+    do {
+      await cluster.until(async () => {
+        await this.wide?.operate();
+        for (const slot of slots) if (!slot.life) this.restart(slot.index);
+        return slots.every(({ host }) => host) && !this.wide?.hasChores;
+      }, "every host to run");
+      await time.sleep(10_000);
+    } while (!slots.every(({ host }) => host));
     if (!directory) return;
     await cluster.until(() => slots.every(({ url }) => cluster.roleOf(url)), "etcd to know every host");
     const active = directory.map.members.filter(({ role }) => role === "active");

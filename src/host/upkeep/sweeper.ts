@@ -41,12 +41,17 @@ export class Sweeper {
     this.#abandonAfterMs = abandonAfterMs;
     let ticksLeft = SHORTEST_REST_MS / TICK_MS;
     let hasFailed = false;
+    let lastTookMs = 0;
     loops.repeat(TICK_MS, "sweep", async () => {
       if (!topology.leads(0)) this.troubles = [];
       if (--ticksLeft > 0 || !topology.leads(0)) return;
       const startMs = clock.monotonicMs();
       const outcome = await this.run(loops.signal).catch(keepFailure);
-      const restMs = Math.min(REST_PER_ROUND * (clock.monotonicMs() - startMs), outcome ? RETRY_MS : 24 * 3600_000);
+      const tookMs = clock.monotonicMs() - startMs;
+      // One round that a hung disk has held up says nothing of what the next will cost.
+      const costMs = Math.min(tookMs, lastTookMs);
+      lastTookMs = tookMs;
+      const restMs = Math.min(REST_PER_ROUND * costMs, outcome ? RETRY_MS : 24 * 3600_000);
       ticksLeft = Math.max(SHORTEST_REST_MS, restMs) / TICK_MS;
       this.troubles = outcome && !(outcome instanceof StoreError) ? [waitingPieces(outcome)] : [];
       // A single failure is most often a race with a merge or a restart, so only a second one in a row is reported.

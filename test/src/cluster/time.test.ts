@@ -212,6 +212,19 @@ describe("in a cluster", () => {
     await untilHealthy(cluster);
   });
 
+  scenario("one round of the sweep that a hung disk holds up does not put off the next", {}, async (cluster) => {
+    const [host] = cluster.hosts;
+    await host.put("first", "x");
+    await host.buckets.set(BUCKET, "lifecycle", { document: "", rules: [{ isEnabled: true, prefix: "", dateMs: 1 }] });
+    await cluster.time.sleep(13_000);
+    const hang = cluster.time.sleep(8000);
+    for (const { disk } of cluster.slots) disk.intercept = (name) => (name === "sync" ? hang : undefined);
+    await cluster.time.sleep(10_000);
+    await host.put("second", "x");
+    await cluster.time.sleep(20_000);
+    expect(await host.names()).toEqual([]);
+  });
+
   scenario("an expiry behind a fence does not undo a write that the fence had not reached", {}, async (cluster) => {
     const [a, b, c] = cluster.hosts;
     await a.put("a", "old");

@@ -33,6 +33,7 @@ import { type HotContext, HotTier } from "./hot/hot-tier.ts";
 import type { IndexFileOpener } from "./hot/index-file.ts";
 import type { Tally } from "./hot/index-records.ts";
 import type { AddressedNeedle } from "./hot/lane.ts";
+import { Throttle } from "./hot/throttle.ts";
 import { type Identity, nodeIdOf, type Shape } from "./identity.ts";
 import type { Log } from "./log.ts";
 import { RUN_FANOUT } from "./merge/run-policy.ts";
@@ -97,6 +98,7 @@ export class Store {
   readonly stamps: StampSource;
   readonly drives: DriveSet;
   readonly watch: DiskWatch;
+  readonly throttle: Throttle;
   readonly groups: Group[];
   /** For each group that is moving to another disk: that disk, which gets its new needles too. */
   readonly mirrors = new Map<number, { drive: Drive; hasFailed: boolean }>();
@@ -127,6 +129,7 @@ export class Store {
     this.#format = identity.format ?? 1;
     this.drives = drives;
     this.watch = new DiskWatch(options.clock, options.disk, drives);
+    this.throttle = new Throttle(options.clock, () => this.#countHot());
     this.ownTime = new OwnTime(options.clock, options.disk, drives);
     this.time = new StoreTime(this.ownTime);
     this.stamps = new StampSource(this.time, nodeIdOf(identity));
@@ -311,6 +314,18 @@ export class Store {
     if (this.isMountReadOnly) throw new ReadOnlyError();
   }
 
+  /** Returns a promise if clients' writes should wait, because they arrive faster than merges or a hot index take them. */
+  slowDown(writes: readonly { address: Address }[]): Promise<unknown> | undefined {
+    const throttled = this.throttle.admit(writes.length);
+    let waits = throttled && new Set([throttled]);
+    for (const { address } of writes) {
+      const drive = this.drives.homeOf(address.group);
+      const wait = drive.failure === undefined ? drive.tier?.catchUp() : undefined;
+      if (wait !== undefined) waits = (waits ?? new Set()).add(wait);
+    }
+    return waits && Promise.all(waits);
+  }
+
   /** Stores clients' needles. No `await` may come between taking their stamps and this call, or a fence could pass them. */
   write(needles: readonly AddressedNeedle[]): Promise<void> {
     this.checkWritable();
@@ -389,6 +404,12 @@ export class Store {
       await this.warm.shards.close();
       await this.files.close();
     });
+  }
+
+  #countHot(): number {
+    let entries = 0;
+    for (const { tier } of this.drives.live) for (const tally of tier?.index.tallies ?? []) entries += tally.entries;
+    return entries;
   }
 
   async #readWarm(

@@ -4,7 +4,7 @@
  * bound that replay, and the memory that pending changes take.
  */
 import type { Clock } from "../clock.ts";
-import { BusyError, DiskError, ignoreDiskError } from "../errors.ts";
+import { BusyError, DiskError, ignoreDiskError, keepFailure } from "../errors.ts";
 import type { Identity } from "../identity.ts";
 import type { StampSource } from "../needle/stamp.ts";
 import type { HotIndex } from "./hot-index.ts";
@@ -15,6 +15,9 @@ const CHECKPOINT_AGE_MS = 5000;
 const CHECKPOINT_BYTES = 256 * 1024 * 1024;
 /** While the index cannot be written, its changes stay in memory, up to this many. */
 const MOST_PENDING_ENTRIES = 250_000;
+/** With changes for this many checkpoints pending, clients' writes wait for the next one. */
+const BACKLOG_CHECKPOINTS = 4;
+const LEAST_BACKLOG_ENTRIES = 1000;
 
 export interface CheckpointContext {
   clock: Clock;
@@ -31,6 +34,7 @@ export class Checkpoints {
   readonly #mayWrite: boolean;
   #changedAtMs?: number;
   #unindexedBytes = 0;
+  #catchingUp?: Promise<void>;
   #failure?: { error: DiskError; atMs: number };
 
   constructor(context: CheckpointContext, index: HotIndex, volumes: VolumeSet, mayWrite: boolean) {
@@ -65,6 +69,18 @@ export class Checkpoints {
 
   noteAppended(needleBytes: number): void {
     this.#unindexedBytes += needleBytes;
+  }
+
+  /** Returns a promise if the index has fallen so far behind that new writes should wait for it. The promise never fails. */
+  catchUp(): Promise<void> | undefined {
+    const mostEntries = Math.max(LEAST_BACKLOG_ENTRIES, BACKLOG_CHECKPOINTS * this.#context.checkpointEntries);
+    if (this.#index.pendingCount < mostEntries || this.#failure) return undefined;
+    this.#catchingUp ??= this.write()
+      .catch(keepFailure)
+      .then(() => {
+        this.#catchingUp = undefined;
+      });
+    return this.#catchingUp;
   }
 
   /** Throws if so many changes are pending that no more writes can be taken. */

@@ -184,6 +184,11 @@ export class HotTier {
     if (this.#checkpoints.isDue) await this.checkpoint();
   }
 
+  /** See `Checkpoints.catchUp`. */
+  catchUp(): Promise<void> | undefined {
+    return this.#checkpoints.catchUp();
+  }
+
   /** Writes the index's pending changes now. */
   checkpoint(): Promise<void> {
     return this.#checkpoints.write();

@@ -18,8 +18,13 @@ local function reader(path, keys)
   return function() return head .. math.random(0, keys - 1) .. tail end
 end
 
--- Every write is to a new key, counted from `first`. With `scrambled`, the keys come in no order.
+-- Every write is to a new key, counted from `first`. With `scrambled`, the keys come in no order. With `hashed`, they
+-- are also 32 hex digits long, like a digest.
 local function keyOf(count)
+  if given.hashed then
+    return string.format("%08x%08x%08x%08x", count * 618041 % 4294967291, count * 414217 % 4294967279,
+      count * 732067 % 4294967231, count * 236069 % 4294967197)
+  end
   return string.format("%d", given.scrambled and (count * 618041) % 9999999967 or count)
 end
 

@@ -11,6 +11,7 @@ import { notMeasured, ratios, startTable } from "./report.ts";
 import { cacheHits } from "./sections/cache.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
+import { liveStore } from "./sections/live.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
 import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
@@ -37,6 +38,7 @@ const SECTIONS = {
   warm: warmReads,
   encoding,
   index: indexSize,
+  live: liveStore,
   scale,
   "seaweed-memory": seaweedMemory,
 };

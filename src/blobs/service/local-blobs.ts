@@ -22,6 +22,7 @@ type StoreParts = Pick<
   | "needsIndexRebuild"
   | "read"
   | "readCached"
+  | "slowDown"
   | "stamps"
   | "stateOf"
   | "time"
@@ -49,6 +50,8 @@ export function localBlobs(store: StoreParts): BlobSource {
   }
 
   async function write(writes: readonly AddressedWrite[]): Promise<void> {
+    const waiting = store.slowDown(writes);
+    if (waiting !== undefined) await waiting;
     const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
     await store.write(needles);
     if (needles.some(({ address }) => store.warm.mayHold(address)))

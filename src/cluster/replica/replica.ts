@@ -89,6 +89,8 @@ export class Replica {
     { isSettled, epoch, isConditional }: WriteTerms,
   ): Promise<ResultOf<"write">> {
     const { store, membership } = this.#node;
+    const waiting = store.slowDown(needles);
+    if (waiting !== undefined) await waiting;
     await store.preload(needles.map((needle) => needle.address));
     for (const { address } of needles) membership.checkEpoch(address.group, epoch);
     const fresh: AddressedNeedle[] = [];

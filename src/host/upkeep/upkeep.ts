@@ -13,6 +13,7 @@ import { hasDamage, hasKnownDamage } from "../../../engine/version/group.ts";
 import type { LostBlob } from "../../../recovery/check/report.ts";
 import { Scrub } from "../../../recovery/check/scrub.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../../recovery/check/verify.ts";
+import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import { recover } from "../../../recovery/recover.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Retries } from "../../background/retries.ts";
@@ -197,9 +198,14 @@ export class Upkeep {
     const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
     const totalBytes = keepsRuns ? this.#store.tallyOf(group).bytes : groupBytesOf(this.#store, group);
     const job = { kind: "merge", subject: `group ${group}`, totalBytes };
-    const merged = await this.#loops.jobs.run(job, control, (own) =>
-      this.#topology.merge(group, { isForced: false, isUnattended: true, keepsRuns }, own),
-    );
+    const merge = (): Promise<MergedGroup | undefined> =>
+      this.#loops.jobs.run(job, control, (own) =>
+        this.#topology.merge(group, { isForced: false, isUnattended: true, keepsRuns }, own),
+      );
+    // An operator who has set the pace of merges has accepted a larger hot tier.
+    const maySlowWrites =
+      keepsRuns && policy.needles === undefined && policy.mergeRate === undefined && !this.#store.upkeep.isHeld;
+    const merged = await (maySlowWrites ? this.#store.throttle.during(merge) : merge());
     if (!merged) return;
     log.info(
       { group, reason, version: merged.version, blobs: merged.blobs, ms: Math.round(clock.monotonicMs() - startMs) },

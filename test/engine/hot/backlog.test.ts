@@ -1,0 +1,35 @@
+import { expect, test } from "bun:test";
+import { Throttle } from "../../../engine/hot/throttle.ts";
+import { CrashableDisk } from "../../support/crashable-disk.ts";
+import { blobName, contentOf, openMemoryHost } from "../../support/memory-host.ts";
+
+test("writes that outrun the hot index wait for it, and are not refused", async () => {
+  const disk = new CrashableDisk();
+  const host = await openMemoryHost(disk, { volumeBytes: 1e7 });
+  const batchOf = (batch) =>
+    Array.from({ length: 500 }, (_, at) => ({ name: blobName(`${batch}-${at}`), content: contentOf("x") }));
+  let mostPending = 0;
+  // Nothing calls `tick`, so only the writes themselves can have the index written.
+  for (let batch = 0; batch < 8; batch++) {
+    await host.write(batchOf(batch));
+    mostPending = Math.max(mostPending, host.store.hotOf(0).index.pendingCount);
+  }
+  expect([mostPending, (await host.status()).hot_blobs]).toEqual([1000, 4000]);
+});
+
+test("writes are slowed by degrees as the hot tier fills, and only while merges run", async () => {
+  const waits = [];
+  const clock = { atMs: 0, monotonicMs: () => clock.atMs, sleep: async (ms) => void waits.push(Math.round(ms)) };
+  let hot = 0;
+  const throttle = new Throttle(clock, () => hot);
+  const writeAt = (...counts) => {
+    for (hot of counts) {
+      clock.atMs += 5000;
+      void throttle.admit(1000);
+    }
+    return waits.splice(0);
+  };
+  expect(writeAt(900_000)).toEqual([]);
+  expect(await throttle.during(async () => writeAt(400_000, 409_000, 445_000, 900_000))).toEqual([10, 250, 1000]);
+  expect(writeAt(900_000, 900_000)).toEqual([]);
+});

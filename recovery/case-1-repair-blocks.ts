@@ -19,7 +19,7 @@ import {
 } from "../engine/version/attributes.ts";
 import { allBlocksOf, readBlock } from "../engine/version/hashed-file.ts";
 import { checkVersionFiles } from "./check/check-version.ts";
-import { bytesOfBlocks, fetchAttributes, fetchBlocks, type RemoteVersion } from "./fetch/fetch-blocks.ts";
+import { bytesOfBlocks, fetchAttributes, fetchBlocks, type RemoteVersion, sourceOf } from "./fetch/fetch-blocks.ts";
 import { stillLacking, withPartialFile } from "./fetch/partial-file.ts";
 import type { Transfer } from "./peers/peer.ts";
 
@@ -43,7 +43,8 @@ export async function repairBlocks(
   // A merge has replaced the damaged version in the meantime.
   if (group.base?.cut !== version.cut) return true;
   const { dir } = group.base;
-  const { files } = await validAttributes(store, dir, version, transfer);
+  const attributes = await validAttributes(store, dir, version, transfer);
+  const { files } = attributes;
   const { faults: all } = await runTask(checkVersionFiles, { dir }, { signal: transfer.control.signal });
   if (all.some(({ name }) => name === ATTRIBUTES))
     throw new BusyError("The attributes file was damaged during the repair.");
@@ -54,7 +55,8 @@ export async function repairBlocks(
   for (const { name, blocks } of faults) {
     await withPartialFile(disk, partial(`${dir}/${name}`), async (file) => {
       const wanted = await stillLacking(file, files[name], blocks);
-      const lacking = new Set(await fetchBlocks(version, name, files[name], wanted, file, transfer));
+      const source = sourceOf(version, attributes, name);
+      const lacking = new Set(await fetchBlocks(source, name, files[name], wanted, file, transfer));
       const fetched = new Set(blocks.filter((block) => !lacking.has(block)));
       for await (const [block, bytes] of ownBlocks(store, `${dir}/${name}`, files[name], fetched)) {
         await file.write(block * HASH_BLOCK_BYTES, [bytes]);

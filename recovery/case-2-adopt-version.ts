@@ -14,7 +14,7 @@ import { linkRuns } from "../engine/merge/add-run.ts";
 import { listInputs } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
 import { readAttributes, type StoredAttributes } from "../engine/version/attributes.ts";
-import { hasKnownDamage, isVersionLost } from "../engine/version/group.ts";
+import { type Group, hasKnownDamage, isVersionLost } from "../engine/version/group.ts";
 import { allBlocksOf } from "../engine/version/hashed-file.ts";
 import { type DescribedRun, type RunPlace, runsOf } from "../engine/version/run-list.ts";
 import { findLosses } from "./check/check-version.ts";
@@ -24,6 +24,7 @@ import {
   fetchBlocks,
   fetchDamagedBlocks,
   type RemoteVersion,
+  sourceOf,
 } from "./fetch/fetch-blocks.ts";
 import { pullHot } from "./fetch/fetch-needles.ts";
 import { stillLacking, withPartialFile } from "./fetch/partial-file.ts";
@@ -32,6 +33,12 @@ import type { Transfer } from "./peers/peer.ts";
 import { fetchKeys } from "./warm/fetch-keys.ts";
 
 const PARALLEL_FILES = 6;
+
+/**
+ * For each group, the files in `incoming/` that this process has completed and synced. Fetching a large run may take longer than the
+ * version lasts, so the next attempt, at a newer version, must not have to read that run again.
+ */
+const finishedFiles = new WeakMap<Group, Set<string>>();
 
 /** A needle is damaged in the newer version but valid on this host, so the group must be merged again instead. */
 export class BetterCopyError extends StoreError {}
@@ -68,6 +75,7 @@ class Adoption {
   readonly #attributes: StoredAttributes;
   readonly #attributesBytes: Buffer;
   readonly #dir: string;
+  readonly #finished: Set<string>;
   #hasTakenDamage = false;
 
   constructor(
@@ -81,6 +89,7 @@ class Adoption {
     this.#transfer = transfer;
     this.#attributes = fetched.attributes;
     this.#attributesBytes = fetched.bytes;
+    this.#finished = finishedFiles.getOrInsert(store.groups[version.group], new Set());
     this.#dir = incomingDir(store.drives.homeOf(version.group).path, version.group);
   }
 
@@ -108,9 +117,8 @@ class Adoption {
     if (!base || !state.version || hasKnownDamage(state) || !this.#attributes.facts.runs) return 0;
     const own = await readAttributes(this.#store.disk, base.dir).catch(keepDamage);
     if (own instanceof DamageError) return 0;
-    const isShared = (name: string): boolean => own.files[name]?.sha1 === this.#attributes.files[name].sha1;
     const runs = runsOf(this.#attributes.facts);
-    return runs.length - 1 - runs.findLastIndex((run) => !runFileNames(run).every(isShared));
+    return runs.length - 1 - runs.findLastIndex((run) => !this.#isIn(own, run));
   }
 
   /** `present` are the files that an earlier attempt has left. This host's oldest `keptRuns` have none of the run's needles. */
@@ -134,6 +142,7 @@ class Adoption {
   async #removeFilesOf(runs: readonly RunPlace[]): Promise<void> {
     const { disk } = this.#store;
     const names = runs.flatMap(runFileNames);
+    for (const name of names) this.#finished.delete(name);
     for (const name of await disk.list(this.#dir)) if (names.includes(name)) await disk.remove(`${this.#dir}/${name}`);
   }
 
@@ -152,17 +161,32 @@ class Adoption {
     if (failures.length === holders.length) throw failures[0];
   }
 
-  /** Returns the files that an earlier attempt at the same version has left. */
+  /** Returns the files that an earlier attempt has left, of the runs that this version has too. */
   async #prepareDirectory(): Promise<string[]> {
     const { disk } = this.#store;
     const earlier = await readAttributes(disk, this.#dir).catch(keepDamage);
-    if (earlier instanceof DamageError || earlier.sha1 !== this.#attributes.sha1) {
+    if (earlier instanceof DamageError) {
       await ensureDirectory(disk, dirname(this.#dir));
       await disk.remove(this.#dir);
       await disk.makeDirectory(this.#dir);
+    } else if (earlier.sha1 !== this.#attributes.sha1) {
+      const kept = runsOf(this.#attributes.facts)
+        .filter((run) => this.#isIn(earlier, run))
+        .flatMap(runFileNames);
+      for (const name of await disk.list(this.#dir))
+        if (name !== ATTRIBUTES && !kept.includes(name)) await disk.remove(`${this.#dir}/${name}`);
+      // Or a power cut could bring back a file that the new attributes would vouch for.
+      await disk.syncDirectory(this.#dir);
     }
+    const present = await disk.list(this.#dir);
+    for (const name of this.#finished) if (!present.includes(name)) this.#finished.delete(name);
     await writeSynced(disk, `${this.#dir}/${ATTRIBUTES}`, this.#attributesBytes);
-    return disk.list(this.#dir);
+    return present;
+  }
+
+  /** Whether the other version has the same run. */
+  #isIn(other: StoredAttributes, run: RunPlace): boolean {
+    return runFileNames(run).every((name) => other.files[name]?.sha1 === this.#attributes.files[name].sha1);
   }
 
   async #prefill(run: DescribedRun, keptRuns: number): Promise<Map<string, number[]>> {
@@ -178,20 +202,23 @@ class Adoption {
 
   /** Fetches what the file lacks. `known` lists the missing blocks of a synced file. If omitted, every block is checked. */
   async #complete(name: string, known?: number[]): Promise<void> {
-    if (known?.length === 0) return;
     const hashes = this.#attributes.files[name];
+    if (known?.length === 0) this.#finished.add(name);
+    if (this.#finished.has(name)) return;
+    const source = sourceOf(this.#version, this.#attributes, name);
     await withPartialFile(this.#store.disk, `${this.#dir}/${name}`, async (file) => {
       const wanted = known ?? (await stillLacking(file, hashes, allBlocksOf(hashes)));
       this.#transfer.expect(bytesOfBlocks(hashes, wanted));
-      const lacking = await fetchBlocks(this.#version, name, hashes, wanted, file, this.#transfer);
+      const lacking = await fetchBlocks(source, name, hashes, wanted, file, this.#transfer);
       if (lacking.length > 0) {
         if (!this.#version.takesDamage || parseChunkName(name) === undefined) {
           throw new DamageError(`No replica has a valid copy of ${name} of group ${this.#version.group}.`);
         }
         this.#hasTakenDamage = true;
-        await fetchDamagedBlocks(this.#version, name, hashes, lacking, file);
+        await fetchDamagedBlocks(source, name, hashes, lacking, file);
       }
       await file.sync();
+      if (lacking.length === 0) this.#finished.add(name);
     });
   }
 

@@ -5,7 +5,7 @@
  */
 
 import { DamageError } from "../engine/errors.ts";
-import { parseRunPrefix, versionLogPath } from "../engine/file-names.ts";
+import { versionLogPath } from "../engine/file-names.ts";
 import { mergeGroup } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
 import { readAttributes } from "../engine/version/attributes.ts";
@@ -21,9 +21,9 @@ export async function rebuildVersion(
   transfer: Transfer,
 ): Promise<void> {
   const { disk } = store;
-  const { dataDir, versionDir } = store.groups[group];
+  const { dataDir } = store.groups[group];
   // An older run has needles that newer ones have replaced, of which no peer gives copies.
-  if (versionDir && (store.stateOf(group).version?.facts.runs || (await disk.list(versionDir)).some(parseRunPrefix)))
+  if ((store.stateOf(group).onDisk?.runs.length ?? 0) > 1)
     throw new DamageError(`The version of group ${group} has several runs, and cannot be rebuilt as it was.`);
   const state = (): Store["groups"][number]["state"] => store.stateOf(group);
   await mergeGroup(store, group, {

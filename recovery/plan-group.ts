@@ -72,6 +72,10 @@ export class GroupPlanner {
     return this.#heard.map(({ peer }) => peer);
   }
 
+  get #hasUpperRuns(): boolean {
+    return (this.#store.stateOf(this.#group).onDisk?.runs.length ?? 0) > 1;
+  }
+
   #repair(description: string, run: Repair["run"], kind?: RecoveryCase): Repair {
     const prefix = kind ? `Group ${this.#group}, case ${kind}` : `Group ${this.#group}`;
     const noteFailure = (error: unknown): never => {
@@ -142,6 +146,8 @@ export class GroupPlanner {
     if (isVersionLost(state) && !(hasPeers && this.#options.replicas.cluster)) return undefined;
     // With no peer to copy from, a chunk that has lost blobs stays as it is, so that a backup of the file can still repair it.
     const isLossy = this.#found.lossyGroups.has(this.#group);
+    // The rewrite that accepts the loss does all that this repair could.
+    if (isLossy && !hasPeers && this.#hasUpperRuns && this.#options.acceptLoss) return undefined;
     const isRepairable = (name: string): boolean => parseChunkName(name) === undefined || !isLossy || hasPeers;
     // An earlier merge may have carried damaged needles into the version. In a cluster, the replica that has a valid copy of
     // such a needle asks for the merge itself.
@@ -155,7 +161,9 @@ export class GroupPlanner {
   async #mergeAgain(transfer: Transfer): Promise<void> {
     const store = this.#store;
     const { cluster } = this.#options.replicas;
-    if (!cluster) return this.#mergeStandalone(this.#options.isUnattended ? "refuse" : "carry", transfer);
+    // Merging several runs moves their needles, so a backup of a missing chunk would no longer fit.
+    const mayCarry = !this.#options.isUnattended && !this.#hasUpperRuns;
+    if (!cluster) return this.#mergeStandalone(mayCarry ? "carry" : "refuse", transfer);
     const rebuilt = await store.upkeep
       .run(() => rebuildVersion(store, this.#group, this.#peers, transfer))
       .catch(keepDamage);

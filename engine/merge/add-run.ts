@@ -5,10 +5,11 @@
 import type { JobControl } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
-import { DamageError, DiskError } from "../errors.ts";
+import { DamageError, DiskError, keepDamage } from "../errors.ts";
 import { ATTRIBUTES, isRunFileName, runFileNames } from "../file-names.ts";
 import type { HotEntry } from "../hot/index-records.ts";
-import { isInner, keyOf } from "../needle/address.ts";
+import { addressOf, isInner, keyOf } from "../needle/address.ts";
+import { tombstoneBytesOf } from "../needle/needle.ts";
 import { isTombstone } from "../needle/summary.ts";
 import { readSpill } from "../sort/spill.ts";
 import type { Store } from "../store.ts";
@@ -63,7 +64,11 @@ export async function linkRuns(disk: Disk, runs: readonly RunPlace[], from: stri
   }
 }
 
-async function growthOf({ clock, disk }: StoreParts, version: Version, { changes }: BuildOrder): Promise<Growth> {
+async function growthOf(
+  { clock, disk }: StoreParts,
+  version: Version,
+  { changes, identity }: BuildOrder,
+): Promise<Growth> {
   const growth: Growth = { needles: 0, innerNeedles: 0, deadNeedles: 0, deadBytes: 0, bytes: 0 };
   for await (const entries of readSpill<HotEntry>(disk, changes)) {
     for (const entry of entries) {
@@ -71,7 +76,14 @@ async function growthOf({ clock, disk }: StoreParts, version: Version, { changes
       const slotBytes = entry.needleBytes + SEAL_BYTES;
       const key = keyOf(id);
       const mayReplace = version.mayHold(key);
-      const replacedBytes = mayReplace ? version.likelyBytesOf({ id, key }) : 0;
+      let replacedBytes = mayReplace ? version.likelyBytesOf({ id, key }) : 0;
+      // What looks like a tombstone may be a tiny blob, and only its head can tell.
+      if (
+        mayReplace &&
+        replacedBytes === 0 &&
+        (await version.read(addressOf(id, identity.groups), "none").catch(keepDamage))
+      )
+        replacedBytes = tombstoneBytesOf(id) + SEAL_BYTES;
       const added = Number(!isTombstone(entry)) - Number(replacedBytes > 0);
       growth.needles += added;
       if (isInner(id)) growth.innerNeedles += added;

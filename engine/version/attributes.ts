@@ -8,7 +8,7 @@ import type { Disk } from "../disk/disk.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { readWhole } from "../disk/whole-file.ts";
 import { DamageError } from "../errors.ts";
-import { ATTRIBUTES, isRunFileName } from "../file-names.ts";
+import { ATTRIBUTES, isRunFileName, parseRunPrefix } from "../file-names.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import type { WarmUse } from "../warm/stub.ts";
 import type { Gap } from "./chunk.ts";
@@ -111,5 +111,9 @@ export function decodeAttributes(bytes: Buffer): StoredAttributes {
 }
 
 export async function readAttributes(disk: Disk, versionDir: string): Promise<StoredAttributes> {
-  return decodeAttributes(await readWhole(disk, `${versionDir}/${ATTRIBUTES}`, MAX_ATTRIBUTES_BYTES));
+  const attributes = decodeAttributes(await readWhole(disk, `${versionDir}/${ATTRIBUTES}`, MAX_ATTRIBUTES_BYTES));
+  // Someone has copied an older backup over the directory. The runs can still be found by their names.
+  if ((await disk.list(versionDir)).some((name) => (parseRunPrefix(name)?.cut ?? "") > attributes.facts.cut))
+    throw new DamageError(`${versionDir}/${ATTRIBUTES} is older than the runs beside it.`);
+  return attributes;
 }

@@ -10,7 +10,7 @@ import { groupDir, isVersionDirName } from "../file-names.ts";
 import type { Identity } from "../identity.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import { readAttributes, type StoredAttributes, versionNameOf } from "./attributes.ts";
-import { findRuns } from "./run-list.ts";
+import { findRuns, type RunPlace, runsOf } from "./run-list.ts";
 import type { VersionRecord } from "./version-log.ts";
 
 export interface GroupPlace {
@@ -25,6 +25,7 @@ export interface Candidate {
   attributes: StoredAttributes | DamageError;
   /** The version's cut, or an empty string if no readable file records it. */
   cut: Stamp;
+  runs: RunPlace[];
 }
 
 /** Lists a group's versions on disk, with the one to serve first. */
@@ -40,12 +41,12 @@ export async function findCandidates(
     const attributes = await readAttributes(place.disk, dir).catch(keepDamage);
     if (attributes instanceof DamageError) {
       const logged = records.findLast((record) => name.startsWith(versionNameOf(record)));
-      const [newest] = await findRuns(place.disk, dir, place.identity.chunks, logged?.cut);
-      candidates.push({ name, attributes, cut: newest?.cut ?? "" });
+      const runs = await findRuns(place.disk, dir, place.identity.chunks, logged?.cut);
+      candidates.push({ name, attributes, cut: runs.at(0)?.cut ?? "", runs });
     } else if (attributes.facts.group !== group || attributes.facts.chunkBytes.length !== place.identity.chunks) {
       throw new RefusedError(`${dir} belongs to another group or store. Move it out of the way.`);
     } else {
-      candidates.push({ name, attributes, cut: attributes.facts.cut });
+      candidates.push({ name, attributes, cut: attributes.facts.cut, runs: runsOf(attributes.facts) });
     }
   }
 

@@ -21,6 +21,7 @@ import {
 import { higher, type Stamp, ZERO_STAMP } from "../needle/stamp.ts";
 import { readAttributes, type StoredAttributes, versionNameOf } from "./attributes.ts";
 import { findCandidates, type GroupPlace } from "./candidates.ts";
+import { type RunPlace, runsOf } from "./run-list.ts";
 import { Version } from "./version.ts";
 import { commitVersion, readVersionLog, type VersionRecord } from "./version-log.ts";
 
@@ -34,7 +35,7 @@ export interface GroupState {
   /** Every needle stamped at or before the cut is in the version, or is dead. */
   cut: Stamp;
   /** The best version on disk. Its cut is below the group's only if the right version has been lost. */
-  onDisk?: { name: string; cut: Stamp };
+  onDisk?: { name: string; cut: Stamp; runs: RunPlace[] };
   version?: Version;
   /** Set if the group should have a version and it cannot be loaded. No blob is then known to be absent. */
   damage?: DamageError;
@@ -135,9 +136,15 @@ export class Group {
 
     if (!best || best.cut < cut) {
       const isLost = best !== undefined || cut !== ZERO_STAMP;
-      await this.#serve(isLost ? this.#lostState(cut, best && { name: best.name, cut: best.cut }) : { cut });
+      await this.#serve(
+        isLost ? this.#lostState(cut, best && { name: best.name, cut: best.cut, runs: best.runs }) : { cut },
+      );
     } else if (best.attributes instanceof DamageError) {
-      await this.#serve({ cut: best.cut, onDisk: { name: best.name, cut: best.cut }, damage: best.attributes });
+      await this.#serve({
+        cut: best.cut,
+        onDisk: { name: best.name, cut: best.cut, runs: best.runs },
+        damage: best.attributes,
+      });
     } else {
       const dirName = readOnly ? best.name : await this.#restoreName(best.name);
       const loaded = await Version.load(disk, files, `${this.#dir}/${dirName}`, best.attributes).catch(keepDamage);
@@ -145,7 +152,7 @@ export class Group {
       const missingFiles = Object.keys(best.attributes.files).filter((name) => !present.includes(name));
       const state = {
         cut: best.cut,
-        onDisk: { name: dirName, cut: best.cut },
+        onDisk: { name: dirName, cut: best.cut, runs: best.runs },
         record: recordOf(best.attributes),
         missingFiles,
       };
@@ -237,7 +244,12 @@ export class Group {
     const record = recordOf(attributes);
     await commitVersion(disk, versionLogPath(dataDir, this.number), record);
 
-    await this.#serve({ cut: record.cut, onDisk: { name: dirName, cut: record.cut }, version, record });
+    await this.#serve({
+      cut: record.cut,
+      onDisk: { name: dirName, cut: record.cut, runs: runsOf(attributes.facts) },
+      version,
+      record,
+    });
     await this.#commitAndTidy(false, true);
   }
 

@@ -8,7 +8,7 @@
 import type { Disk } from "../disk/disk.ts";
 import { DamageError, keepDamage } from "../errors.ts";
 import { chunkName, parseRunPrefix, runPrefix } from "../file-names.ts";
-import type { Stamp } from "../needle/stamp.ts";
+import { higher, type Stamp } from "../needle/stamp.ts";
 import type { RunFacts, VersionFacts } from "./attributes.ts";
 import { readChunkHeader } from "./chunk.ts";
 
@@ -43,12 +43,15 @@ export async function findRuns(disk: Disk, dir: string, chunks: number, knownCut
   const cuts = [...new Set(named.flatMap(({ below, cut }) => [below, cut]))].sort();
   const oldestCut = (await cutInChunks(disk, dir, chunks)) ?? cuts.at(0) ?? knownCut;
   if (oldestCut === undefined) return [];
-  const chain = [oldestCut, ...cuts.filter((cut) => cut > oldestCut)];
-  return chain
-    .map((cut, at) =>
-      at === 0 ? { prefix: "", cut, chunks } : { prefix: runPrefix(chain[at - 1], cut), cut, chunks: 1 },
-    )
-    .reverse();
+  const runs: RunPlace[] = [];
+  for (let cut = higher(cuts.at(-1) ?? oldestCut, oldestCut); cut > oldestCut; ) {
+    // A backup may have brought back runs that were merged into this one. The run that reaches furthest down is the real one.
+    const belows = named.flatMap((run) => (run.cut === cut && run.below < cut ? [run.below] : [])).sort();
+    const below = belows.at(0) ?? higher(cuts.findLast((other) => other < cut) ?? oldestCut, oldestCut);
+    runs.push({ prefix: runPrefix(below, cut), cut, chunks: 1 });
+    cut = below;
+  }
+  return [...runs, { prefix: "", cut: oldestCut, chunks }];
 }
 
 async function cutInChunks(disk: Disk, dir: string, chunks: number): Promise<Stamp | undefined> {

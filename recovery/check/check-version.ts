@@ -41,16 +41,17 @@ export interface FileCheck {
   mayHaveLosses: boolean;
 }
 
-/** Compares each file of a version with the hashes in its attributes. */
-export const checkVersionFiles: Task<{ dir: string }, FileCheck> = {
+/** Compares each file of a version with the hashes in its attributes, or `only` the files with those names. */
+export const checkVersionFiles: Task<{ dir: string; only?: string[] }, FileCheck> = {
   name: "checkVersionFiles",
-  async run(environment, { dir }) {
+  async run(environment, { dir, only }) {
     const attributes = await readAttributes(environment.disk, dir).catch(keepDamage);
     if (attributes instanceof DamageError) {
       return { faults: [{ name: ATTRIBUTES, problem: "missing or damaged", blocks: [] }], mayHaveLosses: true };
     }
     const faults: FileFault[] = [];
     for (const [name, hashes] of Object.entries(attributes.files)) {
+      if (only && !only.includes(name)) continue;
       const fault = await checkFile(environment, `${dir}/${name}`, hashes);
       if (fault) faults.push({ name, ...fault });
     }

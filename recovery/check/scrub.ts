@@ -8,14 +8,15 @@ import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { decodeDocument, encodeDocument } from "../../engine/disk/file-header.ts";
 import { readWhole, replaceWhole } from "../../engine/disk/whole-file.ts";
 import { DamageError, ignoreDiskError, keepDamage } from "../../engine/errors.ts";
-import { scrubPath } from "../../engine/file-names.ts";
+import { ATTRIBUTES, scrubPath } from "../../engine/file-names.ts";
 import { saltOf } from "../../engine/hot/volume-format.ts";
 import type { Store } from "../../engine/store.ts";
 import { checkWarmFiles } from "../warm/check-warm.ts";
-import { checkVersionFiles } from "./check-version.ts";
+import { checkVersionFiles, type FileFault } from "./check-version.ts";
 import { checkVolume } from "./check-volume.ts";
 import { groupsOf } from "./verify.ts";
 
+const INSTALL_PAUSE_MS = 50;
 const SAVE_EVERY_MS = 60_000;
 
 /** The contents of the `scrub` file. */
@@ -106,9 +107,17 @@ export class Scrub {
   async #checkGroup(number: number, control: JobControl): Promise<void> {
     await checkWarmFiles(this.#store, number, control);
     const group = this.#store.groups[number];
-    const { state, versionDir: dir } = group;
-    if (!dir || this.#store.isDown(number)) return;
-    const { faults } = await this.#store.runTask(checkVersionFiles, { dir }, control);
-    if (faults.length > 0 && group.state === state) this.#onSuspect(number);
+    // A merge may move the runs to a new directory meanwhile. The files that have gone with the old one are checked there.
+    let only: string[] | undefined;
+    for (let dir = group.versionDir; dir && !this.#store.isDown(number); dir = group.versionDir) {
+      const { state } = group;
+      const { faults } = await this.#store.runTask(checkVersionFiles, { dir, only }, control);
+      if (faults.length === 0) return;
+      const hasMoved = group.state !== state || group.isInstalling;
+      const isUnread = ({ name, problem }: FileFault): boolean => name === ATTRIBUTES || problem === "missing";
+      if (!hasMoved || !faults.every(isUnread)) return this.#onSuspect(number);
+      if (faults[0].name !== ATTRIBUTES) only = faults.map(({ name }) => name);
+      await this.#store.clock.sleep(INSTALL_PAUSE_MS);
+    }
   }
 }

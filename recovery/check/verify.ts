@@ -210,12 +210,16 @@ class Verification {
       if (!isSuperseded) this.report.addLost(lostBlob(group, loss));
     }
     this.report.lostCount += unlisted;
+    const hasUpperRuns = (store.stateOf(group).onDisk?.runs.length ?? 0) > 1;
+    const caveat = hasUpperRuns
+      ? ". If that loss is accepted, blobs that they had replaced or deleted may come back"
+      : "";
     for (const [first, last] of gaps) {
       const range = [first, last].map((prefix) => prefix.toString(16).padStart(8, "0")).join(" to ");
       this.report.gaps.push({
         file: relativeIn(this.#store, dir),
         group,
-        problem: `blobs with keys from ${range} are lost with their names`,
+        problem: `blobs with keys from ${range} are lost with their names${caveat}`,
       });
       this.report.lossyGroups.add(group);
     }

@@ -7,7 +7,7 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import type { DiskFile } from "../../engine/disk/disk.ts";
 import { catchDamage, DamageError, isReadFault, keepFailure, StoreError } from "../../engine/errors.ts";
-import { ATTRIBUTES } from "../../engine/file-names.ts";
+import { ATTRIBUTES, parseRunPrefix } from "../../engine/file-names.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import {
   decodeAttributes,
@@ -20,7 +20,7 @@ import { isValidBlock } from "../../engine/version/hashed-file.ts";
 import type { Peer, Transfer } from "../peers/peer.ts";
 import { MOST_READ_BYTES } from "../peers/source.ts";
 
-const PARALLEL_RUNS = 2;
+const PARALLEL_READS = 2;
 
 /** One version of a group, and the peers that hold it. */
 export interface RemoteVersion {
@@ -29,6 +29,11 @@ export interface RemoteVersion {
   holders: readonly Peer[];
   /** Accepts a chunk's block that is damaged on every replica. A refill needs this, since no merge can repair the block first. */
   takesDamage?: boolean;
+}
+
+/** The version as far as one of its files is concerned: peers are asked for a file by the cut of its run. */
+export function sourceOf(version: RemoteVersion, { facts }: StoredAttributes, name: string): RemoteVersion {
+  return { ...version, cut: parseRunPrefix(name)?.cut ?? facts.runs?.at(-1)?.cut ?? facts.cut };
 }
 
 export function bytesOfBlocks({ sizeBytes }: FileHashes, blocks: readonly number[]): number {
@@ -97,18 +102,19 @@ export async function fetchBlocks(
   const isPaced = !!transfer.control.bytesPerSecond;
   const failures = new Map<Peer, StoreError>();
 
-  const fetchRun = async (run: number[], holders: readonly Peer[]): Promise<number[]> => {
+  const fetchStretch = async (stretch: number[], holders: readonly Peer[]): Promise<number[]> => {
     const [peer, ...others] = holders;
-    if (!peer) return run;
-    const offsetBytes = run[0] * HASH_BLOCK_BYTES;
-    const bytes = failures.get(peer) ?? (await readFrom(peer, version, name, offsetBytes, bytesOfBlocks(hashes, run)));
+    if (!peer) return stretch;
+    const offsetBytes = stretch[0] * HASH_BLOCK_BYTES;
+    const bytes =
+      failures.get(peer) ?? (await readFrom(peer, version, name, offsetBytes, bytesOfBlocks(hashes, stretch)));
     if (bytes instanceof StoreError) {
       failures.set(peer, bytes);
-      if ((await fetchRun(run, others)).length > 0) throw bytes;
+      if ((await fetchStretch(stretch, others)).length > 0) throw bytes;
       return [];
     }
     const damaged: number[] = [];
-    for (const [at, block] of run.entries()) {
+    for (const [at, block] of stretch.entries()) {
       const piece = bytes.subarray(at * HASH_BLOCK_BYTES, (at + 1) * HASH_BLOCK_BYTES);
       if (isValidBlock(hashes, block, piece)) await into.write(block * HASH_BLOCK_BYTES, [piece]);
       else damaged.push(block);
@@ -116,12 +122,14 @@ export async function fetchBlocks(
     await transfer.fetched(bytes.length);
     if (damaged.length > 0) await peer.reportDamage(version.group).catch(keepFailure);
     const lacking: number[] = [];
-    for (const block of damaged) lacking.push(...(await fetchRun([block], others)));
+    for (const block of damaged) lacking.push(...(await fetchStretch([block], others)));
     return lacking;
   };
 
-  const runs = runsOf(blocks, isPaced ? 1 : MOST_READ_BYTES / HASH_BLOCK_BYTES);
-  return (await mapBounded(runs, isPaced ? 1 : PARALLEL_RUNS, (run) => fetchRun(run, version.holders))).flat();
+  const stretches = stretchesOf(blocks, isPaced ? 1 : MOST_READ_BYTES / HASH_BLOCK_BYTES);
+  return (
+    await mapBounded(stretches, isPaced ? 1 : PARALLEL_READS, (stretch) => fetchStretch(stretch, version.holders))
+  ).flat();
 }
 
 /** Copies blocks from the first holder, unchecked. Their needles still have checksums of their own. */
@@ -145,12 +153,12 @@ export async function fetchDamagedBlocks(
   }
 }
 
-function runsOf(blocks: readonly number[], longest: number): number[][] {
-  const runs: number[][] = [];
+function stretchesOf(blocks: readonly number[], longest: number): number[][] {
+  const stretches: number[][] = [];
   for (const block of blocks) {
-    const last = runs.at(-1);
+    const last = stretches.at(-1);
     if (last && last.length < longest && last.at(-1) === block - 1) last.push(block);
-    else runs.push([block]);
+    else stretches.push([block]);
   }
-  return runs;
+  return stretches;
 }

@@ -5,18 +5,21 @@
 
 import { openStored, withFile } from "../../engine/disk/whole-file.ts";
 import { BusyError, DamageError, InputError, keepDamage } from "../../engine/errors.ts";
-import { ATTRIBUTES, isRunFileName } from "../../engine/file-names.ts";
+import { ATTRIBUTES, isRunFileName, runFileNames } from "../../engine/file-names.ts";
 import { type AddressId, ID_END } from "../../engine/needle/address.ts";
 import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
 import { blobCountOf } from "../../engine/version/attributes.ts";
 import { hasDamage, hasLosses, isVersionLost } from "../../engine/version/group.ts";
+import type { RunPlace } from "../../engine/version/run-list.ts";
 import { SLOTS_PER_BLOCK } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmName } from "../../engine/warm/warm-version.ts";
 import type { GroupSummary, HotPage, NeedleCopy } from "./peer.ts";
 
 export const MOST_READ_BYTES = 4 * 1024 * 1024;
 
+const READ_ATTEMPTS = 20;
+const INSTALL_PAUSE_MS = 50;
 const PAGE_ENTRIES = 2048;
 
 /** Summarizes the group from the store's own state. In a cluster, `Replica.summary` adds what the membership knows. */
@@ -44,6 +47,7 @@ export function summaryOf(store: Store, group: number): GroupSummary {
   };
 }
 
+/** `cut` is that of the file's run, or for `attributes` that of the version. */
 export async function readVersionFile(
   store: Store,
   group: number,
@@ -52,19 +56,27 @@ export async function readVersionFile(
   offsetBytes: number,
   lengthBytes: number,
 ): Promise<Buffer> {
-  const { base, state } = store.groups[group];
   const isKnown = name === ATTRIBUTES || isRunFileName(name);
   const isInBounds =
     Number.isSafeInteger(offsetBytes) && offsetBytes >= 0 && lengthBytes >= 0 && lengthBytes <= MOST_READ_BYTES;
   if (!isKnown || !isInBounds) throw new InputError("That is no part of a version.");
-  const changed = (): BusyError => new BusyError(`The version of group ${group} has changed.`);
-  if (base?.cut !== cut || store.isDown(group)) throw changed();
-  const opening = openStored(store.disk, `${base.dir}/${name}`, "read");
-  const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
-  // Without this check, a version that was replaced during the read would look damaged.
-  if (store.groups[group].isInstalling || store.stateOf(group) !== state) throw changed();
-  if (bytes instanceof DamageError) throw bytes;
-  return bytes;
+  const own = store.groups[group];
+  for (let attempt = 1; attempt <= READ_ATTEMPTS; attempt++) {
+    const { base, state } = own;
+    // A run stays the same file from one version to the next, so a long fetch outlasts the merges that keep the run.
+    const isOfRun = (run: RunPlace): boolean => run.cut === cut && runFileNames(run).includes(name);
+    const isHeld = name === ATTRIBUTES ? base?.cut === cut : state.onDisk?.runs.some(isOfRun);
+    if (!base || !isHeld || store.isDown(group)) break;
+    const opening = openStored(store.disk, `${base.dir}/${name}`, "read");
+    const bytes = await withFile(opening, (file) => file.read(offsetBytes, lengthBytes)).catch(keepDamage);
+    // A version that was replaced during the read would look damaged.
+    if (!own.isInstalling && own.state === state) {
+      if (bytes instanceof DamageError) throw bytes;
+      return bytes;
+    }
+    if (own.isInstalling) await store.clock.sleep(INSTALL_PAUSE_MS);
+  }
+  throw new BusyError(`The version of group ${group} has changed.`);
 }
 
 export async function readKeySlots(store: Store, name: WarmName, first: number, count: number): Promise<Buffer> {

@@ -21,6 +21,48 @@ const TIME = "test/src/cluster/time.test.ts";
 const VERDICT = "test/src/cluster/verdict.test.ts";
 const WARM_INVARIANTS = "test/src/warm/invariants.test.ts";
 
+const RUNS = "test/engine/merge/runs.test.ts";
+const CLUSTER_RUNS = "test/src/cluster/runs.test.ts";
+
+const UPPER_RUNS = {
+  "upper-run-without-tombstones": {
+    file: "engine/merge/inputs.ts",
+    find: "return mergeSorted(streams, (source) => source.key);",
+    replace:
+      "return (async function* () { for await (const all of mergeSorted(streams, (source) => source.key)) yield all.filter((source) => source.expiresMs !== 1); })();",
+    harm: "A deleted blob comes back from an older run.",
+    tests: [RUNS],
+  },
+  "gap-in-upper-run-is-recorded": {
+    file: "engine/merge/stored-version.ts",
+    find: "this.#runs.some(\n      ({ place, run }) => run.hasNewGap && (",
+    replace: "this.#runs.some(\n      ({ place, run }) => false && (",
+    harm: "The blobs that a lost run had replaced or deleted pass for current.",
+    tests: [RUNS],
+  },
+  "merge-writes-through-links": {
+    file: "engine/merge/add-run.ts",
+    find: "if (name === ATTRIBUTES || isRunFileName(name)) await",
+    replace: "if (name === ATTRIBUTES) await",
+    harm: "A merge empties the files of the version that it is reading.",
+    tests: [RUNS],
+  },
+  "adoption-writes-through-links": {
+    file: "recovery/case-2-adopt-version.ts",
+    find: "if (names.some((name) => present.includes(name))) await this.#removeFilesOf([run]);",
+    replace: "",
+    harm: "A replica empties the files of the version that it is serving.",
+    tests: [CLUSTER_RUNS],
+  },
+  "scrub-forgets-moved-runs": {
+    file: "recovery/check/scrub.ts",
+    find: "if (faults.length === 0) return;",
+    replace: "if (faults.length === 0 || group.state !== state) return;",
+    harm: "Rot in an old run is never found while uploads go on.",
+    tests: [RUNS],
+  },
+};
+
 const SYNCS = {
   "append-without-sync": {
     file: "engine/hot/volume-writer.ts",
@@ -366,6 +408,7 @@ const CONDITIONS = {
 
 export const MUTATIONS = Object.entries({
   ...SYNCS,
+  ...UPPER_RUNS,
   ...CHECKSUMS,
   ...FENCES_AND_CUTS,
   ...MAJORITIES,

@@ -152,6 +152,7 @@ export class CrashableDisk {
   capacityBytes = Number.POSITIVE_INFINITY;
   operations = 0;
   openFiles = 0;
+  overwrittenLinks = [];
   #root = new Directory();
   /** The directories that have been looked up, by path, until one may have moved or gone. */
   #found = new Map();
@@ -313,7 +314,10 @@ export class CrashableDisk {
   #open(path, mode, step, life) {
     const dir = this.#parentOf(path);
     // A real disk would empty the file under its other name too.
-    if (mode === "create" && dir.entries.get(basename(path))?.wasLinked) throw new Error(`${path} is a hard link.`);
+    if (mode === "create" && dir.entries.get(basename(path))?.wasLinked) {
+      this.overwrittenLinks.push(path);
+      throw new Error(`${path} is a hard link.`);
+    }
     if (mode === "create") dir.change([basename(path), new File()]);
     const file = dir.entries.get(basename(path));
     if (!file) throw diskError("ENOENT");

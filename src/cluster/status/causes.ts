@@ -187,7 +187,12 @@ function warmCauses({ store, membership }: Observed, { summaries, reports }: Cen
 function notices({ membership }: Observed, groups: readonly GroupAgreement[]): Trouble[] {
   const old = membership.inUse.filter((at) => membership.releaseOf(at) && !membership.speaks(at, 2));
   const moving = groups.filter((group) => group.moving).length;
+  const behind = membership.inUse.filter((at) => membership.releaseOf(at)?.format === 1);
+  const isMixed =
+    old.length === 0 && behind.length > 0 && membership.inUse.some((at) => membership.releaseOf(at)?.format === 2);
   const texts = [
+    isMixed &&
+      `Merges write format 1, because these members' stores have it: ${behind.map((at) => membership.map.members[at].url).join(", ")}. To change that for good, run hayloft upgrade.`,
     old.length > 0 &&
       `Members on an older release, which report only part of their troubles: ${old.map((at) => membership.map.members[at].url).join(", ")}. Until they are upgraded, conditional writes need their group's leader.`,
     moving > 0 && `Groups on their way to another host, with all their copies in place meanwhile: ${moving}.`,

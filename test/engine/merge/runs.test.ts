@@ -2,6 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { dueMerge, hotLimitOf } from "../../../engine/merge/policy.ts";
 import { keptAmong, MOST_RUNS, RUN_FANOUT } from "../../../engine/merge/run-policy.ts";
+import { Scrub } from "../../../recovery/check/scrub.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
 import { Random } from "../../support/random.ts";
@@ -82,12 +83,24 @@ test("an expired blob in an upper run keeps hiding the one that it has replaced"
   }
 });
 
+test("empty blobs, which are as small as tombstones, are counted once", async () => {
+  const { host } = await stacked();
+  const counts = [];
+  for (const body of ["", "", undefined, ""]) {
+    await (body === undefined
+      ? host.delete("empty")
+      : host.put("empty", body, { contentType: "application/octet-stream" }));
+    await host.addRuns();
+    counts.push((await host.status()).merged_blobs);
+  }
+  expect(counts).toEqual([31, 31, 30, 31]);
+});
+
 test("without hard links, the whole group is merged", async () => {
   const { disk, host } = await stacked();
   await host.put("more", "x");
-  let links = 0;
-  disk.intercept = (name) => {
-    if (name === "link" && ++links > 5) throw diskError("EPERM");
+  disk.intercept = (name, path) => {
+    if (name === "link" && path.endsWith("/filenames")) throw diskError("EPERM");
   };
   await host.addRuns();
   expect(await runsOf(host)).toBe(1);
@@ -117,6 +130,23 @@ describe("damage", () => {
     await expectContents(host);
   });
 
+  test("is found by a scrub, although a merge moves the run meanwhile", async () => {
+    const { disk, host } = await stacked();
+    const { path, offset } = disk.locate(bodyOf("old-9"), /chunk/);
+    disk.flip(path, offset);
+    await host.put("more", "x");
+    disk.intercept = async (name, read) => {
+      if (name !== "read" || !read.endsWith(".chunk.00")) return;
+      disk.intercept = undefined;
+      await host.addRuns();
+    };
+    const suspects = [];
+    const sleep = host.clock.sleep.bind(host.clock);
+    host.clock.sleep = () => sleep(0);
+    await new Scrub(host.store, (group) => suspects.push(group)).run({});
+    expect([suspects, await runsOf(host)]).toEqual([[0], 4]);
+  });
+
   test("to a hot needle is carried into the oldest run", async () => {
     const { disk, host } = await stacked();
     await host.put("hurt", "<hurt>");
@@ -136,6 +166,42 @@ describe("damage", () => {
     expect((await again.recover()).ok).toBe(true);
     await expectContents(again);
     expect(await again.names()).toEqual(NAMES);
+  });
+
+  test("that takes a chunk and an index file leaves the runs as they are, so that a backup of the chunk fits", async () => {
+    const { disk, host } = await stacked();
+    const chunk = `${host.store.groups[0].versionDir}/chunk.00`;
+    const backup = disk.contents(chunk);
+    await host.close();
+    for (const path of [chunk, chunk.replace("chunk.00", "bloom")]) disk.erase(path);
+    const again = await open(disk);
+    expect((await again.recover()).ok).toBe(false);
+    disk.overwrite(chunk, backup);
+    expect((await again.recover()).ok).toBe(true);
+    await expectContents(again);
+  });
+
+  test("by an older backup that is copied over the version loses nothing", async () => {
+    const { disk, host } = await stacked();
+    const backup = filesOf(disk, host).map((path) => [path.split("/").at(-1), disk.contents(path)]);
+    // This merge rewrites the two upper runs, whose files the backup brings back.
+    await host.put("more", "x".repeat(5000));
+    await host.addRuns();
+    expect(await runsOf(host)).toBe(2);
+    const dir = host.store.groups[0].versionDir;
+    await host.close();
+    for (const [name, bytes] of backup) disk.overwrite(`${dir}/${name}`, bytes);
+    const again = await open(disk);
+    expect((await again.recover()).ok).toBe(true);
+    await expectContents(again, { more: "x".repeat(5000) });
+  });
+
+  test("that takes an upper run warns of what accepting the loss brings back", async () => {
+    const { disk, host } = await stacked();
+    const { cut } = host.store.stateOf(0);
+    for (const path of filesOf(disk, host)) if (path.includes(`-${cut}.`)) disk.erase(path);
+    expect((await host.verify()).gaps).toMatchObject([{ problem: expect.stringContaining("may come back") }]);
+    expect((await host.recover({ accept_loss: true })).ok).toBe(true);
   });
 
   test.each([0, 1])("that takes all of upper run %i, and the attributes, is never taken for health", async (lost) => {

@@ -208,7 +208,7 @@ export class CacheService implements Service {
   /** Forwards a request to the blob's owner. If the owner does not answer a read, this cache answers it. */
   async #forward(owner: string, request: Request, target: RequestTarget, id: string): Promise<Reply> {
     this.#counts.forwarded++;
-    const outcome = await this.#send([owner], request, target, true).catch(keepFailure);
+    const outcome = await this.#send([owner], request, target).catch(keepFailure);
     if (!(outcome instanceof StoreError)) return outcome;
     if (request.method === "GET" || request.method === "HEAD") return this.#own(request, target, id);
     throw outcome;
@@ -224,7 +224,6 @@ export class CacheService implements Service {
     urls: readonly string[],
     { method, headers: given, body }: Request,
     { path, query }: RequestTarget,
-    isToCache = false,
   ): Promise<Reply> {
     const headers: Record<string, string> = { ...passedOn(given), [FORWARDED]: "1" };
     const hasBody = !body.hasEnded && method !== "GET" && method !== "HEAD";
@@ -238,7 +237,7 @@ export class CacheService implements Service {
       body: hasBody ? body : undefined,
       signal: giveUp.signal,
     };
-    return relayed(await this.#upstreams.send(urls, call, { hasClientFailed: () => body.isBroken, isToCache }));
+    return relayed(await this.#upstreams.send(urls, call, { hasClientFailed: () => body.isBroken }));
   }
 }
 

@@ -41,8 +41,8 @@ export function passedOn(given: Fields): Record<string, string> {
 export interface SendOptions {
   /** Whether a failure is the fault of the client whose body is being passed on. */
   hasClientFailed?(): boolean;
-  /** Another cache may itself be waiting for a store, so it is given more time than one. */
-  isToCache?: boolean;
+  /** Every host has five seconds to answer. */
+  isProbe?: boolean;
 }
 
 export class BrokenOffError extends BusyError {
@@ -70,22 +70,24 @@ export class Upstreams {
 
   /**
    * Calls the first of the hosts that answers. A write goes to another only if the one before could not be connected to. A store has
-   * five seconds to answer a read. Any other call may take longer, for as long as its host shows that it is running.
+   * five seconds to answer a read, if there is another to ask. Any other call may take longer, for as long as its host shows that it is running.
    */
   async send(
     urls: readonly string[],
     call: Call,
-    { hasClientFailed, isToCache = false }: SendOptions = {},
+    { hasClientFailed, isProbe = false }: SendOptions = {},
   ): Promise<Answer> {
     const isRead = ["GET", "HEAD", "OPTIONS"].includes(call.method);
-    for (const url of urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)))) {
+    const ranked = urls.toSorted((a, b) => Number(this.isShunned(a)) - Number(this.isShunned(b)));
+    for (const url of ranked) {
+      const isPatient = !isProbe && (!isRead || url === ranked.at(-1));
       const waiting = new AbortController();
       let isWaiting = true;
       const check = async (): Promise<void> => {
-        const mayGoOn = (!isRead || isToCache) && (await this.#isRunning(url));
+        const mayGoOn = isPatient && (await this.#isRunning(url));
         if (!mayGoOn && isWaiting) waiting.abort();
       };
-      const timer = setInterval(() => void check(), isRead && !isToCache ? ANSWER_TIMEOUT_MS : PROBE_EVERY_MS);
+      const timer = setInterval(() => void check(), isPatient ? PROBE_EVERY_MS : ANSWER_TIMEOUT_MS);
       const signal = call.signal ? AbortSignal.any([call.signal, waiting.signal]) : waiting.signal;
       try {
         return await this.#client.send(url, { ...call, signal, isRepeatable: isRead });
@@ -112,7 +114,7 @@ export class Upstreams {
 
   /** Makes a call and discards the answer's body. Undefined if no host answers. */
   async headOf(urls: readonly string[], call: Call): Promise<Answer | undefined> {
-    const answer = await this.send(urls, call).catch(() => undefined);
+    const answer = await this.send(urls, call, { isProbe: true }).catch(() => undefined);
     if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();
     return answer;
   }

@@ -129,7 +129,7 @@ describe.each(Object.keys(CODECS))("%s", (name) => {
   if (hasFileHeader) {
     test("refuses a format that it does not know", () => {
       const bytes = Buffer.from(encode(fc.sample(values, 1)[0]));
-      bytes.writeUInt32LE(2, 8);
+      bytes.writeUInt32LE(99, 8);
       stampCrc(bytes.subarray(0, 16));
       expect(() => decode(bytes)).toThrow(RefusedError);
     });

@@ -161,11 +161,13 @@ async function runWithFault(start, flow, faultName, nth) {
 for (const [flowName, flow] of Object.entries(FLOWS)) {
   describe(flowName, () => {
     for (const faultName of Object.keys(FAULTS)) {
-      test(`survives ${faultName} at every operation`, async () => {
+      // A power cut shows the most. The other faults get every operation too in a long run.
+      const step = faultName === "a power cut" || process.env.SEEDS ? 1 : 3;
+      test(`survives ${faultName} at every ${step === 1 ? "" : "third "}operation`, async () => {
         const start = { disk: new CrashableDisk(), model: new Model() };
         await flow.prepare?.(await openMemoryHost(start.disk), start.model, start.disk);
         let nth = 1;
-        while (await runWithFault(start, flow, faultName, nth)) nth++;
+        while (await runWithFault(start, flow, faultName, nth)) nth += step;
         expect(nth).toBeGreaterThan(15);
       });
     }

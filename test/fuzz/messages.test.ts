@@ -21,7 +21,7 @@ const version = { group, id: cut, data: 2, parity: 1, unitBytes: 4096, sizeBytes
 const cooling = { afterMs: 1, code: { data: 2, parity: 1 }, isEager: true, recodes: true, rewrites: [cut] };
 /** A valid call of each kind, with the blobs that it carries. */
 const CALLS = [
-  ...["hello", "ping", "health", "arrivals"].map((method) => [method, {}]),
+  ...["hello", "ping", "upgrade", "health", "arrivals"].map((method) => [method, {}]),
   ...["summary", "reportDamage"].map((method) => [method, { group }]),
   ["file", { group, cut, name: "attributes", offsetBytes: 0, lengthBytes: 10 }],
   ["hotPage", { group, startId: "", digest: "" }],

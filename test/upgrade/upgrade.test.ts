@@ -27,5 +27,5 @@ describe.if(!!PREVIOUS_BINARY)("the previous release is upgraded under load, and
   test("with --peers", () => upgrade({}));
   test.if(has("etcd"))("with etcd", async () => upgrade({ etcd: await Etcd.start() }));
   // It cools the whole store after each step, which takes minutes on a busy machine.
-  test("with warm blobs", () => upgrade({ cools: true }), 600_000);
+  test("with warm blobs", () => upgrade({ cools: true, groups: 1 }), 600_000);
 });

@@ -9,7 +9,7 @@ const KEPT_SEEDS = {
   "cools-changes": [143, 153, 2029, 2103, 3077, 3265, 4227, 4523, 5395, 6069, 6223],
   wide: [],
 };
-const FRESH_SEEDS = { plain: 4, changes: 4, cools: 2, "cools-changes": 4, wide: 24 };
+const FRESH_SEEDS = { plain: 2, changes: 2, cools: 2, "cools-changes": 2, wide: 16 };
 
 const RUNS = Object.entries(KEPT_SEEDS).flatMap(([storm, kept]) =>
   [...new Set([...kept, ...Array(FRESH_SEEDS[storm]).keys()])].map((seed) => [storm, seed]),

@@ -419,6 +419,7 @@ test("/openapi.json describes every route, with each path's parameters", async (
     "get,post /blobs/{bucket}",
     "post /admin/merge",
     "post /admin/recover",
+    "post /admin/upgrade",
     "post /admin/verify",
     "post /batch/{bucket}",
     "post /import/{bucket}",

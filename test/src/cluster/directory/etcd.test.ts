@@ -50,7 +50,9 @@ test.if(has("etcd"))("under load it grows to five, drains one, loses one for goo
 
   await cluster.stop(3, "SIGKILL");
   await cluster.atRest((shown) => memberIn(shown, urls[3]).groups === 0);
-  expect((await cluster.steer("remove", urls[3])).mode).toBe("removed");
+  // It is "leaving" until the others have confirmed that it holds no shards.
+  expect((await cluster.steer("remove", urls[3])).mode).toBeOneOf(["leaving", "removed"]);
+  await cluster.atRest((shown) => memberIn(shown, urls[3]) === undefined);
 
   await etcd.stop();
   await load.progress();

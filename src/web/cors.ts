@@ -25,7 +25,9 @@ export interface CorsQuestion {
 
 export function corsQuestionOf({ method, headers }: Request): CorsQuestion {
   const origin = headers.get("origin") ?? "";
-  if (method !== "OPTIONS") return { origin, method, headerNames: [] };
+  // No browser sends this header outside a preflight, but S3 goes by it in any request.
+  if (method !== "OPTIONS")
+    return { origin, method: headers.get("access-control-request-method") ?? method, headerNames: [] };
   const headerNames = (headers.get("access-control-request-headers") ?? "")
     .toLowerCase()
     .split(/[\s,]+/)

@@ -47,18 +47,23 @@ export class MixedLoad {
   }
 
   /** Returns once `count` more reads have succeeded, and some requests of each other kind. */
-  async progress(count) {
+  async progress(count, { mayRefuse = false } = {}) {
     const shares = {
       reads: 1,
       writes: 1 / 10,
       deletes: 1 / 50,
-      conditional: 1 / 10,
+      // The host that is away may lead every group.
+      conditional: mayRefuse ? 0 : 1 / 10,
       listings: 1 / 50,
       merges: 1 / 1000,
     };
     const goals = Object.entries(shares).map(([kind, share]) => [kind, this.done[kind] + count * share]);
     const isReached = () => goals.every(([kind, goal]) => this.done[kind] >= goal);
-    await eventually(() => this.failures.length > 0 || isReached(), "requests of each kind to succeed");
+    await eventually(() => this.failures.length > 0 || isReached(), "requests of each kind").catch(() => {
+      throw new Error(
+        `Too few requests have succeeded: ${goals.flatMap(([kind, goal]) => (this.done[kind] < goal ? kind : []))}.`,
+      );
+    });
   }
 
   async stop() {

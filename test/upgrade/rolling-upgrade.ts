@@ -64,7 +64,7 @@ export async function rollingUpgrade({ dir, groups, readsPerPhase, etcd, cools =
       await phase(name, isMixed, async () => {
         await rotation.drain(host);
         expect(await cluster.stop(host)).toBe(0);
-        await load.progress(readsPerPhase);
+        await load.progress(readsPerPhase, { mayRefuse: isMixed });
         cluster.setups[host] = { binary };
         await cluster.start(host);
         await untilAllServe(cluster);

@@ -10,22 +10,23 @@ import { rollingUpgrade } from "./rolling-upgrade.ts";
 
 afterAll(cleanUp);
 
-function smallFolder() {
+function smallFolder(hasLarge = true) {
   const dir = tempDir();
   for (let at = 0; at < 300; at++) {
     mkdirSync(`${dir}/size ${at % 7}`, { recursive: true });
     writeFileSync(`${dir}/size ${at % 7}/é${at}.png`, randomBytes(at * 37));
   }
   // This one is stored in pieces.
-  writeFileSync(`${dir}/large`, randomBytes(17 * 2 ** 20));
+  if (hasLarge) writeFileSync(`${dir}/large`, randomBytes(17 * 2 ** 20));
   return dir;
 }
 
-const upgrade = (options) => rollingUpgrade({ dir: smallFolder(), groups: 4, readsPerPhase: 40, ...options });
+const upgrade = (options) =>
+  rollingUpgrade({ dir: options.dir ?? smallFolder(), groups: 4, readsPerPhase: 40, ...options });
 
 describe.if(!!PREVIOUS_BINARY)("the previous release is upgraded under load, and a host is put back,", () => {
   test("with --peers", () => upgrade({}));
   test.if(has("etcd"))("with etcd", async () => upgrade({ etcd: await Etcd.start() }));
-  // It cools the whole store after each step, which takes minutes on a busy machine.
-  test("with warm blobs", () => upgrade({ cools: true, groups: 1 }), 600_000);
+  // It cools the whole store after each step, so it does without the large file.
+  test("with warm blobs", () => upgrade({ cools: true, dir: smallFolder(false) }), 600_000);
 });

@@ -135,3 +135,14 @@ test.each([
     "HTTP/1.1 400",
   );
 });
+
+test("a CORS rule is matched by the method that a request announces, also outside a preflight", async () => {
+  const CORSRules = [{ AllowedMethods: ["GET"], AllowedOrigins: ["http://page"] }];
+  await s3.putBucketCors({ Bucket, CORSConfiguration: { CORSRules } });
+  const allowedFor = async (more) =>
+    (await ask("DELETE", "/test/none", { origin: "http://page", ...more })).headers["access-control-allow-origin"];
+  expect([await allowedFor({}), await allowedFor({ "access-control-request-method": "GET" })]).toEqual([
+    undefined,
+    "http://page",
+  ]);
+});

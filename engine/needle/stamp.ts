@@ -85,3 +85,8 @@ export class StampSource {
     return this.#highest;
   }
 }
+
+/** Whether two stamps have the same node id, and so were made by one process. */
+export function areOfOneNode(a: Stamp, b: Stamp): boolean {
+  return a.slice(-8) === b.slice(-8);
+}

@@ -93,7 +93,7 @@ export async function watchShards(simulation) {
   const { slots, shape, time } = simulation.cluster;
   for (; simulation.isStormy; await time.sleep(250)) {
     const paths = slots.flatMap(({ disk, index, url, dataDirs }) =>
-      index === simulation.victim || simulation.cluster.roleOf(url) === "removed"
+      index === simulation.victim || simulation.cluster.isGivenUp(url)
         ? []
         : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
     );

@@ -55,7 +55,7 @@ export class WideFaults {
     const { cluster, simulation } = this;
     for (const slot of this.plan.has.removals ? cluster.slots : []) {
       const isRemoved = cluster.roleOf(slot.url) === "removed";
-      const wipe = () => simulation.isStormy && cluster.roleOf(slot.url) === "removed" && cluster.wipe(slot.index);
+      const wipe = () => simulation.isStormy && cluster.isGivenUp(slot.url) && cluster.wipe(slot.index);
       if (isRemoved && !slot.wasRemoved) this.time.after(this.random.pick([0, 3000]), wipe);
       slot.wasRemoved = isRemoved;
     }

@@ -6,6 +6,8 @@ const LEASE_MS = 5000;
 export class MemoryDirectory {
   isDown = false;
   map;
+  /** The members whose removal the operator has seen. An old map that is put back may call others removed that have since rejoined. */
+  seenRemoved = new Set();
   #revision = 0;
   #leases = new Map();
   #pitchfork;
@@ -20,6 +22,11 @@ export class MemoryDirectory {
   }
 
   put(map) {
+    for (const { url, role } of map?.members ?? []) {
+      const before = this.map?.members.find((entry) => entry.url === url)?.role;
+      if (role !== "removed") this.seenRemoved.delete(url);
+      else if (before && before !== "removed") this.seenRemoved.add(url);
+    }
     this.map = structuredClone(map);
     this.#revision++;
     for (const wake of this.#watchers.splice(0)) wake();
@@ -29,6 +36,7 @@ export class MemoryDirectory {
   forget(map) {
     this.#leases.clear();
     this.#pitchfork = undefined;
+    this.map = undefined;
     this.put(map);
   }
 

@@ -190,6 +190,11 @@ export class SimulatedCluster {
     return this.directory?.map?.members.find((entry) => entry.url === url)?.role;
   }
 
+  /** Whether the operator may take the host away. */
+  isGivenUp(url) {
+    return this.roleOf(url) === "removed" && this.directory.seenRemoved.has(url);
+  }
+
   /** Holds back the messages that have such a call, until the result is called. */
   holdBack(isChosen) {
     const { promise, resolve } = Promise.withResolvers();

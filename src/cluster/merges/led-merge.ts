@@ -9,9 +9,9 @@ import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { unless } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
-import { mergeGroup } from "../../../engine/merge/merge.ts";
+import { type MergeOptions, mergeGroup } from "../../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
-import type { Stamp } from "../../../engine/needle/stamp.ts";
+import { areOfOneNode, higher, type Stamp } from "../../../engine/needle/stamp.ts";
 import type { VersionFacts } from "../../../engine/version/attributes.ts";
 import { isVersionLost } from "../../../engine/version/group.ts";
 import { type CoolingOrder, planCooling } from "../../../engine/warm/cooling/policy.ts";
@@ -119,16 +119,21 @@ class LedMerge {
     // This makes the cut cover all that has been acknowledged, whatever this host's clock says.
     for (const { summary } of heard) store.stamps.observe(summary.highest);
 
-    const result = await store.upkeep.run(() =>
-      mergeGroup(store, group, {
-        ...this.#options,
-        onLoss: dropsLosses ? "drop" : "refuse",
-        fence: () => this.#fenceAndGather(),
-        afterListing: () => this.#catchUpFollowers(),
-        findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
-        approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
-      }),
-    );
+    const options: MergeOptions = {
+      ...this.#options,
+      onLoss: dropsLosses ? "drop" : "refuse",
+      fence: async () => {
+        const before = [store.fenceOf(group), ...heard.map(({ summary }) => summary.fence)].reduce(higher);
+        const cut = await this.#fenceAndGather();
+        // Another replica may be in the middle of a full merge, which this one will replace. Then it must free as much.
+        if (before > store.stateOf(group).cut && !areOfOneNode(before, cut)) options.keepsRuns = false;
+        return cut;
+      },
+      afterListing: () => this.#catchUpFollowers(),
+      findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
+      approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
+    };
+    const result = await store.upkeep.run(() => mergeGroup(store, group, options));
     return mergedGroupOf(result, this.#hotNeedles);
   }
 

@@ -120,3 +120,16 @@ scenario(
     expect(fetches.filter((name) => name === "chunk.00")).toHaveLength(1);
   },
 );
+
+scenario("a background merge that overtakes an operator's merge leaves one run too", async (cluster, put) => {
+  const slow = cluster.time.sleep(3000);
+  cluster.slots[B].disk.intercept = (name, path) =>
+    name === "write" && path.endsWith("next.tmp/chunk.00") ? slow : undefined;
+  const merging = cluster.hosts[B].merge();
+  await cluster.time.sleep(1000);
+  await put(["more"], 50);
+  await cluster.hosts[A].addRuns();
+  expect((await merging).ok).toBe(true);
+  await cluster.settle();
+  expect(cluster.hosts.map(runsOn)).toEqual([1, 1, 1]);
+});

@@ -41,9 +41,10 @@ import { type Address, type AddressId, addressOf } from "./needle/address.ts";
 import { encodeNeedle } from "./needle/needle.ts";
 import type { ReadNeedle, Span } from "./needle/read-needle.ts";
 import { higher, type Stamp, StampSource, timeMsOf, ZERO_STAMP } from "./needle/stamp.ts";
-import { isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
+import { FORMAT_2_FLAGS, isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
 import { OwnTime } from "./time/own-time.ts";
 import { StoreTime } from "./time/store-time.ts";
+import { formatOf } from "./version/attributes.ts";
 import { Group, type GroupState } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
 import { pointerIn } from "./warm/stub.ts";
@@ -154,7 +155,7 @@ export class Store {
         await mapBounded(drives.groupsOn(drive), GROUPS_LOADED_AT_ONCE, (group) => store.groups[group].load());
       });
       // A `store` file that was lost has been rebuilt without its format.
-      if (access !== "read" && store.groups.some(({ state }) => state.version?.facts.runs))
+      if (access !== "read" && store.groups.some(({ state }) => formatOf(state.version?.facts) > 1))
         await store.upgrade().catch(ignoreDiskError);
       await drives.onEach((drive) => store.#openHot(drive));
       await store.warm.open();
@@ -353,6 +354,9 @@ export class Store {
 
   /** Resolves once all the needles are synced and visible. If it throws, some of them may be stored all the same. */
   append(needles: readonly AddressedNeedle[]): Promise<void> {
+    // The cluster has been upgraded without this store. The needles cannot wait for the upgrade, or a fence could pass them.
+    if (this.#format === 1 && needles.some(({ summary }) => summary.flags & FORMAT_2_FLAGS))
+      return this.upgrade().then(() => Promise.reject(new BusyError("This host was moving its store to format 2.")));
     if (this.drives.all.length === 1) return this.drives.all[0].hot.append(needles);
     const appends = Array.from(
       Map.groupBy(needles, ({ address }) => this.hotOf(address.group)),

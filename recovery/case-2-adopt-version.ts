@@ -13,7 +13,7 @@ import { ATTRIBUTES, chunkName, incomingDir, NEEDLE_LIST, parseChunkName, runFil
 import { linkRuns } from "../engine/merge/add-run.ts";
 import { listInputs } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
-import { readAttributes, type StoredAttributes } from "../engine/version/attributes.ts";
+import { formatOf, readAttributes, type StoredAttributes } from "../engine/version/attributes.ts";
 import { type Group, hasKnownDamage, isVersionLost } from "../engine/version/group.ts";
 import { allBlocksOf } from "../engine/version/hashed-file.ts";
 import { type DescribedRun, type RunPlace, runsOf } from "../engine/version/run-list.ts";
@@ -242,7 +242,7 @@ class Adoption {
     await disk.syncDirectory(this.#dir);
     store.stamps.observe(this.#version.cut);
     // The cluster has been upgraded without this store, which may have come from an older backup.
-    if (this.#attributes.facts.runs) await store.upgrade();
+    if (formatOf(this.#attributes.facts) > 1) await store.upgrade();
     await group.install(this.#dir);
     if (this.#hasTakenDamage) group.state.hasDamage = true;
     await store.hotOf(group.number).sweep(group.number);

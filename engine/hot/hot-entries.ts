@@ -10,7 +10,7 @@ import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stam
 import type { Checkpoints } from "./checkpoints.ts";
 import { type Hole, holeIn } from "./holes.ts";
 import { emptyTally, type HotIndex } from "./hot-index.ts";
-import { type HotEntry, hotEntry } from "./index-records.ts";
+import { type HotEntry, hotEntry, noteWriteTime } from "./index-records.ts";
 import type { Volume, VolumeState } from "./volume.ts";
 import { type FramedNeedle, frameBytesOf } from "./volume-format.ts";
 import type { VolumeSet } from "./volume-set.ts";
@@ -76,6 +76,7 @@ export class HotEntries {
     if (tally.oldest === "" || tally.oldest > cut) return;
 
     tally.shadowedBytes = 0;
+    tally.oldestWriteMs = undefined;
     let oldest = stamps.highest;
     for await (const entries of this.#index.walk(group)) {
       // The walk yields a page after an `await`, and by then a write may have replaced an entry.
@@ -87,6 +88,7 @@ export class HotEntries {
           this.#replace(group, id, entry, undefined);
         } else {
           if (entry.stamp < oldest) oldest = entry.stamp;
+          noteWriteTime(tally, entry);
           tally.shadowedBytes += merged.bytesOf(addressOf(id, identity.groups));
         }
       }
@@ -102,7 +104,7 @@ export class HotEntries {
       for (const walked of entries) this.#replace(group, walked.id, this.#index.latestOf(group, walked), undefined);
       await (this.#checkpoints.boundPending() ?? this.#context.clock.sleep(0));
     }
-    Object.assign(this.#index.tallies[group], emptyTally());
+    Object.assign(this.#index.tallies[group], emptyTally(), { oldestWriteMs: undefined });
     this.#checkpoints.noteChange();
   }
 

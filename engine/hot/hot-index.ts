@@ -20,6 +20,7 @@ import {
   encodeEntry,
   entryKey,
   type HotEntry,
+  noteWriteTime,
   type Tally,
 } from "./index-records.ts";
 
@@ -121,6 +122,7 @@ export class HotIndex {
     const change = (previous ? count(tally, previous, -1) : 0n) ^ (next ? count(tally, next, 1) : 0n);
     tally.digest ^= change;
     if (next && (tally.oldest === "" || next.stamp < tally.oldest)) tally.oldest = next.stamp;
+    if (next) noteWriteTime(tally, next);
     if (next && next.stamp > tally.newest) tally.newest = next.stamp;
     for (const walk of this.#walks) if (walk.group === group && id < walk.nextId) walk.digest ^= change;
 

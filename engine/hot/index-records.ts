@@ -2,7 +2,8 @@
  * What the hot index keeps in its file.
  *
  *   entry       key    group, u16 big-endian | id
- *               value  0 summary (47) | 47 volume, u32 | 51 offset, u48 | 57 needle length, u32 | 61 CRC-32
+ *               value  0 summary (47) | 47 volume, u32 | 51 offset, u48 | 57 needle length, u32
+ *                      61 the recorded time, u48, if the needle has one | CRC-32
  *   checkpoint  key    FF FF
  *               value  a CBOR document, committed with the entries that it describes
  *
@@ -13,8 +14,18 @@ import { checkCrc, crc32OfText, stampCrc } from "../disk/checksums.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import type { AddressId } from "../needle/address.ts";
-import type { Stamp } from "../needle/stamp.ts";
-import { type NamedSummary, readSummary, SUMMARY_BYTES, writeSummary } from "../needle/summary.ts";
+import { type Stamp, timeMsOf } from "../needle/stamp.ts";
+import {
+  FLAGS_AT,
+  type NamedSummary,
+  readRecordedTime,
+  readSummary,
+  recordedBytesOf,
+  SUMMARY_BYTES,
+  WRITE_TIME,
+  writeRecordedTime,
+  writeSummary,
+} from "../needle/summary.ts";
 import type { IndexFile } from "./index-file.ts";
 import type { VolumeState } from "./volume.ts";
 
@@ -44,6 +55,8 @@ export interface Tally {
   digest: bigint;
   /** The lowest stamp that has been entered since the last sweep; empty for none. */
   oldest: Stamp;
+  /** The earliest `WRITE_TIME` that has been entered since the last sweep, if any. */
+  oldestWriteMs?: number;
   /** The highest stamp that has been entered. */
   newest: Stamp;
   /** An estimate of the bytes of the group's version that these entries have overwritten or deleted. */
@@ -60,9 +73,31 @@ export interface Checkpoint {
   tallies: Tally[];
 }
 
+/** When the oldest of the group's hot needles was written. There must be one. */
+export function hotSinceMsOf({ oldest, oldestWriteMs = Number.POSITIVE_INFINITY }: Tally): number {
+  return Math.min(timeMsOf(oldest), oldestWriteMs);
+}
+
+export function noteWriteTime(tally: Tally, { flags, recordedMs }: HotEntry): void {
+  if (flags & WRITE_TIME && recordedMs) tally.oldestWriteMs = Math.min(tally.oldestWriteMs ?? recordedMs, recordedMs);
+}
+
 export function hotEntry(summary: NamedSummary, volume: number, offsetBytes: number, needleBytes: number): HotEntry {
-  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount } = summary;
-  return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes };
+  const { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, recordedMs } = summary;
+  return {
+    id,
+    stamp,
+    flags,
+    sizeBytes,
+    expiresMs,
+    md5,
+    blobBytes,
+    partCount,
+    recordedMs,
+    volume,
+    offsetBytes,
+    needleBytes,
+  };
 }
 
 export function entryKey(group: number, id: AddressId): string {
@@ -75,20 +110,23 @@ export function digestOf({ id, stamp }: Pick<HotEntry, "id" | "stamp">): bigint 
 
 export function encodeEntry(key: string, entry: HotEntry): Buffer {
   // LMDB's library asks native code for the address of each new ArrayBuffer, so entries share a few large ones.
-  if (slabUsedBytes + ENTRY_BYTES > slab.length) [slab, slabUsedBytes] = [Buffer.allocUnsafe(SLAB_BYTES), 0];
-  const bytes = slab.subarray(slabUsedBytes, slabUsedBytes + ENTRY_BYTES);
-  slabUsedBytes += ENTRY_BYTES;
+  const lengthBytes = ENTRY_BYTES + recordedBytesOf(entry.flags);
+  if (slabUsedBytes + lengthBytes > slab.length) [slab, slabUsedBytes] = [Buffer.allocUnsafe(SLAB_BYTES), 0];
+  const bytes = slab.subarray(slabUsedBytes, slabUsedBytes + lengthBytes);
+  slabUsedBytes += lengthBytes;
   writeSummary(entry, bytes, 0);
   bytes.writeUInt32LE(entry.volume, 47);
   bytes.writeUIntLE(entry.offsetBytes, 51, 6);
   bytes.writeUInt32LE(entry.needleBytes, 57);
+  writeRecordedTime(entry, bytes, 61);
   return stampCrc(bytes, crc32OfText(key));
 }
 
 export function decodeEntry(key: string, bytes: Buffer, id = key.slice(2)): HotEntry {
-  if (bytes.length !== ENTRY_BYTES) throw new DamageError("An entry of the hot index has the wrong length.");
+  if (bytes.length !== ENTRY_BYTES + recordedBytesOf(bytes[FLAGS_AT]))
+    throw new DamageError("An entry of the hot index has the wrong length.");
   checkCrc(bytes, "An entry of the hot index", crc32OfText(key));
-  const summary = readSummary(bytes, 0, id);
+  const summary = readRecordedTime(readSummary(bytes, 0, id), bytes, 61);
   return hotEntry(summary, bytes.readUInt32LE(47), bytes.readUIntLE(51, 6), bytes.readUInt32LE(57));
 }
 

@@ -84,7 +84,10 @@ async function readRecord(options: ScanOptions, offsetBytes: number): Promise<Fi
   const framed = frame?.needle?.needleBytes === needleBytes ? frame.needle : undefined;
   const needle = framed ?? (head && { summary: head.summary, needleBytes });
   if (!needle) return undefined;
-  const valid = intact && head?.summary.stamp === needle.summary.stamp && head.summary.id === needle.summary.id;
+  const isSame = head?.summary.stamp === needle.summary.stamp && head.summary.id === needle.summary.id;
+  const valid = intact && isSame;
+  // A frame does not repeat the recorded time.
+  if (isSame) needle.summary.recordedMs = head.summary.recordedMs;
   return {
     offsetBytes,
     endBytes: offsetBytes + needleBytes + frameBytesOf(needle.summary.id),

@@ -94,6 +94,7 @@ function stack(top: Attributes, old: Attributes, { keptRuns, growth }: RunOrder)
     oldestCoolableMs: earliest(runs.map(({ oldestCoolableMs }) => oldestCoolableMs)),
     runs,
   };
+  for (const { needleFlags } of runs) if (needleFlags) facts.needleFlags = (facts.needleFlags ?? 0) | needleFlags;
   const before = old.facts.dead;
   const sinceMs = before?.sinceMs ?? (growth.firstOverwrite && timeMsOf(growth.firstOverwrite));
   if (sinceMs) {

@@ -61,10 +61,24 @@ export type Source = ListedNeedle | Change;
 
 /** Adds the key to an entry. The files of replacement copies are numbered like volumes, from -1 downwards. */
 function keyed(entry: HotEntry, volume = entry.volume): Change {
-  const { id, stamp, flags, sizeBytes, md5, blobBytes, partCount, offsetBytes, needleBytes } = entry;
+  const { id, stamp, flags, sizeBytes, md5, blobBytes, partCount, recordedMs, offsetBytes, needleBytes } = entry;
   const expiresMs = listedExpiryOf(entry);
   const key = keyOf(id);
-  return { id, stamp, flags, sizeBytes, expiresMs, md5, blobBytes, partCount, volume, offsetBytes, needleBytes, key };
+  return {
+    id,
+    stamp,
+    flags,
+    sizeBytes,
+    expiresMs,
+    md5,
+    blobBytes,
+    partCount,
+    recordedMs,
+    volume,
+    offsetBytes,
+    needleBytes,
+    key,
+  };
 }
 
 function isChange(source: Source): source is Change {

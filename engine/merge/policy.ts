@@ -3,8 +3,7 @@
  * needles, or when the oldest of them is old enough. Such a merge only has to write what is new. It is also due when about 30% of
  * its version is dead, or when some of it has been dead for long enough. Only a rewrite of the whole group frees that space.
  */
-import type { Tally } from "../hot/index-records.ts";
-import { timeMsOf } from "../needle/stamp.ts";
+import { hotSinceMsOf, type Tally } from "../hot/index-records.ts";
 import type { Version } from "../version/version.ts";
 
 /** What the groups' limits on hot needles add up to, if merges may keep runs. About half as many are hot at a typical moment. */
@@ -56,7 +55,7 @@ export function dueMerge(policy: MergePolicy, group: GroupToJudge, nowMs: number
   const { tally, version, mayKeepRuns } = group;
   if (!hasAnythingToMerge(tally, version, nowMs)) return undefined;
   const { needles = 0, firstExpiryMs = 0, expiries = [], dead } = version?.facts ?? {};
-  const hotForMs = tally.entries > 0 ? nowMs - timeMsOf(tally.oldest) : -1;
+  const hotForMs = tally.entries > 0 ? nowMs - hotSinceMsOf(tally) : -1;
   const deadForMs = Math.max(firstExpiryMs ? nowMs - firstExpiryMs : -1, dead ? nowMs - dead.sinceMs : -1);
   let deadBytes = tally.shadowedBytes + (dead?.bytes ?? 0);
   for (const [timeMs, bytes] of expiries) if (timeMs <= nowMs) deadBytes += bytes;

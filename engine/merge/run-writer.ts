@@ -19,7 +19,7 @@ import {
 import { chunkOf, isInner, prefixOf } from "../needle/address.ts";
 import type { CarriedNeedle } from "../needle/carry.ts";
 import type { Stamp } from "../needle/stamp.ts";
-import type { NamedSummary } from "../needle/summary.ts";
+import { FORMAT_2_FLAGS, type NamedSummary } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import {
   type Attributes,
@@ -68,6 +68,7 @@ export class RunWriter {
   #damaged = 0;
   #unnamed = 0;
   #inner = 0;
+  #needleFlags = 0;
 
   constructor(scratch: Scratch, target: RunTarget) {
     this.#target = target;
@@ -94,6 +95,7 @@ export class RunWriter {
       if (!intact) this.#damaged++;
       else if (summary) this.#warm.add(summary, bytes);
       if (summary && isInner(summary.id)) this.#inner++;
+      this.#needleFlags |= (summary?.flags ?? 0) & FORMAT_2_FLAGS;
       if (summary) names.push(summary);
       else this.#unnamed++;
     }
@@ -132,6 +134,7 @@ export class RunWriter {
       expiries,
       warm,
       oldestCoolableMs,
+      ...(this.#needleFlags > 0 && { needleFlags: this.#needleFlags }),
     };
     const names = runFileNames({ prefix: "", chunks: chunkBytes.length });
     const files = Object.fromEntries(names.map((name) => [prefix + name, this.#hashes.get(name) as FileHashes]));

@@ -6,7 +6,9 @@
  *           52  type length, u16   54  headers length, u16
  *           56  CRC-32 of the fields
  *           60  CRC-32 of the header
- *   fields  64  id | cookie | content type | headers, as CBOR pairs | a CRC-32 for each 64 KiB of the body
+ *   fields  64  id | cookie | content type | headers, as CBOR pairs
+ *               if the flags say so: a recorded time, u48 | each compressed block's length less 1, u16
+ *               a CRC-32 for each 64 KiB of the body
  *   body
  *
  * The header and the fields make the head. A checksum for each block lets a range be checked without the rest.
@@ -17,7 +19,17 @@ import { decodePlainCbor } from "../disk/plain-cbor.ts";
 import { assert, DamageError, InputError, TooLargeError } from "../errors.ts";
 import { type AddressId, MAX_ID_BYTES } from "./address.ts";
 import type { Stamp } from "./stamp.ts";
-import { type NamedSummary, readSummary, type Summary, TOMBSTONE, writeSummary } from "./summary.ts";
+import {
+  COMPRESSED,
+  type NamedSummary,
+  readRecordedTime,
+  readSummary,
+  recordedBytesOf,
+  type Summary,
+  TOMBSTONE,
+  writeRecordedTime,
+  writeSummary,
+} from "./summary.ts";
 
 export const NEEDLE_MAGIC = Buffer.from([0xb1, 0x0b]);
 export const NEEDLE_HEADER_BYTES = 64;
@@ -42,8 +54,11 @@ export interface Metadata {
   headers: StoredHeaders;
 }
 
-/** Everything that a write stores for a blob. Only a manifest or a stub needs the optional fields. */
-export interface BlobContent extends Metadata, Partial<Pick<Summary, "flags" | "blobBytes" | "partCount">> {
+/** Everything that a write stores for a blob. A plain needle needs none of the optional fields. */
+export interface BlobContent
+  extends Metadata,
+    Partial<Pick<Summary, "flags" | "blobBytes" | "partCount" | "recordedMs">>,
+    Pick<NeedleHead, "blockBytes"> {
   body: Uint8Array;
   md5: string;
   expiresMs: number;
@@ -53,6 +68,8 @@ export interface NeedleHead extends Metadata {
   summary: NamedSummary;
   headBytes: number;
   blockCrcs: number[];
+  /** Only if the blob is compressed: the stored length of each 64 KiB of it. */
+  blockBytes?: readonly number[];
 }
 
 /** A needle on its way to a volume. */
@@ -78,6 +95,11 @@ function crcListBytes(bodyBytes: number): number {
   return Math.ceil(bodyBytes / BODY_BLOCK_BYTES) * CRC_BYTES;
 }
 
+/** The bytes of the fields that a needle has only if its flags say so. */
+function flaggedBytesOf(flags: number, blobBytes: number): number {
+  return recordedBytesOf(flags) + (flags & COMPRESSED ? 2 * Math.ceil(blobBytes / BODY_BLOCK_BYTES) : 0);
+}
+
 export function checkContent(content: BlobContent): void {
   const { body } = content;
   if (body.length > MAX_BODY_BYTES) {
@@ -99,17 +121,20 @@ export function checkMetadata({ cookie, contentType, headers }: Metadata): void 
 export function encodeNeedle(id: AddressId, stamp: Stamp, given: BlobContent | undefined): EncodedNeedle {
   const content = given ?? DELETED;
   checkContent(content);
-  const { body, cookie, md5, expiresMs, flags = 0, blobBytes = body.length, partCount = 0 } = content;
+  const { body, cookie, md5, expiresMs, flags = 0, blobBytes = body.length, partCount = 0, recordedMs } = content;
   const type = content.contentType === DEFAULT_CONTENT_TYPE ? "" : content.contentType;
   const headers = content.headers.length === 0 ? NO_BYTES : encodeCbor(content.headers);
-  const summary = { id, stamp, flags, sizeBytes: body.length, expiresMs, md5, blobBytes, partCount };
+  const summary = { id, stamp, flags, sizeBytes: body.length, expiresMs, md5, blobBytes, partCount, recordedMs };
 
   const text = id + cookie + type;
-  const head = Buffer.allocUnsafe(NEEDLE_HEADER_BYTES + text.length + headers.length + crcListBytes(body.length));
+  const crcsAt = NEEDLE_HEADER_BYTES + text.length + headers.length + flaggedBytesOf(flags, blobBytes);
+  const head = Buffer.allocUnsafe(crcsAt + crcListBytes(body.length));
   assert(head.length <= MAX_HEAD_BYTES && id.length <= MAX_ID_BYTES, "a needle's head is bounded");
   let at = NEEDLE_HEADER_BYTES + head.write(text, NEEDLE_HEADER_BYTES, "latin1");
   if (headers.length > 0) head.set(headers, at);
-  at += headers.length;
+  at = writeRecordedTime(summary, head, at + headers.length);
+  if (content.blockBytes) for (const lengthBytes of content.blockBytes) at = head.writeUInt16LE(lengthBytes - 1, at);
+  assert(at === crcsAt, "a compressed needle has one length for each block");
   for (let start = 0; start < body.length; start += BODY_BLOCK_BYTES) {
     at = head.writeUInt32LE(crc32Between(body, start, Math.min(start + BODY_BLOCK_BYTES, body.length)), at);
   }
@@ -153,7 +178,9 @@ export function needleBytesOf(bytes: Buffer, at = 0): number | undefined {
   const bodyBytes = bytes.readUInt32LE(at + 15);
   const idBytes = bytes.readUInt16LE(at + 49);
   const textBytes = idBytes + bytes[at + 51] + bytes.readUInt16LE(at + 52);
-  const headBytes = NEEDLE_HEADER_BYTES + textBytes + bytes.readUInt16LE(at + 54) + crcListBytes(bodyBytes);
+  const flaggedBytes = bytes[at + 14] < COMPRESSED ? 0 : flaggedBytesOf(bytes[at + 14], bytes.readUIntLE(at + 41, 6));
+  const headBytes =
+    NEEDLE_HEADER_BYTES + textBytes + bytes.readUInt16LE(at + 54) + flaggedBytes + crcListBytes(bodyBytes);
   if (bodyBytes > MAX_BODY_BYTES || headBytes > MAX_HEAD_BYTES || idBytes > MAX_ID_BYTES) return;
   return headBytes + bodyBytes;
 }
@@ -179,6 +206,12 @@ function decodeHeaders(bytes: Buffer): StoredHeaders {
   throw new DamageError("The needle's metadata is malformed.");
 }
 
+function decodeBlockBytes({ blobBytes }: Summary, bytes: Buffer, at: number): number[] {
+  if (blobBytes > MAX_BODY_BYTES) throw new DamageError("A compressed needle is too large.");
+  const length = Math.ceil(blobBytes / BODY_BLOCK_BYTES);
+  return Array.from({ length }, (_, block) => bytes.readUInt16LE(at + 2 * block) + 1);
+}
+
 let lastType = "";
 
 /** Checks and decodes the head that starts at `at`. Nothing in the result points into `bytes`. */
@@ -194,18 +227,23 @@ export function decodeHead(bytes: Buffer, at = 0, likelyId = ""): NeedleHead {
   const cookieAt = idAt + bytes.readUInt16LE(at + 49);
   const typeAt = cookieAt + bytes[at + 51];
   const headersAt = typeAt + bytes.readUInt16LE(at + 52);
-  const crcsAt = headersAt + bytes.readUInt16LE(at + 54);
+  const timeAt = headersAt + bytes.readUInt16LE(at + 54);
+  const summary = readSummary(bytes, at + 2, textBetween(bytes, idAt, cookieAt, likelyId));
+  const crcsAt = timeAt + flaggedBytesOf(summary.flags, summary.blobBytes);
   const blockCrcs: number[] = [];
   for (let crcAt = crcsAt; crcAt < bodyAt; crcAt += CRC_BYTES) blockCrcs.push(bytes.readUInt32LE(crcAt));
   lastType = textBetween(bytes, typeAt, headersAt, lastType);
-  return {
-    summary: readSummary(bytes, at + 2, textBetween(bytes, idAt, cookieAt, likelyId)),
+  const head: NeedleHead = {
+    summary: readRecordedTime(summary, bytes, timeAt),
     cookie: textBetween(bytes, cookieAt, typeAt, ""),
     contentType: lastType || DEFAULT_CONTENT_TYPE,
-    headers: crcsAt === headersAt ? NO_HEADERS : decodeHeaders(bytes.subarray(headersAt, crcsAt)),
+    headers: timeAt === headersAt ? NO_HEADERS : decodeHeaders(bytes.subarray(headersAt, timeAt)),
     headBytes,
     blockCrcs,
   };
+  if (summary.flags & COMPRESSED)
+    head.blockBytes = decodeBlockBytes(summary, bytes, timeAt + recordedBytesOf(summary.flags));
+  return head;
 }
 
 /**

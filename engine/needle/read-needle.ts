@@ -12,11 +12,11 @@ export type ByteRange = { first: number; last: number } | { suffix: number };
 /** How much of a blob's body the reader needs. "small" needs none, but says that a small body is likely to be wanted next. */
 export type Span = "all" | "none" | "small" | ByteRange;
 
-/** A needle's head and at least the span that was asked for, all of it checked. */
+/** A needle's head and at least the span that was asked for, all of it checked. A compressed body is as it is stored. */
 export interface ReadNeedle {
   head: NeedleHead;
   body: Buffer;
-  /** Where `body` starts within the blob. */
+  /** Where `body` starts within the needle's body. */
   bodyStartBytes: number;
   /** True if the needle has not been merged yet. */
   isHot?: boolean;
@@ -38,6 +38,30 @@ export function boundsOf(span: Span, sizeBytes: number): [startBytes: number, en
   return span.first < sizeBytes ? [span.first, Math.min(span.last + 1, sizeBytes)] : [0, 0];
 }
 
+/** Where the given block of a compressed blob starts in the needle's body. */
+export function blockStartOf(blockBytes: readonly number[], block: number): number {
+  let startBytes = 0;
+  for (let at = 0; at < block; at++) startBytes += blockBytes[at];
+  return startBytes;
+}
+
+/** The part of the needle's body that has to be read and checked for a span of the blob. It is made of whole checksum blocks. */
+export function storedBoundsOf(
+  { summary, blockBytes }: NeedleHead,
+  span: Span,
+): [startBytes: number, endBytes: number] {
+  let [startBytes, endBytes] = boundsOf(span, blockBytes ? summary.blobBytes : summary.sizeBytes);
+  if (startBytes === endBytes) return [0, 0];
+  if (blockBytes) {
+    startBytes = blockStartOf(blockBytes, Math.floor(startBytes / BODY_BLOCK_BYTES));
+    endBytes = blockStartOf(blockBytes, Math.ceil(endBytes / BODY_BLOCK_BYTES));
+  }
+  return [
+    startBytes - (startBytes % BODY_BLOCK_BYTES),
+    Math.min(Math.ceil(endBytes / BODY_BLOCK_BYTES) * BODY_BLOCK_BYTES, summary.sizeBytes),
+  ];
+}
+
 /** Checks and returns the needle at offset `at` of `bytes`. Throws unless all of its body is there and valid. */
 export function wholeNeedle(bytes: Buffer, at: number, head: NeedleHead): ReadNeedle {
   const { sizeBytes } = head.summary;
@@ -56,10 +80,8 @@ export function readBody(
 ): ReadNeedle | Promise<ReadNeedle> {
   const { sizeBytes } = head.summary;
   if (span === "all" || head.headBytes + sizeBytes <= first.length) return wholeNeedle(first, 0, head);
-  const [wantedStart, wantedEnd] = boundsOf(span, sizeBytes);
-  if (wantedStart === wantedEnd) return { head, body: Buffer.alloc(0), bodyStartBytes: 0 };
-  const startBytes = wantedStart - (wantedStart % BODY_BLOCK_BYTES);
-  const endBytes = Math.min(Math.ceil(wantedEnd / BODY_BLOCK_BYTES) * BODY_BLOCK_BYTES, sizeBytes);
+  const [startBytes, endBytes] = storedBoundsOf(head, span);
+  if (startBytes === endBytes) return { head, body: Buffer.alloc(0), bodyStartBytes: 0 };
   return source.read(offsetBytes + head.headBytes + startBytes, endBytes - startBytes).then((body) => {
     checkBody(head, body, startBytes, endBytes);
     return { head, body, bodyStartBytes: startBytes };

@@ -30,6 +30,11 @@ export class StoreTime {
     return this.source.reachedMs();
   }
 
+  /** See `TimeSource`. */
+  latestMs(): number {
+    return this.source.latestMs();
+  }
+
   /** When a blob that is written now expires. A clock that is behind must not shorten its life. */
   expiryOf(ttlMs: number): number {
     return this.source.latestMs() + ttlMs;

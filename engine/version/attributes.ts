@@ -51,6 +51,8 @@ export interface RunFacts {
   warm: WarmUse[];
   /** The time of the oldest needle that could be cooled, or null if there is none. */
   oldestCoolableMs: number | null;
+  /** Those of the `FORMAT_2_FLAGS` that some needle has. It is absent if there are none. */
+  needleFlags?: number;
 }
 
 /**
@@ -98,8 +100,13 @@ export function versionNameOf({ digest }: { digest: string }): string {
   return digest.slice(0, 8);
 }
 
+/** The oldest format that can hold the version. */
+export function formatOf(facts: VersionFacts | undefined): number {
+  return facts?.runs || facts?.needleFlags ? 2 : 1;
+}
+
 export function encodeAttributes({ facts, files }: Attributes): Buffer {
-  const format = facts.runs ? 2 : 1;
+  const format = formatOf(facts);
   return encodeDocument("attributes", { format, facts, files }, format);
 }
 

@@ -4,7 +4,8 @@
  *   file     file header | blocks | footer
  *   block    level, u8 | entries | CRC-32, seeded with the cut and the block's offset
  *   entry    bytes shared with the id before, u8 | length of the rest, u16 | the rest
- *            then, at level 0:  summary (47);  above:  the child's offset, u48 | its length, u32
+ *            then, at level 0:  summary (47) | the recorded time, u48, if the needle has one
+ *            or above:  the child's offset, u48 | its length, u32
  *   footer   root's offset, u48 | root's length, u32 | needles with no name, u32 | CRC-32, seeded with the cut
  *
  * An entry above level 0 has the first id of its child. The seeds keep a block from another version or offset from passing.
@@ -15,12 +16,22 @@ import { withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import { type AddressId, MAX_ID_BYTES } from "../needle/address.ts";
 import type { Stamp } from "../needle/stamp.ts";
-import { type NamedSummary, readSummary, SUMMARY_BYTES, writeSummary } from "../needle/summary.ts";
+import {
+  FLAGS_AT,
+  type NamedSummary,
+  RECORDED_TIME_BYTES,
+  readRecordedTime,
+  readSummary,
+  recordedBytesOf,
+  SUMMARY_BYTES,
+  writeRecordedTime,
+  writeSummary,
+} from "../needle/summary.ts";
 
 const BLOCK_BYTES = 4096;
 const CHILD_BYTES = 10;
 const FOOTER_BYTES = 18;
-const MAX_BLOCK_BYTES = BLOCK_BYTES + 3 + MAX_ID_BYTES + SUMMARY_BYTES + CRC_BYTES;
+const MAX_BLOCK_BYTES = BLOCK_BYTES + 3 + MAX_ID_BYTES + SUMMARY_BYTES + RECORDED_TIME_BYTES + CRC_BYTES;
 
 interface Child {
   id: AddressId;
@@ -59,7 +70,7 @@ export class FilenamesWriter {
   add(summary: NamedSummary): void {
     const block = this.#startEntry(0, summary.id);
     writeSummary(summary, block.bytes, block.usedBytes);
-    block.usedBytes += SUMMARY_BYTES;
+    block.usedBytes = writeRecordedTime(summary, block.bytes, block.usedBytes + SUMMARY_BYTES);
   }
 
   finish(unnamedNeedles: number): void {
@@ -116,10 +127,11 @@ function readChild(bytes: Buffer, at: number, id: AddressId): Child {
 }
 
 /** Calls `visit` with each entry's id and the offset of its value, until it returns false. */
-function forEachEntry(block: Buffer, valueBytes: number, visit: (id: AddressId, at: number) => boolean): void {
+function forEachEntry(block: Buffer, visit: (id: AddressId, at: number) => boolean): void {
   let id = "";
-  for (let at = 1; at < block.length - CRC_BYTES; at += valueBytes) {
+  for (let at = 1, valueBytes = 0; at < block.length - CRC_BYTES; at += valueBytes) {
     const valueAt = at + 3 + block.readUInt16LE(at + 1);
+    valueBytes = block[0] === 0 ? SUMMARY_BYTES + recordedBytesOf(block[valueAt + FLAGS_AT]) : CHILD_BYTES;
     if (valueAt + valueBytes > block.length - CRC_BYTES) throw new DamageError("A block of filenames is malformed.");
     id = id.slice(0, block[at]) + block.toString("latin1", at + 3, valueAt);
     at = valueAt;
@@ -178,9 +190,9 @@ export class FilenamesReader {
 
 function entriesOf(block: Buffer, startId: AddressId, endId: AddressId): NamedSummary[] {
   const entries: NamedSummary[] = [];
-  forEachEntry(block, SUMMARY_BYTES, (id, at) => {
+  forEachEntry(block, (id, at) => {
     if (id >= endId) return false;
-    if (id >= startId) entries.push(readSummary(block, at, id));
+    if (id >= startId) entries.push(readRecordedTime(readSummary(block, at, id), block, at + SUMMARY_BYTES));
     return true;
   });
   return entries;
@@ -188,7 +200,7 @@ function entriesOf(block: Buffer, startId: AddressId, endId: AddressId): NamedSu
 
 function childrenOf(block: Buffer, parent: Child, startId: AddressId, endId: AddressId): Child[] {
   const children: Child[] = [];
-  forEachEntry(block, CHILD_BYTES, (id, at) => {
+  forEachEntry(block, (id, at) => {
     if (id >= endId) return false;
     // All of the children so far end before this one starts.
     if (id <= startId) children.length = 0;

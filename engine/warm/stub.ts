@@ -5,9 +5,11 @@
  *   body   0  warm version (30)    30  slot, u32
  */
 import { isInner } from "../needle/address.ts";
-import { type EncodedNeedle, encodeNeedle, type NeedleHead } from "../needle/needle.ts";
-import { type Stamp, timeMsOf } from "../needle/stamp.ts";
-import { isStub, type NamedSummary, STUB } from "../needle/summary.ts";
+import { storedMsOf } from "../needle/blob-time.ts";
+import { decodeHead, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../needle/needle.ts";
+import { blockStartOf } from "../needle/read-needle.ts";
+import type { Stamp } from "../needle/stamp.ts";
+import { COMPRESSED, FORMAT_2_FLAGS, isStub, type NamedSummary, STUB } from "../needle/summary.ts";
 import { recordBytesOf } from "./cipher.ts";
 import { readWarmVersion, WARM_VERSION_BYTES, type WarmVersion, writeWarmVersion } from "./warm-version.ts";
 
@@ -21,14 +23,23 @@ export interface Pointer {
 }
 
 export function mayCool({ id, flags, sizeBytes }: NamedSummary): boolean {
-  return flags === 0 && sizeBytes > 0 && (!isInner(id) || (id.startsWith("~part\0") && sizeBytes >= LEAST_INNER_BYTES));
+  return (
+    (flags & ~FORMAT_2_FLAGS) === 0 &&
+    sizeBytes > 0 &&
+    (!isInner(id) || (id.startsWith("~part\0") && sizeBytes >= LEAST_INNER_BYTES))
+  );
 }
 
 export function encodeStub(head: NeedleHead, { version, slot }: Pointer): EncodedNeedle {
   const body = Buffer.alloc(POINTER_BYTES);
   writeWarmVersion(version, body, 0);
   body.writeUInt32LE(slot, WARM_VERSION_BYTES);
-  return encodeNeedle(head.summary.id, head.summary.stamp, { ...head, ...head.summary, flags: STUB, body });
+  return encodeNeedle(head.summary.id, head.summary.stamp, {
+    ...head,
+    ...head.summary,
+    flags: head.summary.flags | STUB,
+    body,
+  });
 }
 
 /** Decodes a stub's pointer. `bytes` must end with the stub's body. */
@@ -38,7 +49,9 @@ export function pointerIn(bytes: Buffer): Pointer {
 
 /** The head that the blob had before it was cooled, apart from the checksums. */
 export function blobHeadOf(stub: NeedleHead): NeedleHead {
-  return { ...stub, summary: { ...stub.summary, flags: 0, sizeBytes: stub.summary.blobBytes } };
+  const { summary, blockBytes } = stub;
+  const sizeBytes = blockBytes ? blockStartOf(blockBytes, blockBytes.length) : summary.blobBytes;
+  return { ...stub, summary: { ...summary, flags: summary.flags & ~STUB, sizeBytes } };
 }
 
 /** What a version's stubs keep alive of one warm version. */
@@ -60,14 +73,15 @@ export class WarmTally {
   readonly #uses = new Map<Stamp, WarmUse>();
 
   add(summary: NamedSummary, needle: Buffer): void {
-    if (mayCool(summary)) this.oldestCoolableMs = Math.min(this.oldestCoolableMs ?? 2 ** 48, timeMsOf(summary.stamp));
+    if (mayCool(summary)) this.oldestCoolableMs = Math.min(this.oldestCoolableMs ?? 2 ** 48, storedMsOf(summary));
     if (!isStub(summary)) return;
     const { version } = pointerIn(needle);
     const use = this.#uses.get(version.id) ?? { version, blobs: 0, blobBytes: 0, liveBytes: 0, stubBytes: 0 };
     this.#uses.set(version.id, use);
     if (!isInner(summary.id)) use.blobs++;
     use.blobBytes += summary.blobBytes;
-    use.liveBytes += recordBytesOf({ headBytes: needle.length - POINTER_BYTES, bodyBytes: summary.blobBytes });
+    const bodyBytes = summary.flags & COMPRESSED ? blobHeadOf(decodeHead(needle)).summary.sizeBytes : summary.blobBytes;
+    use.liveBytes += recordBytesOf({ headBytes: needle.length - POINTER_BYTES, bodyBytes });
     use.stubBytes += needle.length;
   }
 

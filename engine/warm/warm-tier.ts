@@ -9,8 +9,8 @@ import { Mutex } from "../concurrency/mutex.ts";
 import { mapBounded, settleAll } from "../concurrency/settle.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage, WarmLossError } from "../errors.ts";
 import type { Address } from "../needle/address.ts";
-import { acceptNeedle, BODY_BLOCK_BYTES, decodeHead, type EncodedNeedle, type NeedleHead } from "../needle/needle.ts";
-import { boundsOf, ONE_READ_BYTES, type ReadNeedle, type Span } from "../needle/read-needle.ts";
+import { acceptNeedle, decodeHead, type EncodedNeedle, type NeedleHead } from "../needle/needle.ts";
+import { ONE_READ_BYTES, type ReadNeedle, type Span, storedBoundsOf } from "../needle/read-needle.ts";
 import type { Stamp, StampSource } from "../needle/stamp.ts";
 import { isExpired, isStub } from "../needle/summary.ts";
 import type { StoreTime } from "../time/store-time.ts";
@@ -267,14 +267,13 @@ export class WarmTier {
   async #readBody(version: WarmVersion, slot: FullSlot, head: NeedleHead, span: Span): Promise<ReadNeedle> {
     const { bodyBytes } = slot;
     if (bodyBytes !== head.summary.sizeBytes) throw new DamageError("Another blob's key lies in the blob's slot.");
-    const [wantedStart, wantedEnd] = boundsOf(
+    const [bodyStartBytes, endBytes] = storedBoundsOf(
+      head,
       span === "small" && bodyBytes <= ONE_READ_BYTES ? "all" : span,
-      bodyBytes,
     );
-    if (wantedStart === wantedEnd) return { head, body: NO_BYTES, bodyStartBytes: 0 };
-    const bodyStartBytes = wantedStart - (wantedStart % BODY_BLOCK_BYTES);
+    if (bodyStartBytes === endBytes) return { head, body: NO_BYTES, bodyStartBytes: 0 };
     const from = recordOffsetOf(slot, bodyStartBytes);
-    const to = recordOffsetOf(slot, Math.min(Math.ceil(wantedEnd / BODY_BLOCK_BYTES) * BODY_BLOCK_BYTES, bodyBytes));
+    const to = recordOffsetOf(slot, endBytes);
     const body = await this.#decrypt(version, slot.offsetBytes + from, to - from, (bytes) =>
       decryptBody(slot.secret, bytes, bodyStartBytes),
     );

@@ -6,7 +6,7 @@
 
 import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
-import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { storedMsOf } from "../../engine/needle/blob-time.ts";
 import { type BlobService, prefixRange, startingWith } from "./service/blob-service.ts";
 import { readRecord, recordWrite } from "./service/inner-records.ts";
 
@@ -79,9 +79,9 @@ export class Buckets {
   /** The buckets that have a record with this label, in order. */
   async *having(label: Setting | "", fromName = ""): AsyncGenerator<{ name: string; createdMs: number }> {
     for await (const page of this.#blobs.pages({ ...ALL_RECORDS, startId: ALL_RECORDS.startId + fromName })) {
-      for (const { id, stamp } of page) {
-        const inner = splitInner(id);
-        if (inner.label === label) yield { name: nameOf(inner.owner).bucket, createdMs: timeMsOf(stamp) };
+      for (const record of page) {
+        const inner = splitInner(record.id);
+        if (inner.label === label) yield { name: nameOf(inner.owner).bucket, createdMs: storedMsOf(record) };
       }
     }
   }
@@ -95,7 +95,7 @@ export class Buckets {
       const [first] = (await this.#blobs.first({ startId, endId: INNER_MARK }, 1)).needles;
       if (!first) break;
       const { bucket } = nameOf(first.id);
-      if (!found.has(bucket)) found.set(bucket, timeMsOf(first.stamp));
+      if (!found.has(bucket)) found.set(bucket, storedMsOf(first));
       startId = `${bucket}\0${ID_END}`;
     }
     return [...found.keys()]

@@ -7,7 +7,7 @@
 import type { Pace } from "../../engine/concurrency/pace.ts";
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
-import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { ageStartMsOf } from "../../engine/needle/blob-time.ts";
 import type { Summary } from "../../engine/needle/summary.ts";
 import { isMultipartId, OPEN_UPLOADS, uploadOf } from "./large/layout.ts";
 import { prefixRange, startingWith } from "./service/blob-service.ts";
@@ -35,14 +35,14 @@ export interface Lifecycle {
 }
 
 /** As in S3, an age runs out at the next midnight, UTC. */
-function dueMsOf({ stamp }: Summary, days: number): number {
-  return Math.ceil(timeMsOf(stamp) / DAY_MS + days) * DAY_MS;
+function dueMsOf(blob: Summary, days: number, nowMs: number): number {
+  return Math.ceil(ageStartMsOf(blob, nowMs) / DAY_MS + days) * DAY_MS;
 }
 
 function hasExpired(rule: LifecycleRule, blob: Summary, nowMs: number): boolean {
   const { largerThanBytes = -1, smallerThanBytes = Number.POSITIVE_INFINITY, days, dateMs } = rule;
   if (blob.blobBytes <= largerThanBytes || blob.blobBytes >= smallerThanBytes) return false;
-  return (days === undefined ? (dateMs as number) : dueMsOf(blob, days)) <= nowMs;
+  return (days === undefined ? (dateMs as number) : dueMsOf(blob, days, nowMs)) <= nowMs;
 }
 
 /** Deletes what the buckets' rules have expired. One bucket's failure does not hold up the others. */
@@ -74,7 +74,7 @@ async function applyLifecycle({ blobs, buckets, large }: Storage, bucket: string
     }
     if (uploadDays === undefined) continue;
     for await (const page of blobs.pages(startingWith(OPEN_UPLOADS + range.startId))) {
-      const due = page.filter((open) => dueMsOf(open, uploadDays) <= nowMs).map(({ id }) => uploadOf(id));
+      const due = page.filter((open) => dueMsOf(open, uploadDays, nowMs) <= nowMs).map(({ id }) => uploadOf(id));
       for (const upload of due) if (isMultipartId(upload.id)) await large.uploads.close(upload);
     }
   }

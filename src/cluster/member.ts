@@ -4,6 +4,7 @@
  * parts that answer them.
  */
 
+import { expand } from "../../engine/needle/compression.ts";
 import { acceptNeedle } from "../../engine/needle/needle.ts";
 import { ZERO_STAMP } from "../../engine/needle/stamp.ts";
 import type { Store } from "../../engine/store.ts";
@@ -242,8 +243,9 @@ export class Member implements Node {
         return { groups, missed, listed };
       },
       probe: async (args) => ({ asOf: await replica.probe(store.locate(args.id), args.epoch, args) }),
-      read: async ({ id, span, nowMs }) => {
-        const { asOf, found } = await replica.read(store.locate(id), span, nowMs);
+      read: async ({ id, span, nowMs, asStored }) => {
+        const { asOf, found: stored } = await replica.read(store.locate(id), span, nowMs);
+        const found = stored && !asStored ? expand(stored, span) : stored;
         return {
           asOf,
           head: found?.head ?? null,

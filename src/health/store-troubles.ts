@@ -12,7 +12,7 @@ import { durationText, RECOVER, type Trouble } from "../background/trouble.ts";
 
 type StoreParts = Pick<
   Store,
-  "drives" | "groups" | "identity" | "isDown" | "isMountReadOnly" | "ownTime" | "stamps" | "time" | "watch"
+  "drives" | "format" | "groups" | "identity" | "isDown" | "isMountReadOnly" | "ownTime" | "stamps" | "time" | "watch"
 >;
 
 /** Stamps that are ahead of the time by less than this are not worth a notice. */
@@ -37,7 +37,10 @@ export function troublesOf(store: StoreParts, hasReplicas: boolean): Trouble[] {
  * Reports a clock that has jumped. A command on a stopped host runs nothing in the background, so there a jump is only a
  * notice.
  */
-export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: StoreParts, isServing: boolean): Trouble[] {
+export function clockTroublesOf(
+  { time, ownTime, stamps, isMountReadOnly, format }: StoreParts,
+  isServing: boolean,
+): Trouble[] {
   // A snapshot is expected to be old, and nothing in it can be destroyed.
   if (isMountReadOnly) return [];
   const troubles: Trouble[] = [];
@@ -52,10 +55,10 @@ export function clockTroublesOf({ time, ownTime, stamps, isMountReadOnly }: Stor
     });
   }
   const aheadMs = timeMsOf(stamps.highest) - time.nowMs();
-  if (aheadMs > STAMPS_AHEAD_MS && !leap)
+  if (aheadMs > STAMPS_AHEAD_MS && !leap && format === 1)
     troubles.push({
       problem: `A clock has once been ahead, so new blobs are dated ${new Date(timeMsOf(stamps.highest)).toISOString().slice(0, 10)} or later. Cooling and lifecycle rules count their age from then.`,
-      next: "",
+      next: "After hayloft upgrade, new blobs get the true time.",
       severity: "notice",
     });
   return troubles;

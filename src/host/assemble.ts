@@ -42,6 +42,8 @@ export interface Surroundings {
   /** The old trees of files (`--fallback-dir`), by bucket. */
   trees?: ReadonlyMap<string, Tree>;
   warm?: WarmPolicy;
+  /** False with `--compress off`. */
+  compresses?: boolean;
   member?: MemberSettings & { readQuorum?: number; directory?: DirectorySettings };
 }
 
@@ -69,12 +71,13 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   const damage = new KnownDamage(store, topology.suspects);
   await damage.load();
   const spools = spoolsOn(store);
+  const encoding = { formatOf: () => topology.format, compresses: surroundings.compresses ?? true };
   const migrations = await openMigrations(
     store,
-    storageOf(store, topology.blobs, spools),
+    storageOf(store, topology.blobs, spools, encoding),
     surroundings.trees ?? new Map(),
   );
-  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups), spools);
+  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups), spools, encoding);
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});

@@ -24,7 +24,7 @@ import { checkOwners } from "./process/ownership.ts";
 import { TaskWorkers } from "./process/task-worker.ts";
 import { areReadOnly } from "./standalone/read-only.ts";
 
-export interface HostOptions extends Pick<Surroundings, "member" | "trees" | "warm"> {
+export interface HostOptions extends Pick<Surroundings, "compresses" | "member" | "trees" | "warm"> {
   dataDirs: readonly string[];
   reserveBytes?: number;
   access: StoreOptions["access"];
@@ -79,6 +79,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
       member,
       trees,
       warm: options.warm,
+      compresses: options.compresses,
     });
     const close = async (): Promise<void> => {
       await assembly.close();

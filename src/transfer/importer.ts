@@ -41,8 +41,13 @@ export interface ImportAnswer extends Outcome {
   unchanged: number;
 }
 
-export function descriptionOf({ name, description }: Pick<Entry, "name" | "description">): Description {
-  return description ?? { contentType: contentTypeOfName(name), cookie: "", headers: [], expiresMs: 0 };
+export function descriptionOf({
+  name,
+  description,
+  modifiedMs,
+}: Pick<Entry, "name" | "description" | "modifiedMs">): Description {
+  const given = description ?? { contentType: contentTypeOfName(name), cookie: "", headers: [], expiresMs: 0 };
+  return { ...given, fileMs: modifiedMs };
 }
 
 export function localTarget({ blobs, large }: Storage): ImportTarget {

@@ -6,7 +6,7 @@
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { DamageError, DiskError } from "../../engine/errors.ts";
 import { nameOf } from "../../engine/needle/address.ts";
-import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { modifiedMsOf } from "../../engine/needle/blob-time.ts";
 import { isManifest, type NamedSummary } from "../../engine/needle/summary.ts";
 import { splitByBytes } from "../../engine/sort/merge-sorted.ts";
 import { prefixRange } from "../blobs/service/blob-service.ts";
@@ -49,7 +49,7 @@ async function readEntry({ blobs, large }: Storage, { id }: NamedSummary): Promi
     if (!found) return undefined;
     const { summary, cookie, contentType, headers } = found.head;
     const description = { cookie, contentType, headers, expiresMs: summary.expiresMs };
-    const entry = { name, alt, description, sizeBytes: summary.blobBytes, modifiedMs: timeMsOf(summary.stamp) };
+    const entry = { name, alt, description, sizeBytes: summary.blobBytes, modifiedMs: modifiedMsOf(summary) };
     if (!isManifest(summary)) return { ...entry, body: found.body, md5: summary.md5 };
     // A large blob is read twice, first to check it: once a tar has an entry's header, the entry cannot be taken back.
     return { ...entry, md5: await md5OfStream(large.bytesOf(found)), body: large.bytesOf(found) };

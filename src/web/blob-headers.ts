@@ -1,7 +1,7 @@
 /** The headers of a blob that the native API and S3 both send. */
 import type { Summary } from "../../engine/needle/summary.ts";
 import { etagOf } from "../blobs/service/blob-service.ts";
-import { modifiedMsOf } from "./conditions.ts";
+import { modifiedSecondOf } from "./conditions.ts";
 
 /** The types from which no browser runs scripts. A sandbox would only break their viewers. */
 const INERT_TYPE = /^(?:image\/(?:png|jpeg|gif|webp|avif)|(?:video|audio)\/[\w.-]+|application\/(?:octet-stream|pdf))$/;
@@ -12,7 +12,7 @@ export function commonHeadersOf(summary: Summary, contentType: string, nowMs: nu
   const headers: Record<string, string> = {
     "content-type": contentType,
     etag: etagOf(summary),
-    "last-modified": new Date(Math.min(modifiedMsOf(summary), nowMs)).toUTCString(),
+    "last-modified": new Date(Math.min(modifiedSecondOf(summary), nowMs)).toUTCString(),
     "accept-ranges": "bytes",
     "x-content-type-options": "nosniff",
   };

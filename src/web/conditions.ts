@@ -1,6 +1,6 @@
 /** Conditional and range requests, as in sections 13 and 14 of RFC 9110. */
+import { hasFileTime, modifiedMsOf, storedMsOf } from "../../engine/needle/blob-time.ts";
 import type { ByteRange } from "../../engine/needle/read-needle.ts";
-import { timeMsOf } from "../../engine/needle/stamp.ts";
 import type { Summary } from "../../engine/needle/summary.ts";
 import { etagOf } from "../blobs/service/blob-service.ts";
 import { Problem } from "./problem.ts";
@@ -22,9 +22,21 @@ export function conditionsOf(headers: { get(name: string): string | undefined })
 }
 
 /** The blob's modification time, rounded down to a whole second like an HTTP date. */
-export function modifiedMsOf({ stamp }: Summary): number {
-  const timeMs = timeMsOf(stamp);
+export function modifiedSecondOf(blob: Summary): number {
+  return wholeSecond(modifiedMsOf(blob));
+}
+
+function wholeSecond(timeMs: number): number {
   return timeMs - (timeMs % 1000);
+}
+
+/**
+ * The time of the last change, to be compared with a client's date. An import may have replaced the blob with an older file, so an
+ * imported blob counts as changed when it was imported, unless the date is exactly its own.
+ */
+function changedMsOf(blob: Summary, dateMs: number): number {
+  const modifiedMs = modifiedSecondOf(blob);
+  return hasFileTime(blob) && dateMs !== modifiedMs ? wholeSecond(storedMsOf(blob)) : modifiedMs;
 }
 
 /** Parses an HTTP date. Anything else gives NaN, which fails every comparison. */
@@ -51,7 +63,7 @@ export class ConditionFailed extends Problem {
 function checkUnchanged({ match, unmodifiedSince }: Conditions, blob: Summary | undefined): void {
   if (match !== null) {
     if (!matches(match, blob, false)) throw new ConditionFailed("If-Match");
-  } else if (blob && modifiedMsOf(blob) > parseDate(unmodifiedSince)) {
+  } else if (blob && changedMsOf(blob, parseDate(unmodifiedSince)) > parseDate(unmodifiedSince)) {
     throw new ConditionFailed("If-Unmodified-Since");
   }
 }
@@ -66,8 +78,9 @@ export function checkWriteConditions(conditions: Conditions, blob: Summary | und
 export function isNotModified(conditions: Conditions, blob: Summary, nowMs = Date.now()): boolean {
   checkUnchanged(conditions, blob);
   if (conditions.noneMatch !== null) return matches(conditions.noneMatch, blob, true);
-  // After a clock has been ahead, the time in new stamps stands still until the real time catches up, so it proves nothing.
-  return modifiedMsOf(blob) <= Math.min(parseDate(conditions.modifiedSince), nowMs);
+  const dateMs = parseDate(conditions.modifiedSince);
+  // A time in the future comes from a stamp that is ahead. That stands still until the real time catches up, so it proves nothing.
+  return changedMsOf(blob, dateMs) <= Math.min(dateMs, nowMs);
 }
 
 /** Parses a Range header. Undefined means that it is to be ignored, because it is malformed or has several ranges. */
@@ -82,7 +95,7 @@ export function passesIfRange(header: string | undefined, blob: Summary, nowMs =
   return (
     header === undefined ||
     header === etagOf(blob) ||
-    (parseDate(header) === modifiedMsOf(blob) && modifiedMsOf(blob) <= nowMs)
+    (parseDate(header) === modifiedSecondOf(blob) && modifiedSecondOf(blob) <= nowMs)
   );
 }
 

@@ -18,6 +18,7 @@ export interface UploadHeaders {
   stored: [name: string, value: string][];
   ttlSeconds?: number;
   md5?: string;
+  fileMs?: number;
 }
 
 /** Names must be in lower case, and values have one character per byte. */
@@ -26,6 +27,7 @@ export function uploadHeadersOf(headers: Iterable<[string, string]>): UploadHead
   for (const [name, value] of headers) {
     if (name === "content-type") upload.contentType = sendable(name, value) || undefined;
     else if (name === "x-hayloft-ttl") upload.ttlSeconds = ttlOf(value);
+    else if (name === "x-hayloft-modified") upload.fileMs = fileTimeOf(value);
     else if (name === "content-md5") upload.md5 = md5FromBase64(value);
     else if (KEPT.has(name) || name.startsWith(META_PREFIX)) upload.stored.push([name, sendable(name, value)]);
   }
@@ -41,6 +43,11 @@ export function sendable(name: string, value: string): string {
 function ttlOf(value: string): number {
   if (/^\d+$/.test(value) && Number(value) >= 1 && Number(value) <= LONGEST_TTL_SECONDS) return Number(value);
   throw new InputError(`X-Hayloft-TTL must be a whole number of seconds from 1 to ${LONGEST_TTL_SECONDS}.`);
+}
+
+function fileTimeOf(value: string): number {
+  if (/^\d{1,16}$/.test(value)) return Number(value);
+  throw new InputError("X-Hayloft-Modified must be a whole number of milliseconds since 1970.");
 }
 
 function md5FromBase64(value: string): string {
@@ -67,6 +74,7 @@ export function descriptionOf(
     contentType: upload.contentType ?? contentTypeOfName(name),
     headers: upload.stored,
     expiresMs: upload.ttlSeconds === undefined ? 0 : time.expiryOf(upload.ttlSeconds * 1000),
+    fileMs: upload.fileMs,
   };
 }
 
@@ -81,8 +89,8 @@ export function contentOf(
   cookie: string,
   body: Uint8Array,
   time: Expiries,
-): BlobContent {
+): BlobContent & Description {
   const md5 = md5Of(body);
-  const { contentType, headers, expiresMs } = descriptionOf(upload, name, cookie, md5, time);
-  return { body, md5, cookie, contentType, headers, expiresMs };
+  const { contentType, headers, expiresMs, fileMs } = descriptionOf(upload, name, cookie, md5, time);
+  return { body, md5, cookie, contentType, headers, expiresMs, fileMs };
 }

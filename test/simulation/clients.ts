@@ -6,6 +6,7 @@ import { History } from "../support/history.ts";
 import { BUCKET, blobName, contentOf } from "../support/memory-host.ts";
 
 const YEAR_MS = 365 * 24 * 3600_000;
+const FILE_MS = 1_000_000_000_000;
 const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
 const LARGE_NAMES = Array.from({ length: 4 }, (_, at) => `large-${at}`);
 /** These are written once, so that no later write hides their loss. */
@@ -95,6 +96,8 @@ export class Clients {
 
   #content(host, ttlMs = 0) {
     const content = contentOf(`<${this.history.now()}>`.padEnd(this.random.below(600), "."));
+    // The longer bodies are compressed. Some of each kind also record a time, as imported files do.
+    if (content.body.length % 4 === 0) content.fileMs = FILE_MS;
     this.bodies.set(etagOf(content), content.body.toString());
     return ttlMs
       ? { ...content, expiresMs: host.blobs.time.expiryOf(ttlMs), promisedMs: this.time.nowMs + ttlMs }

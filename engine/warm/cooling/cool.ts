@@ -4,6 +4,7 @@
  * on this host, and every shard has been synced, read back and committed. The full copies are given up only when the merge
  * installs its version, and `commitCooling` checks the shards once more just before that.
  */
+
 import { createPace, type JobControl } from "../../concurrency/pace.ts";
 import { mapBounded } from "../../concurrency/settle.ts";
 import { withFile } from "../../disk/whole-file.ts";
@@ -13,6 +14,7 @@ import type { BuildOrder } from "../../merge/build-version.ts";
 import { writeCopies } from "../../merge/copies.ts";
 import type { Copies } from "../../merge/inputs.ts";
 import type { EncodedNeedle } from "../../needle/needle.ts";
+import { WRITE_TIME } from "../../needle/summary.ts";
 import type { Store } from "../../store.ts";
 import { type Code, shardsOf } from "../code/reed-solomon.ts";
 import { shred } from "../files/key-shelf.ts";
@@ -27,7 +29,10 @@ import type { WarmVersion } from "../warm-version.ts";
 import { encodeNeedles, scratchShardPath } from "./encode-needles.ts";
 import type { CoolingPlan } from "./policy.ts";
 
-type StoreParts = Pick<Store, "clock" | "disk" | "drives" | "runTask" | "warm" | "warmUnitBytes">;
+type StoreParts = Pick<
+  Store,
+  "clock" | "disk" | "drives" | "runTask" | "stateOf" | "tallyOf" | "warm" | "warmUnitBytes"
+>;
 
 const SEND_BYTES = 4 * 1024 * 1024;
 const SHARDS_AT_ONCE = 4;
@@ -60,6 +65,9 @@ export async function cool(
       copies: thawed ? [thawed] : [],
       shape: { group, id, ...plan.code, unitBytes },
       beforeMs: plan.beforeMs,
+      hasWriteTimes:
+        store.tallyOf(group).oldestWriteMs !== undefined ||
+        ((store.stateOf(group).version?.facts.needleFlags ?? 0) & WRITE_TIME) > 0,
     };
     const cooled = await runTask(encodeNeedles, { ...encoding, keysPath: newKeys }, control);
     if (!cooled) return undefined;

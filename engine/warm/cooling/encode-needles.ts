@@ -8,6 +8,7 @@ import type { DiskFile } from "../../disk/disk.ts";
 import type { BuildOrder } from "../../merge/build-version.ts";
 import { writeCopies } from "../../merge/copies.ts";
 import { COPY_BATCH_BYTES, type Copies, Inputs, isCopy } from "../../merge/inputs.ts";
+import { storedMsOf } from "../../needle/blob-time.ts";
 import { decodeHead, type EncodedNeedle, type NeedleHead } from "../../needle/needle.ts";
 import { timeMsOf } from "../../needle/stamp.ts";
 import { isExpired } from "../../needle/summary.ts";
@@ -24,6 +25,8 @@ import { type StripeShape, StripeWriter } from "./stripe-writer.ts";
 export interface EncodeOrder extends BuildOrder {
   shape: StripeShape;
   beforeMs: number;
+  /** Whether some needle may have been written before the time in its stamp. Then the head of each has to be read. */
+  hasWriteTimes: boolean;
   keysPath: string;
 }
 
@@ -47,11 +50,14 @@ export const encodeNeedles: Task<EncodeOrder, { version: WarmVersion; stubs: Cop
         async function* encrypt(): AsyncGenerator<NeedleHead[]> {
           for await (const sources of inputs.latest()) {
             const old = sources.filter(
-              (source) => !isExpired(source, nowMs) && (timeMsOf(source.stamp) < beforeMs || isCopy(source)),
+              (source) =>
+                !isExpired(source, nowMs) &&
+                (timeMsOf(source.stamp) < beforeMs || isCopy(source) || order.hasWriteTimes),
             );
             for (const batch of splitByBytes(old, COPY_BATCH_BYTES)) {
               const needles = (await inputs.read(batch)).filter(
-                ({ intact, summary }) => intact && summary && mayCool(summary),
+                ({ intact, summary, listed }) =>
+                  intact && summary && mayCool(summary) && (storedMsOf(summary) < beforeMs || isCopy(listed)),
               );
               const secrets = randomBytes(needles.length * SECRET_BYTES);
               const heads = needles.map(({ bytes }) => decodeHead(bytes));

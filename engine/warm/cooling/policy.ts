@@ -4,7 +4,9 @@
  * dead blobs comes back by rewriting a warm version that is more than half dead. A group's small warm versions are rewritten
  * into one when there are too many.
  */
-import { type Stamp, timeMsOf } from "../../needle/stamp.ts";
+
+import { hotSinceMsOf } from "../../hot/index-records.ts";
+import type { Stamp } from "../../needle/stamp.ts";
 import type { Store } from "../../store.ts";
 import { type Code, codeText, DEFAULT_CODE } from "../code/reed-solomon.ts";
 import type { WarmUse } from "../stub.ts";
@@ -58,10 +60,10 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
 export function planCooling(store: StoreParts, group: number, order: CoolingOrder): CoolingPlan | undefined {
   const { afterMs, code, isEager, recodes } = order;
   const facts = store.stateOf(group).version?.facts;
-  const { entries, oldest } = store.tallyOf(group);
+  const tally = store.tallyOf(group);
   const oldestMs = Math.min(
     facts?.oldestCoolableMs ?? Number.POSITIVE_INFINITY,
-    entries > 0 ? timeMsOf(oldest) : Number.POSITIVE_INFINITY,
+    tally.entries > 0 ? hotSinceMsOf(tally) : Number.POSITIVE_INFINITY,
   );
   const beforeMs = store.time.nowMs() - (afterMs ?? Number.POSITIVE_INFINITY);
   const isDue = oldestMs < beforeMs - (isEager ? 0 : Math.max(LEAST_PATIENCE_MS, (afterMs ?? 0) * PATIENCE_SHARE));

@@ -8,7 +8,8 @@
 import type { Pace } from "../../../engine/concurrency/pace.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { AddressId } from "../../../engine/needle/address.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { ageStartMsOf } from "../../../engine/needle/blob-time.ts";
+import type { Summary } from "../../../engine/needle/summary.ts";
 import { type BlobService, startingWith } from "../service/blob-service.ts";
 import type { LargeBlobs } from "./large-blobs.ts";
 import {
@@ -79,11 +80,11 @@ export class PartSweep {
 
   async #closeAbandoned({ abandonAfterMs = Number.POSITIVE_INFINITY, pace }: SweepOrder): Promise<void> {
     for await (const page of this.#blobs.pages(startingWith(OPEN_UPLOADS))) {
-      for (const { id, stamp } of page) {
-        const upload = uploadOf(id);
+      for (const record of page) {
+        const upload = uploadOf(record.id);
         const idleMs = isMultipartId(upload.id) ? abandonAfterMs : LONGEST_SILENCE_MS;
         const sinceMs = this.#blobs.time.reachedMs() - idleMs;
-        if (timeMsOf(stamp) > sinceMs || (await this.#wasWrittenAfter(upload, sinceMs))) continue;
+        if (this.#isAfter(record, sinceMs) || (await this.#wasWrittenAfter(upload, sinceMs))) continue;
         await this.#large.uploads.close(upload);
         await pace(0);
       }
@@ -92,8 +93,12 @@ export class PartSweep {
 
   async #wasWrittenAfter(upload: Upload, timeMs: number): Promise<boolean> {
     for await (const page of this.#blobs.pages(partsRange(upload)))
-      if (page.some(({ stamp }) => timeMsOf(stamp) > timeMs)) return true;
+      if (page.some((piece) => this.#isAfter(piece, timeMs))) return true;
     return false;
+  }
+
+  #isAfter(needle: Summary, timeMs: number): boolean {
+    return ageStartMsOf(needle, this.#blobs.time.reachedMs()) > timeMs;
   }
 
   async *#uploadsWithParts(pace: Pace): AsyncGenerator<UploadParts> {

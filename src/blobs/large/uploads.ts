@@ -11,7 +11,7 @@ import type { Address } from "../../../engine/needle/address.ts";
 import { type BlobContent, checkContent, type Metadata } from "../../../engine/needle/needle.ts";
 import { MANIFEST } from "../../../engine/needle/summary.ts";
 import type { BlobService } from "../service/blob-service.ts";
-import type { WriteCondition } from "../service/blob-source.ts";
+import type { FileTime, WriteCondition } from "../service/blob-source.ts";
 import { readRecord, recordWrite } from "../service/inner-records.ts";
 import type { Bytes, Spools } from "../service/spool.ts";
 import {
@@ -31,7 +31,7 @@ const LONGEST_CLAIM_MS = 60_000;
 const RECORDS_AT_ONCE = 32;
 
 /** Everything about a blob except its bytes. */
-export interface Description extends Metadata {
+export interface Description extends Metadata, FileTime {
   expiresMs: number;
 }
 

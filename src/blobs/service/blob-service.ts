@@ -1,7 +1,7 @@
 /**
  * Reads, writes and lists needles by name. The native API, S3, transfers and the sweep all go through this service. It checks
- * names and limits, and hides deleted and expired blobs from listings. Where the needles are, in one store or on replicas, is
- * left to a `BlobSource`.
+ * names and limits, compresses and expands bodies, and hides deleted and expired blobs from listings. Where the needles are, in
+ * one store or on replicas, is left to a `BlobSource`.
  */
 
 import type { Clock } from "../../../engine/clock.ts";
@@ -18,16 +18,19 @@ import {
   MAX_NAME_BYTES,
   nameOf,
 } from "../../../engine/needle/address.ts";
+import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
+import { expand } from "../../../engine/needle/compression.ts";
 import { checkContent } from "../../../engine/needle/needle.ts";
-import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { ONE_READ_BYTES, type ReadNeedle, type Span } from "../../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { StoreTime } from "../../../engine/time/store-time.ts";
-import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
+import type { AddressedWrite, Amendment, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
 import { firstOfEachFolder } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 import type { Readers } from "./readers.ts";
+import type { WriteEncoder } from "./write-encoding.ts";
 
 type StoreParts = Pick<Store, "clock" | "locate" | "time">;
 
@@ -76,8 +79,10 @@ export class BlobService {
   readonly readers: Readers;
   readonly #store: StoreParts;
   readonly #source: BlobSource;
+  readonly #encoder: WriteEncoder;
 
-  constructor(store: StoreParts, source: BlobSource) {
+  constructor(store: StoreParts, source: BlobSource, encoder: WriteEncoder) {
+    this.#encoder = encoder;
     this.clock = store.clock;
     this.time = store.time;
     this.readers = source.readers;
@@ -101,17 +106,21 @@ export class BlobService {
 
   /** See `Store.readCached`. */
   readCached(address: Address): ReadNeedle | undefined {
-    return this.#source.readCached?.(address);
+    const found = this.#source.readCached?.(address);
+    if (!found?.head.blockBytes) return found;
+    return found.head.summary.blobBytes <= ONE_READ_BYTES ? expand(found, "all") : undefined;
   }
 
-  read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
-    return this.#source.read(address, span);
+  async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const found = await this.#source.read(address, span);
+    return found && expand(found, span);
   }
 
   /** Resolves once all the writes are synced. If one is invalid, none is stored. The condition applies to each write. */
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     for (const { content } of writes) if (content) checkContent(content);
-    return this.#source.write(writes, condition);
+    const encoding = this.#encoder.encode(writes);
+    return encoding?.then((encoded) => this.#source.write(encoded, condition)) ?? this.#source.write(writes, condition);
   }
 
   /** See {@link BlobSource.isBeingRead}. */
@@ -119,14 +128,19 @@ export class BlobService {
     return this.#source.isBeingRead(upload);
   }
 
-  /** See {@link BlobSource.readEverywhere}. */
+  /** See {@link BlobSource.readEverywhere}. The bodies are as they are stored. */
   readEverywhere(address: Address): Promise<(ReadNeedle | undefined)[]> {
     return this.#source.readEverywhere(address);
   }
 
   /** See {@link BlobSource.amend}. */
-  amend(...words: Parameters<BlobSource["amend"]>): ReturnType<BlobSource["amend"]> {
-    return this.#source.amend(...words);
+  amend(address: Address, decide: Amendment, floor?: Stamp): ReturnType<BlobSource["amend"]> {
+    const encoded: Amendment = async (current) => {
+      const change = await decide(current);
+      const [write] = (change && (await this.#encoder.encode([{ address, ...change }]))) ?? [];
+      return write ? { content: write.content } : change;
+    };
+    return this.#source.amend(address, encoded, floor);
   }
 
   /** See {@link BlobSource.lacksFiles}. */
@@ -217,7 +231,7 @@ export function prefixRange(bucket: string, prefix: string): IdRange {
 
 function listedBlob(summary: NamedSummary): ListedBlob {
   const { name, alt } = nameOf(summary.id);
-  const modified = new Date(timeMsOf(summary.stamp)).toISOString();
+  const modified = new Date(modifiedMsOf(summary)).toISOString();
   const expires = summary.expiresMs === 0 ? undefined : new Date(summary.expiresMs).toISOString();
   return { name, alt, size: summary.blobBytes, etag: etagOf(summary), modified, expires };
 }

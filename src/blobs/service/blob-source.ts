@@ -11,10 +11,15 @@ import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Readers } from "./readers.ts";
 
+export interface FileTime {
+  /** Only in an import: the file's modification time, which the blob is to keep. */
+  fileMs?: number;
+}
+
 export interface AddressedWrite {
   address: Address;
   /** The new content, or undefined to delete the blob. */
-  content: BlobContent | undefined;
+  content: (BlobContent & FileTime) | undefined;
 }
 
 export interface EncodedWrite extends EncodedNeedle {

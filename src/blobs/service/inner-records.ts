@@ -5,8 +5,8 @@
 
 import { decodeCbor, encodeCbor } from "../../../engine/disk/file-header.ts";
 import type { Address } from "../../../engine/needle/address.ts";
+import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
 import { type BlobContent, DEFAULT_CONTENT_TYPE } from "../../../engine/needle/needle.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import type { BlobService } from "./blob-service.ts";
 import type { AddressedWrite } from "./blob-source.ts";
 
@@ -26,5 +26,5 @@ export async function readRecord<T>(
   address: Address,
 ): Promise<{ value: T; timeMs: number } | undefined> {
   const found = await blobs.read(address, "all");
-  return found && { value: decodeCbor(found.body, "A record") as T, timeMs: timeMsOf(found.head.summary.stamp) };
+  return found && { value: decodeCbor(found.body, "A record") as T, timeMs: modifiedMsOf(found.head.summary) };
 }

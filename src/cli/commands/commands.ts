@@ -47,6 +47,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
       "listen",
       "groups",
       "chunks",
+      "compress",
       "merge-files",
       "merge-age",
       "merge-rate",
@@ -85,7 +86,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
   {
     usage: "import <source>",
     summary: "store each file of a folder, or of a .tar, .tar.gz or .tar.zst (- for standard input)",
-    flags: ["bucket", "force", "groups", "chunks", "reserve", ...TARGET],
+    flags: ["bucket", "force", "groups", "chunks", "compress", "reserve", ...TARGET],
     run: runImportCommand,
   },
   {

@@ -145,6 +145,7 @@ export async function serve(settings: Settings): Promise<number> {
     dataDirs: data,
     trees,
     warm,
+    compresses: settings.compress !== "off",
     reserveBytes: settings.reserve,
     access: "create",
     isServing: true,

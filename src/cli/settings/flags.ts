@@ -3,6 +3,7 @@ import { MAX_CHUNKS, MAX_GROUPS } from "../../../engine/identity.ts";
 import {
   parseBucket,
   parseBytes,
+  parseCompress,
   parseDomain,
   parseDurationMs,
   parseFallback,
@@ -68,6 +69,7 @@ export const FLAGS = {
     parseBytes,
     "bytes per second for repairs, catching up and moves between disks (default: no limit)",
   ),
+  compress: valued("auto|off", parseCompress, "whether text is stored compressed with zstd (default: auto)"),
   "scrub-every": valued("TIME", parseDurationMs, "read and check everything this often (default: 30d)"),
   "scrub-rate": valued("SIZE", parseBytes, "bytes per second for the scrub (default: 20MB)"),
   "warm-after": valued(

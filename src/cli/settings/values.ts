@@ -55,6 +55,11 @@ export function parseSwitch(text: string): boolean {
   throw new UsageError("expected true or false");
 }
 
+export function parseCompress(text: string): "auto" | "off" {
+  if (text === "auto" || text === "off") return text;
+  throw new UsageError("expected auto or off");
+}
+
 export interface ListenAddress {
   /** An IPv6 address is in brackets. */
   hostname: string;

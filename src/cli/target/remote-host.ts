@@ -116,11 +116,12 @@ export class RemoteHost implements HostOperations, ImportTarget {
     if (files.some(({ alt, description }) => alt !== "" || description))
       return this.#putTar(bucket, Buffer.concat(await Array.fromAsync(tarOf(files))));
     const boundary = randomUUID();
-    const pieces = files.flatMap(({ name, body, md5 }) => {
+    const pieces = files.flatMap(({ name, body, md5, modifiedMs }) => {
       const headers = [
         `--${boundary}`,
         `Content-Disposition: form-data; name="file"; filename*=UTF-8''${encodeURIComponent(name)}`,
         `Content-MD5: ${Buffer.from(md5, "hex").toString("base64")}`,
+        ...(modifiedMs && modifiedMs > 0 ? [`X-Hayloft-Modified: ${Math.floor(modifiedMs)}`] : []),
       ];
       return [Buffer.from(`${headers.join("\r\n")}\r\n\r\n`), body, Buffer.from("\r\n")];
     });

@@ -51,6 +51,7 @@ export async function withTarget<T>(
 
   const host = await openHost({
     dataDirs: data,
+    compresses: settings.compress !== "off",
     reserveBytes: settings.reserve,
     access,
     log: commandLog,

@@ -172,6 +172,7 @@ export class MajorityRead {
       id: address.id,
       span,
       nowMs,
+      asStored: true,
     });
     return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes, isHot } : undefined };
   }

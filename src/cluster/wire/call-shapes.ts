@@ -87,7 +87,7 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
     wantsReport: optional(flag),
   },
   probe: { id, epoch: count, ballot: optional(stamp), isStandIn: optional(flag) },
-  read: { id, span, nowMs: optional(finite) },
+  read: { id, span, nowMs: optional(finite), asStored: optional(flag) },
   list: { startId: bound, endId: bound, limit: amount, epoch: count },
   write: { isSettled: flag, epoch: count, isConditional: optional(flag), blobs: needles },
   writeIf: { request: label, asOf: stamp, blobs: tuple(bytes, bytes) },

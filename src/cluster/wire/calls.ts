@@ -104,11 +104,15 @@ export interface Calls extends SourceCalls {
    * calls below, `epoch` is that of the map by which the caller counts its quorum.
    */
   probe(args: { id: AddressId; epoch: number } & Bid): { asOf: Stamp };
-  /** `nowMs` is the time by which expiry is judged, in place of the replica's own. */
+  /**
+   * `nowMs` is the time by which expiry is judged, in place of the replica's own. A compressed body is expanded unless the caller
+   * asks for it `asStored`, because release 0.1.0 would pass it on to its client as it is.
+   */
   read(args: {
     id: AddressId;
     span: Span;
     nowMs?: number;
+    asStored?: boolean;
   }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
   list(args: IdRange & { limit: number; epoch: number }): Listing;
   /** `blobs` has two entries for each needle: its head and its body. */

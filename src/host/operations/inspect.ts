@@ -9,8 +9,8 @@ import { ATTRIBUTES, FILENAMES, keysPath, parseVolumeName, shardPath } from "../
 import { decodeSuperblock, SUPERBLOCK_BYTES, saltOf } from "../../../engine/hot/volume-format.ts";
 import { scanVolume } from "../../../engine/hot/volume-scan.ts";
 import { type BlobName, ID_END, idOf, isInner, nameOf, splitInner } from "../../../engine/needle/address.ts";
+import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { isExpired, isManifest, isStub, isTombstone, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import { blobCountOf, dataBytesOf, readAttributes, versionNameOf } from "../../../engine/version/attributes.ts";
@@ -93,7 +93,7 @@ function infoOf(summary: NamedSummary): NeedleInfo {
     size: blobBytes,
     etag: etagOf(summary),
     stamp,
-    modified: new Date(timeMsOf(stamp)).toISOString(),
+    modified: new Date(modifiedMsOf(summary)).toISOString(),
     expires: expiresMs === 0 ? undefined : new Date(expiresMs).toISOString(),
   };
 }

@@ -4,9 +4,12 @@
  * A group that this host does not hold is judged by its replicas' summaries and its version's attributes. The blobs to cool
  * are counted from a listing if the store is small, and otherwise estimated from the span of each tier's stamps.
  */
+
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
+import { hotSinceMsOf } from "../../../engine/hot/index-records.ts";
 import { ID_END, isInner } from "../../../engine/needle/address.ts";
+import { storedMsOf } from "../../../engine/needle/blob-time.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { isLive } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
@@ -112,12 +115,13 @@ async function viewOf(store: Store, replicas: Replicas, group: number, order: Me
   if (!replicas.cluster && store.isDown(group))
     throw new StoreError(`Its disk ${store.drives.homeOf(group).path} is out of use.`);
   if (!store.isDown(group) && (replicas.cluster?.isFilled(group) ?? true)) {
-    const { blobs, bytes, entries, oldest, newest } = store.tallyOf(group);
+    const tally = store.tallyOf(group);
+    const { blobs, bytes, entries, newest } = tally;
     return {
       group,
       facts: store.stateOf(group).version?.facts,
       hotNeedles,
-      hot: entries > 0 ? { blobs, bytes, oldestMs: timeMsOf(oldest), newestMs: timeMsOf(newest) } : undefined,
+      hot: entries > 0 ? { blobs, bytes, oldestMs: hotSinceMsOf(tally), newestMs: timeMsOf(newest) } : undefined,
       isDue: hasWorkToMerge(store, group, { ...order, cooling: undefined }),
     };
   }
@@ -143,7 +147,7 @@ async function countOld({ store, topology }: Parts, beforeMs: number, most: numb
     count += needles.length;
     if (count > most) return undefined;
     for (const needle of needles) {
-      if (!mayCool(needle) || !isLive(needle, nowMs) || timeMsOf(needle.stamp) >= beforeMs) continue;
+      if (!mayCool(needle) || !isLive(needle, nowMs) || storedMsOf(needle) >= beforeMs) continue;
       const amount = amounts[store.locate(needle.id).group];
       if (!isInner(needle.id)) amount.blobs++;
       amount.bytes += needle.sizeBytes;

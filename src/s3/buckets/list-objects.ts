@@ -1,7 +1,7 @@
 /** S3's four listings: ListObjects, ListObjectsV2, ListObjectVersions and ListMultipartUploads. All are built on `keyPage`. */
 
 import { nameOf } from "../../../engine/needle/address.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
 import { isMultipartId, OPEN_UPLOADS, openId, startMsOf, uploadOf } from "../../blobs/large/layout.ts";
 import { etagOf, MAX_PAGE_BLOBS } from "../../blobs/service/blob-service.ts";
 import type { Reply } from "../../net/exchange.ts";
@@ -55,7 +55,7 @@ function objectsOf({ entries, encoded, nowMs }: Listing, more: string): Markup[]
   return entries.map(
     ({ key, summary }) =>
       new Markup(
-        `<Key>${escapeXml(encoded(key))}</Key><LastModified>${isoTime(timeMsOf(summary.stamp), nowMs)}</LastModified>` +
+        `<Key>${escapeXml(encoded(key))}</Key><LastModified>${isoTime(modifiedMsOf(summary), nowMs)}</LastModified>` +
           `<ETag>${escapeXml(etagOf(summary))}</ETag><Size>${summary.blobBytes}</Size><StorageClass>STANDARD</StorageClass>${more}`,
       ),
   );

@@ -4,7 +4,7 @@ import type { XmlElement } from "@rgrove/parse-xml";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import type { AddressedWrite, WriteCondition } from "../../blobs/service/blob-source.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { checkWriteConditions, conditionsOf, modifiedMsOf } from "../../web/conditions.ts";
+import { checkWriteConditions, conditionsOf, modifiedSecondOf } from "../../web/conditions.ts";
 import { addressOf, type Call, checkVersionId, existingBucket, xmlReply } from "../call/call.ts";
 import { xmlBodyOf } from "../call/payload.ts";
 import { conditionFailed, s3ErrorOf } from "../protocol/errors.ts";
@@ -21,7 +21,7 @@ function conditionOf(etag?: string, size?: string, modified?: string): WriteCond
     const { summary } = current;
     checkWriteConditions({ match: etag ?? null, noneMatch: null, modifiedSince: null, unmodifiedSince: null }, summary);
     if (size !== undefined && Number(size) !== summary.blobBytes) throw conditionFailed("x-amz-if-match-size");
-    if (modified !== undefined && Date.parse(modified) !== modifiedMsOf(summary))
+    if (modified !== undefined && Date.parse(modified) !== modifiedSecondOf(summary))
       throw conditionFailed("x-amz-if-match-last-modified-time");
   };
 }

@@ -1,8 +1,8 @@
 /** The S3 operations that read an object: GetObject, HeadObject, GetObjectAttributes and GetObjectTagging. */
 
+import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts";
-import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { manifestIn, type Part } from "../../blobs/large/layout.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
@@ -162,6 +162,6 @@ export async function getObjectAttributes(call: Call): Promise<Reply> {
   const wanted = (headers.get("x-amz-object-attributes") ?? "").split(/\s*,\s*/);
   const tree = Object.fromEntries(Object.entries(all).filter(([name]) => wanted.includes(name)));
   return xmlReply("GetObjectAttributesResponse", tree, {
-    "last-modified": new Date(Math.min(timeMsOf(summary.stamp), call.api.blobs.time.nowMs())).toUTCString(),
+    "last-modified": new Date(Math.min(modifiedMsOf(summary), call.api.blobs.time.nowMs())).toUTCString(),
   });
 }

@@ -25,11 +25,17 @@ export function readCandidate(source: string, { path, isLink }: Candidate): Entr
     if (stats.isDirectory()) return omitted("a link to a folder", false);
     if (!stats.isFile()) return omitted("a socket, pipe or device", false);
     if (Buffer.byteLength(path) > MAX_NAME_BYTES) return omitted(`its path is over ${MAX_NAME_BYTES} bytes`, true);
-    const sizeBytes = stats.size;
+    const { size: sizeBytes, mtimeMs: modifiedMs } = stats;
     if (sizeBytes > MAX_BODY_BYTES)
-      return { name: path, alt: "", sizeBytes, body: streamOf(() => open(`${source}/${path}`, FLAGS), stats) };
+      return {
+        name: path,
+        alt: "",
+        sizeBytes,
+        modifiedMs,
+        body: streamOf(() => open(`${source}/${path}`, FLAGS), stats),
+      };
     const body = readExactly(`${source}/${path}`, sizeBytes);
-    return body ? { name: path, alt: "", sizeBytes, body, md5: md5Of(body) } : omitted(CHANGED, true);
+    return body ? { name: path, alt: "", sizeBytes, modifiedMs, body, md5: md5Of(body) } : omitted(CHANGED, true);
   } catch (error) {
     const isBrokenLink = isLink && BROKEN_LINK.has((error as NodeJS.ErrnoException).code ?? "");
     return isBrokenLink ? omitted("a link that leads nowhere", false) : unreadable(path, error);

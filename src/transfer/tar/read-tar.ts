@@ -41,7 +41,7 @@ async function itemOf(member: TarMember): Promise<Entry | Omission> {
   const named = nameIn(member);
   if ("reason" in named) return named;
   const { sizeBytes, modifiedMs, body } = member;
-  const entry = { ...named, sizeBytes, modifiedMs };
+  const entry = { ...named, sizeBytes, modifiedMs: named.modifiedMs ?? modifiedMs };
   if (sizeBytes > MAX_BODY_BYTES) return { ...entry, body: checked(body, named.md5) };
   // Copy the body, or a small one would keep alive the whole buffer that it arrived in.
   const whole = Buffer.allocUnsafe(sizeBytes);
@@ -71,7 +71,7 @@ async function* checked(body: AsyncIterable<Uint8Array>, md5: string | undefined
   if (held) yield held;
 }
 
-function nameIn(member: TarMember): Pick<Entry, "name" | "alt" | "md5" | "description"> | Omission {
+function nameIn(member: TarMember): Pick<Entry, "name" | "alt" | "md5" | "description" | "modifiedMs"> | Omission {
   const { type, notes, problem } = member;
   const decoded = decodeName(member.path);
   const path = (decoded ?? escapedName(member.path)).replace(/^(?:\.?\/)+/, "");

@@ -1,0 +1,77 @@
+/**
+ * Decides what a write stores beyond the client's bytes: whether its body is compressed, and whether it records a time. Both need
+ * format 2, so neither happens while any member of the cluster has a store of format 1.
+ */
+import { isInner } from "../../../engine/needle/address.ts";
+import { STAMPS_AHEAD_MS } from "../../../engine/needle/blob-time.ts";
+import { compress } from "../../../engine/needle/compression.ts";
+import type { BlobContent } from "../../../engine/needle/needle.ts";
+import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { FILE_TIME, WRITE_TIME } from "../../../engine/needle/summary.ts";
+import type { Store } from "../../../engine/store.ts";
+import { isText } from "../content-type.ts";
+import type { AddressedWrite } from "./blob-source.ts";
+
+type StoreParts = Pick<Store, "clock" | "stamps" | "time">;
+
+/** A shorter body would hardly gain more than a zstd frame's own header. */
+const LEAST_COMPRESSED_BYTES = 128;
+/** Other requests get a turn after this much has been compressed. */
+const TURN_BYTES = 256 * 1024;
+
+export interface EncodingPolicy {
+  /** The format in which this host may write. */
+  formatOf(): number;
+  compresses: boolean;
+}
+
+export class WriteEncoder {
+  readonly #store: StoreParts;
+  readonly #policy: EncodingPolicy;
+
+  constructor(store: StoreParts, policy: EncodingPolicy) {
+    this.#store = store;
+    this.#policy = policy;
+  }
+
+  /** Returns the writes as they are to be stored, or undefined if they need no change. */
+  encode(writes: readonly AddressedWrite[]): Promise<AddressedWrite[]> | undefined {
+    const { stamps, time } = this.#store;
+    const isAhead = timeMsOf(stamps.highest) > time.nowMs() + STAMPS_AHEAD_MS;
+    const mayChange = isAhead || writes.some((write) => write.content?.fileMs || this.#isCompressible(write));
+    return mayChange && this.#policy.formatOf() >= 2 ? this.#encodeEach(writes) : undefined;
+  }
+
+  async #encodeEach(writes: readonly AddressedWrite[]): Promise<AddressedWrite[]> {
+    let turnBytes = 0;
+    const pause = (bytes: number): Promise<void> | undefined => {
+      turnBytes += bytes;
+      if (turnBytes < TURN_BYTES) return undefined;
+      turnBytes = 0;
+      return this.#store.clock.sleep(0);
+    };
+    const encoded: AddressedWrite[] = [];
+    for (const write of writes) {
+      const { address, content } = write;
+      const stored = content && this.#isCompressible(write) ? await compress(content, pause) : content;
+      encoded.push({ address, content: stored && this.#withTime(stored, content?.fileMs) });
+    }
+    return encoded;
+  }
+
+  #withTime(content: BlobContent, fileMs = 0): BlobContent {
+    const { flags = 0 } = content;
+    // A clock that has just gone back must not make the blob older than it is.
+    const nowMs = Math.floor(this.#store.time.latestMs());
+    if (fileMs >= 1 && fileMs <= nowMs) return { ...content, flags: flags | FILE_TIME, recordedMs: Math.floor(fileMs) };
+    const isAhead = timeMsOf(this.#store.stamps.highest) > nowMs + STAMPS_AHEAD_MS;
+    return isAhead ? { ...content, flags: flags | WRITE_TIME, recordedMs: nowMs } : content;
+  }
+
+  /** The pieces of a large blob are written before its type is known, so each is tried. */
+  #isCompressible({ address, content }: AddressedWrite): boolean {
+    if (!this.#policy.compresses || !content || content.flags || content.body.length < LEAST_COMPRESSED_BYTES)
+      return false;
+    return isInner(address.id) || isText(content.contentType, address.id);
+  }
+}

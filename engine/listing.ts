@@ -4,53 +4,59 @@
  * finishes meanwhile cannot hide a blob from it.
  */
 import { DamageError } from "./errors.ts";
-import type { AddressId } from "./needle/address.ts";
+import type { AddressId, IdRange } from "./needle/address.ts";
 import type { Stamp } from "./needle/stamp.ts";
-import type { NamedSummary } from "./needle/summary.ts";
+import { isTombstone, type NamedSummary } from "./needle/summary.ts";
 import { type Batches, mergeSorted } from "./sort/merge-sorted.ts";
 import type { Store } from "./store.ts";
 import type { Group, GroupState } from "./version/group.ts";
 
 type StoreParts = Pick<Store, "hasGap" | "hotOf">;
 
-export interface IdRange {
-  startId: AddressId;
-  endId: AddressId;
-}
+/** Given a needle that has been listed, returns the id from which the listing should go on, or undefined for the next needle. */
+export type Skip = (needle: NamedSummary) => AddressId | undefined;
 
 /**
- * Yields the latest needle of each address in the range, including tombstones and expired needles. `expected` is about how many
+ * Yields the latest needle of each address in the range, including hot tombstones and expired needles. `expected` is about how many
  * the caller will take. The groups' versions are held from the first `next` until the generator ends.
  */
 export async function* listNeedles(
   store: StoreParts,
   groups: readonly Group[],
-  { startId, endId }: IdRange,
+  range: IdRange,
   expected: number,
+  skip?: Skip,
 ): AsyncGenerator<NamedSummary[]> {
   for (const { state } of groups) if (state.damage) throw state.damage;
   const indexes = groups.map(({ number }) => store.hotOf(number).index);
   const held = groups.map((group) => group.hold());
-  const pageEntries = Math.ceil((1.5 * expected) / held.length) + 4;
+  const perGroup = skip ? 1 : Math.ceil((1.5 * expected) / held.length);
+  // All the streams share this object, so raising its start moves each of them on.
+  const rest = { ...range };
 
   const streams: Batches<NamedSummary>[] = [];
   for (const [at, { state }] of held.entries()) {
     const { number } = groups[at];
     const index = indexes[at];
-    if (index.tallies[number].entries > 0)
-      streams.push(after(state.cut, index.range(number, startId, endId, pageEntries)));
-    streams.push(versionNames(state, startId, endId));
+    if (index.tallies[number].entries > 0) streams.push(after(state.cut, index.range(number, rest, perGroup + 2)));
+    for (const names of state.version?.names(rest, perGroup) ?? []) streams.push(notingDamage(state, names));
   }
+  const isKept = (needle: NamedSummary): boolean => {
+    // A run's tombstone has done its work by hiding the older runs' needles.
+    if (needle.id < rest.startId || (isTombstone(needle) && !("volume" in needle))) return false;
+    rest.startId = skip?.(needle) ?? rest.startId;
+    return true;
+  };
   try {
-    yield* mergeSorted(streams, (named) => named.id);
+    yield* mergeSorted(streams, (named) => named.id, isKept);
   } finally {
     for (const { release } of held) release();
   }
 }
 
-async function* versionNames(state: GroupState, startId: AddressId, endId: AddressId): Batches<NamedSummary> {
+async function* notingDamage(state: GroupState, names: Batches<NamedSummary>): Batches<NamedSummary> {
   try {
-    if (state.version) yield* state.version.names(startId, endId);
+    yield* names;
   } catch (error) {
     if (error instanceof DamageError) state.needsRewrite = true;
     throw error;

@@ -6,7 +6,7 @@
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
-import { type AddressId, ID_END, isInner } from "../needle/address.ts";
+import { type AddressId, ID_END, type IdRange, isInner } from "../needle/address.ts";
 import { ZERO_STAMP } from "../needle/stamp.ts";
 import { isTombstone } from "../needle/summary.ts";
 import { byKey } from "../sort/merge-sorted.ts";
@@ -132,19 +132,14 @@ export class HotIndex {
     this.#pendingCount += pending.size;
   }
 
-  /** The entries from `startId` up to `endId`, in pages that start at `firstPageEntries` and grow. */
-  async *range(
-    group: number,
-    startId: AddressId,
-    endId: AddressId,
-    firstPageEntries: number,
-  ): AsyncGenerator<HotEntry[]> {
-    let limit = firstPageEntries;
-    for (let id: AddressId | undefined = startId; id !== undefined; limit = Math.min(2 * limit, WALK_PAGE_ENTRIES)) {
-      await this.preloadRange(group, id, endId, limit);
-      const page = this.page(group, id, endId, limit);
-      id = page.nextId;
-      yield page.entries;
+  /** The entries of the range, in pages that start at `firstEntries` and grow. The caller may raise `range.startId` meanwhile. */
+  async *range(group: number, range: IdRange, firstEntries: number): AsyncGenerator<HotEntry[]> {
+    for (let [id, limit] = [range.startId, firstEntries]; id < range.endId; ) {
+      await this.preloadRange(group, id, range.endId, limit);
+      const { entries, nextId } = this.page(group, id, range.endId, limit);
+      yield entries;
+      if (nextId === undefined) return;
+      [id, limit] = range.startId > nextId ? [range.startId, 1] : [nextId, Math.min(2 * limit, WALK_PAGE_ENTRIES)];
     }
   }
 

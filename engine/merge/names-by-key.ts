@@ -66,7 +66,7 @@ export class NamesByKey {
       const onDamage = (): void => {
         isWhole = false;
       };
-      for await (const names of reader.range("", ID_END, onDamage)) {
+      for await (const names of reader.range({ startId: "", endId: ID_END }, undefined, onDamage)) {
         await this.#sort.add(names.map((named) => ({ ...named, key: keyOf(named.id) })));
       }
       return isWhole;

@@ -132,3 +132,9 @@ export function prefixOf(key: Key): number {
 export function chunkOf(prefix: number, chunks: number): number {
   return Math.floor((prefix * chunks) / 2 ** 32);
 }
+
+/** The ids from `startId` up to, but not including, `endId`. */
+export interface IdRange {
+  startId: AddressId;
+  endId: AddressId;
+}

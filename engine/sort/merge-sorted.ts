@@ -2,6 +2,7 @@
 export type Batches<T> = AsyncIterable<readonly T[]>;
 
 const BATCH_ITEMS = 256;
+const MOST_REJECTED = 1024;
 
 /** Steps through a stream item by item. */
 export class Cursor<T> {
@@ -65,8 +66,15 @@ function siftDown<T>(heap: Head<T>[], from: number): void {
   heap[at] = moving;
 }
 
-/** Merges streams that are sorted by `keyOf`. Of items with one key, only that of the earliest stream comes out. */
-export async function* mergeSorted<T>(sources: Batches<T>[], keyOf: (item: T) => string): AsyncGenerator<T[]> {
+/**
+ * Merges streams that are sorted by `keyOf`. Of items with one key, only that of the earliest stream comes out, and only if `isKept`
+ * accepts it. That is asked before any stream moves on. A batch may be empty, so that a long run of rejected items still yields.
+ */
+export async function* mergeSorted<T>(
+  sources: Batches<T>[],
+  keyOf: (item: T) => string,
+  isKept?: (item: T) => boolean,
+): AsyncGenerator<T[]> {
   const opened = await Promise.allSettled(sources.map((source) => Cursor.open(source)));
   try {
     const heap: Head<T>[] = [];
@@ -78,14 +86,18 @@ export async function* mergeSorted<T>(sources: Batches<T>[], keyOf: (item: T) =>
     for (let at = (heap.length >> 1) - 1; at >= 0; at--) siftDown(heap, at);
 
     let batch: T[] = [];
+    let rejected = 0;
     let lastKey: string | undefined;
     while (heap.length > 0) {
       const top = heap[0];
-      if (top.key !== lastKey) batch.push(top.cursor.current as T);
+      const item = top.cursor.current as T;
+      if (top.key !== lastKey && (!isKept || isKept(item))) batch.push(item);
+      else rejected++;
       lastKey = top.key;
-      if (batch.length === BATCH_ITEMS) {
+      if (batch.length === BATCH_ITEMS || (isKept && rejected === MOST_REJECTED)) {
         yield batch;
         batch = [];
+        rejected = 0;
       }
       const reading = top.cursor.advance();
       if (reading !== undefined) await reading;

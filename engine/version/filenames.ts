@@ -10,31 +10,34 @@
  *
  * An entry above level 0 has the first id of its child. The seeds keep a block from another version or offset from passing.
  */
+import { BufferPool } from "../disk/buffer-pool.ts";
 import { CRC_BYTES, checkCrc, crc32, stampCrc } from "../disk/checksums.ts";
 import type { ByteSource } from "../disk/disk.ts";
 import { withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
-import { type AddressId, MAX_ID_BYTES } from "../needle/address.ts";
+import { type AddressId, type IdRange, MAX_ID_BYTES } from "../needle/address.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import {
-  FLAGS_AT,
   type NamedSummary,
   RECORDED_TIME_BYTES,
   readRecordedTime,
   readSummary,
-  recordedBytesOf,
   SUMMARY_BYTES,
   writeRecordedTime,
   writeSummary,
 } from "../needle/summary.ts";
+import { BlockCursor, CHILD_BYTES } from "./filenames-cursor.ts";
 
 const BLOCK_BYTES = 4096;
-const CHILD_BYTES = 10;
+/** More than a block can hold. */
+const MOST_BATCH_ENTRIES = 128;
 const FOOTER_BYTES = 18;
 const MAX_BLOCK_BYTES = BLOCK_BYTES + 3 + MAX_ID_BYTES + SUMMARY_BYTES + RECORDED_TIME_BYTES + CRC_BYTES;
 
+/** A listing opens every run of every group, and allocating their blocks would take a third of its time. */
+const blockRooms = new BufferPool(MAX_BLOCK_BYTES, 2048);
+
 interface Child {
-  id: AddressId;
   offsetBytes: number;
   lengthBytes: number;
 }
@@ -102,15 +105,16 @@ export class FilenamesWriter {
   }
 
   #promote(level: number): void {
+    const { firstId } = this.#levels[level];
     const child = this.#writeBlock(level);
-    const parent = this.#startEntry(level + 1, child.id);
+    const parent = this.#startEntry(level + 1, firstId);
     writeChild(child, parent.bytes, parent.usedBytes);
     parent.usedBytes += CHILD_BYTES;
   }
 
   #writeBlock(level: number): Child {
     const block = this.#levels[level];
-    const child = { id: block.firstId, offsetBytes: this.#sink.sizeBytes, lengthBytes: block.usedBytes + CRC_BYTES };
+    const child = { offsetBytes: this.#sink.sizeBytes, lengthBytes: block.usedBytes + CRC_BYTES };
     this.#sink.add(stampCrc(block.bytes.subarray(0, child.lengthBytes), seedOf(this.#cut, child.offsetBytes)));
     Object.assign(block, { usedBytes: 1, firstId: "", lastId: "" });
     return child;
@@ -122,21 +126,8 @@ function writeChild(child: Child, into: Buffer, at: number): void {
   into.writeUInt32LE(child.lengthBytes, at + 6);
 }
 
-function readChild(bytes: Buffer, at: number, id: AddressId): Child {
-  return { id, offsetBytes: bytes.readUIntLE(at, 6), lengthBytes: bytes.readUInt32LE(at + 6) };
-}
-
-/** Calls `visit` with each entry's id and the offset of its value, until it returns false. */
-function forEachEntry(block: Buffer, visit: (id: AddressId, at: number) => boolean): void {
-  let id = "";
-  for (let at = 1, valueBytes = 0; at < block.length - CRC_BYTES; at += valueBytes) {
-    const valueAt = at + 3 + block.readUInt16LE(at + 1);
-    valueBytes = block[0] === 0 ? SUMMARY_BYTES + recordedBytesOf(block[valueAt + FLAGS_AT]) : CHILD_BYTES;
-    if (valueAt + valueBytes > block.length - CRC_BYTES) throw new DamageError("A block of filenames is malformed.");
-    id = id.slice(0, block[at]) + block.toString("latin1", at + 3, valueAt);
-    at = valueAt;
-    if (!visit(id, at)) return;
-  }
+function readChild(bytes: Buffer, at: number): Child {
+  return { offsetBytes: bytes.readUIntLE(at, 6), lengthBytes: bytes.readUInt32LE(at + 6) };
 }
 
 export class FilenamesReader {
@@ -155,20 +146,48 @@ export class FilenamesReader {
     return (await this.#readFooter()).unnamedNeedles;
   }
 
-  /** Yields the entries from `startId` up to `endId`. A damaged block throws, or is skipped if `onDamage` is given. */
-  async *range(startId: AddressId, endId: AddressId, onDamage?: () => void): AsyncGenerator<NamedSummary[]> {
-    const waiting = [(await this.#readFooter()).root];
-    for (let next = waiting.pop(); next; next = waiting.pop()) {
-      let block: Buffer;
-      try {
-        block = await this.#readBlock(next);
-      } catch (error) {
-        if (!(onDamage && error instanceof DamageError)) throw error;
-        onDamage();
-        continue;
+  /**
+   * Yields the entries of the range, in batches that start at `firstEntries` and grow. The caller may raise `range.startId` between
+   * two batches. A damaged block throws, or is skipped if `onDamage` is given.
+   */
+  async *range(
+    range: IdRange,
+    firstEntries = MOST_BATCH_ENTRIES,
+    onDamage?: () => void,
+  ): AsyncGenerator<NamedSummary[]> {
+    const path: BlockCursor[] = [];
+    /** A buffer for each level of the path. */
+    const rooms: Buffer[] = [];
+    let child: Child | undefined = (this.#footer ?? (await this.#readFooter())).root;
+    try {
+      for (let limit = firstEntries; ; ) {
+        if (child) rooms[path.length] ??= blockRooms.take();
+        try {
+          if (child) path.push(new BlockCursor(await this.#readBlock(child, rooms[path.length]), child.offsetBytes));
+        } catch (error) {
+          if (!(onDamage && error instanceof DamageError)) throw error;
+          onDamage();
+        }
+        child = undefined;
+        const cursor = path.at(-1);
+        if (!cursor) return;
+        const { startId, endId } = range;
+        const isLeaf = cursor.block[0] === 0;
+        // Above the leaves, the start is in the last child that begins at or before it.
+        const passedAt = cursor.seek(isLeaf ? startId : `${startId}\0`);
+        if (!isLeaf && passedAt > 0) child = childAt(cursor, passedAt);
+        else if (cursor.id === undefined) path.pop();
+        else if (cursor.id >= endId) return;
+        else if (isLeaf) {
+          yield takeEntries(cursor, endId, limit);
+          limit = range.startId > (cursor.id ?? startId) ? 1 : Math.min(2 * limit, MOST_BATCH_ENTRIES);
+        } else {
+          child = childAt(cursor, cursor.valueAt);
+          cursor.next();
+        }
       }
-      if (block[0] === 0) yield entriesOf(block, startId, endId);
-      else waiting.push(...childrenOf(block, next, startId, endId).reverse());
+    } finally {
+      for (const room of rooms) blockRooms.give(room);
     }
   }
 
@@ -177,37 +196,28 @@ export class FilenamesReader {
     const bytes = await this.#source.read(Math.max(0, this.#sizeBytes - FOOTER_BYTES), FOOTER_BYTES);
     if (bytes.length < FOOTER_BYTES) throw new DamageError("The filenames file is cut short.");
     checkCrc(bytes, "The footer of filenames", seedOf(this.#cut, "footer"));
-    this.#footer = { root: readChild(bytes, 0, ""), unnamedNeedles: bytes.readUInt32LE(CHILD_BYTES) };
+    this.#footer = { root: readChild(bytes, 0), unnamedNeedles: bytes.readUInt32LE(CHILD_BYTES) };
     return this.#footer;
   }
 
-  async #readBlock({ offsetBytes, lengthBytes }: Child): Promise<Buffer> {
-    const block = await this.#source.read(offsetBytes, Math.min(lengthBytes, MAX_BLOCK_BYTES));
+  async #readBlock({ offsetBytes, lengthBytes }: Child, room: Buffer): Promise<Buffer> {
+    const block = await this.#source.read(offsetBytes, Math.min(lengthBytes, MAX_BLOCK_BYTES), room);
     checkCrc(block, "A block of filenames", seedOf(this.#cut, offsetBytes));
     return block;
   }
 }
 
-function entriesOf(block: Buffer, startId: AddressId, endId: AddressId): NamedSummary[] {
+function takeEntries(cursor: BlockCursor, endId: AddressId, limit: number): NamedSummary[] {
   const entries: NamedSummary[] = [];
-  forEachEntry(block, (id, at) => {
-    if (id >= endId) return false;
-    if (id >= startId) entries.push(readRecordedTime(readSummary(block, at, id), block, at + SUMMARY_BYTES));
-    return true;
-  });
+  for (; cursor.id !== undefined && cursor.id < endId && entries.length < limit; cursor.next()) {
+    const { block, valueAt, id } = cursor;
+    entries.push(readRecordedTime(readSummary(block, valueAt, id), block, valueAt + SUMMARY_BYTES));
+  }
   return entries;
 }
 
-function childrenOf(block: Buffer, parent: Child, startId: AddressId, endId: AddressId): Child[] {
-  const children: Child[] = [];
-  forEachEntry(block, (id, at) => {
-    if (id >= endId) return false;
-    // All of the children so far end before this one starts.
-    if (id <= startId) children.length = 0;
-    const child = readChild(block, at, id);
-    if (child.offsetBytes >= parent.offsetBytes) throw new DamageError("The blocks of filenames form a loop.");
-    children.push(child);
-    return true;
-  });
-  return children;
+function childAt(parent: BlockCursor, at: number): Child {
+  const child = readChild(parent.block, at);
+  if (child.offsetBytes >= parent.offsetBytes) throw new DamageError("The blocks of filenames form a loop.");
+  return child;
 }

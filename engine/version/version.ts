@@ -1,6 +1,6 @@
 /**
  * Reads blobs from one immutable version of a group. A read asks the runs from newest to oldest. Their filters and indexes rule out
- * the wrong ones in RAM, so it still takes one disk read. Tombstones never leave this file: to its users, a version is simply all
+ * the wrong ones in RAM, so it still takes one disk read. A read never returns a tombstone: to it, a version is simply all
  * the needles that were live at its cut.
  */
 import { Holds } from "../concurrency/holds.ts";
@@ -9,11 +9,11 @@ import type { Disk } from "../disk/disk.ts";
 import type { FileCache } from "../disk/file-cache.ts";
 import { keepDamage } from "../errors.ts";
 import { BLOOM, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
-import { type Address, type AddressId, type Key, prefixOf } from "../needle/address.ts";
+import { type Address, type IdRange, type Key, prefixOf } from "../needle/address.ts";
 import { tombstoneBytesOf } from "../needle/needle.ts";
 import type { ReadNeedle, Span } from "../needle/read-needle.ts";
 import { isTombstone, type NamedSummary } from "../needle/summary.ts";
-import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
+import type { Batches } from "../sort/merge-sorted.ts";
 import { dataBytesOf, type StoredAttributes, type VersionFacts } from "./attributes.ts";
 import { slotBytesOf } from "./chunk.ts";
 import { loadRunIndex, Run, type RunIndex } from "./run.ts";
@@ -121,10 +121,11 @@ export class Version {
     return undefined;
   }
 
-  /** The needles from `startId` up to `endId`, in the order of their ids. */
-  names(startId: AddressId, endId: AddressId): Batches<NamedSummary> {
-    const streams = this.#runs.map(({ filenames }) => filenames.range(startId, endId));
-    return streams.length === 1 ? streams[0] : withoutTombstones(mergeSorted(streams, ({ id }) => id));
+  /** For each run, newest first, its needles in the order of their ids, tombstones included. See `FilenamesReader.range`. */
+  names(range: IdRange, expected: number): Batches<NamedSummary>[] {
+    return this.#runs.map(({ filenames, facts }) =>
+      filenames.range(range, Math.ceil((expected * facts.needles) / (this.facts.needles + 1)) + 1),
+    );
   }
 
   /** Opens every file and keeps it open, so that reads go on while the directory is renamed. */
@@ -137,8 +138,4 @@ export class Version {
     await this.#holds.drained();
     for (const file of this.#runs.flatMap(({ files }) => files)) await file.close();
   }
-}
-
-async function* withoutTombstones(batches: Batches<NamedSummary>): AsyncGenerator<NamedSummary[]> {
-  for await (const batch of batches) yield batch.filter((named) => !isTombstone(named));
 }

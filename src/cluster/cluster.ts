@@ -49,8 +49,8 @@ export class Cluster implements Topology {
       write: async (writes, condition) => (await ready()).coordinator.write(writes, condition),
       readEverywhere: async (address) => (await ready()).coordinator.readEverywhere(address),
       amend: async (...words) => (await ready()).coordinator.amend(...words),
-      async *list(range, expected) {
-        yield* (await ready()).coordinator.list(range, expected);
+      async *list(...words) {
+        yield* (await ready()).coordinator.list(...words);
       },
     };
   }

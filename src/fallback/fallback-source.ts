@@ -6,7 +6,7 @@
 
 import { mapBounded } from "../../engine/concurrency/settle.ts";
 import { DiskError } from "../../engine/errors.ts";
-import type { IdRange } from "../../engine/listing.ts";
+import type { IdRange } from "../../engine/needle/address.ts";
 import { type Address, type AddressId, addressOf, idBytesOf, MAX_NAME_BYTES } from "../../engine/needle/address.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../engine/needle/read-needle.ts";
@@ -101,12 +101,12 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
 
     lacksFiles: async (bucket) => (await byBucket.get(bucket)?.lacksFiles()) ?? false,
 
-    async *list(range, expected) {
+    async *list(range, expected, skipping) {
       const migration = migrationOf(range.startId);
       const tree = range.endId.startsWith(`${migration?.bucket}\0`) && (await migration?.activeTree());
       yield* migration && tree
         ? listBoth(source.list(range, expected), migration, tree, range, groups)
-        : source.list(range, expected);
+        : source.list(range, expected, skipping);
     },
   };
 }

@@ -51,14 +51,14 @@ test.each(Array.from({ length: SEEDS }, (_, seed) => seed))(
     const disk = new CrashableDisk(seed);
     const clock = new FakeClock();
     const model = new Model();
-    let host = await openMemoryHost(disk, { clock });
+    let host = await openMemoryHost(disk, { clock, compresses: true });
     for (let round = 0; round < 30; round++) {
       clock.timeMs += random.pick([0, 1, 10_000, -3_600_000]);
       const hasCrashed = await runRound(random, host, model, disk);
       if (hasCrashed || random.chance(0.1)) {
         if (!hasCrashed) await host.close();
         if (random.chance(0.2)) disk.erase("/data/hash/index");
-        host = await openMemoryHost(disk, { clock });
+        host = await openMemoryHost(disk, { clock, compresses: true });
       }
       await model.check(host, `round ${round}`);
     }

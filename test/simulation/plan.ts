@@ -67,6 +67,7 @@ export function planOf(random, { isWide = false, changes = false, cools = false 
     }
     // The storm then upgrades the cluster, sooner or later.
     options.format = random.pick([1, 2, 2, 2]);
+    options.compresses = true;
     has.zones &&= options.size > 3;
     if (has.zones) options.zoneOf = (index) => `zone-${index % 3}`;
     if (has.disks) options.disksOf = () => random.pick([1, 2, 2, 3]);

@@ -102,6 +102,8 @@ export async function openMemoryHost(crashable, options = {}) {
       isServing: true,
       link: options.link,
       warm: options.warm,
+      // Most tests look for their bodies on the disk, or count on their sizes.
+      compresses: options.compresses ?? false,
     }),
   );
 }

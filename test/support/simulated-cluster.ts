@@ -43,8 +43,10 @@ export class SimulatedCluster {
       evacuateAfterMs = NEVER_MS,
       warm,
       format,
+      compresses = false,
     } = {},
   ) {
+    this.compresses = compresses;
     this.random = new Random(seed);
     this.founders = founders ?? size;
     this.evacuateAfterMs = evacuateAfterMs;
@@ -126,6 +128,7 @@ export class SimulatedCluster {
       withScratch: scratchOn(store.disk),
       isServing,
       warm: this.warm,
+      compresses: this.compresses,
       member:
         isServing && peers
           ? { url: slot.url, peers: directory ? [] : peers, zone: slot.zone, readQuorum: this.readQuorum, directory }

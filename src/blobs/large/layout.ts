@@ -11,7 +11,7 @@
  */
 import { randomBytes } from "node:crypto";
 import { decodeCbor } from "../../../engine/disk/file-header.ts";
-import type { IdRange } from "../../../engine/listing.ts";
+import type { IdRange } from "../../../engine/needle/address.ts";
 import { type AddressId, innerPrefix, splitInner } from "../../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { isManifest } from "../../../engine/needle/summary.ts";

@@ -6,7 +6,7 @@
 
 import type { Clock } from "../../../engine/clock.ts";
 import { InputError } from "../../../engine/errors.ts";
-import type { IdRange } from "../../../engine/listing.ts";
+import type { IdRange } from "../../../engine/needle/address.ts";
 import {
   type Address,
   type AddressId,
@@ -27,7 +27,7 @@ import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { StoreTime } from "../../../engine/time/store-time.ts";
 import type { AddressedWrite, Amendment, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
-import { firstOfEachFolder } from "./folders.ts";
+import { type Folders, firstOfEachFolder, folderIn, skipOf } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 import type { Readers } from "./readers.ts";
 import type { WriteEncoder } from "./write-encoding.ts";
@@ -156,9 +156,16 @@ export class BlobService {
   }
 
   /** The live needles of the range, in at least one batch. `expected` is about how many the caller will take. */
-  async *scan(range: IdRange, expected: number): AsyncGenerator<ListedBatch> {
-    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected)) {
-      const nowMs = this.time.nowMs();
+  async *scan(range: IdRange, expected: number, folders?: Folders): AsyncGenerator<ListedBatch> {
+    // One time serves the whole scan, or a needle could stand for its folder and then be left out as expired.
+    await this.learnTime();
+    const nowMs = this.time.nowMs();
+    const skipping = folders && {
+      prefixBytes: folders.prefixBytes,
+      mark: folders.mark,
+      skip: skipOf(folders.folderOf, nowMs),
+    };
+    for await (const { needles, hasUnnamedLosses } of this.#source.list(range, expected, skipping)) {
       yield { needles: needles.filter((needle) => isLive(needle, nowMs)), hasUnnamedLosses };
       // A long run of deleted names must not hold up other requests.
       await this.clock.sleep(0);
@@ -186,16 +193,12 @@ export class BlobService {
     if (afterId.length > MAX_NAME_BYTES + 256) throw new InputError("`after` is longer than any name.");
     if (delimiter.includes("\0")) throw new InputError("A delimiter cannot contain a NUL.");
     const mark = idBytesOf(delimiter);
-    const folderOf = (id: AddressId): AddressId | undefined => {
-      const at = mark !== "" && id.startsWith(firstId) ? id.indexOf(mark, firstId.length) : -1;
-      // A NUL that is not escaped ends the name, and the alternate key follows.
-      const isInName = at >= 0 && !/\0(?!\xff)/.test(id.slice(firstId.length, at));
-      return isInName ? id.slice(0, at + mark.length) : undefined;
-    };
+    const marks = { prefixBytes: firstId.length, mark };
+    const folderOf = (id: AddressId): AddressId | undefined =>
+      id.startsWith(firstId) ? folderIn(id, marks) : undefined;
     const passedFolder = folderOf(afterId);
     const range = { startId: passedFolder ? passedFolder + ID_END : afterId > firstId ? afterId : firstId, endId };
-    const batches =
-      mark === "" ? this.scan(range, limit + 1) : firstOfEachFolder(this.scan.bind(this), range, limit + 1, folderOf);
+    const batches = firstOfEachFolder(this.scan.bind(this), range, limit + 1, { ...marks, folderOf });
     const { needles, hasUnnamedLosses } = await firstOf(batches, limit + 1);
     const shown = needles.slice(0, limit);
     const folders = shown.flatMap(({ id }) => folderOf(id) ?? []);

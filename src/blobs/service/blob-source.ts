@@ -3,8 +3,8 @@
  * store, and a member of a cluster with a majority of the replicas.
  */
 
-import type { IdRange } from "../../../engine/listing.ts";
-import type { Address } from "../../../engine/needle/address.ts";
+import type { Skip } from "../../../engine/listing.ts";
+import type { Address, IdRange } from "../../../engine/needle/address.ts";
 import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
@@ -38,6 +38,18 @@ export interface ListedBatch {
   hasUnnamedLosses: boolean;
 }
 
+/** How ids divide into folders, in a form that can be sent to another host. */
+export interface Delimiter {
+  /** The length of the listing's prefix. The delimiter is looked for after it. */
+  prefixBytes: number;
+  mark: string;
+}
+
+/** What a listing of folders does not need. `skip` decides, and the delimiter lets another host guess what it will say. */
+export interface Skipping extends Delimiter {
+  skip: Skip;
+}
+
 export interface BlobSource {
   readonly readers: Readers;
   /** Whether any host that answers is sending pieces of the upload. */
@@ -60,8 +72,11 @@ export interface BlobSource {
   amend(address: Address, decide: Amendment, floor?: Stamp): Promise<"written" | "declined" | "overtaken">;
   /** Whether part of the bucket is in an old tree that this host has not been given. */
   lacksFiles?(bucket: string): Promise<boolean>;
-  /** Lists a range in at least one batch. `expected` is about how many needles the caller will take. */
-  list(range: IdRange, expected: number): AsyncIterable<ListedBatch>;
+  /**
+   * Lists a range in at least one batch. `expected` is about how many needles the caller will take. With `skipping`, the source may
+   * leave out the needles that its `skip` passes over.
+   */
+  list(range: IdRange, expected: number, skipping?: Skipping): AsyncIterable<ListedBatch>;
 }
 
 export function encodeWrite({ address, content }: AddressedWrite, stamp: Stamp): EncodedWrite {

@@ -82,10 +82,10 @@ export function localBlobs(store: StoreParts): BlobSource {
         return change ? "written" : "declined";
       }),
 
-    async *list(range, expected) {
+    async *list(range, expected, skipping) {
       yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
       const groups = store.groups.filter(({ number }) => !store.isDown(number));
-      for await (const needles of listNeedles(store, groups, range, expected))
+      for await (const needles of listNeedles(store, groups, range, expected, skipping?.skip))
         yield { needles, hasUnnamedLosses: false };
     },
   };

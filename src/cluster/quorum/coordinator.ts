@@ -8,7 +8,7 @@
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { crc32OfText } from "../../../engine/disk/checksums.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
-import type { IdRange } from "../../../engine/listing.ts";
+import type { IdRange } from "../../../engine/needle/address.ts";
 import { type Address, isInner } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, stampAfter, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
@@ -18,6 +18,7 @@ import {
   type BlobSource,
   encodeWrite,
   type ListedBatch,
+  type Skipping,
   type WriteCondition,
 } from "../../blobs/service/blob-source.ts";
 import { MAJORITY } from "../map/cluster-map.ts";
@@ -103,10 +104,8 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     return second === "declined" || second === "written" ? second : "overtaken";
   }
 
-  async *list(range: IdRange, expected: number): AsyncIterable<ListedBatch> {
-    // The caller leaves out what has expired.
-    await this.#node.learnTime();
-    yield* majorityList(this.#node, range, expected);
+  list(range: IdRange, expected: number, skipping?: Skipping): AsyncIterable<ListedBatch> {
+    return majorityList(this.#node, range, expected, skipping);
   }
 
   async #readAny(address: Address, span: Span): Promise<ReadNeedle | undefined> {

@@ -7,13 +7,15 @@
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { BusyError, DamageError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
 import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
-import { hasUnnamedLosses, type IdRange, listNeedles } from "../../../engine/listing.ts";
-import type { Address } from "../../../engine/needle/address.ts";
+import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
+import type { Address, IdRange } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { summaryOf as fieldsOf } from "../../../engine/needle/summary.ts";
 import type { GroupSummary } from "../../../recovery/peers/peer.ts";
 import { summaryOf } from "../../../recovery/peers/source.ts";
+import type { Delimiter } from "../../blobs/service/blob-source.ts";
+import { folderIn, skipOf } from "../../blobs/service/folders.ts";
 import type { Node } from "../node/node.ts";
 import type { Bid, Listing, NamedWrite, ResultOf, Verdict, WriteTerms } from "../wire/calls.ts";
 import type { Ballots } from "./ballots.ts";
@@ -122,7 +124,7 @@ export class Replica {
     });
   }
 
-  async list(range: IdRange, limit: number, epoch: number): Promise<Listing> {
+  async list(range: IdRange, limit: number, epoch: number, delimiter?: Delimiter): Promise<Listing> {
     const { store, membership } = this.#node;
     const groups = store.groups.filter(
       ({ number, state }) =>
@@ -131,11 +133,17 @@ export class Replica {
     const listing: Listing = {
       cuts: groups.map(({ number, state }) => [number, state.cut]),
       needles: [],
+      skips: [],
       isLast: true,
       hasUnnamedLosses: hasUnnamedLosses(store, groups),
     };
-    for await (const needles of listNeedles(store, groups, range, limit)) {
+    const skip = delimiter && skipOf((id) => folderIn(id, delimiter), store.time.nowMs());
+    for await (const needles of listNeedles(store, groups, range, limit, skip)) {
       listing.needles.push(...needles.map(fieldsOf));
+      for (const needle of needles) {
+        const toId = skip?.(needle);
+        if (toId !== undefined) listing.skips?.push([needle.id, toId]);
+      }
       if (listing.needles.length > limit)
         return { ...listing, needles: listing.needles.slice(0, limit), isLast: false };
     }

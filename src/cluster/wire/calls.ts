@@ -4,8 +4,7 @@
  * `message.ts`).
  */
 
-import type { IdRange } from "../../../engine/listing.ts";
-import type { AddressId } from "../../../engine/needle/address.ts";
+import type { AddressId, IdRange } from "../../../engine/needle/address.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
@@ -17,6 +16,7 @@ import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { GroupSummary, HotPage } from "../../../recovery/peers/peer.ts";
 import type { RepairOutcome } from "../../../recovery/recover.ts";
 import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
+import type { Delimiter } from "../../blobs/service/blob-source.ts";
 import type { HostReport } from "../../health/host-report.ts";
 import type { Hello } from "../membership/hello.ts";
 
@@ -47,6 +47,8 @@ export interface Listing {
   cuts: [group: number, cut: Stamp][];
   /** The listed needles, including tombstones. */
   needles: NamedSummary[];
+  /** The rests of folders that were left out, each as the id of the needle before it and the id at which it ends. */
+  skips?: [afterId: AddressId, toId: AddressId][];
   isLast: boolean;
   hasUnnamedLosses: boolean;
 }
@@ -114,7 +116,8 @@ export interface Calls extends SourceCalls {
     nowMs?: number;
     asStored?: boolean;
   }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
-  list(args: IdRange & { limit: number; epoch: number }): Listing;
+  /** With a `delimiter`, the replica may skip the rest of each folder. Release 0.1.0 does not. */
+  list(args: IdRange & { limit: number; epoch: number; delimiter?: Delimiter }): Listing;
   /** `blobs` has two entries for each needle: its head and its body. */
   write(args: WriteTerms & { blobs: readonly Uint8Array[] }): {
     verdicts: Verdict[];

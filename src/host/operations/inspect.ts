@@ -204,7 +204,10 @@ async function inspectVersion(dir: string, limit: number): Promise<VersionInspec
   const runs = runsOf(facts);
   for (const { prefix, cut } of runs) {
     await withFile(openStored(realDisk, `${dir}/${prefix}${FILENAMES}`, "read"), async (file) => {
-      for await (const names of new FilenamesReader(file, files[prefix + FILENAMES].sizeBytes, cut).range("", ID_END))
+      for await (const names of new FilenamesReader(file, files[prefix + FILENAMES].sizeBytes, cut).range({
+        startId: "",
+        endId: ID_END,
+      }))
         if (needles.push(...names.slice(0, limit - needles.length).map(infoOf)) >= limit) return;
     });
   }

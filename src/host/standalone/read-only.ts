@@ -44,8 +44,8 @@ export function withAbsentGroups(source: BlobSource, absent: ReadonlySet<number>
       if (found || !absent.has(address.group)) return found;
       throw new NotHeldError(`This copy of one member lacks group ${address.group}. Ask a copy of another member.`);
     },
-    async *list(range, expected) {
-      for await (const batch of source.list(range, expected)) yield { ...batch, hasUnnamedLosses: true };
+    async *list(...words) {
+      for await (const batch of source.list(...words)) yield { ...batch, hasUnnamedLosses: true };
     },
   };
 }

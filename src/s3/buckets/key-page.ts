@@ -60,7 +60,11 @@ export async function keyPage(blobs: BlobService, query: KeyQuery): Promise<KeyP
     const common = delimiter === "" ? undefined : commonPrefixOf(keyOf(id) ?? "");
     return common && idOf(common);
   };
-  const batches = firstOfEachFolder(blobs.scan.bind(blobs), { startId: nextId, endId }, limit + 1, folderOf);
+  const batches = firstOfEachFolder(blobs.scan.bind(blobs), { startId: nextId, endId }, limit + 1, {
+    prefixBytes: firstId.length,
+    mark: idBytesOf(delimiter),
+    folderOf,
+  });
   let last = "";
   for await (const { needles, hasUnnamedLosses } of batches) {
     // With an incomplete listing, a sync tool would take a lost object for a deleted one.

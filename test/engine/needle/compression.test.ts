@@ -59,7 +59,7 @@ async function expectSame(host) {
 
 test("hot, replayed, in a run, merged, warm and recoded", async () => {
   const disk = new CrashableDisk(1);
-  const options = { dataDirs: ["/a", "/b", "/c"], volumeBytes: 1 << 22, warmUnitBytes: 1 << 16 };
+  const options = { compresses: true, dataDirs: ["/a", "/b", "/c"], volumeBytes: 1 << 22, warmUnitBytes: 1 << 16 };
   let host = await openMemoryHost(disk, options);
   for (let at = 0; at < 8; at++) await host.put(`base-${at}`, noise(300_000));
   await host.merge();
@@ -99,14 +99,14 @@ test.each([
   ["a.txt", "text/plain", noise(900), false],
   ["a.txt", "text/plain", text(100), false],
 ])("%s as %s", async (name, contentType, body, isCompressed) => {
-  const host = await openMemoryHost(new CrashableDisk(1));
+  const host = await openMemoryHost(new CrashableDisk(1), { compresses: true });
   await host.put(name, body, { contentType });
   expect((await storedOf(host, name)).flags).toBe(isCompressed ? COMPRESSED : 0);
   expect(await host.get(name)).toBe(body.toString("latin1"));
 });
 
 test("a store of format 1 compresses nothing until it is upgraded", async () => {
-  const host = await openMemoryHost(new CrashableDisk(1), { shape: { format: 1 } });
+  const host = await openMemoryHost(new CrashableDisk(1), { compresses: true, shape: { format: 1 } });
   await host.put("before", text(900), { fileMs: 1000 });
   await host.operations.upgrade({});
   await host.put("after", text(900));

@@ -26,7 +26,11 @@ function write(ids) {
 }
 
 async function read(bytes, start, end, onDamage, source = memorySource(bytes)) {
-  return (await Array.fromAsync(new FilenamesReader(source, bytes.length, CUT).range(start, end, onDamage))).flat();
+  return (
+    await Array.fromAsync(
+      new FilenamesReader(source, bytes.length, CUT).range({ startId: start, endId: end }, 1, onDamage),
+    )
+  ).flat();
 }
 
 const random = new Random(3);
@@ -68,4 +72,22 @@ test("a flipped byte is a typed error, or costs only its own blocks where that i
     expect(rest.every(({ id }) => deepIds.includes(id))).toBe(true);
   }
   await expect(read(deep.subarray(0, -1), "", ID_END)).rejects.toThrow(DamageError);
+});
+
+test("a range whose start is raised between batches goes on from there", async () => {
+  const shared = "x".repeat(300);
+  const ids = [
+    ...new Set([...deepIds, ...deepIds.map((id) => `test\0${shared}${id.slice(5, 5 + random.below(4))}`)]),
+  ].sort();
+  const bytes = write(ids);
+  for (const stride of [1, 3, 40, 700]) {
+    const range = { startId: "", endId: ID_END };
+    let at = 0;
+    for await (const batch of new FilenamesReader(memorySource(bytes), bytes.length, CUT).range(range, 2)) {
+      expect(batch.map(({ id }) => id)).toEqual(ids.slice(at, at + batch.length));
+      at = Math.min(ids.length, at + batch.length + random.below(stride));
+      range.startId = random.pick([ids[at] ?? ID_END, `${ids[at - 1]}\0`]);
+    }
+    expect(at).toBe(ids.length);
+  }
 });

@@ -32,20 +32,49 @@ export function shownTallyOf(store: StoreParts, group: number): Tally {
 export async function reclaim(store: StoreParts, eager: boolean, control: JobControl = {}): Promise<number> {
   const pace = createPace(store.clock, control);
   let count = 0;
-  for (const drive of store.drives.live) {
-    const { hot } = drive;
-    const pressing = drive.isFull ? mostlyDeadFirst(hot, DEAD_SHARE_WHEN_FULL) : [];
-    const victims = [...new Set([...pressing, ...wastefulVolumes(hot, eager)])];
-    count += victims.length;
-    if (victims.length > 0 || eager) {
-      while (victims.length > 0) await compactSome(store, drive, victims, pace);
-      // Neither step is needed for safety, and a disk that is too full for them is no reason to report a failure.
-      await hot.checkpoint().catch(ignoreDiskError);
-      await hot.index.shrink().catch(ignoreDiskError);
-    }
-    await punchDeadNeedles(hot, store.runTask, eager, store.clock.monotonicMs());
-  }
+  for (const drive of store.drives.live)
+    count += await reclaimLanes(store, drive, [...drive.hot.lanes.keys()], eager, pace);
   if (count > 0 || eager) await measureSpace(store);
+  return count;
+}
+
+/** Like `reclaim`, for those lanes of one disk whose groups nobody has claimed. It claims them itself. */
+export async function reclaimFreeLanes(
+  store: StoreParts & Pick<Store, "upkeep">,
+  drive: Drive,
+  control: JobControl,
+): Promise<void> {
+  const byLane = Map.groupBy(store.drives.groupsOn(drive), (group) => group % drive.hot.lanes.length);
+  const lanes = [...drive.hot.lanes.keys()].filter((lane) => store.upkeep.isFree(byLane.get(lane) ?? []));
+  if (lanes.length === 0) return;
+  await store.upkeep.runFor(
+    lanes.flatMap((lane) => byLane.get(lane) ?? []),
+    async () => {
+      if ((await reclaimLanes(store, drive, lanes, false, createPace(store.clock, control))) > 0)
+        await measureSpace(store);
+    },
+  );
+}
+
+async function reclaimLanes(
+  store: StoreParts,
+  drive: Drive,
+  lanes: readonly number[],
+  eager: boolean,
+  pace: Pace,
+): Promise<number> {
+  const { hot } = drive;
+  const isOwn = ({ state }: Volume): boolean => lanes.includes(state.lane);
+  const pressing = drive.isFull ? mostlyDeadFirst(hot, DEAD_SHARE_WHEN_FULL) : [];
+  const victims = [...new Set([...pressing, ...wastefulVolumes(hot, eager)])].filter(isOwn);
+  const count = victims.length;
+  if (count > 0 || eager) {
+    while (victims.length > 0) await compactSome(store, drive, victims, pace);
+    // Neither step is needed for safety, and a disk that is too full for them is no reason to report a failure.
+    await hot.checkpoint().catch(ignoreDiskError);
+    await hot.index.shrink().catch(ignoreDiskError);
+  }
+  await punchDeadNeedles(hot, hot.volumes.all().filter(isOwn), store.runTask, eager, store.clock.monotonicMs());
   return count;
 }
 

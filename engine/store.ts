@@ -5,7 +5,7 @@
  * never as absent.
  */
 import type { Clock } from "./clock.ts";
-import { Mutex } from "./concurrency/mutex.ts";
+import { GroupLock } from "./concurrency/group-lock.ts";
 import { mapBounded, settleAll } from "./concurrency/settle.ts";
 import type { TaskRunner } from "./concurrency/task.ts";
 import { BadSectors } from "./disk/bad-sectors.ts";
@@ -61,6 +61,8 @@ export const DEFAULT_TUNING = {
   sortRunBytes: 12 * 1024 * 1024,
   warmUnitBytes: 1024 * 1024,
   runFanout: RUN_FANOUT,
+  /** A background merge that rewrites more than this counts as long, and runs beside the short ones. */
+  longMergeBytes: 64 * 1024 * 1024,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -92,6 +94,7 @@ export class Store {
   readonly sortRunBytes: number;
   readonly warmUnitBytes: number;
   readonly runFanout: number;
+  readonly longMergeBytes: number;
   readonly identity: Identity;
   readonly time: StoreTime;
   /** The source of `time`, unless the store is a member of a cluster. */
@@ -103,8 +106,8 @@ export class Store {
   readonly groups: Group[];
   /** For each group that is moving to another disk: that disk, which gets its new needles too. */
   readonly mirrors = new Map<number, { drive: Drive; hasFailed: boolean }>();
-  /** Held by whatever merges, compacts, moves, verifies or repairs. Reads and writes never wait for it. */
-  readonly upkeep = new Mutex();
+  /** Merges and compactions claim their groups, and whatever moves, verifies or repairs claims all. No request waits for it. */
+  readonly upkeep = new GroupLock();
   /** Files that were missing or damaged, and that opening the store has rebuilt, or would have. */
   readonly rebuiltAtStart: DamageError[] = [];
   readonly files: FileCache;
@@ -123,6 +126,7 @@ export class Store {
     this.access = options.access;
     this.isMountReadOnly = options.isMountReadOnly ?? false;
     this.reserveBytes = options.reserveBytes;
+    this.longMergeBytes = options.longMergeBytes;
     this.runFanout = options.runFanout;
     this.sortRunBytes = options.sortRunBytes;
     this.warmUnitBytes = options.warmUnitBytes;

@@ -105,10 +105,10 @@ class Adoption {
       await fetchKeys(store, version, this.#version.holders, this.#transfer, this.#version.takesDamage);
     if (this.#version.cut > group.state.cut) await this.#pullLaterNeedles();
     const kept = runs.slice(runs.length - keptRuns);
-    if (await store.upkeep.run(() => this.#install(kept))) return;
+    if (await store.upkeep.runFor([group.number], () => this.#install(kept))) return;
     await this.#removeFilesOf(kept);
     for (const run of kept) await this.#fetchRun(run, [], 0);
-    await store.upkeep.run(() => this.#install([]));
+    await store.upkeep.runFor([group.number], () => this.#install([]));
   }
 
   /** How many of the oldest runs this host has too, with the same hashes and no known damage. */
@@ -133,7 +133,7 @@ class Adoption {
       if (names.some((name) => present.includes(name))) await this.#removeFilesOf([run]);
       await this.#complete(run.prefix + NEEDLE_LIST);
       names = names.filter((name) => name !== run.prefix + NEEDLE_LIST);
-      prefilled = await store.upkeep.run(() => this.#prefill(run, keptRuns));
+      prefilled = await store.upkeep.runFor([group.number], () => this.#prefill(run, keptRuns));
     }
     const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
     await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));

@@ -119,16 +119,17 @@ async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Vo
 export const DELAY_MS = 1000;
 
 /**
- * Punches the bodies of dead needles out of the volumes. The caller holds the store's `upkeep`, so no merge is reading a needle
- * that has died since it was listed.
+ * Punches the bodies of dead needles out of the volumes. The caller has claimed their lanes' groups, so no merge is reading a
+ * needle that has died since it was listed.
  */
 export async function punchDeadNeedles(
   hot: HotTier,
+  volumes: readonly Volume[],
   runTask: TaskRunner,
   eager: boolean,
   nowMs: number,
 ): Promise<void> {
-  for (const volume of hot.volumes.all()) {
+  for (const volume of volumes) {
     if (volume.holes.length === 0) continue;
     volume.holesSinceMs ??= nowMs;
     if (!eager && nowMs - volume.holesSinceMs < DELAY_MS) continue;

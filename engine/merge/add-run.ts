@@ -19,7 +19,7 @@ import { type RunPlace, runsOf } from "../version/run-list.ts";
 import type { Version } from "../version/version.ts";
 import { buildRun, type Growth } from "./build-run.ts";
 import type { BuildOrder } from "./build-version.ts";
-import { runsToKeep } from "./run-policy.ts";
+import { runSizesOf, runsToKeep } from "./run-policy.ts";
 
 type StoreParts = Pick<Store, "clock" | "disk" | "runFanout" | "runTask">;
 
@@ -32,12 +32,12 @@ export async function addRun(
   store: StoreParts,
   version: Version,
   order: BuildOrder,
-  control: JobControl,
+  control: JobControl & { mostRewrittenBytes?: number },
 ): Promise<VersionFacts | undefined> {
   const { disk } = store;
   const { base, stagingDir } = order;
   const growth = await growthOf(store, version, order);
-  const keptRuns = runsToKeep(version.facts, growth.bytes, store.runFanout);
+  const keptRuns = runsToKeep(runSizesOf(version.facts), growth.bytes, store.runFanout, control.mostRewrittenBytes);
   if (keptRuns === 0 || !base) return undefined;
   try {
     const facts = await store.runTask(buildRun, { ...order, base, keptRuns, growth }, control);

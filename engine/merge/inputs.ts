@@ -10,6 +10,7 @@ import { BadSectors } from "../disk/bad-sectors.ts";
 import { BufferPool } from "../disk/buffer-pool.ts";
 import type { ByteSource, CachedSource } from "../disk/disk.ts";
 import { FileCache } from "../disk/file-cache.ts";
+import { keepFailure } from "../errors.ts";
 import { volumePath } from "../file-names.ts";
 import type { HotEntry } from "../hot/index-records.ts";
 import type { Identity } from "../identity.ts";
@@ -26,6 +27,11 @@ import { StoredVersion, type VersionPlace } from "./stored-version.ts";
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 
 const PARALLEL_READS = 16;
+const STRETCH_BYTES = 1024 * 1024;
+/** A spinning disk reads a stretch in about the time of two seeks. */
+const LEAST_STRETCH_NEEDLES = 3;
+/** More than this might push itself out of the page cache. */
+const MOST_STRETCHES = 1024;
 const OPEN_FILES = 128;
 const rooms = new BufferPool(2 * COPY_BATCH_BYTES, 1);
 
@@ -117,6 +123,7 @@ export class Inputs {
       for (const [at, { entries }] of copies.entries())
         await inputs.#sort(`copies-by-key-${at}`, entries, environment.pace, -1 - at);
       await inputs.#sort("changes-by-key", changes, environment.pace);
+      await inputs.#readAhead(environment.pace);
       const shared = {
         scratch: inputs.scratch,
         files: inputs.#files,
@@ -193,7 +200,30 @@ export class Inputs {
     }
   }
 
-  #volumeOf({ volume }: Change): OpenVolume {
+  /**
+   * Brings the hot needles into the page cache in the order of their volumes, a megabyte at a time. They are wanted in key order,
+   * which would cost a spinning disk one seek each.
+   */
+  async #readAhead(pace: Pace): Promise<void> {
+    const { disk } = this.scratch;
+    const stretches = new Map<number, { first: HotEntry; needles: number }>();
+    for await (const entries of readSpill<HotEntry>(disk, this.#order.changes)) {
+      for (const first of entries) {
+        const place = first.volume * 2 ** 20 + Math.floor(first.offsetBytes / STRETCH_BYTES);
+        if (stretches.has(place) || stretches.size < MOST_STRETCHES)
+          stretches.getOrInsert(place, { first, needles: 0 }).needles++;
+      }
+    }
+    for (const [place, { first, needles }] of [...stretches].sort(([a], [b]) => a - b)) {
+      const { file } = this.#volumeOf(first);
+      if (needles < LEAST_STRETCH_NEEDLES || file.readCached(first.offsetBytes, 1)) continue;
+      // Whatever goes wrong here shows again when the needle is read.
+      await file.read((place % 2 ** 20) * STRETCH_BYTES, STRETCH_BYTES, this.#room).catch(keepFailure);
+      await pace(0);
+    }
+  }
+
+  #volumeOf({ volume }: HotEntry): OpenVolume {
     let open = this.#volumes.get(volume);
     if (!open) {
       const { dataDir, group, identity, copies } = this.#order;

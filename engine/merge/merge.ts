@@ -22,6 +22,8 @@ import { type BuildOrder, type BuildResult, buildVersion, type Loss, type LossPo
 import { writeCopies } from "./copies.ts";
 import type { Copies, InputsOrder } from "./inputs.ts";
 
+/** A merge that may cool claims this as if it were a group, because a host cools one group at a time. */
+const COOLING = -1;
 const PUT_BACK = "Put the files back from a backup, or run hayloft recover --accept-loss.";
 
 export type MergeResult = Pick<BuildResult, "facts" | "losses">;
@@ -29,6 +31,8 @@ export type MergeResult = Pick<BuildResult, "facts" | "losses">;
 export interface MergeOptions extends JobControl {
   /** Allows the new version to keep older runs. Without it, the merge leaves one run and frees all dead space. */
   keepsRuns?: boolean;
+  /** With `keepsRuns`, the most bytes of older runs to rewrite. The rest is left to a later merge. */
+  mostRewrittenBytes?: number;
   onLoss?: LossPolicy;
   /** Which blobs to move into the warm tier. If it is undefined, the merge cools nothing. */
   cooling?: CoolingOrder;
@@ -49,13 +53,27 @@ export interface MergeOptions extends JobControl {
   approve?(dir: string, result: MergeResult): Promise<void>;
 }
 
-/** Runs one merge of a group. The caller holds `store.upkeep`, so that no volume is removed meanwhile. */
+/**
+ * Claims the group and merges it by `merge`. On a disk that is nearly full it claims all groups, because the reserve has room for
+ * only one merge, and that one may have to compact volumes first.
+ */
+export function withMergeClaim<T>(
+  store: Store,
+  group: number,
+  { cooling }: Pick<MergeOptions, "cooling">,
+  merge: () => Promise<T>,
+): Promise<T> {
+  const { roomBytes, reserveBytes } = store.drives.homeOf(group);
+  return store.upkeep.runFor(roomBytes < 2 * reserveBytes ? undefined : cooling ? [group, COOLING] : [group], merge);
+}
+
+/** Runs one merge of a group. The caller has claimed it in `store.upkeep`, so that none of its volumes is removed meanwhile. */
 export async function mergeGroup(store: Store, number: number, options: MergeOptions = {}): Promise<MergeResult> {
   const { disk } = store;
   const { onLoss = "carry", nowMs = store.time.reachedMs(), cooling } = options;
   const group = store.groups[number];
   const hot = store.hotOf(number);
-  await makeRoomToMerge(store, number, options).catch(keepFailure);
+  if (!store.upkeep.isShared) await makeRoomToMerge(store, number, options).catch(keepFailure);
   let result: MergeResult;
   try {
     const stagingDir = await group.stage();

@@ -11,13 +11,33 @@ export const MOST_RUNS = 24;
 /** A run that would lie beneath a new one of this many times its size joins it, or such stragglers would pile up. */
 const STRAGGLER_RATIO = 2;
 
-/** How many of the oldest runs stay as they are when `hotBytes` are merged in. 0 means that the whole group is rewritten. */
-export function runsToKeep(facts: VersionFacts, hotBytes: number, fanout: number): number {
-  return keptAmong((facts.runs ?? [facts]).map(dataBytesOf), hotBytes, fanout);
+/** The sizes of the version's runs, newest first. */
+export function runSizesOf(facts: VersionFacts | undefined): number[] {
+  return facts ? (facts.runs ?? [facts]).map(dataBytesOf) : [];
 }
 
-/** Like `runsToKeep`, for runs with those sizes, newest first. */
-export function keptAmong(sizes: readonly number[], hotBytes: number, fanout: number): number {
+/**
+ * How many of the oldest runs stay as they are when `hotBytes` are merged into runs of those sizes. 0 means that the whole group is
+ * rewritten. No more than `mostRewrittenBytes` are rewritten, unless that would leave too many runs.
+ */
+export function runsToKeep(
+  sizes: readonly number[],
+  hotBytes: number,
+  fanout: number,
+  mostRewrittenBytes = Number.POSITIVE_INFINITY,
+): number {
+  const kept = keptAmong(sizes, hotBytes, fanout);
+  if (rewrittenBytesOf(sizes, kept) <= mostRewrittenBytes) return kept;
+  const newest = sizes.filter((_, at) => rewrittenBytesOf(sizes, sizes.length - at - 1) <= mostRewrittenBytes);
+  const keptForNow = sizes.length - newest.length + keptAmong(newest, hotBytes, fanout);
+  return keptForNow < MOST_RUNS ? keptForNow : kept;
+}
+
+export function rewrittenBytesOf(sizes: readonly number[], keptRuns: number): number {
+  return sizes.slice(0, sizes.length - keptRuns).reduce((sum, bytes) => sum + bytes, 0);
+}
+
+function keptAmong(sizes: readonly number[], hotBytes: number, fanout: number): number {
   let newerBytes = hotBytes;
   // For each run, how many times its size the newer runs and the hot needles are.
   const ratios = sizes.map((bytes) => {

@@ -12,6 +12,8 @@ export interface MergeOrder {
   isUnattended: boolean;
   /** Allows the new version to keep older runs. Only a background merge does. */
   keepsRuns?: boolean;
+  /** See `MergeOptions`. */
+  mostRewrittenBytes?: number;
   /** Which blobs to move to the warm tier, and how. If omitted, the merge cools no blobs. */
   cooling?: CoolingOrder;
 }

@@ -37,7 +37,7 @@ export function summaryOf(store: Store, group: number): GroupSummary {
     highest: store.highestOf(group),
     fence: store.fenceOf(group),
     isFilled: !store.hasGap(group),
-    isBusy: store.upkeep.isHeld,
+    isBusy: !store.upkeep.isFree([group]),
     isDamaged: hasDamage(state) || warm.some(({ version }) => store.warm.lacksKeys(version)),
     blobCount: blobs + blobCountOf(state.version?.facts),
     bytes: bytes + (state.version?.dataBytes ?? 0),

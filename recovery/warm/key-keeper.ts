@@ -126,7 +126,7 @@ export class KeyKeeper {
       (keys) => keys.mayLackLiveKeys || (keys.wronglyDestroyed.size > 0 && contents !== last?.contents),
     );
     const startMs = clock.monotonicMs();
-    if (!isDue || store.upkeep.isHeld || startMs < (last?.restUntilMs ?? 0)) return;
+    if (!isDue || !store.upkeep.isFree([group]) || startMs < (last?.restUntilMs ?? 0)) return;
     await checkLiveKeys(store, group, (action) => this.#withScratch(group, action), control).catch(keepDamage);
     const tookMs = clock.monotonicMs() - startMs;
     // One look that a hung disk has held up says nothing of what the next will cost.
@@ -197,12 +197,12 @@ export class KeyKeeper {
     for (const keys of unused) if (keys.name.id <= state.cut) await store.warm.keys.remove(keys);
     if (versions.length > 0 && !this.#tidied.has(state)) {
       // A merge may take minutes, and other groups' keys should not wait for it.
-      if (store.upkeep.isHeld) return true;
+      if (!store.upkeep.isFree([number])) return true;
       const find = async (dir: string): Promise<FoundStubs | undefined> => {
         const inputs = await listInputs(store, number, ZERO_STAMP, dir);
         return group.state === state ? runTask(findStubs, { ...inputs, versions }, control) : undefined;
       };
-      const found = await store.upkeep.run(() => this.#withScratch(number, find));
+      const found = await store.upkeep.runFor([number], () => this.#withScratch(number, find));
       if (!found) return true;
       for (const [at, version] of versions.entries()) {
         const keys = store.warm.keys.find(version);

@@ -19,6 +19,7 @@ export class Loops {
   readonly #log: Log;
   readonly #stopping = new AbortController();
   readonly #running: Promise<void>[] = [];
+  readonly #spawned = new Map<string, Promise<unknown>>();
   readonly #wakers = new Set<() => void>();
   readonly #loggedMs = new Map<string, number>();
   readonly #retries: Retries[] = [];
@@ -57,6 +58,20 @@ export class Loops {
     this.#running.push(loop());
   }
 
+  /** Starts work that runs once, beside the loops, unless work of that name is still running. */
+  spawn(chore: string, work: () => Promise<unknown>): void {
+    if (this.#spawned.has(chore) || this.signal.aborted) return;
+    const running = work()
+      .catch((error) => this.report(chore, error))
+      .finally(() => this.#spawned.delete(chore));
+    this.#spawned.set(chore, running);
+  }
+
+  /** Waits until nothing that `spawn` has started is running. */
+  async settled(): Promise<void> {
+    while (this.#spawned.size > 0) await Promise.all(this.#spawned.values());
+  }
+
   /** Logs a chore's failure, at most once every 10 seconds. A bug is rethrown, and stops the process. */
   report(chore: string, error: unknown): void {
     if (!(error instanceof StoreError)) throw error;
@@ -72,6 +87,7 @@ export class Loops {
     this.#stopping.abort();
     for (const wake of this.#wakers) wake();
     await Promise.all(this.#running);
+    await this.settled();
   }
 
   #pause(durationMs: number): Promise<void> {

@@ -8,7 +8,7 @@ export const REMOVED_FIXES = {
   "lifecycle-by-one-clock": [["src/blobs/lifecycle.ts", "blobs.time.reachedMs()", "blobs.clock.nowMs()"]],
   "ttl-by-one-clock": [["engine/merge/merge.ts", "nowMs = store.time.reachedMs()", "nowMs = store.clock.nowMs()"]],
   "upload-aborted-by-one-clock": [
-    ["src/blobs/large/part-sweep.ts", "this.#blobs.time.reachedMs()", "this.#blobs.clock.nowMs()"],
+    ["src/blobs/large/part-sweep.ts", "time.reachedMs() - idleMs", "clock.nowMs() - idleMs"],
   ],
   "ttl-counted-from-one-clock": [
     [

@@ -49,6 +49,7 @@ const TINY = {
   sortRunBytes: 3000,
   warmUnitBytes: 1024,
   runFanout: 3,
+  longMergeBytes: 2000,
 };
 
 export async function memoryStoreOptions(crashable, options = {}) {

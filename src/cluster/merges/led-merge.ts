@@ -9,7 +9,7 @@ import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { unless } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
-import { type MergeOptions, mergeGroup } from "../../../engine/merge/merge.ts";
+import { type MergeOptions, mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
 import { areOfOneNode, higher, type Stamp } from "../../../engine/needle/stamp.ts";
 import type { VersionFacts } from "../../../engine/version/attributes.ts";
@@ -36,6 +36,7 @@ export interface LeadOptions extends JobControl {
   isForced: boolean;
   dropsLosses?: boolean;
   keepsRuns?: boolean;
+  mostRewrittenBytes?: number;
   cooling?: CoolingOrder;
 }
 
@@ -133,7 +134,7 @@ class LedMerge {
       findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
       approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
     };
-    const result = await store.upkeep.run(() => mergeGroup(store, group, options));
+    const result = await withMergeClaim(store, group, options, () => mergeGroup(store, group, options));
     return mergedGroupOf(result, this.#hotNeedles);
   }
 

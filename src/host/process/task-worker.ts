@@ -1,6 +1,6 @@
 /**
  * Runs each heavy task in a Worker of its own, so that it does not hold up the event loop. There is no limit here, because the
- * callers' locks allow only four at once: a scrub, a merge or similar job, the check of a new shard, and a decoder.
+ * callers have their own: for merges, versions being adopted, scrubs, checks of new shards, and decoders.
  */
 
 import type { JobControl } from "../../../engine/concurrency/pace.ts";

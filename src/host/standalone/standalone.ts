@@ -6,7 +6,7 @@
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { RefusedError } from "../../../engine/errors.ts";
 import { storeTagOf } from "../../../engine/identity.ts";
-import { mergeGroup } from "../../../engine/merge/merge.ts";
+import { mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
 import type { Store } from "../../../engine/store.ts";
 import { planCooling } from "../../../engine/warm/cooling/policy.ts";
@@ -82,15 +82,22 @@ export class Standalone implements Topology {
 
   merge(group: number, order: MergeOrder, control: JobControl): Promise<MergedGroup | undefined> {
     const store = this.#store;
-    return store.upkeep.run(async () => {
+    return withMergeClaim(store, group, order, async () => {
       if (!hasWorkToMerge(store, group, order)) return undefined;
       const hotNeedles = store.tallyOf(group).entries;
-      const { cooling, keepsRuns } = order;
+      const { cooling, keepsRuns, mostRewrittenBytes } = order;
       // One cut should not name two sets of files, or a backup of the version would seem to fit when it does not.
       const hasOnlyRuns = hotNeedles === 0 && store.stateOf(group).version?.facts.runs !== undefined;
       const isCutNew = hasOnlyRuns || hasUncommittedCooling(store, group);
       return mergedGroupOf(
-        await mergeGroup(store, group, { ...control, onLoss: "refuse", cooling, keepsRuns, isCutNew }),
+        await mergeGroup(store, group, {
+          ...control,
+          onLoss: "refuse",
+          cooling,
+          keepsRuns,
+          mostRewrittenBytes,
+          isCutNew,
+        }),
         hotNeedles,
       );
     });

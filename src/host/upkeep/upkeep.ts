@@ -1,24 +1,20 @@
 /**
  * What a host does without being asked: checkpoints, repairs, merges, compaction and scrubs. One round of chores rebuilds a
- * damaged hot index, repairs the suspect groups, merges the groups that are due, and then compacts volumes. A chore that fails
- * is retried later, and the round goes on with the next one. Only a group's leader starts its merges.
+ * damaged hot index, repairs the suspect groups, and then starts the merges and the compaction of each disk (see merger.ts). A
+ * chore that fails is retried later, and the round goes on with the next one.
  */
 
-import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
-import { type DueMerge, dueMerge, type MergePolicy } from "../../../engine/merge/policy.ts";
-import { reclaim } from "../../../engine/space.ts";
+import { measureSpace } from "../../../engine/drives/reserve.ts";
 import type { Store } from "../../../engine/store.ts";
-import type { Group } from "../../../engine/version/group.ts";
-import { hasDamage, hasKnownDamage } from "../../../engine/version/group.ts";
-import type { LostBlob } from "../../../recovery/check/report.ts";
+import { hasDamage } from "../../../engine/version/group.ts";
 import { Scrub } from "../../../recovery/check/scrub.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../../recovery/check/verify.ts";
-import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import { recover } from "../../../recovery/recover.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Retries } from "../../background/retries.ts";
 import type { Topology } from "../../cluster/topology.ts";
 import { keepDisks } from "./disk-keeper.ts";
+import { logLosses, Merger, type MergerPolicy } from "./merger.ts";
 
 const CHECKPOINT_TICK_MS = 50;
 const MEASURE_EVERY_MS = 200;
@@ -27,11 +23,9 @@ const SCRUB_TICK_MS = 1000;
 /** A member waits this long before it repairs damage that `verify` or a dry run has found, so that the operator can act first. */
 const LEFT_TO_OPERATOR_MS = 60_000;
 const RETRY_LOSSES_MS = 3600_000;
-const MOST_LOGGED_LOSSES = 100;
 
-export interface UpkeepPolicy extends MergePolicy {
+export interface UpkeepPolicy extends MergerPolicy {
   /** This and the other rates are in bytes per second. */
-  mergeRate?: number;
   repairRate?: number;
   scrubRate: number;
   scrubEveryMs: number;
@@ -49,6 +43,7 @@ export class Upkeep {
   readonly #withScratch: VerifyOptions["withScratch"];
   readonly #retries: Retries;
   readonly #scrub: Scrub;
+  readonly #merger: Merger;
   /** For each damaged group, the time at which a member repairs it even if the group has not changed. */
   readonly #repairAtMs = new Map<number, number>();
 
@@ -58,6 +53,7 @@ export class Upkeep {
     this.#loops = loops;
     this.#withScratch = withScratch;
     this.#retries = loops.retries(2000, 10 * 60 * 1000);
+    this.#merger = new Merger(store, topology, loops, (chore, action) => this.#attempt(chore, action));
     this.#scrub = new Scrub(store, (group) => topology.suspects.add(group));
   }
 
@@ -84,24 +80,23 @@ export class Upkeep {
           this.#topology.suspects.add(group);
     }
     keepDisks(store, this.#loops, policy.repairRate);
-    this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.runChores(policy));
+    this.#loops.repeat(CHORE_TICK_MS, "do the chores", () => this.#beginRound(policy));
     this.#loops.repeat(SCRUB_TICK_MS, "scrub", () => this.#attempt("scrub", () => this.runScrub(policy)));
   }
 
-  /** Runs one round of chores. Commands get their turn between one chore and the next. */
+  /** Runs one round of chores, and waits for the merges that it has started. */
   async runChores(policy: UpkeepPolicy): Promise<void> {
+    await this.#beginRound(policy);
+    await this.#loops.settled();
+  }
+
+  async #beginRound(policy: UpkeepPolicy): Promise<void> {
     const store = this.#store;
     if (store.needsIndexRebuild)
       await this.#attempt("rebuild the hot index", () => store.upkeep.run(() => this.#rebuildIndex()));
     await this.#lookAgain();
     await this.#repairSuspects(policy);
-    for (const group of store.groups) {
-      const due = this.#dueMerge(group, policy);
-      if (due) await this.#attempt(`merge group ${group.number}`, () => this.#merge(group.number, due, policy));
-    }
-    if (store.needsIndexRebuild || store.upkeep.isHeld) return;
-    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
-    await this.#attempt("compact volumes", () => store.upkeep.run(() => reclaim(store, false, control)));
+    this.#merger.start(policy);
   }
 
   async runScrub({ scrubEveryMs, scrubRate }: UpkeepPolicy): Promise<void> {
@@ -167,7 +162,7 @@ export class Upkeep {
         if (error) log.error({ repair: description, cause: error }, "A repair has failed.");
         else log.warn({ repair: description, fetched_bytes: fetchedBytes }, "Repaired.");
       }
-      this.#logLosses(left.lost);
+      logLosses(log, left.lost);
       for (const group of groups) {
         const isWhole = !left.lossyGroups.has(group) && !left.files.some((damaged) => damaged.group === group);
         const mayImprove = unheard.length > 0 || repairs.some((repair) => repair.group === group && repair.error);
@@ -175,48 +170,6 @@ export class Upkeep {
         if (isWhole || !mayImprove) suspects.delete(group);
       }
     });
-  }
-
-  #dueMerge({ number, state }: Group, policy: MergePolicy): DueMerge | undefined {
-    const store = this.#store;
-    if (store.needsIndexRebuild || state.damage || store.isDown(number)) return undefined;
-    const mayKeepRuns = this.#topology.format >= 2 && !hasKnownDamage(state);
-    const group = {
-      number,
-      groups: store.identity.groups,
-      tally: store.tallyOf(number),
-      version: state.version,
-      mayKeepRuns,
-    };
-    const due = dueMerge(policy, group, store.time.reachedMs());
-    return due && this.#topology.leads(number) ? due : undefined;
-  }
-
-  async #merge(group: number, { reason, keepsRuns }: DueMerge, policy: UpkeepPolicy): Promise<void> {
-    const { log, clock } = this.#store;
-    const startMs = clock.monotonicMs();
-    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
-    const totalBytes = keepsRuns ? this.#store.tallyOf(group).bytes : groupBytesOf(this.#store, group);
-    const job = { kind: "merge", subject: `group ${group}`, totalBytes };
-    const merge = (): Promise<MergedGroup | undefined> =>
-      this.#loops.jobs.run(job, control, (own) =>
-        this.#topology.merge(group, { isForced: false, isUnattended: true, keepsRuns }, own),
-      );
-    // An operator who has set the pace of merges has accepted a larger hot tier.
-    const maySlowWrites =
-      keepsRuns && policy.needles === undefined && policy.mergeRate === undefined && !this.#store.upkeep.isHeld;
-    const merged = await (maySlowWrites ? this.#store.throttle.during(merge) : merge());
-    if (!merged) return;
-    log.info(
-      { group, reason, version: merged.version, blobs: merged.blobs, ms: Math.round(clock.monotonicMs() - startMs) },
-      "Merged.",
-    );
-    this.#logLosses(merged.lost);
-  }
-
-  #logLosses(lost: readonly LostBlob[]): void {
-    for (const blob of lost.slice(0, MOST_LOGGED_LOSSES))
-      this.#store.log.error(blob, "A blob is damaged on this host.");
   }
 
   async #attempt(chore: string, action: () => Promise<unknown>): Promise<void> {

@@ -166,7 +166,7 @@ export class WarmUpkeep {
 
   #noteWaiting(what: "keys" | "shards", group: number, isDone: boolean): void {
     const since = this.#waitingSinceMs[what];
-    if (isDone || this.#store.upkeep.isHeld) since.delete(group);
+    if (isDone || !this.#store.upkeep.isFree([group])) since.delete(group);
     else if (!since.has(group)) since.set(group, this.#store.clock.monotonicMs());
   }
 

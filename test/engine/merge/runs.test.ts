@@ -1,7 +1,7 @@
 /** Versions that are made of several runs. */
 import { describe, expect, test } from "bun:test";
 import { dueMerge, hotLimitOf } from "../../../engine/merge/policy.ts";
-import { keptAmong, MOST_RUNS, RUN_FANOUT } from "../../../engine/merge/run-policy.ts";
+import { MOST_RUNS, RUN_FANOUT, runsToKeep } from "../../../engine/merge/run-policy.ts";
 import { Scrub } from "../../../recovery/check/scrub.ts";
 import { CrashableDisk, diskError } from "../../support/crashable-disk.ts";
 import { blobName, openMemoryHost } from "../../support/memory-host.ts";
@@ -224,7 +224,7 @@ describe("the policy", () => {
       let [sizes, added, written] = [[], 0, 0];
       for (let at = 0; at < 4096; at++) {
         const bytes = sizeOf(at);
-        const rewritten = sizes.splice(0, sizes.length - keptAmong(sizes, bytes, RUN_FANOUT));
+        const rewritten = sizes.splice(0, sizes.length - runsToKeep(sizes, bytes, RUN_FANOUT));
         sizes.unshift(rewritten.reduce((sum, each) => sum + each, bytes));
         [added, written] = [added + bytes, written + sizes[0]];
         expect(sizes.length).toBeLessThanOrEqual(MOST_RUNS);

@@ -1,0 +1,152 @@
+/**
+ * Runs the background merges of the groups that this host leads. Each disk goes through its groups in turn and then compacts its
+ * volumes, side by side with the other disks. A merge that rewrites much runs beside these short ones, one for each disk. A group
+ * that has to wait for such a merge gets a short one meanwhile, which adds a run, so the hot tier keeps its bound.
+ */
+
+import { Turns } from "../../../engine/concurrency/turns.ts";
+import type { Drive } from "../../../engine/drives/drive.ts";
+import type { Log } from "../../../engine/log.ts";
+import { type DueMerge, dueMerge, type MergePolicy } from "../../../engine/merge/policy.ts";
+import { rewrittenBytesOf, runSizesOf, runsToKeep } from "../../../engine/merge/run-policy.ts";
+import { reclaimFreeLanes } from "../../../engine/space.ts";
+import type { Store } from "../../../engine/store.ts";
+import { hasKnownDamage } from "../../../engine/version/group.ts";
+import type { LostBlob } from "../../../recovery/check/report.ts";
+import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
+import type { Loops } from "../../background/loops.ts";
+import type { Topology } from "../../cluster/topology.ts";
+
+/** Each merge has a Worker, with about 100 MiB of memory. */
+const [SHORT_MERGES_AT_ONCE, LONG_MERGES_AT_ONCE] = [3, 2];
+const MOST_LOGGED_LOSSES = 100;
+
+export interface MergerPolicy extends MergePolicy {
+  /** In bytes per second. It holds for the whole host, so with it only one merge runs at a time. */
+  mergeRate?: number;
+}
+
+/** Runs a chore unless it has failed recently, and reports its failure. */
+type Attempt = (chore: string, action: () => Promise<unknown>) => Promise<void>;
+
+interface Plan extends DueMerge {
+  mostRewrittenBytes?: number;
+  /** The bytes of older runs that the merge will rewrite. */
+  rewrittenBytes: number;
+}
+
+export function logLosses(log: Log, lost: readonly LostBlob[]): void {
+  for (const blob of lost.slice(0, MOST_LOGGED_LOSSES)) log.error(blob, "A blob is damaged on this host.");
+}
+
+export class Merger {
+  readonly #store: Store;
+  readonly #topology: Topology;
+  readonly #loops: Loops;
+  readonly #attempt: Attempt;
+  readonly #shortTurns = new Turns(SHORT_MERGES_AT_ONCE);
+  /** The group of each disk's long merge. */
+  readonly #longMerges = new Map<Drive, number>();
+
+  constructor(store: Store, topology: Topology, loops: Loops, attempt: Attempt) {
+    this.#store = store;
+    this.#topology = topology;
+    this.#loops = loops;
+    this.#attempt = attempt;
+  }
+
+  /** Starts a pass over each disk whose last pass has ended. */
+  start(policy: MergerPolicy): void {
+    for (const drive of this.#store.drives.live)
+      this.#loops.spawn(`merge the groups on ${drive.path}`, () => this.#pass(drive, policy));
+  }
+
+  async #pass(drive: Drive, policy: MergerPolicy): Promise<void> {
+    const store = this.#store;
+    const inTurn = (action: () => Promise<void>): Promise<void> =>
+      this.#shortTurns.run(policy.mergeRate ? SHORT_MERGES_AT_ONCE : 1, action);
+    for (const group of store.drives.groupsOn(drive))
+      if (this.#planOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    await inTurn(async () => {
+      if (drive.failure === undefined && !store.needsIndexRebuild)
+        await this.#attempt(`compact the volumes on ${drive.path}`, () => reclaimFreeLanes(store, drive, control));
+    });
+  }
+
+  async #mergeIfDue(drive: Drive, group: number, policy: MergerPolicy): Promise<void> {
+    const store = this.#store;
+    const plan = this.#planOf(group, policy);
+    // A group that is being cooled or adopted is passed over. A claim on all groups is waited for, which keeps this merge's place.
+    if (!plan || this.#longMerges.get(drive) === group || (store.upkeep.isShared && !store.upkeep.isFree([group])))
+      return;
+    const merge = (own: Plan): Promise<void> =>
+      this.#attempt(`merge group ${group}`, () => this.#merge(group, own, policy));
+    const shortBytes = Math.max(store.longMergeBytes, store.tallyOf(group).bytes);
+    if (plan.rewrittenBytes <= shortBytes || policy.mergeRate) return merge(plan);
+    if (!this.#longMerges.has(drive) && this.#longMerges.size < LONG_MERGES_AT_ONCE) {
+      return this.#loops.spawn(`merge group ${group}`, () => {
+        this.#longMerges.set(drive, group);
+        return merge(plan).finally(() => this.#longMerges.delete(drive));
+      });
+    }
+    const short =
+      plan.reason === "count" &&
+      this.#mayKeepRuns(group) &&
+      this.#sized(group, { reason: "count", keepsRuns: true }, shortBytes);
+    if (short && short.rewrittenBytes <= shortBytes) await merge(short);
+  }
+
+  #mayKeepRuns(group: number): boolean {
+    return this.#topology.format >= 2 && !hasKnownDamage(this.#store.stateOf(group));
+  }
+
+  #planOf(number: number, policy: MergePolicy): Plan | undefined {
+    const store = this.#store;
+    const { damage, version } = store.stateOf(number);
+    if (store.needsIndexRebuild || damage || store.isDown(number)) return undefined;
+    const group = {
+      number,
+      groups: store.identity.groups,
+      tally: store.tallyOf(number),
+      version,
+      mayKeepRuns: this.#mayKeepRuns(number),
+    };
+    const due = dueMerge(policy, group, store.time.reachedMs());
+    return due && this.#topology.leads(number) ? this.#sized(number, due) : undefined;
+  }
+
+  #sized(group: number, due: DueMerge, mostRewrittenBytes?: number): Plan {
+    const store = this.#store;
+    const sizes = runSizesOf(store.stateOf(group).version?.facts);
+    const keptRuns = due.keepsRuns
+      ? runsToKeep(sizes, store.tallyOf(group).bytes, store.runFanout, mostRewrittenBytes)
+      : 0;
+    return { ...due, mostRewrittenBytes, rewrittenBytes: rewrittenBytesOf(sizes, keptRuns) };
+  }
+
+  async #merge(group: number, plan: Plan, policy: MergerPolicy): Promise<void> {
+    const { log, clock, upkeep, throttle } = this.#store;
+    const { reason, keepsRuns, rewrittenBytes } = plan;
+    // More needles arrive before the cut, and must not turn a short merge into a long one.
+    const mostRewrittenBytes = plan.mostRewrittenBytes ?? Math.max(this.#store.longMergeBytes, rewrittenBytes);
+    const startMs = clock.monotonicMs();
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    const job = {
+      kind: "merge",
+      subject: `group ${group}`,
+      totalBytes: this.#store.tallyOf(group).bytes + rewrittenBytes,
+    };
+    const order = { isForced: false, isUnattended: true, keepsRuns, mostRewrittenBytes };
+    const merge = (): Promise<MergedGroup | undefined> =>
+      this.#loops.jobs.run(job, control, (own) => this.#topology.merge(group, order, own));
+    // An operator who has set the pace of merges has accepted a larger hot tier.
+    const maySlowWrites =
+      keepsRuns && policy.needles === undefined && policy.mergeRate === undefined && upkeep.isFree([group]);
+    const merged = await (maySlowWrites ? throttle.during(merge) : merge());
+    if (!merged) return;
+    const ms = Math.round(clock.monotonicMs() - startMs);
+    log.info({ group, reason, version: merged.version, blobs: merged.blobs, ms }, "Merged.");
+    logLosses(log, merged.lost);
+  }
+}

@@ -10,6 +10,8 @@ bun_test=(bun test --timeout 180000)
 seeded=(test/engine/crash.test.ts test/engine/warm/crash.test.ts test/src/cluster/simulation.test.ts)
 # These spend most of their time waiting for real clusters.
 clusters=(test/src/cluster test/upgrade)
+# These keep a thousand connections within timeouts of a few seconds, so they run last, with the machine to themselves.
+alone=test/src/net/slow-clients.test.ts
 ignore_seeded=("${seeded[@]/#/--path-ignore-patterns=}")
 ignore_clusters=(--path-ignore-patterns='test/src/cluster/**' --path-ignore-patterns='test/upgrade/**')
 
@@ -21,10 +23,11 @@ TEST_PORTS=upper "${bun_test[@]}" "${ignore_seeded[@]}" "${clusters[@]/#/./}" >"
 clusters_job=$!
 
 status=0
-"${bun_test[@]}" "${ignore_seeded[@]}" "${ignore_clusters[@]}" || status=1
+"${bun_test[@]}" "${ignore_seeded[@]}" "${ignore_clusters[@]}" --path-ignore-patterns="$alone" || status=1
 wait "$clusters_job" || status=1
 cat "$logs/clusters"
 wait "$seeded_job" || status=1
 cat "$logs/seeded"
-((status == 0)) || echo "Some tests failed: see the three summaries above." >&2
+"${bun_test[@]}" "./$alone" || status=1
+((status == 0)) || echo "Some tests failed: see the four summaries above." >&2
 exit "$status"

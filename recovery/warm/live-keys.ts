@@ -42,7 +42,7 @@ export async function checkLiveKeys(
     return (await store.runTask(findStubs, order, { signal })).marks;
   };
   const live = await store.upkeep
-    .run(() => withScratch(find))
+    .runFor([group], () => withScratch(find))
     .catch((error) => {
       for (const { keys } of files) keys.mayLackLiveKeys = true;
       throw error;

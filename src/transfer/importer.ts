@@ -5,9 +5,9 @@
 
 import { CancelledError, TooLargeError } from "../../engine/errors.ts";
 import type { Address } from "../../engine/needle/address.ts";
-import { contentTypeOfName } from "../blobs/content-type.ts";
 import type { Description } from "../blobs/large/uploads.ts";
 import { type ListQuery, md5Of, type Page } from "../blobs/service/blob-service.ts";
+import { contentTypeOfName } from "../blobs/service/content-type.ts";
 import type { Storage } from "../blobs/storage.ts";
 import {
   type Entry,

@@ -2,9 +2,9 @@
 
 import { InputError } from "../../engine/errors.ts";
 import { type BlobContent, checkMetadata } from "../../engine/needle/needle.ts";
-import { contentTypeOfName } from "../blobs/content-type.ts";
 import type { Description } from "../blobs/large/uploads.ts";
 import { type BlobService, md5Of } from "../blobs/service/blob-service.ts";
+import { contentTypeOfName } from "../blobs/service/content-type.ts";
 
 export const META_PREFIX = "x-hayloft-meta-";
 const KEPT = new Set(["cache-control", "content-disposition", "content-encoding"]);

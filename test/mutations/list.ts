@@ -310,6 +310,13 @@ const KEYS_AND_SHARDS = {
 };
 
 const TIMES = {
+  "age-from-a-clock-that-was-behind": {
+    file: "engine/needle/blob-time.ts",
+    find: "return stampMs <= reachedMs ? stampMs : storedMsOf(blob);",
+    replace: "return modifiedMsOf(blob);",
+    harm: "A lifecycle rule deletes a new blob, because a wrong clock or an old file has dated it early.",
+    tests: ["test/src/blobs/write-time.test.ts"],
+  },
   "reached-by-one-clock": {
     file: "src/cluster/membership/cluster-time.ts",
     find: ".at(Math.floor((others.length + 1) / 2));",
@@ -406,6 +413,23 @@ const CONDITIONS = {
   },
 };
 
+const SIDE_BY_SIDE = {
+  "compaction-beside-a-merge": {
+    file: "engine/concurrency/group-lock.ts",
+    find: "return ![...this.#running, ...ahead].some((other) => overlap(claim, other));",
+    replace: "return true;",
+    harm: "A volume is removed while a merge reads it.",
+    tests: ["test/src/merger.test.ts"],
+  },
+  "one-replica-skips-a-folder": {
+    file: "src/cluster/quorum/quorum-list.ts",
+    find: "if (wantedId < toId) return",
+    replace: "if (false) return",
+    harm: "A listing lacks a folder, because one replica has taken a deleted name in it for live.",
+    tests: ["test/src/cluster/folders.test.ts"],
+  },
+};
+
 export const MUTATIONS = Object.entries({
   ...SYNCS,
   ...UPPER_RUNS,
@@ -416,6 +440,7 @@ export const MUTATIONS = Object.entries({
   ...TIMES,
   ...VERDICTS,
   ...CONDITIONS,
+  ...SIDE_BY_SIDE,
 }).map(([name, mutation]) => ({ name, ...mutation }));
 
 /** Gives the file's text with the mutation in it. */

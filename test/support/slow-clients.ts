@@ -49,7 +49,8 @@ export function beginUpload(url, path, body, headers = {}) {
   const send = (bytes) => {
     const piece = body.subarray(sentBytes, sentBytes + bytes);
     sentBytes += piece.length;
-    return new Promise((resolve) => socket.write(piece, resolve));
+    // A write that is waiting when the answer closes the socket may never call back.
+    return Promise.race([answer, new Promise((resolve) => socket.write(piece, resolve))]);
   };
   return { socket, answer, send, finish: () => send(body.length).then(() => answer) };
 }

@@ -9,8 +9,8 @@ import type { BlobContent } from "../../../engine/needle/needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { FILE_TIME, WRITE_TIME } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
-import { isText } from "../content-type.ts";
 import type { AddressedWrite } from "./blob-source.ts";
+import { isText } from "./content-type.ts";
 
 type StoreParts = Pick<Store, "clock" | "stamps" | "time">;
 

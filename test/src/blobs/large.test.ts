@@ -10,7 +10,7 @@ const MIB = 2 ** 20;
 const md5 = (bytes) => Bun.MD5.hash(bytes, "hex");
 
 test("a large blob is stored with its length given or not, survives a kill, and gives its space back", async () => {
-  let server = await serveS3(tempDir(), ["--groups", 4]);
+  let server = await serveS3(tempDir(), ["--groups", 4, "--compress", "off"]);
   const body = randomBytes(16 * MIB + 1);
   const stored = { size: body.length, etag: `"${md5(body)}"` };
   expect(await (await server.put("/blobs/big/a.mp4", body)).json()).toMatchObject(stored);

@@ -1,5 +1,6 @@
 /** What real hosts say of their cluster's health: "healthy" only when it is true, and no alarm when nothing is wrong. */
 import { afterAll, expect, test } from "bun:test";
+import { randomBytes } from "node:crypto";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { Etcd } from "../../support/etcd.ts";
 import { hasLoopDisks, makeLoopDisk } from "../../support/loop-disk.ts";
@@ -118,7 +119,7 @@ test.concurrent("a refill is degraded, and another host shows its percentage and
 test.concurrent("status says that the space of deleted large blobs waits for a replica that is down", async () => {
   await using cluster = await RealCluster.start({ flags: ["--groups", 1] });
   const [leader, follower, down] = await cluster.replicasOf(0);
-  expect(await cluster.put(leader, "large", Buffer.alloc(17 * 2 ** 20, "large"))).toBe(201);
+  expect(await cluster.put(leader, "large", randomBytes(17 * 2 ** 20))).toBe(201);
   await cluster.stop(down);
   await cluster.fetch(leader, "/blobs/test/large", { method: "DELETE" });
   await cluster.ask(leader, "merge");

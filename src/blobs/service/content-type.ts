@@ -1,6 +1,6 @@
 import mime from "mime";
-import type { AddressId } from "../../engine/needle/address.ts";
-import { DEFAULT_CONTENT_TYPE } from "../../engine/needle/needle.ts";
+import type { AddressId } from "../../../engine/needle/address.ts";
+import { DEFAULT_CONTENT_TYPE } from "../../../engine/needle/needle.ts";
 
 /** The last lookup is cached, because consecutive uploads tend to have the same extension. */
 let last = { extension: "", type: DEFAULT_CONTENT_TYPE };

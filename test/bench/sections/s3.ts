@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { truncateSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { tempDir } from "../../support/processes.ts";
 import { send, serveS3, sha256, signerAt } from "../../support/s3.ts";
 import { inParallel, median, memoryBytes, must, resetPeakMemory, SERVER_CORE, secondsOf } from "../machine.ts";
@@ -86,8 +86,8 @@ export async function s3Listing() {
 export async function largeBlobs() {
   const path = `${tempDir()}/large`;
   const bytes = 2 ** 31;
-  writeFileSync(path, "");
-  truncateSync(path, bytes);
+  // Zeros would be compressed.
+  await must(["sh", "-c", `head -c ${bytes} /dev/urandom > "$0"`, path]);
   for (const api of ["native", "S3"]) {
     const server = await serveS3();
     await ask(server.s3Url, "PUT", "/bench");

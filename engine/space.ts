@@ -38,20 +38,24 @@ export async function reclaim(store: StoreParts, eager: boolean, control: JobCon
   return count;
 }
 
-/** Like `reclaim`, for those lanes of one disk whose groups nobody has claimed. It claims them itself. */
+/**
+ * Like `reclaim`, for those lanes of one disk whose groups nobody has claimed. It claims them itself, and returns how many volumes it
+ * has compacted.
+ */
 export async function reclaimFreeLanes(
   store: StoreParts & Pick<Store, "upkeep">,
   drive: Drive,
   control: JobControl,
-): Promise<void> {
+): Promise<number> {
   const byLane = Map.groupBy(store.drives.groupsOn(drive), (group) => group % drive.hot.lanes.length);
   const lanes = [...drive.hot.lanes.keys()].filter((lane) => store.upkeep.isFree(byLane.get(lane) ?? []));
-  if (lanes.length === 0) return;
-  await store.upkeep.runFor(
+  if (lanes.length === 0) return 0;
+  return store.upkeep.runFor(
     lanes.flatMap((lane) => byLane.get(lane) ?? []),
     async () => {
-      if ((await reclaimLanes(store, drive, lanes, false, createPace(store.clock, control))) > 0)
-        await measureSpace(store);
+      const count = await reclaimLanes(store, drive, lanes, false, createPace(store.clock, control));
+      if (count > 0) await measureSpace(store);
+      return count;
     },
   );
 }

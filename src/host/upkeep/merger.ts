@@ -35,6 +35,11 @@ interface Plan extends DueMerge {
   rewrittenBytes: number;
 }
 
+/** An operator who has set the pace of merges has accepted a larger hot tier, so writes are then never slowed for them. */
+function hasDefaultPace(policy: MergerPolicy): boolean {
+  return policy.needles === undefined && policy.mergeRate === undefined;
+}
+
 export function logLosses(log: Log, lost: readonly LostBlob[]): void {
   for (const blob of lost.slice(0, MOST_LOGGED_LOSSES)) log.error(blob, "A blob is damaged on this host.");
 }
@@ -67,11 +72,18 @@ export class Merger {
       this.#shortTurns.run(policy.mergeRate ? SHORT_MERGES_AT_ONCE : 1, action);
     for (const group of store.drives.groupsOn(drive))
       if (this.#planOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
-    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
     await inTurn(async () => {
       if (drive.failure === undefined && !store.needsIndexRebuild)
-        await this.#attempt(`compact the volumes on ${drive.path}`, () => reclaimFreeLanes(store, drive, control));
+        await this.#attempt(`compact the volumes on ${drive.path}`, () => this.#compact(drive, policy));
     });
+  }
+
+  /** The disk's next merge waits for this, so writes make way for it as they do for a merge. */
+  #compact(drive: Drive, policy: MergerPolicy): Promise<number> {
+    const control = { bytesPerSecond: policy.mergeRate, signal: this.#loops.signal };
+    const compact = (): Promise<number> => reclaimFreeLanes(this.#store, drive, control);
+    const maySlowWrites = this.#topology.format >= 2 && hasDefaultPace(policy);
+    return maySlowWrites ? this.#store.throttle.during(compact, (volumes) => volumes > 0) : compact();
   }
 
   async #mergeIfDue(drive: Drive, group: number, policy: MergerPolicy): Promise<void> {
@@ -140,9 +152,7 @@ export class Merger {
     const order = { isForced: false, isUnattended: true, keepsRuns, mostRewrittenBytes };
     const merge = (): Promise<MergedGroup | undefined> =>
       this.#loops.jobs.run(job, control, (own) => this.#topology.merge(group, order, own));
-    // An operator who has set the pace of merges has accepted a larger hot tier.
-    const maySlowWrites =
-      keepsRuns && policy.needles === undefined && policy.mergeRate === undefined && upkeep.isFree([group]);
+    const maySlowWrites = keepsRuns && hasDefaultPace(policy) && upkeep.isFree([group]);
     const merged = await (maySlowWrites ? throttle.during(merge) : merge());
     if (!merged) return;
     const ms = Math.round(clock.monotonicMs() - startMs);

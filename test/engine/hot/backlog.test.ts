@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { Throttle } from "../../../engine/hot/throttle.ts";
+import { Merger } from "../../../src/host/upkeep/merger.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { blobName, contentOf, openMemoryHost } from "../../support/memory-host.ts";
 
@@ -32,4 +33,26 @@ test("writes are slowed by degrees as the hot tier fills, and only while merges 
   expect(writeAt(900_000)).toEqual([]);
   expect(await throttle.during(async () => writeAt(400_000, 409_000, 445_000, 900_000))).toEqual([10, 250, 1000]);
   expect(writeAt(900_000, 900_000)).toEqual([]);
+});
+
+test.each([
+  [{}, 2, true],
+  [{ needles: 1e6 }, 2, false],
+  [{}, 1, false],
+])("with the policy %j in format %i, a compaction slows writes: %p", async (pace, format, slows) => {
+  const { store } = await openMemoryHost(new CrashableDisk());
+  store.throttle = new Throttle({ monotonicMs: () => 1, sleep: async () => {} }, () => 900_000);
+  const isSlowed = () => store.throttle.admit(1000) !== undefined;
+  const seen = [];
+  const claim = store.upkeep.runFor.bind(store.upkeep);
+  store.upkeep.runFor = (...given) => {
+    seen.push(isSlowed());
+    return claim(...given);
+  };
+  const passes = [];
+  const loops = { spawn: (_, pass) => passes.push(pass()) };
+  new Merger(store, { format }, loops, (_, chore) => chore()).start({ ageMs: 1e9, ...pace });
+  await Promise.all(passes);
+  // It found nothing to compact, so the writes after it go at full speed.
+  expect([...seen, isSlowed()]).toEqual([slows, false]);
 });

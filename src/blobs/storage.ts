@@ -27,7 +27,8 @@ export interface Storage {
 }
 
 export function spoolsOn(store: StoreParts): Spools {
-  return new Spools(() => openNameless(store));
+  const writingBytes = new Map<Drive, number>();
+  return new Spools(() => openNameless(store, writingBytes));
 }
 
 export function storageOf(store: StoreParts, source: BlobSource, spools: Spools, policy: EncodingPolicy): Storage {
@@ -38,27 +39,38 @@ export function storageOf(store: StoreParts, source: BlobSource, spools: Spools,
 /**
  * Opens an unnamed file on the working disk that has the most room. If a crash leaves its name behind, the next start removes
  * it.
+ *
+ * `writingBytes` holds what is on its way into such files, for each disk. It is kept apart from the disk's room, because a
+ * measurement replaces that, and cannot see these bytes yet.
  */
-async function openNameless(store: StoreParts): Promise<SpoolFile> {
+async function openNameless(store: StoreParts, writingBytes: Map<Drive, number>): Promise<SpoolFile> {
   store.checkWritable();
   const { drives, watch } = store;
   const { disk } = store;
   const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
   const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
-  const takeRoom = (bytes: number): void => {
-    if (drive.roomBytes - bytes < SPARED_BYTES)
+  const addWriting = (bytes: number): unknown => writingBytes.set(drive, (writingBytes.get(drive) ?? 0) + bytes);
+  const checkRoom = (bytes: number): void => {
+    if (drive.roomBytes - (writingBytes.get(drive) ?? 0) - bytes < SPARED_BYTES)
       throw new DiskError("ENOSPC", `The disk ${drive.path} has no room for an upload that waits.`);
-    drive.roomBytes -= bytes;
   };
-  takeRoom(0);
+  checkRoom(0);
   const path = temporary(`${hashDir(drive.path)}/upload-${randomUUID()}`);
   const file = await disk.open(path, "create");
   await disk.remove(path).catch(ignoreDiskError);
   return {
     read: (offsetBytes, lengthBytes) => file.read(offsetBytes, lengthBytes),
     async write(offsetBytes, buffers) {
-      for (const { length } of buffers) takeRoom(length);
-      await file.write(offsetBytes, buffers);
+      const bytes = buffers.reduce((sum, { length }) => sum + length, 0);
+      checkRoom(bytes);
+      addWriting(bytes);
+      try {
+        await file.write(offsetBytes, buffers);
+      } finally {
+        addWriting(-bytes);
+        // A measurement may have seen these bytes already. Counting them twice must not use up what is spared.
+        drive.roomBytes -= Math.min(bytes, Math.max(0, drive.roomBytes - SPARED_BYTES));
+      }
     },
     close: () => file.close(),
   };

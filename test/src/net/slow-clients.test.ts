@@ -139,7 +139,11 @@ test.if(hasLoopDisks)("waiting uploads stop short of the disk's reserve", async 
   try {
     const uploads = await times(70, (at) => beginUpload(server.url, `/blobs/test/${at}`, BLOBS.photo));
     for (const upload of uploads) await upload.send(3 * MIB);
-    expect(await Promise.race(uploads.map(({ answer }) => answer))).toBe(507);
+    // An upload learns that its bytes found no room when its next ones arrive.
+    const trickle = setInterval(() => {
+      for (const upload of uploads) void upload.send(1);
+    }, 50);
+    expect(await Promise.race(uploads.map(({ answer }) => answer)).finally(() => clearInterval(trickle))).toBe(507);
     const { bavail, bsize } = statfsSync(disk.dir);
     expect(bavail * bsize).toBeGreaterThan(10 * MIB);
     expect((await server.put("/blobs/test/small", "x")).status).toBe(201);

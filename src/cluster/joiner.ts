@@ -159,6 +159,7 @@ export class Joiner {
       ...hello,
       member: membership?.self,
       unfilled: membership?.held.filter((group) => !membership.isFilled(group)),
+      moved: membership?.held.filter((group) => !membership.isFilled(group) && !membership.mayHaveLost(group)),
     };
   }
 

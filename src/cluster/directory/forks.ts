@@ -5,9 +5,12 @@
  * A group's replicas change only with a majority of the old ones, so at most one branch has moved any group, and every
  * acknowledged write is on a majority of that branch's replicas. That branch prevails. If no group's replicas differ, either
  * branch would do.
+ *
+ * A store at a new address may be an old copy, and cannot prove otherwise while the map is forked. It therefore counts only if
+ * every replica of the other branch has answered, and none has anything there that choosing against it could lose.
  */
 
-import { type ClusterMap, follows, isStaying, MAJORITY } from "../map/cluster-map.ts";
+import { type ClusterMap, follows, isStaying, MAJORITY, sharedMembersOf } from "../map/cluster-map.ts";
 import { type Hello, placeOf } from "../membership/hello.ts";
 
 /** Returns the branch that prevails, or undefined if `hellos` do not show that yet. `hellos` must include this host's own. */
@@ -18,14 +21,27 @@ export function prevailing(own: ClusterMap, stored: ClusterMap, hellos: readonly
   const moved = [...own.replicas.keys()].filter(
     (group) => !own.replicas[group].every((member) => stored.replicas[group]?.includes(member)),
   );
-  // A host that has lost its disk takes whichever map it is given, so it speaks for a group only once it is filled.
-  const holdsAll = (branch: ClusterMap, supporters: readonly Hello[]): boolean =>
+  const shared = sharedMembersOf(own, stored);
+  const holdsAll = (branch: ClusterMap, supporters: readonly Hello[], rival: ClusterMap): boolean =>
     moved.every((group) => {
-      const isThere = (member: number): boolean =>
-        supporters.some((hello) => placeOf(hello) === member && !hello.unfilled?.includes(group));
-      return (branch.replicas[group] ?? []).filter(isThere).length >= MAJORITY;
+      const isFilled = (hello: Hello): boolean => !hello.unfilled?.includes(group);
+      // A host that has lost its disk takes whichever map it is given, so it speaks for no branch.
+      const isIntact = (hello: Hello): boolean => isFilled(hello) || hello.moved?.includes(group) === true;
+      const hasMajority = (counts: (hello: Hello) => boolean): boolean =>
+        (branch.replicas[group] ?? []).filter((member) =>
+          supporters.some((hello) => placeOf(hello) === member && counts(hello)),
+        ).length >= MAJORITY;
+      const hasYielded = (member: number): boolean => {
+        const answers = hellos.filter((hello) => placeOf(hello) === member);
+        return (
+          member < shared &&
+          answers.length > 0 &&
+          answers.every((hello) => supporters.includes(hello) || !isIntact(hello))
+        );
+      };
+      return hasMajority(isFilled) || (hasMajority(isIntact) && (rival.replicas[group] ?? []).every(hasYielded));
     });
-  if (moved.length > 0) return holdsAll(own, ours) ? own : holdsAll(stored, theirs) ? stored : undefined;
+  if (moved.length > 0) return holdsAll(own, ours, stored) ? own : holdsAll(stored, theirs, own) ? stored : undefined;
   if (theirs.length >= ours.length) return stored;
   return 2 * ours.length > own.members.filter(isStaying).length || 2 * hellos.length > own.members.length
     ? own

@@ -35,6 +35,8 @@ export interface Hello extends MemberSettings {
   member?: number;
   /** The groups that the host holds but has yet to refill. */
   unfilled?: number[];
+  /** Those of `unfilled` that have lost nothing, and are listed only because the store has a new address. */
+  moved?: number[];
 }
 
 /** The host's place in its own map, if it has one. */

@@ -1,6 +1,7 @@
 /** Conditional and range requests, as in sections 13 and 14 of RFC 9110. */
-import { hasFileTime, modifiedMsOf, storedMsOf } from "../../engine/needle/blob-time.ts";
+import { hasFileTime, modifiedMsOf } from "../../engine/needle/blob-time.ts";
 import type { ByteRange } from "../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
 import type { Summary } from "../../engine/needle/summary.ts";
 import { etagOf } from "../blobs/service/blob-service.ts";
 import { Problem } from "./problem.ts";
@@ -31,12 +32,13 @@ function wholeSecond(timeMs: number): number {
 }
 
 /**
- * The time of the last change, to be compared with a client's date. An import may have replaced the blob with an older file, so an
- * imported blob counts as changed when it was imported, unless the date is exactly its own.
+ * The time of the last change, to be compared with a client's date. A recorded time may be earlier than that of the blob that was
+ * replaced, because an older file was imported or a clock went back. Only stamps keep their order, so the blob counts as changed at
+ * its stamp, unless the date is exactly its own.
  */
 function changedMsOf(blob: Summary, dateMs: number): number {
   const modifiedMs = modifiedSecondOf(blob);
-  return hasFileTime(blob) && dateMs !== modifiedMs ? wholeSecond(storedMsOf(blob)) : modifiedMs;
+  return dateMs === modifiedMs ? modifiedMs : wholeSecond(timeMsOf(blob.stamp));
 }
 
 /** Parses an HTTP date. Anything else gives NaN, which fails every comparison. */
@@ -91,11 +93,12 @@ export function rangeOf(header: string | undefined): ByteRange | undefined {
   return range.last < range.first ? undefined : range;
 }
 
+/** Files with different bytes often have the same time, as in reproducible builds, so a file's time cannot vouch for a range. */
 export function passesIfRange(header: string | undefined, blob: Summary, nowMs = Date.now()): boolean {
   return (
     header === undefined ||
     header === etagOf(blob) ||
-    (parseDate(header) === modifiedSecondOf(blob) && modifiedSecondOf(blob) <= nowMs)
+    (!hasFileTime(blob) && parseDate(header) === modifiedSecondOf(blob) && modifiedSecondOf(blob) <= nowMs)
   );
 }
 

@@ -1,8 +1,10 @@
 /** A blob's times stay true when the store's stamps have run ahead, and no wrong clock or old file makes a blob expire early. */
 import { expect, test } from "bun:test";
+import { idOf } from "../../../engine/needle/address.ts";
 import { applyLifecycles, DAY_MS } from "../../../src/blobs/lifecycle.ts";
+import { checkWriteConditions, isNotModified, passesIfRange } from "../../../src/web/conditions.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
-import { BUCKET, FakeClock, openMemoryHost } from "../../support/memory-host.ts";
+import { BUCKET, blobName, FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 
 const YEAR_MS = 365 * DAY_MS;
 const DISKS = ["/a", "/b", "/c"];
@@ -77,4 +79,31 @@ test("an imported blob keeps its file's time, but its age starts with the import
   clock.timeMs += 32 * DAY_MS;
   await expire(host);
   expect(await host.names()).toEqual([]);
+});
+
+const dateOf = (timeMs) => new Date(timeMs).toUTCString();
+const since = (timeMs) => ({ match: null, noneMatch: null, modifiedSince: dateOf(timeMs), unmodifiedSince: null });
+const summaryOf = async (host, name) => (await host.store.copyOf(host.store.locate(idOf(blobName(name))))).summary;
+
+test("a blob that is overwritten after the clock has gone back counts as changed", async () => {
+  const { clock, host } = await start();
+  const seenMs = clock.timeMs;
+  await host.put("blob", "old");
+  clock.timeMs += 2000;
+  await host.put("other", "");
+  clock.timeMs -= 120_000;
+  await host.put("blob", "new");
+  const [blob, ownMs] = [await summaryOf(host, "blob"), await timeOf(host, "blob")];
+  expect(ownMs).toBeLessThan(seenMs);
+  expect([seenMs, ownMs].map((ms) => isNotModified(since(ms), blob, seenMs + DAY_MS))).toEqual([false, true]);
+  expect(() => checkWriteConditions({ ...since(0), unmodifiedSince: dateOf(seenMs) }, blob)).toThrow("If-Unmodified");
+});
+
+test("a write's time vouches for a range, and a file's time does not", async () => {
+  const { clock, host } = await start();
+  await host.put("written", "body");
+  await host.put("imported", "body", { fileMs: clock.timeMs - YEAR_MS });
+  const passes = async (name) =>
+    passesIfRange(dateOf(await timeOf(host, name)), await summaryOf(host, name), clock.timeMs + DAY_MS);
+  expect([await passes("written"), await passes("imported")]).toEqual([true, false]);
 });

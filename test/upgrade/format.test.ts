@@ -1,5 +1,6 @@
 /** `hayloft upgrade`, with the binary of the previous release beside this one. */
 import { afterAll, describe, expect, test } from "bun:test";
+import { cpSync, rmSync } from "node:fs";
 import { PREVIOUS_BINARY } from "../support/previous-release.ts";
 import { cleanUp, eventually, fingerprint, hayloft, hayloftJson, serve, tempDir } from "../support/processes.ts";
 import { blobsOf, RealCluster } from "../support/real-cluster.ts";
@@ -69,6 +70,39 @@ describe.if(!!PREVIOUS_BINARY)("format 1", () => {
     for (const index of cluster.urls.keys())
       await cluster.statusWhen(index, ({ members }) => members.every(({ format }) => format === 2), "format 2");
     expect(await runsAfterTwoMerges(cluster.servers[0], blobs, "b")).toBe(3);
+    await cluster.healthy();
+    for (const server of cluster.servers) await expectBlobs(server, blobs);
+  });
+
+  test("is refused by an upgraded cluster in a member that is restored with the previous release", async () => {
+    await using cluster = await RealCluster.plan({ flags: ["--groups", 6] });
+    cluster.setups = [PREVIOUS, PREVIOUS, PREVIOUS];
+    await cluster.startAll();
+    const [{ data }, backup] = [cluster.servers[0], tempDir()];
+    for (const index of cluster.urls.keys()) await cluster.stop(index);
+    cpSync(data, backup, { recursive: true });
+    cluster.setups = [];
+    await cluster.startAll();
+    await cluster.healthy();
+    expect((await hayloft(["upgrade", "--server", cluster.urls[0]])).status).toBe(0);
+    await cluster.statusWhen(1, ({ members }) => members.every(({ format }) => format === 2), "format 2");
+    const blobs = new Map(Array.from({ length: 20 }, (_, at) => [`${at}.txt`, `line ${at}\n`.repeat(500)]));
+    for (const [name, body] of blobs)
+      expect((await cluster.servers[1].put(`/blobs/test/${name}`, body)).status).toBe(201);
+
+    await cluster.stop(0);
+    rmSync(data, { recursive: true });
+    cpSync(backup, data, { recursive: true });
+    cluster.setups = [PREVIOUS];
+    await cluster.start(0);
+    const isNamed = (status) => JSON.stringify(status).includes("cannot read this cluster's format 2");
+    await cluster.statusWhen(1, isNamed, "the refusal");
+    expect((await hayloft(["merge", "--server", cluster.urls[0]])).status).toBe(1);
+    await expectBlobs(cluster.servers[1], blobs);
+
+    await cluster.stop(0);
+    cluster.setups = [];
+    await cluster.start(0);
     await cluster.healthy();
     for (const server of cluster.servers) await expectBlobs(server, blobs);
   });

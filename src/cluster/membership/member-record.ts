@@ -46,6 +46,8 @@ export interface MemberRecord {
   releases?: (Release | null)[];
   /** This host has promised no ballot above this stamp. See `Ballots`. */
   ballotCeiling?: Stamp;
+  /** The highest format that all members' stores have had at one time, as far as this host or any that it has heard knows. */
+  formatReached?: number;
 }
 
 export function blankRecord(store: StoreParts, map: ClusterMap, url: string, isFilled: boolean): MemberRecord {

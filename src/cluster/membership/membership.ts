@@ -57,6 +57,8 @@ export interface Greeting {
   wallMs?: number;
   /** How long a sync has been under way on one of the sender's disks. */
   stalledMs?: number;
+  /** See `MemberRecord`. */
+  formatReached?: number;
 }
 
 export interface Place {
@@ -333,7 +335,29 @@ export class Membership {
       to: member,
       wallMs: this.#store.clock.nowMs(),
       stalledMs: this.#store.watch.waitedMs,
+      formatReached: this.#formatReached,
     };
+  }
+
+  get #formatReached(): number {
+    const { formatReached = 1 } = this.#record;
+    return formatReached >= this.#store.format ? formatReached : Math.max(formatReached, this.format);
+  }
+
+  /**
+   * Refuses a release that cannot read what the cluster may have written. It would take those needles for damage, and a merge that it
+   * led would drop them from every replica.
+   */
+  #checkRelease({ from, release, formatReached = 1 }: Greeting): void {
+    const reached = Math.max(this.#formatReached, formatReached);
+    if (reached > (this.#record.formatReached ?? 1)) {
+      this.#record.formatReached = reached;
+      this.#isDirty = true;
+    }
+    if (reached > 1 && release?.format === undefined)
+      throw new RefusedError(
+        `${this.map.members[from]?.url ?? "A new member"} runs release ${(release ?? FIRST_RELEASE).name}, which cannot read this cluster's format ${reached}. Replace its binary.`,
+      );
   }
 
   #isFork({ epoch, tag, map }: Greeting): boolean {
@@ -348,6 +372,7 @@ export class Membership {
     const record = this.#record;
     if (this.#isFork(greeting))
       throw new RefusedError("Another member's map and this host's have forked: neither descends from the other.");
+    this.#checkRelease(greeting);
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
     if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;

@@ -82,4 +82,5 @@ export const greetingShape: Shape = fields<Greeting>({
   to: optional(member),
   wallMs: optional(finite),
   stalledMs: optional(finite),
+  formatReached: optional(count),
 });

@@ -113,7 +113,10 @@ export async function pullHot(
     stamp > (aboveCut ?? "") && stamp > store.knownUpTo(store.locate(id));
   let firstCut: Stamp | undefined;
   for (let startId: AddressId | null = ""; startId !== null; ) {
-    const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, summaryOf(store, group).hotDigest);
+    // A peer whose disk is out of use has the digest of an empty hot tier. A refill must make it read its index, so that it fails.
+    const own = summaryOf(store, group);
+    const digest = purpose === "refill" && own.hotNeedles === 0 ? "" : own.hotDigest;
+    const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, digest);
     firstCut ??= summary.cut;
     // What a merge has swept out of the peer's hot tier is in its version.
     if (aboveCut ? summary.cut !== aboveCut : summary.cut > (needsVersion ? store.stateOf(group).cut : firstCut)) {

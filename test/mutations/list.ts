@@ -200,6 +200,14 @@ const FENCES_AND_CUTS = {
 };
 
 const MAJORITIES = {
+  "refill-takes-a-failed-disk-for-empty": {
+    file: "recovery/fetch/fetch-needles.ts",
+    find: 'purpose === "refill" && own.hotNeedles === 0 ? "" : own.hotDigest',
+    replace: "own.hotDigest",
+    harm: "An emptied host counts again without the writes whose other copy is on a failed disk, which is then given up.",
+    tests: [NEEDED_COPIES],
+    only: "an emptied host waits",
+  },
   "majority-of-one": {
     file: "src/cluster/map/cluster-map.ts",
     find: "export const MAJORITY = 2;",

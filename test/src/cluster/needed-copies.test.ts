@@ -299,6 +299,29 @@ scenario(
   },
 );
 
+scenario(
+  "an emptied host waits for a replica whose failed disk has the last copy",
+  { disksOf: () => 2 },
+  async (cluster) => {
+    const { hosts, slots, time } = cluster;
+    const dir = `${hosts[1].store.drives.homeOf(0).path}/`;
+    await cluster.settle();
+    cluster.crash(2);
+    await hosts[0].put("a", "only");
+    cluster.wipe(0);
+    cluster.crash(1);
+    slots[1].ailment = { intercept: (_, path) => `${path}/`.startsWith(dir) && Promise.reject(diskError("EIO")) };
+    await Promise.all([0, 1, 2].map((index) => cluster.start(index)));
+    await time.sleep(10_000);
+
+    cluster.crash(1);
+    slots[1].ailment = undefined;
+    await cluster.start(1);
+    await untilHealthy(cluster);
+    expect(await cluster.hosts[0].get("a")).toBe("only");
+  },
+);
+
 scenario("keys that are lost before a follower has them cost nothing, and the cluster heals", CODE, async (cluster) => {
   const [leader] = await holdersOf(cluster);
   const { disk, host } = cluster.slots[leader];

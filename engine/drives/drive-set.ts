@@ -62,6 +62,13 @@ export class DriveSet {
     return this.all.filter(({ failure }) => failure === undefined);
   }
 
+  /** Like `live`, but throws if there is none. Even the last disk goes out of use if a move to it cannot be recorded. */
+  requireLive(): Drive[] {
+    const { live } = this;
+    if (live.length === 0) throw new DiskError("ENODEV", "All of this host's disks are out of use.");
+    return live;
+  }
+
   homeOf(group: number): Drive {
     return this.#homes[group];
   }
@@ -125,7 +132,7 @@ export class DriveSet {
 
   /** The drive in use that is furthest below its share of the groups. */
   neediest(): Drive {
-    return bySurplus(this.roster.homes, this.live)[0].disk;
+    return bySurplus(this.roster.homes, this.requireLive())[0].disk;
   }
 
   /**
@@ -136,12 +143,13 @@ export class DriveSet {
     const from = this.homeOf(group);
     await this.#saving.run(async () => {
       setHome(this.roster, group, to.id);
-      // Now that the change may be on a disk, there is no way back, and a disk that lacks it must not be used.
+      // A full disk records nothing. But once the change may be on a disk, there is no way back, and a disk that lacks it must not be used.
+      const first = from.failure === undefined ? from : to;
       for (const drive of new Set([from, to, ...this.all])) {
         if (drive.failure !== undefined) continue;
         await this.#saveOn(drive).catch((error) => {
           if (!(error instanceof DiskError)) throw error;
-          if (drive === from && error.isFull) {
+          if (drive === first && error.isFull) {
             setHome(this.roster, group, from.id);
             throw error;
           }

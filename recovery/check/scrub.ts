@@ -69,7 +69,7 @@ export class Scrub {
 
   async #load(): Promise<ScrubState> {
     const { disk } = this.#store;
-    const reading = readWhole(disk, scrubPath(this.#store.drives.live[0].path), 4096).then((bytes) =>
+    const reading = readWhole(disk, scrubPath(this.#store.drives.requireLive()[0].path), 4096).then((bytes) =>
       decodeDocument<ScrubState>("scrub", bytes),
     );
     const stored = await reading.catch(keepDamage);
@@ -78,7 +78,7 @@ export class Scrub {
 
   async #save(state: ScrubState): Promise<ScrubState> {
     const { disk } = this.#store;
-    await replaceWhole(disk, scrubPath(this.#store.drives.live[0].path), encodeDocument("scrub", state)).catch(
+    await replaceWhole(disk, scrubPath(this.#store.drives.requireLive()[0].path), encodeDocument("scrub", state)).catch(
       ignoreDiskError,
     );
     return state;

@@ -48,7 +48,9 @@ async function openNameless(store: StoreParts, writingBytes: Map<Drive, number>)
   const { drives, watch } = store;
   const { disk } = store;
   const isFit = (drive: Drive): boolean => !watch.refusalOf(drive) && watch.waitedMsOf(drive) < STALLED_MS;
-  const [drive] = drives.live.toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
+  const [drive] = drives
+    .requireLive()
+    .toSorted((a, b) => Number(isFit(b)) - Number(isFit(a)) || b.roomBytes - a.roomBytes);
   const addWriting = (bytes: number): unknown => writingBytes.set(drive, (writingBytes.get(drive) ?? 0) + bytes);
   const checkRoom = (bytes: number): void => {
     if (drive.roomBytes - (writingBytes.get(drive) ?? 0) - bytes < SPARED_BYTES)

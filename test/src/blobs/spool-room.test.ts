@@ -9,7 +9,7 @@ async function openSlowFile() {
   const drive = { path: "/disk", roomBytes: 10 * MIB };
   const file = await spoolsOn({
     checkWritable() {},
-    drives: { live: [drive] },
+    drives: { requireLive: () => [drive] },
     disk: { open: async () => ({ write: () => promise }), remove: async () => {} },
   }).openFile();
   return { drive, land, write: (mib) => file.write(0, [Buffer.alloc(mib * MIB)]) };

@@ -91,16 +91,19 @@ export class VerdictWatch {
 /** The victim may lose its disk at any moment, and a removed host may be taken away, so the others must always have enough shards of each warm version in use. */
 export async function watchShards(simulation) {
   const { slots, shape, time } = simulation.cluster;
+  // For each group, the highest cut that two hosts have had. An older version is out of use, even while only its holders run.
+  const settled = [];
   for (; simulation.isStormy; await time.sleep(250)) {
     const paths = slots.flatMap(({ disk, index, url, dataDirs }) =>
       index === simulation.victim || simulation.cluster.isGivenUp(url)
         ? []
         : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
     );
-    const stores = slots.flatMap(({ host }) => host?.store ?? []);
     for (let group = 0; group < shape.groups; group++) {
+      const stores = slots.flatMap(({ host }) => (host && !host.store.isDown(group) ? host.store : []));
       const cuts = stores.map((store) => store.stateOf(group).cut);
-      const newest = stores.filter((_, at) => cuts.every((cut) => cut <= cuts[at]));
+      const newest = stores.filter((_, at) => [...cuts, settled[group] ?? ""].every((cut) => cut <= cuts[at]));
+      if (newest.length > 1) settled[group] = newest[0].stateOf(group).cut;
       for (const { id, data } of newest.length > 1 ? newest[0].warm.versionsOf(group) : []) {
         const left = new Set(
           paths.flatMap((path) =>

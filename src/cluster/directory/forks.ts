@@ -7,10 +7,11 @@
  * branch would do.
  *
  * A store at a new address may be an old copy, and cannot prove otherwise while the map is forked. It therefore counts only if
- * every replica of the other branch has answered, and none has anything there that choosing against it could lose.
+ * the other branch's replicas have yielded, by leaving that branch or by losing the group. A majority of them is enough if that
+ * branch has not changed the group since the fork. Otherwise it may be the one that has moved the group, and all must yield.
  */
 
-import { type ClusterMap, follows, isStaying, MAJORITY, sharedMembersOf } from "../map/cluster-map.ts";
+import { type ClusterMap, follows, isStaying, MAJORITY, sharedMembersOf, tagAt } from "../map/cluster-map.ts";
 import { type Hello, placeOf } from "../membership/hello.ts";
 
 /** Returns the branch that prevails, or undefined if `hellos` do not show that yet. `hellos` must include this host's own. */
@@ -39,11 +40,20 @@ export function prevailing(own: ClusterMap, stored: ClusterMap, hellos: readonly
           answers.every((hello) => supporters.includes(hello) || !isIntact(hello))
         );
       };
-      return hasMajority(isFilled) || (hasMajority(isIntact) && (rival.replicas[group] ?? []).every(hasYielded));
+      const rivals = rival.replicas[group] ?? [];
+      const needed = isUnchangedSinceFork(rival, branch, group) ? MAJORITY : rivals.length;
+      return hasMajority(isFilled) || (hasMajority(isIntact) && rivals.filter(hasYielded).length >= needed);
     });
   if (moved.length > 0) return holdsAll(own, ours, stored) ? own : holdsAll(stored, theirs, own) ? stored : undefined;
   if (theirs.length >= ours.length) return stored;
   return 2 * ours.length > own.members.filter(isStaying).length || 2 * hellos.length > own.members.length
     ? own
     : undefined;
+}
+
+/** Whether the map's last change of the group is known to be part of the other map's history too. */
+function isUnchangedSinceFork(map: ClusterMap, other: ClusterMap, group: number): boolean {
+  const epoch = map.since[group];
+  const tag = tagAt(map, epoch);
+  return epoch === 0 || (tag !== undefined && tag === tagAt(other, epoch));
 }

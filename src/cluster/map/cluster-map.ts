@@ -118,9 +118,14 @@ export function placeFounders(map: ClusterMap, replicas: number[][]): void {
   });
 }
 
+/** The tag that the map had in that epoch, if its lineage reaches that far. */
+export function tagAt({ epoch: now, lineage }: ClusterMap, epoch: number): number | undefined {
+  return epoch <= now ? lineage[lineage.length - 1 - (now - epoch)] : undefined;
+}
+
 /** False if the map is known not to have had that tag in that epoch. */
-export function hasHad({ epoch: now, lineage }: ClusterMap, epoch: number, tag: number | undefined): boolean {
-  const own = epoch <= now ? lineage[lineage.length - 1 - (now - epoch)] : undefined;
+export function hasHad(map: ClusterMap, epoch: number, tag: number | undefined): boolean {
+  const own = tagAt(map, epoch);
   return own === undefined || own === tag;
 }
 

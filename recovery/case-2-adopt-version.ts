@@ -52,6 +52,7 @@ export function adoptVersion(store: Store, version: RemoteVersion, transfer: Tra
   return store.groups[version.group].fetching.run(async () => {
     if (!isWorthAdopting(store, version)) return;
     const adoption = new Adoption(store, version, transfer, await fetchAttributes(version, transfer));
+    store.groups[version.group].mayHaveIncoming = true;
     await adoption.run();
   });
 }

@@ -91,6 +91,8 @@ export class Group {
   readonly number: number;
   /** Held by whatever fetches a version of this group. It is taken before the store's `upkeep`, never after. */
   readonly fetching = new Mutex();
+  /** Whether a fetch may have left files in `incoming/` since this process started, or since it last deleted the group. */
+  mayHaveIncoming = false;
   #context: GroupContext;
   #dir: string;
   #state: GroupState = { cut: ZERO_STAMP };

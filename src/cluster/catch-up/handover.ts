@@ -106,9 +106,10 @@ export class Handover {
       !membership.holds(group) &&
       membership.replicaSets.moves.get(group)?.to !== membership.self &&
       !store.isDown(group);
-    // A fetch that began while a group was here can end after it was deleted.
+    // A fetch that began while a group was here can end, or fail halfway, after it was deleted.
     const isBack = store.groups.some(
-      ({ number, state }) => (state.onDisk || store.tallyOf(number).entries > 0) && isGone(number),
+      ({ number, state, mayHaveIncoming }) =>
+        (state.onDisk || mayHaveIncoming || store.tallyOf(number).entries > 0) && isGone(number),
     );
     if (epoch === this.#tidyEpoch && !isBack) return;
     const dirs = new Set<string>();
@@ -116,8 +117,8 @@ export class Handover {
       for (const name of await store.disk.list(groupsDir(path))) dirs.add(`${path} ${Number.parseInt(name, 10)}`);
     });
     const gone = store.groups.filter(
-      ({ number, dataDir }) =>
-        isGone(number) && (dirs.has(`${dataDir} ${number}`) || store.tallyOf(number).entries > 0),
+      ({ number, dataDir, mayHaveIncoming }) =>
+        isGone(number) && (mayHaveIncoming || dirs.has(`${dataDir} ${number}`) || store.tallyOf(number).entries > 0),
     );
     let left = gone.length;
     for (const group of gone) {
@@ -135,6 +136,7 @@ export class Handover {
           await drive.hot.checkpoint();
           await group.relocate(drive.path, true);
           await clearGroup(store, number, drive);
+          group.mayHaveIncoming = false;
         }),
       );
       this.#dropping.set(number, dropping);

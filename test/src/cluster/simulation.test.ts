@@ -7,7 +7,7 @@ const KEPT_SEEDS = {
   changes: [36, 156],
   cools: [2, 22],
   "cools-changes": [143, 153, 2029, 2103, 3077, 3265, 4227, 4523, 5395, 6069, 6223],
-  wide: [90222, 91163, 100194, 100214, 100585, 101927],
+  wide: [90222, 91163, 100194, 100214, 100585, 101927, 112471],
 };
 const FRESH_SEEDS = { plain: 2, changes: 2, cools: 2, "cools-changes": 2, wide: 16 };
 

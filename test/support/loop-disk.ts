@@ -1,6 +1,6 @@
 /** A small real ext4 disk that can fill up or lose its power. It needs root and loop devices. */
 import { dlopen, ptr } from "bun:ffi";
-import { closeSync, existsSync, mkdirSync, openSync, statSync } from "node:fs";
+import { closeSync, existsSync, mkdirSync, openSync, renameSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { must, tempDir } from "./processes.ts";
 import { has, noteSkip } from "./programs.ts";
@@ -51,6 +51,9 @@ export async function makeLoopDisk(size, { inodes } = {}) {
     },
     async boot() {
       await must("umount", dir);
+      // Another test's mount namespace may keep the stopped filesystem alive, and a mount of the same file would get that one.
+      await must("cp", "--sparse=always", image, `${image}.next`);
+      renameSync(`${image}.next`, image);
       await mount();
     },
     remove: () => must("umount", "--lazy", dir),

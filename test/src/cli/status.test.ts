@@ -28,7 +28,8 @@ async function fill(cluster, count, bytes = 10) {
 }
 
 test("status, its exit status and the metrics go from healthy to degraded to failing", async () => {
-  const cluster = await RealCluster.start({ size: 4 });
+  // Placement is random. With this many groups, any two hosts share one.
+  const cluster = await RealCluster.start({ size: 4, flags: ["--groups", 32] });
   const { urls } = cluster;
   await fill(cluster, 40);
   const healthy = await statusOnce(cluster, /^healthy: .*\nCluster +40 blobs.*\nThis host .*\nHot tier/s);

@@ -116,7 +116,7 @@ test.if(has("etcd"))("a group that moves is no loss, and a host that is leaving 
 });
 
 test.if(has("chromium"))("the dashboard opens with the verdict, its causes and the cluster's totals", async () => {
-  const cluster = await RealCluster.start({ size: 4 });
+  const cluster = await RealCluster.start({ size: 4, flags: ["--groups", 32] });
   await fill(cluster, 40);
   const browser = await launchBrowser();
   try {

@@ -25,10 +25,16 @@ export async function checkHealth(node: Node, turn: number): Promise<Health> {
     .reduce((most, code) => Math.max(most, domainsFor(code)), 0);
   return {
     ...(await checkDisks(node, turn)),
-    hasShards: !node.store.warm.shards.isEmpty,
+    hasShards: hasShards(node),
     lacksShards: lacksShards(node),
     shardHosts,
   };
+}
+
+/** Undefined if the host cannot tell, because a disk that is out of use may hold shards that are still needed. */
+function hasShards({ store: { warm, drives } }: Node): boolean | undefined {
+  if (!warm.shards.isEmpty) return true;
+  return drives.live.length === drives.all.length ? false : undefined;
 }
 
 /** Syncs a write on each disk, and reads a needle of one group. `turn` rotates through the groups. */

@@ -121,10 +121,8 @@ function replicaCauses(
   const { membership, store } = member;
   const { url, role } = membership.map.members[at];
   if (!summaries[at]) return [];
-  const suspected = new Set([
-    ...(reports[at]?.uncompared ?? []),
-    ...reports.flatMap((report) => report?.missed[at] ?? []),
-  ]);
+  const missed = new Set(reports.flatMap((report) => report?.missed[at] ?? []));
+  const suspected = missed.union(new Set(reports[at]?.uncompared));
   const isBehind = (group: number): boolean => {
     if (!membership.map.replicas[group].includes(at)) return false;
     if (suspected.has(group) || reports[at]) return suspected.has(group);
@@ -135,7 +133,10 @@ function replicaCauses(
   };
   const counts = { ok: 0, unreachable: 0, refilling: 0, damaged: 0, lagging: 0 };
   for (const [group, { replicas }] of groups.entries()) {
-    const state = replicas[membership.replicas[group].indexOf(at)]?.state;
+    const shown = replicas[membership.replicas[group].indexOf(at)]?.state;
+    // The replica that the others are compared with has the newest write, but may have missed an earlier one.
+    const isBestButShort = shown === "ok" && missed.has(group) && replicas.some(({ state }) => state === "lagging");
+    const state = isBestButShort ? "lagging" : shown;
     const isHeld = membership.map.replicas[group].includes(at);
     if (state && isHeld && (state !== "lagging" || (role !== "read-only" && isBehind(group)))) counts[state]++;
   }

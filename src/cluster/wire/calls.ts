@@ -160,7 +160,7 @@ export interface Callee {
 export interface Health {
   problem?: string;
   hasRoom: boolean;
-  /** Whether the host holds any shard. Undefined if it has not answered. */
+  /** Whether the host holds any shard. Undefined if it has not answered, or cannot tell. */
   hasShards?: boolean;
   lacksShards?: boolean;
   shardHosts?: number;

@@ -370,8 +370,8 @@ const VERDICTS = {
   },
   "missed-write-is-healthy": {
     file: "src/cluster/status/causes.ts",
-    find: "...reports.flatMap((report) => report?.missed[at] ?? []),",
-    replace: "",
+    find: "new Set(reports.flatMap((report) => report?.missed[at] ?? []))",
+    replace: "new Set()",
     harm: "A cluster is called healthy while a blob has only two copies.",
     tests: [VERDICT],
     only: "has missed a write",

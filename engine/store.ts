@@ -308,7 +308,7 @@ export class Store {
     await this.preload([address]);
     const hot = this.hotOf(address.group);
     const entry = hot.find(address);
-    if (entry) return hot.copyOf(entry, new BadSectors());
+    if (entry) return hot.copyOf(entry, new BadSectors(this.disk));
     const found = await this.stateOf(address.group).version?.read(address, "all");
     if (!found) return undefined;
     const { summary } = found.head;

@@ -93,7 +93,7 @@ async function* ownBlocks(
   leaveOut: Set<number>,
 ): AsyncGenerator<[number, Buffer]> {
   const files = new FileCache(store.disk, 1);
-  const source = new BadSectors().tolerate(files.file(path), path);
+  const source = new BadSectors(store.disk).tolerate(files.file(path), path);
   try {
     for (const block of allBlocksOf(hashes))
       if (!leaveOut.has(block)) yield [block, await readBlock(source, hashes, block)];

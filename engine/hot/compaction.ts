@@ -65,7 +65,7 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
   // Remove the empty volumes first: on a full disk, that makes room for copying the rest.
   const remaining = await removeEmpty(hot, victims);
 
-  const badSectors = new BadSectors();
+  const badSectors = new BadSectors(hot.disk);
   const stuck: Volume[] = [];
   for (const [lane, ofLane] of Map.groupBy(remaining, ({ state }) => state.lane)) {
     const numbers = new Set(ofLane.map(({ state }) => state.number));
@@ -87,7 +87,7 @@ export async function copyEntries(
   isChosen: (entry: HotEntry) => boolean,
   to: HotTier,
   pace: Pace,
-  badSectors = new BadSectors(),
+  badSectors = new BadSectors(hot.disk),
 ): Promise<number> {
   let absent = 0;
   await hot.sweep(group);

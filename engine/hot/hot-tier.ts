@@ -5,6 +5,7 @@
  */
 import { settleAll } from "../concurrency/settle.ts";
 import type { BadSectors } from "../disk/bad-sectors.ts";
+import type { Disk } from "../disk/disk.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage } from "../errors.ts";
 import { type Address, addressOf } from "../needle/address.ts";
 import { encodeNeedle } from "../needle/needle.ts";
@@ -32,6 +33,7 @@ export interface HotContext extends ReplayContext, CheckpointContext, EntriesCon
 }
 
 export class HotTier {
+  readonly disk: Disk;
   readonly index: HotIndex;
   readonly volumes: VolumeSet;
   readonly lanes: Lane[];
@@ -46,6 +48,7 @@ export class HotTier {
     const { identity, stamps } = context;
     const known = checkpoint instanceof DamageError ? undefined : checkpoint;
     this.#context = context;
+    this.disk = context.disk;
     this.rebuiltFor = known ? undefined : (checkpoint as DamageError);
     this.index = new HotIndex(
       file,

@@ -101,7 +101,7 @@ export class Inputs {
   base?: StoredVersion;
   readonly #order: InputsOrder;
   readonly #files: FileCache;
-  readonly #badSectors = new BadSectors();
+  readonly #badSectors: BadSectors;
   readonly #volumes = new Map<number, OpenVolume>();
   #room = rooms.take();
   readonly #sorts: ExternalSort<Change>[] = [];
@@ -110,6 +110,7 @@ export class Inputs {
     this.#order = order;
     this.scratch = { disk, dir: order.scratchDir, runBytes: order.runBytes };
     this.#files = new FileCache(disk, OPEN_FILES);
+    this.#badSectors = new BadSectors(disk);
   }
 
   static async use<T>(

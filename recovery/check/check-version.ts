@@ -103,7 +103,10 @@ export const findLosses: Task<VersionCheckOrder, Losses> = {
     const scratch = { disk, dir: scratchDir, runBytes };
     let version: StoredVersion | undefined;
     try {
-      version = await StoredVersion.open({ scratch, files, badSectors: new BadSectors(), pace, group, chunks }, order);
+      version = await StoredVersion.open(
+        { scratch, files, badSectors: new BadSectors(disk), pace, group, chunks },
+        order,
+      );
       const found: Losses = { losses: [], unlisted: 0, gaps: version.gaps };
       for await (const needles of version.needles()) {
         for (const listed of needles) {

@@ -31,7 +31,7 @@ export const checkVolume: Task<VolumeCheckOrder, VolumeCheck> = {
     const opened = await openStored(disk, path, "read").catch(keepDamage);
     if (opened instanceof DamageError) return { problem: "missing", stretches: [[0, indexedBytes]], hollow: [] };
     return withFile(Promise.resolve(opened), async (file) => {
-      const source = new ReadAhead(new BadSectors().tolerate(file, path), pace);
+      const source = new ReadAhead(new BadSectors(disk).tolerate(file, path), pace);
       const stretches: VolumeCheck["stretches"] = [];
       const start = await source.read(0, SUPERBLOCK_BYTES);
       // An empty volume may be one whose creation a crash cut short.

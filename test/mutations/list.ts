@@ -107,6 +107,13 @@ const SYNCS = {
 };
 
 const CHECKSUMS = {
+  "outage-passes-for-bad-sectors": {
+    file: "engine/disk/bad-sectors.ts",
+    find: "await this.#disk.syncDirectory(dirname(path));",
+    replace: "",
+    harm: "A merge or a compaction replaces valid needles with zeros while the disk is away for a moment.",
+    tests: ["test/engine/disk-outage.test.ts"],
+  },
   "body-unchecked": {
     file: "engine/needle/read-needle.ts",
     find: "checkBody(head, body, 0, sizeBytes);",

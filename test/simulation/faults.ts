@@ -2,6 +2,12 @@
 import { StoreError } from "../../engine/errors.ts";
 import { WideFaults } from "./wide-faults.ts";
 
+/** A host that starts without one of its disks cannot show its latest writes, and must assume that it has lost them. */
+function isTakenForRestored({ logged }) {
+  const last = logged.findLast(({ message }) => message === "Refilled." || message.includes("less than it had"));
+  return last !== undefined && last.message !== "Refilled.";
+}
+
 export class Faults {
   #backup;
 
@@ -127,6 +133,8 @@ export class Faults {
     const slot = this.cluster.slots[this.simulation.victim];
     const { disk, host, life } = slot;
     if (!host || host.store.needsIndexRebuild) return;
+    // Beside a second replica that may have lost data, nobody can tell whether a rotten needle had been acknowledged.
+    if (this.cluster.slots.some((other) => other !== slot && isTakenForRestored(other))) return;
     // Rot in a batch that nothing vouches for yet looks like a torn write, which is outside the promise.
     const tiers = host.store.drives.live.map(({ hot }) => hot);
     const sizes = new Map(

@@ -1,5 +1,6 @@
 /** Versions that are made of several runs. */
 import { describe, expect, test } from "bun:test";
+import { mergeGroup } from "../../../engine/merge/merge.ts";
 import { dueMerge, hotLimitOf } from "../../../engine/merge/policy.ts";
 import { MOST_RUNS, RUN_FANOUT, runsToKeep } from "../../../engine/merge/run-policy.ts";
 import { Scrub } from "../../../recovery/check/scrub.ts";
@@ -202,6 +203,17 @@ describe("damage", () => {
     for (const path of filesOf(disk, host)) if (path.includes(`-${cut}.`)) disk.erase(path);
     expect((await host.verify()).gaps).toMatchObject([{ problem: expect.stringContaining("may come back") }]);
     expect((await host.recover({ accept_loss: true })).ok).toBe(true);
+  });
+
+  test("that zeroes an upper run stops a merge, which would bring back what the run had deleted", async () => {
+    const { disk, host } = await stacked();
+    const { cut } = host.store.stateOf(0).version.facts.runs[1];
+    const zeroed = filesOf(disk, host).filter((path) => path.includes(`-${cut}.`));
+    for (const path of zeroed) disk.overwrite(path, Buffer.alloc(disk.contents(path).length));
+    await host.put("more", "x");
+    expect((await host.merge()).failed).toHaveLength(1);
+    await expect(mergeGroup(host.store, 0, { onLoss: "carry" })).rejects.toThrow("cannot be rebuilt in full");
+    expect(await host.get("old-0")).toBe("DAMAGED");
   });
 
   test.each([0, 1])("that takes all of upper run %i, and the attributes, is never taken for health", async (lost) => {

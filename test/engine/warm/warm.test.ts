@@ -17,8 +17,8 @@ const shardPaths = (disk) =>
     .filter((path) => path.endsWith(".shard"))
     .sort((a, b) => (a.slice(2) < b.slice(2) ? -1 : 1));
 
-async function cooled({ count = 12, length = 2500, request = COOL, ...options } = {}) {
-  const disk = new CrashableDisk();
+async function cooled({ count = 12, length = 2500, request = COOL, seed, ...options } = {}) {
+  const disk = new CrashableDisk(seed);
   const host = await open(disk, options);
   const random = new Random(1);
   const bodies = Object.fromEntries(Array.from({ length: count }, (_, at) => [`n${at}`, random.hex(length + at)]));
@@ -176,12 +176,15 @@ describe("a key", () => {
     ["delete", (host) => host.delete("n1")],
     ["overwrite", (host) => host.put("n1", "new")],
   ])("is in no file once the %s is acknowledged", async (_, act) => {
-    const { disk, host } = await cooled();
-    const secrets = secretsOf(keyFilesOn(disk), "n1");
-    expect([secrets.length, isAnywhere(disk, secrets[0])]).toEqual([4, true]);
-    await act(host);
-    disk.cutPower();
-    expect([isAnywhere(disk, secrets[0]), secretsOf(keyFilesOn(disk), "n2").length]).toEqual([false, 4]);
+    // One power cut may happen to keep every write that was not synced.
+    for (let seed = 0; seed < 8; seed++) {
+      const { disk, host } = await cooled({ seed });
+      const secrets = secretsOf(keyFilesOn(disk), "n1");
+      expect([secrets.length, isAnywhere(disk, secrets[0])]).toEqual([4, true]);
+      await act(host);
+      disk.cutPower();
+      expect([isAnywhere(disk, secrets[0]), secretsOf(keyFilesOn(disk), "n2").length]).toEqual([false, 4]);
+    }
   });
 
   test("goes with the first merge after its blob has expired", async () => {

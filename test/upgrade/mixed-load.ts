@@ -16,8 +16,8 @@ const etagOf = (body) => `"${Bun.MD5.hash(body, "hex")}"`;
 export class MixedLoad {
   /** Requests that were answered as they should be. A conditional write that loses a race with 412 is among them. */
   done = { reads: 0, writes: 0, deletes: 0, conditional: 0, listings: 0, merges: 0 };
-  /** Conditional writes that were answered with 503, and the last reason given. */
-  refused = { count: 0, detail: "" };
+  /** Conditional writes that were answered with 503, how many of them were cut off while under way, and the last reason given. */
+  refused = { count: 0, cutOff: 0, detail: "" };
   failures = [];
   #cluster;
   #rotation;
@@ -135,7 +135,8 @@ export class MixedLoad {
     const response = await this.#cluster.fetch(host, `/blobs/test/counter-${number}`, { method: "PUT", body, headers });
     const { detail } = await response.json();
     if (response.status === 503) {
-      this.refused = { count: this.refused.count + 1, detail };
+      const { count, cutOff } = this.refused;
+      this.refused = { count: count + 1, cutOff: cutOff + Number(detail.includes("cut off")), detail };
       return;
     }
     if (response.status === 412) counter.possible.delete(body);

@@ -1,7 +1,8 @@
 /**
  * Upgrades three hosts of the previous release one by one under load, as docs/operating/upgrading.md describes. It then puts one back,
  * upgrades it again, and restarts one more. It throws if a request fails, or if a file differs through any host at the end.
- * Conditional writes may get 503 only while a host is away and some member has the previous release, and those are counted.
+ * Conditional writes may get 503 only while a host is away and some member has the previous release, and those are counted. The
+ * exception is a write that is under way when its leader stops or stalls, whose outcome the coordinator cannot know.
  */
 import { expect } from "bun:test";
 import { version } from "../../package.json";
@@ -13,6 +14,8 @@ import { MixedLoad } from "./mixed-load.ts";
 import { Rotation } from "./rotation.ts";
 
 const HOSTS = [0, 1, 2];
+/** One for each client that writes conditionally. */
+const MOST_CUT_OFF = 2;
 const STEPS = [
   { name: "upgrade host 1", host: 0, binary: BINARY },
   { name: "upgrade host 2", host: 1, binary: BINARY },
@@ -49,12 +52,14 @@ export async function rollingUpgrade({ dir, groups, readsPerPhase, etcd, cools =
   const rows = [];
   const phase = async (name, mayRefuse, action) => {
     log(`${name}.`);
-    const [before, refusedBefore, startMs] = [{ ...load.done }, load.refused.count, performance.now()];
+    const [before, refusedBefore, startMs] = [{ ...load.done }, load.refused, performance.now()];
     await action();
     const counts = Object.fromEntries(Object.entries(load.done).map(([kind, count]) => [kind, count - before[kind]]));
-    const refused = load.refused.count - refusedBefore;
+    const refused = load.refused.count - refusedBefore.count;
+    const excused = Math.min(MOST_CUT_OFF, load.refused.cutOff - refusedBefore.cutOff);
     rows.push({ name, seconds: (performance.now() - startMs) / 1000, ...counts, refused });
-    const refusals = refused > 0 && !mayRefuse ? [`${refused} conditional writes got 503: ${load.refused.detail}`] : [];
+    const refusals =
+      refused > excused && !mayRefuse ? [`${refused} conditional writes got 503: ${load.refused.detail}`] : [];
     expect([...load.failures, ...refusals], name).toEqual([]);
   };
 

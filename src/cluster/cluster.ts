@@ -79,7 +79,7 @@ export class Cluster implements Topology {
   }
 
   get format(): number {
-    return this.#joiner.member?.membership.format ?? 1;
+    return this.#joiner.member?.membership.releases.format ?? 1;
   }
 
   async upgrade(isDry: boolean): Promise<UpgradedHost[]> {

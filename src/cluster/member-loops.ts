@@ -45,7 +45,8 @@ export function startMemberLoops(
     await store.watch.check(0);
     const { membership, remotes } = joiner.member ?? {};
     for (const member of membership?.inUse ?? [])
-      if (membership?.releaseOf(member) && !membership.speaks(member, 2)) void remotes?.[member]?.probeDisks();
+      if (membership?.releases.of(member) && !membership.releases.speaks(member, 2))
+        void remotes?.[member]?.probeDisks();
   });
   loops.repeat(DROP_EVERY_MS, "delete groups that have moved", async () => joiner.member?.handover.dropDepartures());
   loops.repeat(Math.max(CATCH_UP_EVERY_MS, store.identity.groups), "catch up", async () =>

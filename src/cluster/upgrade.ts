@@ -18,7 +18,7 @@ export async function upgradeMembers({ membership, members }: Node, isDry: boole
   const pings = await Promise.all(inUse.map((member) => members[member].call("ping", {}).catch(keepFailure)));
   const hosts = inUse.map((member, at) => {
     const { url } = members[member];
-    const { name, format } = membership.releaseOf(member) ?? {};
+    const { name, format } = membership.releases.of(member) ?? {};
     const ping = pings[at];
     if (ping instanceof StoreError)
       throw new RefusedError(`Nothing was changed, because every member must be up. ${ping.message}`);

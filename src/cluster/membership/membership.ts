@@ -21,8 +21,9 @@ import {
   sharedMembersOf,
   withUrl,
 } from "../map/cluster-map.ts";
-import { FIRST_RELEASE, OWN_RELEASE, type Release } from "../map/release.ts";
+import type { Release } from "../map/release.ts";
 import { type MemberRecord, ownerOf, type Sighting, writeRecord } from "./member-record.ts";
+import { Releases } from "./releases.ts";
 
 /** The longest that a message waits for news from its greeting to be saved. Otherwise a hung disk would block all messages. */
 const LONGEST_SAVE_MS = 1000;
@@ -71,6 +72,7 @@ export class Membership {
   self: number;
   /** This host's address, which the map may not have yet. */
   readonly url: string;
+  readonly releases: Releases;
   replicaSets!: ReplicaSets;
   /** The groups in which this host has a vote. */
   held!: number[];
@@ -105,6 +107,7 @@ export class Membership {
   private constructor(store: Store, record: MemberRecord, { member, url }: Place, life: number) {
     this.#store = store;
     this.#record = record;
+    this.releases = new Releases(store, record, this);
     this.#life = life;
     this.#savedMap = record.map;
     this.self = member;
@@ -226,29 +229,13 @@ export class Membership {
     return this.#unfilled.has(group) || this.#store.hasGap(group);
   }
 
-  /** The release in the member's last greeting, which may predate this host's start. Undefined if it has never been heard. */
-  releaseOf(member: number): Release | undefined {
-    return member === this.self
-      ? { ...OWN_RELEASE, format: this.#store.format }
-      : (this.#record.releases?.[member] ?? undefined);
-  }
-
-  /** The lowest format among the members' stores, as last heard. One that has never been heard counts as format 1. */
-  get format(): number {
-    return Math.min(this.#store.format, ...this.inUse.map((member) => this.releaseOf(member)?.format ?? 1));
-  }
-
   hasHeard(member: number): boolean {
     return this.#lives[member] !== undefined;
   }
 
-  speaks(member: number, protocol: number): boolean {
-    return this.releaseOf(member)?.protocols.includes(protocol) ?? false;
-  }
-
   /** Whether every replica of the group supports ballots, so that any host may stand in as the leader of a conditional write. */
   allowsStandIn(group: number): boolean {
-    return this.replicas[group].every((member) => this.speaks(member, 2));
+    return this.replicas[group].every((member) => this.releases.speaks(member, 2));
   }
 
   /** See `Ballots`. */
@@ -330,34 +317,13 @@ export class Membership {
       mark: this.#mark,
       hasForgotten: this.#forgetting === "saved",
       sighting: this.#record.sightings[member] ?? null,
-      release: this.releaseOf(this.self),
+      release: this.releases.of(this.self),
       url: this.url,
       to: member,
       wallMs: this.#store.clock.nowMs(),
       stalledMs: this.#store.watch.waitedMs,
-      formatReached: this.#formatReached,
+      formatReached: this.releases.formatReached,
     };
-  }
-
-  get #formatReached(): number {
-    const { formatReached = 1 } = this.#record;
-    return formatReached >= this.#store.format ? formatReached : Math.max(formatReached, this.format);
-  }
-
-  /**
-   * Refuses a release that cannot read what the cluster may have written. It would take those needles for damage, and a merge that it
-   * led would drop them from every replica.
-   */
-  #checkRelease({ from, release, formatReached = 1 }: Greeting): void {
-    const reached = Math.max(this.#formatReached, formatReached);
-    if (reached > (this.#record.formatReached ?? 1)) {
-      this.#record.formatReached = reached;
-      this.#isDirty = true;
-    }
-    if (reached > 1 && release?.format === undefined)
-      throw new RefusedError(
-        `${this.map.members[from]?.url ?? "A new member"} runs release ${(release ?? FIRST_RELEASE).name}, which cannot read this cluster's format ${reached}. Replace its binary.`,
-      );
   }
 
   #isFork({ epoch, tag, map }: Greeting): boolean {
@@ -372,7 +338,8 @@ export class Membership {
     const record = this.#record;
     if (this.#isFork(greeting))
       throw new RefusedError("Another member's map and this host's have forked: neither descends from the other.");
-    this.#checkRelease(greeting);
+    if (this.releases.noteFormatReached(greeting.formatReached)) this.#isDirty = true;
+    this.releases.check(from, greeting.release);
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
     if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;
@@ -380,14 +347,7 @@ export class Membership {
     // New stamps must exceed the member's mark, so that its mark rises with each write even if its clock was once ahead.
     this.#store.stamps.observe(mark);
     let isUrgent = false;
-    const { release = FIRST_RELEASE } = greeting;
-    const before = this.releaseOf(from);
-    if (release.name !== before?.name || release.format !== before.format) {
-      record.releases = this.map.members.map((_, member) =>
-        member === from ? release : (this.releaseOf(member) ?? null),
-      );
-      this.#isDirty = true;
-    }
+    if (this.releases.note(from, greeting.release)) this.#isDirty = true;
     // Another store has been refilled as this member.
     const wasReplaced =
       incarnations[this.self] > this.incarnationOf(this.self) && this.held.some((group) => this.isFilled(group));

@@ -74,7 +74,7 @@ function memberCauses(member: Observed, at: number, { failures, reports }: Censu
       `Start ${url}. If it is gone for good: ${replace}`,
     );
   } else if (failure) add(`${url} cannot report its state: ${failure.message}`, `See the log of ${url}.`);
-  else if (!report && membership.speaks(at, 2)) add(`${url} is starting.`, "Ask again in a moment.");
+  else if (!report && membership.releases.speaks(at, 2)) add(`${url} is starting.`, "Ask again in a moment.");
   else if (remotes[at] && member.time.offsetMsOf(at) === undefined)
     add(`The clock of ${url} has not been read lately.`, "Ask again in a moment.");
   else if (!report && isStalled(member, at))
@@ -90,7 +90,9 @@ function memberCauses(member: Observed, at: number, { failures, reports }: Censu
     add(`${url} is read-only, so new blobs lack their copy there.`, `Run hayloft cluster activate ${url}`);
   const offsetMs = time.offsetMsOf(at === membership.self ? undefined : at) ?? 0;
   if (Math.abs(offsetMs) > CLOCK_TOLERANCE_MS) {
-    const effect = membership.speaks(at, 2) ? "" : " Its release goes by that clock, and may destroy blobs early.";
+    const effect = membership.releases.speaks(at, 2)
+      ? ""
+      : " Its release goes by that clock, and may destroy blobs early.";
     const doubt = time.isAgreed ? "" : " No majority of the clocks agrees, so that time is a guess.";
     add(
       `The clock of ${url} is ${durationText(offsetMs)} ${offsetMs > 0 ? "ahead of" : "behind"} the cluster's time.${effect}${doubt}`,
@@ -186,11 +188,11 @@ function warmCauses({ store, membership }: Observed, { summaries, reports }: Cen
 }
 
 function notices({ membership }: Observed, groups: readonly GroupAgreement[]): Trouble[] {
-  const old = membership.inUse.filter((at) => membership.releaseOf(at) && !membership.speaks(at, 2));
+  const old = membership.inUse.filter((at) => membership.releases.of(at) && !membership.releases.speaks(at, 2));
   const moving = groups.filter((group) => group.moving).length;
-  const behind = membership.inUse.filter((at) => membership.releaseOf(at)?.format === 1);
+  const behind = membership.inUse.filter((at) => membership.releases.of(at)?.format === 1);
   const isMixed =
-    old.length === 0 && behind.length > 0 && membership.inUse.some((at) => membership.releaseOf(at)?.format === 2);
+    old.length === 0 && behind.length > 0 && membership.inUse.some((at) => membership.releases.of(at)?.format === 2);
   const texts = [
     isMixed &&
       `Merges write format 1, because these members' stores have it: ${behind.map((at) => membership.map.members[at].url).join(", ")}. To change that for good, run hayloft upgrade.`,

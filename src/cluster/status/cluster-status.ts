@@ -95,8 +95,8 @@ function memberStatusOf({ membership, remotes, time }: Observed, at: number, cen
   return {
     url: entry.url,
     zone: entry.zone,
-    release: membership.releaseOf(at)?.name ?? null,
-    format: membership.releaseOf(at) ? (membership.releaseOf(at)?.format ?? 1) : null,
+    release: membership.releases.of(at)?.name ?? null,
+    format: membership.releases.of(at) ? (membership.releases.of(at)?.format ?? 1) : null,
     clock_offset_ms: time.offsetMsOf(remote && at) ?? null,
     jobs: census?.reports[at]?.jobs ?? [],
     mode: modeOf(entry),

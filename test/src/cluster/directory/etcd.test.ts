@@ -42,7 +42,8 @@ test.if(has("etcd"))("under load it grows to five, drains one, loses one for goo
     memberIn(await cluster.steer("show"), urls[2]).mode,
   ]).toEqual([6, "active"]);
   await cluster.steer("drain", urls[2]);
-  await cluster.atRest((shown) => memberIn(shown, urls[2]).groups === 0);
+  // A host is drained only once it has also confirmed that it holds no shards.
+  await cluster.atRest((shown) => memberIn(shown, urls[2]).groups === 0 && !memberIn(shown, urls[2]).has_shards);
   await eventually(() => Bun.spawnSync(["ls", `${cluster.dirs[2]}/groups`]).stdout.length === 0, "its copies to go");
   expect((await cluster.steer("remove", urls[2])).mode).toBe("removed");
   await cluster.stop(2);

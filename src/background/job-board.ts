@@ -17,6 +17,13 @@ export interface JobStatus {
   seconds_left: number | null;
 }
 
+interface JobOrder {
+  kind: string;
+  subject?: string;
+  /** A function is for a total that may become known only after the start. It is asked again for as long as it gives 0. */
+  totalBytes?: number | (() => number);
+}
+
 export class JobBoard {
   /**
    * How many jobs of each kind have ended. A job that is cancelled, or has to wait its turn, counts as neither done nor failed.
@@ -42,24 +49,26 @@ export class JobBoard {
 
   /** Runs `action` as a job. The bytes that it reports to its control count as the job's progress. */
   async run<T, Control extends JobControl>(
-    { kind, subject = "", totalBytes = 0 }: { kind: string; subject?: string; totalBytes?: number },
+    { kind, subject = "", totalBytes = 0 }: JobOrder,
     control: Control,
     action: (control: Control) => Promise<T>,
   ): Promise<T> {
     const started = new Date(this.#clock.nowMs()).toISOString();
+    const expected = (): number => (typeof totalBytes === "number" ? totalBytes : totalBytes());
     const job: JobStatus = {
       kind,
       subject,
       started,
       done_bytes: 0,
-      total_bytes: totalBytes,
+      total_bytes: expected(),
       percent: null,
       seconds_left: null,
     };
     const counts = this.ended.get(kind) ?? { done: 0, failed: 0 };
     const onBytes = (bytes: number): void => {
       job.done_bytes += bytes;
-      if (totalBytes > 0) job.total_bytes = Math.max(totalBytes, job.done_bytes);
+      job.total_bytes ||= expected();
+      if (job.total_bytes > 0) job.total_bytes = Math.max(job.total_bytes, job.done_bytes);
       control.onBytes?.(bytes);
     };
     this.ended.set(kind, counts);

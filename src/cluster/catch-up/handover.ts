@@ -72,7 +72,8 @@ export class Handover {
     const job = {
       kind: "arrival",
       subject: `${due.length} groups`,
-      totalBytes: due.reduce((sum, { group }) => sum + bytesOf(group), 0),
+      // A host that has just joined may not have heard the sizes yet.
+      totalBytes: (): number => due.reduce((sum, { group }) => sum + bytesOf(group), 0),
     };
     await loops.jobs.run(job, { bytesPerSecond, signal: stopping } as JobControl, async (control) => {
       const transfer = startTransfer(store.clock, control);

@@ -8,6 +8,7 @@ export const damagePath = (dataDir: string): string => `${dataDir}/damage`;
 export const clockPath = (dataDir: string): string => `${dataDir}/clock`;
 export const hashDir = (dataDir: string): string => `${dataDir}/hash`;
 export const indexDir = (dataDir: string): string => `${dataDir}/hash/index`;
+export const JOURNAL = "journal";
 export const laneDir = (dataDir: string, lane: number): string => `${dataDir}/hash/${lane}`;
 export const groupsDir = (dataDir: string): string => `${dataDir}/groups`;
 export const groupDir = (dataDir: string, group: number): string => `${dataDir}/groups/${group}`;

@@ -70,7 +70,7 @@ async function reclaimLanes(
   const { hot } = drive;
   const isOwn = ({ state }: Volume): boolean => lanes.includes(state.lane);
   const pressing = drive.isFull ? mostlyDeadFirst(hot, DEAD_SHARE_WHEN_FULL) : [];
-  const victims = [...new Set([...pressing, ...wastefulVolumes(hot, eager)])].filter(isOwn);
+  const victims = [...new Set([...pressing, ...wastefulVolumes(hot, eager, store.clock.monotonicMs())])].filter(isOwn);
   const count = victims.length;
   if (count > 0 || eager) {
     while (victims.length > 0) await compactSome(store, drive, victims, pace);

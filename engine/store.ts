@@ -30,7 +30,8 @@ import {
 import { SHORT_VOLUME_BYTES } from "./hot/compaction.ts";
 import { emptyTally } from "./hot/hot-index.ts";
 import { type HotContext, HotTier } from "./hot/hot-tier.ts";
-import type { IndexFileOpener } from "./hot/index-file.ts";
+import type { IndexFileOpener } from "./hot/index-files/index-file.ts";
+import { switchingOpener } from "./hot/index-files/switching-index-file.ts";
 import type { Tally } from "./hot/index-records.ts";
 import type { AddressedNeedle } from "./hot/lane.ts";
 import { Throttle } from "./hot/throttle.ts";
@@ -58,6 +59,8 @@ export const DEFAULT_TUNING = {
   openFiles: 16_384,
   volumeBytes: 256 * 1024 * 1024,
   checkpointEntries: 16_384,
+  /** A disk's hot index moves to LMDB if it outgrows this. It holds over a million entries with names of 32 bytes. */
+  indexMemoryBytes: 128 * 1024 * 1024,
   sortRunBytes: 12 * 1024 * 1024,
   warmUnitBytes: 1024 * 1024,
   runFanout: RUN_FANOUT,
@@ -70,7 +73,8 @@ export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
   clock: Clock;
   log: Log;
   runTask: TaskRunner;
-  indexOpenerOf(dataDir: string): IndexFileOpener;
+  /** Opens a disk's hot index in LMDB. */
+  databaseOf(dataDir: string): IndexFileOpener;
   /** One data directory per disk. They must exist, and no other process may use them. */
   dataDirs: readonly string[];
   /** Overrides the default base of each disk's reserve. */
@@ -442,17 +446,25 @@ export class Store {
   async #openHot(drive: Drive, distrust?: DamageError): Promise<void> {
     const options = this.#options;
     await this.drives.measure(drive);
+    const readOnly = options.access === "read";
     const context: HotContext = {
       ...options,
       dataDir: drive.path,
       diskId: drive.id,
-      indexOpener: options.indexOpenerOf(drive.path),
+      indexOpener: switchingOpener({
+        disk: this.disk,
+        clock: this.clock,
+        dataDir: drive.path,
+        readOnly,
+        database: options.databaseOf(drive.path),
+        mostMemoryBytes: () => (this.#format >= 2 ? options.indexMemoryBytes : 0),
+      }),
       // A small disk has small volumes, so that compacting one fits into its reserve.
       volumeBytes: Math.min(options.volumeBytes, Math.max(SHORT_VOLUME_BYTES, drive.capacityBytes / VOLUMES_PER_DISK)),
       identity: this.identity,
       files: this.files,
       stamps: this.stamps,
-      readOnly: options.access === "read",
+      readOnly,
       merged: {
         cutOf: (group) => this.stateOf(group).cut,
         bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address) ?? 0,

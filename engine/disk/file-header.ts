@@ -18,6 +18,7 @@ const KINDS = {
   store: "STOR",
   volume: "VOLM",
   checkpoint: "CKPT",
+  journal: "JRNL",
   cluster: "CLUS",
   map: "CMAP",
   scrub: "SCRB",
@@ -39,8 +40,8 @@ const KINDS = {
 
 export type FileKind = keyof typeof KINDS;
 
-/** The kinds of file that have changed since format 1. All others are written as in format 1, in a store of any format. */
-const NEWEST_FORMATS: Partial<Record<FileKind, number>> = { store: 2, attributes: 2 };
+/** The kinds of file that are new or have changed since format 1. All others are written as in format 1, in a store of any format. */
+const NEWEST_FORMATS: Partial<Record<FileKind, number>> = { store: 2, attributes: 2, journal: 2 };
 
 /** A zeroed buffer of `totalBytes` that starts with the header. */
 export function withFileHeader(kind: FileKind, totalBytes = FILE_HEADER_BYTES, format = 1): Buffer {

@@ -24,6 +24,8 @@ const WORTHWHILE_BYTES = 16 * 1024 * 1024;
 const MOST_SHORT_VOLUMES = 8;
 /** An allowance for marks, which take space in every volume and are never live. */
 const MARKS_BYTES = 4096;
+/** A volume that merges have drawn from within this time is not compacted. They will soon have emptied it, with no copying. */
+const DRAINING_MS = 120_000;
 export const SHORT_VOLUME_BYTES = 1024 * 1024;
 
 function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
@@ -32,18 +34,20 @@ function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
 
 /**
  * The volumes that are worth compacting: those that are more than half dead, so that no more is copied than is freed, and the
- * short volumes of a lane that has too many. With `eager`, an open volume is included however little it frees.
+ * short volumes of a lane that has too many. With `eager`, an open volume is included however little it frees, and so is one
+ * that merges are emptying.
  */
-export function wastefulVolumes(hot: HotTier, eager: boolean): Volume[] {
+export function wastefulVolumes(hot: HotTier, eager: boolean, nowMs: number): Volume[] {
   // A gap is the only record that something was lost, so its volume stays until the operator accepts the loss.
   const volumes = hot.volumes.all().filter(({ state }) => state.gaps.length === 0);
   const short = volumes.filter(({ state }) => state.closed && state.indexedBytes < SHORT_VOLUME_BYTES);
   const crowded = [...Map.groupBy(short, ({ state }) => state.lane).values()]
     .filter((ofLane) => ofLane.length > MOST_SHORT_VOLUMES)
     .flat();
-  const mostlyDead = volumes.filter(({ state }) => {
+  const mostlyDead = volumes.filter(({ state, sweptAtMs }) => {
     const deadBytes = deadBytesOf(state);
     if (state.liveBytes === 0) return state.closed || deadBytes > 0;
+    if (!eager && sweptAtMs !== undefined && nowMs - sweptAtMs < DRAINING_MS) return false;
     return deadBytes > state.liveBytes && (state.closed || eager || deadBytes >= WORTHWHILE_BYTES);
   });
   return [...new Set([...mostlyDead, ...crowded])];

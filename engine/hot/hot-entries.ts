@@ -79,12 +79,14 @@ export class HotEntries {
     tally.oldestWriteMs = undefined;
     let oldest = stamps.highest;
     for await (const entries of this.#index.walk(group)) {
+      const nowMs = clock.monotonicMs();
       // The walk yields a page after an `await`, and by then a write may have replaced an entry.
       for (const walked of entries) {
         const { id } = walked;
         const entry = this.#index.latestOf(group, walked);
         if (!entry) continue;
         if (entry.stamp <= cut) {
+          this.#volumes.get(entry.volume).sweptAtMs = nowMs;
           this.#replace(group, id, entry, undefined);
         } else {
           if (entry.stamp < oldest) oldest = entry.stamp;

@@ -10,7 +10,7 @@ import { type AddressId, ID_END, type IdRange, isInner } from "../needle/address
 import { ZERO_STAMP } from "../needle/stamp.ts";
 import { isTombstone } from "../needle/summary.ts";
 import { byKey } from "../sort/merge-sorted.ts";
-import type { IndexChange, IndexFile } from "./index-file.ts";
+import type { IndexChange, IndexFile } from "./index-files/index-file.ts";
 import {
   CHECKPOINT_KEY,
   type Checkpoint,
@@ -196,7 +196,7 @@ export class HotIndex {
 
   async checkInPlace(): Promise<void> {
     if (await this.#writing.run(() => this.#file.isInPlace())) return;
-    throw this.#noted(new DamageError("The hot index is missing."));
+    throw this.#noted(new DamageError("The hot index is missing or broken."));
   }
 
   close(): Promise<void> {

@@ -15,7 +15,7 @@ import { type CheckpointContext, Checkpoints } from "./checkpoints.ts";
 import type { Hole } from "./holes.ts";
 import { type EntriesContext, HotEntries } from "./hot-entries.ts";
 import { emptyTally, HotIndex } from "./hot-index.ts";
-import type { IndexFile, IndexFileOpener } from "./index-file.ts";
+import type { IndexFile, IndexFileOpener } from "./index-files/index-file.ts";
 import { type Checkpoint, type HotEntry, readCheckpoint } from "./index-records.ts";
 import { type AddressedNeedle, Lane, type LaneOwner } from "./lane.ts";
 import { type CopiedNeedle, copyHot, readHot, readHotCached } from "./read-hot.ts";

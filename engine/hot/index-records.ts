@@ -26,7 +26,7 @@ import {
   writeRecordedTime,
   writeSummary,
 } from "../needle/summary.ts";
-import type { IndexFile } from "./index-file.ts";
+import type { IndexFile } from "./index-files/index-file.ts";
 import type { VolumeState } from "./volume.ts";
 
 export const CHECKPOINT_KEY = "\xff\xff";

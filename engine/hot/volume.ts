@@ -27,6 +27,8 @@ export interface Volume {
   /** Dead needles' pages that are yet to be punched. A restart leaves them to compaction. */
   holes: Hole[];
   holesSinceMs?: number;
+  /** When a merge last took over one of the volume's needles. */
+  sweptAtMs?: number;
   /** True if the volume may lack a mark on disk after its last batch. */
   isUnmarked?: boolean;
   /** True if the volume's file was missing when the tier was opened. */

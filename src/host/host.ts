@@ -11,7 +11,7 @@ import { systemClock } from "../../engine/clock.ts";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
 import { ReadOnlyError, RefusedError } from "../../engine/errors.ts";
 import { hashDir, identityPath, indexDir } from "../../engine/file-names.ts";
-import { lmdbOpener } from "../../engine/hot/lmdb-index-file.ts";
+import { lmdbOpener } from "../../engine/hot/index-files/lmdb-index-file.ts";
 import type { Shape } from "../../engine/identity.ts";
 import type { Log } from "../../engine/log.ts";
 import { DEFAULT_TUNING, Store, type StoreOptions } from "../../engine/store.ts";
@@ -63,7 +63,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
       clock: systemClock,
       log,
       runTask: workers.run,
-      indexOpenerOf: (dir) => lmdbOpener(indexDir(dir), access === "read", children),
+      databaseOf: (dir) => lmdbOpener(indexDir(dir), access === "read", children),
       dataDirs: directories.map(({ path }) => path),
       reserveBytes,
       access,

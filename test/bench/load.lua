@@ -13,11 +13,6 @@ local function around(text, mark)
   return text:sub(1, from - 1), text:sub(to + 1)
 end
 
-local function reader(path, keys)
-  local head, tail = around(wrk.format("GET", path), "%d")
-  return function() return head .. math.random(0, keys - 1) .. tail end
-end
-
 -- Every write is to a new key, counted from `first`. With `scrambled`, the keys come in no order. With `hashed`, they
 -- are also 32 hex digits long, like a digest.
 local function keyOf(count)
@@ -26,6 +21,12 @@ local function keyOf(count)
       count * 732067 % 4294967231, count * 236069 % 4294967197)
   end
   return string.format("%d", given.scrambled and (count * 618041) % 9999999967 or count)
+end
+
+local function reader(path, keys)
+  local head, tail = around(wrk.format("GET", path), "%d")
+  if given.hashed then return function() return head .. keyOf(math.random(0, keys - 1)) .. tail end end
+  return function() return head .. math.random(0, keys - 1) .. tail end
 end
 
 local function writer(path, bytes, first)

@@ -46,6 +46,7 @@ const TINY = {
   openFiles: 6,
   volumeBytes: 6000,
   checkpointEntries: 8,
+  indexMemoryBytes: 5000,
   sortRunBytes: 3000,
   warmUnitBytes: 1024,
   runFanout: 3,
@@ -71,12 +72,14 @@ export async function memoryStoreOptions(crashable, options = {}) {
   const record = (fields, message) => logged.push({ ...fields, message, atMs: clock.trueMs?.() });
   return {
     ...TINY,
+    // A test that asks for the stand-in's files wants the index to be in them.
+    ...(indexFiles && { indexMemoryBytes: 0 }),
     ...tuning,
     disk,
     clock,
     log: { info: record, warn: record, error: record },
     runTask: (task, input, control) => task.run({ disk, pace: createPace(clock, control) }, input),
-    indexOpenerOf: (dir) => plainOpener(disk, `${dir}/hash/index`, access === "read", indexFiles),
+    databaseOf: (dir) => plainOpener(disk, `${dir}/hash/index`, access === "read", indexFiles),
     dataDirs,
     access,
     shape: { groups: 2, chunks: 3, lanes: 2, storeId: "5a".repeat(16), ...shape },

@@ -21,6 +21,12 @@ export class PlainIndexFile {
     return this.#isCold;
   }
 
+  get recordBytes() {
+    let bytes = 0;
+    for (const [key, value] of this.records) bytes += key.length + value.length;
+    return bytes;
+  }
+
   async preload() {}
 
   async preloadRange() {}
@@ -68,10 +74,7 @@ export function plainOpener(disk, dir, readOnly, opened = []) {
         })
         .catch(keepDamage),
     async create() {
-      if (!readOnly) {
-        await disk.remove(dir);
-        await disk.makeDirectory(dir);
-      }
+      if (!readOnly) await disk.makeDirectory(dir);
       return make();
     },
   };

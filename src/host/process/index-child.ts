@@ -12,7 +12,7 @@ import {
   type OutsideReader,
   probeLmdbIndex,
   readLmdbRanges,
-} from "../../../engine/hot/lmdb-index-file.ts";
+} from "../../../engine/hot/index-files/lmdb-index-file.ts";
 import { INDEX_COMMAND, selfCommand } from "./self.ts";
 
 /** Damaged pages can make LMDB loop forever, so a child has a time limit. Even a cold spinning disk stays within it. */

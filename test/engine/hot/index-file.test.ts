@@ -2,7 +2,7 @@
 import { describe, expect, test } from "bun:test";
 import { statSync } from "node:fs";
 import fc from "fast-check";
-import { lmdbOpener } from "../../../engine/hot/lmdb-index-file.ts";
+import { lmdbOpener } from "../../../engine/hot/index-files/lmdb-index-file.ts";
 import { PlainIndexFile } from "../../support/plain-index-file.ts";
 import { tempDir } from "../../support/processes.ts";
 

@@ -10,13 +10,13 @@ import { constants, tmpdir } from "node:os";
 import { resolve } from "node:path";
 import { getSystemErrorName } from "node:util";
 import { open, type RootDatabase } from "lmdb";
-import { Holds } from "../concurrency/holds.ts";
-import { Mapping } from "../disk/mapping.ts";
-import { realDisk, toDiskError } from "../disk/real-disk.ts";
-import { DamageError, DiskError, ignoreDiskError } from "../errors.ts";
-import { displaced, temporary } from "../file-names.ts";
+import { Holds } from "../../concurrency/holds.ts";
+import { Mapping } from "../../disk/mapping.ts";
+import { realDisk, toDiskError } from "../../disk/real-disk.ts";
+import { DamageError, DiskError, ignoreDiskError } from "../../errors.ts";
+import { displaced, temporary } from "../../file-names.ts";
+import { CHECKPOINT_KEY, checkIndexFile } from "../index-records.ts";
 import type { IndexChange, IndexFile, IndexFileOpener, IndexRecord } from "./index-file.ts";
-import { CHECKPOINT_KEY, checkIndexFile } from "./index-records.ts";
 
 type Database = RootDatabase<Buffer, string>;
 
@@ -29,6 +29,7 @@ const COMMIT_ROOM_BYTES = 1024 * 1024;
 const MAP_BYTES = process.arch === "arm64" ? 2 ** 34 : 2 ** 38;
 /** A file up to this size is locked in memory. A larger one has each key fetched on another thread before it is read. */
 const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
+const PAGE_BYTES = 4096;
 const RELEASE_EVERY_RECORDS = 16_384;
 const LARGE_COMMIT_RECORDS = 8192;
 const SHRINK_RECORDS = 20_000;
@@ -56,7 +57,7 @@ function openDatabase(dir: string, readOnly: boolean): Database {
     readOnly,
     encoding: "binary",
     keyEncoder,
-    pageSize: 4096,
+    pageSize: PAGE_BYTES,
     mapSize: MAP_BYTES,
     // With this off, a commit is durable when it resolves.
     overlappingSync: false,
@@ -109,6 +110,11 @@ class LmdbIndexFile implements IndexFile {
     this.#isScratch = isScratch;
     this.#database = openDatabase(dir, readOnly);
     this.#attach();
+  }
+
+  get recordBytes(): number {
+    const { treeLeafPageCount, overflowPages } = this.#database.getStats() as Record<string, number>;
+    return (treeLeafPageCount + overflowPages) * PAGE_BYTES;
   }
 
   preload(key: string): Promise<void> {
@@ -290,7 +296,6 @@ export function lmdbOpener(dir: string, readOnly: boolean, outside: OutsideReade
 
     async create() {
       if (readOnly) return new LmdbIndexFile(scratchDir(), { isScratch: true });
-      await realDisk.remove(dir);
       await realDisk.makeDirectory(dir);
       return new LmdbIndexFile(dir, {}, outside);
     },

@@ -1,4 +1,4 @@
-import type { DamageError } from "../errors.ts";
+import type { DamageError } from "../../errors.ts";
 
 export type IndexRecord = [key: string, value: Buffer];
 export type IndexChange = [key: string, value: Buffer | undefined];
@@ -7,6 +7,8 @@ export type IndexChange = [key: string, value: Buffer | undefined];
 export interface IndexFile {
   /** Whether the whole file is in memory, so that no lookup can wait for the disk. */
   readonly isResident: boolean;
+  /** About how many bytes the records take. */
+  readonly recordBytes: number;
   /** Brings the key's pages into memory without blocking. */
   preload(key: string): Promise<void>;
   /** Brings the pages that `range` would read into memory without blocking. */
@@ -19,14 +21,14 @@ export interface IndexFile {
   commit(changes: readonly IndexChange[]): Promise<void>;
   /** Gives space back if the file is far larger than its records. It must not run during a commit. */
   shrink(): Promise<void>;
-  /** False once someone has removed or replaced the file behind our back. */
+  /** False once someone has removed, replaced or damaged the file, as far as that can be told without a walk. */
   isInPlace(): Promise<boolean>;
   close(): Promise<void>;
 }
 
 export interface IndexFileOpener {
-  /** Opens the file only if all of it passes `checkIndexFile`. */
+  /** Opens the file only if all of it is valid, and it has a checkpoint. */
   open(): Promise<IndexFile | DamageError>;
-  /** Creates an empty index file, replacing any existing one. */
+  /** Creates an empty index file. */
   create(): Promise<IndexFile>;
 }

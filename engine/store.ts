@@ -66,6 +66,8 @@ export const DEFAULT_TUNING = {
   runFanout: RUN_FANOUT,
   /** A background merge that rewrites more than this counts as long, and runs beside the short ones. */
   longMergeBytes: 64 * 1024 * 1024,
+  /** How many groups the `merge` command works on at a time. */
+  fullMergesAtOnce: 2,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -99,6 +101,7 @@ export class Store {
   readonly warmUnitBytes: number;
   readonly runFanout: number;
   readonly longMergeBytes: number;
+  readonly fullMergesAtOnce: number;
   readonly identity: Identity;
   readonly time: StoreTime;
   /** The source of `time`, unless the store is a member of a cluster. */
@@ -131,6 +134,7 @@ export class Store {
     this.isMountReadOnly = options.isMountReadOnly ?? false;
     this.reserveBytes = options.reserveBytes;
     this.longMergeBytes = options.longMergeBytes;
+    this.fullMergesAtOnce = options.fullMergesAtOnce;
     this.runFanout = options.runFanout;
     this.sortRunBytes = options.sortRunBytes;
     this.warmUnitBytes = options.warmUnitBytes;

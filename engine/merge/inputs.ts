@@ -27,9 +27,9 @@ import { StoredVersion, type VersionPlace } from "./stored-version.ts";
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 
 const PARALLEL_READS = 16;
-const STRETCH_BYTES = 1024 * 1024;
-/** A spinning disk reads a stretch in about the time of two seeks. */
-const LEAST_STRETCH_NEEDLES = 3;
+const STRETCH_BYTES = 2 * COPY_BATCH_BYTES;
+/** A spinning disk reads a stretch in about the time of four seeks. */
+const LEAST_STRETCH_NEEDLES = 5;
 /** More than this might push itself out of the page cache. */
 const MOST_STRETCHES = 1024;
 const OPEN_FILES = 128;
@@ -202,7 +202,7 @@ export class Inputs {
   }
 
   /**
-   * Brings the hot needles into the page cache in the order of their volumes, a megabyte at a time. They are wanted in key order,
+   * Brings the hot needles into the page cache in the order of their volumes, four megabytes at a time. They are wanted in key order,
    * which would cost a spinning disk one seek each.
    */
   async #readAhead(pace: Pace): Promise<void> {

@@ -10,6 +10,7 @@ import { DamageError, ignoreDiskError, keepFailure } from "../errors.ts";
 import type { HotEntry } from "../hot/index-records.ts";
 import type { EncodedNeedle } from "../needle/needle.ts";
 import { higher, type Stamp } from "../needle/stamp.ts";
+import { heldBytesOf } from "../sort/external-sort.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
 import { readSpill, writeSpill } from "../sort/spill.ts";
 import { makeRoomToMerge } from "../space.ts";
@@ -64,7 +65,9 @@ export function withMergeClaim<T>(
   merge: () => Promise<T>,
 ): Promise<T> {
   const { roomBytes, reserveBytes } = store.drives.homeOf(group);
-  return store.upkeep.runFor(roomBytes < 2 * reserveBytes ? undefined : cooling ? [group, COOLING] : [group], merge);
+  const hasWarmBlobs = (store.stateOf(group).version?.facts.warm.length ?? 0) > 0;
+  const mayCool = cooling && (cooling.afterMs !== undefined || hasWarmBlobs);
+  return store.upkeep.runFor(roomBytes < 2 * reserveBytes ? undefined : mayCool ? [group, COOLING] : [group], merge);
 }
 
 /** Runs one merge of a group. The caller has claimed it in `store.upkeep`, so that none of its volumes is removed meanwhile. */
@@ -147,7 +150,7 @@ async function fenceStandalone(
 }
 
 /**
- * Lists the group's hot entries up to the cut in a scratch file. An entry that is overwritten before the walk reaches it is
+ * Lists the group's hot entries up to the cut, in a scratch file if they are many. An entry that is overwritten before the walk reaches it is
  * left out. That is safe because its successor stays hot.
  */
 export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
@@ -159,7 +162,10 @@ export async function listInputs(store: Store, group: number, cut: Stamp, scratc
     }
   }
   await disk.makeDirectory(scratchDir);
-  const changes = await writeSpill(disk, `${scratchDir}/changes`, upToCut());
+  const changes = await writeSpill(disk, `${scratchDir}/changes`, upToCut(), {
+    mostBytes: runBytes / 2,
+    bytesOf: heldBytesOf,
+  });
   return { dataDir, identity: store.identity, group, base, changes, scratchDir, runBytes };
 }
 

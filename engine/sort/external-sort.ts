@@ -17,6 +17,11 @@ export interface Scratch {
   runBytes: number;
 }
 
+/** About how much memory a record takes. */
+export function heldBytesOf({ id }: { id: string }): number {
+  return ITEM_OVERHEAD_BYTES + id.length;
+}
+
 export class ExternalSort<T extends { id: string }> {
   readonly #scratch: Scratch;
   readonly #path: string;
@@ -35,7 +40,7 @@ export class ExternalSort<T extends { id: string }> {
   async add(items: readonly T[]): Promise<void> {
     for (const item of items) {
       this.#items.push(item);
-      this.#heldBytes += ITEM_OVERHEAD_BYTES + item.id.length;
+      this.#heldBytes += heldBytesOf(item);
     }
     if (this.#heldBytes < this.#scratch.runBytes) return;
     this.#spill ??= await Spill.create(this.#scratch.disk, this.#path);

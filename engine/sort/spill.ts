@@ -70,19 +70,36 @@ export class Spill<T> {
 export interface SpillPlace {
   path: string;
   endBytes: number;
+  /** The items, if they were so few that no file was written. */
+  held?: readonly (readonly unknown[])[];
 }
 
-export async function writeSpill<T>(disk: Disk, path: string, batches: Batches<T>): Promise<SpillPlace> {
-  const spill = await Spill.create<T>(disk, path);
+/** Writes the items to a scratch file, unless their sizes add up to at most `hold.mostBytes`. */
+export async function writeSpill<T>(
+  disk: Disk,
+  path: string,
+  batches: Batches<T>,
+  hold = { mostBytes: 0, bytesOf: (_item: T): number => 1 },
+): Promise<SpillPlace> {
+  const held: (readonly T[])[] = [];
+  let heldBytes = 0;
+  let spill: Spill<T> | undefined;
   try {
-    for await (const items of batches) await spill.append(items);
-    return { path, endBytes: spill.endBytes };
+    for await (const items of batches) {
+      if (items.length > 0) held.push(items);
+      for (const item of items) heldBytes += hold.bytesOf(item);
+      if (heldBytes <= hold.mostBytes) continue;
+      spill ??= await Spill.create<T>(disk, path);
+      await spill.append(held.splice(0).flat());
+    }
+    return spill ? { path, endBytes: spill.endBytes } : { path, endBytes: 0, held };
   } finally {
-    await spill.close();
+    await spill?.close();
   }
 }
 
-export async function* readSpill<T>(disk: Disk, { path, endBytes }: SpillPlace): AsyncGenerator<T[]> {
+export async function* readSpill<T>(disk: Disk, { path, endBytes, held }: SpillPlace): AsyncGenerator<readonly T[]> {
+  if (held) return yield* held as T[][];
   const spill = new Spill<T>(await disk.open(path, "read"), endBytes);
   try {
     yield* spill.read();

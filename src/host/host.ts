@@ -6,7 +6,7 @@
 import { randomBytes } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { mkdtemp, rm } from "node:fs/promises";
-import { tmpdir } from "node:os";
+import { availableParallelism, tmpdir } from "node:os";
 import { systemClock } from "../../engine/clock.ts";
 import { realDisk, toDiskError } from "../../engine/disk/real-disk.ts";
 import { ReadOnlyError, RefusedError } from "../../engine/errors.ts";
@@ -59,6 +59,7 @@ export async function openHost(options: HostOptions): Promise<Host> {
     store = await Store.open({
       ...DEFAULT_TUNING,
       openFiles: openFiles ?? defaultOpenFiles(),
+      fullMergesAtOnce: Math.min(DEFAULT_TUNING.fullMergesAtOnce, availableParallelism()),
       disk: realDisk,
       clock: systemClock,
       log,

@@ -24,11 +24,17 @@ export async function dropCaches() {
   writeFileSync("/proc/sys/vm/drop_caches", "3");
 }
 
-/** Counts the read requests that the device under `path` has completed. Undefined if it has no counter. */
-export function deviceReadCounter(path) {
+const DEVICE_FIELDS = { reads: 0, writes: 4, discards: 11, flushes: 15 };
+
+/** Counts the requests of those kinds that the device under `path` has completed. Undefined if it has no counters. */
+export function deviceCounter(path, kinds = Object.keys(DEVICE_FIELDS)) {
   const { dev } = statSync(path);
   const counters = `/sys/dev/block/${(dev >> 8) & 0xfff}:${(dev & 0xff) | ((dev >> 12) & 0xfff00)}/stat`;
-  return existsSync(counters) ? () => Number.parseInt(readFileSync(counters, "utf8"), 10) : undefined;
+  if (!existsSync(counters)) return undefined;
+  return () => {
+    const fields = readFileSync(counters, "utf8").trim().split(/\s+/);
+    return kinds.reduce((sum, kind) => sum + Number(fields[DEVICE_FIELDS[kind]] ?? 0), 0);
+  };
 }
 
 /** The blocks that a tree takes, directories included. */

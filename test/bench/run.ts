@@ -11,7 +11,7 @@ import { notMeasured, ratios, startTable } from "./report.ts";
 import { cacheHits } from "./sections/cache.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
-import { liveStore } from "./sections/live.ts";
+import { deviceRequests, liveLarge, liveSmall, liveTiny, mostRuns, sustainedWrites } from "./sections/live.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
 import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
@@ -38,7 +38,12 @@ const SECTIONS = {
   warm: warmReads,
   encoding,
   index: indexSize,
-  live: liveStore,
+  "live-tiny": liveTiny,
+  "live-small": liveSmall,
+  "live-large": liveLarge,
+  requests: deviceRequests,
+  sustained: sustainedWrites,
+  runs: mostRuns,
   scale,
   "seaweed-memory": seaweedMemory,
 };

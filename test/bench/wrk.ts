@@ -18,6 +18,17 @@ function runWrk(url, seconds, load, { connections = 32, core = LOAD_CORE } = {})
   return must([...core, "wrk", ...flags, url, "--", `seed=${Math.floor(Math.random() * 1e9)}`, ...wordsOf(load)]);
 }
 
+/** The name that load.lua gives the key with `hashed`. */
+export function hashedName(key) {
+  const words = [
+    (key * 618041) % 4294967291,
+    (key * 414217) % 4294967279,
+    (key * 732067) % 4294967231,
+    (key * 236069) % 4294967197,
+  ];
+  return words.map((word) => word.toString(16).padStart(8, "0")).join("");
+}
+
 /** wrk counts only statuses from 400 up as errors, and would take a redirect or an empty body. */
 async function checkSample(url) {
   const response = await fetch(url, { redirect: "manual" });
@@ -26,7 +37,8 @@ async function checkSample(url) {
 
 /** Throws unless every answer was a success. */
 export async function wrk(url, seconds, load, options) {
-  if (load.keys) await checkSample(url + load.path.replace("%d", load.keys - 1));
+  if (load.keys)
+    await checkSample(url + load.path.replace("%d", load.hashed ? hashedName(load.keys - 1) : load.keys - 1));
   // SeaweedFS's ids stay in order, as its master assigns them, which is its best case.
   const order = /^\/(blobs|batch)/.test(load.path) ? { scrambled: 1 } : {};
   const { stdout } = await runWrk(url, seconds, { ...load, ...order }, options);
@@ -38,7 +50,7 @@ export async function wrk(url, seconds, load, options) {
 /** Writes exactly the keys from `first` up to `end`. */
 export async function fill(url, load, first, end) {
   const requests = (end - first) / (load.parts ?? 1);
-  const { stdout } = await runWrk(url, 1200, { ...load, first, requests }, { connections: load.parts ? 4 : 32 });
+  const { stdout } = await runWrk(url, 3600, { ...load, first, requests }, { connections: load.parts ? 4 : 32 });
   if (stdout.includes('"requests"')) throw new Error(`Filling ${url} did not finish.`);
 }
 

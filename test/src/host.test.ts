@@ -1,6 +1,7 @@
 /** The life of a host, with the compiled binary on a real disk. */
 import { describe, expect, test } from "bun:test";
 import { copyFileSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { openHost } from "../../src/host/host.ts";
 import {
   BINARY,
   eventually,
@@ -211,11 +212,23 @@ test("recover rebuilds every index file from volumes and chunks, and verify chan
   await server.stop();
 });
 
-describe("a broken LMDB file is rebuilt without being asked", () => {
+/** An empty store of format 1, whose hot index is in LMDB. */
+async function formatOneStore() {
+  const data = tempDir();
+  const shape = { groups: 2, format: 1 };
+  const log = { info() {}, warn() {}, error() {} };
+  await (await openHost({ dataDirs: [data], access: "create", log, credentials: {}, shape })).close();
+  return data;
+}
+
+describe.each([
+  ["data.mdb", formatOneStore],
+  ["journal", tempDir],
+])("a hot index whose %s is broken is rebuilt without being asked", (file, newStore) => {
   let original;
   async function storeWithIndex() {
     if (original) return original;
-    const server = await serve(tempDir(), ["--groups", 2]);
+    const server = await serve(await newStore(), ["--groups", 2]);
     await putMany(server, 0, 1500);
     await server.stop();
     original = server.data;
@@ -232,7 +245,7 @@ describe("a broken LMDB file is rebuilt without being asked", () => {
   };
   for (let page = 0; page < Number(process.env.SEEDS ?? 12); page++) {
     harms[`with one page hurt, seed ${page}`] = (bytes, random) => {
-      const pages = bytes.length / 4096;
+      const pages = Math.floor(bytes.length / 4096);
       // LMDB's own bookkeeping is in the first pages and the last.
       const at = 4096 * random.pick([random.below(4), pages - 1 - random.below(4), random.below(pages)]);
       random.bytes(random.pick([2, 64])).copy(bytes, at + random.pick([random.below(160), 4000 + random.below(30)]));
@@ -243,7 +256,7 @@ describe("a broken LMDB file is rebuilt without being asked", () => {
   test.each(Object.keys(harms))("%s", async (harm) => {
     const data = tempDir();
     cpSync(await storeWithIndex(), data, { recursive: true });
-    const path = `${data}/hash/index/data.mdb`;
+    const path = `${data}/hash/index/${file}`;
     writeFileSync(path, harms[harm](readFileSync(path), new Random(harm)));
     const server = await serve(data);
     await putMany(server, 1500, 1600);
@@ -254,11 +267,11 @@ describe("a broken LMDB file is rebuilt without being asked", () => {
 });
 
 test.if(has("prlimit", "setpriv")).each([true, false])(
-  "many readers each get their own bytes, cached or not (index locked in memory: %p)",
+  "many readers each get their own bytes, cached or not (LMDB locked in memory: %p)",
   async (mayLock) => {
     const asRoot = process.getuid() === 0 ? ["setpriv", "--bounding-set=-ipc_lock"] : [];
     const prefix = mayLock ? [] : ["prlimit", "--memlock=0", ...asRoot];
-    let server = await serve(tempDir(), ["--groups", 2]);
+    let server = await serve(await formatOneStore(), ["--groups", 2]);
     await putMany(server, 0, 400);
     await hayloft(["merge", "--server", server.url]);
     await putMany(server, 300, 800);

@@ -51,6 +51,7 @@ const TINY = {
   warmUnitBytes: 1024,
   runFanout: 3,
   longMergeBytes: 2000,
+  fullMergesAtOnce: 2,
 };
 
 export async function memoryStoreOptions(crashable, options = {}) {

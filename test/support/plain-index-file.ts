@@ -62,14 +62,14 @@ export class PlainIndexFile {
 }
 
 /** `opened` collects the files, for a test that wants to damage one. */
-export function plainOpener(disk, dir, readOnly, opened = []) {
+export function plainOpener(disk, dir, readOnly, opened = [], check = checkIndexFile) {
   const make = (records) => opened[opened.push(new PlainIndexFile(readOnly ? undefined : disk, dir, records)) - 1];
   return {
     open: () =>
       readWhole(disk, `${dir}/data.mdb`, 2 ** 30)
         .then((bytes) => {
           const file = make(decodeDocument("spill", bytes));
-          checkIndexFile(file);
+          check(file);
           return file;
         })
         .catch(keepDamage),

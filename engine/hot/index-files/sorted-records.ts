@@ -1,6 +1,7 @@
 /**
  * An ordered map of byte strings in two flat arrays, so that half a million records cost the garbage collector nothing. The
- * records lie in one buffer in the order of their arrival, and an array holds their offsets in the order of their keys.
+ * records lie in one buffer in the order of their arrival, and an array holds their offsets in the order of their keys. A
+ * filter of one bit per key spares most lookups of absent keys the binary search, which misses the CPU's cache at every step.
  *
  *   record   key length, u16 | value length, u32 | key | value
  *
@@ -12,6 +13,9 @@ const KEY_AT = 6;
 const GROWTH = 1.5;
 /** The buffer is replaced by a smaller one when the live records fill less of it than this. */
 const LEAST_LIVE_SHARE = 1 / 3;
+/** The filter has one bit for this many bytes of the buffer, which is about 25 bits for an entry of the hot index. */
+const BYTES_PER_BIT = 4;
+const [FNV_BASIS, FNV_PRIME] = [0x811c9dc5, 0x01000193];
 
 export function encodeRecords(changes: readonly IndexChange[]): Buffer {
   let lengthBytes = 0;
@@ -55,11 +59,25 @@ function compareWithKey(bytes: Buffer, record: number, key: string): number {
   return keyBytes - key.length;
 }
 
+function hashOfKey(key: string): number {
+  let hash = FNV_BASIS;
+  for (let at = 0; at < key.length; at++) hash = Math.imul(hash ^ key.charCodeAt(at), FNV_PRIME);
+  return hash >>> 1;
+}
+
+function hashOfRecord(bytes: Buffer, record: number): number {
+  let hash = FNV_BASIS;
+  for (let at = record + KEY_AT, end = valueAtOf(bytes, record); at < end; at++)
+    hash = Math.imul(hash ^ bytes[at], FNV_PRIME);
+  return hash >>> 1;
+}
+
 export class SortedRecords {
   /** The bytes of the records that a lookup can find. */
   liveBytes = 0;
   #bytes: Buffer = Buffer.alloc(0);
   #offsets = new Uint32Array(0);
+  #filter = new Uint8Array(1);
   #sortedBytes = 0;
   #usedBytes = 0;
 
@@ -68,6 +86,8 @@ export class SortedRecords {
   }
 
   get(key: string): Buffer | undefined {
+    const bit = hashOfKey(key) % (8 * this.#filter.length);
+    if ((this.#filter[bit >> 3] & (1 << (bit & 7))) === 0) return undefined;
     const record = this.#offsets[this.#firstFrom(key)];
     return record !== undefined && compareWithKey(this.#bytes, record, key) === 0 ? this.#valueOf(record) : undefined;
   }
@@ -119,6 +139,9 @@ export class SortedRecords {
     this.#offsets = offsets.subarray(0, count + old.length - taken);
     this.#sortedBytes = this.#usedBytes;
     if (this.liveBytes < LEAST_LIVE_SHARE * bytes.length) this.#dropDead();
+    const filterBytes = Math.ceil((this.#bytes.length + 1) / BYTES_PER_BIT / 8);
+    if (this.#bytes === bytes && this.#filter.length === filterBytes) this.#mark(added);
+    else this.#mark(this.#offsets, new Uint8Array(filterBytes));
     return this;
   }
 
@@ -126,6 +149,7 @@ export class SortedRecords {
   clone(): SortedRecords {
     const copy = new SortedRecords().add(this.#bytes.subarray(0, this.#usedBytes));
     copy.#offsets = this.#offsets;
+    copy.#filter = this.#filter.slice();
     copy.#sortedBytes = this.#sortedBytes;
     copy.liveBytes = this.liveBytes;
     return copy;
@@ -137,6 +161,14 @@ export class SortedRecords {
     let at = 0;
     for (const record of this.#offsets) at += from.copy(encoded, at, record, endOf(from, record));
     return encoded;
+  }
+
+  #mark(records: ArrayLike<number>, filter = this.#filter): void {
+    for (let at = 0; at < records.length; at++) {
+      const bit = hashOfRecord(this.#bytes, records[at]) % (8 * filter.length);
+      filter[bit >> 3] |= 1 << (bit & 7);
+    }
+    this.#filter = filter;
   }
 
   #dropDead(): void {

@@ -6,6 +6,7 @@
 
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { NEWEST_FORMAT } from "../../../engine/disk/file-header.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
@@ -185,19 +186,19 @@ export class Operations implements HostOperations {
       const remedy = error instanceof DiskError && error.isFull ? " Free some space, then merge again." : "";
       answer.failed.push({ group, error: keepFailure(error).message + remedy });
     };
-    for (const group of groups) {
+    // A rate limit holds for the whole job.
+    await mapBounded(groups, control.bytesPerSecond ? 1 : store.fullMergesAtOnce, async (group) => {
+      let hasFailed = false;
       const merge = (own: MergeOrder): Promise<MergedGroup | undefined> =>
         this.#topology.merge(group, own, control).catch((error) => {
+          hasFailed = true;
           fail(group, error);
           // Merge again without cooling. A merge is what frees space, so it must not depend on the shards.
           return error instanceof CoolingError ? merge({ ...own, cooling: undefined }) : undefined;
         });
-      const failures = answer.failed.length;
       const first = await merge(order);
-      if (!first) continue;
-      const merged =
-        (first.isRewriteDue && answer.failed.length === failures && (await merge({ ...order, isForced: false }))) ||
-        first;
+      if (!first) return;
+      const merged = (first.isRewriteDue && !hasFailed && (await merge({ ...order, isForced: false }))) || first;
       answer.merged.push({
         group,
         version: merged.version,
@@ -207,7 +208,9 @@ export class Operations implements HostOperations {
       });
       answer.lost_count += merged.lostCount;
       answer.lost.push(...merged.lost.slice(0, MOST_LISTED - answer.lost.length));
-    }
+    });
+    answer.merged.sort((a, b) => a.group - b.group);
+    answer.failed.sort((a, b) => (a.group ?? 0) - (b.group ?? 0));
     await store.upkeep.run(() => reclaim(store, true, control)).catch((error) => fail(undefined, error));
     await this.#parts.warm.tidy(groups, { signal: control.signal }).catch((error) => fail(undefined, error));
     return { ...answer, ok: answer.failed.length === 0 && answer.lost_count === 0 };

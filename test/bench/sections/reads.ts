@@ -1,13 +1,5 @@
-import { serve, tempDir } from "../../support/processes.ts";
-import {
-  deviceReadCounter,
-  diskUsageBytes,
-  dropCaches,
-  inParallel,
-  mayDropCaches,
-  must,
-  SERVER_CORE,
-} from "../machine.ts";
+import { tempDir } from "../../support/processes.ts";
+import { deviceCounter, diskUsageBytes, dropCaches, inParallel, mayDropCaches, must } from "../machine.ts";
 import { fioRate } from "../peers/fio.ts";
 import { fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
 import { fillFiles, startNginx } from "../peers/nginx.ts";
@@ -16,22 +8,16 @@ import { compare, figure, notMeasured } from "../report.ts";
 import { inTurn, rateOf } from "../wrk.ts";
 
 const KIB = 1024;
-const COUNTED_READS = 10_000;
+export const COUNTED_READS = 10_000;
 
 export async function cachedReads({ seconds, isQuick }) {
   const keys = isQuick ? 15_000 : 200_000;
   const files = tempDir();
   fillFiles(files, "small", 4 * KIB, keys);
-  let hot = await startHayloft(NO_MERGES);
+  const hot = await startHayloft(NO_MERGES);
   const [merged, nginx, seaweed] = [await startHayloft(NO_MERGES), await startNginx(files), await startSeaweed()];
   for (const server of [hot, merged]) await fillHayloft(server, "small", 4 * KIB, keys);
   await merge(merged);
-  const copy = tempDir();
-  await hot.stop();
-  await must(["cp", "-rT", hot.data, copy]);
-  hot = await startHayloft(NO_MERGES, hot.data);
-  const noLock = ["prlimit", "--memlock=0", ...(mayDropCaches ? ["setpriv", "--bounding-set=-ipc_lock"] : [])];
-  const unlocked = await serve(copy, NO_MERGES, { prefix: [...SERVER_CORE, ...noLock] });
   const theirs = await seaweed?.fill(4 * KIB, keys);
   await must(["sync"]);
 
@@ -39,11 +25,10 @@ export async function cachedReads({ seconds, isQuick }) {
   const rates = await inTurn({
     merged: rateOf(merged, seconds, load),
     hot: rateOf(hot, seconds, load),
-    "hot, index not locked": rateOf(unlocked, seconds, load),
     nginx: rateOf(nginx, seconds, load),
     seaweed: rateOf(seaweed, seconds, theirs),
   });
-  for (const tier of ["merged", "hot", "hot, index not locked"]) {
+  for (const tier of ["merged", "hot"]) {
     compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { isCharted: tier === "merged" });
     compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { isCharted: tier === "merged" });
   }
@@ -66,8 +51,9 @@ export async function coldReads({ isQuick }) {
     " times the blobs' size",
   );
   ours = await startHayloft(NO_MERGES, ours.data);
-  await countReads("device reads per uncached GET", ours, (at) => Math.floor((at * keys) / COUNTED_READS), 200);
-  await countReads("device reads per GET of a blob that does not exist", ours, (at) => keys + at, 404);
+  const pathOf = (key) => gets("small").path.replace("%d", key);
+  await countReads("device reads per uncached GET", ours, (at) => pathOf(Math.floor((at * keys) / COUNTED_READS)), 200);
+  await countReads("device reads per GET of a blob that does not exist", ours, (at) => pathOf(keys + at), 404);
 
   const [nginx, seaweed] = [await startNginx(files, { isCold: true }), await startSeaweed()];
   const theirs = await seaweed?.fill(4 * KIB, keys);
@@ -80,13 +66,14 @@ export async function coldReads({ isQuick }) {
   compare("uncached GET", rates.ours, "nginx", rates.nginx, { isCharted: true });
 }
 
-async function countReads(measure, server, keyOf, status) {
-  const reads = deviceReadCounter(server.data);
+/** `pathOf` gives the path of the nth GET. */
+export async function countReads(measure, server, pathOf, status) {
+  const reads = deviceCounter(server.data, ["reads"]);
   if (!reads) return notMeasured(measure, "the filesystem is on no block device");
   await dropCaches();
   const before = reads();
   await inParallel(COUNTED_READS, 8, async (at) => {
-    const response = await server.fetch(gets("small").path.replace("%d", keyOf(at)));
+    const response = await server.fetch(pathOf(at));
     await response.bytes();
     if (response.status !== status) throw new Error(`A GET answered ${response.status}.`);
   });

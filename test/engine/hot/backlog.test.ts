@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { Throttle } from "../../../engine/hot/throttle.ts";
+import { reclaim } from "../../../engine/space.ts";
 import { Merger } from "../../../src/host/upkeep/merger.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { blobName, contentOf, openMemoryHost } from "../../support/memory-host.ts";
@@ -55,4 +56,15 @@ test.each([
   await Promise.all(passes);
   // It found nothing to compact, so the writes after it go at full speed.
   expect([...seen, isSlowed()]).toEqual([slows, false]);
+});
+
+test("a volume that merges are emptying is compacted only once they have stopped", async () => {
+  const host = await openMemoryHost(new CrashableDisk(), { shape: { groups: 8, lanes: 1 }, volumeBytes: 1e7 });
+  const { store } = host;
+  for (let at = 0; at < 80; at++) await host.put(`n${at}`, "body");
+  await store.hotOf(0).lanes[0].closeVolume();
+  for (let group = 0; group < 6; group++) await host.topology.merge(group, { keepsRuns: true }, {});
+  const compacted = [await reclaim(store, false)];
+  host.clock.timeMs += 120_000;
+  expect([...compacted, await reclaim(store, false)]).toEqual([0, 1]);
 });

@@ -1,7 +1,9 @@
-/** One contract for LMDB and for its stand-in in the crash tests. */
+/** One contract for LMDB, for its stand-in in the crash tests, and for the index in memory. */
 import { describe, expect, test } from "bun:test";
 import { statSync } from "node:fs";
 import fc from "fast-check";
+import { realDisk } from "../../../engine/disk/real-disk.ts";
+import { JournalIndexFile } from "../../../engine/hot/index-files/journal-index-file.ts";
 import { lmdbOpener } from "../../../engine/hot/index-files/lmdb-index-file.ts";
 import { PlainIndexFile } from "../../support/plain-index-file.ts";
 import { tempDir } from "../../support/processes.ts";
@@ -14,6 +16,7 @@ const values = fc.option(fc.uint8Array({ minLength: 1 }).map(Buffer.from), { nil
 
 describe.each([
   ["LMDB", () => lmdbIn(`${tempDir()}/index`).create()],
+  ["memory", async () => JournalIndexFile.empty({ disk: realDisk, path: `${tempDir()}/journal`, mostBytes: 10_000 })],
   ["the stand-in", async () => new PlainIndexFile()],
 ])("%s", (_, create) => {
   test("agrees with a sorted map", async () => {

@@ -24,6 +24,32 @@ const WARM_INVARIANTS = "test/src/warm/invariants.test.ts";
 const RUNS = "test/engine/merge/runs.test.ts";
 const CLUSTER_RUNS = "test/src/cluster/runs.test.ts";
 
+const JOURNAL = "test/engine/hot/journal.test.ts";
+
+const HOT_INDEX = {
+  "journal-batch-not-synced": {
+    file: "engine/hot/index-files/journal-index-file.ts",
+    find: "await file.sync();\n      [this.#end",
+    replace: "[this.#end",
+    harm: "A power cut takes back a checkpoint that has been relied on.",
+    tests: [JOURNAL],
+  },
+  "new-journal-not-synced-into-its-directory": {
+    file: "engine/hot/index-files/journal-index-file.ts",
+    find: "await disk.syncDirectory(dirname(path));",
+    replace: "",
+    harm: "A power cut brings the old journal back.",
+    tests: [JOURNAL],
+  },
+  "journal-in-format-1": {
+    file: "engine/store.ts",
+    find: "this.#format >= 2 ? options.indexMemoryBytes : 0",
+    replace: "options.indexMemoryBytes",
+    harm: "The old release finds no hot index in a store that has not been upgraded.",
+    tests: [JOURNAL],
+  },
+};
+
 const UPPER_RUNS = {
   "upper-run-without-tombstones": {
     file: "engine/merge/inputs.ts",
@@ -452,6 +478,7 @@ export const MUTATIONS = Object.entries({
   ...FENCES_AND_CUTS,
   ...MAJORITIES,
   ...KEYS_AND_SHARDS,
+  ...HOT_INDEX,
   ...TIMES,
   ...VERDICTS,
   ...CONDITIONS,

@@ -150,13 +150,22 @@ export class Faults {
     else disk.flip(path, this.random.below(sizes.get(path) ?? disk.contents(path).length));
   }
 
+  /** Rot in a journal's last batch passes for a torn write, and takes the index back by one checkpoint. */
+  #rotJournals(disk) {
+    for (const path of disk.paths().filter((each) => each.endsWith("/journal"))) {
+      const { length } = disk.contents(path);
+      if (length > 0) disk.flip(path, this.random.chance(0.5) ? length - 1 : this.random.below(length));
+    }
+  }
+
   #loseFiles(index) {
     const { cluster, random } = this;
     const slot = cluster.slots[index];
     const erase = (name) => slot.dataDirs.map((dir) => slot.disk.erase(`${dir}/${name}`));
     cluster.crash(index);
     cluster.note(index, "loses files");
-    if (index !== this.simulation.victim) return erase("hash/index");
+    if (index !== this.simulation.victim)
+      return random.chance(0.5) ? erase("hash/index") : this.#rotJournals(slot.disk);
     if (this.#backup && random.chance(0.5)) {
       slot.disk = this.#backup.clone(random.below(1e9));
       erase("cluster");

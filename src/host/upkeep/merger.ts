@@ -8,7 +8,7 @@ import { Turns } from "../../../engine/concurrency/turns.ts";
 import type { Drive } from "../../../engine/drives/drive.ts";
 import type { Log } from "../../../engine/log.ts";
 import { type DueMerge, dueMerge, type MergePolicy } from "../../../engine/merge/policy.ts";
-import { rewrittenBytesOf, runSizesOf, runsToKeep } from "../../../engine/merge/run-policy.ts";
+import { runSizesOf } from "../../../engine/merge/run-policy.ts";
 import { reclaimFreeLanes } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
 import { hasKnownDamage } from "../../../engine/version/group.ts";
@@ -16,9 +16,8 @@ import type { LostBlob } from "../../../recovery/check/report.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Topology } from "../../cluster/topology.ts";
+import { chooseMerge, mayStartLongMerge, type Plan, SHORT_MERGES_AT_ONCE } from "./merge-choice.ts";
 
-/** Each merge has a Worker, with about 100 MiB of memory. */
-const [SHORT_MERGES_AT_ONCE, LONG_MERGES_AT_ONCE] = [3, 2];
 const MOST_LOGGED_LOSSES = 100;
 
 export interface MergerPolicy extends MergePolicy {
@@ -28,12 +27,6 @@ export interface MergerPolicy extends MergePolicy {
 
 /** Runs a chore unless it has failed recently, and reports its failure. */
 type Attempt = (chore: string, action: () => Promise<unknown>) => Promise<void>;
-
-interface Plan extends DueMerge {
-  mostRewrittenBytes?: number;
-  /** The bytes of older runs that the merge will rewrite. */
-  rewrittenBytes: number;
-}
 
 /** An operator who has set the pace of merges has accepted a larger hot tier, so writes are then never slowed for them. */
 function hasDefaultPace(policy: MergerPolicy): boolean {
@@ -71,7 +64,7 @@ export class Merger {
     const inTurn = (action: () => Promise<void>): Promise<void> =>
       this.#shortTurns.run(policy.mergeRate ? SHORT_MERGES_AT_ONCE : 1, action);
     for (const group of store.drives.groupsOn(drive))
-      if (this.#planOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
+      if (this.#dueOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
     await inTurn(async () => {
       if (drive.failure === undefined && !store.needsIndexRebuild)
         await this.#attempt(`compact the volumes on ${drive.path}`, () => this.#compact(drive, policy));
@@ -88,32 +81,30 @@ export class Merger {
 
   async #mergeIfDue(drive: Drive, group: number, policy: MergerPolicy): Promise<void> {
     const store = this.#store;
-    const plan = this.#planOf(group, policy);
+    const due = this.#dueOf(group, policy);
     // A group that is being cooled or adopted is passed over. A claim on all groups is waited for, which keeps this merge's place.
-    if (!plan || this.#longMerges.get(drive) === group || (store.upkeep.isShared && !store.upkeep.isFree([group])))
+    if (!due || this.#longMerges.get(drive) === group || (store.upkeep.isShared && !store.upkeep.isFree([group])))
       return;
-    const merge = (own: Plan): Promise<void> =>
-      this.#attempt(`merge group ${group}`, () => this.#merge(group, own, policy));
-    const shortBytes = Math.max(store.longMergeBytes, store.tallyOf(group).bytes);
-    if (plan.rewrittenBytes <= shortBytes || policy.mergeRate) return merge(plan);
-    if (!this.#longMerges.has(drive) && this.#longMerges.size < LONG_MERGES_AT_ONCE) {
-      return this.#loops.spawn(`merge group ${group}`, () => {
-        this.#longMerges.set(drive, group);
-        return merge(plan).finally(() => this.#longMerges.delete(drive));
-      });
-    }
-    const short =
-      plan.reason === "count" &&
-      this.#mayKeepRuns(group) &&
-      this.#sized(group, { reason: "count", keepsRuns: true }, shortBytes);
-    if (short && short.rewrittenBytes <= shortBytes) await merge(short);
+    const runSizes = runSizesOf(store.stateOf(group).version?.facts);
+    const plan = chooseMerge(
+      { due, runSizes, hotBytes: store.tallyOf(group).bytes, mayKeepRuns: this.#mayKeepRuns(group) },
+      store,
+      Boolean(policy.mergeRate) || mayStartLongMerge(this.#longMerges, drive),
+    );
+    if (!plan) return;
+    const merge = (): Promise<void> => this.#attempt(`merge group ${group}`, () => this.#merge(group, plan, policy));
+    if (!plan.isLong || policy.mergeRate) return merge();
+    this.#loops.spawn(`merge group ${group}`, () => {
+      this.#longMerges.set(drive, group);
+      return merge().finally(() => this.#longMerges.delete(drive));
+    });
   }
 
   #mayKeepRuns(group: number): boolean {
     return this.#topology.format >= 2 && !hasKnownDamage(this.#store.stateOf(group));
   }
 
-  #planOf(number: number, policy: MergePolicy): Plan | undefined {
+  #dueOf(number: number, policy: MergePolicy): DueMerge | undefined {
     const store = this.#store;
     const { damage, version } = store.stateOf(number);
     if (store.needsIndexRebuild || damage || store.isDown(number)) return undefined;
@@ -125,16 +116,7 @@ export class Merger {
       mayKeepRuns: this.#mayKeepRuns(number),
     };
     const due = dueMerge(policy, group, store.time.reachedMs());
-    return due && this.#topology.leads(number) ? this.#sized(number, due) : undefined;
-  }
-
-  #sized(group: number, due: DueMerge, mostRewrittenBytes?: number): Plan {
-    const store = this.#store;
-    const sizes = runSizesOf(store.stateOf(group).version?.facts);
-    const keptRuns = due.keepsRuns
-      ? runsToKeep(sizes, store.tallyOf(group).bytes, store.runFanout, mostRewrittenBytes)
-      : 0;
-    return { ...due, mostRewrittenBytes, rewrittenBytes: rewrittenBytesOf(sizes, keptRuns) };
+    return due && this.#topology.leads(number) ? due : undefined;
   }
 
   async #merge(group: number, plan: Plan, policy: MergerPolicy): Promise<void> {

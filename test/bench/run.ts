@@ -9,6 +9,7 @@ import { nginxVersion } from "./peers/nginx.ts";
 import { seaweedVersion } from "./peers/seaweed.ts";
 import { notMeasured, ratios, startTable } from "./report.ts";
 import { cacheHits } from "./sections/cache.ts";
+import { capacityPlan } from "./sections/capacity.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
 import { deviceRequests, liveLarge, liveSmall, liveTiny, mostRuns, sustainedWrites } from "./sections/live.ts";
@@ -45,6 +46,7 @@ const SECTIONS = {
   sustained: sustainedWrites,
   runs: mostRuns,
   scale,
+  capacity: capacityPlan,
   "seaweed-memory": seaweedMemory,
 };
 const QUICK = ["cached", "cold", "writes", "replicas", "index"];

@@ -18,7 +18,7 @@ import { logLosses, Merger, type MergerPolicy } from "./merger.ts";
 
 const CHECKPOINT_TICK_MS = 50;
 const MEASURE_EVERY_MS = 200;
-const CHORE_TICK_MS = 250;
+export const CHORE_TICK_MS = 250;
 const SCRUB_TICK_MS = 1000;
 /** A member waits this long before it repairs damage that `verify` or a dry run has found, so that the operator can act first. */
 const LEFT_TO_OPERATOR_MS = 60_000;

@@ -10,6 +10,9 @@ type Timed = Pick<Summary, "stamp" | "flags" | "recordedMs">;
 /** Stamps that are ahead of the time by less than this are taken as true. The clocks of a cluster may differ by as much. */
 export const STAMPS_AHEAD_MS = 60_000;
 
+/** A recorded time of 0 means that it is unknown, so an earlier file gets this time. */
+export const EARLIEST_FILE_MS = 1;
+
 /** The time that clients see as `Last-Modified`. */
 export function modifiedMsOf({ stamp, recordedMs }: Timed): number {
   return recordedMs || timeMsOf(stamp);

@@ -3,7 +3,7 @@
  * format 2, so neither happens while any member of the cluster has a store of format 1.
  */
 import { isInner } from "../../../engine/needle/address.ts";
-import { STAMPS_AHEAD_MS } from "../../../engine/needle/blob-time.ts";
+import { EARLIEST_FILE_MS, STAMPS_AHEAD_MS } from "../../../engine/needle/blob-time.ts";
 import { compress } from "../../../engine/needle/compression.ts";
 import type { BlobContent } from "../../../engine/needle/needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
@@ -38,7 +38,8 @@ export class WriteEncoder {
   encode(writes: readonly AddressedWrite[]): Promise<AddressedWrite[]> | undefined {
     const { stamps, time } = this.#store;
     const isAhead = timeMsOf(stamps.highest) > time.nowMs() + STAMPS_AHEAD_MS;
-    const mayChange = isAhead || writes.some((write) => write.content?.fileMs || this.#isCompressible(write));
+    const mayChange =
+      isAhead || writes.some((write) => write.content?.fileMs !== undefined || this.#isCompressible(write));
     return mayChange && this.#policy.formatOf() >= 2 ? this.#encodeEach(writes) : undefined;
   }
 
@@ -59,11 +60,12 @@ export class WriteEncoder {
     return encoded;
   }
 
-  #withTime(content: BlobContent, fileMs = 0): BlobContent {
+  #withTime(content: BlobContent, fileMs: number | undefined): BlobContent {
     const { flags = 0 } = content;
     // A clock that has just gone back must not make the blob older than it is.
     const nowMs = Math.floor(this.#store.time.latestMs());
-    if (fileMs >= 1 && fileMs <= nowMs) return { ...content, flags: flags | FILE_TIME, recordedMs: Math.floor(fileMs) };
+    if (fileMs !== undefined && fileMs <= nowMs)
+      return { ...content, flags: flags | FILE_TIME, recordedMs: Math.max(EARLIEST_FILE_MS, Math.floor(fileMs)) };
     const isAhead = timeMsOf(this.#store.stamps.highest) > nowMs + STAMPS_AHEAD_MS;
     return isAhead ? { ...content, flags: flags | WRITE_TIME, recordedMs: nowMs } : content;
   }

@@ -121,7 +121,7 @@ export class RemoteHost implements HostOperations, ImportTarget {
         `--${boundary}`,
         `Content-Disposition: form-data; name="file"; filename*=UTF-8''${encodeURIComponent(name)}`,
         `Content-MD5: ${Buffer.from(md5, "hex").toString("base64")}`,
-        ...(modifiedMs && modifiedMs > 0 ? [`X-Hayloft-Modified: ${Math.floor(modifiedMs)}`] : []),
+        ...(modifiedMs === undefined ? [] : [`X-Hayloft-Modified: ${Math.max(0, Math.floor(modifiedMs))}`]),
       ];
       return [Buffer.from(`${headers.join("\r\n")}\r\n\r\n`), body, Buffer.from("\r\n")];
     });

@@ -71,7 +71,8 @@ export class FolderWriter {
     const fd = openSync(partial, "wx");
     try {
       for await (const bytes of body instanceof Uint8Array ? [body] : body) writeFileSync(fd, bytes);
-      futimesSync(fd, modifiedMs / 1000, modifiedMs / 1000);
+      // Seconds as a float would fall just short of half of all milliseconds.
+      futimesSync(fd, new Date(modifiedMs), new Date(modifiedMs));
       renameSync(partial, `${this.#root}/${name}`);
     } catch (error) {
       rmSync(partial, { force: true });

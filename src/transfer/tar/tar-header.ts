@@ -12,7 +12,8 @@ export interface TarHeader {
   path: string;
   type: string;
   sizeBytes: number;
-  modifiedMs: number;
+  /** Undefined if the header's time is no number. */
+  modifiedMs: number | undefined;
 }
 
 export function paddedBytes(sizeBytes: number): number {
@@ -56,7 +57,20 @@ export function decodeHeader(block: Buffer): TarHeader {
   const name = textAt(block, 0, 100);
   const prefix = block[345] !== 0 && textAt(block, 257, 6) === "ustar" ? `${textAt(block, 345, 155)}/` : "";
   const type = block[156] === 0 ? "0" : String.fromCharCode(block[156]);
-  return { path: prefix + name, type, sizeBytes, modifiedMs: (numberAt(block, 136) || 0) * 1000 };
+  return { path: prefix + name, type, sizeBytes, modifiedMs: timeMsAt(block, 136) };
+}
+
+/** A time before 1970, which GNU writes in base 256, is given as 0. No blob can have an earlier one. */
+function timeMsAt(block: Buffer, at: number): number | undefined {
+  const seconds = block[at] === 0xff ? 0 : numberAt(block, at);
+  return Number.isNaN(seconds) ? undefined : seconds * 1000;
+}
+
+/** Reads a pax time, which is in seconds with an optional fraction, as whole milliseconds. Undefined if it is malformed. */
+export function decodePaxTime(text: string): number | undefined {
+  const [, sign, seconds, fraction = ""] = /^(-?)(\d{1,12})(?:\.(\d*))?$/.exec(text) ?? [];
+  // The digits are joined as text, because a product of floats could fall just short of the millisecond.
+  return seconds === undefined ? undefined : Number(sign + seconds + fraction.slice(0, 3).padEnd(3, "0"));
 }
 
 /** Each record is "LENGTH KEY=VALUE\n". The values point into `bytes`, and a very long key is clipped. */

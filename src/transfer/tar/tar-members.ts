@@ -9,6 +9,7 @@ import {
   BLOCK_BYTES,
   decimalOf,
   decodeHeader,
+  decodePaxTime,
   paddedBytes,
   paxRecordsIn,
   type TarHeader,
@@ -41,6 +42,7 @@ interface Extended {
   path?: string;
   sparsePath?: string;
   sizeBytes?: number;
+  modifiedMs?: number;
   notes?: Buffer;
   sparse?: SparseMap;
 }
@@ -86,6 +88,7 @@ async function readExtension(reader: ByteReader, { type, sizeBytes }: TarHeader,
     if (key === "path") into.path = value.toString("latin1", 0, MOST_PATH_BYTES + 1);
     else if (key === "GNU.sparse.name") into.sparsePath = value.toString("latin1", 0, MOST_PATH_BYTES + 1);
     else if (key === "size") into.sizeBytes = decimalOf(value.toString("latin1", 0, 16));
+    else if (key === "mtime") into.modifiedMs = decodePaxTime(value.toString("latin1", 0, 32));
     else if (key === PAX_KEY) into.notes = value;
     else if (key.startsWith("GNU.sparse.")) {
       into.sparse ??= new SparseMap();
@@ -96,9 +99,14 @@ async function readExtension(reader: ByteReader, { type, sizeBytes }: TarHeader,
 }
 
 async function memberOf(reader: ByteReader, header: TarHeader, extended: Extended): Promise<TarMember> {
-  const { notes, sparse } = extended;
+  const { notes, sparse, modifiedMs = header.modifiedMs } = extended;
   const path = extended.sparsePath ?? extended.path ?? header.path;
-  const member = { ...header, path, body: sparse ? sparse.expand(reader) : reader.stream(header.sizeBytes) };
+  const member = {
+    ...header,
+    path,
+    modifiedMs,
+    body: sparse ? sparse.expand(reader) : reader.stream(header.sizeBytes),
+  };
   if (path.length > MOST_PATH_BYTES) return { ...member, problem: `its path is over ${MOST_PATH_BYTES} bytes long` };
   if (notes && notes.length > MOST_NOTES_BYTES) return { ...member, problem: "its notes are too long" };
   const problem = sparse && (await sparse.finish(reader, reader.offsetBytes + header.sizeBytes));

@@ -13,11 +13,11 @@ export async function* tarOf(items: AsyncIterable<Entry | Omission> | Iterable<E
   const feed = async (): Promise<void> => {
     for await (const item of items) {
       const { body = NO_BYTES, sizeBytes: size = 0, modifiedMs = Date.now() } = "reason" in item ? {} : item;
+      const timeMs = Math.max(0, Math.floor(modifiedMs));
+      // The notes have the time too, but other programs read only the standard record.
+      const pax = { mtime: (timeMs / 1000).toFixed(3), [PAX_KEY]: encodeNotes(item) };
       const written = Promise.withResolvers<unknown>();
-      const sink = archive.entry(
-        { name: pathOf(item), size, mtime: new Date(modifiedMs), pax: { [PAX_KEY]: encodeNotes(item) } },
-        written.resolve,
-      );
+      const sink = archive.entry({ name: pathOf(item), size, mtime: new Date(timeMs), pax }, written.resolve);
       let wake = (): void => {};
       sink
         .on("error", () => {})

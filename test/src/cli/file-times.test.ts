@@ -2,6 +2,7 @@
 import { expect, test } from "bun:test";
 import { statSync, utimesSync, writeFileSync } from "node:fs";
 import { hayloft, hayloftJson, serve, tempDir } from "../../support/processes.ts";
+import { sealed, TAR_END, tarEntry, tarHeader } from "../../support/tars.ts";
 
 const THEN = new Date("2011-03-04T05:06:07.250Z");
 const LINE = "GET /index.html 200\n";
@@ -43,6 +44,59 @@ test("from a folder, through a tar, and back into a folder", async () => {
   expect([await statusSince(THEN), await statusSince(new Date("2020-01-01")), await statusSince(new Date())]).toEqual([
     304, 200, 304,
   ]);
+  await server.stop();
+});
+
+async function timesIn(server, bucket) {
+  const { blobs } = await (await server.fetch(`/blobs/${bucket}`)).json();
+  return Object.fromEntries(blobs.map(({ name, modified }) => [name, Date.parse(modified)]));
+}
+
+/** An empty file whose header has these bytes in its time field. */
+function entryTimed(name, field) {
+  const header = tarHeader(name, 0);
+  Buffer.from(field).copy(header, 136);
+  return sealed(header);
+}
+
+test("a tar's times keep their milliseconds, and those that are not after 1970 become its first", async () => {
+  const [work, server] = [tempDir(), await serve(tempDir())];
+  const at = (bucket) => ["--bucket", bucket, "--server", server.url];
+  const pax = { fraction: "1299215167.253999999", short: "1299215167.5", whole: "1299215167", before: "-86400.5" };
+  const entries = [
+    ...Object.entries(pax).map(([name, mtime]) => tarEntry(name, "", { pax: { mtime } })),
+    entryTimed("zero", "00000000000"),
+    entryTimed("negative", Buffer.alloc(12, 0xff)),
+    entryTimed("nonsense", "yesterday"),
+  ];
+  writeFileSync(`${work}/in.tar`, Buffer.concat([...entries, TAR_END]));
+  const startMs = Date.now();
+  await hayloftJson("import", `${work}/in.tar`, ...at("first"));
+  const { nonsense, ...times } = await timesIn(server, "first");
+  expect(nonsense).toBeGreaterThanOrEqual(startMs);
+  const wanted = { fraction: 1299215167253, short: 1299215167500, whole: 1299215167000 };
+  expect(times).toEqual({ ...wanted, before: 1, zero: 1, negative: 1 });
+
+  await hayloftJson("export", `${work}/out.tar`, ...at("first"));
+  expect(await Bun.file(`${work}/out.tar`).text()).toContain(" mtime=1299215167.253\n");
+  await hayloftJson("export", `${work}/out`, ...at("first"));
+  for (const source of ["out.tar", "out"]) {
+    await hayloftJson("import", `${work}/${source}`, ...at(`from-${source}`));
+    expect(await timesIn(server, `from-${source}`)).toEqual({ ...times, nonsense });
+  }
+  await server.stop();
+});
+
+test("a folder's times that are not after 1970 become its first millisecond", async () => {
+  const [dir, data] = [oldFolder(), tempDir()];
+  writeFileSync(`${dir}/zero`, "");
+  Bun.spawnSync(["touch", "-d", "@0", `${dir}/zero`]);
+  Bun.spawnSync(["touch", "-d", "@-86400.5", `${dir}/small.log`, `${dir}/large.log`]);
+  await hayloftJson("import", dir, "--bucket", "stopped", "--data", data);
+  const server = await serve(data);
+  await hayloftJson("import", dir, "--bucket", "running", "--server", server.url);
+  for (const bucket of ["stopped", "running"])
+    expect(await timesIn(server, bucket)).toEqual({ "large.log": 1, "small.log": 1, zero: 1 });
   await server.stop();
 });
 

@@ -115,11 +115,12 @@ export async function deleteBlob({ blobs, access }: BlobApi, request: Request, t
   return emptyReply(204);
 }
 
-/** The request's metadata, Cache-Control and TTL are defaults for its parts. Its other headers describe the form. */
+/** The request's metadata, Cache-Control, TTL and time are defaults for its parts. Its other headers describe the form. */
 function headersOfPart(request: UploadHeaders, part: FormPart): UploadHeaders {
   const own = uploadHeadersOf(part.headers);
   const inherited = request.stored.filter(([name]) => !name.startsWith("content-"));
-  return { ttlSeconds: request.ttlSeconds, ...own, stored: [...new Map([...inherited, ...own.stored])] };
+  const { ttlSeconds, fileMs } = request;
+  return { ttlSeconds, fileMs, ...own, stored: [...new Map([...inherited, ...own.stored])] };
 }
 
 /** Stores an upload for each part of the request's form, all under one sync for each lane. */

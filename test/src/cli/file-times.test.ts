@@ -2,6 +2,7 @@
 import { expect, test } from "bun:test";
 import { statSync, utimesSync, writeFileSync } from "node:fs";
 import { hayloft, hayloftJson, serve, tempDir } from "../../support/processes.ts";
+import { formOf } from "../../support/requests.ts";
 import { sealed, TAR_END, tarEntry, tarHeader } from "../../support/tars.ts";
 
 const THEN = new Date("2011-03-04T05:06:07.250Z");
@@ -97,6 +98,17 @@ test("a folder's times that are not after 1970 become its first millisecond", as
   await hayloftJson("import", dir, "--bucket", "running", "--server", server.url);
   for (const bucket of ["stopped", "running"])
     expect(await timesIn(server, bucket)).toEqual({ "large.log": 1, "small.log": 1, zero: 1 });
+  await server.stop();
+});
+
+test("a batch's time is the default for its parts", async () => {
+  const server = await serve(tempDir());
+  const { body, headers } = formOf([
+    ["default", "x"],
+    ["own", "x", { "X-Hayloft-Modified": "2000" }],
+  ]);
+  await server.fetch("/batch/test", { method: "POST", body, headers: { ...headers, "x-hayloft-modified": "1000" } });
+  expect(await timesIn(server, "test")).toEqual({ default: 1000, own: 2000 });
   await server.stop();
 });
 

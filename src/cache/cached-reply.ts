@@ -1,7 +1,9 @@
 /** Answers conditional, range and HEAD requests from a cached copy, as a store would. */
 
+import { EARLIEST_FILE_MS } from "../../engine/needle/blob-time.ts";
 import { boundsOf } from "../../engine/needle/read-needle.ts";
 import { stampAt } from "../../engine/needle/stamp.ts";
+import { FILE_TIME, type Summary } from "../../engine/needle/summary.ts";
 import { Download, SMALLEST_WINDOW_BYTES, type Source, type Windows } from "../net/download.ts";
 import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
 import { cacheHeadersOf, contentRangeOf } from "../web/blob-headers.ts";
@@ -25,16 +27,7 @@ export function replyFrom(
   if (status !== 200) return { status, headers, body };
   const conditions = conditionsOf(asked);
   const wanted = method === "HEAD" ? undefined : rangeOf(asked.get("range"));
-  const [md5, parts = 0] = conditions || wanted ? stored.etag.slice(1, -1).split("-") : [];
-  const summary = md5 && {
-    stamp: stampAt(Date.parse(stored["last-modified"])),
-    md5,
-    partCount: Number(parts),
-    flags: 0,
-    sizeBytes: 0,
-    blobBytes: 0,
-    expiresMs: 0,
-  };
+  const summary = (conditions || wanted) && summaryIn(stored);
   if (summary && conditions && isNotModified(conditions, summary)) return emptyReply(304, cacheHeadersOf(headers));
   if (method === "HEAD") return emptyReply(200, { ...headers, "content-length": String(body.length) });
   const range = summary && wanted && passesIfRange(asked.get("if-range"), summary) && satisfiable(wanted, body.length);
@@ -44,6 +37,24 @@ export function replyFrom(
   const bytes = body.subarray(startBytes, endBytes);
   if (bytes.length <= SMALLEST_WINDOW_BYTES) return { ...reply, body: bytes };
   return downloadOf(bytes, startBytes, sending).then((download) => ({ ...reply, body: download }));
+}
+
+/** As much of the blob's summary as conditions need. */
+function summaryIn(headers: Copy["headers"]): Summary {
+  const [md5, parts = 0] = headers.etag.slice(1, -1).split("-");
+  const modifiedMs = Date.parse(headers["last-modified"]);
+  const stamped = headers["x-hayloft-stamped"];
+  return {
+    stamp: stampAt(stamped ? Date.parse(stamped) : modifiedMs),
+    md5,
+    partCount: Number(parts),
+    // Any recorded time is taken for a file's, which is the kind that proves less.
+    flags: stamped ? FILE_TIME : 0,
+    recordedMs: Math.max(modifiedMs, EARLIEST_FILE_MS),
+    sizeBytes: 0,
+    blobBytes: 0,
+    expiresMs: 0,
+  };
 }
 
 function downloadOf(

@@ -6,6 +6,7 @@
 import { InputError } from "../../engine/errors.ts";
 import type { NeedleHead } from "../../engine/needle/needle.ts";
 import { type ByteRange, boundsOf, type ReadNeedle } from "../../engine/needle/read-needle.ts";
+import { timeMsOf } from "../../engine/needle/stamp.ts";
 import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
 import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import { answerFrom, type NEEDS_WHOLE, withBytes } from "../web/blob-body.ts";
@@ -84,8 +85,15 @@ function answer(
   const [startBytes, endBytes] = boundsOf(range ?? "all", sizeBytes);
   const headers = headersOf(head, nowMs);
   if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, sizeBytes);
-  else if (asked.wantsTier) headers["x-hayloft-tier"] = found.isHot ? "hot" : "merged";
+  else if (asked.wantsTier) Object.assign(headers, notesForCacheOf(found));
   return withBytes(api, { status: range ? 206 : 200, headers, body: undefined }, found, startBytes, endBytes);
+}
+
+/** Tells a cache whether to keep the blob, and what it needs beside Last-Modified to judge conditions with dates. */
+function notesForCacheOf({ isHot, head: { summary } }: ReadNeedle): Record<string, string> {
+  const notes: Record<string, string> = { "x-hayloft-tier": isHot ? "hot" : "merged" };
+  if (summary.recordedMs) notes["x-hayloft-stamped"] = new Date(timeMsOf(summary.stamp)).toUTCString();
+  return notes;
 }
 
 function headersOf({ summary, contentType, headers: stored }: NeedleHead, nowMs: number): Record<string, string> {

@@ -40,6 +40,24 @@ test("it keeps only hot blobs that a user has asked for, and answers ranges and 
   expect(await look(cache, "hot")).toBe(404);
 });
 
+test("it judges dates as a store does when an older file has replaced a blob", async () => {
+  const store = await serve(tempDir());
+  const cache = await cacheOf("--peers", store.url, "--max-stale", "1h");
+  const [older, newer] = [new Date("2011-01-01"), new Date("2020-01-01")];
+  await cache.put("/blobs/test/a", "first", { "x-hayloft-modified": String(+newer) });
+  await cache.put("/blobs/test/a", "second", { "x-hayloft-modified": String(+older) });
+  const asked = [
+    { "if-modified-since": newer.toUTCString() },
+    { "if-modified-since": older.toUTCString() },
+    { "if-modified-since": new Date().toUTCString() },
+    { "if-unmodified-since": newer.toUTCString() },
+    { "if-range": older.toUTCString(), range: "bytes=0-1" },
+  ];
+  const answers = [];
+  for (const headers of asked) answers.push(await look(cache, "a", headers));
+  expect(answers).toEqual(["miss second", 304, 304, 412, "hit second"]);
+});
+
 test("a change behind its back shows within --max-stale, and it stays within --size", async () => {
   const store = await serve(tempDir());
   const cache = await cacheOf("--peers", store.url, "--max-stale", "1s", "--size", "1MiB");

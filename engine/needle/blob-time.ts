@@ -1,6 +1,10 @@
 /**
  * The times of a blob. Nearly always they are the time in its stamp. In format 2, a needle records another time in two cases: the
  * store's stamps have run ahead because a clock once was, or the blob was imported from a file. The stamp alone still orders writes.
+ *
+ * A needle to which both cases apply has both flags, and the two times share the 48 bits of its recorded time:
+ *
+ *   bits 0 to 31  the file's time in seconds    bits 32 to 47  the time of the write in days, rounded up
  */
 import { timeMsOf } from "./stamp.ts";
 import { FILE_TIME, type Summary, WRITE_TIME } from "./summary.ts";
@@ -13,14 +17,30 @@ export const STAMPS_AHEAD_MS = 60_000;
 /** A recorded time of 0 means that it is unknown, so an earlier file gets this time. */
 export const EARLIEST_FILE_MS = 1;
 
+const BOTH_TIMES = FILE_TIME | WRITE_TIME;
+const DAY_MS = 24 * 3600 * 1000;
+const SECONDS_LIMIT = 2 ** 32;
+
+/** What a needle has to record if it is written at `nowMs` with a stamp of `stampMs`, from a file of `fileMs` if that is given. */
+export function timeToRecord(nowMs: number, stampMs: number, fileMs?: number): Omit<Timed, "stamp"> | undefined {
+  if (fileMs === undefined || fileMs > nowMs)
+    return stampMs > nowMs + STAMPS_AHEAD_MS ? { flags: WRITE_TIME, recordedMs: nowMs } : undefined;
+  const keptMs = Math.max(EARLIEST_FILE_MS, Math.floor(fileMs));
+  // A stamp that is ahead by less than a day is as good as the rounded time, and costs the file's time no precision.
+  if (stampMs <= nowMs + DAY_MS || nowMs >= SECONDS_LIMIT * 1000) return { flags: FILE_TIME, recordedMs: keptMs };
+  return { flags: BOTH_TIMES, recordedMs: Math.ceil(nowMs / DAY_MS) * SECONDS_LIMIT + Math.floor(keptMs / 1000) };
+}
+
 /** The time that clients see as `Last-Modified`. */
-export function modifiedMsOf({ stamp, recordedMs }: Timed): number {
-  return recordedMs || timeMsOf(stamp);
+export function modifiedMsOf({ stamp, flags, recordedMs }: Timed): number {
+  if (!recordedMs) return timeMsOf(stamp);
+  return hasBothTimes(flags) ? Math.max(EARLIEST_FILE_MS, (recordedMs % SECONDS_LIMIT) * 1000) : recordedMs;
 }
 
 /** When the blob came into this store. Cooling goes by it, so that an import of old files is not erasure-coded batch by batch. */
 export function storedMsOf({ stamp, flags, recordedMs }: Timed): number {
-  return (flags & WRITE_TIME && recordedMs) || timeMsOf(stamp);
+  if (!recordedMs || !(flags & WRITE_TIME)) return timeMsOf(stamp);
+  return hasBothTimes(flags) ? Math.floor(recordedMs / SECONDS_LIMIT) * DAY_MS : recordedMs;
 }
 
 /**
@@ -34,4 +54,8 @@ export function ageStartMsOf(blob: Timed, reachedMs: number): number {
 
 export function hasFileTime({ flags }: Timed): boolean {
   return (flags & FILE_TIME) !== 0;
+}
+
+function hasBothTimes(flags: number): boolean {
+  return (flags & BOTH_TIMES) === BOTH_TIMES;
 }

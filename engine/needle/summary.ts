@@ -42,7 +42,7 @@ export interface Summary {
   blobBytes: number;
   /** The number of parts of a multipart upload, or 0 for any other blob. If there are parts, `md5` is the MD5 of their MD5s. */
   partCount: number;
-  /** The time that `WRITE_TIME` or `FILE_TIME` announces. It is unknown, or 0, if the needle's head is damaged. */
+  /** The time that `WRITE_TIME` or `FILE_TIME` announces. Read it through blob-time.ts. It is unknown, or 0, if the head is damaged. */
   recordedMs?: number;
 }
 

@@ -3,11 +3,10 @@
  * format 2, so neither happens while any member of the cluster has a store of format 1.
  */
 import { isInner } from "../../../engine/needle/address.ts";
-import { EARLIEST_FILE_MS, STAMPS_AHEAD_MS } from "../../../engine/needle/blob-time.ts";
+import { STAMPS_AHEAD_MS, timeToRecord } from "../../../engine/needle/blob-time.ts";
 import { compress } from "../../../engine/needle/compression.ts";
 import type { BlobContent } from "../../../engine/needle/needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
-import { FILE_TIME, WRITE_TIME } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { AddressedWrite } from "./blob-source.ts";
 import { isText } from "./content-type.ts";
@@ -64,10 +63,8 @@ export class WriteEncoder {
     const { flags = 0 } = content;
     // A clock that has just gone back must not make the blob older than it is.
     const nowMs = Math.floor(this.#store.time.latestMs());
-    if (fileMs !== undefined && fileMs <= nowMs)
-      return { ...content, flags: flags | FILE_TIME, recordedMs: Math.max(EARLIEST_FILE_MS, Math.floor(fileMs)) };
-    const isAhead = timeMsOf(this.#store.stamps.highest) > nowMs + STAMPS_AHEAD_MS;
-    return isAhead ? { ...content, flags: flags | WRITE_TIME, recordedMs: nowMs } : content;
+    const time = timeToRecord(nowMs, timeMsOf(this.#store.stamps.highest), fileMs);
+    return time ? { ...content, ...time, flags: flags | time.flags } : content;
   }
 
   /** The pieces of a large blob are written before its type is known, so each is tried. */

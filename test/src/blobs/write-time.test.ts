@@ -81,6 +81,31 @@ test("an imported blob keeps its file's time, but its age starts with the import
   expect(await host.names()).toEqual([]);
 });
 
+test("an import into a store whose stamps are ahead keeps the file's time, and ages by the true time", async () => {
+  let { disk, clock, host } = await start();
+  clock.timeMs += 10 * YEAR_MS;
+  await host.put("ahead", "body");
+  clock.timeMs -= 10 * YEAR_MS;
+  const fileMs = Date.parse("2011-03-04T05:06:07Z");
+  await host.put("imported", "body", { fileMs: fileMs + 250 });
+  await host.put("ancient", "body", { fileMs: 0 });
+  await host.close();
+  for (const dir of DISKS) await disk.mount().remove(`${dir}/hash/index`);
+  host = await openMemoryHost(disk, { clock, dataDirs: DISKS });
+
+  const warmAfter = async (days) => {
+    clock.timeMs += days * DAY_MS;
+    await host.merge({ warm_after_ms: 10 * DAY_MS, warm_code: "2+1" });
+    return (await host.status()).warm_blobs;
+  };
+  expect([await warmAfter(9.9), await warmAfter(20)]).toEqual([0, 2]);
+  await expire(host);
+  expect([await timeOf(host, "imported"), await timeOf(host, "ancient")]).toEqual([fileMs, 1]);
+  clock.timeMs += 1.1 * DAY_MS;
+  await expire(host);
+  expect(await host.names()).toEqual(["ahead"]);
+});
+
 const dateOf = (timeMs) => new Date(timeMs).toUTCString();
 const since = (timeMs) => ({ match: null, noneMatch: null, modifiedSince: dateOf(timeMs), unmodifiedSince: null });
 const summaryOf = async (host, name) => (await host.store.copyOf(host.store.locate(idOf(blobName(name))))).summary;

@@ -81,6 +81,7 @@ test("a tar's times keep their milliseconds, and those that are not after 1970 b
   await hayloftJson("export", `${work}/out.tar`, ...at("first"));
   expect(await Bun.file(`${work}/out.tar`).text()).toContain(" mtime=1299215167.253\n");
   await hayloftJson("export", `${work}/out`, ...at("first"));
+  expect(statSync(`${work}/out/fraction`, { bigint: true }).mtimeNs).toBe(1299215167253000000n);
   for (const source of ["out.tar", "out"]) {
     await hayloftJson("import", `${work}/${source}`, ...at(`from-${source}`));
     expect(await timesIn(server, `from-${source}`)).toEqual({ ...times, nonsense });

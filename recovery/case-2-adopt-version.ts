@@ -250,6 +250,7 @@ class Adoption {
     return true;
   }
 
+  /** A needle with no name is passed over. No leader installs a version that has lost a name, so it had none on any replica. */
   async #checkNoBetterCopy(): Promise<void> {
     const store = this.#store;
     const { group, cut } = this.#version;

@@ -9,13 +9,16 @@ import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { unless } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
+import { FILENAMES } from "../../../engine/file-names.ts";
 import { type MergeOptions, mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
 import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
 import { areOfOneNode, higher, type Stamp } from "../../../engine/needle/stamp.ts";
 import type { VersionFacts } from "../../../engine/version/attributes.ts";
 import { isVersionLost } from "../../../engine/version/group.ts";
+import { runsOf } from "../../../engine/version/run-list.ts";
 import { type CoolingOrder, planCooling } from "../../../engine/warm/cooling/policy.ts";
 import { adoptNewest, type Heard, survey, versionAmong } from "../../../recovery/catch-up.ts";
+import { checkVersionFiles } from "../../../recovery/check/check-version.ts";
 import { findCopies, pullHot } from "../../../recovery/fetch/fetch-needles.ts";
 import { type MergedGroup, mergedGroupOf } from "../../../recovery/peers/merged-group.ts";
 import type { Transfer } from "../../../recovery/peers/peer.ts";
@@ -132,7 +135,7 @@ class LedMerge {
       },
       afterListing: () => this.#catchUpFollowers(),
       findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
-      approve: async (_, { facts }) => this.#checkNoNameIsLost(facts),
+      approve: (_, { facts }) => this.#checkNoNameIsLost(facts),
     };
     const result = await withMergeClaim(store, group, options, () => mergeGroup(store, group, options));
     return mergedGroupOf(result, this.#hotNeedles);
@@ -181,11 +184,19 @@ class LedMerge {
   }
 
   /**
-   * Refuses a version that has lost more names. A needle with no name cannot be fetched, so the followers would lose their
+   * Refuses a version that may have lost a name. A needle with no name cannot be fetched, so the followers would lose their
    * valid copies of it by adopting the version.
    */
-  #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): void {
-    if (unnamedNeedles <= (this.#node.store.stateOf(this.#group).version?.facts.unnamedNeedles ?? 0)) return;
+  async #checkNoNameIsLost({ unnamedNeedles }: VersionFacts): Promise<void> {
+    if (unnamedNeedles === 0) return;
+    const { store } = this.#node;
+    const { state, versionDir: dir } = store.groups[this.#group];
+    if (dir && state.version && unnamedNeedles <= state.version.facts.unnamedNeedles) {
+      // The count is no proof, because an older needle with no name may have gone. But valid lists have kept all their names.
+      const only = runsOf(state.version.facts).map(({ prefix }) => prefix + FILENAMES);
+      const { faults } = await store.runTask(checkVersionFiles, { dir, only }, { signal: this.#options.signal });
+      if (faults.length === 0) return;
+    }
     throw new DamageError(`This host's copy of group ${this.#group} must be repaired before it can lead a merge.`);
   }
 

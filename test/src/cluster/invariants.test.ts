@@ -1,6 +1,7 @@
 /** The narrow cases that the protocol exists for, staged one by one in the simulated cluster. */
 import { describe, expect, test } from "bun:test";
 import { BusyError } from "../../../engine/errors.ts";
+import { mergeGroup } from "../../../engine/merge/merge.ts";
 import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
 import { decodeMessage } from "../../../src/cluster/wire/message.ts";
 import { readAll, snapshot } from "../../support/filled-host.ts";
@@ -231,6 +232,27 @@ describe("a led merge", () => {
     expect((await cluster.hosts[A].merge({ force: true })).ok).toBe(true);
     await expectValidAndIdentical(cluster);
     expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
+  });
+
+  scenario("is not led by such a host even if it replaces a needle that had no name before", async (cluster) => {
+    const bodies = await fill(cluster, 10);
+    await cluster.hosts[A].merge();
+    const loseWithName = (index, name) => {
+      rot(cluster, index, `test\0${name}\0`);
+      cluster.slots[index].disk.flip(`${cluster.hosts[index].store.groups[0].versionDir}/filenames`, 30);
+    };
+    // Only a standalone merge makes a needle with no name. A store brings it along when it joins a cluster.
+    for (const index of [A, B, C]) loseWithName(index, "blob-1");
+    const { store } = cluster.hosts[A];
+    await store.upkeep.run(() => mergeGroup(store, 0, { isCutNew: true }));
+    await cluster.time.sleep(20_000);
+    expect(cluster.hosts[B].store.stateOf(0).version.facts.unnamedNeedles).toBe(1);
+
+    await cluster.hosts[A].put("blob-1", bodies["blob-1"]);
+    loseWithName(A, "blob-3");
+    await cluster.hosts[A].merge();
+    expect(await readAll(cluster.hosts[B], bodies)).toEqual(bodies);
+    await expectValidAndIdentical(cluster);
   });
 
   scenario("that had to carry a needle damaged gets it back from a replica that was away", async (cluster) => {

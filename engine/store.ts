@@ -328,8 +328,8 @@ export class Store {
   }
 
   /** Returns a promise if clients' writes should wait, because they arrive faster than merges or a hot index take them. */
-  slowDown(writes: readonly { address: Address }[]): Promise<unknown> | undefined {
-    const throttled = this.throttle.admit(writes.length);
+  slowDown(writes: readonly { address: Address }[], mostWaitMs: number): Promise<unknown> | undefined {
+    const throttled = this.throttle.admit(writes.length, mostWaitMs);
     let waits = throttled && new Set([throttled]);
     for (const { address } of writes) {
       const drive = this.drives.homeOf(address.group);

@@ -14,6 +14,7 @@ import { checkCrc, crc32OfText, stampCrc } from "../disk/checksums.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import type { AddressId } from "../needle/address.ts";
+import { storedMsOf } from "../needle/blob-time.ts";
 import { type Stamp, timeMsOf } from "../needle/stamp.ts";
 import {
   FLAGS_AT,
@@ -78,8 +79,9 @@ export function hotSinceMsOf({ oldest, oldestWriteMs = Number.POSITIVE_INFINITY 
   return Math.min(timeMsOf(oldest), oldestWriteMs);
 }
 
-export function noteWriteTime(tally: Tally, { flags, recordedMs }: HotEntry): void {
-  if (flags & WRITE_TIME && recordedMs) tally.oldestWriteMs = Math.min(tally.oldestWriteMs ?? recordedMs, recordedMs);
+export function noteWriteTime(tally: Tally, entry: HotEntry): void {
+  if (!(entry.flags & WRITE_TIME && entry.recordedMs)) return;
+  tally.oldestWriteMs = Math.min(tally.oldestWriteMs ?? Number.POSITIVE_INFINITY, storedMsOf(entry));
 }
 
 export function hotEntry(summary: NamedSummary, volume: number, offsetBytes: number, needleBytes: number): HotEntry {

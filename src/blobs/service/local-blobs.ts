@@ -13,6 +13,9 @@ import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source
 import { Readers } from "./readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
+/** Clients commonly give up after 30 seconds. */
+const MOST_SLOWED_MS = 20_000;
+
 type StoreParts = Pick<
   Store,
   | "groups"
@@ -50,7 +53,7 @@ export function localBlobs(store: StoreParts): BlobSource {
   }
 
   async function write(writes: readonly AddressedWrite[]): Promise<void> {
-    const waiting = store.slowDown(writes);
+    const waiting = store.slowDown(writes, MOST_SLOWED_MS);
     if (waiting !== undefined) await waiting;
     const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
     await store.write(needles);

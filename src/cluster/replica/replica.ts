@@ -20,6 +20,9 @@ import type { Node } from "../node/node.ts";
 import type { Bid, Listing, NamedWrite, ResultOf, Verdict, WriteTerms } from "../wire/calls.ts";
 import type { Ballots } from "./ballots.ts";
 
+/** A longer wait would make the host that sent the write take this one for stalled. */
+const MOST_SLOWED_MS = 2000;
+
 export interface Reading {
   asOf: Stamp;
   found: ReadNeedle | undefined;
@@ -91,7 +94,7 @@ export class Replica {
     { isSettled, epoch, isConditional }: WriteTerms,
   ): Promise<ResultOf<"write">> {
     const { store, membership } = this.#node;
-    const waiting = store.slowDown(needles);
+    const waiting = store.slowDown(needles, MOST_SLOWED_MS);
     if (waiting !== undefined) await waiting;
     await store.preload(needles.map((needle) => needle.address));
     for (const { address } of needles) membership.checkEpoch(address.group, epoch);

@@ -6,8 +6,11 @@
 import type { DueMerge } from "../../../engine/merge/policy.ts";
 import { rewrittenBytesOf, runsToKeep } from "../../../engine/merge/run-policy.ts";
 
-/** Each merge has a Worker, with about 100 MiB of memory. */
-export const [SHORT_MERGES_AT_ONCE, LONG_MERGES_AT_ONCE] = [3, 2];
+/** How many merges of each kind a host runs at once. Each has a Worker, with up to 100 MiB of memory. */
+export function mergesAtOnceOn(disks: number): { short: number; long: number } {
+  const count = Math.min(6, Math.ceil(disks / 2));
+  return { short: Math.max(3, count), long: Math.max(2, count) };
+}
 
 export interface DueGroup {
   due: DueMerge;
@@ -32,8 +35,8 @@ export interface Plan extends DueMerge {
 }
 
 /** Whether a long merge may start on the disk. `longMerges` has the disks on which one is running. */
-export function mayStartLongMerge<Disk>(longMerges: ReadonlyMap<Disk, unknown>, disk: Disk): boolean {
-  return !longMerges.has(disk) && longMerges.size < LONG_MERGES_AT_ONCE;
+export function mayStartLongMerge<Disk>(longMerges: ReadonlyMap<Disk, unknown>, disk: Disk, disks: number): boolean {
+  return !longMerges.has(disk) && longMerges.size < mergesAtOnceOn(disks).long;
 }
 
 /** Returns undefined if the group has to wait until a long merge may start. */

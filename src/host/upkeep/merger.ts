@@ -16,7 +16,7 @@ import type { LostBlob } from "../../../recovery/check/report.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Topology } from "../../cluster/topology.ts";
-import { chooseMerge, mayStartLongMerge, type Plan, SHORT_MERGES_AT_ONCE } from "./merge-choice.ts";
+import { chooseMerge, mayStartLongMerge, mergesAtOnceOn, type Plan } from "./merge-choice.ts";
 
 const MOST_LOGGED_LOSSES = 100;
 
@@ -42,7 +42,7 @@ export class Merger {
   readonly #topology: Topology;
   readonly #loops: Loops;
   readonly #attempt: Attempt;
-  readonly #shortTurns = new Turns(SHORT_MERGES_AT_ONCE);
+  readonly #shortTurns: Turns;
   /** The group of each disk's long merge. */
   readonly #longMerges = new Map<Drive, number>();
 
@@ -51,6 +51,7 @@ export class Merger {
     this.#topology = topology;
     this.#loops = loops;
     this.#attempt = attempt;
+    this.#shortTurns = new Turns(mergesAtOnceOn(store.drives.all.length).short);
   }
 
   /** Starts a pass over each disk whose last pass has ended. */
@@ -62,7 +63,7 @@ export class Merger {
   async #pass(drive: Drive, policy: MergerPolicy): Promise<void> {
     const store = this.#store;
     const inTurn = (action: () => Promise<void>): Promise<void> =>
-      this.#shortTurns.run(policy.mergeRate ? SHORT_MERGES_AT_ONCE : 1, action);
+      this.#shortTurns.run(policy.mergeRate ? mergesAtOnceOn(store.drives.all.length).short : 1, action);
     for (const group of store.drives.groupsOn(drive))
       if (this.#dueOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
     await inTurn(async () => {
@@ -89,7 +90,7 @@ export class Merger {
     const plan = chooseMerge(
       { due, runSizes, hotBytes: store.tallyOf(group).bytes, mayKeepRuns: this.#mayKeepRuns(group) },
       store,
-      Boolean(policy.mergeRate) || mayStartLongMerge(this.#longMerges, drive),
+      Boolean(policy.mergeRate) || mayStartLongMerge(this.#longMerges, drive, store.drives.all.length),
     );
     if (!plan) return;
     const merge = (): Promise<void> => this.#attempt(`merge group ${group}`, () => this.#merge(group, plan, policy));

@@ -8,10 +8,11 @@
 import { runFileNames } from "../../../engine/file-names.ts";
 import { wastefulVolumes } from "../../../engine/hot/compaction.ts";
 import { emptyTally } from "../../../engine/hot/hot-index.ts";
+import { msPerNeedleAt } from "../../../engine/hot/throttle.ts";
 import { dueMerge, hotLimitOf } from "../../../engine/merge/policy.ts";
 import { DEFAULT_TUNING } from "../../../engine/store.ts";
 import { HASH_BLOCK_BYTES, SHA1_BYTES } from "../../../engine/version/attributes.ts";
-import { chooseMerge, mayStartLongMerge, SHORT_MERGES_AT_ONCE } from "../../../src/host/upkeep/merge-choice.ts";
+import { chooseMerge, mayStartLongMerge, mergesAtOnceOn } from "../../../src/host/upkeep/merge-choice.ts";
 import { CHORE_TICK_MS } from "../../../src/host/upkeep/upkeep.ts";
 
 /** A blob of 4 KiB with its head, and what a run takes for it together with its index files. */
@@ -25,7 +26,8 @@ const COMPACTION_SYNCS = 6;
 const REQUESTS_PER_FILE = 2;
 /** The uploads' syncs take the head away between any two of a merge's reads and writes, which have this size. */
 const REQUEST_BYTES = 2 ** 20;
-const HOT_INDEX = { entryBytes: 186, pageBytes: 4096, checkpointSeconds: 5, checkSecondsPerEntry: 1.2e-6 };
+/** The journal is written about twice over, and a start reads up to three times the live entries. */
+const HOT_INDEX = { writtenBytesPerEntry: 230, readBytesPerEntry: 340, loadSecondsPerEntry: 1e-6 };
 const TICK_SECONDS = CHORE_TICK_MS / 1000;
 /** The rate of uploads is set anew after at most this many of them. */
 const STEP_BLOBS = 5000;
@@ -73,17 +75,18 @@ class Volumes {
   /** Returns a function that drops the needles which the group has now. */
   cut(place) {
     const listed = this.list.map((volume) => [volume, volume.live[place]]);
-    return () => {
+    return (nowMs) => {
       for (const [volume, needles] of listed) {
+        if (needles > 0) volume.sweptAtMs = nowMs;
         volume.live[place] -= needles;
-        volume.state.liveBytes -= needles * NEEDLE_BYTES;
+        volume.state.liveBytes = sum(volume.live, (count) => count * NEEDLE_BYTES);
       }
     };
   }
 
   /** Compacts the wasteful volumes, and returns the bytes that were copied. Returns undefined if there were none. */
-  compact() {
-    const victims = wastefulVolumes({ volumes: this }, false);
+  compact(nowMs) {
+    const victims = wastefulVolumes({ volumes: this }, false, nowMs);
     if (victims.length === 0) return undefined;
     this.list = this.list.filter((volume) => !victims.includes(volume));
     this.append((place) => sum(victims, ({ live }) => live[place]));
@@ -121,23 +124,24 @@ export class ModelHost {
   #blocked = new Set();
   #longMerges = new Map();
   #jobs = [];
-  #freeTurns = SHORT_MERGES_AT_ONCE;
+  #freeTurns;
   #waitingForTurn = [];
 
   /**
    * `setup` has the numbers of `groups` and `disks`, the `uploadsPerSecond` that clients offer, and a disk's `requestsPerSecond`
    * and `bytesPerSecond`. `backgroundShare` is the share of a disk's time that the uploads' syncs and checkpoints leave.
-   * `indexBytesOf(needles)` is the RAM of a run, and `allowedRateOf(hotBlobs)` is the rate that the throttle lets through.
+   * `indexBytesOf(needles)` is the RAM of a run.
    */
   constructor(setup) {
     this.#setup = setup;
+    this.#freeTurns = mergesAtOnceOn(setup.disks).short;
     const groups = Array.from({ length: setup.groups }, (_, number) => {
       return { number, limit: hotLimitOf(number, setup.groups), merged: 0, runSizes: [], runIndexBytes: [] };
     });
     this.#disks = Array.from({ length: setup.disks }, (_, disk) => {
       const own = groups.filter(({ number }) => number % setup.disks === disk);
       const totals = { merged: 0, runs: 0, indexBytes: 0, jobs: 0 };
-      return { groups: own, volumes: new Volumes(own.length), ...totals, appended: 0, appendedAt: 0, wakesAt: 0 };
+      return { groups: own, volumes: new Volumes(own.length), ...totals, appended: 0, wakesAt: 0 };
     });
   }
 
@@ -155,8 +159,11 @@ export class ModelHost {
 
   /** Moves on to the end of a job, or to the tick at which a disk has something new to do. */
   #step() {
-    const { groups, uploadsPerSecond, allowedRateOf, backgroundShare } = this.#setup;
-    const rate = Math.min(uploadsPerSecond, this.#jobs.length ? allowedRateOf(this.blobs - this.#mergedBlobs) : NEVER);
+    const { groups, uploadsPerSecond, backgroundShare } = this.#setup;
+    const rate = Math.min(
+      uploadsPerSecond,
+      this.#jobs.length ? 1000 / msPerNeedleAt(this.blobs - this.#mergedBlobs) : NEVER,
+    );
     let wakesAt = this.#blobsPerGroup + STEP_BLOBS / groups;
     for (const disk of this.#disks) if (!disk.pass) wakesAt = Math.min(wakesAt, disk.wakesAt);
     const dueSeconds = this.seconds + (Math.max(0, wakesAt - this.#blobsPerGroup) * groups) / rate;
@@ -244,7 +251,7 @@ export class ModelHost {
     const plan = chooseMerge(
       { due, runSizes, hotBytes: tally.bytes, mayKeepRuns: true },
       DEFAULT_TUNING,
-      mayStartLongMerge(this.#longMerges, disk),
+      mayStartLongMerge(this.#longMerges, disk, this.#setup.disks),
     );
     if (plan) this.#blocked.delete(group);
     else this.#blocked.add(group);
@@ -272,7 +279,7 @@ export class ModelHost {
     const commit = () => {
       this.#appendUploads(disk);
       this.#noteWorst();
-      sweep();
+      sweep(1000 * this.seconds);
       const indexBytes = this.#setup.indexBytesOf(needles);
       group.runSizes.splice(0, rewrittenRuns, needles * NEEDLE_BYTES);
       disk.indexBytes += indexBytes - sum(group.runIndexBytes.splice(0, rewrittenRuns, indexBytes), (bytes) => bytes);
@@ -293,7 +300,7 @@ export class ModelHost {
     // The disk has one lane, and a lane is compacted only while none of its groups is being merged.
     if (this.#longMerges.has(disk)) return undefined;
     this.#appendUploads(disk);
-    const copiedBytes = disk.volumes.compact();
+    const copiedBytes = disk.volumes.compact(1000 * this.seconds);
     if (copiedBytes === undefined) return undefined;
     this.writtenBytes.compaction += copiedBytes;
     return { diskSeconds: this.#diskSecondsOf(COMPACTION_SYNCS, copiedBytes) };
@@ -315,13 +322,8 @@ export class ModelHost {
     const needles = perGroup * disk.groups.length;
     disk.volumes.append(() => perGroup);
     this.writtenBytes.uploads += needles * NEEDLE_BYTES;
-    // A checkpoint writes each page that has a new entry, and the entries fall on the pages at random.
-    const { entryBytes, pageBytes, checkpointSeconds } = HOT_INDEX;
-    const checkpoints = (this.seconds - disk.appendedAt) / checkpointSeconds;
-    const pages = (this.#hotOn(disk) * entryBytes) / pageBytes;
-    this.writtenBytes.hotIndex += checkpoints * pages * pageBytes * (1 - Math.exp(-needles / checkpoints / pages));
+    this.writtenBytes.hotIndex += needles * HOT_INDEX.writtenBytesPerEntry;
     disk.appended = this.#blobsPerGroup;
-    disk.appendedAt = this.seconds;
   }
 
   /** Notes what the host holds now, and what it would read if it started now. The disks start side by side. */
@@ -332,7 +334,7 @@ export class ModelHost {
     for (const disk of this.#disks) {
       // A group has two directories, `global_version` and `attributes`. A run has two index files and a filter.
       const files = 4 * disk.groups.length + 3 * disk.runs + disk.volumes.list.length + 1;
-      const bytes = disk.indexBytes + attributesBytesOf(disk.merged) + this.#hotOn(disk) * HOT_INDEX.entryBytes;
+      const bytes = disk.indexBytes + attributesBytesOf(disk.merged) + this.#hotOn(disk) * HOT_INDEX.readBytesPerEntry;
       indexBytes += disk.indexBytes;
       runs += disk.runs;
       volumes += disk.volumes.list.length;
@@ -340,7 +342,7 @@ export class ModelHost {
       startBytes += bytes;
       slowestSeconds = Math.max(slowestSeconds, this.#diskSecondsOf(files, bytes));
     }
-    const checkSeconds = (this.blobs - this.#mergedBlobs) * HOT_INDEX.checkSecondsPerEntry;
+    const checkSeconds = (this.blobs - this.#mergedBlobs) * HOT_INDEX.loadSecondsPerEntry;
     worst.indexBytes = Math.max(worst.indexBytes, indexBytes);
     worst.meanRuns = Math.max(worst.meanRuns, runs / groups);
     // Each run keeps its chunks and `filenames` open.

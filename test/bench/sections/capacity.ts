@@ -1,6 +1,5 @@
 /** The capacity plan: the merge policy, run on counts alone up to a billion blobs of 4 KiB on twelve spinning disks. */
 import { randomFillSync } from "node:crypto";
-import { Throttle } from "../../../engine/hot/throttle.ts";
 import { planLayout } from "../../../engine/merge/layout.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { DEFAULT_TUNING } from "../../../engine/store.ts";
@@ -14,7 +13,6 @@ const DISKS = { disks: 12, requestsPerSecond: 150, bytesPerSecond: 150e6, backgr
 const MILLIONS = [20, 100, 1000];
 /** Indexes are built for runs of 4 ** 5 to 4 ** 12 needles, which is 17 million. */
 const [LEAST_POWER, MOST_POWER] = [5, 12];
-const HOT_BLOBS_PER_RATE = 1000;
 
 /** Builds real indexes and filters of several sizes. Returns a function that gives the RAM of a run, by interpolation. */
 async function measureIndexes() {
@@ -35,29 +33,6 @@ async function measureIndexes() {
     const power = Math.min(Math.max(Math.log2(needles) / 2, LEAST_POWER), MOST_POWER);
     const [below, above] = [perNeedle[Math.floor(power)], perNeedle[Math.ceil(power)]];
     return needles * (below + (above - below) * (power % 1));
-  };
-}
-
-/** The uploads per second that the real throttle lets through during a merge, to clients that wait for their answers. */
-function allowedRateOf(hotBlobs) {
-  const needles = 100;
-  let waitedMs = 0;
-  const sleep = (durationMs) => {
-    waitedMs = durationMs;
-  };
-  const throttle = new Throttle({ monotonicMs: () => 0, sleep }, () => hotBlobs);
-  void throttle.during(async () => throttle.admit(needles));
-  return (1000 * needles) / waitedMs;
-}
-
-/** What a `ModelHost` needs beside its number of groups and its rate of uploads. */
-export async function modelSetup() {
-  const rates = new Map();
-  const rateAt = (step) => allowedRateOf(step * HOT_BLOBS_PER_RATE);
-  return {
-    ...DISKS,
-    indexBytesOf: await measureIndexes(),
-    allowedRateOf: (hotBlobs) => rates.getOrInsertComputed(Math.round(hotBlobs / HOT_BLOBS_PER_RATE), rateAt),
   };
 }
 
@@ -85,7 +60,7 @@ function report(what, { worst, writtenBytes, storedBytes, blobs, seconds, slowed
 }
 
 export async function capacityPlan() {
-  const setup = await modelSetup();
+  const setup = { ...DISKS, indexBytesOf: await measureIndexes() };
   for (const groups of [64, 256]) {
     for (const uploadsPerSecond of [1000, 5000]) {
       const host = new ModelHost({ ...setup, groups, uploadsPerSecond });

@@ -3,7 +3,7 @@ import { Throttle } from "../../../engine/hot/throttle.ts";
 import { reclaim } from "../../../engine/space.ts";
 import { Merger } from "../../../src/host/upkeep/merger.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
-import { blobName, contentOf, openMemoryHost } from "../../support/memory-host.ts";
+import { blobName, contentOf, FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 
 test("writes that outrun the hot index wait for it, and are not refused", async () => {
   const disk = new CrashableDisk();
@@ -19,21 +19,42 @@ test("writes that outrun the hot index wait for it, and are not refused", async 
   expect([mostPending, (await host.status()).hot_blobs]).toEqual([1000, 4000]);
 });
 
-test("writes are slowed by degrees as the hot tier fills, and only while merges run", async () => {
-  const waits = [];
-  const clock = { atMs: 0, monotonicMs: () => clock.atMs, sleep: async (ms) => void waits.push(Math.round(ms)) };
-  let hot = 0;
-  const throttle = new Throttle(clock, () => hot);
-  const writeAt = (...counts) => {
-    for (hot of counts) {
-      clock.atMs += 5000;
-      void throttle.admit(1000);
-    }
-    return waits.splice(0);
+/** A throttle whose hot count the test sets. `waitOf` gives how long one write waits, and `onNap` runs at each of its naps. */
+function throttled() {
+  const state = { hot: 0, onNap() {} };
+  const clock = new FakeClock();
+  const nap = async (ms) => {
+    await clock.sleep(ms);
+    state.onNap();
   };
-  expect(writeAt(900_000)).toEqual([]);
-  expect(await throttle.during(async () => writeAt(400_000, 409_000, 445_000, 900_000))).toEqual([10, 250, 1000]);
-  expect(writeAt(900_000, 900_000)).toEqual([]);
+  const throttle = new Throttle({ monotonicMs: () => clock.timeMs, sleep: nap }, () => state.hot);
+  const waitOf = async (hot, mostWaitMs = 20_000) => {
+    state.hot = hot;
+    clock.timeMs += 10;
+    const startMs = clock.timeMs;
+    await throttle.admit(1000, mostWaitMs);
+    return Math.round(clock.timeMs - startMs);
+  };
+  return { state, clock, throttle, waitOf };
+}
+
+test("writes are slowed by degrees as the hot tier fills, and only while merges run", async () => {
+  const { clock, throttle, waitOf } = throttled();
+  const waits = [await waitOf(900_000)];
+  await throttle.during(async () => {
+    for (const hot of [400_000, 427_000, 445_000, 900_000]) waits.push(await waitOf(hot));
+  });
+  clock.timeMs += 5000;
+  expect([...waits, await waitOf(900_000)]).toEqual([0, 0, 32, 250, 4000, 0]);
+});
+
+test("a slowed write goes on as soon as a merge has made room, or at its limit, and leaves no debt", async () => {
+  const { state, throttle, waitOf } = throttled();
+  await throttle.during(async () => {
+    expect([await waitOf(900_000, 2000), await waitOf(445_000)]).toEqual([2000, 250]);
+    state.onNap = () => Object.assign(state, { hot: 0 });
+    expect(await waitOf(900_000)).toBe(100);
+  });
 });
 
 test.each([
@@ -42,8 +63,8 @@ test.each([
   [{}, 1, false],
 ])("with the policy %j in format %i, a compaction slows writes: %p", async (pace, format, slows) => {
   const { store } = await openMemoryHost(new CrashableDisk());
-  store.throttle = new Throttle({ monotonicMs: () => 1, sleep: async () => {} }, () => 900_000);
-  const isSlowed = () => store.throttle.admit(1000) !== undefined;
+  store.throttle = new Throttle({ monotonicMs: () => 1, sleep: () => new Promise(() => {}) }, () => 900_000);
+  const isSlowed = () => store.throttle.admit(1000, 2000) !== undefined;
   const seen = [];
   const claim = store.upkeep.runFor.bind(store.upkeep);
   store.upkeep.runFor = (...given) => {

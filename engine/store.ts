@@ -8,6 +8,7 @@ import type { Clock } from "./clock.ts";
 import { GroupLock } from "./concurrency/group-lock.ts";
 import { mapBounded, settleAll } from "./concurrency/settle.ts";
 import type { TaskRunner } from "./concurrency/task.ts";
+import { DEAD_RANGE_LIMITS, DeadRanges } from "./dead-ranges/dead-ranges.ts";
 import { BadSectors } from "./disk/bad-sectors.ts";
 import type { Disk } from "./disk/disk.ts";
 import { FileCache } from "./disk/file-cache.ts";
@@ -68,6 +69,7 @@ export const DEFAULT_TUNING = {
   longMergeBytes: 64 * 1024 * 1024,
   /** How many groups the `merge` command works on at a time. */
   fullMergesAtOnce: 2,
+  deadRangeLimits: DEAD_RANGE_LIMITS,
 };
 
 export interface StoreOptions extends Readonly<typeof DEFAULT_TUNING> {
@@ -119,6 +121,7 @@ export class Store {
   readonly rebuiltAtStart: DamageError[] = [];
   readonly files: FileCache;
   readonly warm: WarmTier;
+  readonly deadRanges: DeadRanges;
   readonly #options: StoreOptions;
   readonly #fences: Stamp[];
   /** It follows `identity.format` only once every disk has that, so that an older release is sure to refuse the store. */
@@ -148,6 +151,7 @@ export class Store {
     this.stamps = new StampSource(this.time, nodeIdOf(identity));
     this.files = new FileCache(options.disk, options.openFiles);
     this.warm = new WarmTier(this);
+    this.deadRanges = new DeadRanges(options.deadRangeLimits);
     this.#fences = new Array<Stamp>(identity.groups).fill(ZERO_STAMP);
     const context = { ...options, identity, files: this.files, readOnly: options.access === "read" };
     this.groups = Array.from(
@@ -472,7 +476,10 @@ export class Store {
       merged: {
         cutOf: (group) => this.stateOf(group).cut,
         bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address) ?? 0,
-        onEntered: (address) => this.warm.mayHold(address) && this.warm.overwrites.note(address.group, address.id),
+        onEntered: (address) => {
+          this.deadRanges.noteWrite(address);
+          if (this.warm.mayHold(address)) this.warm.overwrites.note(address.group, address.id);
+        },
       },
     };
     const hot = await HotTier.open(context, distrust);

@@ -121,10 +121,12 @@ export class Version {
     return undefined;
   }
 
-  /** For each run, newest first, its needles in the order of their ids, tombstones included. See `FilenamesReader.range`. */
-  names(range: IdRange, expected: number): Batches<NamedSummary>[] {
-    return this.#runs.map(({ filenames, facts }) =>
-      filenames.range(range, Math.ceil((expected * facts.needles) / (this.facts.needles + 1)) + 1),
+  /** For each run, newest first, a function that lists a range of its needles, tombstones included. See `FilenamesReader.range`. */
+  names(expected: number): ((range: IdRange) => Batches<NamedSummary>)[] {
+    return this.#runs.map(
+      ({ filenames, facts }) =>
+        (range) =>
+          filenames.range(range, Math.ceil((expected * facts.needles) / (this.facts.needles + 1)) + 1),
     );
   }
 

@@ -254,8 +254,8 @@ export class Member implements Node {
           blobs: found ? [found.body] : [],
         };
       },
-      list: ({ startId, endId, limit, epoch, delimiter }) =>
-        replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES), epoch, delimiter),
+      list: ({ startId, endId, limit, epoch, ...terms }) =>
+        replica.list({ startId, endId }, Math.min(limit, MOST_LISTED_NEEDLES), epoch, terms),
       write: (args) => replica.write(this.#needlesOf(args.blobs), args),
       writeIf: async ({ request, asOf, blobs }) => ({
         instead: await this.#conditionalWrites.run(request, () =>

@@ -471,6 +471,43 @@ const SIDE_BY_SIDE = {
   },
 };
 
+const DEAD_RANGE_TESTS = ["test/engine/dead-ranges.test.ts"];
+
+const DEAD_RANGES = {
+  "dead-range-misses-write": {
+    file: "engine/dead-ranges/dead-ranges.ts",
+    find: "this.#ranges[at].noteWrite(id, group);",
+    replace: "",
+    harm: "A listing lacks a blob that was written among deleted names.",
+    tests: DEAD_RANGE_TESTS,
+    only: "written again",
+  },
+  "listing-misses-write-behind-it": {
+    file: "engine/dead-ranges/dead-ranges.ts",
+    find: "watch.range.noteWrite(id, group);",
+    replace: "",
+    harm: "Later listings lack a blob that was written while a listing passed the deleted names around it.",
+    tests: DEAD_RANGE_TESTS,
+    only: "behind a listing's back",
+  },
+  "dead-range-outlives-version": {
+    file: "engine/dead-ranges/shortcuts.ts",
+    find: "range.editions[group] === this.#editions[group]",
+    replace: "true",
+    harm: "A listing lacks a blob that has come with a merge, an adoption or a repair.",
+    tests: DEAD_RANGE_TESTS,
+    only: "written and merged",
+  },
+  "omitted-tombstone-has-no-vote": {
+    file: "src/cluster/quorum/quorum-list.ts",
+    find: "doubtful = doubtfulIn(node, reconciled, listings);",
+    replace: "",
+    harm: "A replica that has missed a delete brings the blob back into listings.",
+    tests: ["test/src/cluster/dead-ranges.test.ts"],
+    only: "still outvotes",
+  },
+};
+
 export const MUTATIONS = Object.entries({
   ...SYNCS,
   ...UPPER_RUNS,
@@ -483,6 +520,7 @@ export const MUTATIONS = Object.entries({
   ...VERDICTS,
   ...CONDITIONS,
   ...SIDE_BY_SIDE,
+  ...DEAD_RANGES,
 }).map(([name, mutation]) => ({ name, ...mutation }));
 
 /** Gives the file's text with the mutation in it. */

@@ -15,6 +15,9 @@ import { VirtualTime } from "./virtual-time.ts";
 const NEVER_MS = 1e12;
 export const QUIET_POLICY = { ageMs: NEVER_MS, needles: 1e9, scrubEveryMs: NEVER_MS, scrubRate: 0 };
 
+/** A single deleted name makes a dead range, and a few writes cut it short. */
+const TINY_DEAD_RANGES = { fewestNames: 1, mostRanges: 4, mostWrittenBytes: 400 };
+
 export class SimulatedCluster {
   time = new VirtualTime();
   /** The shares of messages that are lost, come late, and come twice. */
@@ -111,6 +114,7 @@ export class SimulatedCluster {
     const store = await Store.open(
       await memoryStoreOptions(slot.disk, {
         dataDirs: [...slot.dataDirs],
+        deadRangeLimits: TINY_DEAD_RANGES,
         ...options,
         clock,
         shape,

@@ -33,7 +33,7 @@ export type WriteCondition = (current: NeedleHead | undefined) => void;
 export type Amendment = (current: NeedleHead | undefined) => Promise<Pick<AddressedWrite, "content"> | undefined>;
 
 export interface ListedBatch {
-  /** The needles in order, including tombstones and expired blobs. */
+  /** The needles in order, including expired blobs and some of the tombstones. */
   needles: readonly NamedSummary[];
   hasUnnamedLosses: boolean;
 }

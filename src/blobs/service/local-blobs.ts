@@ -18,6 +18,7 @@ const MOST_SLOWED_MS = 20_000;
 
 type StoreParts = Pick<
   Store,
+  | "deadRanges"
   | "groups"
   | "hasGap"
   | "hotOf"
@@ -88,7 +89,8 @@ export function localBlobs(store: StoreParts): BlobSource {
     async *list(range, expected, skipping) {
       yield { needles: [], hasUnnamedLosses: hasUnnamedLosses(store, store.groups) };
       const groups = store.groups.filter(({ number }) => !store.isDown(number));
-      for await (const needles of listNeedles(store, groups, range, expected, skipping?.skip))
+      const options = { skip: skipping?.skip, usesDeadRanges: true };
+      for await (const needles of listNeedles(store, groups, range, expected, options))
         yield { needles, hasUnnamedLosses: false };
     },
   };

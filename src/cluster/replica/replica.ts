@@ -5,6 +5,7 @@
  */
 
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import type { DeletedRange } from "../../../engine/dead-ranges/dead-range.ts";
 import { BusyError, DamageError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
 import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
 import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
@@ -14,10 +15,9 @@ import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts"
 import { summaryOf as fieldsOf } from "../../../engine/needle/summary.ts";
 import type { GroupSummary } from "../../../recovery/peers/peer.ts";
 import { summaryOf } from "../../../recovery/peers/source.ts";
-import type { Delimiter } from "../../blobs/service/blob-source.ts";
 import { folderIn, skipOf } from "../../blobs/service/folders.ts";
 import type { Node } from "../node/node.ts";
-import type { Bid, Listing, NamedWrite, ResultOf, Verdict, WriteTerms } from "../wire/calls.ts";
+import type { Bid, Listing, ListTerms, NamedWrite, ResultOf, Verdict, WriteTerms } from "../wire/calls.ts";
 import type { Ballots } from "./ballots.ts";
 
 /** A longer wait would make the host that sent the write take this one for stalled. */
@@ -127,7 +127,7 @@ export class Replica {
     });
   }
 
-  async list(range: IdRange, limit: number, epoch: number, delimiter?: Delimiter): Promise<Listing> {
+  async list(range: IdRange, limit: number, epoch: number, { delimiter, mayOmit }: ListTerms): Promise<Listing> {
     const { store, membership } = this.#node;
     const groups = store.groups.filter(
       ({ number, state }) =>
@@ -141,14 +141,21 @@ export class Replica {
       hasUnnamedLosses: hasUnnamedLosses(store, groups),
     };
     const skip = delimiter && skipOf((id) => folderIn(id, delimiter), store.time.nowMs());
-    for await (const needles of listNeedles(store, groups, range, limit, skip)) {
+    const onDeadRanges = (ranges: readonly DeletedRange[]): void => {
+      listing.omitted = ranges.flatMap(({ startId, endId, newest }) =>
+        newest === ZERO_STAMP ? [] : [{ startId, endId, newest }],
+      );
+    };
+    const options = { skip, usesDeadRanges: mayOmit, onDeadRanges };
+    for await (const needles of listNeedles(store, groups, range, limit, options)) {
       listing.needles.push(...needles.map(fieldsOf));
       for (const needle of needles) {
         const toId = skip?.(needle);
         if (toId !== undefined) listing.skips?.push([needle.id, toId]);
       }
-      if (listing.needles.length > limit)
-        return { ...listing, needles: listing.needles.slice(0, limit), isLast: false };
+      if (listing.needles.length <= limit) continue;
+      const omitted = listing.omitted?.filter(({ startId }) => startId < listing.needles[limit].id);
+      return { ...listing, needles: listing.needles.slice(0, limit), omitted, isLast: false };
     }
     return listing;
   }

@@ -94,6 +94,7 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
     limit: amount,
     epoch: count,
     delimiter: optional(fields({ prefixBytes: count, mark: bound })),
+    mayOmit: optional(flag),
   },
   write: { isSettled: flag, epoch: count, isConditional: optional(flag), blobs: needles },
   writeIf: { request: label, asOf: stamp, blobs: tuple(bytes, bytes) },

@@ -4,6 +4,7 @@
  * `message.ts`).
  */
 
+import type { DeletedRange } from "../../../engine/dead-ranges/dead-range.ts";
 import type { AddressId, IdRange } from "../../../engine/needle/address.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { Span } from "../../../engine/needle/read-needle.ts";
@@ -42,6 +43,14 @@ export interface WriteTerms {
   isConditional?: boolean;
 }
 
+/** What a replica may leave out of a listing. Release 0.1.0 ignores these terms, and leaves out nothing. */
+export interface ListTerms {
+  /** With it, the replica may skip the rest of each folder. */
+  delimiter?: Delimiter;
+  /** The replica may leave out hot tombstones, if it names their ranges in `omitted`. */
+  mayOmit?: boolean;
+}
+
 export interface Listing {
   /** The groups that this listing covers, each with the replica's cut. */
   cuts: [group: number, cut: Stamp][];
@@ -49,6 +58,8 @@ export interface Listing {
   needles: NamedSummary[];
   /** The rests of folders that were left out, each as the id of the needle before it and the id at which it ends. */
   skips?: [afterId: AddressId, toId: AddressId][];
+  /** The ranges in which hot tombstones were left out, in order, each with the newest stamp among those. */
+  omitted?: DeletedRange[];
   isLast: boolean;
   hasUnnamedLosses: boolean;
 }
@@ -116,8 +127,7 @@ export interface Calls extends SourceCalls {
     nowMs?: number;
     asStored?: boolean;
   }): View & { bodyStartBytes: number; isHot?: boolean; blobs: Buffer[] };
-  /** With a `delimiter`, the replica may skip the rest of each folder. Release 0.1.0 does not. */
-  list(args: IdRange & { limit: number; epoch: number; delimiter?: Delimiter }): Listing;
+  list(args: IdRange & ListTerms & { limit: number; epoch: number }): Listing;
   /** `blobs` has two entries for each needle: its head and its body. */
   write(args: WriteTerms & { blobs: readonly Uint8Array[] }): {
     verdicts: Verdict[];

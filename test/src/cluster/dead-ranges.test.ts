@@ -49,6 +49,17 @@ scenario("a tombstone in a dead range still outvotes a replica that has missed i
   expect(await pageFrom(cluster, C, B, { limit: 1 })).toEqual(["e"]);
 });
 
+scenario("a tombstone outvotes it too after older ones have extended its range", {}, async (cluster) => {
+  await writeAll(cluster.hosts[A], ["a", "c"], "x");
+  await cluster.hosts[A].delete("b");
+  await cluster.hosts[A].put("a", "y");
+  await cluster.settle();
+  await writeWithout(cluster, C, ["a"], undefined);
+  expect(await pageFrom(cluster, A, B, { prefix: "a" })).toEqual([]);
+  expect(await pageFrom(cluster, A, B)).toEqual(["c"]);
+  expect(await pageFrom(cluster, A, C)).toEqual(["c"]);
+});
+
 scenario("a write that a replica has missed is listed in spite of its dead range", {}, async (cluster) => {
   await writeWithout(cluster, C, ["b"], "x");
   await writeAll(cluster.hosts[A], ["a", "c"], undefined);

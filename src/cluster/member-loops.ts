@@ -50,7 +50,7 @@ export function startMemberLoops(
   });
   loops.repeat(DROP_EVERY_MS, "delete groups that have moved", async () => joiner.member?.handover.dropDepartures());
   loops.repeat(Math.max(CATCH_UP_EVERY_MS, store.identity.groups), "catch up", async () =>
-    joiner.member?.antiEntropy.round(repairRate, loops.jobs),
+    joiner.member?.antiEntropy.round(repairRate, loops),
   );
   loops.repeat(SAVE_EVERY_MS, "save the cluster file", async () => {
     joiner.member?.membership.checkMarks();

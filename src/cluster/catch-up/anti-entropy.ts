@@ -3,9 +3,14 @@
  * in which its writes have missed this host. It then refills the groups that may have lost data, and catches up on those that
  * are behind. Notes of missed writes are lost in a restart, so the hot needles are also compared after any member restarts,
  * when differing digests have stopped changing, and every ten minutes while they differ.
+ *
+ * A round waits for its catch-ups, except for a few that are busy with a long adoption. Those go on beside the next rounds, so
+ * that one group's large version does not hold up the small ones of the others.
  */
 
+import { within } from "../../../engine/concurrency/patience.ts";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { Turns } from "../../../engine/concurrency/turns.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { GroupState } from "../../../engine/version/group.ts";
 import { BetterCopyError, dropOvertaken, isWorthAdopting } from "../../../recovery/case-2-adopt-version.ts";
@@ -14,6 +19,7 @@ import type { GroupSummary, Transfer } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
 import { LostKeysError } from "../../../recovery/warm/fetch-keys.ts";
 import type { JobBoard } from "../../background/job-board.ts";
+import type { Loops } from "../../background/loops.ts";
 import { Retries } from "../../background/retries.ts";
 import type { Trouble } from "../../background/trouble.ts";
 import { mergeAnywhere } from "../merges/choose-leader.ts";
@@ -23,6 +29,9 @@ import { peerOf } from "../wire/source-calls.ts";
 import type { Refill } from "./refill.ts";
 
 const GROUPS_AT_ONCE = 8;
+/** How many of those may be adoptions that their round has left behind. A round waits for any further ones. */
+const LONG_ADOPTIONS_AT_ONCE = 4;
+const LONG_ADOPTION_MS = 1000;
 /**
  * The longest time between comparisons of a group whose digests differ. Under steady writes they always differ, and a
  * comparison costs a walk of both hot indexes.
@@ -53,6 +62,9 @@ export class AntiEntropy {
   readonly #settled = new Map<number, MissedList>();
   /** The group states that have already been checked for a partly fetched version. */
   readonly #tidied = new WeakSet<GroupState>();
+  readonly #turns = new Turns(GROUPS_AT_ONCE);
+  /** The groups whose catch-up has outlasted its round, each with the transfer that limits its rate. */
+  readonly #longAdoptions = new Map<number, Transfer>();
   #hinted = new Set<number>();
   /** The value of `Membership.restarts` for which `#comparisons` is valid. */
   #restarts = 0;
@@ -73,19 +85,22 @@ export class AntiEntropy {
     return this.#retries.troubles();
   }
 
-  async round(bytesPerSecond: number | undefined, jobs: JobBoard): Promise<void> {
+  async round(bytesPerSecond: number | undefined, loops: Loops): Promise<void> {
     const { store, membership, stopping } = this.#node;
     if (this.#restarts !== membership.restarts) this.#comparisons.clear();
     this.#restarts = membership.restarts;
     this.summaries = await this.#survey();
-    const transfer = startTransfer(store.clock, { bytesPerSecond, signal: stopping });
-    const groups = membership.held.filter((group) => this.#retries.isDue(choreOf(group)));
+    // Long adoptions and the rounds beside them share one transfer, so that together they keep to the rate.
+    const [transfer = startTransfer(store.clock, { bytesPerSecond, signal: stopping })] = this.#longAdoptions.values();
+    const groups = membership.held.filter(
+      (group) => this.#retries.isDue(choreOf(group)) && !this.#longAdoptions.has(group),
+    );
     const refills = groups.filter(
       (group) =>
         this.#refill.isDue(group) &&
         (this.#refill.isArriving(group) || this.#heard(group).length === otherReplicas(this.#node, group).length),
     );
-    if (refills.length > 0) await this.#refillAll(refills, transfer, jobs);
+    if (refills.length > 0) await this.#refillAll(refills, transfer, loops.jobs);
     await this.#refill.closeGaps();
     await this.#dropOvertaken();
 
@@ -95,9 +110,22 @@ export class AntiEntropy {
       if (membership.holds(group) && !store.isDown(group) && this.#isLagging(group)) lagging.push(group);
       else this.#retries.note(choreOf(group), true);
     }
-    await mapBounded(lagging, GROUPS_AT_ONCE, (group) =>
-      this.#attempt(group, transfer, () => this.#catchUp(group, transfer)),
-    );
+    await mapBounded(lagging, GROUPS_AT_ONCE, (group) => this.#catchUpUnlessLong(group, transfer, loops));
+  }
+
+  /** Returns when the group has caught up, or when its adoption has turned out to be long and has been handed to `loops`. */
+  async #catchUpUnlessLong(group: number, transfer: Transfer, loops: Loops): Promise<void> {
+    const { clock, groups } = this.#node.store;
+    const endTurn = await this.#turns.take(1);
+    const catchingUp = this.#attempt(group, transfer, () => this.#catchUp(group, transfer)).finally(endTurn);
+    const done = catchingUp.then(() => true);
+    while (!(await within(clock, LONG_ADOPTION_MS, done))) {
+      // Loops that are stopping take no more work, so the round has to see this one to its end.
+      if (loops.signal.aborted || !groups[group].fetching.isHeld || this.#longAdoptions.size >= LONG_ADOPTIONS_AT_ONCE)
+        continue;
+      this.#longAdoptions.set(group, transfer);
+      return loops.spawn(choreOf(group), () => done.finally(() => this.#longAdoptions.delete(group)));
+    }
   }
 
   /** A fetch that was cut short leaves its files for the next attempt, which never comes if this host has merged the group itself. */
@@ -215,6 +243,8 @@ export class AntiEntropy {
   async #catchUp(group: number, transfer: Transfer): Promise<void> {
     const digests = this.#digestsOf(group).join();
     const heard = this.#heard(group);
+    // Later rounds may begin meanwhile. What they hear of, this catch-up may have come too early for.
+    const [restarts, missed] = [this.#restarts, [...this.#missed]];
     await catchUp(
       this.#node.store,
       group,
@@ -222,9 +252,13 @@ export class AntiEntropy {
       transfer,
     );
     if (!this.#isEnough(group, heard)) throw new BusyError(`Too few replicas of group ${group} can be asked.`);
-    this.#noteCompared(group, digests);
-    for (const [member, { groups }] of this.#missed)
-      if (groups.includes(group)) this.#settled.get(member)?.groups.push(group);
+    if (restarts === this.#restarts) this.#noteCompared(group, digests);
+    for (const [member, { life, atMs, groups }] of missed) {
+      const settled = this.#settled.get(member);
+      if (!groups.includes(group) || settled?.life !== life) continue;
+      settled.groups.push(group);
+      settled.atMs = Math.min(settled.atMs, atMs);
+    }
   }
 
   async #attempt(group: number, transfer: Transfer, action: () => Promise<void>): Promise<void> {

@@ -52,6 +52,7 @@ const TINY = {
   runFanout: 3,
   longMergeBytes: 2000,
   fullMergesAtOnce: 2,
+  deadRangeLimits: { fewestNames: 1, mostRanges: 4, mostWrittenBytes: 400 },
 };
 
 export async function memoryStoreOptions(crashable, options = {}) {

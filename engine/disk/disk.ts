@@ -34,6 +34,8 @@ export interface CachedSource extends ByteSource {
 }
 
 export interface DiskFile extends CachedSource {
+  /** Starts to read a range into the page cache. It blocks while the device's queue is full, so it is for Workers. */
+  prefetch(offsetBytes: number, lengthBytes: number): void;
   /** Writes the parts end to end. Two writes to one file that each have several parts must not run concurrently. */
   write(offsetBytes: number, parts: readonly Uint8Array[]): Promise<void>;
   /** Calls `fdatasync`. After a failure the state of the unsynced bytes is unknown, so the sync must not be retried. */

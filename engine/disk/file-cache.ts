@@ -16,6 +16,8 @@ interface Slot {
 
 /** A file that is open only while the cache has room for it. */
 export interface CachedFile extends CachedSource {
+  /** See `DiskFile.prefetch`. */
+  prefetch(offsetBytes: number, lengthBytes: number): Promise<void>;
   /** Keeps the file open until `close`, so that it can still be read after it has been renamed or replaced. */
   pin(): Promise<void>;
   /** Closes the file. No read of it may be under way. */
@@ -41,6 +43,10 @@ export class FileCache {
       readCached: (offsetBytes, lengthBytes) => {
         slot.recentlyUsed = true;
         return slot.file?.readCached(offsetBytes, lengthBytes);
+      },
+      prefetch: async (offsetBytes, lengthBytes) => {
+        if (!slot.file) await this.#read(slot, 0, 0);
+        slot.file?.prefetch(offsetBytes, lengthBytes);
       },
       pin: () => this.#pin(slot),
       close: () => this.#close(slot),

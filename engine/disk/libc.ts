@@ -19,6 +19,7 @@ const FALLOC_FL_PUNCH_HOLE = 2;
 const LOCK_EX_NB = 2 | 4;
 const MADV_DONTNEED = 4;
 const POSIX_FADV_RANDOM = 1;
+const POSIX_FADV_WILLNEED = 3;
 const RWF_NOWAIT = 8;
 const TWO_TO_32 = 2 ** 32;
 
@@ -55,6 +56,10 @@ export function syncFilesystem(fd: number): string | undefined {
 
 export function disableReadAhead(fd: number): void {
   symbols.posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+}
+
+export function startReading(fd: number, offsetBytes: number, lengthBytes: number): void {
+  symbols.posix_fadvise(fd, offsetBytes, lengthBytes, POSIX_FADV_WILLNEED);
 }
 
 export function lockMemory(address: number, lengthBytes: number): boolean {

@@ -8,7 +8,14 @@ import { link, mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
-import { addressOfBytes, allocateKeepingSize, disableReadAhead, punchHole, readWithoutWaiting } from "./libc.ts";
+import {
+  addressOfBytes,
+  allocateKeepingSize,
+  disableReadAhead,
+  punchHole,
+  readWithoutWaiting,
+  startReading,
+} from "./libc.ts";
 
 const open = promisify(fs.open);
 const close = promisify(fs.close);
@@ -71,6 +78,10 @@ class RealFile implements DiskFile {
     if (readWithoutWaiting(this.#fd, LENT_ADDRESS, lengthBytes, offsetBytes) !== lengthBytes) return undefined;
     if (lastLent.length !== lengthBytes) lastLent = LENT.subarray(0, lengthBytes);
     return lastLent;
+  }
+
+  prefetch(offsetBytes: number, lengthBytes: number): void {
+    startReading(this.#fd, offsetBytes, lengthBytes);
   }
 
   async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {

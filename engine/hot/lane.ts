@@ -108,7 +108,8 @@ export class Lane {
     this.#isCommitDue = false;
     if (this.#queue.length > 0) this.#scheduleCommit();
     try {
-      const needles = batch.flatMap((append) => append.needles);
+      // A merge reads one group's needles, and needs fewer requests for them if they lie side by side.
+      const needles = batch.flatMap((append) => append.needles).sort((a, b) => a.address.group - b.address.group);
       const { state, writer } = this.#usableVolume() ?? (await this.#nextVolume());
       const preparing = this.#owner.prepare(needles);
       const offsets = await writer.append(needles);

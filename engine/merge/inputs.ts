@@ -8,8 +8,8 @@ import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskEnvironment } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
 import { BufferPool } from "../disk/buffer-pool.ts";
-import type { ByteSource, CachedSource } from "../disk/disk.ts";
-import { FileCache } from "../disk/file-cache.ts";
+import type { ByteSource } from "../disk/disk.ts";
+import { type CachedFile, FileCache } from "../disk/file-cache.ts";
 import { keepFailure } from "../errors.ts";
 import { volumePath } from "../file-names.ts";
 import type { HotEntry } from "../hot/index-records.ts";
@@ -23,15 +23,11 @@ import { readSpill, type SpillPlace } from "../sort/spill.ts";
 import { DELETED_MS, type ListedNeedle, listedExpiryOf } from "../version/needle-list.ts";
 import type { PlacedNeedle } from "./run-writer.ts";
 import { StoredVersion, type VersionPlace } from "./stored-version.ts";
+import { stretchesOf } from "./stretches.ts";
 
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 
 const PARALLEL_READS = 16;
-const STRETCH_BYTES = 2 * COPY_BATCH_BYTES;
-/** A spinning disk reads a stretch in about the time of four seeks. */
-const LEAST_STRETCH_NEEDLES = 5;
-/** More than this might push itself out of the page cache. */
-const MOST_STRETCHES = 1024;
 const OPEN_FILES = 128;
 const rooms = new BufferPool(2 * COPY_BATCH_BYTES, 1);
 
@@ -58,7 +54,7 @@ export interface InputsOrder {
 }
 
 interface OpenVolume {
-  file: CachedSource;
+  file: CachedFile;
   tolerant: ByteSource;
 }
 
@@ -124,7 +120,7 @@ export class Inputs {
       for (const [at, { entries }] of copies.entries())
         await inputs.#sort(`copies-by-key-${at}`, entries, environment.pace, -1 - at);
       await inputs.#sort("changes-by-key", changes, environment.pace);
-      await inputs.#readAhead(environment.pace);
+      await inputs.#prefetch(environment.pace);
       const shared = {
         scratch: inputs.scratch,
         files: inputs.#files,
@@ -201,30 +197,19 @@ export class Inputs {
     }
   }
 
-  /**
-   * Brings the hot needles into the page cache in the order of their volumes, four megabytes at a time. They are wanted in key order,
-   * which would cost a spinning disk one seek each.
-   */
-  async #readAhead(pace: Pace): Promise<void> {
-    const { disk } = this.scratch;
-    const stretches = new Map<number, { first: HotEntry; needles: number }>();
-    for await (const entries of readSpill<HotEntry>(disk, this.#order.changes)) {
-      for (const first of entries) {
-        const place = first.volume * 2 ** 20 + Math.floor(first.offsetBytes / STRETCH_BYTES);
-        if (stretches.has(place) || stretches.size < MOST_STRETCHES)
-          stretches.getOrInsert(place, { first, needles: 0 }).needles++;
-      }
-    }
-    for (const [place, { first, needles }] of [...stretches].sort(([a], [b]) => a - b)) {
-      const { file } = this.#volumeOf(first);
-      if (needles < LEAST_STRETCH_NEEDLES || file.readCached(first.offsetBytes, 1)) continue;
+  async #prefetch(pace: Pace): Promise<void> {
+    const stretches = await stretchesOf(readSpill<HotEntry>(this.scratch.disk, this.#order.changes));
+    for (const [at, stretch] of stretches.entries()) {
+      const { startBytes, endBytes } = stretch;
       // Whatever goes wrong here shows again when the needle is read.
-      await file.read((place % 2 ** 20) * STRETCH_BYTES, STRETCH_BYTES, this.#room).catch(keepFailure);
-      await pace(0);
+      await this.#volumeOf(stretch)
+        .file.prefetch(startBytes, endBytes - startBytes)
+        .catch(keepFailure);
+      if (at % 64 === 63) await pace(0);
     }
   }
 
-  #volumeOf({ volume }: HotEntry): OpenVolume {
+  #volumeOf({ volume }: { volume: number }): OpenVolume {
     let open = this.#volumes.get(volume);
     if (!open) {
       const { dataDir, group, identity, copies } = this.#order;

@@ -367,6 +367,7 @@ export class CrashableDisk {
           this.#claim(file, offset + length);
           file.reservedBytes = offset + length;
         }),
+      prefetch() {},
       punch: (offset, length) => act("punch", offset, () => file.punch(offset, length, this.#random)),
       close: async () => {
         if (isOpen && life === this.#life) this.openFiles--;

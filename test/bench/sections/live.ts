@@ -1,7 +1,7 @@
 /** A store that takes uploads all the time: default settings, hashed names, and nobody calling `merge`. */
 import { rmSync } from "node:fs";
 import { MOST_RUNS, RUN_FANOUT } from "../../../engine/merge/run-policy.ts";
-import { eventually, serve, tempDir } from "../../support/processes.ts";
+import { BINARY, eventually, serve, tempDir } from "../../support/processes.ts";
 import {
   deviceCounter,
   diskUsageBytes,
@@ -172,6 +172,21 @@ async function uploadSteadily(server, parts, seconds) {
   return 1000 * seconds;
 }
 
+async function coldMerges(server, how, countIn) {
+  const [fullest] = (await server.status()).groups.toSorted((a, b) => b.hot_blobs - a.hot_blobs);
+  for (const [what, flags] of [
+    ["one group", ["--group", fullest.group]],
+    ["all groups", []],
+  ]) {
+    await dropCaches();
+    // The binary is read back first, so that only the store's requests are counted.
+    await must([BINARY, "status", "--server", server.url]);
+    const hotIn = ({ merged }) => merged.reduce((sum, { hot_needles: needles }) => sum + needles, 0);
+    const requests = await countIn(async () => hotIn(await merge(server, ...flags)));
+    figure(`device requests per hot blob in an uncached merge of ${what}, uploaded ${how}`, requests, "");
+  }
+}
+
 /** Counts what a spinning disk would be asked to do, for blobs of 4 KiB. */
 export async function deviceRequests({ isQuick }) {
   const data = tempDir();
@@ -186,24 +201,18 @@ export async function deviceRequests({ isQuick }) {
   };
   let server = await serve(data);
   await fill(server.url, batchesOf(4096), 0, 500_000);
-  server = await coldStarts("500,000 blobs of 4 KiB", server, batchesOf(4096, 10));
   await waitForMerges(server);
 
-  const mergeCold = async (...flags) => {
-    await dropCaches();
-    const hotIn = ({ merged }) => merged.reduce((sum, { hot_needles: needles }) => sum + needles, 0);
-    return countIn(async () => hotIn(await merge(server, ...flags)));
-  };
-  const [fullest] = (await server.status()).groups.toSorted((a, b) => b.hot_blobs - a.hot_blobs);
-  figure(
-    "device requests per hot blob in an uncached merge of one group",
-    await mergeCold("--group", fullest.group),
-    "",
-  );
-  figure("device requests per hot blob in an uncached merge of all groups", await mergeCold(), "");
+  await coldMerges(server, "in batches of 1,000", countIn);
+  await fill(server.url, batchesOf(4096, 10), 500_000, 850_000);
+  await waitForMerges(server);
+  await coldMerges(server, "in batches of 10", countIn);
+  await server.stop();
+  rmSync(data, { recursive: true });
 
-  // The groups now fill in step. After this many more blobs their merges are spread out again, as in a store that has run for long.
-  await fill(server.url, batchesOf(4096), 1e9, 1e9 + 1e6);
+  server = await serve(tempDir());
+  await fill(server.url, batchesOf(4096), 0, 500_000);
+  server = await coldStarts("500,000 blobs of 4 KiB", server, batchesOf(4096, 10));
   await waitForMerges(server);
   for (const parts of [1000, 100, 1]) {
     const measure = `device requests per upload at 1,000 a second, ${parts > 1 ? `in batches of ${whole(parts)}` : "one by one"}`;

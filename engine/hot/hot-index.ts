@@ -4,6 +4,7 @@
  * file has lost any. Once damage is found, lookups throw until the index has been rebuilt from the volumes.
  */
 import type { Clock } from "../clock.ts";
+import { noteSpent } from "../concurrency/garbage.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
 import { type AddressId, ID_END, type IdRange, isInner } from "../needle/address.ts";
@@ -27,6 +28,8 @@ import {
 const WALK_PAGE_ENTRIES = 256;
 const PRELOADED_PAGES = 32;
 const ENCODED_PER_TURN = 512;
+/** About what a change has allocated by the time that it is written. */
+const GARBAGE_BYTES_PER_CHANGE = 1024;
 
 interface Page {
   entries: HotEntry[];
@@ -187,6 +190,7 @@ export class HotIndex {
         for (let at = 0; at < ids.length; at++)
           if (pending.get(ids[at]) === entries[at] && pending.delete(ids[at])) this.#pendingCount--;
       }
+      noteSpent(changes.length * GARBAGE_BYTES_PER_CHANGE);
     });
   }
 

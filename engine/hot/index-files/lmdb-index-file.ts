@@ -31,7 +31,6 @@ const MAP_BYTES = process.arch === "arm64" ? 2 ** 34 : 2 ** 38;
 const MOST_LOCKED_BYTES = 128 * 1024 * 1024;
 const PAGE_BYTES = 4096;
 const RELEASE_EVERY_RECORDS = 16_384;
-const LARGE_COMMIT_RECORDS = 8192;
 const SHRINK_RECORDS = 20_000;
 
 const keyEncoder = {
@@ -154,8 +153,6 @@ class LmdbIndexFile implements IndexFile {
   async commit(changes: readonly IndexChange[]): Promise<void> {
     await commitTo(this.#database, this.#dir, changes);
     this.#keepInMemory();
-    // A sweep's commits follow each other closely, and their garbage would pile up to hundreds of MiB.
-    if (changes.length >= LARGE_COMMIT_RECORDS && changes[0][1] === undefined) Bun.gc(true);
   }
 
   /** LMDB never returns pages, so a nearly empty index is copied into a new file. Readers use the old one meanwhile. */

@@ -1,6 +1,7 @@
 /**
  * Each fixture was written by the release that fixed its format, and must never be made again. It holds a host with three disks
- * and the same blobs in each tier, one member of a cluster, and that cluster's map from etcd.
+ * and the same blobs in each tier, one member of a cluster, and that cluster's map from etcd. Format 2 adds compressed
+ * blobs, upper runs with tombstones, the hot index's journal, and recorded times, which show in the listing.
  */
 import { describe, expect, test } from "bun:test";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -9,7 +10,14 @@ import { filesUnder, hayloftJson, run, tempDir } from "./support/processes.ts";
 import { has } from "./support/programs.ts";
 import { serveS3 } from "./support/s3.ts";
 
-describe.if(has("tar", "gzip")).each([1])("format %i", (format) => {
+const CONTENTS = {
+  1: { tiers: ["hot", "merged", "warm"], counts: { hot_blobs: 8, merged_blobs: 8, warm_blobs: 6 } },
+  2: { tiers: ["hot", "upper", "merged", "warm"], counts: { hot_blobs: 9, merged_blobs: 28, warm_blobs: 7 } },
+};
+
+describe.if(has("tar", "gzip")).each([1, 2])("format %i", (format) => {
+  const { tiers, counts } = CONTENTS[format];
+
   async function unpack() {
     const dir = tempDir();
     await run(["tar", "-xzf", `${import.meta.dir}/fixtures/format-${format}.tar.gz`, "-C", dir]);
@@ -18,7 +26,7 @@ describe.if(has("tar", "gzip")).each([1])("format %i", (format) => {
 
   async function expectWhole(server, dir) {
     expect(await (await server.fetch("/blobs/test")).json()).toEqual(JSON.parse(readFileSync(`${dir}/listing.json`)));
-    for (const tier of ["hot", "merged", "warm"]) {
+    for (const tier of tiers) {
       const get = (name) => server.fetch(`/blobs/test/${tier}/${name}`);
       const texts = await Promise.all(
         ["plain", "é/名", "overwritten", "long", "parts"].map(async (name) => (await get(name)).text()),
@@ -49,7 +57,8 @@ describe.if(has("tar", "gzip")).each([1])("format %i", (format) => {
       damaged: [],
     });
     const server = await serveS3(disks);
-    expect(await server.status()).toMatchObject({ hot_blobs: 8, merged_blobs: 8, warm_blobs: 6 });
+    expect(await server.status()).toMatchObject({ format, ...counts });
+    expect(server.log).not.toContain("rebuilt");
     await expectWhole(server, dir);
     expect((await hayloftJson("merge", "--server", server.url, "--force", "--warm-code", "4+2")).ok).toBe(true);
     await expectWhole(server, dir);
@@ -80,13 +89,16 @@ describe.if(has("tar", "gzip")).each([1])("format %i", (format) => {
     await etcd.stop();
   });
 
-  test.each(["/store", ".keys"])("%s of an unknown format is refused", async (ending) => {
-    const { dir, disks } = await unpack();
-    const path = filesUnder(`${dir}/alone`).find((each) => each.endsWith(ending));
-    const bytes = readFileSync(path);
-    bytes.writeUInt32LE(999, 8);
-    bytes.writeUInt32LE(Bun.hash.crc32(bytes.subarray(0, 12)), 12);
-    writeFileSync(path, bytes);
-    await expect(serveS3(disks)).rejects.toThrow("has format 999");
-  });
+  test.each(["/store", ".keys", ...(format > 1 ? ["/journal"] : [])])(
+    "%s of an unknown format is refused",
+    async (ending) => {
+      const { dir, disks } = await unpack();
+      const path = filesUnder(`${dir}/alone`).find((each) => each.endsWith(ending));
+      const bytes = readFileSync(path);
+      bytes.writeUInt32LE(999, 8);
+      bytes.writeUInt32LE(Bun.hash.crc32(bytes.subarray(0, 12)), 12);
+      writeFileSync(path, bytes);
+      await expect(serveS3(disks)).rejects.toThrow("has format 999");
+    },
+  );
 });

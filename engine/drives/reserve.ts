@@ -11,7 +11,8 @@ const MOST_BASE_RESERVE_BYTES = 2 ** 30;
 /** A new version has index files and scratch files beside its needles. */
 const MERGE_FACTOR = 1.1;
 const INDEX_BYTES_PER_ENTRY = 600;
-const MOST_INDEX_GROWTH_BYTES = 256 * 1024 * 1024;
+const INDEX_COPIES = 3;
+const MOST_INDEX_GROWTH_BYTES = 512 * 1024 * 1024;
 
 /** How much each group holds, in the hot tier and in its version. */
 export interface GroupSizes {
@@ -30,12 +31,15 @@ export function groupBytesOf(store: GroupSizes, group: number): number {
 }
 
 /**
- * The room that the hot index needs to grow. LMDB copies each page that it changes, so a few commits in a row may each need the
- * index's size again.
+ * The room that the hot index needs to grow. A journal reaches three times the size of its entries, and is then written anew beside
+ * the old one. LMDB copies each page that it changes, so a few commits in a row may each need the index's size again.
  */
 function indexGrowthBytesOf({ hot }: Drive): number {
   const entries = hot.index.tallies.reduce((sum, tally) => sum + tally.entries, 0);
-  return Math.min(entries * INDEX_BYTES_PER_ENTRY, MOST_INDEX_GROWTH_BYTES);
+  return Math.min(
+    Math.max(entries * INDEX_BYTES_PER_ENTRY, INDEX_COPIES * hot.index.recordBytes),
+    MOST_INDEX_GROWTH_BYTES,
+  );
 }
 
 /** The free space that a merge of a group of that size needs on the disk. */

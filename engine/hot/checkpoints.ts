@@ -22,6 +22,7 @@ const LEAST_BACKLOG_ENTRIES = 1000;
 export interface CheckpointContext {
   clock: Clock;
   identity: Identity;
+  diskId: number;
   stamps: StampSource;
   /** A checkpoint is due once this many entries have changed. */
   checkpointEntries: number;
@@ -117,6 +118,7 @@ export class Checkpoints {
     this.#unindexedBytes = 0;
     return {
       storeId: this.#context.identity.storeId,
+      diskId: this.#context.diskId,
       highestStamp: this.#context.stamps.highest,
       nextVolume: this.#volumes.nextNumber,
       volumes: this.#volumes.all().map((volume) => volume.state),

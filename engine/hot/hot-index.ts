@@ -80,6 +80,11 @@ export class HotIndex {
     return this.#pendingCount;
   }
 
+  /** About how many bytes the entries take in the index file. */
+  get recordBytes(): number {
+    return this.#damage ? 0 : this.#file.recordBytes;
+  }
+
   /** The damage that has been found in the index. Once it is set, lookups and commits throw it, and the index must be rebuilt. */
   get damage(): DamageError | undefined {
     return this.#damage;

@@ -19,7 +19,7 @@ import type { IndexFile, IndexFileOpener } from "./index-files/index-file.ts";
 import { type Checkpoint, type HotEntry, readCheckpoint } from "./index-records.ts";
 import { type AddressedNeedle, Lane, type LaneOwner } from "./lane.ts";
 import { type CopiedNeedle, copyHot, readHot, readHotCached } from "./read-hot.ts";
-import { type ReplayContext, replayVolumes } from "./replay.ts";
+import { type FoundVolume, findVolumes, type ReplayContext, replayVolumes } from "./replay.ts";
 import type { Volume, VolumeState } from "./volume.ts";
 import { frameBytesOf } from "./volume-format.ts";
 import type { Finding } from "./volume-scan.ts";
@@ -81,9 +81,10 @@ export class HotTier {
 
   /** Opens the tier. The index is rebuilt from the volumes if it is lost or broken, or if `distrust` gives a reason. */
   static async open(context: HotContext, distrust?: DamageError): Promise<HotTier> {
-    const tier = await HotTier.#withIndex(context, distrust);
+    const present = await findVolumes(context);
+    const tier = await HotTier.#withIndex(context, present, distrust);
     try {
-      await replayVolumes(context, tier.volumes, (volume, finding) => tier.#replay(volume, finding));
+      await replayVolumes(context, present, tier.volumes, (volume, finding) => tier.#replay(volume, finding));
       await tier.checkpoint().catch(ignoreDiskError);
       tier.#entries.isReplaying = false;
       return tier;
@@ -93,13 +94,18 @@ export class HotTier {
     }
   }
 
-  static async #withIndex(context: HotContext, distrust?: DamageError): Promise<HotTier> {
+  static async #withIndex(
+    context: HotContext,
+    present: readonly FoundVolume[],
+    distrust?: DamageError,
+  ): Promise<HotTier> {
     let opened = distrust ?? (await context.indexOpener.open());
     if (!(opened instanceof DamageError)) {
       const checkpoint = readCheckpoint(opened);
-      if (checkpoint.storeId === context.identity.storeId) return new HotTier(context, opened, checkpoint);
+      const mismatch = mismatchOf(checkpoint, context, present);
+      if (!mismatch) return new HotTier(context, opened, checkpoint);
       await opened.close();
-      opened = new DamageError("The hot index belongs to another store.");
+      opened = new DamageError(mismatch);
     }
     return new HotTier(context, await context.indexOpener.create(), opened);
   }
@@ -231,4 +237,17 @@ export class HotTier {
     );
     return this.#checkpoints.boundPending();
   }
+}
+
+/** Why the checkpoint cannot be that of these volumes. If it were believed, volumes that it takes for empty would be removed. */
+function mismatchOf(
+  checkpoint: Checkpoint,
+  { identity, diskId }: HotContext,
+  present: readonly FoundVolume[],
+): string | undefined {
+  if (checkpoint.storeId !== identity.storeId) return "The hot index belongs to another store.";
+  if ((checkpoint.diskId ?? diskId) !== diskId) return "The hot index belongs to another disk.";
+  const origins = new Map(checkpoint.volumes.map(({ number, origin }) => [number, origin]));
+  const other = present.find(({ number, origin }) => origin && (origins.get(number) ?? origin) !== origin);
+  return other && `The hot index describes another volume with the number ${other.number}.`;
 }

@@ -68,6 +68,8 @@ export interface Tally {
 
 export interface Checkpoint {
   storeId: string;
+  /** Release 0.1.0 does not record it. */
+  diskId?: number;
   highestStamp: Stamp;
   nextVolume: number;
   volumes: VolumeState[];

@@ -10,6 +10,7 @@ import { readStart, withFile } from "../disk/whole-file.ts";
 import { DamageError, DiskError, keepDamage, RefusedError } from "../errors.ts";
 import { laneDir, parseVolumeName, volumePath } from "../file-names.ts";
 import type { Log } from "../log.ts";
+import type { Stamp } from "../needle/stamp.ts";
 import { newVolumeState, type Volume } from "./volume.ts";
 import { decodeSuperblock, encodeFrame, SUPERBLOCK_BYTES, saltOf } from "./volume-format.ts";
 import { type Finding, scanVolume } from "./volume-scan.ts";
@@ -23,15 +24,20 @@ export interface ReplayContext extends VolumeContext {
 /** Is called for each record in turn, and enters its needle or its gap in the index. */
 export type OnFinding = (volume: Volume, finding: Finding) => Promise<void> | undefined;
 
-export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, onFinding: OnFinding): Promise<void> {
-  const present = await findVolumes(context);
-  for (const { lane, number } of present) if (!volumes.has(number)) volumes.add(newVolumeState(lane, number));
-  for (const { number, hasSuperblock, sizeBytes } of present) {
+export async function replayVolumes(
+  context: ReplayContext,
+  present: readonly FoundVolume[],
+  volumes: VolumeSet,
+  onFinding: OnFinding,
+): Promise<void> {
+  for (const { lane, number, origin } of present)
+    if (!volumes.has(number)) volumes.add(newVolumeState(lane, number, origin));
+  for (const { number, origin, sizeBytes } of present) {
     const volume = volumes.get(number);
     volume.wasCutShort = sizeBytes < volume.state.indexedBytes;
     if (volume.state.closed) continue;
     const opening = context.disk.open(volume.path, context.readOnly ? "read" : "write");
-    await withFile(opening, (file) => replayVolume(context, volume, file, hasSuperblock, onFinding));
+    await withFile(opening, (file) => replayVolume(context, volume, file, origin !== undefined, onFinding));
     volume.state.closed = true;
   }
   const numbers = new Set(present.map(({ number }) => number));
@@ -41,15 +47,16 @@ export async function replayVolumes(context: ReplayContext, volumes: VolumeSet, 
   }
 }
 
-interface FoundVolume {
+export interface FoundVolume {
   lane: number;
   number: number;
-  hasSuperblock: boolean;
+  /** Undefined if the superblock is damaged. */
+  origin?: Stamp;
   sizeBytes: number;
 }
 
 /** Lists the volumes on disk, oldest first, so that the later of two copies of a needle wins. */
-async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): Promise<FoundVolume[]> {
+export async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): Promise<FoundVolume[]> {
   const found = new Map<number, FoundVolume>();
   for (let lane = 0; lane < identity.lanes; lane++) {
     for (const name of await disk.list(laneDir(dataDir, lane))) {
@@ -70,7 +77,7 @@ async function findVolumes({ disk, dataDir, diskId, identity }: VolumeContext): 
         );
       }
       const sizeBytes = await withFile(disk.open(path, "read"), (file) => file.sizeBytes());
-      found.set(number, { lane, number, hasSuperblock, sizeBytes });
+      found.set(number, { lane, number, origin: hasSuperblock ? superblock.origin : undefined, sizeBytes });
     }
   }
   return [...found.values()].sort((a, b) => a.number - b.number);

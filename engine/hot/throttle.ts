@@ -10,6 +10,8 @@ import type { Clock } from "../clock.ts";
 /** Writes are slowed from the first of these numbers of hot needles, and are at their slowest at the second. */
 const [FREE_NEEDLES, MOST_NEEDLES] = [400_000, 490_000];
 const SLOWEST_MS_PER_NEEDLE = 4;
+/** Clients commonly give up after 30 seconds. */
+export const MOST_CLIENT_WAIT_MS = 20_000;
 /** A waiting write looks this often whether a merge has made room. */
 const LONGEST_NAP_MS = 100;
 /** The throttle stays on for this long after such work, which covers the pause before the next merge. */

@@ -2,7 +2,7 @@
  * A volume: a superblock, then records. A record is a needle and its frame, or a frame alone (a mark).
  *
  *   superblock   0  file header    16  store id (16)    32  groups, u16    34  chunks, u8    35  lanes, u8
- *               36  lane, u8       40  number, u32      44  disk id, u32   60  CRC-32
+ *               36  lane, u8       40  number, u32      44  disk id, u32   48  origin (12)    60  CRC-32
  *   frame        0  "HFRM"          4  synced offset, u48                  10  needle length, u32
  *               14  flags, u8      15  id length, u16
  *               17  summary (47) | id          (not in a mark)
@@ -18,6 +18,7 @@ import { checkFileHeader, withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
 import { MAX_ID_BYTES } from "../needle/address.ts";
 import { MAX_NEEDLE_BYTES } from "../needle/needle.ts";
+import { readStamp, type Stamp } from "../needle/stamp.ts";
 import { type NamedSummary, readSummary, SUMMARY_BYTES, writeSummary } from "../needle/summary.ts";
 
 export const SUPERBLOCK_BYTES = 64;
@@ -37,6 +38,8 @@ export interface Superblock {
   lane: number;
   volume: number;
   diskId: number;
+  /** The store's highest stamp when the volume was made, which tells it from others of its number. Release 0.1.0 writes zeros. */
+  origin: Stamp;
 }
 
 export function encodeSuperblock(superblock: Superblock): Buffer {
@@ -48,6 +51,7 @@ export function encodeSuperblock(superblock: Superblock): Buffer {
   bytes[36] = superblock.lane;
   bytes.writeUInt32LE(superblock.volume, 40);
   bytes.writeUInt32LE(superblock.diskId, 44);
+  bytes.write(superblock.origin, 48, "hex");
   return stampCrc(bytes);
 }
 
@@ -63,6 +67,7 @@ export function decodeSuperblock(bytes: Buffer): Superblock {
     lane: bytes[36],
     volume: bytes.readUInt32LE(40),
     diskId: bytes.readUInt32LE(44),
+    origin: readStamp(bytes, 48),
   };
 }
 

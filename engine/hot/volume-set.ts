@@ -4,6 +4,7 @@ import { ensureDirectory } from "../disk/whole-file.ts";
 import { DamageError } from "../errors.ts";
 import { laneDir, volumePath } from "../file-names.ts";
 import type { Identity } from "../identity.ts";
+import type { StampSource } from "../needle/stamp.ts";
 import type { OpenVolume } from "./lane.ts";
 import { newVolumeState, type Volume, type VolumeState, volumeOf } from "./volume.ts";
 import { VolumeWriter } from "./volume-writer.ts";
@@ -14,6 +15,7 @@ export interface VolumeContext {
   diskId: number;
   identity: Identity;
   files: FileCache;
+  stamps: StampSource;
 }
 
 /** The volumes of all lanes. Numbers are shared by the lanes, and rise with time. */
@@ -68,14 +70,16 @@ export class VolumeSet {
   async create(lane: number): Promise<OpenVolume> {
     const { disk, dataDir, diskId, identity } = this.#context;
     const volume = this.#nextNumber++;
+    const origin = this.#context.stamps.highest;
     await ensureDirectory(disk, laneDir(dataDir, lane));
     const writer = await VolumeWriter.create(disk, volumePath(dataDir, lane, volume), {
       ...identity,
       lane,
       volume,
       diskId,
+      origin,
     });
-    return { state: this.add(newVolumeState(lane, volume)).state, writer };
+    return { state: this.add(newVolumeState(lane, volume, origin)).state, writer };
   }
 
   /** Removes a volume that has no live needles. If a crash undoes the removal, its needles are still dead by their stamps. */

@@ -1,5 +1,6 @@
 import { Holds } from "../concurrency/holds.ts";
 import type { CachedFile } from "../disk/file-cache.ts";
+import type { Stamp } from "../needle/stamp.ts";
 import type { Hole } from "./holes.ts";
 import { SUPERBLOCK_BYTES } from "./volume-format.ts";
 
@@ -7,6 +8,8 @@ import { SUPERBLOCK_BYTES } from "./volume-format.ts";
 export interface VolumeState {
   number: number;
   lane: number;
+  /** As in the superblock. It is unknown if that is damaged, and in a checkpoint of release 0.1.0. */
+  origin?: Stamp;
   /** The index knows every needle below this offset, and all of them are synced. */
   indexedBytes: number;
   /** The bytes of the records that the index points to. */
@@ -39,8 +42,17 @@ export interface Volume {
   hadFault?: boolean;
 }
 
-export function newVolumeState(lane: number, number: number): VolumeState {
-  return { number, lane, indexedBytes: SUPERBLOCK_BYTES, liveBytes: 0, punchedBytes: 0, closed: false, gaps: [] };
+export function newVolumeState(lane: number, number: number, origin?: Stamp): VolumeState {
+  return {
+    number,
+    lane,
+    origin,
+    indexedBytes: SUPERBLOCK_BYTES,
+    liveBytes: 0,
+    punchedBytes: 0,
+    closed: false,
+    gaps: [],
+  };
 }
 
 export function volumeOf(state: VolumeState, path: string, file: CachedFile): Volume {

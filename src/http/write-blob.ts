@@ -13,7 +13,7 @@ import type { WriteCondition } from "../blobs/service/blob-source.ts";
 import { emptyReply, jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Fields } from "../net/syntax.ts";
 import { checkWriteConditions, conditionsOf } from "../web/conditions.ts";
-import { FORM_LIMIT, type FormPart, formPartsOf, isForm } from "../web/form-parts.ts";
+import { FORM_LIMIT, type FormPart, formPartsOf, isForm, likelyPartsIn } from "../web/form-parts.ts";
 import { Problem } from "../web/problem.ts";
 import { BLOB_LIMIT, limited, withBody } from "../web/request-body.ts";
 import { blobNameOf, type Query, queryOf, type RequestTarget } from "../web/request-target.ts";
@@ -131,7 +131,7 @@ function storeForm(
   cookie: string,
   nameOf: (part: FormPart) => BlobName,
 ): Promise<Upload[]> {
-  return withBody(spools, request.body, FORM_LIMIT, async (body) => {
+  const store = async (body: Buffer): Promise<Upload[]> => {
     if (headers.md5 !== undefined) checkMd5(headers, md5Of(body));
     await blobs.learnTime();
     const uploads = formPartsOf(body, headers.contentType ?? "").map((part, at) => {
@@ -151,7 +151,10 @@ function storeForm(
     });
     await blobs.write(uploads, conditionOf(request.headers));
     return uploads;
-  });
+  };
+  return withBody(spools, request.body, FORM_LIMIT, (body) =>
+    spools.partTurns.run(likelyPartsIn(body), () => store(body)),
+  );
 }
 
 export async function postBatch(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {

@@ -16,6 +16,7 @@ import type { BodyLimit } from "./request-body.ts";
 import { percentDecode } from "./request-target.ts";
 
 const PART_HEADER_BYTES = 16 * 1024;
+const LIKELY_LEAST_PART_BYTES = 128;
 const PLAIN_DISPOSITION = /^form-data; name="([^"\\%]*)"; filename="([^"\\%]*)"$/;
 const BATCH_TOO_LARGE = "A batch is at most 64 MiB. Split it.";
 
@@ -32,6 +33,11 @@ export interface FormPart {
 
 export function isForm(contentType: string | undefined): contentType is string {
   return contentType !== undefined && /^multipart\/form-data\s*(;|$)/i.test(contentType);
+}
+
+/** A generous estimate of the number of parts, made without parsing. Even an empty part has its headers and its boundary. */
+export function likelyPartsIn(body: Buffer): number {
+  return Math.min(MAX_BATCH_PARTS, Math.ceil(body.length / LIKELY_LEAST_PART_BYTES));
 }
 
 export function formPartsOf(body: Buffer, contentType: string): FormPart[] {

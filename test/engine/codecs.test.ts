@@ -30,7 +30,16 @@ function orDamage(value) {
 
 const CODECS = {
   superblock: {
-    values: fc.record({ storeId: hex(16), groups: u16, chunks: u8, lanes: u8, lane: u8, volume: u32, diskId: u32 }),
+    values: fc.record({
+      storeId: hex(16),
+      groups: u16,
+      chunks: u8,
+      lanes: u8,
+      lane: u8,
+      volume: u32,
+      diskId: u32,
+      origin: hex(12),
+    }),
     encode: encodeSuperblock,
     decode: decodeSuperblock,
     hasFileHeader: true,

@@ -41,6 +41,20 @@ const HOT_INDEX = {
     harm: "A power cut brings the old journal back.",
     tests: [JOURNAL],
   },
+  "index-of-other-volumes-is-believed": {
+    file: "engine/hot/hot-tier.ts",
+    find: "(origins.get(number) ?? origin) !== origin",
+    replace: "false",
+    harm: "A volume with live blobs is taken for empty, and removed.",
+    tests: [JOURNAL],
+  },
+  "reserve-ignores-long-names": {
+    file: "engine/drives/reserve.ts",
+    find: "const INDEX_COPIES = 3;",
+    replace: "const INDEX_COPIES = 0;",
+    harm: "The hot index fills the disk, and deletes are refused.",
+    tests: [JOURNAL],
+  },
   "journal-in-format-1": {
     file: "engine/store.ts",
     find: "this.#format >= 2 ? options.indexMemoryBytes : 0",

@@ -20,8 +20,11 @@ import {
 } from "./journal-format.ts";
 import { encodeRecords, SortedRecords } from "./sorted-records.ts";
 
-/** A journal is replaced at twice the size of its live records, plus this share of the most that an index in memory may hold. */
-const SLACK_SHARE = 1 / 4;
+/**
+ * A journal is replaced at twice the size of its live records, plus some slack. That is their size once more, but between these
+ * shares of the most that an index in memory may hold.
+ */
+const [LEAST_SLACK_SHARE, MOST_SLACK_SHARE] = [1 / 128, 1 / 4];
 const SHRUNK_SLACK_BYTES = 64 * 1024;
 const REWRITE_BATCH_BYTES = 1024 * 1024;
 
@@ -61,7 +64,6 @@ export class JournalIndexFile implements IndexFile {
     });
     for (const records of index.#partitions.values()) records.sort();
     if (readOnly) return index;
-    await place.disk.remove(temporary(place.path));
     // After a kill, the last batch may be only in the page cache. A power cut could then tear it and keep the next one.
     await index.#append([]).catch(ignoreDiskError);
     return index;
@@ -110,7 +112,11 @@ export class JournalIndexFile implements IndexFile {
     for (const { partition, records } of segments)
       this.#partitions.set(partition, replacements.get(partition) ?? this.#recordsOf(partition).add(records).sort());
 
-    const slackBytes = SLACK_SHARE * this.#place.mostBytes;
+    const { mostBytes } = this.#place;
+    const slackBytes = Math.min(
+      Math.max(this.recordBytes, LEAST_SLACK_SHARE * mostBytes),
+      MOST_SLACK_SHARE * mostBytes,
+    );
     if (this.#end.offsetBytes < Math.max(2 * this.recordBytes + slackBytes, this.#retryAtBytes)) return;
     this.#retryAtBytes = this.#end.offsetBytes + slackBytes / 8;
     await this.#rewrite().catch(ignoreDiskError);

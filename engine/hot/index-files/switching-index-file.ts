@@ -8,7 +8,7 @@ import type { Clock } from "../../clock.ts";
 import type { Disk } from "../../disk/disk.ts";
 import { ensureDirectory } from "../../disk/whole-file.ts";
 import { catchDamage, DamageError, ignoreDiskError, keepDamage } from "../../errors.ts";
-import { indexDir, JOURNAL } from "../../file-names.ts";
+import { indexDir, JOURNAL, temporary } from "../../file-names.ts";
 import { CHECKPOINT_KEY, readCheckpoint } from "../index-records.ts";
 import type { IndexChange, IndexFile, IndexFileOpener, IndexRecord } from "./index-file.ts";
 import { JournalIndexFile, type JournalPlace } from "./journal-index-file.ts";
@@ -37,8 +37,9 @@ export function switchingOpener(home: IndexHome): IndexFileOpener {
       const hasJournal = (await disk.list(dir)).includes(JOURNAL);
       const file = await (hasJournal ? openJournal(home) : database.open());
       if (file instanceof DamageError) return file;
-      if (hasJournal && !readOnly) await removeDatabase(home).catch(ignoreDiskError);
-      return readOnly ? file : new SwitchingIndexFile(home, file);
+      if (readOnly) return file;
+      await (hasJournal ? removeDatabase(home) : disk.remove(temporary(journalOf(home).path))).catch(ignoreDiskError);
+      return new SwitchingIndexFile(home, file);
     },
 
     async create() {
@@ -62,6 +63,7 @@ async function openJournal(home: IndexHome): Promise<IndexFile | DamageError> {
   return checkpoint instanceof DamageError ? checkpoint : file;
 }
 
+/** Removes everything but the journal itself. */
 async function removeDatabase({ disk, dataDir }: IndexHome): Promise<void> {
   for (const name of await disk.list(indexDir(dataDir)))
     if (name !== JOURNAL) await disk.remove(`${indexDir(dataDir)}/${name}`);

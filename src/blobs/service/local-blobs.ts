@@ -5,6 +5,7 @@
  */
 
 import { DamageError, DiskError, isReadFault, WarmLossError } from "../../../engine/errors.ts";
+import { MOST_CLIENT_WAIT_MS } from "../../../engine/hot/throttle.ts";
 import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
@@ -12,9 +13,6 @@ import type { Store } from "../../../engine/store.ts";
 import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source.ts";
 import { Readers } from "./readers.ts";
 import { WriteOrder } from "./write-order.ts";
-
-/** Clients commonly give up after 30 seconds. */
-const MOST_SLOWED_MS = 20_000;
 
 type StoreParts = Pick<
   Store,
@@ -54,7 +52,7 @@ export function localBlobs(store: StoreParts): BlobSource {
   }
 
   async function write(writes: readonly AddressedWrite[]): Promise<void> {
-    const waiting = store.slowDown(writes, MOST_SLOWED_MS);
+    const waiting = store.slowDown(writes, MOST_CLIENT_WAIT_MS);
     if (waiting !== undefined) await waiting;
     const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
     await store.write(needles);

@@ -15,6 +15,7 @@ import { Gathered } from "./gathered.ts";
 const MOST_WAITING_BYTES = 48 * 1024 * 1024;
 const MOST_MOVING_BYTES = 8 * 1024 * 1024;
 const MOST_STORING_BYTES = 64 * 1024 * 1024;
+const MOST_STORING_PARTS = 32_000;
 /** A body this small waits for no turn, so that it is not held up by large ones. */
 const SMALL_BYTES = 64 * 1024;
 /** When no more than this is left in a spool's file, the file is used from its start again. */
@@ -34,6 +35,8 @@ export interface Loaded {
 export class Spools {
   readonly openFile: () => Promise<SpoolFile>;
   readonly turns = new Turns(MOST_STORING_BYTES);
+  /** A parsed part takes far more memory than a tiny blob's bytes, so forms also take turns by their number of parts. */
+  readonly partTurns = new Turns(MOST_STORING_PARTS);
   /** How many bytes each spool has in memory. The spool that has waited longest comes first. */
   readonly #waiting = new Map<Spool, number>();
   #waitingBytes = 0;

@@ -8,6 +8,7 @@
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { crc32OfText } from "../../../engine/disk/checksums.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
+import { MOST_CLIENT_WAIT_MS } from "../../../engine/hot/throttle.ts";
 import type { IdRange } from "../../../engine/needle/address.ts";
 import { type Address, isInner } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
@@ -58,7 +59,10 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   }
 
   async write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
-    const { stamps } = this.#node.store;
+    const { stamps, throttle } = this.#node.store;
+    // A replica may delay a write only briefly. Names are spread evenly, so this host's hot tier stands for the replicas' too.
+    const waiting = throttle.admit(writes.length, MOST_CLIENT_WAIT_MS);
+    if (waiting !== undefined) await waiting;
     const learning = this.#node.learnTime();
     if (learning !== undefined) await learning;
     // Only the last write to each address is sent. Otherwise an earlier one could be given a new stamp on a retry, and win.

@@ -1,5 +1,6 @@
 /** The hot index in memory with its journal, and its moves to the database and back, on the crashable disk. */
 import { describe, expect, test } from "bun:test";
+import { measureSpace } from "../../../engine/drives/reserve.ts";
 import { DamageError, DiskError } from "../../../engine/errors.ts";
 import { switchingOpener } from "../../../engine/hot/index-files/switching-index-file.ts";
 import { CHECKPOINT_KEY, encodeCheckpoint } from "../../../engine/hot/index-records.ts";
@@ -129,6 +130,67 @@ test("a start is right with every older state of the journal, also after merges 
     for (const [name, body] of model) expect(await restarted.get(name)).toBe(body);
     expect(await restarted.verify()).toMatchObject({ ok: true, damaged: [] });
   }
+});
+
+describe("an index that is not that of the volumes is rebuilt", () => {
+  const names = Array.from({ length: 12 }, (_, at) => `n${at}`);
+  async function fill(disk, options) {
+    const host = await openMemoryHost(disk, options);
+    for (const name of names) await host.put(name, name);
+    await host.close();
+  }
+  async function expectRebuilt(disk, options, cause) {
+    const host = await openMemoryHost(disk, options);
+    expect(host.store.rebuiltAtStart.map(({ message }) => message)).toEqual([expect.stringContaining(cause)]);
+    expect(await Promise.all(names.map((name) => host.get(name)))).toEqual(names);
+  }
+
+  test("if it is another disk's", async () => {
+    const [disk, options] = [new CrashableDisk(), { ...ROOMY, dataDirs: ["/a", "/b"] }];
+    await fill(disk, options);
+    disk.overwrite("/b/hash/index/journal", disk.contents("/a/hash/index/journal"));
+    await expectRebuilt(disk, options, "another disk");
+  });
+
+  test("if it knows an earlier volume with the same number", async () => {
+    const [disk, options] = [new CrashableDisk(), { ...ROOMY, clock: new FakeClock() }];
+    let host = await openMemoryHost(disk, options);
+    await host.put("old", "old");
+    await host.close();
+    const old = disk.contents(JOURNAL);
+    host = await openMemoryHost(disk, options);
+    await host.merge();
+    await host.close();
+    disk.erase(DIR);
+    await fill(disk, options);
+    disk.overwrite(JOURNAL, old);
+    await expectRebuilt(disk, options, "another volume");
+  });
+});
+
+test("the reserve has room to write the journal anew, however long the names are", async () => {
+  const disk = new CrashableDisk();
+  const host = await openMemoryHost(disk, { ...ROOMY, reserveBytes: 0, shape: { groups: 64 } });
+  const { hot } = host.store.drives.all[0];
+  const putAll = async () => {
+    for (let at = 0; at < 100; at++) {
+      await host.put(`${at}`.padEnd(1000, "-"), "x");
+      if (at % 20 === 19) await hot.checkpoint();
+    }
+  };
+  await putAll();
+  await measureSpace(host.store);
+  const allowedBytes = disk.contents(JOURNAL).length + host.store.drives.all[0].reserveBytes;
+  let mostBytes = 0;
+  disk.intercept = () => {
+    mostBytes = Math.max(
+      mostBytes,
+      disk.names(DIR).reduce((sum, name) => sum + disk.contents(`${DIR}/${name}`).length, 0),
+    );
+  };
+  for (let round = 0; round < 4; round++) await putAll();
+  expect(mostBytes).toBeGreaterThan(2 * hot.index.recordBytes);
+  expect(mostBytes).toBeLessThan(allowedBytes);
 });
 
 test("verify finds a journal that rots while the host runs, and recover replaces it", async () => {

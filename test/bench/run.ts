@@ -12,7 +12,15 @@ import { cacheHits } from "./sections/cache.ts";
 import { capacityPlan } from "./sections/capacity.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
-import { deviceRequests, liveLarge, liveSmall, liveTiny, mostRuns, sustainedWrites } from "./sections/live.ts";
+import {
+  deviceRequests,
+  liveLarge,
+  liveSmall,
+  liveTiny,
+  mostRuns,
+  sustainedOnOneCore,
+  sustainedWrites,
+} from "./sections/live.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
 import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
@@ -44,6 +52,7 @@ const SECTIONS = {
   "live-large": liveLarge,
   requests: deviceRequests,
   sustained: sustainedWrites,
+  "sustained-one-core": sustainedOnOneCore,
   runs: mostRuns,
   scale,
   capacity: capacityPlan,

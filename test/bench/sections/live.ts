@@ -227,31 +227,29 @@ async function minutesOf(url, load, seconds, core) {
   return rates;
 }
 
-export async function sustainedWrites({ isQuick }) {
+export const sustainedWrites = (options) => sustain(options, "two shared cores", [], []);
+export const sustainedOnOneCore = (options) => sustain(options, "one core", SERVER_CORE, LOAD_CORE);
+
+async function sustain({ isQuick }, cores, serverCore, loadCore) {
   const seconds = isQuick ? 12 : 60;
   const meanOf = (rates) => rates && rates.reduce((sum, rate) => sum + rate) / rates.length;
-  for (const [cores, serverCore, loadCore] of [
-    ["two shared cores", [], []],
-    ["one core", SERVER_CORE, LOAD_CORE],
-  ]) {
-    const server = await serve(tempDir(), [], { prefix: serverCore });
-    let ours;
-    const samples = await watch(server, async () => {
-      ours = await minutesOf(server.url, putsOf(4096), seconds, loadCore);
-    });
-    await server.stop();
-    rmSync(server.data, { recursive: true });
-    await must(["sync"]);
-    const seaweed = await startSeaweed({ core: serverCore });
-    const load = seaweed && { path: `${await seaweed.assign()}?fsync=true`, bytes: 4096 };
-    const theirs = seaweed && (await minutesOf(seaweed.url, load, seconds, loadCore));
-    await seaweed?.stop();
-    const what = `synced PUT for ${5 * seconds} s, ${cores}`;
-    compare(what, meanOf(ours), "SeaweedFS with fsync", meanOf(theirs));
-    compare(`${what}: the last fifth`, ours[4], "the second fifth", ours[1]);
-    figure(`${what}: most hot blobs`, mostOf(samples, "hot"), "");
-    figure(`${what}: peak RSS beyond the runs' indexes`, mostOf(samples, "beyondBytes") / MIB, " MiB");
-  }
+  const server = await serve(tempDir(), [], { prefix: serverCore });
+  let ours;
+  const samples = await watch(server, async () => {
+    ours = await minutesOf(server.url, putsOf(4096), seconds, loadCore);
+  });
+  await server.stop();
+  rmSync(server.data, { recursive: true });
+  await must(["sync"]);
+  const seaweed = await startSeaweed({ core: serverCore });
+  const load = seaweed && { path: `${await seaweed.assign()}?fsync=true`, bytes: 4096 };
+  const theirs = seaweed && (await minutesOf(seaweed.url, load, seconds, loadCore));
+  await seaweed?.stop();
+  const what = `synced PUT for ${5 * seconds} s, ${cores}`;
+  compare(what, meanOf(ours), "SeaweedFS with fsync", meanOf(theirs));
+  compare(`${what}: the last fifth`, ours[4], "the second fifth", ours[1]);
+  figure(`${what}: most hot blobs`, mostOf(samples, "hot"), "");
+  figure(`${what}: peak RSS beyond the runs' indexes`, mostOf(samples, "beyondBytes") / MIB, " MiB");
 }
 
 /** Builds one group with as many runs as the policy allows, by lowering `--merge-files` step by step. */

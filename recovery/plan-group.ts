@@ -17,7 +17,7 @@ import { isVersionLost } from "../engine/version/group.ts";
 import { isChosenFile, repairBlocks } from "./case-1-repair-blocks.ts";
 import { adoptVersion, BetterCopyError, isWorthAdopting } from "./case-2-adopt-version.ts";
 import { rebuildVersion } from "./case-3-rebuild-version.ts";
-import { catchUp, type Heard, survey, versionAmong } from "./catch-up.ts";
+import { adoptNewest, catchUp, type Heard, survey, versionAmong } from "./catch-up.ts";
 import type { DamageReport } from "./check/report.ts";
 import type { RemoteVersion } from "./fetch/fetch-blocks.ts";
 import { findCopies } from "./fetch/fetch-needles.ts";
@@ -25,6 +25,8 @@ import type { Peer, Transfer } from "./peers/peer.ts";
 import { summaryOf } from "./peers/source.ts";
 import type { RecoveryCase, Repair, RepairOptions } from "./repair.ts";
 import { rescueWarmBlobs } from "./warm/rescue.ts";
+
+const DROP_ATTEMPTS = 3;
 
 const namesOf = (peers: readonly Peer[]): string => peers.map((peer) => peer.name).join(" or ");
 
@@ -240,7 +242,12 @@ export class GroupPlanner {
       // A peer or a repair that has failed might still save the blobs that would be dropped.
       if (this.failures.length > 0) throw this.failures[0];
       if (!replicas.cluster) return this.#mergeStandalone("drop", transfer);
-      await replicas.cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: true }, transfer);
+      for (let attempt = 0; attempt < DROP_ATTEMPTS; attempt++) {
+        await replicas.cluster.mergeAnew(this.#group, { mayLead: true, dropsLosses: true }, transfer);
+        // Another replica's own repair may have led a later merge meanwhile, which has carried the damaged needles over.
+        await adoptNewest(this.#store, (await survey(replicas.peersOf(this.#group), this.#group)).heard, transfer);
+        if (!this.#store.stateOf(this.#group).version?.facts.damagedNeedles) return;
+      }
     });
   }
 }

@@ -1,5 +1,6 @@
 /** Listings seek past the deleted names that an earlier listing has passed, and still miss no live name. */
 import { describe, expect, test } from "bun:test";
+import { DEAD_RANGE_LIMITS } from "../../engine/dead-ranges/dead-ranges.ts";
 import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
 import { CrashableDisk } from "../support/crashable-disk.ts";
@@ -7,7 +8,13 @@ import { countNamesRead, numbered, pageOf, writeAll } from "../support/listings.
 import { openMemoryHost } from "../support/memory-host.ts";
 import { Random } from "../support/random.ts";
 
-const ROOMY = { volumeBytes: 1e7, checkpointEntries: 500, sortRunBytes: 1e7, runFanout: 8 };
+const ROOMY = {
+  deadRangeLimits: DEAD_RANGE_LIMITS,
+  volumeBytes: 1e7,
+  checkpointEntries: 500,
+  sortRunBytes: 1e7,
+  runFanout: 8,
+};
 const EVERYTHING = { startId: "", endId: ID_END };
 /** A page of 10 takes a batch of 256 names, and each stream reads a little ahead. */
 const FEW_NAMES = 1200;

@@ -35,7 +35,9 @@ scenario("conditional writes go on from the moment that the leader dies", {}, as
     const outcomes = await Promise.all(
       others.map((index) => create(cluster.hosts[index], `lock-${at}`, `by ${index}`)),
     );
-    expect(outcomes.toSorted()).toEqual(["created", "exists"]);
+    // A write that was handed to the dead leader is in doubt if the blob has changed by the time that a stand-in gets it.
+    const lost = at === 0 ? expect.stringMatching(/exists|unknown/) : "exists";
+    expect(outcomes.toSorted()).toEqual(["created", lost]);
   }
 });
 

@@ -83,5 +83,6 @@ test("a map that has grown from a backup of the directory is replaced, however h
       const status = await host.status();
       expect([await host.get("a"), status.directory.epoch, status.problems]).toEqual(["new", epoch, []]);
     }
-    expect([directory.map.epoch, directory.map.members[0].role]).toEqual([epoch, "draining"]);
+    const drained = directory.map.members.find(({ url }) => url === cluster.slots[0].url);
+    expect([directory.map.epoch, drained.role]).toEqual([epoch, "draining"]);
   }));

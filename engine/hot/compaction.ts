@@ -8,7 +8,7 @@ import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskRunner } from "../concurrency/task.ts";
 import { BadSectors } from "../disk/bad-sectors.ts";
-import { DamageError } from "../errors.ts";
+import { DamageError, keepFailure, StoreError } from "../errors.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import { punchHoles } from "./holes.ts";
 import type { HotTier } from "./hot-tier.ts";
@@ -26,6 +26,8 @@ const MOST_SHORT_VOLUMES = 8;
 const MARKS_BYTES = 4096;
 /** A volume that merges have drawn from within this time is not compacted. They will soon have emptied it, with no copying. */
 const DRAINING_MS = 120_000;
+/** A volume with this many live bytes is first read from front to back, in pieces of the second size. */
+const [READ_THROUGH_BYTES, READ_PIECE_BYTES] = [4 * 1024 * 1024, 4 * 1024 * 1024];
 export const SHORT_VOLUME_BYTES = 1024 * 1024;
 
 function deadBytesOf({ indexedBytes, liveBytes }: VolumeState): number {
@@ -73,6 +75,7 @@ export async function compact(hot: HotTier, victims: readonly Volume[], pace: Pa
   const stuck: Volume[] = [];
   for (const [lane, ofLane] of Map.groupBy(remaining, ({ state }) => state.lane)) {
     const numbers = new Set(ofLane.map(({ state }) => state.number));
+    for (const volume of ofLane) await readThrough(volume, pace);
     for (let group = lane; group < hot.index.tallies.length; group += hot.lanes.length) {
       await copyEntries(hot, group, (entry) => numbers.has(entry.volume), hot, pace, badSectors);
     }
@@ -106,6 +109,17 @@ export async function copyEntries(
     await pace(0);
   }
   return absent;
+}
+
+/** Brings a volume into the page cache. Its needles are copied in the order of their names, which would cost one seek each. */
+async function readThrough({ state, file }: Volume, pace: Pace): Promise<void> {
+  if (state.liveBytes < READ_THROUGH_BYTES || 2 * state.punchedBytes > state.indexedBytes) return;
+  const room = Buffer.allocUnsafe(READ_PIECE_BYTES);
+  for (let offsetBytes = 0; offsetBytes < state.indexedBytes; offsetBytes += room.length) {
+    // Whatever goes wrong here shows again when the needle is read.
+    if ((await file.read(offsetBytes, room.length, room).catch(keepFailure)) instanceof StoreError) return;
+    await pace(0);
+  }
 }
 
 async function removeEmpty(hot: HotTier, volumes: readonly Volume[]): Promise<Volume[]> {

@@ -199,18 +199,17 @@ export async function deviceRequests({ isQuick }) {
     await must(["sync"]);
     return (requests() - before) / blobs;
   };
+  for (const parts of [1000, 10]) {
+    const filled = await serve(tempDir());
+    // This is about the most that stays hot once the merges have caught up.
+    await fill(filled.url, batchesOf(4096, parts), 0, 330_000);
+    await waitForMerges(filled);
+    await coldMerges(filled, `in batches of ${whole(parts)}`, countIn);
+    await filled.stop();
+    rmSync(filled.data, { recursive: true });
+  }
+
   let server = await serve(data);
-  await fill(server.url, batchesOf(4096), 0, 500_000);
-  await waitForMerges(server);
-
-  await coldMerges(server, "in batches of 1,000", countIn);
-  await fill(server.url, batchesOf(4096, 10), 500_000, 850_000);
-  await waitForMerges(server);
-  await coldMerges(server, "in batches of 10", countIn);
-  await server.stop();
-  rmSync(data, { recursive: true });
-
-  server = await serve(tempDir());
   await fill(server.url, batchesOf(4096), 0, 500_000);
   server = await coldStarts("500,000 blobs of 4 KiB", server, batchesOf(4096, 10));
   await waitForMerges(server);

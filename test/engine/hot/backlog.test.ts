@@ -95,7 +95,8 @@ test("a compaction reads a volume with many live needles from front to back firs
   const host = await openMemoryHost(disk, { shape: { groups: 1, lanes: 1 }, volumeBytes: 1e8 });
   for (let at = 0; at < 11; at++) await host.put(`n${at % 5}`, Buffer.alloc(1e6));
   const offsets = [];
-  disk.intercept = (name, path, offset) => void (name === "read" && path.endsWith(".volume") && offsets.push(offset));
+  disk.intercept = (name, path, range) =>
+    void (name === "read" && path.endsWith(".volume") && offsets.push(range.offset));
   expect(await reclaim(host.store, true)).toBe(1);
   expect(offsets.slice(0, 3)).toEqual([0, 4 * 2 ** 20, 8 * 2 ** 20]);
 });

@@ -194,7 +194,7 @@ const FENCES_AND_CUTS = {
     replace: "const isRefused = ",
     harm: "A write below a merge's cut is acknowledged, and is dead once the version stands.",
     tests: [INVARIANTS],
-    only: "while a merge fences",
+    only: "stamped before a fence",
   },
   "fence-forgotten-at-start": {
     file: "src/cluster/membership/membership.ts",
@@ -202,7 +202,7 @@ const FENCES_AND_CUTS = {
     replace: "",
     harm: "A replica that has restarted accepts a write below a cut that it has promised.",
     tests: [INVARIANTS],
-    only: "while a merge fences",
+    only: "stamped before a fence",
   },
   "fence-skips-queued-writes": {
     file: "engine/store.ts",

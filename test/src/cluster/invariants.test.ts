@@ -103,6 +103,28 @@ describe("a write", () => {
     expect(await cluster.hosts[B].get("a")).toBe("second");
   });
 
+  scenario("that was stamped before a fence is refused, also by a host that has restarted", async (cluster) => {
+    // The merge fences all three, and then gets no further.
+    await cluster.hosts[A].put("first", "x");
+    const late = needleOf(cluster.hosts[A], "late", "x");
+    lose(cluster, (_, __, call) => call === "pull");
+    void cluster.hosts[A].merge().catch(() => {});
+    await cluster.until(() => cluster.hosts[C].store.fenceOf(0) > late.summary.stamp, "the fence");
+    await cluster.time.sleep(200);
+    cluster.crash(C);
+    await cluster.start(C);
+    await cluster.time.sleep(500);
+    const { members, membership } = cluster.hosts[B].topology.member ?? cluster.hosts[B].member;
+    const remote = members.find(({ url }) => url === cluster.slots[C].url);
+    const { verdicts } = await remote.call("write", {
+      isSettled: true,
+      epoch: membership.map.epoch,
+      blobs: late.parts,
+    });
+    const { store } = cluster.hosts[C];
+    expect([store.stateOf(0).cut < late.summary.stamp, verdicts]).toEqual([true, [store.fenceOf(0)]]);
+  });
+
   scenario("that is on its way while a merge fences is not lost, even if a fenced host restarts", async (cluster) => {
     await fill(cluster, 1);
     cluster.slots[A].skewMs = 60_000;

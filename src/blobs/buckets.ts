@@ -4,6 +4,7 @@
  * second.
  */
 
+import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
 import { storedMsOf } from "../../engine/needle/blob-time.ts";
@@ -26,6 +27,9 @@ export interface Bucket {
 export class Buckets {
   readonly #blobs: BlobService;
   readonly #cache = new Map<string, { atMs: number; value: Promise<unknown> }>();
+  /** Counts the changes made through any thread of this host, each of which empties the cache. */
+  readonly #changes = new Gauge("bucket changes");
+  #changesSeen = 0;
 
   constructor(blobs: BlobService) {
     this.#blobs = blobs;
@@ -111,6 +115,9 @@ export class Buckets {
   #read<T>(name: string, label: string): Promise<T | undefined> {
     const key = `${name}/${label}`;
     const atMs = this.#blobs.clock.monotonicMs();
+    const changes = this.#changes.value;
+    if (changes !== this.#changesSeen) this.#cache.clear();
+    this.#changesSeen = changes;
     const cached = this.#cache.get(key);
     if (cached && atMs - cached.atMs < CACHE_MS) return cached.value as Promise<T | undefined>;
     if (this.#cache.size >= MOST_CACHED) this.#cache.clear();
@@ -124,7 +131,7 @@ export class Buckets {
     try {
       await this.#blobs.write(labels.map((label) => recordWrite(this.#addressOf(name, label), value)));
     } finally {
-      this.refresh(name);
+      this.#changes.add(1);
     }
   }
 }

@@ -3,6 +3,7 @@
  * of their clients' uploads could not finish each other's writes.
  */
 
+import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
 import { Gathered } from "../blobs/service/gathered.ts";
 import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
@@ -13,22 +14,22 @@ const MOST_HELD_BYTES = 512 * 1024 * 1024;
 const SMALL_BYTES = 64 * 1024;
 
 export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (request: Request) => Promise<Reply> {
-  let heldBytes = 0;
+  const heldBytes = new Gauge("peer bytes");
   return async ({ body }) => {
     const message = new Gathered();
     body.isPaced = false;
     try {
       for (let bytes = await body.next(); bytes; bytes = body.hasEnded ? undefined : await body.next()) {
         message.add(bytes);
-        heldBytes += bytes.length;
+        heldBytes.add(bytes.length);
         if (message.sizeBytes > MAX_MESSAGE_BYTES) throw new TooLargeError("The message is too large.");
-        if (heldBytes > MOST_HELD_BYTES && message.sizeBytes > SMALL_BYTES)
+        if (heldBytes.value > MOST_HELD_BYTES && message.sizeBytes > SMALL_BYTES)
           throw new BusyError("Too many messages are under way.");
       }
       const headers = { "content-type": "application/octet-stream" };
       return { status: 200, headers, body: await answer(message.takeWhole() as Buffer) };
     } finally {
-      heldBytes -= message.sizeBytes;
+      heldBytes.add(-message.sizeBytes);
     }
   };
 }

@@ -1,5 +1,6 @@
 /** The routes that export a bucket as a tar, and import a tar into a bucket. */
 
+import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, InputError } from "../../engine/errors.ts";
 import { checkBucket } from "../../engine/needle/address.ts";
 import type { Storage } from "../blobs/storage.ts";
@@ -18,7 +19,7 @@ const MOST_AT_ONCE = { exports: 16, imports: 8 };
 
 export class Transfers {
   readonly #storage: Storage;
-  readonly #running = { exports: 0, imports: 0 };
+  readonly #running = { exports: new Gauge("exports"), imports: new Gauge("imports") };
 
   constructor(storage: Storage) {
     this.#storage = storage;
@@ -49,8 +50,7 @@ export class Transfers {
   }
 
   #admit(kind: "exports" | "imports"): () => void {
-    if (this.#running[kind] === MOST_AT_ONCE[kind]) throw new BusyError(`Too many ${kind} are under way.`);
-    this.#running[kind]++;
-    return () => this.#running[kind]--;
+    if (!this.#running[kind].tryAdd(1, MOST_AT_ONCE[kind])) throw new BusyError(`Too many ${kind} are under way.`);
+    return () => this.#running[kind].add(-1);
   }
 }

@@ -6,7 +6,7 @@
  * a window only while nobody else needs the room.
  */
 import { noteSpent } from "../../engine/concurrency/garbage.ts";
-import { Turns } from "../../engine/concurrency/turns.ts";
+import { Gauge, turnsOf } from "../../engine/concurrency/gauges.ts";
 import type { Transport } from "./transport.ts";
 
 const BUDGET_BYTES = 64 * 1024 * 1024;
@@ -36,27 +36,26 @@ interface Window {
 
 /** The budget of all downloads. */
 export class Windows {
-  readonly unbudgeted = new Turns(UNBUDGETED_BYTES);
-  /** The open windows, oldest first. */
+  readonly unbudgeted = turnsOf("unbudgeted bytes", UNBUDGETED_BYTES);
+  /** This thread's open windows, oldest first. */
   readonly #windows = new Set<Window>();
-  #heldBytes = 0;
+  readonly #heldBytes = new Gauge("window bytes");
 
   /** Opens a window, dropping those of slow readers if necessary. Undefined if there is still no room. */
   open(chargedBytes: number): Window | undefined {
     const readAtMs = performance.now();
     for (const window of this.#windows) {
-      if (this.#heldBytes + chargedBytes <= BUDGET_BYTES || readAtMs - window.readAtMs < SLOW_MS) break;
+      if (this.#heldBytes.value + chargedBytes <= BUDGET_BYTES || readAtMs - window.readAtMs < SLOW_MS) break;
       if (window.bytes) this.close(window);
     }
-    if (this.#heldBytes + chargedBytes > BUDGET_BYTES) return undefined;
+    if (!this.#heldBytes.tryAdd(chargedBytes, BUDGET_BYTES)) return undefined;
     const window = { chargedBytes, readAtMs };
     this.#windows.add(window);
-    this.#heldBytes += chargedBytes;
     return window;
   }
 
   close(window: Window): void {
-    if (this.#windows.delete(window)) this.#heldBytes -= window.chargedBytes;
+    if (this.#windows.delete(window)) this.#heldBytes.add(-window.chargedBytes);
     window.bytes = undefined;
   }
 }

@@ -5,6 +5,7 @@
  * whole answer for a slow reader and cuts slow uploads. `node:http` answers a quarter fewer small requests.
  */
 import { createSecureContext, type SecureContext } from "node:tls";
+import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { RefusedError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
@@ -58,8 +59,9 @@ export interface RunningServer {
 export class FrontDoor {
   readonly windows = new Windows();
   readonly #options: DoorOptions;
-  readonly #load = { requests: 0, heldBytes: 0 };
-  /** The connections of all ports, oldest first. */
+  readonly #load = { requests: new Gauge("requests"), heldBytes: new Gauge("held bytes") };
+  readonly #connectionCount = new Gauge("connections");
+  /** This thread's connections on all ports, oldest first. */
   readonly #connections = new Map<Connection, Port>();
   #renewed?: SecureContext;
 
@@ -101,6 +103,7 @@ export class FrontDoor {
       open: (socket) => {
         socket.data = new Connection(socket, port);
         this.#connections.set(socket.data, port);
+        this.#connectionCount.add(1);
         // This is what `TLSSocket.setKeyCert` calls.
         if (this.#renewed)
           (socket as unknown as { setKeyCert(context: unknown): void }).setKeyCert(this.#renewed.context);
@@ -118,7 +121,7 @@ export class FrontDoor {
         connection.advance();
       },
       close: ({ data: connection }) => {
-        this.#connections.delete(connection);
+        if (this.#connections.delete(connection)) this.#connectionCount.add(-1);
         connection?.transport.onClose();
         queueMicrotask(() => connection?.advance());
       },
@@ -131,7 +134,7 @@ export class FrontDoor {
    */
   #makeRoom(): void {
     const { openFiles = Number.POSITIVE_INFINITY } = this.#options;
-    if (this.#connections.size <= Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE)) return;
+    if (this.#connectionCount.value <= Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE)) return;
     this.#connections
       .keys()
       .find(({ isIdle }) => isIdle)

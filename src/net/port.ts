@@ -3,6 +3,7 @@
  * lines.
  */
 
+import type { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
@@ -42,7 +43,7 @@ export interface Service {
 export interface PortOptions {
   isTls: boolean;
   /** The load of all ports together. */
-  load: { requests: number; heldBytes: number };
+  load: { requests: Gauge; heldBytes: Gauge };
   /** The limit on `load.requests`. */
   mostRequests: number;
   log: Log;
@@ -71,7 +72,7 @@ export class Port implements Handler {
     try {
       const { load, mostRequests } = this.#options;
       const isShort = (request.body.lengthBytes ?? Number.POSITIVE_INFINITY) <= SHORT_BODY_BYTES;
-      if (++load.requests > mostRequests * (isShort ? 1 : UPLOADS_SHARE) && !this.service.isExempt?.(request))
+      if (load.requests.add(1) > mostRequests * (isShort ? 1 : UPLOADS_SHARE) && !this.service.isExempt?.(request))
         throw new BusyError("Too many requests are under way.");
       if (this.isStopping) throw new BusyError("The host is stopping.");
       const answer = request.headers.has("origin") ? this.#answerPage(request) : this.service.answer(request);
@@ -101,14 +102,16 @@ export class Port implements Handler {
 
   finish(outcome: Outcome, connection: Connection): void {
     this.requests--;
-    this.#options.load.requests--;
+    this.#options.load.requests.add(-1);
     this.#options.accessLog?.note(this.service.name, connection.address, outcome);
   }
 
   charge(bytes: number, request?: Request): boolean {
     const { load } = this.#options;
-    load.heldBytes += bytes;
-    return load.heldBytes <= MOST_HELD_BYTES || (request !== undefined && this.service.isExempt?.(request) === true);
+    return (
+      load.heldBytes.add(bytes) <= MOST_HELD_BYTES ||
+      (request !== undefined && this.service.isExempt?.(request) === true)
+    );
   }
 
   async #answerPage(request: Request): Promise<Reply> {

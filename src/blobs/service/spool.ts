@@ -6,8 +6,8 @@
  */
 
 import { noteSpent, SHORT_LIVED_BYTES } from "../../../engine/concurrency/garbage.ts";
+import { Gauge, turnsOf } from "../../../engine/concurrency/gauges.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
-import { Turns } from "../../../engine/concurrency/turns.ts";
 import type { DiskFile } from "../../../engine/disk/disk.ts";
 import { DiskError } from "../../../engine/errors.ts";
 import { Gathered } from "./gathered.ts";
@@ -34,12 +34,12 @@ export interface Loaded {
 /** The memory budgets that all uploads of a process share. */
 export class Spools {
   readonly openFile: () => Promise<SpoolFile>;
-  readonly turns = new Turns(MOST_STORING_BYTES);
+  readonly turns = turnsOf("storing bytes", MOST_STORING_BYTES);
   /** A parsed part takes far more memory than a tiny blob's bytes, so forms also take turns by their number of parts. */
-  readonly partTurns = new Turns(MOST_STORING_PARTS);
+  readonly partTurns = turnsOf("storing parts", MOST_STORING_PARTS);
   /** How many bytes each spool has in memory. The spool that has waited longest comes first. */
   readonly #waiting = new Map<Spool, number>();
-  #waitingBytes = 0;
+  readonly #waitingBytes = new Gauge("waiting bytes");
   #movingBytes = 0;
   #moves = Promise.resolve();
 
@@ -65,7 +65,7 @@ export class Spools {
   }
 
   note(spool: Spool, memoryBytes: number): void {
-    this.#waitingBytes += memoryBytes - (this.#waiting.get(spool) ?? 0);
+    this.#waitingBytes.add(memoryBytes - (this.#waiting.get(spool) ?? 0));
     if (memoryBytes > 0) this.#waiting.set(spool, memoryBytes);
     else this.#waiting.delete(spool);
   }
@@ -74,14 +74,14 @@ export class Spools {
    * Moves spools to their files until the rest fit the budget. Returns a promise if reading should pause until those moves end.
    */
   makeRoom(): Promise<unknown> | undefined {
-    for (const [spool, memoryBytes] of this.#waitingBytes > MOST_WAITING_BYTES ? this.#waiting : []) {
+    for (const [spool, memoryBytes] of this.#waitingBytes.value > MOST_WAITING_BYTES ? this.#waiting : []) {
       this.note(spool, 0);
       this.#movingBytes += memoryBytes;
       const moving = spool.spill().then(() => {
         this.#movingBytes -= memoryBytes;
       });
       this.#moves = Promise.all([this.#moves, moving]).then(() => {});
-      if (this.#waitingBytes <= MOST_WAITING_BYTES) break;
+      if (this.#waitingBytes.value <= MOST_WAITING_BYTES) break;
     }
     return this.#movingBytes > MOST_MOVING_BYTES ? this.#moves : undefined;
   }

@@ -3,9 +3,7 @@ local given = {}
 local sent, answered = 0, 0
 
 local function noise(count)
-  local bytes = {}
-  for at = 1, count do bytes[at] = string.char(math.random(0, 255)) end
-  return table.concat(bytes)
+  return io.open("/dev/urandom", "rb"):read(count)
 end
 
 local function around(text, mark)

@@ -1,5 +1,5 @@
 /** What the benchmark asks of the operating system. */
-import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { cpus, release, totalmem } from "node:os";
 import { run } from "../support/processes.ts";
 
@@ -58,6 +58,24 @@ export async function inParallel(count, width, action) {
 /** `field` is VmRSS, or VmHWM for the peak. */
 export function memoryBytes(pid, field = "VmRSS") {
   return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]) * 1024;
+}
+
+/** The CPU time of the whole process and of each of its threads, in clock ticks. The main thread has the process's id. */
+export function cpuTicks(pid) {
+  const read = (dir) => {
+    const [, name, rest] = /\((.*)\) (.*)/.exec(readFileSync(`${dir}/stat`, "utf8"));
+    const fields = rest.split(" ");
+    return { name, ticks: Number(fields[11]) + Number(fields[12]) };
+  };
+  const threads = new Map();
+  for (const id of readdirSync(`/proc/${pid}/task`)) {
+    try {
+      threads.set(Number(id), read(`/proc/${pid}/task/${id}`));
+    } catch {
+      // The thread has just ended. Its time still counts in the process's.
+    }
+  }
+  return { total: read(`/proc/${pid}`).ticks, threads };
 }
 
 export function resetPeakMemory(pid) {

@@ -1,6 +1,9 @@
 /** Prints the benchmark's table as its rows come, and keeps the main comparisons for the chart. */
 export const ratios = [];
 
+/** The sweep of sizes: each is `{ size, get, put }`, with Hayloft's rates divided by SeaweedFS's. */
+export const sweep = [];
+
 export const whole = (value) => Math.round(value).toLocaleString("en-US");
 
 function row(...cells) {
@@ -30,6 +33,10 @@ export function compare(measure, ours, peer, theirs, { unit = "/s", isCharted = 
   if (isCharted) ratios.push({ measure, peer, ratio: ours / theirs });
 }
 
+export function remark(measure, words) {
+  row(measure, words, "", "");
+}
+
 export function notMeasured(measure, why) {
-  row(measure, `not measured: ${why}`, "", "");
+  remark(measure, `not measured: ${why}`);
 }

@@ -2,12 +2,12 @@
 
 import { writeFileSync } from "node:fs";
 import { cleanUp, ROOT } from "../support/processes.ts";
-import { chartOf } from "./chart.ts";
+import { chartOf, sweepChartOf } from "./chart.ts";
 import { describeMachine } from "./machine.ts";
 import { fioVersion } from "./peers/fio.ts";
 import { nginxVersion } from "./peers/nginx.ts";
 import { seaweedVersion } from "./peers/seaweed.ts";
-import { notMeasured, ratios, startTable } from "./report.ts";
+import { notMeasured, ratios, startTable, sweep } from "./report.ts";
 import { cacheHits } from "./sections/cache.ts";
 import { capacityPlan } from "./sections/capacity.ts";
 import { importing } from "./sections/import.ts";
@@ -22,10 +22,12 @@ import {
   sustainedWrites,
 } from "./sections/live.ts";
 import { latencyInMerge, mergeMemory, mergeTime } from "./sections/merges.ts";
-import { cachedReads, coldReads, largerColdReads } from "./sections/reads.ts";
+import { cachedReads, coldReads, largerColdReads, replicatedReads } from "./sections/reads.ts";
 import { recovery } from "./sections/recovery.ts";
-import { largeBlobs, s3Listing, signedRequests } from "./sections/s3.ts";
+import { largeBlobs, largeNativeBlobs, s3Listing, signedRequests } from "./sections/s3.ts";
 import { scale, seaweedMemory } from "./sections/scale.ts";
+import { bothCores, photos, sizeSweep } from "./sections/sizes.ts";
+import { threadShares, twoThreads } from "./sections/threads.ts";
 import { encoding, warmReads } from "./sections/warm.ts";
 import { replicatedWrites, writes } from "./sections/writes.ts";
 
@@ -35,9 +37,16 @@ const SECTIONS = {
   larger: largerColdReads,
   writes,
   replicas: replicatedWrites,
+  "replica-reads": replicatedReads,
+  photos,
+  sizes: sizeSweep,
+  "both-cores": bothCores,
+  threads: threadShares,
+  "two-threads": twoThreads,
   s3: signedRequests,
   "s3-listing": s3Listing,
   large: largeBlobs,
+  "large-native": largeNativeBlobs,
   latency: latencyInMerge,
   merge: mergeTime,
   "merge-memory": mergeMemory,
@@ -68,6 +77,9 @@ if (!chosen.every((name) => Object.hasOwn(SECTIONS, name)) || !Bun.which("wrk"))
   process.exit(2);
 }
 
+// An interrupted run must not leave suspended servers and many GB behind.
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => cleanUp().then(() => process.exit(1)));
+
 console.log(
   `${[describeMachine(), `Bun ${Bun.version}`, await seaweedVersion(), await nginxVersion(), await fioVersion()].join("; ")}\n`,
 );
@@ -85,4 +97,8 @@ for (const name of chosen) {
 if (!isQuick && ratios.length > 0) {
   writeFileSync(`${ROOT}/dist/benchmark.svg`, chartOf(ratios));
   console.error("Drew dist/benchmark.svg");
+}
+if (sweep.length > 0) {
+  writeFileSync(`${ROOT}/dist/benchmark-sizes.svg`, sweepChartOf(sweep));
+  console.error("Drew dist/benchmark-sizes.svg");
 }

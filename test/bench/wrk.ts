@@ -4,6 +4,9 @@
  */
 import { LOAD_CORE, median, must } from "./machine.ts";
 
+/** Long enough for the JIT compiler to finish, even while it shares the server's core. */
+export const WARM_UP_SECONDS = 2;
+
 let nextFirst = 20_000_000;
 
 function wordsOf({ other, ...load }, prefix = "") {
@@ -31,7 +34,7 @@ export function hashedName(key) {
 
 /** wrk counts only statuses from 400 up as errors, and would take a redirect or an empty body. */
 async function checkSample(url) {
-  const response = await fetch(url, { redirect: "manual" });
+  const response = await fetch(url, { redirect: "manual", tls: { rejectUnauthorized: false } });
   if (response.status !== 200 || (await response.bytes()).length < 64) throw new Error(`${url} does not give a blob.`);
 }
 
@@ -55,13 +58,23 @@ export async function fill(url, load, first, end) {
 }
 
 /** Each of the runs in turn, three times over. Gives each one's median; undefined for a run that is absent. */
-export async function inTurn(runs) {
+export async function inTurn(runs, rounds = 3) {
   const figures = Object.fromEntries(Object.entries(runs).flatMap(([name, run]) => (run ? [[name, []]] : [])));
-  for (let round = 0; round < 3; round++)
+  for (let round = 0; round < rounds; round++)
     for (const [name, list] of Object.entries(figures)) list.push(await runs[name]());
   return Object.fromEntries(Object.entries(figures).map(([name, list]) => [name, median(list)]));
 }
 
-export function rateOf(server, seconds, load, options) {
-  return server && (async () => (await wrk(server.url, seconds, load, options)).perSecond * (load.parts ?? 1));
+/** Like `inTurn`, after a round that does not count. Each run takes its length in seconds as an optional argument. */
+export async function warmInTurn(runs) {
+  for (const run of Object.values(runs)) await run?.(WARM_UP_SECONDS);
+  return inTurn(runs);
 }
+
+export function rateOf(server, seconds, load, options) {
+  const run = async (length = seconds) => (await wrk(server.url, length, load, options)).perSecond * (load.parts ?? 1);
+  return server && run;
+}
+
+/** So that no run pays for what the one before has left unsynced. */
+export const afterSync = (run) => run && ((seconds) => must(["sync"]).then(() => run(seconds)));

@@ -64,7 +64,7 @@ export async function startSeaweed({ copies = 1, core = SERVER_CORE } = {}) {
   return seaweed;
 }
 
-/** Its master, volume server, filer and S3 gateway in one process. Gives the gateway's URL. */
+/** Its master, volume server, filer and S3 gateway in one process. */
 export async function startSeaweedS3() {
   if (!WEED) return undefined;
   const dir = tempDir();
@@ -77,11 +77,9 @@ export async function startSeaweedS3() {
     ...Object.entries(ports).map(([name, port]) => `-${name}=${port}`),
     ...["-master.telemetry=false", "-master.peers=none", "-volume.max=64", "-s3.port.iceberg=0", "-s3.port.lance=0"],
   ];
-  spawn([...SERVER_CORE, WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags], {
-    ...QUIET,
-    cwd: dir,
-  });
+  const words = [WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags];
+  const child = spawn([...SERVER_CORE, ...words], { ...QUIET, cwd: dir });
   const url = `http://127.0.0.1:${ports["s3.port"]}`;
   await eventually(async () => (await send(url, "GET", "/").catch(() => undefined))?.status === 200, "SeaweedFS");
-  return url;
+  return { s3Url: url, data: dir, child };
 }

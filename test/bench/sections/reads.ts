@@ -1,11 +1,12 @@
 import { tempDir } from "../../support/processes.ts";
+import { RealCluster } from "../../support/real-cluster.ts";
 import { deviceCounter, diskUsageBytes, dropCaches, inParallel, mayDropCaches, must } from "../machine.ts";
 import { fioRate } from "../peers/fio.ts";
-import { fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
+import { fillHashed, fillHayloft, gets, merge, NO_MERGES, startHayloft } from "../peers/hayloft.ts";
 import { fillFiles, startNginx } from "../peers/nginx.ts";
 import { startSeaweed } from "../peers/seaweed.ts";
 import { compare, figure, notMeasured } from "../report.ts";
-import { inTurn, rateOf } from "../wrk.ts";
+import { rateOf, warmInTurn } from "../wrk.ts";
 
 const KIB = 1024;
 export const COUNTED_READS = 10_000;
@@ -22,7 +23,7 @@ export async function cachedReads({ seconds, isQuick }) {
   await must(["sync"]);
 
   const load = gets("small", keys);
-  const rates = await inTurn({
+  const rates = await warmInTurn({
     merged: rateOf(merged, seconds, load),
     hot: rateOf(hot, seconds, load),
     nginx: rateOf(nginx, seconds, load),
@@ -34,7 +35,27 @@ export async function cachedReads({ seconds, isQuick }) {
   }
 }
 
-const cold = (run) => run && (() => dropCaches().then(run));
+/** Hayloft asks a majority of the replicas, as it does by default. SeaweedFS answers from the one copy that is asked. */
+export async function replicatedReads({ seconds, isQuick }) {
+  const keys = isQuick ? 15_000 : 100_000;
+  const [cluster, seaweed] = [await RealCluster.start({ flags: [] }), await startSeaweed({ copies: 3, core: [] })];
+  const [ours] = cluster.servers;
+  const merged = await fillHashed(ours, "merged", 4 * KIB, keys);
+  await merge(ours);
+  const hot = await fillHashed(ours, "hot", 4 * KIB, 15_000);
+  await cluster.settle();
+  const theirs = await seaweed?.fill(4 * KIB, keys);
+  await must(["sync"]);
+  const rates = await warmInTurn({
+    merged: rateOf(ours, seconds, merged, { core: [] }),
+    hot: rateOf(ours, seconds, hot, { core: [] }),
+    seaweed: rateOf(seaweed, seconds, theirs, { core: [] }),
+  });
+  compare("cached GET, three replicas", rates.merged, "SeaweedFS", rates.seaweed, { isCharted: true });
+  compare("cached GET, three replicas, hot", rates.hot, "SeaweedFS", rates.seaweed);
+}
+
+const cold = (run) => run && ((seconds) => dropCaches().then(() => run(seconds)));
 
 export async function coldReads({ isQuick }) {
   if (!mayDropCaches) return notMeasured("uncached GET", "dropping the page cache needs root");
@@ -57,7 +78,7 @@ export async function coldReads({ isQuick }) {
 
   const [nginx, seaweed] = [await startNginx(files, { isCold: true }), await startSeaweed()];
   const theirs = await seaweed?.fill(4 * KIB, keys);
-  const rates = await inTurn({
+  const rates = await warmInTurn({
     ours: cold(rateOf(ours, seconds, gets("small", keys))),
     nginx: cold(rateOf(nginx, seconds, gets("small", keys))),
     seaweed: cold(rateOf(seaweed, seconds, theirs)),
@@ -80,9 +101,9 @@ export async function countReads(measure, server, pathOf, status) {
   figure(measure, (reads() - before) / COUNTED_READS, "");
 }
 
-export async function largerColdReads() {
+export async function largerColdReads({ isQuick }) {
   if (!mayDropCaches) return notMeasured("uncached GET of larger blobs", "dropping the page cache needs root");
-  const [large, medium, seconds] = [150_000, 350_000, 1];
+  const [large, medium, seconds] = isQuick ? [40_000, 60_000, 1] : [150_000, 350_000, 1];
   const [ours, seaweed] = [await startHayloft(NO_MERGES), await startSeaweed()];
   await fillHayloft(ours, "large", 64 * KIB, large);
   await fillHayloft(ours, "medium", 8 * KIB, medium);
@@ -100,7 +121,7 @@ export async function largerColdReads() {
       "8k/70:64k/30",
     ],
   ]) {
-    const rates = await inTurn({
+    const rates = await warmInTurn({
       ours: cold(rateOf(ours, seconds, load)),
       seaweed: cold(rateOf(seaweed, seconds, theirs)),
       fio: cold(fioRate(fioFile, large * 64 * KIB, sizes, seconds)),

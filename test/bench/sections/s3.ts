@@ -1,15 +1,24 @@
 import { randomBytes } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { tempDir } from "../../support/processes.ts";
 import { send, serveS3, sha256, signerAt } from "../../support/s3.ts";
-import { inParallel, median, memoryBytes, must, resetPeakMemory, SERVER_CORE, secondsOf } from "../machine.ts";
+import {
+  inParallel,
+  LOAD_CORE,
+  median,
+  memoryBytes,
+  must,
+  resetPeakMemory,
+  SERVER_CORE,
+  secondsOf,
+} from "../machine.ts";
 import { fillHayloft, merge, NO_MERGES } from "../peers/hayloft.ts";
 import { startSeaweedS3 } from "../peers/seaweed.ts";
 import { compare, figure } from "../report.ts";
-import { inTurn, wrk } from "../wrk.ts";
+import { inTurn, warmInTurn, wrk } from "../wrk.ts";
 
 const BODY = randomBytes(4096);
-const PUTS_PER_RUN = 120_000;
+const PUTS_PER_SECOND = 30_000;
 
 /** Requests that are signed beforehand, each for a key of its own, for wrk to send. */
 function signedLoad(url, method, folder, count) {
@@ -39,7 +48,7 @@ async function ask(url, ...words) {
 export async function signedRequests({ isQuick, seconds }) {
   const keys = isQuick ? 2000 : 20_000;
   const [ours, seaweed] = [await serveS3(tempDir(), NO_MERGES, { prefix: SERVER_CORE }), await startSeaweedS3()];
-  const urls = { ours: ours.s3Url, seaweed };
+  const urls = { ours: ours.s3Url, seaweed: seaweed?.s3Url };
   for (const url of Object.values(urls).filter(Boolean)) {
     await ask(url, "PUT", "/bench");
     await inParallel(keys, 16, (at) => ask(url, "PUT", `/bench/photos/${at}.jpg`, { body: BODY }));
@@ -47,16 +56,18 @@ export async function signedRequests({ isQuick, seconds }) {
   await merge(ours);
   let run = 0;
   const ratesOf = (loadOf) => {
-    const runOf = (url) => async () => {
-      const load = loadOf(url);
-      await must(["sync"]);
-      return (await wrk(url, seconds, load)).perSecond;
-    };
-    return inTurn(Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, url && runOf(url)])));
+    const runOf =
+      (url) =>
+      async (length = seconds) => {
+        const load = loadOf(url, length);
+        await must(["sync"]);
+        return (await wrk(url, length, load)).perSecond;
+      };
+    return warmInTurn(Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, url && runOf(url)])));
   };
   const gets = await ratesOf((url) => signedLoad(url, "GET", "photos", keys));
   compare("signed S3 GET", gets.ours, "SeaweedFS", gets.seaweed, { isCharted: true });
-  const puts = await ratesOf((url) => signedLoad(url, "PUT", `new-${run++}`, (PUTS_PER_RUN * seconds) / 4));
+  const puts = await ratesOf((url, length) => signedLoad(url, "PUT", `new-${run++}`, PUTS_PER_SECOND * length));
   compare("signed S3 PUT, synced", puts.ours, "SeaweedFS without fsync", puts.seaweed, { isCharted: true });
 }
 
@@ -83,28 +94,66 @@ export async function s3Listing() {
   compare("S3 listing of 1,000 names, 1 million blobs", ms[1_000_000], "100,000 blobs", ms[100_000], { unit: " ms" });
 }
 
-export async function largeBlobs() {
-  const path = `${tempDir()}/large`;
-  const bytes = 2 ** 31;
-  // Zeros would be compressed.
-  await must(["sh", "-c", `head -c ${bytes} /dev/urandom > "$0"`, path]);
-  for (const api of ["native", "S3"]) {
-    const server = await serveS3();
-    await ask(server.s3Url, "PUT", "/bench");
-    const curl = (method, ...words) => {
-      if (api === "native") return must(["curl", "-sSf", ...words, `${server.url}/blobs/bench/large`]);
-      const { headers } = signerAt().headersFor(method, "/bench/large", { host: new URL(server.s3Url).host });
-      const fields = Object.entries(headers).flatMap(([name, value]) => ["-H", `${name}: ${value}`]);
-      return must(["curl", "-sSf", ...fields, ...words, `${server.s3Url}/bench/large`]);
-    };
-    const { pid } = server.child;
-    const before = memoryBytes(pid);
-    resetPeakMemory(pid);
-    const up = await secondsOf(() => curl("PUT", "-T", path));
-    const down = await secondsOf(() => curl("GET", "-o", "/dev/null"));
-    figure(`extra RSS for a 2 GiB upload and download, ${api}`, (memoryBytes(pid, "VmHWM") - before) / 2 ** 20, " MiB");
-    figure(`2 GiB upload, ${api}`, bytes / up / 1e6, " MB/s");
-    figure(`2 GiB download, ${api}`, bytes / down / 1e6, " MB/s");
-    await server.stop();
+const LARGE_BYTES = 2 ** 31;
+
+/** Uploads and downloads each of the files through a new server, and removes that server. The rates are those of the last file. */
+async function transfer(server, api, paths) {
+  await ask(server.s3Url, "PUT", "/bench");
+  const curl = (method, key, ...words) => {
+    const start = [...LOAD_CORE, "curl", "-sSf", "-o", "/dev/null", "-w", "%{size_download}", ...words];
+    if (api === "native") return must([...start, `${server.url}/blobs/bench/${key}`]);
+    const { headers } = signerAt().headersFor(method, `/bench/${key}`, { host: new URL(server.s3Url).host });
+    const fields = Object.entries(headers).flatMap(([name, value]) => ["-H", `${name}: ${value}`]);
+    return must([...start, ...fields, `${server.s3Url}/bench/${key}`]);
+  };
+  const rateOf = async (action) => {
+    await must(["sync"]);
+    return LARGE_BYTES / (await secondsOf(action)) / 1e6;
+  };
+  const { pid } = server.child;
+  const before = memoryBytes(pid);
+  resetPeakMemory(pid);
+  const figures = {};
+  for (const [key, path] of paths.entries()) {
+    figures.upload = await rateOf(() => curl("PUT", key, "-T", path));
+    figures.download = await rateOf(async () => {
+      if (Number((await curl("GET", key)).stdout) !== Bun.file(path).size) throw new Error("A download is short.");
+    });
   }
+  figures.extraMib = (memoryBytes(pid, "VmHWM") - before) / 2 ** 20;
+  server.child.kill("SIGKILL");
+  await server.child.exited;
+  rmSync(server.data, { recursive: true });
+  return figures;
+}
+
+/** Transfers through each of the APIs in turn. The result gives the median of a figure of `transfer`, by its API and name. */
+async function transfersThrough(apis, isQuick) {
+  const paths = [`${tempDir()}/warm-up`, `${tempDir()}/large`];
+  // Zeros would be compressed.
+  for (const [at, bytes] of [LARGE_BYTES / 16, LARGE_BYTES].entries())
+    await must(["sh", "-c", `head -c ${bytes} /dev/urandom > "$0"`, paths[at]]);
+  const runs = Object.fromEntries(apis.map((api) => [api, []]));
+  for (let round = 0; round < (isQuick ? 1 : 3); round++)
+    for (const api of apis) {
+      const server = await (api === "seaweed" ? startSeaweedS3() : serveS3(tempDir(), [], { prefix: SERVER_CORE }));
+      if (server) runs[api].push(await transfer(server, api, paths));
+    }
+  return (api, name) => median(runs[api].map((figures) => figures[name]));
+}
+
+export async function largeBlobs({ isQuick }) {
+  const medianOf = await transfersThrough(["S3", "seaweed"], isQuick);
+  for (const [way, peer] of Object.entries({ upload: "SeaweedFS without fsync", download: "SeaweedFS" }))
+    compare(`2 GiB ${way}, S3`, medianOf("S3", way), peer, medianOf("seaweed", way), {
+      unit: " MB/s",
+      isCharted: true,
+    });
+  figure("extra RSS for a 2 GiB upload and download, S3", medianOf("S3", "extraMib"), " MiB");
+}
+
+export async function largeNativeBlobs({ isQuick }) {
+  const medianOf = await transfersThrough(["native"], isQuick);
+  for (const way of ["upload", "download"]) figure(`2 GiB ${way}, native`, medianOf("native", way), " MB/s");
+  figure("extra RSS for a 2 GiB upload and download, native", medianOf("native", "extraMib"), " MiB");
 }

@@ -1,22 +1,18 @@
 import { tempDir } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
-import { must } from "../machine.ts";
 import { batches, NO_MERGES, puts, startHayloft } from "../peers/hayloft.ts";
 import { startNginx } from "../peers/nginx.ts";
 import { startSeaweed } from "../peers/seaweed.ts";
 import { compare } from "../report.ts";
-import { inTurn, rateOf } from "../wrk.ts";
+import { afterSync, rateOf, warmInTurn } from "../wrk.ts";
 
 const BYTES = 4096;
-
-/** So that no run pays for what the one before has left unsynced. */
-const afterSync = (run) => run && (() => must(["sync"]).then(run));
 
 export async function writes({ seconds }) {
   // Merges have rows of their own. One that began here would run on in the peers' turns, on their core.
   const [ours, nginx, seaweed] = [await startHayloft(NO_MERGES), await startNginx(tempDir()), await startSeaweed()];
   const path = await seaweed?.assign();
-  const rates = await inTurn({
+  const rates = await warmInTurn({
     single: afterSync(rateOf(ours, seconds, puts("single", BYTES))),
     synced: afterSync(rateOf(seaweed, seconds, { path: `${path}?fsync=true`, bytes: BYTES })),
     batch: afterSync(rateOf(ours, seconds, batches("batch", BYTES, 16))),
@@ -35,7 +31,7 @@ export async function replicatedWrites({ seconds }) {
     await startSeaweed({ copies: 3, core: [] }),
   ];
   const path = await seaweed?.assign();
-  const rates = await inTurn({
+  const rates = await warmInTurn({
     ours: afterSync(rateOf(cluster.servers[0], seconds, puts("single", BYTES), { core: [] })),
     seaweed: afterSync(rateOf(seaweed, seconds, { path: `${path}?fsync=true`, bytes: BYTES }, { core: [] })),
   });

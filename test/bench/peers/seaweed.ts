@@ -1,5 +1,5 @@
 import { writeFileSync } from "node:fs";
-import { eventually, freePort, spawn, tempDir } from "../../support/processes.ts";
+import { eventually, freePort, run, spawn, tempDir } from "../../support/processes.ts";
 import { KEY, send } from "../../support/s3.ts";
 import { LOAD_CORE, must, SERVER_CORE } from "../machine.ts";
 import { fill } from "../wrk.ts";
@@ -73,13 +73,20 @@ export async function startSeaweedS3() {
   const ports = {};
   for (const part of ["master", "volume", "filer", "s3"])
     for (const name of [`${part}.port`, `${part}.port.grpc`]) ports[name] = await freePort();
+  const help = Object.values(await run([WEED, "server", "-h"])).join();
   const flags = [
     ...Object.entries(ports).map(([name, port]) => `-${name}=${port}`),
-    ...["-master.telemetry=false", "-master.peers=none", "-volume.max=64", "-s3.port.iceberg=0", "-s3.port.lance=0"],
+    ...["-master.telemetry=false", "-master.peers=none", "-volume.max=64"],
+    // Which further ports there are to turn off depends on the release.
+    ...["-s3.port.iceberg", "-s3.port.lance"].filter((flag) => help.includes(flag)).map((flag) => `${flag}=0`),
   ];
   const words = [WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags];
   const child = spawn([...SERVER_CORE, ...words], { ...QUIET, cwd: dir });
   const url = `http://127.0.0.1:${ports["s3.port"]}`;
-  await eventually(async () => (await send(url, "GET", "/").catch(() => undefined))?.status === 200, "SeaweedFS");
+  await eventually(
+    async () => (await send(url, "GET", "/").catch(() => undefined))?.status === 200,
+    "SeaweedFS",
+    30_000,
+  );
   return { s3Url: url, data: dir, child };
 }

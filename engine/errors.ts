@@ -142,6 +142,8 @@ const KINDS = {
   CancelledError,
   CoolingError,
   WarmLossError,
+  NotHeldError,
+  ReadOnlyError,
   StoreError,
 };
 

@@ -49,6 +49,7 @@ import { StoreTime } from "./time/store-time.ts";
 import { formatOf } from "./version/attributes.ts";
 import { Group, type GroupState } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
+import type { Publisher } from "./views/publisher.ts";
 import { pointerIn } from "./warm/stub.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
 
@@ -122,6 +123,8 @@ export class Store {
   readonly files: FileCache;
   readonly warm: WarmTier;
   readonly deadRanges: DeadRanges;
+  /** Set while other threads read the store. */
+  publisher?: Publisher;
   readonly #options: StoreOptions;
   readonly #fences: Stamp[];
   /** It follows `identity.format` only once every disk has that, so that an older release is sure to refuse the store. */
@@ -153,7 +156,8 @@ export class Store {
     this.warm = new WarmTier(this);
     this.deadRanges = new DeadRanges(options.deadRangeLimits);
     this.#fences = new Array<Stamp>(identity.groups).fill(ZERO_STAMP);
-    const context = { ...options, identity, files: this.files, readOnly: options.access === "read" };
+    const onServed = (group: number): void => this.publisher?.noteVersion(group);
+    const context = { ...options, identity, files: this.files, readOnly: options.access === "read", onServed };
     this.groups = Array.from(
       { length: identity.groups },
       (_, number) => new Group({ ...context, dataDir: drives.homeOf(number).path }, number),
@@ -473,6 +477,7 @@ export class Store {
       files: this.files,
       stamps: this.stamps,
       readOnly,
+      follower: () => this.publisher,
       merged: {
         cutOf: (group) => this.stateOf(group).cut,
         bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address) ?? 0,

@@ -24,10 +24,10 @@ export async function withFile<T>(opening: Promise<DiskFile>, action: (file: Dis
 }
 
 /** Reads a small file that can be rebuilt, so a bad sector in it is reported as damage and not as a disk error. */
-async function readSmall(file: DiskFile, path: string, lengthBytes: number): Promise<Buffer> {
+async function readSmall(file: DiskFile, path: string, lengthBytes: number, room?: Buffer): Promise<Buffer> {
   for (let tries = 0; tries < READ_TRIES; tries++) {
     try {
-      return await file.read(0, lengthBytes);
+      return await file.read(0, lengthBytes, room);
     } catch (error) {
       if (!isReadFault(error)) throw error;
     }
@@ -35,11 +35,17 @@ async function readSmall(file: DiskFile, path: string, lengthBytes: number): Pro
   throw new DamageError(`${path} cannot be read (EIO).`);
 }
 
-export function readWhole(disk: Disk, path: string, limitBytes: number): Promise<Buffer> {
+/** `allocate` may supply the room for the file's bytes. See `ByteSource.read`. */
+export function readWhole(
+  disk: Disk,
+  path: string,
+  limitBytes: number,
+  allocate?: (sizeBytes: number) => Buffer,
+): Promise<Buffer> {
   return withFile(openStored(disk, path, "read"), async (file) => {
     const sizeBytes = await file.sizeBytes();
     if (sizeBytes > limitBytes) throw new DamageError(`${path} is larger than it can be.`);
-    return readSmall(file, path, sizeBytes);
+    return readSmall(file, path, sizeBytes, allocate?.(sizeBytes));
   });
 }
 

@@ -5,7 +5,7 @@
  */
 import type { Clock } from "../clock.ts";
 import type { Identity } from "../identity.ts";
-import { type Address, addressOf } from "../needle/address.ts";
+import { type Address, type AddressId, addressOf } from "../needle/address.ts";
 import { higher, type Stamp, type StampSource, stampAfter } from "../needle/stamp.ts";
 import type { Checkpoints } from "./checkpoints.ts";
 import { type Hole, holeIn } from "./holes.ts";
@@ -26,6 +26,9 @@ export interface MergedView {
   onEntered(address: Address): void;
 }
 
+/** Is called in the same step as each change of the index. */
+export type OnReplaced = (group: number, id: AddressId, previous?: HotEntry, next?: HotEntry) => void;
+
 export interface EntriesContext {
   clock: Clock;
   identity: Identity;
@@ -40,9 +43,17 @@ export class HotEntries {
   readonly #index: HotIndex;
   readonly #volumes: VolumeSet;
   readonly #checkpoints: Checkpoints;
+  readonly #onReplaced: OnReplaced;
   #waitingHoles = 0;
 
-  constructor(context: EntriesContext, index: HotIndex, volumes: VolumeSet, checkpoints: Checkpoints) {
+  constructor(
+    context: EntriesContext,
+    index: HotIndex,
+    volumes: VolumeSet,
+    checkpoints: Checkpoints,
+    onReplaced: OnReplaced,
+  ) {
+    this.#onReplaced = onReplaced;
     this.#context = context;
     this.#index = index;
     this.#volumes = volumes;
@@ -121,6 +132,7 @@ export class HotEntries {
     if (previous) this.#bury(previous);
     if (next) this.#volumes.get(next.volume).state.liveBytes += next.needleBytes + frameBytesOf(id);
     this.#index.replace(group, id, previous, next);
+    this.#onReplaced(group, id, previous, next);
     this.#checkpoints.noteChange();
   }
 

@@ -7,7 +7,7 @@ import { settleAll } from "../concurrency/settle.ts";
 import type { BadSectors } from "../disk/bad-sectors.ts";
 import type { Disk } from "../disk/disk.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage } from "../errors.ts";
-import { type Address, addressOf } from "../needle/address.ts";
+import { type Address, type AddressId, addressOf } from "../needle/address.ts";
 import { encodeNeedle } from "../needle/needle.ts";
 import type { ReadNeedle, Span } from "../needle/read-needle.ts";
 import { isTombstone } from "../needle/summary.ts";
@@ -27,9 +27,18 @@ import { VolumeSet } from "./volume-set.ts";
 
 const REFUSAL_SHOWN_MS = 10_000;
 
+/** Whatever keeps a copy of the hot index's entries. */
+export interface HotFollower {
+  noteEntry(tier: HotTier, group: number, id: AddressId, previous?: HotEntry, next?: HotEntry): void;
+  /** Is called when the group has a write that the index could not take. */
+  withdraw(group: number): void;
+  noteRemoved(dataDir: string, volume: number): void;
+}
+
 export interface HotContext extends ReplayContext, CheckpointContext, EntriesContext {
   indexOpener: IndexFileOpener;
   volumeBytes: number;
+  follower?(): HotFollower | undefined;
 }
 
 export class HotTier {
@@ -60,7 +69,9 @@ export class HotTier {
     if (known) stamps.observe(known.highestStamp);
     // A read-only store rebuilds into a scratch file, which it may write.
     this.#checkpoints = new Checkpoints(context, this.index, this.volumes, !context.readOnly || !known);
-    this.#entries = new HotEntries(context, this.index, this.volumes, this.#checkpoints);
+    this.#entries = new HotEntries(context, this.index, this.volumes, this.#checkpoints, (group, id, previous, next) =>
+      context.follower?.()?.noteEntry(this, group, id, previous, next),
+    );
 
     const owner: LaneOwner = {
       volumeBytes: context.volumeBytes,
@@ -184,6 +195,7 @@ export class HotTier {
   async removeVolume(volume: Volume): Promise<void> {
     this.takeHoles(volume);
     await this.volumes.remove(volume);
+    this.#context.follower?.()?.noteRemoved(this.#context.dataDir, volume.state.number);
     this.#checkpoints.noteChange();
   }
 
@@ -221,6 +233,7 @@ export class HotTier {
     } catch (error) {
       // The write is safe in its volume, where the rebuild of the index will find it.
       if (error !== this.index.damage) throw error;
+      this.#context.follower?.()?.withdraw(needle.address.group);
     }
   }
 

@@ -13,7 +13,10 @@ import type { Volume } from "./volume.ts";
 /** A needle that has been read in order to be copied. `isAbsent` is set if its volume is missing or ends before it. */
 export type CopiedNeedle = AddressedNeedle & { isAbsent?: boolean };
 
-export async function readHot({ file, holds }: Volume, entry: HotEntry, span: Span): Promise<ReadNeedle> {
+export type OpenedVolume = Pick<Volume, "file" | "holds">;
+type Place = Pick<HotEntry, "id" | "stamp" | "offsetBytes" | "needleBytes">;
+
+export async function readHot({ file, holds }: OpenedVolume, entry: Place, span: Span): Promise<ReadNeedle> {
   holds.take();
   try {
     const first = await file.read(entry.offsetBytes, firstReadBytes(entry.needleBytes, span));
@@ -24,7 +27,7 @@ export async function readHot({ file, holds }: Volume, entry: HotEntry, span: Sp
 }
 
 /** Reads a needle from the page cache. Returns undefined if the read would have to wait for the disk. */
-export function readHotCached({ file }: Volume, entry: HotEntry): ReadNeedle | undefined {
+export function readHotCached({ file }: OpenedVolume, entry: Place): ReadNeedle | undefined {
   const bytes = file.readCached(entry.offsetBytes, entry.needleBytes);
   return bytes && asHot(wholeNeedle(bytes, 0, headOf(entry, bytes)));
 }
@@ -47,7 +50,7 @@ export async function copyHot(
   }
 }
 
-function headOf({ id, stamp }: HotEntry, bytes: Buffer): NeedleHead {
+function headOf({ id, stamp }: Place, bytes: Buffer): NeedleHead {
   const head = decodeHead(bytes, 0, id);
   if (head.summary.id === id && head.summary.stamp === stamp) return head;
   throw new DamageError("Another needle lies in the needle's place.");

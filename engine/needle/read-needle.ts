@@ -5,6 +5,7 @@
  */
 import type { ByteSource } from "../disk/disk.ts";
 import { BODY_BLOCK_BYTES, checkBody, MAX_HEAD_BYTES, type NeedleHead } from "./needle.ts";
+import type { Stamp } from "./stamp.ts";
 
 /** Bytes `first` to `last`, both included; or the final `suffix` bytes. It may reach past the blob's end. */
 export type ByteRange = { first: number; last: number } | { suffix: number };
@@ -20,6 +21,13 @@ export interface ReadNeedle {
   bodyStartBytes: number;
   /** True if the needle has not been merged yet. */
   isHot?: boolean;
+}
+
+/** What a store has for an address. */
+export interface Reading {
+  /** The stamp up to which the store knew the address. What it has found is no older. */
+  asOf: Stamp;
+  found: ReadNeedle | undefined;
 }
 
 /** A needle up to this length is read whole, because a second read would cost more than the bytes that it saves. */

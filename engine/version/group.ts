@@ -28,6 +28,8 @@ import { commitVersion, readVersionLog, type VersionRecord } from "./version-log
 export interface GroupContext extends GroupPlace {
   files: FileCache;
   readOnly: boolean;
+  /** Is called in the same step as each change of what the group serves. */
+  onServed?(group: number): void;
 }
 
 /** What a group serves. It is replaced as a whole, so a reader never sees one version's cut with another's needles. */
@@ -272,6 +274,7 @@ export class Group {
     const previous = this.#state.version;
     const holds = this.#listings;
     this.#state = state;
+    this.#context.onServed?.(this.number);
     this.#listings = new Holds();
     await holds.drained();
     await previous?.close();

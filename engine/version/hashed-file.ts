@@ -39,8 +39,12 @@ export async function* checkedBlocks(source: ByteSource, hashes: FileHashes, pat
   }
 }
 
-export async function readChecked(disk: Disk, path: string, hashes: FileHashes): Promise<Buffer> {
-  const bytes = await readWhole(disk, path, hashes.sizeBytes);
+export async function readIntoSharedMemory(disk: Disk, path: string, hashes: FileHashes): Promise<SharedArrayBuffer> {
+  const allocate = (sizeBytes: number): Buffer => Buffer.from(new SharedArrayBuffer(sizeBytes));
+  const bytes = await readWhole(disk, path, hashes.sizeBytes, allocate);
   if (sha1(bytes) !== hashes.sha1) throw new DamageError(`${path} does not match its SHA-1.`);
-  return bytes;
+  if (bytes.buffer instanceof SharedArrayBuffer && bytes.buffer.byteLength === bytes.length) return bytes.buffer;
+  const copy = allocate(bytes.length);
+  copy.set(bytes);
+  return copy.buffer as SharedArrayBuffer;
 }

@@ -16,7 +16,7 @@ import {
 import type { FileHashes, RunFacts } from "./attributes.ts";
 import { CHUNK_HEADER_BYTES, isSealed, SEAL_BYTES, sealSeedOf } from "./chunk.ts";
 import { FilenamesReader } from "./filenames.ts";
-import { readChecked } from "./hashed-file.ts";
+import { readIntoSharedMemory } from "./hashed-file.ts";
 import { KeyFilter } from "./key-filter.ts";
 import { LayeredIndex, type Slot } from "./layered-index.ts";
 import type { DescribedRun } from "./run-list.ts";
@@ -29,10 +29,17 @@ interface Chunk {
   shiftBytes: number;
 }
 
-/** What a run keeps in RAM. The next version takes it over if it keeps the run. */
-export interface RunIndex {
-  index: LayeredIndex;
-  filter: KeyFilter;
+/** What a run keeps in RAM, where every thread can read it. The next version takes it over if it keeps the run. */
+export type RunIndex = [layerIndex: SharedArrayBuffer, needleIndex: SharedArrayBuffer, bloom: SharedArrayBuffer];
+
+/** The readers of the indexes that this thread has opened. Opening checks every layer, so it is done once. */
+const readers = new WeakMap<RunIndex, { index: LayeredIndex; filter: KeyFilter }>();
+
+function readersOf(run: RunIndex): { index: LayeredIndex; filter: KeyFilter } {
+  return readers.getOrInsertComputed(run, () => {
+    const [layerIndex, needleIndex, bloom] = run.map((memory) => Buffer.from(memory));
+    return { index: new LayeredIndex({ layerIndex, needleIndex }), filter: new KeyFilter(bloom) };
+  });
 }
 
 export async function loadRunIndex(
@@ -41,12 +48,10 @@ export async function loadRunIndex(
   prefix: string,
   hashes: Record<string, FileHashes>,
 ): Promise<RunIndex> {
-  const [layerIndex, needleIndex, bloom] = await settleAll(
-    [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) =>
-      readChecked(disk, `${dir}/${prefix}${name}`, hashes[prefix + name]),
-    ),
+  const loading = [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) =>
+    readIntoSharedMemory(disk, `${dir}/${prefix}${name}`, hashes[prefix + name]),
   );
-  return { index: new LayeredIndex({ layerIndex, needleIndex }), filter: new KeyFilter(bloom) };
+  return (await settleAll(loading)) as RunIndex;
 }
 
 export class Run {
@@ -61,9 +66,10 @@ export class Run {
     files: FileCache,
     dir: string,
     { prefix, facts }: DescribedRun,
-    hashes: Record<string, FileHashes>,
-    { index, filter }: RunIndex,
+    filenamesBytes: number,
+    runIndex: RunIndex,
   ) {
+    const { index, filter } = readersOf(runIndex);
     this.facts = facts;
     this.#index = index;
     this.#filter = filter;
@@ -75,7 +81,7 @@ export class Run {
       shiftBytes -= bytes;
     }
     const names = files.file(`${dir}/${prefix}${FILENAMES}`);
-    this.filenames = new FilenamesReader(names, hashes[prefix + FILENAMES].sizeBytes, facts.cut);
+    this.filenames = new FilenamesReader(names, filenamesBytes, facts.cut);
     this.files = [names, ...this.#chunks.map((chunk) => chunk.file)];
   }
 

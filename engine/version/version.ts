@@ -8,7 +8,7 @@ import { settleAll } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
 import type { FileCache } from "../disk/file-cache.ts";
 import { keepDamage } from "../errors.ts";
-import { BLOOM, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
+import { BLOOM, FILENAMES, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
 import { type Address, type IdRange, type Key, prefixOf } from "../needle/address.ts";
 import { tombstoneBytesOf } from "../needle/needle.ts";
 import type { ReadNeedle, Span } from "../needle/read-needle.ts";
@@ -26,20 +26,28 @@ export interface LoadOptions {
   previous?: Version;
 }
 
+/** All that a thread needs in order to read a version. Sending it to another thread does not copy the indexes. */
+export interface SharedVersion {
+  dir: string;
+  facts: VersionFacts;
+  /** Newest first. `hashes` are those of the index's files. */
+  runs: { hashes: string; index: RunIndex; filenamesBytes: number }[];
+}
+
 export class Version {
+  readonly shared: SharedVersion;
   readonly facts: VersionFacts;
   readonly dataBytes: number;
   /** Newest first. */
   readonly #runs: Run[];
-  /** By the hashes of their files. */
-  readonly #indexes: Map<string, RunIndex>;
   readonly #holds = new Holds();
 
-  private constructor(facts: VersionFacts, runs: Run[], indexes: Map<string, RunIndex>) {
+  constructor(files: FileCache, shared: SharedVersion) {
+    const { dir, facts, runs } = shared;
+    this.shared = shared;
     this.facts = facts;
     this.dataBytes = dataBytesOf(facts);
-    this.#runs = runs;
-    this.#indexes = indexes;
+    this.#runs = runsOf(facts).map((place, at) => new Run(files, dir, place, runs[at].filenamesBytes, runs[at].index));
   }
 
   /** Reads the indexes and the filters from `dir`, and no chunk. */
@@ -50,16 +58,15 @@ export class Version {
     attributes: StoredAttributes,
     { servedFrom = dir, previous }: LoadOptions = {},
   ): Promise<Version> {
-    const known = previous ? previous.#indexes : undefined;
-    const places = runsOf(attributes.facts);
-    const loaded = await settleAll(
-      places.map(async ({ prefix }): Promise<[string, RunIndex]> => {
+    const runs = await settleAll(
+      runsOf(attributes.facts).map(async ({ prefix }) => {
         const hashes = [LAYER_INDEX, NEEDLE_INDEX, BLOOM].map((name) => attributes.files[prefix + name].sha1).join();
-        return [hashes, known?.get(hashes) ?? (await loadRunIndex(disk, dir, prefix, attributes.files))];
+        const known = previous?.shared.runs.find((run) => run.hashes === hashes)?.index;
+        const index = known ?? (await loadRunIndex(disk, dir, prefix, attributes.files));
+        return { hashes, index, filenamesBytes: attributes.files[prefix + FILENAMES].sizeBytes };
       }),
     );
-    const runs = places.map((place, at) => new Run(files, servedFrom, place, attributes.files, loaded[at][1]));
-    return new Version(attributes.facts, runs, new Map(loaded));
+    return new Version(files, { dir: servedFrom, facts: attributes.facts, runs });
   }
 
   get indexBytes(): number {

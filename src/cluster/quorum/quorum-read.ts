@@ -9,13 +9,13 @@ import { settleAll } from "../../../engine/concurrency/settle.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import { type Address, prefixOf } from "../../../engine/needle/address.ts";
-import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import type { Reading, ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { MAJORITY, type ReplicaSets } from "../map/cluster-map.ts";
 import { isStalled, type Node, stallOf } from "../node/node.ts";
 import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "../node/poll.ts";
-import type { Reading, Replica } from "../replica/replica.ts";
+import type { Replica } from "../replica/replica.ts";
 import type { Bid, View } from "../wire/calls.ts";
 
 /** A replica that takes longer over a read may have a disk that hangs, so the next one is asked too. */

@@ -10,7 +10,7 @@ import { BusyError, DamageError, isReadFault, WarmLossError } from "../../../eng
 import type { AddressedNeedle } from "../../../engine/hot/lane.ts";
 import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
 import type { Address, IdRange } from "../../../engine/needle/address.ts";
-import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
+import type { Reading, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { summaryOf as fieldsOf } from "../../../engine/needle/summary.ts";
 import type { GroupSummary } from "../../../recovery/peers/peer.ts";
@@ -22,11 +22,6 @@ import type { Ballots } from "./ballots.ts";
 
 /** A longer wait would make the host that sent the write take this one for stalled. */
 const MOST_SLOWED_MS = 2000;
-
-export interface Reading {
-  asOf: Stamp;
-  found: ReadNeedle | undefined;
-}
 
 export class Replica {
   readonly #node: Node;

@@ -3,7 +3,7 @@ import { describe, expect, test } from "bun:test";
 import { BusyError } from "../../../engine/errors.ts";
 import { mergeGroup } from "../../../engine/merge/merge.ts";
 import { encodeWrite } from "../../../src/blobs/service/blob-source.ts";
-import { decodeMessage } from "../../../src/cluster/wire/message.ts";
+import { decodeMessage, encodeMessage } from "../../../src/cluster/wire/message.ts";
 import { readAll, snapshot } from "../../support/filled-host.ts";
 import { blobName, contentOf } from "../../support/memory-host.ts";
 import { freshBody } from "../../support/model.ts";
@@ -104,25 +104,24 @@ describe("a write", () => {
   });
 
   scenario("that was stamped before a fence is refused, also by a host that has restarted", async (cluster) => {
-    // The merge fences all three, and then gets no further.
     await cluster.hosts[A].put("first", "x");
     const late = needleOf(cluster.hosts[A], "late", "x");
-    lose(cluster, (_, __, call) => call === "pull");
+    let greeting;
+    // The merge fences all three, and then gets no further.
+    cluster.tap = (from, to, bytes) => {
+      if (from === B && to === C) greeting = decodeMessage(bytes).greeting ?? greeting;
+      return callsIn(bytes).includes("pull") ? NEVER : undefined;
+    };
     void cluster.hosts[A].merge().catch(() => {});
     await cluster.until(() => cluster.hosts[C].store.fenceOf(0) > late.summary.stamp, "the fence");
     await cluster.time.sleep(200);
     cluster.crash(C);
     await cluster.start(C);
-    await cluster.time.sleep(500);
-    const { members, membership } = cluster.hosts[B].topology.member ?? cluster.hosts[B].member;
-    const remote = members.find(({ url }) => url === cluster.slots[C].url);
-    const { verdicts } = await remote.call("write", {
-      isSettled: true,
-      epoch: membership.map.epoch,
-      blobs: late.parts,
-    });
-    const { store } = cluster.hosts[C];
-    expect([store.stateOf(0).cut < late.summary.stamp, verdicts]).toEqual([true, [store.fenceOf(0)]]);
+    await cluster.time.sleep(1500);
+    const { store, topology } = cluster.hosts[C];
+    const write = { method: "write", body: { isSettled: true, epoch: greeting.epoch, blobs: late.parts } };
+    const [{ body }] = decodeMessage(await topology.answer(encodeMessage({ greeting, items: [write] }))).items;
+    expect([store.stateOf(0).cut < late.summary.stamp, body.verdicts]).toEqual([true, [store.fenceOf(0)]]);
   });
 
   scenario("that is on its way while a merge fences is not lost, even if a fenced host restarts", async (cluster) => {

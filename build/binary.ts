@@ -44,7 +44,7 @@ function embedAddons(addon: string): BunPlugin {
 
 export async function compile(outfile: string, { addon, foreign }: Platform): Promise<void> {
   await Bun.build({
-    entrypoints: [`${root}/src/main.ts`, `${root}/src/worker.ts`],
+    entrypoints: ["main", "worker", "serving-thread"].map((name) => `${root}/src/${name}.ts`),
     plugins: [embedAddons(addon)],
     format: "esm",
     splitting: true,

@@ -305,7 +305,7 @@ export class Store {
   }
 
   /** The stamp up to which this store knows the address: its hot needle's, or else the cut. It reads no needle. */
-  knownUpTo(address: Address): Stamp {
+  knownUpTo(address: Pick<Address, "id" | "group">): Stamp {
     return this.hotOf(address.group).find(address)?.stamp ?? this.stateOf(address.group).cut;
   }
 

@@ -140,7 +140,7 @@ export class HotTier {
   }
 
   /** The latest hot needle of the address, unless a version has taken it over. */
-  find({ group, id }: Address): HotEntry | undefined {
+  find({ group, id }: Pick<Address, "id" | "group">): HotEntry | undefined {
     const entry = this.index.get(group, id);
     return entry && entry.stamp > this.#context.merged.cutOf(group) ? entry : undefined;
   }

@@ -11,9 +11,9 @@ import { LargeBlobs } from "./large/large-blobs.ts";
 import { BlobService } from "./service/blob-service.ts";
 import type { BlobSource } from "./service/blob-source.ts";
 import { type SpoolFile, Spools } from "./service/spool.ts";
-import { type EncodingPolicy, WriteEncoder } from "./service/write-encoding.ts";
+import { type EncodingParts, type EncodingPolicy, WriteEncoder } from "./service/write-encoding.ts";
 
-type StoreParts = Pick<Store, "checkWritable" | "clock" | "disk" | "drives" | "locate" | "stamps" | "time" | "watch">;
+type StoreParts = Pick<Store, "checkWritable" | "disk" | "drives" | "watch">;
 
 /** Temporary files leave this much space above a disk's reserve, for the uploads that are complete. */
 const SPARED_BYTES = 4 * 1024 * 1024;
@@ -31,7 +31,12 @@ export function spoolsOn(store: StoreParts): Spools {
   return new Spools(() => openNameless(store, writingBytes));
 }
 
-export function storageOf(store: StoreParts, source: BlobSource, spools: Spools, policy: EncodingPolicy): Storage {
+export function storageOf(
+  store: EncodingParts & Pick<Store, "locate">,
+  source: BlobSource,
+  spools: Spools,
+  policy: EncodingPolicy,
+): Storage {
   const blobs = new BlobService(store, source, new WriteEncoder(store, policy));
   return { blobs, large: new LargeBlobs(blobs, spools), buckets: new Buckets(blobs), spools };
 }

@@ -19,6 +19,7 @@ import { introduce } from "./joining/introductions.ts";
 import type { Member } from "./member.ts";
 import { startMemberLoops } from "./member-loops.ts";
 import type { MemberRecord } from "./membership/member-record.ts";
+import type { Standing } from "./membership/standing.ts";
 import { mergeAnywhere } from "./merges/choose-leader.ts";
 import { leadMerge } from "./merges/led-merge.ts";
 import { runJobOn } from "./node/remote-jobs.ts";
@@ -76,6 +77,14 @@ export class Cluster implements Topology {
 
   whyNotServing(): string | undefined {
     return whyNotServing(this.#joiner.member);
+  }
+
+  standing(): Standing | undefined {
+    return this.#joiner.member?.standing();
+  }
+
+  watchStanding(onChange: () => void): void {
+    this.#joiner.onStanding = onChange;
   }
 
   get format(): number {

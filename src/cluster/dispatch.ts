@@ -1,5 +1,5 @@
 /**
- * Decides what the sender of an incoming message may call. A sender without a greeting gets only the calls that read. A sender
+ * Decides what the sender of an incoming message may call. A sender without a greeting gets only the calls that read, those of a quick read among them. A sender
  * with a greeting must be a member of this cluster at its known address, and the greeting is processed before any of its calls
  * run.
  */
@@ -12,7 +12,9 @@ import { answerMessage, type Reception } from "./wire/answer.ts";
 /** Answers a message from another host. `url` is this host's own URL, for error messages. */
 export function dispatch(joiner: Joiner, url: string, message: Buffer): Promise<Buffer> {
   return answerMessage(message, (greeting) =>
-    greeting ? receive(joiner, url, greeting) : { handlers: joiner.source, greet: () => null },
+    greeting
+      ? receive(joiner, url, greeting)
+      : { handlers: { ...joiner.source, ...joiner.member?.quickHandlers }, greet: () => null },
   );
 }
 

@@ -56,6 +56,8 @@ export class Joiner {
   readonly addresses: AddressBook;
   /** Undefined until this host has joined. */
   member?: Member;
+  /** Is called in the same step as each change of the member's `Standing`. */
+  onStanding = (): void => {};
   readonly #store: Store;
   readonly #options: ClusterOptions;
   readonly #stopping = new AbortController();
@@ -272,6 +274,8 @@ export class Joiner {
     };
     const shared = {
       remoteOf,
+      link: this.#options.link,
+      onStanding: () => this.onStanding(),
       source: this.source,
       suspects: this.suspects,
       readers: this.readers,
@@ -282,5 +286,6 @@ export class Joiner {
       },
     };
     this.member = new Member({ store, membership, time, life, readQuorum, ...shared });
+    this.onStanding();
   }
 }

@@ -18,19 +18,23 @@ import { Refill } from "./catch-up/refill.ts";
 import { checkHealth } from "./directory/self-check.ts";
 import type { ClusterTime } from "./membership/cluster-time.ts";
 import type { Membership } from "./membership/membership.ts";
+import { type Standing, standingOf } from "./membership/standing.ts";
 import { follow, mergeAnywhere, runJob } from "./merges/choose-leader.ts";
 import { MissedWrites } from "./node/missed-writes.ts";
 import { isStalled, type Node, otherReplicas } from "./node/node.ts";
 import { noMajority } from "./node/poll.ts";
 import { Jobs } from "./node/remote-jobs.ts";
 import { Coordinator } from "./quorum/coordinator.ts";
+import { QuickReads } from "./quorum/quick-reads.ts";
 import { MOST_LISTED_NEEDLES } from "./quorum/quorum-list.ts";
 import { Ballots } from "./replica/ballots.ts";
+import { quickHandlersOf, quickReplicaOf } from "./replica/quick-replica.ts";
 import { Replica } from "./replica/replica.ts";
 import { areLasting, isSettled, sitesOf } from "./replica/warm-replica.ts";
 import { withdraw } from "./replica/withdraw.ts";
 import { reportOf } from "./status/report.ts";
-import type { Callee, Handlers, SourceCalls, View } from "./wire/calls.ts";
+import type { Callee, Handlers, QuickCalls, SourceCalls, View } from "./wire/calls.ts";
+import type { Link } from "./wire/link.ts";
 import { Once } from "./wire/once.ts";
 import type { Remote } from "./wire/remote.ts";
 import { checkedGroup, peerOf } from "./wire/source-calls.ts";
@@ -49,6 +53,8 @@ export interface MemberParts {
   stopping: AbortSignal;
   life: number;
   readQuorum: number;
+  link: Link;
+  onStanding(): void;
   /** Returns the host's own health, or undefined until the host is serving. */
   hostReport(): Promise<HostReport | undefined>;
 }
@@ -68,6 +74,9 @@ export class Member implements Node {
   readonly coordinator: Coordinator;
   readonly antiEntropy: AntiEntropy;
   readonly handlers: Handlers;
+  readonly quickHandlers: Handlers<keyof QuickCalls>;
+  /** See `QuickReplica.standing`. */
+  readonly standing: () => Standing | undefined;
 
   readonly #refill: Refill;
   readonly #jobs: Jobs;
@@ -92,10 +101,23 @@ export class Member implements Node {
     this.replica = new Replica(this, ballots);
     this.#refill = new Refill(this, ballots);
     this.handover = new Handover(this);
-    this.coordinator = new Coordinator(this, this.replica, readQuorum);
+    let standing: Standing | undefined;
+    this.standing = () => (standing ??= standingOf(membership, readQuorum));
+    membership.onStanding = () => {
+      standing = undefined;
+      parts.onStanding();
+    };
+    const quickReplica = quickReplicaOf(store, this.replica, this.standing);
+    this.quickHandlers = quickHandlersOf(quickReplica, (id) => store.locate(id));
+    this.coordinator = new Coordinator(
+      this,
+      this.replica,
+      new QuickReads(quickReplica, parts.link, store.clock),
+      readQuorum,
+    );
     this.antiEntropy = new AntiEntropy(this, this.#refill);
     this.#jobs = new Jobs(store.clock, (job) => runJob(this, job));
-    this.handlers = { ...source, ...this.#memberHandlers(parts) };
+    this.handlers = { ...source, ...this.quickHandlers, ...this.#memberHandlers(parts) };
     const self: Callee = {
       url: membership.url,
       call: async (method, args) => (await this.handlers[method](args as never)) as never,
@@ -221,7 +243,7 @@ export class Member implements Node {
     });
   }
 
-  #memberHandlers({ readers, hostReport }: MemberParts): Omit<Handlers, keyof SourceCalls> {
+  #memberHandlers({ readers, hostReport }: MemberParts): Omit<Handlers, keyof SourceCalls | keyof QuickCalls> {
     const { store, membership, replica } = this;
     return {
       ping: () => ({}),

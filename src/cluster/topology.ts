@@ -8,6 +8,7 @@ import type { ShardOrder } from "../../recovery/warm/repair-shards.ts";
 import type { Loops } from "../background/loops.ts";
 import type { BlobSource } from "../blobs/service/blob-source.ts";
 import type { HostReport } from "../health/host-report.ts";
+import type { Standing } from "./membership/standing.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
 import type { UpgradedHost } from "./upgrade.ts";
 
@@ -24,6 +25,9 @@ export interface Topology {
   start(loops: Loops, repairRate: number | undefined, report: () => Promise<HostReport>): Promise<void>;
   /** Why this host cannot serve blobs, or undefined if it can. It makes no calls, and names no host, since anyone may see it. */
   whyNotServing(): string | undefined;
+  /** Only on a member: what quick reads go by, and a way to hear in the same step that it has changed. */
+  standing?(): Standing | undefined;
+  watchStanding?(onChange: () => void): void;
   /** The URLs of the group's replicas, or undefined on a standalone host. */
   holdersOf(group: number): string[] | undefined;
   /** Whether this host is the one that starts the group's background merges. */

@@ -14,7 +14,7 @@ import { stampAt } from "../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../engine/needle/summary.ts";
 import { Cursor } from "../../engine/sort/merge-sorted.ts";
 import { md5Of } from "../blobs/service/blob-service.ts";
-import type { AddressedWrite, BlobSource, ListedBatch, WriteCondition } from "../blobs/service/blob-source.ts";
+import type { BlobSource, ListedBatch, SourceWrite, WriteCondition } from "../blobs/service/blob-source.ts";
 import { WriteOrder } from "../blobs/service/write-order.ts";
 import type { Entry } from "../transfer/entries/entry.ts";
 import { NOT_UTF8, walk } from "../transfer/entries/walk.ts";
@@ -52,7 +52,7 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
 
   async function write(
     migration: Migration,
-    writes: readonly AddressedWrite[],
+    writes: readonly SourceWrite[],
     condition?: WriteCondition,
   ): Promise<void> {
     const own = writes.filter(({ address }) => migrationOf(address.id) === migration);
@@ -62,7 +62,7 @@ export function withFallbacks(source: BlobSource, migrations: readonly Migration
       await source.write(writes);
     } else {
       const heads = await mapBounded(writes, READS_AT_ONCE, async ({ address }) => (await read(address, "none"))?.head);
-      for (const head of heads) condition(head);
+      for (const head of heads) await condition(head);
       await migration.markGone(own.flatMap(({ address, content }) => (content ? [] : [address])));
       await mapBounded([...writes.keys()], READS_AT_ONCE, (at) => {
         const inTree = heads[at]?.headBytes === 0 ? heads[at] : undefined;

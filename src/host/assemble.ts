@@ -10,6 +10,7 @@ import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { VerifyOptions } from "../../recovery/check/verify.ts";
 import type { JobBoard } from "../background/job-board.ts";
 import { Loops } from "../background/loops.ts";
+import type { BlobSource } from "../blobs/service/blob-source.ts";
 import { type Storage, spoolsOn, storageOf } from "../blobs/storage.ts";
 import { Cluster } from "../cluster/cluster.ts";
 import type { DirectorySettings } from "../cluster/directory/directory-sync.ts";
@@ -51,7 +52,8 @@ export interface Surroundings {
 export interface Assembly extends Storage {
   store: Store;
   topology: Topology;
-
+  /** What `blobs` reads and writes through. */
+  source: BlobSource;
   operations: Operations;
   upkeep: Upkeep;
   sweeper: Sweeper;
@@ -77,7 +79,8 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     storageOf(store, topology.blobs, spools, encoding),
     surroundings.trees ?? new Map(),
   );
-  const storage = storageOf(store, withFallbacks(topology.blobs, migrations, store.identity.groups), spools, encoding);
+  const source = withFallbacks(topology.blobs, migrations, store.identity.groups);
+  const storage = storageOf(store, source, spools, encoding);
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});
@@ -94,6 +97,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   return {
     store,
     topology,
+    source,
     ...storage,
     operations: new Operations({
       store,

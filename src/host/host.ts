@@ -121,9 +121,9 @@ export function openFileLimit(): number {
   return Number(/^Max open files\s+(\d+)/m.exec(readFileSync("/proc/self/limits", "utf8"))?.[1] ?? 1 << 20);
 }
 
-/** How many files the store may keep open. Most of the process's limit is left to connections and merges. */
-function defaultOpenFiles(): number {
-  return Math.min(DEFAULT_TUNING.openFiles, Math.floor(openFileLimit() / 4));
+/** How many files the store may keep open, in all of that many threads. Most of the process's limit is left to connections and merges. */
+export function defaultOpenFiles(threads = 1): number {
+  return Math.min(DEFAULT_TUNING.openFiles * threads, Math.floor(openFileLimit() / 4));
 }
 
 async function withScratch<T>(action: (dir: string) => Promise<T>): Promise<T> {

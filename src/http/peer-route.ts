@@ -6,16 +6,18 @@
 import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
 import { Gathered } from "../blobs/service/gathered.ts";
+import { QUICK_TARGET } from "../cluster/wire/link.ts";
 import { MAX_MESSAGE_BYTES } from "../cluster/wire/message.ts";
 import type { Reply, Request } from "../net/exchange.ts";
+import type { HostApi } from "./host-api.ts";
 
 const MOST_HELD_BYTES = 512 * 1024 * 1024;
 /** A message this small, such as a ping, is accepted even when the budget is used up. */
 const SMALL_BYTES = 64 * 1024;
 
-export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (request: Request) => Promise<Reply> {
+export function peerRoute(host: Pick<HostApi, "answerPeer">): (request: Request) => Promise<Reply> {
   const heldBytes = new Gauge("peer bytes");
-  return async ({ body }) => {
+  return async ({ body, target }) => {
     const message = new Gathered();
     body.isPaced = false;
     try {
@@ -27,7 +29,11 @@ export function peerRoute(answer: (message: Buffer) => Promise<Buffer>): (reques
           throw new BusyError("Too many messages are under way.");
       }
       const headers = { "content-type": "application/octet-stream" };
-      return { status: 200, headers, body: await answer(message.takeWhole() as Buffer) };
+      return {
+        status: 200,
+        headers,
+        body: await host.answerPeer(message.takeWhole() as Buffer, target === QUICK_TARGET),
+      };
     } finally {
       heldBytes.add(-message.sizeBytes);
     }

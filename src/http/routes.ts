@@ -1,17 +1,13 @@
 /** Lists every route of the native API, with the right that it requires. */
 
-import { BusyError } from "../../engine/errors.ts";
 import { checkBucket } from "../../engine/needle/address.ts";
 import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
 import { PEER_PATH } from "../cluster/wire/link.ts";
-import type { Host } from "../host/host.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Right } from "../web/access.ts";
 import { bucketOf, queryOf, type RequestTarget } from "../web/request-target.ts";
-import { LATENCY_BOUNDS } from "../web/traffic.ts";
 import type { BlobApi } from "./blob-api.ts";
-import { jobRequestOf } from "./job-queries.ts";
-import type { JobStreams } from "./job-stream.ts";
+import type { HostApi, HostRoute } from "./host-api.ts";
 import { peerRoute } from "./peer-route.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
 import { DOCS, describe } from "./route-docs.ts";
@@ -36,45 +32,16 @@ export type Routes = Record<string, Partial<Record<string, Route>>>;
 
 export const BLOB_PATH = "/blobs/{bucket}/{name}";
 
-/** `whyNotReady` says why the process is not ready. The state of its store is checked here. */
-export function createRoutes(
-  host: Host,
-  api: BlobApi,
-  jobs: JobStreams,
-  whyNotReady: () => string | undefined,
-): Routes {
-  const { operations, store, topology } = host;
+export function createRoutes(host: HostApi, api: BlobApi): Routes {
   const transfers = new Transfers(api);
   const route = (right: Route["right"], handle: Handler, doc?: object): Route => ({ right, handle, doc });
-  const health = (): Reply => {
-    if (store.needsIndexRebuild) throw new BusyError("The hot index is being rebuilt.");
-    return jsonReply({ status: "ok" });
-  };
-  const readiness = (): Reply => {
-    const reason = whyNotReady() ?? topology.whyNotServing();
-    if (reason !== undefined) throw new BusyError(reason);
-    return health();
-  };
-  const status = async (): Promise<Reply> =>
-    jsonReply({
-      ...(await operations.status()),
-      uptime_seconds: performance.now() / 1000,
-      traffic: host.traffic.status(),
-      latency_bounds: LATENCY_BOUNDS,
-    });
-  const metrics = async (): Promise<Reply> =>
-    (await import("./metrics.ts")).metricsReply(await operations.status(), host.traffic.status(), host.jobs);
-  const inspect: Handler = async (_, target) => {
-    const [bucket = "", name = "", alt = ""] = ["bucket", "name", "alt"].map((field) => queryOf(target).get(field));
-    return jsonReply(await operations.inspect({ bucket, name, alt }));
-  };
-  const job = (kind: "merge" | "verify" | "recover" | "upgrade"): Routes[string] => {
-    const handle: Handler = (_, target) => {
-      const request = jobRequestOf(kind, queryOf(target));
-      return jobs.respond<unknown>((watcher) => operations[kind](request, watcher));
-    };
-    return { POST: route("admin", handle, DOCS[kind]) };
-  };
+  const ofHost =
+    (name: HostRoute): Handler =>
+    (_, target) =>
+      host.answer(name, target);
+  const job = (kind: "merge" | "verify" | "recover" | "upgrade"): Routes[string] => ({
+    POST: route("admin", ofHost(kind), DOCS[kind]),
+  });
 
   const routes: Routes = {
     [BLOB_PATH]: {
@@ -94,18 +61,13 @@ export function createRoutes(
     "/import/{bucket}": {
       POST: route("write", (request, target) => transfers.import(request, bucketOf(target)), DOCS.import),
     },
-    [PEER_PATH]: {
-      POST: route(
-        "admin",
-        peerRoute((message) => topology.answer(message)),
-      ),
-    },
-    "/healthz": { GET: route("open", health, DOCS.health) },
-    "/readyz": { GET: route("open", readiness, DOCS.ready) },
-    "/status": { GET: route("monitor", status, DOCS.status) },
-    "/metrics": { GET: route("monitor", metrics, DOCS.metrics) },
+    [PEER_PATH]: { POST: route("admin", peerRoute(host)) },
+    "/healthz": { GET: route("open", ofHost("health"), DOCS.health) },
+    "/readyz": { GET: route("open", ofHost("readiness"), DOCS.ready) },
+    "/status": { GET: route("monitor", ofHost("status"), DOCS.status) },
+    "/metrics": { GET: route("monitor", ofHost("metrics"), DOCS.metrics) },
     "/buckets": { GET: route("any token", listBuckets.bind(null, api), DOCS.buckets) },
-    "/admin/inspect": { GET: route("admin", inspect, DOCS.inspect) },
+    "/admin/inspect": { GET: route("admin", ofHost("inspect"), DOCS.inspect) },
     "/openapi.json": { GET: route("any token", () => jsonReply(describe(routes)), DOCS.openapi) },
     "/admin/merge": job("merge"),
     "/admin/verify": job("verify"),

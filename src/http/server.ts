@@ -1,8 +1,8 @@
 /** Serves the native API. It finds a request's route, and checks the right that the route requires before its handler runs. */
 
-import { PEER_PATH } from "../cluster/wire/link.ts";
+import type { Storage } from "../blobs/storage.ts";
+import { PEER_PATH, QUICK_TARGET } from "../cluster/wire/link.ts";
 import { dashboardFile } from "../dashboard/files.ts";
-import type { Host } from "../host/host.ts";
 import type { Windows } from "../net/download.ts";
 import type { Reply, Request } from "../net/exchange.ts";
 import type { Service } from "../net/port.ts";
@@ -10,7 +10,8 @@ import type { Access } from "../web/access.ts";
 import { answerPreflight, corsHeadersOf, isPreflight } from "../web/cors.ts";
 import { Problem, replyToError } from "../web/problem.ts";
 import { bucketOf, isBlobPath, isClientPath, targetOf } from "../web/request-target.ts";
-import { JobStreams } from "./job-stream.ts";
+import type { Traffic } from "../web/traffic.ts";
+import type { HostApi } from "./host-api.ts";
 import { BLOB_PATH, createRoutes } from "./routes.ts";
 
 const OF_BUCKET = /^\/(blobs|batch|import|export)\/[^/]+\/?$/;
@@ -25,18 +26,13 @@ function patternOf(method: string, path: string): string {
   return kind ? `/${kind}/{bucket}` : path.replace(/(?<=.)\/$/, "");
 }
 
-/** `whyNotReady` gives a reason until every port listens. */
 export function nativeService(
-  host: Host,
+  { blobs, large, buckets, spools, traffic }: Storage & { traffic: Traffic },
+  host: HostApi,
   access: Access,
   windows: Windows,
-  whyNotReady: () => string | undefined,
 ): Service {
-  const { blobs, large, buckets, spools, traffic } = host;
-  const jobs = new JobStreams();
-  const routes = new Map(
-    Object.entries(createRoutes(host, { blobs, large, buckets, spools, access, windows }, jobs, whyNotReady)),
-  );
+  const routes = new Map(Object.entries(createRoutes(host, { blobs, large, buckets, spools, access, windows })));
 
   function answer(request: Request): Reply | Promise<Reply> {
     const { method, headers } = request;
@@ -71,7 +67,7 @@ export function nativeService(
     onReply({ method, target, startMs }, { status }) {
       if (isClientPath(target)) traffic.note("native", method, status, startMs);
     },
-    isExempt: ({ target }) => target === PEER_PATH || target === "/healthz",
-    cancel: () => jobs.cancelAll(),
+    isExempt: ({ target }) => target === PEER_PATH || target === QUICK_TARGET || target === "/healthz",
+    cancel: () => host.cancelJobs(),
   };
 }

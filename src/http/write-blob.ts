@@ -106,7 +106,7 @@ export async function deleteBlob({ blobs, access }: BlobApi, request: Request, t
   const condition = conditionOf(request.headers);
   const withCookie: WriteCondition = (current) => {
     if (current && !access.maySee(name.bucket, current, cookie)) throw new Problem(404, NO_SUCH_BLOB);
-    condition?.(current);
+    return condition?.(current);
   };
   await blobs.write(
     [{ address: blobs.locate(name), content: undefined }],

@@ -4,16 +4,19 @@
  */
 
 import type { Outcome } from "./connection.ts";
-import type { LineWriter } from "./line-writer.ts";
 
 /** The only query parameters whose values are logged. */
 const SHOWN_PARAMETER = /^(?:alt|prefix|delimiter|limit|max-keys|partNumber|group)=/;
 const MOST_TEXT = 4096;
 
-export class AccessLog {
-  readonly #writer: LineWriter;
+export interface LineSink {
+  queue(line: string): void;
+}
 
-  constructor(writer: LineWriter) {
+export class AccessLog {
+  readonly #writer: LineSink;
+
+  constructor(writer: LineSink) {
     this.#writer = writer;
   }
 

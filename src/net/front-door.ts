@@ -6,12 +6,12 @@
  */
 import { createSecureContext, type SecureContext } from "node:tls";
 import { Gauge } from "../../engine/concurrency/gauges.ts";
-import { RefusedError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
 import { Connection } from "./connection.ts";
 import { Windows } from "./download.ts";
 import { Port, type Service } from "./port.ts";
+import { bind, type Endpoint } from "./port-claim.ts";
 import { setBacklog } from "./socket-options.ts";
 
 export const DEFAULT_STALL_MS = 10 * 60_000;
@@ -41,12 +41,8 @@ export interface DoorOptions {
   stallMs?: number;
   /** The process's limit on open files. */
   openFiles?: number;
-}
-
-export interface Endpoint {
-  /** An IPv6 address is in brackets. */
-  hostname: string;
-  port: number;
+  /** Whether other threads listen on the same ports. See port-claim.ts. */
+  sharesPorts?: boolean;
 }
 
 export interface RunningServer {
@@ -79,20 +75,13 @@ export class FrontDoor {
   }
 
   /** Starts serving a port. `flag` is the flag that named the endpoint, for error messages. */
-  listen({ hostname, port: number }: Endpoint, flag: string, service: Service): RunningServer {
-    const { tls, log, accessLog, openFiles = Number.POSITIVE_INFINITY } = this.#options;
+  listen(endpoint: Endpoint, flag: string, service: Service): RunningServer {
+    const { hostname } = endpoint;
+    const { tls, log, accessLog, sharesPorts, openFiles = Number.POSITIVE_INFINITY } = this.#options;
     const mostRequests = Math.min(MOST_REQUESTS, openFiles * REQUESTS_SHARE);
     const port = new Port(service, { isTls: tls !== undefined, load: this.#load, mostRequests, log, accessLog });
-    let listener: Bun.TCPSocketListener<Connection>;
-    try {
-      const address = { hostname: hostname.replace(/^\[|\]$/g, ""), port: number };
-      listener = Bun.listen({ ...address, tls, allowHalfOpen: true, socket: this.#eventsOf(port) });
-    } catch (error) {
-      const { code, message } = error as NodeJS.ErrnoException;
-      const isTaken = code === "EADDRINUSE" || code === "EADDRNOTAVAIL";
-      const reason = isTaken ? "the port is in use, or the address is not this host's" : (code ?? message);
-      throw new RefusedError(`Cannot listen on ${hostname}:${number}: ${reason}. Check ${flag}.`);
-    }
+    const options = { tls, allowHalfOpen: true, reusePort: sharesPorts, socket: this.#eventsOf(port) };
+    const listener = bind(endpoint, flag, (address) => Bun.listen({ ...address, ...options }));
     setBacklog(listener, BACKLOG);
     const local = { "0.0.0.0": "127.0.0.1", "[::]": "[::1]" }[hostname] ?? hostname;
     return { url: `${tls ? "https" : "http"}://${local}:${listener.port}`, stop: () => this.#stop(listener, port) };
@@ -150,7 +139,7 @@ export class FrontDoor {
     port.isStopping = true;
     listener.stop();
     await until(() => port.requests === 0, GRACE_MS);
-    await port.service.cancel?.();
+    if (port.requests > 0) await port.service.cancel?.();
     await until(() => port.requests === 0, 100);
     for (const { isIdle, transport } of own()) transport[isIdle ? "close" : "cut"]();
     await until(() => port.requests === 0 && own().length === 0, 1000);

@@ -18,6 +18,11 @@ export function droppedLogLines(): number {
   return droppedLines;
 }
 
+/** Counts lines that another thread has had to drop. */
+export function noteDroppedLines(count: number): void {
+  droppedLines += count;
+}
+
 export class LineWriter {
   #fd: number;
   #isFile = false;

@@ -22,36 +22,58 @@ export interface TrafficStatus {
   seconds: number;
 }
 
-class Counts {
-  readonly answers = new Float64Array(600);
-  readonly latencies = new Float64Array(BOUNDS_MS.length + 1);
-  totalMs = 0;
+/** The counts of one kind of request are its answers by status, its latencies by bucket, and its total time. */
+const LATENCIES_AT = 600;
+const TOTAL_MS_AT = LATENCIES_AT + BOUNDS_MS.length + 1;
+const KIND_LENGTH = TOTAL_MS_AT + 1;
+const KINDS = (["native", "s3"] as const).flatMap((api) => (["read", "write"] as const).map((kind) => ({ api, kind })));
+
+function newMemory(): SharedArrayBuffer {
+  return new SharedArrayBuffer(KINDS.length * KIND_LENGTH * Float64Array.BYTES_PER_ELEMENT);
 }
 
 export class Traffic {
-  readonly #counts = { native: [new Counts(), new Counts()], s3: [new Counts(), new Counts()] };
+  /** The first counts are this thread's. Each of the others is written by one serving thread. */
+  readonly #counts: Float64Array[];
+
+  constructor(memory = newMemory()) {
+    this.#counts = [new Float64Array(memory)];
+  }
+
+  /** Returns the memory for another thread's `Traffic`, whose counts are then part of this one's status. */
+  addThread(): SharedArrayBuffer {
+    const memory = newMemory();
+    this.#counts.push(new Float64Array(memory));
+    return memory;
+  }
 
   /** Counts one request. Its latency is the time until its reply begins. */
   note(api: Api, method: string, status: number, startMs: number): void {
-    const counts = this.#counts[api][method === "GET" || method === "HEAD" ? 0 : 1];
+    const [counts] = this.#counts;
+    const at = ((api === "s3" ? 2 : 0) + (method === "GET" || method === "HEAD" ? 0 : 1)) * KIND_LENGTH;
     const durationMs = performance.now() - startMs;
     let bucket = 0;
     while (bucket < BOUNDS_MS.length && durationMs > BOUNDS_MS[bucket]) bucket++;
-    counts.latencies[bucket]++;
-    counts.answers[status]++;
-    counts.totalMs += durationMs;
+    counts[at + LATENCIES_AT + bucket]++;
+    counts[at + status]++;
+    counts[at + TOTAL_MS_AT] += durationMs;
   }
 
   status(): TrafficStatus[] {
-    return (["native", "s3"] as const).flatMap((api) =>
-      this.#counts[api].map(({ answers, latencies, totalMs }, at) => ({
-        api,
-        kind: at === 0 ? ("read" as const) : ("write" as const),
-        // Status 500 is listed even at zero, so that a monitor sees the first one as an increase.
-        answers: Object.fromEntries([...answers.entries()].filter(([status, count]) => count > 0 || status === 500)),
-        latencies: [...latencies],
-        seconds: totalMs / 1000,
-      })),
-    );
+    return KINDS.map((kind, index) => {
+      const sums = Array.from({ length: KIND_LENGTH }, (_, at) =>
+        this.#counts.reduce((sum, counts) => sum + counts[index * KIND_LENGTH + at], 0),
+      );
+      // Status 500 is listed even at zero, so that a monitor sees the first one as an increase.
+      const answers = [...sums.slice(0, LATENCIES_AT).entries()].filter(
+        ([status, count]) => count > 0 || status === 500,
+      );
+      return {
+        ...kind,
+        answers: Object.fromEntries(answers),
+        latencies: sums.slice(LATENCIES_AT, TOTAL_MS_AT),
+        seconds: sums[TOTAL_MS_AT] / 1000,
+      };
+    });
   }
 }

@@ -83,7 +83,7 @@ export class LargeBlobs {
 
   async #putInPieces({ address, describe, condition, store }: IncomingBlob, spool: Spool): Promise<StoredBlob> {
     // Check the condition early as well, to avoid storing an upload that would be refused.
-    condition?.((await this.#blobs.read(address, "none"))?.head);
+    await condition?.((await this.#blobs.read(address, "none"))?.head);
     const upload = await this.uploads.begin(address, false, {});
     try {
       const part = await writePieces(this.#blobs, upload, 1, spool);

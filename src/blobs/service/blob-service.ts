@@ -29,7 +29,6 @@ import type { StoreTime } from "../../../engine/time/store-time.ts";
 import type { AddressedWrite, Amendment, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
 import { type Folders, firstOfEachFolder, folderIn, skipOf } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
-import type { Readers } from "./readers.ts";
 import type { WriteEncoder } from "./write-encoding.ts";
 
 type StoreParts = Pick<Store, "clock" | "locate" | "time">;
@@ -76,7 +75,7 @@ export function etagOf({ md5, partCount }: { md5: string; partCount?: number }):
 export class BlobService {
   readonly clock: Clock;
   readonly time: StoreTime;
-  readonly readers: Readers;
+  readonly readers: BlobSource["readers"];
   readonly #store: StoreParts;
   readonly #source: BlobSource;
   readonly #encoder: WriteEncoder;

@@ -5,7 +5,13 @@
 
 import type { Skip } from "../../../engine/listing.ts";
 import type { Address, IdRange } from "../../../engine/needle/address.ts";
-import { type BlobContent, type EncodedNeedle, encodeNeedle, type NeedleHead } from "../../../engine/needle/needle.ts";
+import {
+  type BlobContent,
+  type EncodedNeedle,
+  encodeNeedle,
+  type NeedleHead,
+  restamp,
+} from "../../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
@@ -22,12 +28,18 @@ export interface AddressedWrite {
   content: (BlobContent & FileTime) | undefined;
 }
 
+/** A write whose content another thread may have encoded already, with any stamp. */
+export interface SourceWrite {
+  address: Address;
+  content: AddressedWrite["content"] | { needle: EncodedNeedle; expiresMs: number };
+}
+
 export interface EncodedWrite extends EncodedNeedle {
   address: Address;
 }
 
 /** Receives the current blob (undefined if there is none), and throws to refuse the write. It may be called more than once. */
-export type WriteCondition = (current: NeedleHead | undefined) => void;
+export type WriteCondition = (current: NeedleHead | undefined) => void | Promise<void>;
 
 /** Receives the current blob, and returns what to put in its place, or undefined to leave it. */
 export type Amendment = (current: NeedleHead | undefined) => Promise<Pick<AddressedWrite, "content"> | undefined>;
@@ -51,7 +63,7 @@ export interface Skipping extends Delimiter {
 }
 
 export interface BlobSource {
-  readonly readers: Readers;
+  readonly readers: Pick<Readers, "add">;
   /** Whether any host that answers is sending pieces of the upload. */
   isBeingRead(upload: string): Promise<boolean>;
   /** Returns once this host has compared its clock with the others'. Until then, a TTL could be counted from a wrong time. */
@@ -59,7 +71,7 @@ export interface BlobSource {
   /** See `Store.readCached`. */
   readCached?(address: Address): ReadNeedle | undefined;
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
-  write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void>;
+  write(writes: readonly SourceWrite[], condition?: WriteCondition): Promise<void>;
   /**
    * Reads the needle from every replica, and fails unless all of them answer. A blob counts as expired only by the time that
    * has surely been reached. So a blob that none of them has is gone for good.
@@ -79,7 +91,8 @@ export interface BlobSource {
   list(range: IdRange, expected: number, skipping?: Skipping): AsyncIterable<ListedBatch>;
 }
 
-export function encodeWrite({ address, content }: AddressedWrite, stamp: Stamp): EncodedWrite {
-  const { summary, parts, needleBytes } = encodeNeedle(address.id, stamp, content);
+export function encodeWrite({ address, content }: SourceWrite, stamp: Stamp): EncodedWrite {
+  const { summary, parts, needleBytes } =
+    content && "needle" in content ? restamp(content.needle, stamp) : encodeNeedle(address.id, stamp, content);
   return { address, summary, parts, needleBytes };
 }

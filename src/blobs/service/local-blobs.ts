@@ -10,7 +10,7 @@ import { hasUnnamedLosses, listNeedles } from "../../../engine/listing.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Store } from "../../../engine/store.ts";
-import { type AddressedWrite, type BlobSource, encodeWrite } from "./blob-source.ts";
+import { type BlobSource, encodeWrite, type SourceWrite } from "./blob-source.ts";
 import { Readers } from "./readers.ts";
 import { WriteOrder } from "./write-order.ts";
 
@@ -51,7 +51,7 @@ export function localBlobs(store: StoreParts): BlobSource {
     }
   }
 
-  async function write(writes: readonly AddressedWrite[]): Promise<void> {
+  async function write(writes: readonly SourceWrite[]): Promise<void> {
     const waiting = store.slowDown(writes, MOST_CLIENT_WAIT_MS);
     if (waiting !== undefined) await waiting;
     const needles = writes.map((each) => encodeWrite(each, store.stamps.next()));
@@ -70,7 +70,7 @@ export function localBlobs(store: StoreParts): BlobSource {
       order.run(
         writes.map(({ address }) => address.id),
         async () => {
-          if (condition) for (const { address } of writes) condition((await store.read(address, "none"))?.head);
+          if (condition) for (const { address } of writes) await condition((await store.read(address, "none"))?.head);
           await write(writes);
         },
       ),

@@ -11,7 +11,7 @@ import type { Store } from "../../../engine/store.ts";
 import type { AddressedWrite } from "./blob-source.ts";
 import { isText } from "./content-type.ts";
 
-type StoreParts = Pick<Store, "clock" | "stamps" | "time">;
+export type EncodingParts = Pick<Store, "clock" | "time"> & { stamps: Pick<Store["stamps"], "highest"> };
 
 /** A shorter body would hardly gain more than a zstd frame's own header. */
 const LEAST_COMPRESSED_BYTES = 128;
@@ -25,10 +25,10 @@ export interface EncodingPolicy {
 }
 
 export class WriteEncoder {
-  readonly #store: StoreParts;
+  readonly #store: EncodingParts;
   readonly #policy: EncodingPolicy;
 
-  constructor(store: StoreParts, policy: EncodingPolicy) {
+  constructor(store: EncodingParts, policy: EncodingPolicy) {
     this.#store = store;
     this.#policy = policy;
   }

@@ -64,6 +64,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
       "zone",
       "read-quorum",
       "open-files",
+      "threads",
       "token-file",
       "insecure",
       "public-read",

@@ -24,7 +24,8 @@ const REFRESH_EVERY_MS = 1000;
 export async function runCache(given: Settings): Promise<number> {
   const settings = { listen: DEFAULT_LISTEN, ...given };
   const { peers = [], caches = [], size = 2 ** 30, "max-stale": maxStaleMs = 10_000 } = settings;
-  const { log, door, access, credentials, onReload } = startServing(settings);
+  const { log, credentials, onReload, serveHere } = startServing(settings);
+  const { door, access } = serveHere();
   const directory = directoryOf(settings, onReload);
   if (!directory && peers.length === 0)
     throw new UsageError("Say where the stores are: --etcd URL,... or --peers URL,...");

@@ -17,34 +17,54 @@ import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
 import { Tree } from "../../fallback/tree.ts";
 import { readOnlyTroublesOf, troublesOf } from "../../health/store-troubles.ts";
 import type { Surroundings } from "../../host/assemble.ts";
-import { openHost } from "../../host/host.ts";
+import { defaultOpenFiles, type Host, openHost } from "../../host/host.ts";
 import { nextSignal } from "../../host/process/signals.ts";
 import type { UpkeepPolicy } from "../../host/upkeep/upkeep.ts";
-import { nativeService } from "../../http/server.ts";
+import { type HostApi, hostApiOf } from "../../http/host-api.ts";
 import type { RunningServer } from "../../net/front-door.ts";
-import { Keys } from "../../s3/auth/keys.ts";
-import type { S3Options } from "../../s3/server.ts";
+import type { Fronts } from "../../threads/front.ts";
+import type { ThreadCalls } from "../../threads/host/calls.ts";
+import { shareHost } from "../../threads/host/owner.ts";
+import { serveHostOn } from "../../threads/host/services.ts";
+import type { ServingThreads } from "../../threads/serving-threads.ts";
 import { directoryOf } from "../settings/directory-settings.ts";
 import type { Settings } from "../settings/flags.ts";
-import { readS3Keys } from "../settings/typed-file.ts";
 import { UsageError } from "../settings/usage-error.ts";
 import { advertisedUrl, type Serving, startServing } from "./serving.ts";
 
 const DAY_MS = 24 * 3600 * 1000;
 const EVACUATE_AFTER_MS = 600_000;
+const FEWEST_OPEN_FILES = 8;
 
-function s3OptionsOf(settings: Settings, { onReload }: Serving): S3Options | undefined {
-  const {
-    "s3-listen": listen,
-    "s3-keys-file": keysFile,
-    "s3-domain": domains = [],
-    "public-read": publicBuckets = [],
-  } = settings;
-  if (!listen && !keysFile) return undefined;
-  if (!listen || !keysFile) throw new UsageError("--s3-listen and --s3-keys-file go together.");
-  const keys = new Keys(readS3Keys(keysFile));
-  onReload("the S3 keys", [keysFile], () => keys.replace(readS3Keys(keysFile)));
-  return { keys, domains: [...domains, listen.hostname], publicBuckets };
+/** Puts the host's services on the fronts. `end` must be called once those have stopped. */
+async function frontsOf(
+  host: Host,
+  api: HostApi,
+  threads: ServingThreads<ThreadCalls> | undefined,
+  { serveHere }: Serving,
+  settings: Settings,
+): Promise<{ fronts: Fronts; end?(): Promise<void> }> {
+  const { "s3-listen": s3, "s3-domain": domains = [], "public-read": publicBuckets = [] } = settings;
+  const options = { s3Domains: s3 ? [...domains, s3.hostname] : [], publicBuckets };
+  if (!threads) {
+    const front = serveHere();
+    serveHostOn(front, host, api, options);
+    return { fronts: front };
+  }
+  await threads.started;
+  const end = await shareHost(host, api, threads.lines, {
+    ...options,
+    compresses: settings.compress !== "off",
+    knowsAbsence: !settings["fallback-dir"]?.length && !host.topology.absentGroups?.size,
+    openFiles: openFilesOf(settings, threads.lines.length),
+  });
+  return { fronts: threads, end };
+}
+
+/** How many of the store's files one thread may keep open. The main thread has a share beside the serving threads. */
+function openFilesOf({ "open-files": given }: Settings, threads: number): number {
+  const sharers = threads > 1 ? threads + 1 : 1;
+  return Math.max(FEWEST_OPEN_FILES, Math.floor((given ?? defaultOpenFiles(sharers)) / sharers));
 }
 
 function memberOf(settings: Settings, { onReload }: Serving): Surroundings["member"] {
@@ -135,11 +155,14 @@ export async function serve(settings: Settings): Promise<number> {
   const { data } = settings;
   if (!data?.length) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serving = startServing(settings);
-  const { door, log, credentials } = serving;
-  const s3Options = s3OptionsOf(settings, serving);
+  const { log, credentials } = serving;
+  if (!settings["s3-listen"] !== !settings["s3-keys-file"])
+    throw new UsageError("--s3-listen and --s3-keys-file go together.");
   const member = memberOf(settings, serving);
   const trees = treesOf(settings);
   const warm = warmPolicyOf(settings);
+  // The threads load their code while the store is being opened.
+  const threads = serving.threads > 1 ? serving.serveInThreads<ThreadCalls>("host") : undefined;
   const shape = await shapeOf(settings, member?.directory?.directory);
   const host = await openHost({
     dataDirs: data,
@@ -153,25 +176,21 @@ export async function serve(settings: Settings): Promise<number> {
     credentials,
     log,
     shape,
-    openFiles: settings["open-files"],
+    openFiles: openFilesOf(settings, serving.threads),
   });
   try {
     const signal = nextSignal();
     let whyNotReady: string | undefined = "The host is starting.";
-    const server = door.listen(
-      serving.listen,
-      "--listen",
-      nativeService(host, serving.access, door.windows, () => whyNotReady),
-    );
+    const api = hostApiOf(host, () => whyNotReady);
+    const { fronts, end } = await frontsOf(host, api, threads, serving, settings);
+    let server: RunningServer | undefined;
     let s3: RunningServer | undefined;
     try {
+      server = await fronts.listen("native", serving.listen, "--listen");
       const { live } = host.store.drives;
       for (const directory of host.directories)
         if (live.some(({ path }) => path === directory.path)) directory.announce(server.url);
-      if (s3Options && settings["s3-listen"]) {
-        const { s3Service } = await import("../../s3/server.ts");
-        s3 = door.listen(settings["s3-listen"], "--s3-listen", await s3Service(host, door.windows, s3Options));
-      }
+      if (settings["s3-listen"]) s3 = await fronts.listen("s3", settings["s3-listen"], "--s3-listen");
       await host.serve(policyOf(settings));
       whyNotReady = undefined;
       for (const { problem, next } of troublesOf(host.store, member !== undefined)) log.error({ next }, problem);
@@ -182,7 +201,9 @@ export async function serve(settings: Settings): Promise<number> {
       whyNotReady = "The host is stopping.";
       // Stop S3 first. Its last requests may need answers from other members, which may in turn need this host's native port.
       await s3?.stop();
-      await server.stop();
+      await server?.stop();
+      await api.cancelJobs();
+      await end?.();
     }
   } finally {
     await host.close();

@@ -5,29 +5,39 @@
 
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { closeSync, openSync, statSync } from "node:fs";
+import { availableParallelism } from "node:os";
+import { createSecureContext } from "node:tls";
 import pino from "pino";
 import { toDiskError } from "../../../engine/disk/real-disk.ts";
 import type { Log } from "../../../engine/log.ts";
 import type { Credentials } from "../../cluster/wire/link.ts";
 import { openFileLimit } from "../../host/host.ts";
-import { AccessLog } from "../../net/access-log.ts";
-import { type Endpoint, FrontDoor, type TlsFiles } from "../../net/front-door.ts";
+import type { TlsFiles } from "../../net/front-door.ts";
 import { LineWriter } from "../../net/line-writer.ts";
-import { Access, type Grant, isLoopback } from "../../web/access.ts";
+import type { Endpoint } from "../../net/port-claim.ts";
+import { Front, type FrontSettings, type Fronts } from "../../threads/front.ts";
+import type { Methods } from "../../threads/line.ts";
+import { ServingThreads, type ThreadStart } from "../../threads/serving-threads.ts";
+import { type Grant, isLoopback } from "../../web/access.ts";
 import type { Settings } from "../settings/flags.ts";
-import { type OnReload, readPem, readTokens } from "../settings/typed-file.ts";
+import { type OnReload, readPem, readS3Keys, readTokens } from "../settings/typed-file.ts";
 import { UsageError } from "../settings/usage-error.ts";
 
 const DEFAULT_LISTEN = { hostname: "127.0.0.1", port: 7070 };
 
+const MOST_DEFAULT_THREADS = 16;
+
 export interface Serving {
   listen: Endpoint;
   log: Log;
-  door: FrontDoor;
-  access: Access;
+  threads: number;
   /** The credentials for calls to other hosts. A reload changes them in place. */
   credentials: Credentials;
   onReload: OnReload;
+  /** Makes this thread the one that serves. */
+  serveHere(): Front;
+  /** Starts the serving threads instead. */
+  serveInThreads<Calls extends Methods<Calls>>(role: ThreadStart["role"]): ServingThreads<Calls>;
 }
 
 export function startServing(settings: Settings): Serving {
@@ -39,36 +49,53 @@ export function startServing(settings: Settings): Serving {
     );
   }
   const log = serverLog();
-  const onReload = reloadsOn(log);
+  const { "s3-keys-file": keysFile, threads = Math.min(availableParallelism(), MOST_DEFAULT_THREADS) } = settings;
+  let fronts: Fronts | undefined;
+  const onReload = reloadsOn(log, () => fronts?.renew(current));
   const grants = tokenFile ? grantsIn(tokenFile) : undefined;
-  const access = new Access({ grants, insecure, publicBuckets: settings["public-read"] ?? [] });
   const credentials = { token: grants?.keys().next().value, ca: caFile && readPem(caFile, "certificate") };
-  const door = new FrontDoor({
-    log,
+  const current: FrontSettings = {
     tls: tlsOf(settings),
-    accessLog: accessLogOf(settings, onReload),
+    access: { grants, insecure, publicBuckets: settings["public-read"] ?? [] },
+    secrets: keysFile && settings["s3-listen"] ? readS3Keys(keysFile) : undefined,
+    credentials,
     stallMs: settings["stall-timeout"],
     openFiles: openFileLimit(),
-  });
+  };
+  const accessLog = accessLogOf(settings, onReload);
 
   onReload("the tokens", [tokenFile], () => {
-    const renewed = grantsIn(tokenFile as string);
-    access.replaceTokens(renewed);
-    credentials.token = renewed.keys().next().value;
+    current.access.grants = grantsIn(tokenFile as string);
+    credentials.token = current.access.grants.keys().next().value;
   });
-  onReload("the certificate", [settings["tls-cert"], settings["tls-key"]], () =>
-    door.renew(tlsOf(settings) as TlsFiles),
-  );
+  onReload("the certificate", [settings["tls-cert"], settings["tls-key"]], () => {
+    current.tls = tlsOf(settings);
+  });
   onReload("the trusted certificate", [caFile], () => {
     credentials.ca = readPem(caFile as string, "certificate");
   });
-  return { listen, log, door, access, credentials, onReload };
+  onReload("the S3 keys", [keysFile], () => {
+    current.secrets = readS3Keys(keysFile as string);
+  });
+  const use = <Own extends Fronts>(own: Own): Own => {
+    fronts = own;
+    return own;
+  };
+  return {
+    listen,
+    log,
+    threads,
+    credentials,
+    onReload,
+    serveHere: () => use(new Front(current, log, accessLog)),
+    serveInThreads: (role) => use(new ServingThreads(threads, role, current, log, accessLog)),
+  };
 }
 
 /** Handles SIGHUP. Each file is reloaded by itself, so a mistake in one does not hold back the others. */
-function reloadsOn(log: Log): OnReload {
+function reloadsOn(log: Log, apply: () => Promise<void> | undefined): OnReload {
   const reloads = new Map<string, () => void>();
-  process.on("SIGHUP", () => {
+  process.on("SIGHUP", async () => {
     const reloaded: string[] = [];
     for (const [what, reload] of reloads) {
       try {
@@ -78,6 +105,7 @@ function reloadsOn(log: Log): OnReload {
         log.error({ cause: (error as Error).message }, `Could not reload ${what}. What was in use stays in use.`);
       }
     }
+    await apply();
     log.info({ reloaded }, "Reloaded.");
   });
   return (what, paths, reload) => {
@@ -98,6 +126,8 @@ function tlsOf({ "tls-cert": certPath, "tls-key": keyPath }: Settings): TlsFiles
   let isPair: boolean;
   try {
     isPair = new X509Certificate(tls.cert).checkPrivateKey(createPrivateKey(tls.key));
+    // This also reads the rest of the chain, so that no thread fails to.
+    if (isPair) createSecureContext(tls);
   } catch {
     throw new UsageError(`${certPath} must be a PEM certificate, and ${keyPath} a PEM private key with no password.`);
   }
@@ -105,9 +135,9 @@ function tlsOf({ "tls-cert": certPath, "tls-key": keyPath }: Settings): TlsFiles
   return tls;
 }
 
-function accessLogOf({ "access-log": path }: Settings, onReload: OnReload): AccessLog | undefined {
+function accessLogOf({ "access-log": path }: Settings, onReload: OnReload): LineWriter | undefined {
   if (path === undefined) return undefined;
-  if (path === "-") return new AccessLog(new LineWriter(1));
+  if (path === "-") return new LineWriter(1);
   const open = (): number => {
     try {
       return openSync(path, "a", 0o640);
@@ -117,7 +147,7 @@ function accessLogOf({ "access-log": path }: Settings, onReload: OnReload): Acce
   };
   const writer = new LineWriter(open());
   onReload("the access log", [path], () => closeSync(writer.switchTo(open())));
-  return new AccessLog(writer);
+  return writer;
 }
 
 /** The URL by which others are to reach this process. */

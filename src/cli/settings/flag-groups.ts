@@ -6,7 +6,7 @@ const MOST_UNGROUPED = 8;
 
 const GROUPS: Record<string, FlagName[]> = {
   "Store:": ["server", "data", "config", "groups", "chunks", "compress", "reserve", "open-files"],
-  "Listening:": ["listen", "access-log", "stall-timeout"],
+  "Listening:": ["listen", "threads", "access-log", "stall-timeout"],
   "Access:": ["token-file", "insecure", "public-read", "tls-cert", "tls-key", "tls-ca"],
   "S3:": ["s3-listen", "s3-keys-file", "s3-domain", "abandon-after"],
   "Background work:": ["merge-files", "merge-age", "merge-rate", "repair-rate", "scrub-every", "scrub-rate"],

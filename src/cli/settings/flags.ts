@@ -114,10 +114,11 @@ export const FLAGS = {
     wholeNumber(1, 3),
     "replicas that a read compares; 1 suits blobs that never change (default: 2)",
   ),
+  threads: valued("N", wholeNumber(1, 256), "threads that serve requests (default: one for each core, up to 16)"),
   "open-files": valued(
     "N",
     wholeNumber(8),
-    "chunks, volumes and shards to keep open (default: 16384, or a quarter of ulimit -n)",
+    "chunks, volumes and shards to keep open (default: 16384 per thread, or a quarter of ulimit -n)",
   ),
   "token-file": path("FILE", "a file with the token; for serve and cache, limited tokens may follow it"),
   insecure: toggle("serve beyond loopback with no token"),

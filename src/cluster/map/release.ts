@@ -5,6 +5,7 @@
  *
  *   1  release 0.1.0, whose greetings name no release
  *   2  adds clocks and stalls in greetings, ballots for conditional writes, reports for `status`, changes of address, and `upgrade`
+ *   3  adds quick reads
  */
 import { version } from "../../../package.json";
 
@@ -15,5 +16,5 @@ export interface Release {
   format?: number;
 }
 
-export const OWN_RELEASE: Release = { name: version, protocols: [1, 2] };
+export const OWN_RELEASE: Release = { name: version, protocols: [1, 2, 3] };
 export const FIRST_RELEASE: Release = { name: "0.1.0", protocols: [1] };

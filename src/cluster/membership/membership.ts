@@ -84,6 +84,8 @@ export class Membership {
   restarts = 0;
   /** Is called for each new map, before anything acts on it. */
   onMap = (_isOtherBranch: boolean): void => {};
+  /** Is called in the same step as each change of what `standingOf` reads. */
+  onStanding = (): void => {};
   readonly #store: Store;
   readonly #record: MemberRecord;
   readonly #unfilled: Set<number>;
@@ -197,8 +199,10 @@ export class Membership {
     const draining = changed.map((group) => this.#store.fence(group, ZERO_STAMP));
     const settling = settleAll([this.settling, this.save().catch(ignoreDiskError), ...draining]).then(() => {
       if (this.settling === settling) this.settling = undefined;
+      this.onStanding();
     });
     this.settling = settling;
+    this.onStanding();
     return settling;
   }
 
@@ -221,12 +225,21 @@ export class Membership {
 
   /** Whether this host counts toward the group's majority. */
   isFilled(group: number): boolean {
-    return this.holds(group) && !this.#moved.has(group) && !this.mayHaveLost(group);
+    return this.isFilledUnlessGap(group) && !this.#store.hasGap(group);
+  }
+
+  isFilledUnlessGap(group: number): boolean {
+    return this.holds(group) && !this.#moved.has(group) && !this.#unfilled.has(group);
   }
 
   /** Whether this host may lack a write of the group that it has acknowledged. */
   mayHaveLost(group: number): boolean {
     return this.#unfilled.has(group) || this.#store.hasGap(group);
+  }
+
+  /** The number that identifies the member's present process, if it has been heard. */
+  lifeOf(member: number): number | undefined {
+    return member === this.self ? this.#life : this.#lives[member];
   }
 
   hasHeard(member: number): boolean {
@@ -255,6 +268,7 @@ export class Membership {
   /** Once the other members hear of the new incarnation, they discard the answers that this host gave before. */
   async raiseIncarnation(): Promise<void> {
     this.#record.incarnations[this.self]++;
+    this.onStanding();
     await this.save();
   }
 
@@ -273,12 +287,14 @@ export class Membership {
     this.#record.marks[group] = this.#store.highestOf(group);
     this.#unfilled.delete(group);
     this.#moved.delete(group);
+    this.onStanding();
     // A crash before this save only means another refill. The fence is in the same record, so the group never counts without it.
     await this.save();
   }
 
   async noteUnfilled(group: number): Promise<void> {
     this.#unfilled.add(group);
+    this.onStanding();
     await this.save();
   }
 
@@ -297,7 +313,10 @@ export class Membership {
       // A group whose disk is away keeps its mark. It does not count anyway, and a lower mark would make the whole host look
       // restored.
       const highest = this.#store.isDown(group) ? marks[group] : this.#store.highestOf(group);
-      if (highest < marks[group]) this.#unfilled.add(group);
+      if (highest < marks[group]) {
+        this.#unfilled.add(group);
+        this.onStanding();
+      }
       this.#isDirty ||= highest !== marks[group];
       marks[group] = highest;
       this.noteOnDisk(highest);
@@ -342,7 +361,8 @@ export class Membership {
     this.releases.check(from, greeting.release);
     const adopting = greeting.map && this.adopt(greeting.map);
     this.#epochs[from] = greeting.epoch;
-    if (life !== this.#lives[from] && record.sightings[from]) this.restarts++;
+    const isNewLife = life !== this.#lives[from];
+    if (isNewLife && record.sightings[from]) this.restarts++;
     this.#lives[from] = life;
     // New stamps must exceed the member's mark, so that its mark rises with each write even if its clock was once ahead.
     this.#store.stamps.observe(mark);
@@ -368,6 +388,7 @@ export class Membership {
       record.sightings[from] = { life, mark };
       this.#isDirty = true;
     }
+    if (isNewLife || isUrgent) this.onStanding();
     const saving = isUrgent ? Promise.all([adopting, this.save().catch(ignoreDiskError)]) : adopting;
     return saving && within(this.#store.clock, LONGEST_SAVE_MS, saving as Promise<unknown>);
   }

@@ -62,7 +62,7 @@ export class ConditionalWrites {
       if (!answer.instead) return;
       if (silent.size > 0 && !isSameBlob(view, answer.instead)) throw inDoubt();
       view = answer.instead;
-      condition(view.head ?? undefined);
+      await condition(view.head ?? undefined);
     }
     throw new BusyError("The blob keeps changing under the condition.");
   }

@@ -14,12 +14,12 @@ import { type Address, isInner } from "../../../engine/needle/address.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, stampAfter, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import {
-  type AddressedWrite,
   type Amendment,
   type BlobSource,
   encodeWrite,
   type ListedBatch,
   type Skipping,
+  type SourceWrite,
   type WriteCondition,
 } from "../../blobs/service/blob-source.ts";
 import { MAJORITY } from "../map/cluster-map.ts";
@@ -28,6 +28,7 @@ import { hasQuorum, poll } from "../node/poll.ts";
 import type { Replica } from "../replica/replica.ts";
 import type { View } from "../wire/calls.ts";
 import { ConditionalWrites } from "./conditional-writes.ts";
+import type { QuickReads } from "./quick-reads.ts";
 import { majorityList } from "./quorum-list.ts";
 import { MajorityRead } from "./quorum-read.ts";
 import { majorityWrite, offerWrite } from "./quorum-write.ts";
@@ -39,9 +40,11 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   readonly #node: Node;
   readonly #replica: Replica;
   readonly #reads: MajorityRead;
+  readonly #quick: QuickReads;
   readonly #readQuorum: number;
 
-  constructor(node: Node, replica: Replica, readQuorum: number) {
+  constructor(node: Node, replica: Replica, quick: QuickReads, readQuorum: number) {
+    this.#quick = quick;
     this.#node = node;
     this.#replica = replica;
     this.#reads = new MajorityRead(node, replica);
@@ -50,6 +53,8 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
   }
 
   async read(address: Address, span: Span): Promise<ReadNeedle | undefined> {
+    const quick = await this.#quick.read(address, span);
+    if (quick) return quick.found;
     if (this.#readQuorum === 1 && !isInner(address.id)) {
       // A blob from any one replica is accepted. A miss is not, since the blob may still be on its way to that replica.
       const any = await this.#readAny(address, span).catch(keepFailure);
@@ -58,7 +63,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     return (await this.#reads.read(address, span, Math.max(this.#readQuorum, MAJORITY))).found;
   }
 
-  async write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
+  async write(writes: readonly SourceWrite[], condition?: WriteCondition): Promise<void> {
     const { stamps, throttle } = this.#node.store;
     // A replica may delay a write only briefly. Names are spread evenly, so this host's hot tier stands for the replicas' too.
     const waiting = throttle.admit(writes.length, MOST_CLIENT_WAIT_MS);
@@ -71,7 +76,7 @@ export class Coordinator implements Omit<BlobSource, "readers"> {
     if (!condition) return majorityWrite(this.#node, this.#replica, needles);
 
     const views = await mapBounded(needles, CONDITIONS_AT_ONCE, ({ address }) => this.#reads.view(address));
-    for (const { head } of views) condition(head ?? undefined);
+    for (const { head } of views) await condition(head ?? undefined);
     await mapBounded([...needles.keys()], CONDITIONS_AT_ONCE, (at) =>
       this.conditional.submit(needles[at], views[at], condition),
     );

@@ -7,6 +7,7 @@ import type { UnitRange, WarmVersion } from "../../../engine/warm/warm-version.t
 import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
 import type { ArgsOf, Method, MissedList } from "./calls.ts";
 import { label, member, stamp } from "./greeting-shape.ts";
+import { BATCH_CALLS } from "./message.ts";
 import {
   among,
   amount,
@@ -55,6 +56,8 @@ const job = either(
 );
 
 const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
+  quickProbe: { from: member, accord: label, ids: listOf(id, BATCH_CALLS), groups },
+  quickRead: { from: member, accord: label, id, span },
   hello: {},
   summary: { group },
   file: { group, cut: stamp, name: label, offsetBytes: count, lengthBytes: count },

@@ -94,7 +94,21 @@ export interface SourceCalls {
   readShard(args: { version: WarmVersion; shard: number; range: UnitRange; isChecked: boolean }): { blobs: Buffer[] };
 }
 
-export interface Calls extends SourceCalls {
+/** The calls of a quick read, in protocol 3. They come without a greeting, and null means that the host cannot answer quickly. */
+export interface QuickCalls {
+  quickProbe(args: { from: number; accord: string; ids: readonly AddressId[]; groups: readonly number[] }): {
+    stamps: (Stamp | null)[];
+  };
+  quickRead(args: { from: number; accord: string; id: AddressId; span: Span }): {
+    asOf: Stamp | null;
+    head: NeedleHead | null;
+    bodyStartBytes: number;
+    isHot?: boolean;
+    blobs: Buffer[];
+  };
+}
+
+export interface Calls extends SourceCalls, QuickCalls {
   ping(args: Nothing): Nothing;
   /** Moves the called host's store to the newest format. */
   upgrade(args: Nothing): Nothing;

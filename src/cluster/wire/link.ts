@@ -4,6 +4,8 @@ import { RefusedError, UnreachableError } from "../../../engine/errors.ts";
 import { HttpClient, wholeBodyOf } from "../../net/client.ts";
 
 export const PEER_PATH = "/peer";
+/** The target of a message that the receiver need not pass on to its main thread. */
+export const QUICK_TARGET = `${PEER_PATH}?quick`;
 /** Far above any answer of a Hayloft host. */
 const MOST_ANSWER_BYTES = 1024 * 1024 * 1024;
 
@@ -25,7 +27,7 @@ export interface Credentials {
 }
 
 /** The link reads `credentials` for each message, so they may change while it is in use. */
-export function httpLink(credentials: Credentials): Link {
+export function httpLink(credentials: Credentials, target = PEER_PATH): Link {
   const client = new HttpClient(credentials);
   return async (url, body, signal, onDate) => {
     const { token } = credentials;
@@ -35,7 +37,7 @@ export function httpLink(credentials: Credentials): Link {
     try {
       const answer = await client.send(url, {
         method: "POST",
-        target: PEER_PATH,
+        target,
         headers,
         body,
         signal,

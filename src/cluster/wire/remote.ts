@@ -82,7 +82,7 @@ export class Remote implements Callee {
     const timeoutMs =
       method === "ping" || method === "hello"
         ? PING_TIMEOUT_MS
-        : ["health", "arrivals", "inventory"].includes(method)
+        : ["health", "arrivals", "inventory", "quickProbe"].includes(method)
           ? SMALL_TIMEOUT_MS
           : LARGE_TIMEOUT_MS;
     const [{ body, error }] = await this.#exchange([item], timeoutMs);

@@ -18,6 +18,9 @@ export function selfCommand(): string[] {
   return isCompiled() ? ["/proc/self/exe"] : [process.execPath, ...process.execArgv, fileURLToPath(entryPoint)];
 }
 
-export function workerUrl(): string {
-  return new URL(isCompiled() ? "worker.js" : "worker.ts", entryPoint).href;
+function scriptUrl(name: string): string {
+  return new URL(`${name}.${isCompiled() ? "js" : "ts"}`, entryPoint).href;
 }
+
+export const workerUrl = (): string => scriptUrl("worker");
+export const servingThreadUrl = (): string => scriptUrl("serving-thread");

@@ -1,6 +1,7 @@
 /** Both APIs go by the store's time, as on a member whose own clock is wrong. Here the store is ten years from the system's clock. */
 import { afterEach, describe, expect, test } from "bun:test";
 import { createPresignedPost } from "@aws-sdk/s3-presigned-post";
+import { hostApiOf } from "../../../src/http/host-api.ts";
 import { nativeService } from "../../../src/http/server.ts";
 import { FrontDoor } from "../../../src/net/front-door.ts";
 import { Keys } from "../../../src/s3/auth/keys.ts";
@@ -23,7 +24,12 @@ describe.each([10, -10])("%i years from the system's clock", (years) => {
     const door = new FrontDoor({ log: host.store.log });
     const keys = new Keys(new Map([[KEY.accessKeyId, KEY.secretAccessKey]]));
     const services = [
-      nativeService(host, new Access({ publicBuckets: [] }), door.windows, () => undefined),
+      nativeService(
+        host,
+        hostApiOf(host, () => undefined),
+        new Access({ publicBuckets: [] }),
+        door.windows,
+      ),
       await s3Service(host, door.windows, { keys, publicBuckets: [], domains: [] }),
     ];
     servers.push(...services.map((service) => door.listen({ hostname: "127.0.0.1", port: 0 }, "", service)));

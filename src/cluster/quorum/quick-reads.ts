@@ -1,0 +1,98 @@
+/**
+ * The quorum read of a healthy cluster, which needs nothing that only the store's own thread has. It hears exactly two replicas: it
+ * probes one and reads from the other, which is this host if it counts. The read stands if it is no older than the probe's stamp.
+ * Two of three replicas are a majority, so it then covers every acknowledged write. Whatever is out of the ordinary makes it return
+ * undefined, and is left to `MajorityRead`.
+ */
+import type { Clock } from "../../../engine/clock.ts";
+import { type Address, isInner, prefixOf } from "../../../engine/needle/address.ts";
+import type { Reading, Span } from "../../../engine/needle/read-needle.ts";
+import type { Stamp } from "../../../engine/needle/stamp.ts";
+import { MAJORITY } from "../map/cluster-map.ts";
+import type { Standing } from "../membership/standing.ts";
+import type { QuickReplica } from "../replica/quick-replica.ts";
+import type { Link } from "../wire/link.ts";
+import { Deadlines, QuickPeer } from "./quick-peer.ts";
+
+export class QuickReads {
+  readonly #replica: QuickReplica;
+  readonly #link: Link;
+  readonly #clock: Clock;
+  readonly #ownDisks: Deadlines;
+  readonly #peers: QuickPeer[] = [];
+
+  constructor(replica: QuickReplica, link: Link, clock: Clock) {
+    this.#replica = replica;
+    this.#link = link;
+    this.#clock = clock;
+    this.#ownDisks = new Deadlines(clock);
+  }
+
+  async read(address: Address, span: Span): Promise<Reading | undefined> {
+    const standing = this.#replica.standing();
+    const replicas = standing?.replicas[address.group];
+    if (!replicas || standing.readQuorum > MAJORITY) return undefined;
+    const peers = this.#promptPeers(standing, replicas);
+    const isHere = standing.counts[address.group] && !this.#ownDisks.isLate;
+    const reading = await (isHere
+      ? this.#readHere(standing, peers, address, span)
+      : this.#readThere(peers, address, span));
+    // A member that has lost data may have said so meanwhile, and its answer would then not count.
+    return this.#replica.standing() === standing ? reading : undefined;
+  }
+
+  /** The order starts after this host, so that its probes gather in few messages, and each member gets those of one other. */
+  #promptPeers({ self, peers: known }: Standing, replicas: readonly number[]): QuickPeer[] {
+    const peers: QuickPeer[] = [];
+    const first = replicas.indexOf(self) + 1;
+    for (let step = 0; step < replicas.length; step++) {
+      const member = replicas[(first + step) % replicas.length];
+      const peer = known[member];
+      if (!peer) continue;
+      if (this.#peers[member]?.accord !== peer.accord)
+        this.#peers[member] = new QuickPeer(self, peer, this.#link, this.#clock);
+      if (this.#peers[member].isPrompt) peers.push(this.#peers[member]);
+    }
+    return peers;
+  }
+
+  async #readHere(
+    { readQuorum }: Standing,
+    peers: QuickPeer[],
+    address: Address,
+    span: Span,
+  ): Promise<Reading | undefined> {
+    if (readQuorum === 1 && !isInner(address.id)) {
+      const own = await this.#readOwn(address, span, this.#replica.knownUpTo(address));
+      if (own?.found) return own;
+    }
+    for (const peer of peers) {
+      const needed = await peer.probe(address);
+      if (needed === undefined) continue;
+      const known = this.#replica.knownUpTo(address);
+      if (known === undefined) return undefined;
+      const reading = await (known >= needed ? this.#readOwn(address, span, known) : peer.read(address, span));
+      return reading && reading.asOf >= needed ? reading : undefined;
+    }
+    return undefined;
+  }
+
+  #readOwn(address: Address, span: Span, known: Stamp | undefined): Reading | Promise<Reading | undefined> {
+    const found = known && this.#replica.readCached(address);
+    if (!found) return this.#ownDisks.within(this.#replica.read(address, span));
+    found.body = Buffer.from(found.body);
+    return { asOf: known, found };
+  }
+
+  /** The key spreads the reads among the replicas. */
+  async #readThere(peers: QuickPeer[], address: Address, span: Span): Promise<Reading | undefined> {
+    if (peers.length < MAJORITY) return undefined;
+    const first = prefixOf(address.key) % peers.length;
+    const [source, witness] = [peers[first], peers[(first + 1) % peers.length]];
+    const [reading, needed] = await Promise.all([source.read(address, span), witness.probe(address)]);
+    if (!reading || needed === undefined) return undefined;
+    if (reading.asOf >= needed) return reading;
+    const newer = await witness.read(address, span);
+    return newer && newer.asOf >= needed ? newer : undefined;
+  }
+}

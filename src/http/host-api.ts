@@ -1,0 +1,64 @@
+/** Answers the routes that are about the host and not about blobs. They run in the thread that has the store. */
+
+import { BusyError } from "../../engine/errors.ts";
+import type { Host } from "../host/host.ts";
+import { jsonReply, type Reply } from "../net/exchange.ts";
+import { queryOf, type RequestTarget } from "../web/request-target.ts";
+import { LATENCY_BOUNDS } from "../web/traffic.ts";
+import { jobRequestOf } from "./job-queries.ts";
+import { JobStreams } from "./job-stream.ts";
+
+type Job = "merge" | "verify" | "recover" | "upgrade";
+export type HostRoute = "health" | "readiness" | "status" | "metrics" | "inspect" | Job;
+
+/** The caller has checked the request's rights. */
+export interface HostApi {
+  answer(route: HostRoute, target: RequestTarget): Reply | Promise<Reply>;
+  /** `isQuick` says that the message is part of a quick read, which any thread can answer. */
+  answerPeer(message: Buffer, isQuick: boolean): Promise<Buffer>;
+  cancelJobs(): Promise<void>;
+}
+
+/** `whyNotReady` says why the process is not ready. The state of its store is checked here. */
+export function hostApiOf(host: Host, whyNotReady: () => string | undefined): HostApi {
+  const { operations, store, topology, traffic } = host;
+  const jobs = new JobStreams();
+  const health = (): Reply => {
+    if (store.needsIndexRebuild) throw new BusyError("The hot index is being rebuilt.");
+    return jsonReply({ status: "ok" });
+  };
+  const job = (kind: Job) => (target: RequestTarget) => {
+    const request = jobRequestOf(kind, queryOf(target));
+    return jobs.respond<unknown>((watcher) => operations[kind](request, watcher));
+  };
+  const answers: Record<HostRoute, (target: RequestTarget) => Reply | Promise<Reply>> = {
+    health,
+    readiness() {
+      const reason = whyNotReady() ?? topology.whyNotServing();
+      if (reason !== undefined) throw new BusyError(reason);
+      return health();
+    },
+    status: async () =>
+      jsonReply({
+        ...(await operations.status()),
+        uptime_seconds: performance.now() / 1000,
+        traffic: traffic.status(),
+        latency_bounds: LATENCY_BOUNDS,
+      }),
+    metrics: async () =>
+      (await import("./metrics.ts")).metricsReply(await operations.status(), traffic.status(), host.jobs),
+    async inspect(target) {
+      const [bucket = "", name = "", alt = ""] = ["bucket", "name", "alt"].map((field) => queryOf(target).get(field));
+      return jsonReply(await operations.inspect({ bucket, name, alt }));
+    },
+    merge: job("merge"),
+    verify: job("verify"),
+    recover: job("recover"),
+    upgrade: job("upgrade"),
+  };
+  return {
+    answer: (route, target) => answers[route](target),
+    answerPeer: (message) => topology.answer(message),
+    cancelJobs: () => jobs.cancelAll(),
+  };
+}

@@ -1,0 +1,113 @@
+/** Builds a host's services in a serving thread, on what the owner shares and offers. */
+import { systemClock } from "../../../engine/clock.ts";
+import { FileCache } from "../../../engine/disk/file-cache.ts";
+import { realDisk } from "../../../engine/disk/real-disk.ts";
+import { addressOf } from "../../../engine/needle/address.ts";
+import { StoreTime } from "../../../engine/time/store-time.ts";
+import { StoreView } from "../../../engine/views/store-view.ts";
+import { type SpoolFile, Spools } from "../../blobs/service/spool.ts";
+import { storageOf } from "../../blobs/storage.ts";
+import type { Standing } from "../../cluster/membership/standing.ts";
+import { QuickReads } from "../../cluster/quorum/quick-reads.ts";
+import { type QuickReplica, quickHandlersOf } from "../../cluster/replica/quick-replica.ts";
+import { answerMessage } from "../../cluster/wire/answer.ts";
+import { httpLink, QUICK_TARGET } from "../../cluster/wire/link.ts";
+import type { HostApi } from "../../http/host-api.ts";
+import { Traffic } from "../../web/traffic.ts";
+import type { Front } from "../front.ts";
+import type { Line } from "../line.ts";
+import { processTimeMs } from "../thread-calls.ts";
+import type { HostSetup, OwnerCalls, ThreadCalls } from "./calls.ts";
+import { serveHostOn } from "./services.ts";
+import { itemsOf, ThreadBlobs } from "./thread-blobs.ts";
+
+/** The wall clock is used while it is this close to the store's time, so that the two agree to the millisecond on a healthy host. */
+const CLOSE_MS = 1000;
+
+export function offerHostRole(line: Line<OwnerCalls>, front: Front): void {
+  line.offer<Pick<ThreadCalls, "setUp">>({ setUp: (setup) => setUp(line, front, setup) });
+}
+
+function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
+  const { publication, knowsAbsence, compresses } = setup;
+  let { conditions } = setup;
+  const timeAt = (offsetMs: number): number => {
+    const [wallMs, carriedMs] = [Date.now(), processTimeMs() + offsetMs];
+    return Math.abs(wallMs - carriedMs) < CLOSE_MS ? wallMs : Math.floor(carriedMs);
+  };
+  const nowMs = (): number => timeAt(conditions.nowOffsetMs);
+  const time = new StoreTime({ nowMs, latestMs: () => timeAt(conditions.latestOffsetMs), reachedMs: () => 0 });
+  const files = new FileCache(realDisk, setup.openFiles);
+  const view = new StoreView(publication, files, () => Math.max(time.latestMs(), Date.now()));
+  line.offer<Pick<ThreadCalls, "news" | "conditions">>({
+    news: (news) => view.hear(news),
+    conditions(next) {
+      conditions = next;
+    },
+  });
+
+  const groups = publication.editions.byteLength / 4;
+  const locate = (id: string): ReturnType<typeof addressOf> => addressOf(id, groups);
+  const replica = setup.standingEdition && replicaOf(line, view, new Int32Array(setup.standingEdition));
+  const quick = replica && new QuickReads(replica, httpLink(front.credentials, QUICK_TARGET), systemClock);
+  const stamps = {
+    get highest() {
+      return conditions.aheadStamp;
+    },
+  };
+  const storage = storageOf(
+    { clock: systemClock, time, stamps, locate },
+    new ThreadBlobs({ line, view, quick, knowsAbsence, nowMs }),
+    new Spools(() => openSpool(line)),
+    { formatOf: () => conditions.format, compresses },
+  );
+  const handlers = replica && quickHandlersOf(replica, locate);
+  const answerQuickly =
+    handlers && ((message: Buffer) => answerMessage(message, () => ({ handlers, greet: () => null })));
+  serveHostOn(front, { ...storage, traffic: new Traffic(setup.traffic) }, hostApiOver(line, answerQuickly), setup);
+}
+
+function replicaOf(line: Line<OwnerCalls>, view: StoreView, currentEdition: Int32Array): QuickReplica {
+  let known: { edition: number; standing: Standing | undefined } | undefined;
+  line.offer<Pick<ThreadCalls, "standing">>({
+    standing(news) {
+      known = news;
+    },
+  });
+  return {
+    standing: () => (known?.edition === Atomics.load(currentEdition, 0) ? known.standing : undefined),
+    knownUpTo: (address) => view.knownUpTo(address),
+    readCached: (address) => view.readCached(address),
+    read: (address, span) => view.read(address, span),
+  };
+}
+
+async function openSpool(line: Line<OwnerCalls>): Promise<SpoolFile> {
+  const spool = await line.call("openSpool", undefined);
+  return {
+    read: async (offsetBytes, lengthBytes) =>
+      (await line.call("readSpool", { spool, offsetBytes, lengthBytes })).blobs[0] as Buffer,
+    write: (offsetBytes, blobs) => line.call("writeSpool", { spool, offsetBytes, blobs }),
+    close: () => line.call("close", spool),
+  };
+}
+
+function hostApiOver(line: Line<OwnerCalls>, answerQuickly?: (message: Buffer) => Promise<Buffer>): HostApi {
+  return {
+    async answer(route, target) {
+      const { cursor, ...reply } = await line.call("answer", { route, target });
+      if (cursor === undefined) return reply;
+      const close = (): void => line.tell("close", cursor);
+      // The only streams are those of jobs, whose last line shows their end.
+      return {
+        ...reply,
+        body: { [Symbol.asyncIterator]: () => itemsOf<Uint8Array>(line, cursor), close, marksItsEnd: true },
+      };
+    },
+    async answerPeer(message, isQuick) {
+      if (isQuick && answerQuickly) return answerQuickly(message);
+      return (await line.call("answerPeer", { blobs: [message] })).blobs[0] as Buffer;
+    },
+    cancelJobs: () => line.call("cancelJobs", undefined),
+  };
+}

@@ -50,6 +50,7 @@ import { formatOf } from "./version/attributes.ts";
 import { Group, type GroupState } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
 import type { Publisher } from "./views/publisher.ts";
+import type { FetchRange } from "./warm/healthy-reads.ts";
 import { pointerIn } from "./warm/stub.ts";
 import { WarmTier } from "./warm/warm-tier.ts";
 
@@ -281,14 +282,19 @@ export class Store {
     if (entry && !isLive(entry, nowMs)) return undefined;
     const found = entry ? hot.readCached(entry) : this.stateOf(address.group).version?.readCached(address);
     if (!found || isExpired(found.head.summary, nowMs)) return undefined;
-    return isStub(found.head.summary) ? this.warm.readCached(found) : found;
+    return isStub(found.head.summary) ? this.warm.healthy.readCached(found) : found;
   }
 
   /**
    * Reads a blob. Returns undefined only if the blob is known to be absent, or has expired by `nowMs`. A blob that is damaged
-   * or may have been lost throws a `DamageError`.
+   * or may have been lost throws a `DamageError`. For `fetch`, see `WarmTier.read`.
    */
-  async read(address: Address, span: Span, nowMs = this.time.nowMs()): Promise<ReadNeedle | undefined> {
+  async read(
+    address: Address,
+    span: Span,
+    nowMs = this.time.nowMs(),
+    fetch?: FetchRange,
+  ): Promise<ReadNeedle | undefined> {
     const preloading = this.hotOf(address.group).index.preload(address.group, address.id);
     if (preloading !== undefined) await preloading;
     const hot = this.hotOf(address.group);
@@ -299,7 +305,7 @@ export class Store {
     if (damage) throw damage;
     const found = version && (await version.read(address, span));
     if (found && isExpired(found.head.summary, nowMs)) return undefined;
-    if (found) return isStub(found.head.summary) ? this.#readWarm(address, version, found, span, nowMs) : found;
+    if (found) return isStub(found.head.summary) ? this.#readWarm(address, version, found, span, nowMs, fetch) : found;
     if (hot.hasGap(address.group)) throw new DamageError("Blobs were lost from a volume, and this may be one of them.");
     return undefined;
   }
@@ -442,9 +448,10 @@ export class Store {
     stub: ReadNeedle,
     span: Span,
     nowMs: number,
+    fetch?: FetchRange,
   ): Promise<ReadNeedle | undefined> {
     try {
-      return await this.warm.read(stub, span);
+      return await this.warm.read(stub, span, fetch);
     } catch (error) {
       // The blob may have been overwritten or merged since its stub was read, and its key or shards rightly removed.
       const isOutdated = this.stateOf(address.group).version !== version || this.hotOf(address.group).find(address);

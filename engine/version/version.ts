@@ -19,6 +19,8 @@ import { slotBytesOf } from "./chunk.ts";
 import { loadRunIndex, Run, type RunIndex } from "./run.ts";
 import { runsOf } from "./run-list.ts";
 
+const LIKELY_STUB_BYTES = 768;
+
 export interface LoadOptions {
   /** Where the files will be when they are read, if that is not where they are now. */
   servedFrom?: string;
@@ -95,6 +97,12 @@ export class Version {
   /** False only if the version has no stub for the key, live or dead. It uses only RAM. */
   mayHoldStub(key: Key): boolean {
     return this.#runs[this.#runs.length - 1].likelyBytesOf(key) > 0;
+  }
+
+  /** Guesses from RAM whether the key's needle is a stub. It misses a stub with much metadata, and may take a tiny blob for one. */
+  isLikelyStub(key: Key): boolean {
+    const bytes = this.facts.warm.length > 0 ? this.#runs[this.#runs.length - 1].likelyBytesOf(key) : 0;
+    return bytes > 0 && bytes <= LIKELY_STUB_BYTES;
   }
 
   /** The file and the range of the slots that a read of the key would look through first. There is nearly always one slot. */

@@ -1,6 +1,6 @@
 /**
  * Reads a store from another thread, through what its `Publisher` shares and with file descriptors of its own. It answers only what
- * is plain: a live blob that passes its checks, or one that is surely absent. For anything else, such as damage, an expiry or a
+ * is plain: a live blob that passes its checks, be it hot, merged or warm, or one that is surely absent. For anything else, such as damage, an expiry or a
  * group that is changing, it returns undefined, and the caller asks the store itself.
  */
 import { noteSpent } from "../concurrency/garbage.ts";
@@ -14,6 +14,7 @@ import type { Reading, ReadNeedle, Span } from "../needle/read-needle.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import { isExpired, isStub } from "../needle/summary.ts";
 import { Version } from "../version/version.ts";
+import type { FetchRange, HealthyReads } from "../warm/healthy-reads.ts";
 import { type HotPlace, HotTable } from "./hot-table.ts";
 import type { GroupNews, News, Publication } from "./publisher.ts";
 
@@ -35,17 +36,19 @@ export class StoreView {
   readonly #lanes: number;
   readonly #files: FileCache;
   readonly #latestMs: () => number;
+  readonly #warm?: HealthyReads;
   readonly #groups: (GroupView | undefined)[];
   /** By data directory, and then by number. */
   readonly #volumes = new Map<string, Map<number, OpenedVolume>>();
 
-  /** `latestMs` gives the latest that the store's time may be. */
-  constructor({ table, editions, lanes }: Publication, files: FileCache, latestMs: () => number) {
+  /** `latestMs` gives the latest that the store's time may be. Without `warm`, warm blobs are left to the store. */
+  constructor({ table, editions, lanes }: Publication, files: FileCache, latestMs: () => number, warm?: HealthyReads) {
     this.#table = new HotTable(table);
     this.#editions = new Int32Array(editions);
     this.#lanes = lanes;
     this.#files = files;
     this.#latestMs = latestMs;
+    this.#warm = warm;
     this.#groups = Array.from({ length: this.#editions.length });
   }
 
@@ -77,6 +80,12 @@ export class StoreView {
     return lookup && (lookup.hot?.stamp ?? lookup.view.cut);
   }
 
+  /** See `Version.isLikelyStub`. */
+  isLikelyWarm({ group, key }: Address): boolean {
+    const view = this.#groups[group];
+    return (view && this.#versionOf(view)?.isLikelyStub(key)) ?? false;
+  }
+
   /** See `Store.readCached`. */
   readCached(address: Address): ReadNeedle | undefined {
     const lookup = this.#lookUp(address);
@@ -84,14 +93,16 @@ export class StoreView {
     const { view, hot } = lookup;
     try {
       const found = hot ? readHotCached(this.#volumeOf(view, hot), hot) : this.#versionOf(view)?.readCached(address);
-      return found && this.#isPlain(found) ? found : undefined;
+      if (!found || this.#mayBeExpired(found)) return undefined;
+      return isStub(found.head.summary) ? this.#warm?.readCached(found) : found;
     } catch (error) {
       if (error instanceof StoreError) return undefined;
       throw error;
     }
   }
 
-  async read(address: Address, span: Span): Promise<Reading | undefined> {
+  /** For `fetch`, see `HealthyReads.read`. */
+  async read(address: Address, span: Span, fetch?: FetchRange): Promise<Reading | undefined> {
     const lookup = this.#lookUp(address);
     if (!lookup) return undefined;
     const { view, hot } = lookup;
@@ -102,7 +113,9 @@ export class StoreView {
         ? readHot(this.#volumeOf(view, hot), hot, span)
         : this.#versionOf(view)?.read(address, span));
       if (hot?.isTombstone || !found) return { asOf, found: undefined };
-      return this.#isPlain(found) ? { asOf, found } : undefined;
+      if (this.#mayBeExpired(found)) return undefined;
+      const blob = isStub(found.head.summary) ? await this.#warm?.read(found, span, fetch) : found;
+      return blob && { asOf, found: blob };
     } catch (error) {
       if (!(error instanceof StoreError)) throw error;
       // The file may have been replaced since it was opened.
@@ -119,8 +132,8 @@ export class StoreView {
     return { view, hot: hot && hot.stamp > view.cut ? hot : undefined };
   }
 
-  #isPlain({ head: { summary } }: ReadNeedle): boolean {
-    return !isStub(summary) && (summary.expiresMs === 0 || !isExpired(summary, this.#latestMs()));
+  #mayBeExpired({ head: { summary } }: ReadNeedle): boolean {
+    return summary.expiresMs !== 0 && isExpired(summary, this.#latestMs());
   }
 
   #versionOf(view: GroupView): Version | undefined {

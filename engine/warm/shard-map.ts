@@ -6,6 +6,7 @@
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { keepFailure, StoreError } from "../errors.ts";
+import type { ShardName } from "./files/shard-file.ts";
 import type { Inventory, ListedShard, Site } from "./shard-host.ts";
 import type { WarmName, WarmVersion } from "./warm-version.ts";
 
@@ -40,11 +41,15 @@ interface Heard {
   shortSinceMs?: number;
 }
 
+type HeardBySite = Map<string, Heard & { site: Site }>;
+
 export class ShardMap {
   sites: Sites;
+  /** Told when a refresh has found a change in some host's shards of the warm version. */
+  onChange?: (name: WarmName) => void;
   readonly #clock: Clock;
   readonly #turn = new Mutex();
-  #heard = new Map<string, Heard & { site: Site }>();
+  #heard: HeardBySite = new Map();
   #next?: Promise<void>;
   #askedMs = Number.NEGATIVE_INFINITY;
 
@@ -60,8 +65,11 @@ export class ShardMap {
       const askedMs = this.#clock.monotonicMs();
       const groups = this.sites.groups();
       const ask = async (site: Site) => [site.id, { ...(await this.#ask(site, groups)), site }] as const;
+      const before = this.#heard;
       this.#heard = new Map(await Promise.all(this.sites.list().map(ask)));
       this.#askedMs = askedMs;
+      this.#tellChanges(before, this.#heard);
+      this.#tellChanges(this.#heard, before);
     });
     return this.#next;
   }
@@ -86,6 +94,20 @@ export class ShardMap {
     return [...this.#heard.values()].flatMap(({ site, byVersion }) =>
       (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, site })),
     );
+  }
+
+  /** The name of another host that has the shard. A copy that is not known to be damaged is preferred. */
+  holderOf({ group, id, shard }: ShardName): string | undefined {
+    const { self } = this.sites;
+    let holder: string | undefined;
+    for (const { site, byVersion } of this.#heard.values()) {
+      for (const copy of byVersion.get(`${group} ${id}`) ?? []) {
+        if (copy.shard !== shard || site.name === self) continue;
+        if (!copy.isDamaged) return site.name;
+        holder = site.name;
+      }
+    }
+    return holder;
   }
 
   /** Whether every shard has a valid copy on a host that is staying, according to the current list of members. */
@@ -132,6 +154,17 @@ export class ShardMap {
       this.#heard.values(),
       ({ site, inventory }) => `${site.name} ${site.standing} ${inventory?.token}`,
     ).join();
+  }
+
+  /** Tells of each warm version that a host lists in `one`, and does not list alike in `other`. */
+  #tellChanges(one: HeardBySite, other: HeardBySite): void {
+    if (!this.onChange) return;
+    for (const [siteId, { site, byVersion }] of one) {
+      const counterpart = other.get(siteId);
+      const theirs = counterpart?.site.name === site.name ? counterpart.byVersion : undefined;
+      for (const [name, shards] of theirs === byVersion ? [] : byVersion)
+        if (!Bun.deepEquals(shards, theirs?.get(name))) this.onChange(shards[0]);
+    }
   }
 
   async #ask({ id: siteId, host }: Site, groups: readonly number[]): Promise<Heard> {

@@ -10,7 +10,7 @@ import { mapBounded, settleAll } from "../concurrency/settle.ts";
 import { DamageError, DiskError, ignoreDiskError, keepDamage, WarmLossError } from "../errors.ts";
 import type { Address } from "../needle/address.ts";
 import { acceptNeedle, decodeHead, type EncodedNeedle, type NeedleHead } from "../needle/needle.ts";
-import { ONE_READ_BYTES, type ReadNeedle, type Span, storedBoundsOf } from "../needle/read-needle.ts";
+import type { ReadNeedle, Span } from "../needle/read-needle.ts";
 import type { Stamp, StampSource } from "../needle/stamp.ts";
 import { isExpired, isStub } from "../needle/summary.ts";
 import type { StoreTime } from "../time/store-time.ts";
@@ -21,11 +21,12 @@ import { KeyShelf, shred } from "./files/key-shelf.ts";
 import type { KeySlot } from "./files/key-slots.ts";
 import { ShardShelf, type ShelfContext } from "./files/shard-shelf.ts";
 import { listWarmDirectory } from "./files/warm-directory.ts";
+import { type FetchRange, HealthyReads, warmBoundsOf } from "./healthy-reads.ts";
 import { Overwrites } from "./overwrites.ts";
 import { ShardMap } from "./shard-map.ts";
 import { ShardReader } from "./shard-reader.ts";
 import { blobHeadOf, type Pointer, pointerIn } from "./stub.ts";
-import { labelOf, rangesOf, type WarmName, type WarmVersion } from "./warm-version.ts";
+import { labelOf, type WarmName, type WarmVersion } from "./warm-version.ts";
 
 const LOOKUPS_AT_ONCE = 16;
 const NO_BYTES = Buffer.alloc(0);
@@ -53,6 +54,7 @@ export class WarmTier {
   readonly shards: ShardShelf;
   readonly map: ShardMap;
   readonly reader: ShardReader;
+  readonly healthy: HealthyReads;
   readonly overwrites = new Overwrites();
   /** The ids of the warm versions that a rewrite could not read in full. They are rewritten again only on request. */
   readonly unreadable = new Set<Stamp>();
@@ -75,6 +77,18 @@ export class WarmTier {
       groups: () => [...store.groups.keys()],
     });
     this.reader = new ShardReader(clock, this.shards, this.map, runTask);
+    this.healthy = new HealthyReads(
+      {
+        keysOf: (name) => {
+          const keys = this.keys.find(name);
+          const copy = keys?.copies[0];
+          return copy && { file: copy.file, readers: keys.readers, codec: keys.codec };
+        },
+        shardOf: (name) => this.shards.best(name, name.shard),
+        holderOf: (name) => this.map.holderOf(name),
+      },
+      clock,
+    );
   }
 
   async open(): Promise<void> {
@@ -133,33 +147,10 @@ export class WarmTier {
     return !keys?.copies.length || keys.lostSlots + keys.wronglyDestroyed.size > 0;
   }
 
-  /** Reads a stub's blob if that needs no wait for the disk. Unlike in `Store.readCached`, the body is not lent. */
-  readCached({ head, body }: ReadNeedle): ReadNeedle | undefined {
-    const { version, slot: number } = pointerIn(body);
-    const slot = this.keys.find(version)?.slotCached(number);
-    if (!slot?.secret || slot.bodyBytes > ONE_READ_BYTES) return undefined;
-    const startBytes = recordOffsetOf(slot, 0);
-    const pieces: Buffer[] = [];
-    const ranges = rangesOf(version, slot.offsetBytes + startBytes, recordBytesOf(slot) - startBytes);
-    for (const range of ranges) {
-      const lent = this.shards.readCached(version, range.shard, range);
-      if (!lent) return undefined;
-      pieces.push(ranges.length > 1 ? Buffer.from(lent) : lent);
-    }
-    try {
-      return {
-        head: blobHeadOf(head),
-        body: decryptBody(slot.secret, pieces.length > 1 ? Buffer.concat(pieces) : pieces[0], 0),
-        bodyStartBytes: 0,
-      };
-    } catch (error) {
-      keepDamage(error);
-      return undefined;
-    }
-  }
-
-  /** Reads the blob that a stub stands for. */
-  async read(stub: ReadNeedle, span: Span): Promise<ReadNeedle> {
+  /** Reads the blob that a stub stands for. With `fetch`, it first tries a healthy read that gets other hosts' ranges that way. */
+  async read(stub: ReadNeedle, span: Span, fetch?: FetchRange): Promise<ReadNeedle> {
+    const healthy = fetch && (await this.healthy.read(stub, span, fetch));
+    if (healthy) return healthy;
     const head = blobHeadOf(stub.head);
     if (span === "none") return { head, body: NO_BYTES, bodyStartBytes: 0 };
     const { version, slot: number } = pointerIn(stub.body);
@@ -267,10 +258,7 @@ export class WarmTier {
   async #readBody(version: WarmVersion, slot: FullSlot, head: NeedleHead, span: Span): Promise<ReadNeedle> {
     const { bodyBytes } = slot;
     if (bodyBytes !== head.summary.sizeBytes) throw new DamageError("Another blob's key lies in the blob's slot.");
-    const [bodyStartBytes, endBytes] = storedBoundsOf(
-      head,
-      span === "small" && bodyBytes <= ONE_READ_BYTES ? "all" : span,
-    );
+    const [bodyStartBytes, endBytes] = warmBoundsOf(head, span);
     if (bodyStartBytes === endBytes) return { head, body: NO_BYTES, bodyStartBytes: 0 };
     const from = recordOffsetOf(slot, bodyStartBytes);
     const to = recordOffsetOf(slot, endBytes);

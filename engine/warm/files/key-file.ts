@@ -76,11 +76,6 @@ export class KeyFile {
     return this.all.filter(({ drive }) => drive.failure === undefined);
   }
 
-  slotCached(slot: number): KeySlot | undefined {
-    const bytes = this.copies[0]?.file.readCached(slotOffsetOf(slot), SLOT_BYTES);
-    return bytes && this.codec.decode(slot, bytes);
-  }
-
   /** Reads a slot from the first copy in which it is valid. */
   async slot(slot: number): Promise<KeySlot | undefined> {
     for (const copy of this.copies) {

@@ -39,6 +39,8 @@ export async function shred(disk: Disk, path: string): Promise<void> {
 }
 
 export class KeyShelf {
+  /** Told when a key file has gained or lost a copy. */
+  onChange?: (name: WarmName) => void;
   readonly #disk: Disk;
   readonly #drives: DriveSet;
   readonly #files: FileCache;
@@ -49,6 +51,11 @@ export class KeyShelf {
     this.#disk = disk;
     this.#drives = drives;
     this.#files = files;
+  }
+
+  /** The warm versions that have a key file here, if only on a disk that is out of use. */
+  get names(): WarmName[] {
+    return [...this.#groups.values()].flatMap((ofGroup) => Array.from(ofGroup.values(), ({ name }) => name));
   }
 
   find({ group, id }: WarmName): KeyFile | undefined {
@@ -132,6 +139,7 @@ export class KeyShelf {
     const copy = { drive, path, file: this.#files.file(path) };
     keys.all = [...keys.all, copy];
     this.#groups.set(name.group, (this.#groups.get(name.group) ?? new Map()).set(name.id, keys));
+    this.onChange?.(name);
     return copy;
   }
 
@@ -140,6 +148,7 @@ export class KeyShelf {
     if (gone.length === 0) return;
     keys.all = keys.all.filter((copy) => !isGone(copy));
     if (keys.all.length === 0) this.#groups.get(keys.name.group)?.delete(keys.name.id);
+    this.onChange?.(keys.name);
     await keys.readers.drained();
     for (const { file } of gone) await file.close();
   }

@@ -19,7 +19,7 @@ import type { Identity } from "../../identity.ts";
 import type { Inventory, ListedShard, ShardFile, ShardHost } from "../shard-host.ts";
 import type { Sites } from "../shard-map.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
-import { checkShard, readChecked, readUnchecked, type ShardName, unitOffsetOf } from "./shard-file.ts";
+import { checkShard, readChecked, readUnchecked, type ShardName } from "./shard-file.ts";
 import { ensureWarmDirectory } from "./warm-directory.ts";
 
 /** An arriving file that has not been written to for this long is removed, because its sender has probably died. */
@@ -51,6 +51,8 @@ interface Arrival {
 }
 
 export class ShardShelf implements ShardHost {
+  /** Told when a shard of the warm version has come, has gone, or has been marked. */
+  onChange?: (name: WarmName) => void;
   readonly #context: ShelfContext;
   readonly #sites: () => Sites;
   /** The shards on this host, by the group and id of their warm version. */
@@ -82,13 +84,26 @@ export class ShardShelf implements ShardHost {
     return !this.#shards.values().some((own) => own.some(({ drive }) => drive.failure === undefined));
   }
 
+  /** The warm versions that have a shard here, if only on a disk that is out of use. */
+  get names(): WarmName[] {
+    return Array.from(this.#shards.values(), ([{ group, id }]) => ({ group, id }));
+  }
+
   of({ group, id }: WarmName): LocalShard[] {
     return this.#shards.get(`${group} ${id}`)?.filter(({ drive }) => drive.failure === undefined) ?? [];
   }
 
+  /** The copy of the shard that reads should use. */
+  best(version: WarmName, shard: number): LocalShard | undefined {
+    const copies = this.of(version).filter((own) => own.shard === shard);
+    return copies.find(({ isDamaged }) => !isDamaged) ?? copies[0];
+  }
+
   mark(shard: LocalShard, isDamaged: boolean): void {
-    if (shard.isDamaged !== isDamaged) this.#changes++;
+    if (shard.isDamaged === isDamaged) return;
+    this.#changes++;
     shard.isDamaged = isDamaged;
+    this.onChange?.(shard);
   }
 
   /** Takes note of which of the drive's shards are there. */
@@ -122,14 +137,6 @@ export class ShardShelf implements ShardHost {
     };
   }
 
-  /** Reads a range of a shard from the page cache. The bytes are unchecked, and are lent until the next read. */
-  readCached(version: WarmVersion, shard: number, { stripe, startBytes, endBytes }: UnitRange): Buffer | undefined {
-    return this.#best(version, shard)?.file.readCached(
-      unitOffsetOf(version, stripe) + startBytes,
-      endBytes - startBytes,
-    );
-  }
-
   async read(
     version: WarmVersion,
     shard: number,
@@ -137,7 +144,7 @@ export class ShardShelf implements ShardHost {
     isChecked: boolean,
     room?: Buffer,
   ): Promise<Buffer> {
-    const own = this.#best(version, shard);
+    const own = this.best(version, shard);
     if (!own) throw new DamageError(`Shard ${shard} is not on this host.`);
     own.readers.take();
     try {
@@ -259,11 +266,6 @@ export class ShardShelf implements ShardHost {
     return Bun.hash.crc32(`${this.#life} ${++this.#changes}`);
   }
 
-  #best(version: WarmName, shard: number): LocalShard | undefined {
-    const copies = this.of(version).filter((own) => own.shard === shard);
-    return copies.find(({ isDamaged }) => !isDamaged) ?? copies[0];
-  }
-
   #register(drive: Drive, { group, id, shard }: ShardName): LocalShard {
     const others = this.#shards.get(`${group} ${id}`) ?? [];
     const known = others.find((own) => own.shard === shard && own.drive === drive);
@@ -281,6 +283,7 @@ export class ShardShelf implements ShardHost {
       tag: this.#nextTag(),
     };
     this.#shards.set(`${group} ${id}`, [...others, own]);
+    this.onChange?.(own);
     return own;
   }
 
@@ -290,6 +293,7 @@ export class ShardShelf implements ShardHost {
     if (rest.length > 0) this.#shards.set(name, rest);
     else this.#shards.delete(name);
     this.#changes++;
+    this.onChange?.(shard);
     await shard.readers.drained();
     await shard.file.close();
   }

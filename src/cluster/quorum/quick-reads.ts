@@ -13,12 +13,14 @@ import type { Standing } from "../membership/standing.ts";
 import type { QuickReplica } from "../replica/quick-replica.ts";
 import type { Link } from "../wire/link.ts";
 import { Deadlines, QuickPeer } from "./quick-peer.ts";
+import { QuickShards } from "./quick-shards.ts";
 
 export class QuickReads {
   readonly #replica: QuickReplica;
   readonly #link: Link;
   readonly #clock: Clock;
   readonly #ownDisks: Deadlines;
+  readonly #shards: QuickShards;
   readonly #peers: QuickPeer[] = [];
 
   constructor(replica: QuickReplica, link: Link, clock: Clock) {
@@ -26,6 +28,7 @@ export class QuickReads {
     this.#link = link;
     this.#clock = clock;
     this.#ownDisks = new Deadlines(clock);
+    this.#shards = new QuickShards(link, clock);
   }
 
   async read(address: Address, span: Span): Promise<Reading | undefined> {
@@ -56,15 +59,16 @@ export class QuickReads {
     return peers;
   }
 
-  async #readHere(
-    { readQuorum }: Standing,
-    peers: QuickPeer[],
-    address: Address,
-    span: Span,
-  ): Promise<Reading | undefined> {
-    if (readQuorum === 1 && !isInner(address.id)) {
+  async #readHere(standing: Standing, peers: QuickPeer[], address: Address, span: Span): Promise<Reading | undefined> {
+    if (standing.readQuorum === 1 && !isInner(address.id)) {
       const own = await this.#readOwn(address, span, this.#replica.knownUpTo(address));
       if (own?.found) return own;
+    }
+    if (span !== "none" && peers.length > 0 && this.#replica.isLikelyWarm(address)) {
+      const { reading, needed } = await this.#shards.readAndProbe(standing, peers[0], address, (fetch) =>
+        this.#ownDisks.within(this.#replica.read(address, span, fetch)),
+      );
+      if (!reading || (needed !== undefined && reading.asOf >= needed)) return reading;
     }
     for (const peer of peers) {
       const needed = await peer.probe(address);

@@ -1,12 +1,14 @@
 /**
  * This host's side of other members' quick reads, which any of its threads can answer. It answers only a member with which it is in
  * accord, and only for groups in which it counts. Every other answer is null, and sends the asker to the ordinary quorum read.
+ * A shard's bytes need no accord, because the asker checks them against their tags.
  */
 import { StoreError } from "../../../engine/errors.ts";
 import type { Address, AddressId } from "../../../engine/needle/address.ts";
 import type { Reading, ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { Store } from "../../../engine/store.ts";
+import type { FetchRange, ShardRange } from "../../../engine/warm/healthy-reads.ts";
 import type { Standing } from "../membership/standing.ts";
 import type { Handlers, QuickCalls } from "../wire/calls.ts";
 import type { Replica } from "./replica.ts";
@@ -18,7 +20,12 @@ export interface QuickReplica {
   knownUpTo(address: Pick<Address, "id" | "group">): Stamp | undefined;
   /** See `Store.readCached`. */
   readCached(address: Address): ReadNeedle | undefined;
-  read(address: Address, span: Span): Promise<Reading | undefined>;
+  /** With `fetch`, a warm blob's ranges on other hosts are asked for that way first. */
+  read(address: Address, span: Span, fetch?: FetchRange): Promise<Reading | undefined>;
+  /** See `Version.isLikelyStub`. */
+  isLikelyWarm(address: Address): boolean;
+  /** See `HealthyReads.readRange`. */
+  readRange(range: ShardRange): Promise<Buffer | undefined>;
 }
 
 function undecided(error: unknown): undefined {
@@ -38,7 +45,10 @@ export function quickReplicaOf(store: Store, replica: Replica, standing: QuickRe
     standing,
     knownUpTo: (address) => ifWhole(address.group, () => store.knownUpTo(address)),
     readCached: (address) => ifWhole(address.group, () => store.readCached(address)),
-    read: async (address, span) => ifWhole(address.group, () => replica.read(address, span).catch(undecided)),
+    read: async (address, span, fetch) =>
+      ifWhole(address.group, () => replica.read(address, span, undefined, fetch).catch(undecided)),
+    isLikelyWarm: ({ group, key }) => store.stateOf(group).version?.isLikelyStub(key) ?? false,
+    readRange: (range) => store.warm.healthy.readRange(range),
   };
 }
 
@@ -63,6 +73,12 @@ export function quickHandlersOf(replica: QuickReplica, locate: (id: AddressId) =
       const { asOf, found } = reading;
       const { head = null, bodyStartBytes = 0, isHot } = found ?? {};
       return { asOf, head, bodyStartBytes, isHot, blobs: found ? [found.body] : [] };
+    },
+    async quickShard({ probe, ...range }) {
+      const standing = probe && standingFor(probe.from, probe.accord);
+      const known = probe && standing?.counts[range.group] && replica.knownUpTo({ id: probe.id, group: range.group });
+      const bytes = await replica.readRange(range);
+      return { stamp: (replica.standing() === standing && known) || null, blobs: bytes ? [bytes] : [] };
     },
   };
 }

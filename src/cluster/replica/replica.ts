@@ -13,6 +13,7 @@ import type { Address, IdRange } from "../../../engine/needle/address.ts";
 import type { Reading, Span } from "../../../engine/needle/read-needle.ts";
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { summaryOf as fieldsOf } from "../../../engine/needle/summary.ts";
+import type { FetchRange } from "../../../engine/warm/healthy-reads.ts";
 import type { GroupSummary } from "../../../recovery/peers/peer.ts";
 import { summaryOf } from "../../../recovery/peers/source.ts";
 import { folderIn, skipOf } from "../../blobs/service/folders.ts";
@@ -58,7 +59,7 @@ export class Replica {
   }
 
   /** Reads this replica's copy of the blob. If it meets damage, it marks the group for repair. */
-  async read(address: Address, span: Span, nowMs?: number): Promise<Reading> {
+  async read(address: Address, span: Span, nowMs?: number, fetch?: FetchRange): Promise<Reading> {
     const { store, suspects, membership } = this.#node;
     try {
       await store.preload([address]);
@@ -67,7 +68,7 @@ export class Replica {
       };
       checkHeld();
       // What is read is no older than this stamp.
-      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs) };
+      const reading = { asOf: store.knownUpTo(address), found: await store.read(address, span, nowMs, fetch) };
       // The group may have moved away and been deleted during the read.
       checkHeld();
       // A host that has just started with a clock that is ahead would call a blob expired that is not.

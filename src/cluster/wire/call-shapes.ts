@@ -4,6 +4,7 @@ import { MAX_ID_BYTES } from "../../../engine/needle/address.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
 import type { ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmVersion } from "../../../engine/warm/warm-version.ts";
+import { MOST_READ_BYTES } from "../../../recovery/peers/source.ts";
 import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
 import type { ArgsOf, Method, MissedList } from "./calls.ts";
 import { label, member, stamp } from "./greeting-shape.ts";
@@ -58,6 +59,14 @@ const job = either(
 const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
   quickProbe: { from: member, accord: label, ids: listOf(id, BATCH_CALLS), groups },
   quickRead: { from: member, accord: label, id, span },
+  quickShard: {
+    group,
+    id: stamp,
+    shard,
+    offsetBytes: between(0, 2 ** 48),
+    lengthBytes: between(1, MOST_READ_BYTES),
+    probe: optional(fields({ from: member, accord: label, id })),
+  },
   hello: {},
   summary: { group },
   file: { group, cut: stamp, name: label, offsetBytes: count, lengthBytes: count },

@@ -11,6 +11,7 @@ import type { Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
+import type { ShardRange } from "../../../engine/warm/healthy-reads.ts";
 import type { Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../../../engine/warm/warm-version.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
@@ -104,6 +105,11 @@ export interface QuickCalls {
     head: NeedleHead | null;
     bodyStartBytes: number;
     isHot?: boolean;
+    blobs: Buffer[];
+  };
+  /** Reads unchecked bytes of a shard, or none. With `probe`, `stamp` is what `quickProbe` gives for that id in the shard's group. */
+  quickShard(args: ShardRange & { probe?: { from: number; accord: string; id: AddressId } }): {
+    stamp: Stamp | null;
     blobs: Buffer[];
   };
 }

@@ -7,6 +7,7 @@ import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { News, Publication } from "../../../engine/views/publisher.ts";
+import type { WarmPlaces } from "../../../engine/views/warm-publisher.ts";
 import type { Delimiter } from "../../blobs/service/blob-source.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
 import type { HostRoute } from "../../http/host-api.ts";
@@ -49,6 +50,7 @@ export interface HostSetup {
 export interface ThreadCalls {
   setUp(setup: HostSetup): void;
   news(news: News): void;
+  warmPlaces(places: WarmPlaces): void;
   conditions(conditions: Conditions): void;
   standing(news: { edition: number; standing: Standing | undefined }): void;
   /** Returns whether the blob meets the condition of a write. */

@@ -2,6 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { timeMsOf, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { Publisher } from "../../../engine/views/publisher.ts";
+import { WarmPublisher } from "../../../engine/views/warm-publisher.ts";
 import type { Host } from "../../host/host.ts";
 import type { HostApi } from "../../http/host-api.ts";
 import type { Line } from "../line.ts";
@@ -54,7 +55,14 @@ export async function shareHost(
   store.publisher = publisher;
   if (standingEdition) shareStanding(host, lines, new Int32Array(standingEdition));
 
-  const ticking = setInterval(sendConditions, REVIEW_EVERY_MS);
+  const warmPublisher = new WarmPublisher(store, (places) => {
+    for (const line of lines) line.tell("warmPlaces", places);
+  });
+  warmPublisher.review();
+  const ticking = setInterval(() => {
+    sendConditions();
+    warmPublisher.review();
+  }, REVIEW_EVERY_MS);
   let isSharing = true;
   const reviewing = (async () => {
     for (; isSharing; await store.clock.sleep(REVIEW_EVERY_MS)) await publisher.review();

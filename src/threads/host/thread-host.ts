@@ -5,13 +5,16 @@ import { realDisk } from "../../../engine/disk/real-disk.ts";
 import { addressOf } from "../../../engine/needle/address.ts";
 import { StoreTime } from "../../../engine/time/store-time.ts";
 import { StoreView } from "../../../engine/views/store-view.ts";
+import { WarmView } from "../../../engine/views/warm-view.ts";
+import { HealthyReads } from "../../../engine/warm/healthy-reads.ts";
 import { type SpoolFile, Spools } from "../../blobs/service/spool.ts";
 import { storageOf } from "../../blobs/storage.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
 import { QuickReads } from "../../cluster/quorum/quick-reads.ts";
+import { QuickShards } from "../../cluster/quorum/quick-shards.ts";
 import { type QuickReplica, quickHandlersOf } from "../../cluster/replica/quick-replica.ts";
 import { answerMessage } from "../../cluster/wire/answer.ts";
-import { httpLink, QUICK_TARGET } from "../../cluster/wire/link.ts";
+import { httpLink, type Link, QUICK_TARGET } from "../../cluster/wire/link.ts";
 import type { HostApi } from "../../http/host-api.ts";
 import { Traffic } from "../../web/traffic.ts";
 import type { Front } from "../front.ts";
@@ -38,9 +41,12 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   const nowMs = (): number => timeAt(conditions.nowOffsetMs);
   const time = new StoreTime({ nowMs, latestMs: () => timeAt(conditions.latestOffsetMs), reachedMs: () => 0 });
   const files = new FileCache(realDisk, setup.openFiles);
-  const view = new StoreView(publication, files, () => Math.max(time.latestMs(), Date.now()));
-  line.offer<Pick<ThreadCalls, "news" | "conditions">>({
+  const warmView = new WarmView(files);
+  const warm = new HealthyReads(warmView, systemClock);
+  const view = new StoreView(publication, files, () => Math.max(time.latestMs(), Date.now()), warm);
+  line.offer<Pick<ThreadCalls, "news" | "warmPlaces" | "conditions">>({
     news: (news) => view.hear(news),
+    warmPlaces: (places) => warmView.hear(places),
     conditions(next) {
       conditions = next;
     },
@@ -48,8 +54,10 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
 
   const groups = publication.editions.byteLength / 4;
   const locate = (id: string): ReturnType<typeof addressOf> => addressOf(id, groups);
-  const replica = setup.standingEdition && replicaOf(line, view, new Int32Array(setup.standingEdition));
-  const quick = replica && new QuickReads(replica, httpLink(front.credentials, QUICK_TARGET), systemClock);
+  const link = setup.standingEdition && httpLink(front.credentials, QUICK_TARGET);
+  const replica =
+    setup.standingEdition && link && replicaOf(line, view, warm, link, new Int32Array(setup.standingEdition));
+  const quick = replica && new QuickReads(replica, link, systemClock);
   const stamps = {
     get highest() {
       return conditions.aheadStamp;
@@ -67,18 +75,27 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   serveHostOn(front, { ...storage, traffic: new Traffic(setup.traffic) }, hostApiOver(line, answerQuickly), setup);
 }
 
-function replicaOf(line: Line<OwnerCalls>, view: StoreView, currentEdition: Int32Array): QuickReplica {
+function replicaOf(
+  line: Line<OwnerCalls>,
+  view: StoreView,
+  warm: HealthyReads,
+  link: Link,
+  currentEdition: Int32Array,
+): QuickReplica {
   let known: { edition: number; standing: Standing | undefined } | undefined;
   line.offer<Pick<ThreadCalls, "standing">>({
     standing(news) {
       known = news;
     },
   });
+  const shards = new QuickShards(link, systemClock);
   return {
     standing: () => (known?.edition === Atomics.load(currentEdition, 0) ? known.standing : undefined),
     knownUpTo: (address) => view.knownUpTo(address),
     readCached: (address) => view.readCached(address),
-    read: (address, span) => view.read(address, span),
+    read: (address, span, fetch = shards.fetcherFor(known?.standing)) => view.read(address, span, fetch),
+    isLikelyWarm: (address) => view.isLikelyWarm(address),
+    readRange: (range) => warm.readRange(range),
   };
 }
 

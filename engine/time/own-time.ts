@@ -5,11 +5,12 @@
  * destroyed by it.
  */
 import type { Clock } from "../clock.ts";
+import { Mutex } from "../concurrency/mutex.ts";
 import type { Disk } from "../disk/disk.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
 import { readWhole, replaceWhole } from "../disk/whole-file.ts";
 import type { DriveSet } from "../drives/drive-set.ts";
-import { DamageError, keepDamage } from "../errors.ts";
+import { DamageError, ignoreDiskError, keepDamage } from "../errors.ts";
 import { clockPath } from "../file-names.ts";
 import type { TimeSource } from "./store-time.ts";
 
@@ -30,6 +31,7 @@ export class OwnTime implements TimeSource {
   readonly #clock: Clock;
   readonly #disk: Disk;
   readonly #drives: DriveSet;
+  readonly #saving = new Mutex();
   /** The trusted time minus the monotonic clock. */
   #offsetMs: number;
   #doubtSinceMs?: number;
@@ -65,12 +67,14 @@ export class OwnTime implements TimeSource {
    * Checks the wall clock, and now and then saves the trusted time, unless that is a guess. A serving host calls this every few
    * seconds, so that a leap is noticed when it happens.
    */
-  async keep(): Promise<void> {
-    const trustedMs = this.#trustedMs();
-    if (this.#isGuessed || Math.abs(trustedMs - this.#savedMs) < SAVE_EVERY_MS) return;
-    const bytes = encodeDocument("clock", { trustedMs });
-    await this.#drives.onEach(({ path }) => replaceWhole(this.#disk, clockPath(path), bytes));
-    this.#savedMs = trustedMs;
+  keep(): Promise<void> {
+    return this.#saving.run(async () => {
+      const trustedMs = this.#trustedMs();
+      if (this.#isGuessed || Math.abs(trustedMs - this.#savedMs) < SAVE_EVERY_MS) return;
+      const bytes = encodeDocument("clock", { trustedMs });
+      await this.#drives.onEach(({ path }) => replaceWhole(this.#disk, clockPath(path), bytes));
+      this.#savedMs = trustedMs;
+    });
   }
 
   /** The leap that is in doubt, or undefined while the wall clock is believed. */
@@ -80,9 +84,11 @@ export class OwnTime implements TimeSource {
     return { byMs, leftMs: this.#doubtSinceMs + DOUBT_MS - this.#clock.monotonicMs(), isGuessed: this.#isGuessed };
   }
 
-  /** Believes the wall clock at once, because the operator has said that it is right. */
-  trustClock(): void {
+  /** Believes the wall clock at once, because the operator has said that it is right. The next start believes it too. */
+  async trustClock(): Promise<void> {
     this.#offsetMs = this.#clock.nowMs() - this.#clock.monotonicMs();
+    // A full disk must not stop the merge that is about to free its space.
+    await this.keep().catch(ignoreDiskError);
   }
 
   nowMs(): number {

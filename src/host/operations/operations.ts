@@ -161,7 +161,7 @@ export class Operations implements HostOperations {
       cooling: { afterMs: request.warm_after_ms ?? policy.afterMs, code, isEager: true, recodes: isForced },
     };
     const groups = groupsOf(store, this.#chosenGroups(request));
-    if (request.trust_clock && !isDry) store.ownTime.trustClock();
+    if (request.trust_clock && !isDry && store.time.source === store.ownTime) await store.ownTime.trustClock();
     if (store.needsIndexRebuild) await store.upkeep.run(() => store.rebuildIndex());
     if (isDry) return planMerge(this.#parts, groups, order, { trustsClock: request.trust_clock });
     // A failed sweep is no reason to stop: what it cannot delete now waits for a later merge.

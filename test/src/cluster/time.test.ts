@@ -281,6 +281,19 @@ describe("a standalone host", () => {
       expect([await left(host), (await host.status()).health]).toEqual([ALL, "healthy"]);
     });
 
+  test("remembers the operator's word across a restart", async () => {
+    const [disk, clock] = [new CrashableDisk(), new LeapingClock()];
+    let host = await openMemoryHost(disk, { clock });
+    clock.leapMs = 10 * YEAR_MS;
+    await host.merge({ trust_clock: true });
+    await host.store.ownTime.keep();
+    clock.leapMs = 0;
+    await host.merge({ trust_clock: true });
+    await host.close();
+    host = await openMemoryHost(disk, { clock });
+    expect(host.store.ownTime.leap).toBeUndefined();
+  });
+
   test.each(["an hour", "the operator's word"])("believes its clock after %s", async (how) => {
     const clock = new LeapingClock();
     const host = await openMemoryHost(new CrashableDisk(), { clock });

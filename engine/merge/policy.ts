@@ -8,7 +8,6 @@ import type { Version } from "../version/version.ts";
 
 /** What the groups' limits on hot needles add up to, if merges may keep runs. About half as many are hot at a typical moment. */
 const HOT_NEEDLES = 400_000;
-const FEWEST_PER_RUN = 100;
 const MOST_PER_RUN = 10_000;
 /** A merge that rewrites the whole group waits for this share of the version's needles, so a byte is written about five times. */
 const GROWTH_SHARE = 0.25;
@@ -48,7 +47,7 @@ export function hasAnythingToMerge(tally: Tally, version: Version | undefined, n
 export function hotLimitOf(number: number, groups: number): number {
   // Hashed names fill all groups at one rate. Limits that differ by up to a quarter keep them from being due all at once.
   const spread = 0.875 + ((number * 0.618034) % 1) / 4;
-  return Math.round(spread * Math.min(MOST_PER_RUN, Math.max(FEWEST_PER_RUN, HOT_NEEDLES / groups)));
+  return Math.round(spread * Math.min(MOST_PER_RUN, HOT_NEEDLES / groups));
 }
 
 export function dueMerge(policy: MergePolicy, group: GroupToJudge, nowMs: number): DueMerge | undefined {

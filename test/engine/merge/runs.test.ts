@@ -245,7 +245,7 @@ describe("the policy", () => {
     }
   });
 
-  test.each([64, 768, 4000])("lets about 400,000 needles be hot in %i groups", (groups) => {
+  test.each([64, 768, 4000, 16_384])("lets about 400,000 needles be hot in %i groups", (groups) => {
     const total = Array.from({ length: groups }, (_, number) => hotLimitOf(number, groups)).reduce((a, b) => a + b);
     expect(total).toBeWithin(390_000, 410_000);
   });

@@ -17,7 +17,7 @@ import { isVersionLost } from "../engine/version/group.ts";
 import { isChosenFile, repairBlocks } from "./case-1-repair-blocks.ts";
 import { adoptVersion, BetterCopyError, isWorthAdopting } from "./case-2-adopt-version.ts";
 import { rebuildVersion } from "./case-3-rebuild-version.ts";
-import { adoptNewest, catchUp, type Heard, survey, versionAmong } from "./catch-up.ts";
+import { adoptNewest, catchUp, despiteMerges, type Heard, survey, versionAmong } from "./catch-up.ts";
 import type { DamageReport } from "./check/report.ts";
 import type { RemoteVersion } from "./fetch/fetch-blocks.ts";
 import { findCopies } from "./fetch/fetch-needles.ts";
@@ -134,8 +134,14 @@ export class GroupPlanner {
     const { cluster } = this.#options.replicas;
     const isSame = version.cut === this.#store.stateOf(this.#group).cut;
     const what = `${isSame ? "fetch the missing" : "adopt the newer"} version from ${namesOf(version.holders)}.`;
+    let attempts = 0;
+    // A merge may have replaced the version since the plan was made.
+    const attempt = async (transfer: Transfer): Promise<void> =>
+      cluster && attempts++ > 0
+        ? adoptNewest(this.#store, (await survey(this.#peers, this.#group)).heard, transfer)
+        : adoptVersion(this.#store, version, transfer);
     const run = (transfer: Transfer): Promise<void> =>
-      adoptVersion(this.#store, version, transfer).catch((error) => {
+      despiteMerges(this.#store.clock, () => attempt(transfer)).catch((error) => {
         if (!(cluster && error instanceof BetterCopyError)) throw error;
         return cluster.mergeAnew(this.#group, { mayLead: false, dropsLosses: false }, transfer);
       });

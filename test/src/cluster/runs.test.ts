@@ -133,3 +133,19 @@ scenario("a background merge that overtakes an operator's merge leaves one run t
   await cluster.settle();
   expect(cluster.hosts.map(runsOn)).toEqual([1, 1, 1]);
 });
+
+scenario("recover takes the next version if a merge replaces the one that it is fetching", async (cluster, put) => {
+  const mergeAgain = (name) => put([name], 200).then(() => cluster.hosts[A].addRuns());
+  let merging;
+  cluster.tap = (from, to, bytes) => {
+    const [{ method }] = decodeMessage(bytes).items;
+    if (from === C && (method === "summaries" || (method === "file" && to === B))) return new Promise(() => {});
+    if (from !== C || method !== "file") return undefined;
+    merging ??= mergeAgain("second");
+    return merging;
+  };
+  await mergeAgain("first");
+  const { ok, repairs } = await cluster.hosts[C].recover();
+  expect([ok, repairs.length, merging !== undefined]).toEqual([true, 1, true]);
+  expect(cluster.hosts[C].store.stateOf(0).cut).toBe(cluster.hosts[A].store.stateOf(0).cut);
+});

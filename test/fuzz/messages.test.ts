@@ -32,6 +32,8 @@ const CALLS = [
   ["isReading", { upload: "u" }],
   ["summaries", { asker: 1, settled: { life: 1, atMs: 1, groups: [group] }, wantsReport: true }],
   ["probe", { id, epoch, ballot: cut, isStandIn: false }],
+  ["quickProbe", { from: 1, accord: "a", ids: [id], groups: [group] }],
+  ["quickRead", { from: 1, accord: "a", id, span: "all" }],
   ["read", { id, span: { first: 0, last: 1 }, nowMs: 1 }],
   ["list", { startId: "", endId: "\xff", limit: 10, epoch }],
   ["write", { isSettled: false, epoch, isConditional: false }, NEEDLE],

@@ -522,6 +522,75 @@ const DEAD_RANGES = {
   },
 };
 
+const VIEWS = "test/engine/views/store-view.test.ts";
+const QUICK_READS = "test/src/cluster/quick-reads.test.ts";
+
+const THREADS = {
+  "view-ignores-edition": {
+    file: "engine/views/store-view.ts",
+    find: " || Atomics.load(this.#editions, group) !== view.edition",
+    replace: "",
+    harm: "A thread reads an old version after the hot entries above it have been swept.",
+    tests: [VIEWS],
+  },
+  "view-follows-old-disk": {
+    file: "engine/views/publisher.ts",
+    find: "!isHome || ",
+    replace: "",
+    harm: "A thread misses the writes to a hot index that has been rebuilt or has moved.",
+    tests: [VIEWS],
+  },
+  "view-misses-unindexed-write": {
+    file: "engine/hot/hot-tier.ts",
+    find: "this.#context.follower?.()?.withdraw(needle.address.group);",
+    replace: "",
+    harm: "A thread serves the blob that an acknowledged write has replaced.",
+    tests: [VIEWS],
+  },
+  "hot-table-ignores-collision": {
+    file: "engine/views/hot-table.ts",
+    find: "if (isThere && !(",
+    replace: "if (false && !(",
+    harm: "A sweep of one name hides another name's hot needle from the threads.",
+    tests: [VIEWS],
+  },
+  "hot-table-read-torn": {
+    file: "engine/views/hot-table.ts",
+    find: "if (Atomics.load(words, SEQUENCE) === sequence) return place;",
+    replace: "return place;",
+    harm: "A thread misses a hot needle that is being moved in the table.",
+    tests: ["test/engine/views/hot-table.test.ts"],
+  },
+  "quick-read-trusts-own-copy": {
+    file: "src/cluster/quorum/quick-reads.ts",
+    find: "const needed = await peer.probe(address);",
+    replace: 'const needed = "";',
+    harm: "A replica that has missed a write serves the old blob.",
+    tests: [QUICK_READS],
+  },
+  "quick-read-ignores-witness": {
+    file: "src/cluster/quorum/quick-reads.ts",
+    find: "if (reading.asOf >= needed) return reading;",
+    replace: "return reading;",
+    harm: "A host without the group serves a replica's old blob.",
+    tests: [QUICK_READS],
+  },
+  "quick-probe-without-accord": {
+    file: "src/cluster/replica/quick-replica.ts",
+    find: "standing?.peers[from]?.accord === accord ? standing : undefined",
+    replace: "standing",
+    harm: "A host that was restored from a backup counts before it has learned of its loss.",
+    tests: [QUICK_READS],
+  },
+  "quick-read-counts-unfilled": {
+    file: "src/cluster/membership/standing.ts",
+    find: "membership.isFilledUnlessGap(group)",
+    replace: "membership.holds(group)",
+    harm: "An emptied host counts toward a read's majority.",
+    tests: [QUICK_READS],
+  },
+};
+
 export const MUTATIONS = Object.entries({
   ...SYNCS,
   ...UPPER_RUNS,
@@ -535,6 +604,7 @@ export const MUTATIONS = Object.entries({
   ...CONDITIONS,
   ...SIDE_BY_SIDE,
   ...DEAD_RANGES,
+  ...THREADS,
 }).map(([name, mutation]) => ({ name, ...mutation }));
 
 /** Gives the file's text with the mutation in it. */

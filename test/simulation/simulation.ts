@@ -21,7 +21,9 @@ export function simulate(seed, storm, { encodesMessages = false, onStart } = {})
     onStart?.(simulation);
     return simulation.run();
   };
-  return withStandIns(seed, { encodesMessages }, () => SimulatedCluster.run(seed, plan.options, run));
+  return withStandIns(seed, { encodesMessages }, () =>
+    SimulatedCluster.run(seed, { ...plan.options, readsQuickly: seed % 4 !== 0 }, run),
+  );
 }
 
 class Simulation {

@@ -47,8 +47,11 @@ export class SimulatedCluster {
       warm,
       format,
       compresses = false,
+      readsQuickly = true,
     } = {},
   ) {
+    /** If false, the messages of quick reads fail at once, which leaves every read to the full protocol. */
+    this.readsQuickly = readsQuickly;
     this.compresses = compresses;
     this.random = new Random(seed);
     this.founders = founders ?? size;
@@ -236,7 +239,8 @@ export class SimulatedCluster {
 
   #send(from, life, url, bytes, signal) {
     const to = this.slots.find((slot) => slot.url === url);
-    if (!to) return Promise.reject(new UnreachableError(`${url} cannot be reached.`));
+    if (!to || (!this.readsQuickly && decodeMessage(bytes).items[0].method.startsWith("quick")))
+      return Promise.reject(new UnreachableError(`${url} cannot be reached.`));
     const { promise, resolve, reject } = Promise.withResolvers();
     const fail = () => reject(new UnreachableError(`${url} cannot be reached.`));
     signal.addEventListener("abort", fail);

@@ -28,7 +28,7 @@ describe("a replica that takes a version", () => {
   for (const beneath of [undefined, "v0"])
     scenario(
       `has the write that hid a blob from it, so a slow read is not stale (beneath: ${beneath})`,
-      { size: 4 },
+      { size: 4, readsQuickly: false },
       async (cluster) => {
         const { hosts, time } = cluster;
         const holders = await holdersOf(cluster);

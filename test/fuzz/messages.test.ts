@@ -29,6 +29,7 @@ const CALLS = [
   ["keys", { name: { group, id: cut }, first: 0, count: 1 }],
   ["inventory", { groups: [group], token: "" }],
   ["readShard", { version, shard: 0, range: { stripe: 0, startBytes: 0, endBytes: 10 }, isChecked: true }],
+  ["quickShard", { group, id: cut, shard: 0, offsetBytes: 64, lengthBytes: 9, probe: { from: 1, accord: "a", id } }],
   ["isReading", { upload: "u" }],
   ["summaries", { asker: 1, settled: { life: 1, atMs: 1, groups: [group] }, wantsReport: true }],
   ["probe", { id, epoch, ballot: cut, isStandIn: false }],

@@ -14,6 +14,7 @@ line.offer<Pick<FrontCalls, "start">>({
     // Some modules take their gauges as they load, so they are loaded only now.
     const { startFront } = await import("./threads/thread-front.ts");
     const front = startFront(line, start);
-    (await import("./threads/host/thread-host.ts")).offerHostRole(line, front);
+    if (start.role === "cache") (await import("./threads/cache/thread-cache.ts")).offerCacheRole(line, front);
+    else (await import("./threads/host/thread-host.ts")).offerHostRole(line, front);
   },
 });

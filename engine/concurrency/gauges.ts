@@ -21,6 +21,7 @@ const NAMES = [
   "exports",
   "imports",
   "bucket changes",
+  "fetching bytes",
 ] as const;
 export type GaugeName = (typeof NAMES)[number];
 

@@ -2,122 +2,141 @@
  * Keeps recently read blobs in memory, and lets concurrent misses share one fetch. The cache does not judge tokens or cookies
  * itself. It serves a blob only for a credential with which a store has recently served that blob, so it admits exactly the
  * readers that the stores do. A copy is served for at most `maxStaleMs` after the store was asked for it.
+ *
+ * Each thread has a `BlobCache`. They share the copies, and each has its own fetches.
  */
 
-import { LRUCache } from "lru-cache";
+import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
 import type { Answer } from "../net/client.ts";
+import { SMALLEST_WINDOW_BYTES } from "../net/download.ts";
+import { CREDENTIAL_LENGTH } from "./memory/entry-head.ts";
+import type { SharedCopies } from "./memory/shared-copies.ts";
+import type { RequestCounts } from "./request-counts.ts";
 import { passedOn, type Upstreams } from "./upstreams.ts";
 
-const ENTRY_OVERHEAD_BYTES = 1536;
-const MOST_CREDENTIALS = 8;
 const MOST_FETCHING_BYTES = 64 * 1024 * 1024;
+const NO_ROOM = new Uint8Array(0);
 
-/** A store's whole answer to a plain GET. */
+/** A store's answer to a plain GET. */
 export interface Copy {
   status: number;
   headers: Record<string, string>;
-  body: Uint8Array;
+  bodyBytes: number;
+  /** Undefined if the body has been left in shared memory, from where `peek` reads it. */
+  body: Uint8Array | undefined;
 }
 
-interface Entry {
-  copy: Copy;
-  /** For each credential that a store has accepted, the time until which the copy may be served. */
-  freshUntilMs: Map<string, number>;
-}
+type WholeCopy = Copy & { body: Uint8Array };
 
 interface Fetch {
   freshUntilMs: number;
+  /** The blob's count of drops before the store was asked. Once that has changed, the answer may be older than a write. */
+  drops: number;
   isFromUser: boolean;
   /** Resolves to undefined if the answer is too large to share. */
-  copy: Promise<Copy | undefined>;
+  copy: Promise<WholeCopy | undefined>;
+}
+
+export interface BlobCacheOptions {
+  copies: SharedCopies;
+  counts: RequestCounts;
+  upstreams: Pick<Upstreams, "readWhole">;
+  sizeBytes: number;
+  maxStaleMs: number;
+  /** A monotonic clock that is the same in every thread. */
+  nowMs(): number;
+}
+
+/** A digest of all that a store judges a reader by. */
+export function credentialOf(authorization: string | undefined, cookie: string | null | undefined): string {
+  return Bun.SHA256.hash(JSON.stringify([authorization, cookie]), "base64").slice(0, CREDENTIAL_LENGTH);
 }
 
 export class BlobCache {
-  readonly counts = { hits: 0, shared: 0, fetches: 0 };
-  readonly #entries: LRUCache<string, Entry>;
-  /** The fetches in progress, by blob and then by credential. */
-  readonly #fetches = new Map<string, Map<string, Fetch>>();
+  readonly #copies: SharedCopies;
+  readonly #counts: RequestCounts;
   readonly #upstreams: Pick<Upstreams, "readWhole">;
   readonly #maxStaleMs: number;
   readonly #mostBodyBytes: number;
-  #fetchingBytes = 0;
+  readonly #nowMs: () => number;
+  /** This thread's fetches in progress, by credential and blob. */
+  readonly #fetches = new Map<string, Fetch>();
+  readonly #fetchingBytes = new Gauge("fetching bytes");
+  readonly #room = Buffer.alloc(SMALLEST_WINDOW_BYTES);
 
-  constructor(sizeBytes: number, maxStaleMs: number, upstreams: Pick<Upstreams, "readWhole">) {
+  constructor({ copies, counts, upstreams, sizeBytes, maxStaleMs, nowMs }: BlobCacheOptions) {
+    this.#copies = copies;
+    this.#counts = counts;
     this.#upstreams = upstreams;
     this.#maxStaleMs = maxStaleMs;
     this.#mostBodyBytes = Math.min(sizeBytes / 8, MAX_BODY_BYTES);
-    this.#entries = new LRUCache({
-      maxSize: sizeBytes,
-      sizeCalculation: ({ copy }, id) =>
-        ENTRY_OVERHEAD_BYTES + id.length + copy.body.length + JSON.stringify(copy.headers).length,
-    });
+    this.#nowMs = nowMs;
   }
 
   get sizeBytes(): number {
-    return this.#entries.calculatedSize;
+    return this.#copies.sizeBytes;
   }
 
   get blobs(): number {
-    return this.#entries.size;
+    return this.#copies.blobs;
   }
 
-  get(id: string, credential: string): Copy | undefined {
-    const entry = this.#entries.get(id);
-    if (!entry || performance.now() >= (entry.freshUntilMs.get(credential) ?? 0)) return undefined;
-    this.counts.hits++;
-    return entry.copy;
+  /** The copy has its body if that is wanted and short. The body is borrowed: the next call overwrites it. */
+  get(id: string, credential: string, wantsBody: boolean): Copy | undefined {
+    const found = this.#copies.get(id, credential, this.#nowMs(), wantsBody ? this.#room : NO_ROOM);
+    return found && { status: 200, headers: JSON.parse(found.headers), bodyBytes: found.bodyBytes, body: found.bytes };
   }
 
   /**
-   * The blob's bytes, if they are cached and have that ETag. This checks no credential, so use it only for an admitted reader.
+   * A range of the blob, if it is cached and has that ETag. This checks no credential, so use it only for an admitted reader.
    */
-  peek(id: string, etag: string): Uint8Array | undefined {
-    const copy = this.#entries.peek(id)?.copy;
-    return copy?.headers.etag === etag ? copy.body : undefined;
+  peek(id: string, etag: string, firstByte: number, mostBytes: number): Uint8Array | undefined {
+    const found = this.#copies.peek(id, firstByte, mostBytes);
+    return found && JSON.parse(found.headers).etag === etag ? found.bytes : undefined;
   }
 
-  /** Drops a blob. A fetch of it that is in progress is then neither shared with new readers nor cached. */
+  /** Drops a blob for all threads. A fetch of it that is in progress is then neither shared with new readers nor cached. */
   forget(id: string): void {
-    this.#entries.delete(id);
-    this.#fetches.delete(id);
+    this.#copies.drop(id);
   }
 
-  /** Fetches a blob, once for all concurrent misses. An answer that is too large is returned unread, to be passed on. */
+  /** Fetches a blob, once for all concurrent misses in this thread. An answer that is too large is returned unread, to be passed on. */
   async fetch(id: string, credential: string, isFromUser: boolean, ask: () => Promise<Answer>): Promise<Copy | Answer> {
-    const running = this.#fetches.get(id)?.get(credential);
-    if (running && performance.now() < running.freshUntilMs) {
+    const key = credential + id;
+    const drops = this.#copies.dropsOf(id);
+    const running = this.#fetches.get(key);
+    if (running?.drops === drops && this.#nowMs() < running.freshUntilMs) {
       running.isFromUser ||= isFromUser;
       const shared = await running.copy;
-      this.counts[shared ? "shared" : "fetches"]++;
+      this.#counts.count(shared ? "shared" : "fetches");
       return shared ?? ask();
     }
-    this.counts.fetches++;
+    this.#counts.count("fetches");
     // Counted from before the store is asked, since a write may come at any time after that.
-    const freshUntilMs = performance.now() + this.#maxStaleMs;
+    const freshUntilMs = this.#nowMs() + this.#maxStaleMs;
     const asking = ask();
-    const own: Fetch = { freshUntilMs, isFromUser, copy: asking.then((answer) => this.#read(answer)) };
-    this.#fetches.set(id, (this.#fetches.get(id) ?? new Map()).set(credential, own));
-    const isCurrent = (): boolean => this.#fetches.get(id)?.get(credential) === own;
+    const own: Fetch = { freshUntilMs, drops, isFromUser, copy: asking.then((answer) => this.#read(answer)) };
+    this.#fetches.set(key, own);
+    const isCurrent = (): boolean => this.#fetches.get(key) === own;
     try {
       const copy = await own.copy;
       if (copy && isCurrent()) this.#admit(id, credential, copy, own);
       return copy ?? (await asking);
     } finally {
-      if (isCurrent()) this.#fetches.get(id)?.delete(credential);
-      if (this.#fetches.get(id)?.size === 0) this.#fetches.delete(id);
+      if (isCurrent()) this.#fetches.delete(key);
     }
   }
 
-  async #read(answer: Answer): Promise<Copy | undefined> {
+  async #read(answer: Answer): Promise<WholeCopy | undefined> {
     const bytes = answer.body.lengthBytes ?? Number.POSITIVE_INFINITY;
-    if (bytes > MAX_BODY_BYTES || this.#fetchingBytes + bytes > MOST_FETCHING_BYTES) return undefined;
-    this.#fetchingBytes += bytes;
+    if (bytes > MAX_BODY_BYTES || !this.#fetchingBytes.tryAdd(bytes, MOST_FETCHING_BYTES)) return undefined;
     try {
       const { "content-length": _, ...headers } = passedOn(answer.headers);
-      return { status: answer.status, headers, body: await this.#upstreams.readWhole(answer, bytes) };
+      const body = await this.#upstreams.readWhole(answer, bytes);
+      return { status: answer.status, headers, bodyBytes: body.length, body };
     } finally {
-      this.#fetchingBytes -= bytes;
+      this.#fetchingBytes.add(-bytes);
     }
   }
 
@@ -125,18 +144,17 @@ export class BlobCache {
    * Caches a copy by Haystack's two rules. The request must come from a user, because a CDN keeps its own copy. And the blob
    * must be in the hot tier, because only its disks are busy with writes.
    */
-  #admit(id: string, credential: string, copy: Copy, { freshUntilMs, isFromUser }: Fetch): void {
+  #admit(id: string, credential: string, copy: WholeCopy, { freshUntilMs, drops, isFromUser }: Fetch): void {
     const { status, headers, body } = copy;
     if (status !== 200 || !isFromUser || headers["x-hayloft-tier"] !== "hot" || body.length > this.#mostBodyBytes)
       return;
-    const known = this.#entries.peek(id);
-    const isSame = known && known.freshUntilMs.size < MOST_CREDENTIALS && Bun.deepEquals(known.copy.headers, headers);
-    const entry = isSame ? known : { copy, freshUntilMs: new Map() };
     const leftMs = Date.parse(headers["x-hayloft-expires"]) - Date.now();
-    entry.freshUntilMs.set(
+    this.#copies.keep(id, {
+      headers: JSON.stringify(headers),
+      body,
       credential,
-      Number.isNaN(leftMs) ? freshUntilMs : Math.min(freshUntilMs, performance.now() + leftMs),
-    );
-    this.#entries.set(id, entry);
+      freshUntilMs: Number.isNaN(leftMs) ? freshUntilMs : Math.min(freshUntilMs, this.#nowMs() + leftMs),
+      drops,
+    });
   }
 }

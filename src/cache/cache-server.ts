@@ -10,7 +10,6 @@ import { idOf, isBucketName } from "../../engine/needle/address.ts";
 import type { Answer } from "../net/client.ts";
 import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
-import { droppedLogLines } from "../net/line-writer.ts";
 import type { Service } from "../net/port.ts";
 import type { Access } from "../web/access.ts";
 import { answerPreflight, isPreflight } from "../web/cors.ts";
@@ -24,51 +23,50 @@ import {
   type RequestTarget,
   targetOf,
 } from "../web/request-target.ts";
-import { BlobCache, type Copy } from "./blob-cache.ts";
+import { type BlobCache, type Copy, credentialOf } from "./blob-cache.ts";
 import { replyFrom } from "./cached-reply.ts";
+import { type Neighbours, storesFor } from "./neighbours.ts";
+import type { RequestCounts } from "./request-counts.ts";
 import { StoreCors } from "./store-cors.ts";
 import { BrokenOffError, passedOn, rankedFor, type Upstreams } from "./upstreams.ts";
 
 /** The header that marks a request which another cache has forwarded, so that it is not forwarded again. */
 const FORWARDED = "x-hayloft-forwarded";
 
-/** The other caches and the stores. They may change at any time. */
-export interface Neighbours {
-  /** This cache's URL among `caches`. */
-  self: string;
-  caches: readonly string[];
-  /** The stores to ask for the blob, best first. */
-  storesFor(id: string | undefined): string[];
-}
-
 export interface CacheOptions {
-  sizeBytes: number;
-  maxStaleMs: number;
+  cache: BlobCache;
+  counts: RequestCounts;
   access: Access;
   upstreams: Upstreams;
   windows: Windows;
+  /** How many log lines the whole process has dropped. */
+  droppedLogLines(): Promise<number>;
 }
 
 export class CacheService implements Service {
   readonly name = "cache";
   readonly separator = ", ";
   readonly replyTo = replyToError;
-  readonly #neighbours: Neighbours;
+  /** They may be replaced at any time. */
+  neighbours: Neighbours;
   readonly #cache: BlobCache;
   readonly #upstreams: Upstreams;
   readonly #access: Access;
   readonly #windows: Windows;
   readonly #cors: StoreCors;
-  readonly #counts = { forwarded: 0, passed: 0 };
+  readonly #counts: RequestCounts;
+  readonly #droppedLogLines: () => Promise<number>;
   #readiness?: Promise<boolean>;
 
-  constructor(neighbours: Neighbours, { sizeBytes, maxStaleMs, access, upstreams, windows }: CacheOptions) {
-    this.#neighbours = neighbours;
-    this.#cache = new BlobCache(sizeBytes, maxStaleMs, upstreams);
+  constructor(neighbours: Neighbours, { cache, counts, access, upstreams, windows, droppedLogLines }: CacheOptions) {
+    this.neighbours = neighbours;
+    this.#cache = cache;
+    this.#counts = counts;
+    this.#droppedLogLines = droppedLogLines;
     this.#upstreams = upstreams;
     this.#access = access;
     this.#windows = windows;
-    this.#cors = new StoreCors((call) => upstreams.headOf(neighbours.storesFor(undefined), call));
+    this.#cors = new StoreCors((call) => upstreams.headOf(storesFor(this.neighbours, undefined), call));
   }
 
   async corsHeadersOf(request: Request): Promise<Record<string, string> | undefined> {
@@ -86,7 +84,7 @@ export class CacheService implements Service {
     this.#access.checkSite(request);
     if (isBlobPath(path)) {
       const id = idOf(blobNameOf(target, queryOf(target)));
-      const { self, caches } = this.#neighbours;
+      const { self, caches } = this.neighbours;
       const owner =
         caches.length > 1 &&
         !request.headers.has(FORWARDED) &&
@@ -102,10 +100,10 @@ export class CacheService implements Service {
       );
     this.#access.check(request.headers, "monitor");
     const { blobs, sizeBytes: bytes } = this.#cache;
-    const requests = { ...this.#cache.counts, ...this.#counts };
+    const requests = this.#counts.totals();
     return path === "/status"
-      ? jsonReply({ blobs, bytes, requests, caches: this.#neighbours.caches })
-      : metricsOf(blobs, bytes, requests);
+      ? jsonReply({ blobs, bytes, requests, caches: this.neighbours.caches })
+      : this.#droppedLogLines().then((dropped) => metricsOf(blobs, bytes, requests, dropped));
   }
 
   /** Answers /readyz. It needs no token, so concurrent requests share one round of questions to the stores. */
@@ -118,7 +116,7 @@ export class CacheService implements Service {
       if ((status === 401 || status === 404 ? await statusOf("/healthz") : status) === 200) return true;
       throw new BusyError(`${url} is not ready.`);
     };
-    this.#readiness ??= Promise.any(this.#neighbours.storesFor(undefined).map(isReady))
+    this.#readiness ??= Promise.any(storesFor(this.neighbours, undefined).map(isReady))
       .catch(() => false)
       .finally(() => {
         this.#readiness = undefined;
@@ -131,15 +129,17 @@ export class CacheService implements Service {
     const { method, headers } = request;
     if (method !== "GET" && method !== "HEAD")
       return this.#pass(request, target, id).finally(() => this.#cache.forget(id));
-    const credential = Bun.SHA256.hash(
-      JSON.stringify([headers.get("authorization"), queryOf(target).get("cookie")]),
-      "base64",
-    );
-    const hit = this.#cache.get(id, credential);
-    if (hit) return this.#replyFrom(request, target, id, hit, "hit");
-    // A part of a blob is no reason to fetch all of it.
-    if (method === "HEAD" || headers.has("range")) return this.#pass(request, target, id);
-    return this.#miss(request, target, id, credential);
+    const credential = credentialOf(headers.get("authorization"), queryOf(target).get("cookie"));
+    const hit = this.#cache.get(id, credential, method === "GET");
+    if (!hit) return this.#miss(request, target, id, credential);
+    this.#counts.count("hits");
+    const reply = this.#replyFrom(request, target, id, hit, "hit");
+    if (!(reply instanceof Promise)) return reply;
+    // A long body is copied out after its headers, and another thread may have dropped it in between.
+    return reply.catch((error) => {
+      if (error instanceof BusyError) return this.#miss(request, target, id, credential);
+      throw error;
+    });
   }
 
   /** Sends a store a plain GET, with the client's credential and none of its other headers. */
@@ -151,7 +151,7 @@ export class CacheService implements Service {
   ): Promise<Answer> {
     const authorization = headers.get("authorization");
     const own = authorization === undefined ? more : { ...more, authorization };
-    return this.#upstreams.send(this.#neighbours.storesFor(id), {
+    return this.#upstreams.send(storesFor(this.neighbours, id), {
       method: "GET",
       target: `${path}?${query}&tier`,
       headers: own,
@@ -177,9 +177,8 @@ export class CacheService implements Service {
     first: number,
     mostBytes: number,
   ): Promise<Uint8Array> {
-    const kept = this.#cache.peek(id, etag);
-    // Copy the range, so that it does not keep the whole blob in memory.
-    if (kept) return Buffer.from(kept.subarray(first, first + mostBytes));
+    const kept = this.#cache.peek(id, etag, first, mostBytes);
+    if (kept) return kept;
     const answer = await this.#get(request, target, id, {
       "if-match": etag,
       range: `bytes=${first}-${first + mostBytes - 1}`,
@@ -190,7 +189,9 @@ export class CacheService implements Service {
   }
 
   async #miss(request: Request, target: RequestTarget, id: string, credential: string): Promise<Reply> {
-    const { headers } = request;
+    const { method, headers } = request;
+    // A part of a blob is no reason to fetch all of it.
+    if (method === "HEAD" || headers.has("range")) return this.#pass(request, target, id);
     const isFromUser = !headers.has("via") && !headers.has("cdn-loop");
     const answer = await this.#cache
       .fetch(id, credential, isFromUser, () => this.#get(request, target, id))
@@ -207,16 +208,19 @@ export class CacheService implements Service {
 
   /** Forwards a request to the blob's owner. If the owner does not answer a read, this cache answers it. */
   async #forward(owner: string, request: Request, target: RequestTarget, id: string): Promise<Reply> {
-    this.#counts.forwarded++;
+    this.#counts.count("forwarded");
     const outcome = await this.#send([owner], request, target).catch(keepFailure);
+    const isRead = request.method === "GET" || request.method === "HEAD";
+    // Another thread may be standing in for the owner, which it has failed to reach.
+    if (!isRead) this.#cache.forget(id);
     if (!(outcome instanceof StoreError)) return outcome;
-    if (request.method === "GET" || request.method === "HEAD") return this.#own(request, target, id);
+    if (isRead) return this.#own(request, target, id);
     throw outcome;
   }
 
   #pass(request: Request, target: RequestTarget, id: string | undefined): Promise<Reply> {
-    this.#counts.passed++;
-    return this.#send(this.#neighbours.storesFor(id), request, target);
+    this.#counts.count("passed");
+    return this.#send(storesFor(this.neighbours, id), request, target);
   }
 
   /** Relays a request and its answer. Bodies are streamed in both directions. */
@@ -250,7 +254,12 @@ function relayed({ status, headers, body, close }: Answer): Reply {
   };
 }
 
-async function metricsOf(blobs: number, bytes: number, requests: Record<string, number>): Promise<Reply> {
+async function metricsOf(
+  blobs: number,
+  bytes: number,
+  requests: Record<string, number>,
+  droppedLines: number,
+): Promise<Reply> {
   const registers = [new Registry()];
   new Gauge({ name: "hayloft_cache_blobs", help: "Blobs in the cache.", registers }).set(blobs);
   new Gauge({ name: "hayloft_cache_bytes", help: "Memory that the cached blobs take.", registers }).set(bytes);
@@ -262,6 +271,6 @@ async function metricsOf(blobs: number, bytes: number, requests: Record<string, 
   });
   for (const [outcome, count] of Object.entries(requests)) counter.inc({ outcome }, count);
   const help = "Log lines that nobody has read in time, or that could not be written.";
-  new Counter({ name: "hayloft_log_lines_dropped_total", help, registers }).inc(droppedLogLines());
+  new Counter({ name: "hayloft_log_lines_dropped_total", help, registers }).inc(droppedLines);
   return { status: 200, headers: { "content-type": registers[0].contentType }, body: await registers[0].metrics() };
 }

@@ -19,7 +19,7 @@ export interface Sending {
 /** Builds the reply to this request from a store's answer to a plain GET. */
 export function replyFrom(
   { method, headers: asked }: Request,
-  { status, headers: stored, body }: Copy,
+  { status, headers: stored, bodyBytes, body }: Copy,
   outcome: "hit" | "miss",
   sending: Sending,
 ): Reply | Promise<Reply> {
@@ -29,14 +29,17 @@ export function replyFrom(
   const wanted = method === "HEAD" ? undefined : rangeOf(asked.get("range"));
   const summary = (conditions || wanted) && summaryIn(stored);
   if (summary && conditions && isNotModified(conditions, summary)) return emptyReply(304, cacheHeadersOf(headers));
-  if (method === "HEAD") return emptyReply(200, { ...headers, "content-length": String(body.length) });
-  const range = summary && wanted && passesIfRange(asked.get("if-range"), summary) && satisfiable(wanted, body.length);
-  const [startBytes, endBytes] = boundsOf(range || "all", body.length);
-  if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, body.length);
+  if (method === "HEAD") return emptyReply(200, { ...headers, "content-length": String(bodyBytes) });
+  const range = summary && wanted && passesIfRange(asked.get("if-range"), summary) && satisfiable(wanted, bodyBytes);
+  const [startBytes, endBytes] = boundsOf(range || "all", bodyBytes);
+  if (range) headers["content-range"] = contentRangeOf(startBytes, endBytes, bodyBytes);
   const reply = { status: range ? 206 : 200, headers };
-  const bytes = body.subarray(startBytes, endBytes);
-  if (bytes.length <= SMALLEST_WINDOW_BYTES) return { ...reply, body: bytes };
-  return downloadOf(bytes, startBytes, sending).then((download) => ({ ...reply, body: download }));
+  const bytes = body?.subarray(startBytes, endBytes);
+  if (bytes && bytes.length <= SMALLEST_WINDOW_BYTES) return { ...reply, body: bytes };
+  return downloadOf(bytes, startBytes, endBytes - startBytes, sending).then((download) => ({
+    ...reply,
+    body: download,
+  }));
 }
 
 /** As much of the blob's summary as conditions need. */
@@ -60,9 +63,9 @@ function summaryIn(headers: Copy["headers"]): Summary {
 function downloadOf(
   first: Uint8Array | undefined,
   startBytes: number,
+  lengthBytes: number,
   { windows, readAgain }: Sending,
 ): Promise<Download> {
-  const lengthBytes = first?.length ?? 0;
   const read: Source["read"] = async (offsetBytes, mostBytes) => {
     const bytes = first?.subarray(0, mostBytes);
     first = undefined;

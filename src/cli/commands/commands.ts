@@ -190,6 +190,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
       "peers",
       ...ETCD_FLAGS,
       "listen",
+      "threads",
       "size",
       "max-stale",
       "caches",

@@ -1,18 +1,20 @@
 /**
  * `hayloft cache`. It finds the stores and the other caches, from its flags or from etcd, and serves until a signal stops it. A
- * cache admits whomever the stores admit, so a cache that has a token uses only stores that require one too.
+ * cache admits whomever the stores admit, so a cache that has a token uses only stores that require one too. The main
+ * thread does the finding and checking, and passes what it learns on to the serving threads.
  */
 
 import { systemClock } from "../../../engine/clock.ts";
 import { keepFailure, RefusedError } from "../../../engine/errors.ts";
-import { addressOf } from "../../../engine/needle/address.ts";
 import { Loops } from "../../background/loops.ts";
-import type { Neighbours } from "../../cache/cache-server.ts";
-import { rankedFor, Upstreams } from "../../cache/upstreams.ts";
+import type { Neighbours } from "../../cache/neighbours.ts";
+import { Upstreams } from "../../cache/upstreams.ts";
 import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
-import { type ClusterMap, urlsOf } from "../../cluster/map/cluster-map.ts";
+import { urlsOf } from "../../cluster/map/cluster-map.ts";
 import { nextSignal } from "../../host/process/signals.ts";
 import { DEFAULT_STALL_MS } from "../../net/front-door.ts";
+import { shareCache } from "../../threads/cache/cache-fronts.ts";
+import type { CacheThreadCalls } from "../../threads/cache/calls.ts";
 import { directoryOf } from "../settings/directory-settings.ts";
 import type { Settings } from "../settings/flags.ts";
 import { UsageError } from "../settings/usage-error.ts";
@@ -24,8 +26,8 @@ const REFRESH_EVERY_MS = 1000;
 export async function runCache(given: Settings): Promise<number> {
   const settings = { listen: DEFAULT_LISTEN, ...given };
   const { peers = [], caches = [], size = 2 ** 30, "max-stale": maxStaleMs = 10_000 } = settings;
-  const { log, credentials, onReload, serveHere } = startServing(settings);
-  const { door, access } = serveHere();
+  const { log, credentials, onReload, threads, serveHere, serveInThreads } = startServing(settings);
+  const fronts = threads > 1 ? serveInThreads<CacheThreadCalls>("cache") : serveHere();
   const directory = directoryOf(settings, onReload);
   if (!directory && peers.length === 0)
     throw new UsageError("Say where the stores are: --etcd URL,... or --peers URL,...");
@@ -36,28 +38,14 @@ export async function runCache(given: Settings): Promise<number> {
       `This cache is ${advertisedUrl(settings)}, which is not among --caches. Say which it is with --advertise.`,
     );
 
-  let map: ClusterMap | undefined = (await directory?.read())?.map;
+  const map = (await directory?.read())?.map;
   if (directory && !map) throw new RefusedError(NO_CLUSTER);
-  let stores = map ? urlsOf(map) : peers;
-  /** The stores that have shown that they require a token. Undefined if this cache has no token. */
+  const needsNoName = settings.listen.port === 0 || (!directory && caches.length === 0);
+  const self = settings.advertise ?? (needsNoName ? "" : advertisedUrl(settings));
   const guarded = credentials.token === undefined ? undefined : new Set<string>();
-  const neighbours: Neighbours = {
-    self: "",
-    caches,
-    storesFor(id) {
-      // Prefer the blob's replicas, which saves a hop. If they are not known, any store can answer.
-      const replicas =
-        (id !== undefined &&
-          map?.replicas[addressOf(id, map.groups).group]?.map((member) => (map as ClusterMap).members[member].url)) ||
-        [];
-      const key = id ?? String(Math.random());
-      return rankedFor(
-        key,
-        (replicas.length > 0 ? replicas : stores).filter((url) => guarded?.has(url) ?? true),
-      );
-    },
-  };
-  const upstreams = new Upstreams(credentials, settings["stall-timeout"] ?? DEFAULT_STALL_MS);
+  const neighbours: Neighbours = { self, caches, stores: map ? urlsOf(map) : peers, map, guarded };
+  const stallMs = settings["stall-timeout"] ?? DEFAULT_STALL_MS;
+  const upstreams = new Upstreams(credentials, stallMs);
   /**
    * Updates `guarded`, and returns a store that needs no token, if there is one. The probe names an invalid bucket, so such a
    * store answers 400 without doing any work.
@@ -70,34 +58,29 @@ export async function runCache(given: Settings): Promise<number> {
     for (const [at, url] of urls.entries()) guarded?.[statuses[at] === 401 ? "add" : "delete"](url);
     return urls.find((_, at) => statuses[at] === 400);
   };
-  const open = guarded && (await checkStores(stores));
+  const open = guarded && (await checkStores(neighbours.stores));
   if (open)
     throw new RefusedError(`${open} has no token, and a cache lets in whom the stores do. Give it --token-file too.`);
 
   const signal = nextSignal();
-  const { CacheService } = await import("../../cache/cache-server.ts");
-  const service = new CacheService(neighbours, {
-    sizeBytes: size,
-    maxStaleMs,
-    access,
-    upstreams,
-    windows: door.windows,
-  });
-  const server = door.listen(settings.listen, "--listen", service);
-  const needsNoName = settings.listen.port === 0 || (!directory && caches.length === 0);
-  neighbours.self = settings.advertise ?? (needsNoName ? server.url : advertisedUrl(settings));
+  const passOn = await shareCache(fronts, { sizeBytes: size, maxStaleMs, stallMs, neighbours });
+  const server = await fronts.listen("cache", settings.listen, "--listen");
+  neighbours.self ||= server.url;
   const loops = new Loops(systemClock, log);
   if (directory) {
     loops.repeat(REFRESH_EVERY_MS, "read the directory", async () => {
       await directory.attend("caches", neighbours.self);
       neighbours.caches = await directory.present("caches");
-      map = (await directory.read()).map ?? map;
-      stores = urlsOf(map as ClusterMap);
+      await passOn(neighbours);
+      neighbours.map = (await directory.read()).map ?? neighbours.map;
+      if (neighbours.map) neighbours.stores = urlsOf(neighbours.map);
+      await passOn(neighbours);
     });
   }
   if (guarded) {
     loops.repeat(REFRESH_EVERY_MS, "check the stores' tokens", async () => {
-      const url = await checkStores(stores);
+      const url = await checkStores(neighbours.stores);
+      await passOn(neighbours);
       if (url) throw new RefusedError(`${url} has no token, so it is not used.`);
     });
   }

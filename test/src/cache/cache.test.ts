@@ -96,7 +96,7 @@ test("a blob that it holds still takes its cookie and a token", async () => {
   expect((await cache.fetch("/status")).status).toBe(401);
 });
 
-test("misses that come together make one fetch", async () => {
+test("misses that come together in one thread make one fetch", async () => {
   const answering = Promise.withResolvers();
   let fetches = 0;
   const fetch = async () => {
@@ -105,7 +105,7 @@ test("misses that come together make one fetch", async () => {
     return new Response("x");
   };
   using store = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch });
-  const cache = await cacheOf("--peers", store.url.origin);
+  const cache = await cacheOf("--peers", store.url.origin, "--threads", 1);
   const looks = Array.from({ length: 20 }, () => look(cache, "a"));
   await Bun.sleep(500);
   answering.resolve();

@@ -83,10 +83,9 @@ export async function startSeaweedS3() {
   const words = [WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags];
   const child = spawn([...SERVER_CORE, ...words], { ...QUIET, cwd: dir });
   const url = `http://127.0.0.1:${ports["s3.port"]}`;
-  await eventually(
-    async () => (await send(url, "GET", "/").catch(() => undefined))?.status === 200,
-    "SeaweedFS",
-    30_000,
-  );
+  // The gateway answers before its volume server has joined, and until then it fails uploads.
+  const upload = () =>
+    send(url, "PUT", "/ready").then(() => send(url, "PUT", "/ready/first", { body: Buffer.alloc(1e6) }));
+  await eventually(async () => (await upload().catch(() => undefined))?.status === 200, "SeaweedFS", 30_000);
   return { s3Url: url, data: dir, child };
 }

@@ -75,7 +75,7 @@ export function dropMappedPages(address: number, lengthBytes: number): void {
   symbols.madvise(address, lengthBytes, MADV_DONTNEED);
 }
 
-/** The memory address of `bytes`. They must have an `ArrayBuffer` of their own, so that they do not move. */
+/** The memory address of `bytes`. Unless they have an `ArrayBuffer` of their own, they may move at the next allocation. */
 export function addressOfBytes(bytes: Buffer): number {
   return Number(ptr(bytes));
 }

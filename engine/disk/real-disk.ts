@@ -1,11 +1,12 @@
 /**
  * Implements `Disk` on the real filesystem. A read of up to 256 KiB is first tried without blocking, which succeeds if the
  * bytes are in the page cache and otherwise starts the read from the device. It is retried on the next two turns of the event
- * loop, and only then occupies a thread.
+ * loop, and only then occupies a thread. A longer read of a blob is tried once in that way.
  */
 import * as fs from "node:fs";
 import { link, mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
+import { readBuffers } from "../concurrency/free.ts";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
 import {
@@ -25,12 +26,19 @@ const fdatasync = promisify(fs.fdatasync);
 const ftruncate = promisify(fs.ftruncate);
 const pread = promisify(fs.read);
 const pwrite = promisify(fs.write);
+const pwritev = promisify(fs.writev);
 
 const FLAGS: Record<OpenMode, string> = { read: "r", random: "r", write: "r+", create: "w+" };
 
-/** The buffer that `readCached` lends. It is small, because a larger copy from the page cache would hold up the event loop. */
+/** The buffer that `readCached` lends. */
 const LENT = Buffer.from(new ArrayBuffer(256 * 1024));
 const LENT_ADDRESS = addressOfBytes(LENT);
+/** This covers a piece of a large blob. A longer copy from the page cache would hold up the event loop. */
+const MOST_COPIED_BYTES = 5 * 1024 * 1024;
+/** Parts that are this long on average are written from where they are. Shorter ones are cheaper to join first. */
+const LONG_PART_BYTES = 8 * 1024;
+/** The kernel's limit on the parts of one write. */
+const MOST_PARTS = 1024;
 const MOST_KEPT_BYTES = 8 * 1024 * 1024;
 const TURNS_TO_POLL = 2;
 let lastLent = LENT;
@@ -66,9 +74,11 @@ async function attempt<T>(action: string, path: string, call: Promise<T>): Promi
 class RealFile implements DiskFile {
   readonly #fd: number;
   readonly #path: string;
+  readonly #isRandom: boolean;
   #room?: Buffer;
 
-  constructor(fd: number, path: string) {
+  constructor(fd: number, path: string, isRandom: boolean) {
+    this.#isRandom = isRandom;
     this.#fd = fd;
     this.#path = path;
   }
@@ -85,15 +95,23 @@ class RealFile implements DiskFile {
   }
 
   async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
+    const bytes = room?.subarray(0, lengthBytes) ?? readBuffers.add(Buffer.allocUnsafe(lengthBytes));
+    const isShort = lengthBytes <= LENT.length;
+    let done = 0;
     // A miss starts the read from the device. A fast device is done in a turn or two, which is cheaper than waking a thread.
-    for (let turns = 0; lengthBytes <= LENT.length; turns++) {
-      const lent = this.readCached(offsetBytes, lengthBytes);
-      if (lent) return room ? room.subarray(0, lent.copy(room)) : Buffer.from(lent);
-      if (turns === TURNS_TO_POLL) break;
+    for (
+      let turns = 0;
+      done < lengthBytes && (isShort || (this.#isRandom && lengthBytes <= MOST_COPIED_BYTES));
+      turns++
+    ) {
+      done += Math.max(
+        0,
+        readWithoutWaiting(this.#fd, addressOfBytes(bytes) + done, lengthBytes - done, offsetBytes + done),
+      );
+      if (done === lengthBytes || !isShort || turns === TURNS_TO_POLL) break;
       await nextTurn();
     }
-    const bytes = room?.subarray(0, lengthBytes) ?? Buffer.allocUnsafe(lengthBytes);
-    for (let done = 0; done < lengthBytes; ) {
+    while (done < lengthBytes) {
       const call = pread(this.#fd, bytes, done, lengthBytes - done, offsetBytes + done);
       const { bytesRead } = await attempt("read", this.#path, call);
       if (bytesRead === 0) return bytes.subarray(0, done);
@@ -103,17 +121,21 @@ class RealFile implements DiskFile {
   }
 
   async write(offsetBytes: number, parts: readonly Uint8Array[]): Promise<void> {
-    const bytes = parts.length === 1 ? parts[0] : this.#joined(parts);
-    for (let done = 0; done < bytes.length; ) {
-      const call = pwrite(this.#fd, bytes, done, bytes.length - done, offsetBytes + done);
+    let lengthBytes = 0;
+    for (const part of parts) lengthBytes += part.length;
+    let done = 0;
+    if (parts.length > 1 && parts.length <= MOST_PARTS && lengthBytes >= parts.length * LONG_PART_BYTES)
+      done = (await attempt("write", this.#path, pwritev(this.#fd, parts as Uint8Array[], offsetBytes))).bytesWritten;
+    if (done === lengthBytes) return;
+    const bytes = parts.length === 1 ? parts[0] : this.#joined(parts, lengthBytes);
+    while (done < lengthBytes) {
+      const call = pwrite(this.#fd, bytes, done, lengthBytes - done, offsetBytes + done);
       done += (await attempt("write", this.#path, call)).bytesWritten;
     }
   }
 
   /** A file's writes come one at a time, so they can share a buffer, which spares the kernel zeroing fresh pages. */
-  #joined(parts: readonly Uint8Array[]): Uint8Array {
-    let lengthBytes = 0;
-    for (const part of parts) lengthBytes += part.length;
+  #joined(parts: readonly Uint8Array[], lengthBytes: number): Uint8Array {
     if (lengthBytes > MOST_KEPT_BYTES) return Buffer.concat(parts);
     if (lengthBytes > (this.#room?.length ?? 0))
       this.#room = Buffer.allocUnsafe(Math.min(2 * lengthBytes, MOST_KEPT_BYTES));
@@ -159,7 +181,7 @@ export const realDisk: Disk = {
   async open(path, mode) {
     const fd = await attempt("open", path, open(path, FLAGS[mode]));
     if (mode === "random") disableReadAhead(fd);
-    return new RealFile(fd, path);
+    return new RealFile(fd, path, mode === "random");
   },
 
   async list(path) {

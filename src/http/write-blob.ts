@@ -62,11 +62,19 @@ async function storeBody({ blobs, large, spools }: BlobApi, request: Request, in
     return withBody(spools, request.body, BLOB_LIMIT, async (body) => {
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
       await blobs.write([upload], condition);
-      return resultOf(upload);
+      const result = resultOf(upload);
+      blobs.releaseBody(body);
+      return result;
     });
   }
   const describe = (md5: string): Description => descriptionOf(headers, name.name, cookie, md5, blobs.time);
-  const stored = await large.put({ address, source: limited(request.body, sizeBytes), sizeBytes, describe, condition });
+  const stored = await large.put({
+    address,
+    source: limited(request.body.forSpool(), sizeBytes),
+    sizeBytes,
+    describe,
+    condition,
+  });
   return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
 }
 

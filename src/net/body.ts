@@ -3,6 +3,7 @@
  * short. A client that waits for "100 Continue" gets it on the first read, so the body of a refused request is never sent.
  */
 
+import { uploadBuffers } from "../../engine/concurrency/free.ts";
 import { InputError } from "../../engine/errors.ts";
 import { type Framing, SyntaxFault } from "./syntax.ts";
 import { ClosedError, type Transport } from "./transport.ts";
@@ -90,6 +91,13 @@ export class Body implements AsyncIterable<Buffer> {
   /** This is not a generator, whose variables would keep each buffer alive until the next one arrives. */
   [Symbol.asyncIterator](): AsyncIterator<Buffer> {
     return { next: () => this.next().then((value) => (value ? { value } : { value, done: true })) };
+  }
+
+  /** Like iterating, for a reader that passes each buffer on to a `Spool` and keeps none. The spool may then free them. */
+  forSpool(): AsyncIterable<Buffer> {
+    const next = (): Promise<IteratorResult<Buffer>> =>
+      this.next().then((value) => (value ? { value: uploadBuffers.add(value) } : { value, done: true }));
+    return { [Symbol.asyncIterator]: () => ({ next }) };
   }
 
   #read(): Buffer | undefined {

@@ -24,10 +24,13 @@ export interface Source {
   lengthBytes: number;
   /** Returns at least one byte, and at most `mostBytes`. */
   read(offsetBytes: number, mostBytes: number): Promise<Uint8Array>;
+  /** Called with what is left of a result of `read`, once nothing here uses that result any more. */
+  release?(bytes: Uint8Array): void;
   close?(): void;
 }
 
 interface Window {
+  source: Source;
   /** Undefined while it is being read, and once it has been dropped. */
   bytes?: Uint8Array;
   chargedBytes: number;
@@ -42,20 +45,21 @@ export class Windows {
   readonly #heldBytes = new Gauge("window bytes");
 
   /** Opens a window, dropping those of slow readers if necessary. Undefined if there is still no room. */
-  open(chargedBytes: number): Window | undefined {
+  open(source: Source, chargedBytes: number): Window | undefined {
     const readAtMs = performance.now();
     for (const window of this.#windows) {
       if (this.#heldBytes.value + chargedBytes <= BUDGET_BYTES || readAtMs - window.readAtMs < SLOW_MS) break;
       if (window.bytes) this.close(window);
     }
     if (!this.#heldBytes.tryAdd(chargedBytes, BUDGET_BYTES)) return undefined;
-    const window = { chargedBytes, readAtMs };
+    const window = { source, chargedBytes, readAtMs };
     this.#windows.add(window);
     return window;
   }
 
   close(window: Window): void {
     if (this.#windows.delete(window)) this.#heldBytes.add(-window.chargedBytes);
+    if (window.bytes) window.source.release?.(window.bytes);
     window.bytes = undefined;
   }
 }
@@ -111,16 +115,17 @@ export class Download {
     const count = transport.write(bytes);
     this.#sentBytes += count;
     window.bytes = bytes.subarray(count);
-    if (count === bytes.length && performance.now() - window.readAtMs < SLOW_MS)
+    const isSent = count === bytes.length;
+    if (isSent && performance.now() - window.readAtMs < SLOW_MS)
       this.#wantedBytes = Math.min(4 * Math.max(window.chargedBytes, SMALLEST_WINDOW_BYTES), LARGEST_WINDOW_BYTES);
-    if (count === bytes.length || window.chargedBytes === 0) this.#windows.close(window);
-    return count === bytes.length;
+    if (isSent || window.chargedBytes === 0) this.#windows.close(window);
+    return isSent;
   }
 
   async #fill(): Promise<void> {
     const leftBytes = this.lengthBytes - this.#sentBytes;
-    const budgeted = this.#windows.open(Math.min(this.#wantedBytes, leftBytes));
-    const window = budgeted ?? { chargedBytes: 0, readAtMs: performance.now() };
+    const budgeted = this.#windows.open(this.#source, Math.min(this.#wantedBytes, leftBytes));
+    const window = budgeted ?? { source: this.#source, chargedBytes: 0, readAtMs: performance.now() };
     this.#window = window;
     this.#wantedBytes = SMALLEST_WINDOW_BYTES;
     const mostBytes = budgeted?.chargedBytes ?? Math.min(SMALLEST_WINDOW_BYTES, leftBytes);

@@ -3,6 +3,7 @@
  * is read once the request is known to want it and to be allowed, and is then sent as a `Download`.
  */
 
+import { readBuffers } from "../../engine/concurrency/free.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { isManifest } from "../../engine/needle/summary.ts";
@@ -18,6 +19,8 @@ export const NEEDS_WHOLE = Symbol("needs the whole needle");
 
 /** Builds the reply from a needle. The needle's body may be a borrowed buffer, which is valid only until this returns. */
 type Answer = (found: ReadNeedle | undefined) => Reply | Promise<Reply> | typeof NEEDS_WHOLE;
+
+const release = (bytes: Uint8Array): void => readBuffers.free(bytes);
 
 export function isWhole({ head, body }: ReadNeedle): boolean {
   return body.length === head.summary.sizeBytes;
@@ -73,7 +76,7 @@ export function withBytes(
   const read: Source["read"] = (offsetBytes, mostBytes) => blob.read(startBytes + offsetBytes, mostBytes);
   // A needle is read whole if there is room, so that a write during the download cannot cut it short.
   const firstBytes = isInPieces ? SMALLEST_WINDOW_BYTES : lengthBytes;
-  const download = new Download(reader.windows, { lengthBytes, read, close: blob.close }, firstBytes);
+  const download = new Download(reader.windows, { lengthBytes, read, release, close: blob.close }, firstBytes);
   return download.begin().then(() => ({ ...reply, body: download }));
 }
 

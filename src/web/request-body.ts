@@ -40,5 +40,5 @@ export function withBody<T>(
   use: (bytes: Buffer) => Promise<T>,
 ): Promise<T> {
   const arrived = body.takeIfArrived(ARRIVED_BYTES);
-  return arrived ? use(arrived) : spools.whole(limited(body, body.lengthBytes, limit), use);
+  return arrived ? use(arrived) : spools.whole(limited(body.forSpool(), body.lengthBytes, limit), use);
 }

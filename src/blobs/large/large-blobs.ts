@@ -78,7 +78,9 @@ export class LargeBlobs {
     const md5 = md5Of(body);
     const content = { ...describe(md5), body, md5 };
     await (store?.(content) ?? this.#blobs.write([{ address, content }], condition));
-    return { md5, blobBytes: body.length, partCount: 0 };
+    const blobBytes = body.length;
+    this.#blobs.releaseBody(body);
+    return { md5, blobBytes, partCount: 0 };
   }
 
   async #putInPieces({ address, describe, condition, store }: IncomingBlob, spool: Spool): Promise<StoredBlob> {

@@ -20,7 +20,9 @@ export async function writePieces(blobs: BlobService, upload: Upload, number: nu
   let [index, sizeBytes] = [0, 0];
   const startWriting = ({ bytes, release }: Loaded): Promise<void> => {
     const address = blobs.addressOf(pieceId(upload, attempt, index++));
-    const written = Promise.try(() => blobs.write([{ address, content: innerContent(bytes) }])).finally(release);
+    const written = Promise.try(() => blobs.write([{ address, content: innerContent(bytes) }]))
+      .then(() => blobs.releaseBody(bytes))
+      .finally(release);
     // A failed write is thrown by the next `await writing`. Until then, it must not count as unhandled.
     written.catch(() => {});
     sizeBytes += bytes.length;

@@ -5,6 +5,7 @@
  */
 
 import type { Clock } from "../../../engine/clock.ts";
+import { uploadBuffers } from "../../../engine/concurrency/free.ts";
 import { InputError } from "../../../engine/errors.ts";
 import type { IdRange } from "../../../engine/needle/address.ts";
 import {
@@ -120,6 +121,11 @@ export class BlobService {
     for (const { content } of writes) if (content) checkContent(content);
     const encoding = this.#encoder.encode(writes);
     return encoding?.then((encoded) => this.#source.write(encoded, condition)) ?? this.#source.write(writes, condition);
+  }
+
+  /** Frees a body from a `Spool` whose write has succeeded, where that is safe. The caller must not use it again. */
+  releaseBody(body: Uint8Array): void {
+    if (this.#source.isDoneWithBodies) uploadBuffers.free(body);
   }
 
   /** See {@link BlobSource.isBeingRead}. */

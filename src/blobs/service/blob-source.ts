@@ -64,6 +64,8 @@ export interface Skipping extends Delimiter {
 
 export interface BlobSource {
   readonly readers: Pick<Readers, "add">;
+  /** Set if nothing uses a body once its write has succeeded. In a cluster, a slow third replica still may. */
+  readonly isDoneWithBodies?: boolean;
   /** Whether any host that answers is sending pieces of the upload. */
   isBeingRead(upload: string): Promise<boolean>;
   /** Returns once this host has compared its clock with the others'. Until then, a TTL could be counted from a wrong time. */

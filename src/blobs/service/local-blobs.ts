@@ -62,6 +62,7 @@ export function localBlobs(store: StoreParts): BlobSource {
 
   return {
     readers,
+    isDoneWithBodies: true,
     isBeingRead: async (upload) => readers.has(upload),
     readCached: (address) => store.readCached(address),
     read,

@@ -5,6 +5,7 @@
  * to unnamed files, which disappear with the process. Complete bodies and pieces then take turns at being loaded and stored.
  */
 
+import { uploadBuffers } from "../../../engine/concurrency/free.ts";
 import { noteSpent, SHORT_LIVED_BYTES } from "../../../engine/concurrency/garbage.ts";
 import { Gauge, turnsOf } from "../../../engine/concurrency/gauges.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
@@ -195,11 +196,22 @@ export class Spool {
     }
     if (readBytes === inFileBytes) runs.push(...this.#takeMemory());
     const [only] = runs;
-    const all = runs.length === 1 ? Buffer.from(only.buffer, only.byteOffset, only.length) : Buffer.concat(runs);
-    // Copy the remainder, so that it does not keep the whole buffer alive.
-    if (all.length > lengthBytes) this.#memory.add(Buffer.from(all.subarray(lengthBytes)));
+    const isExact = runs.length === 1 && only.length === lengthBytes;
+    const bytes = isExact ? Buffer.from(only.buffer, only.byteOffset, lengthBytes) : this.#join(runs, lengthBytes);
     this.#spools.note(this, this.#memory.sizeBytes);
     this.sizeBytes -= lengthBytes;
-    return all.subarray(0, lengthBytes);
+    return bytes;
+  }
+
+  /** Copies the first bytes of the runs into one buffer. The rest return to memory as copies, and so keep no long run alive. */
+  #join(runs: Uint8Array[], lengthBytes: number): Buffer {
+    const joined = uploadBuffers.add(Buffer.concat(runs, lengthBytes));
+    let skippedBytes = lengthBytes;
+    for (const run of runs) {
+      if (run.length > skippedBytes) this.#memory.add(uploadBuffers.add(Buffer.from(run.subarray(skippedBytes))));
+      skippedBytes = Math.max(0, skippedBytes - run.length);
+      uploadBuffers.free(run);
+    }
+    return joined;
   }
 }

@@ -113,10 +113,14 @@ export class Payload {
   }
 
   async *#pieces(): AsyncGenerator<Uint8Array> {
-    for await (const bytes of this.#call.body) {
-      const payload = new Gathered();
-      this.#push(bytes, (piece) => payload.add(piece));
-      yield* payload.takeRuns();
+    for await (const bytes of this.#call.body.forSpool()) {
+      // The chunks' bytes are moved together. The spool frees the buffer of each view that it gets, so it must get only one.
+      let keptBytes = 0;
+      this.#push(bytes, (piece) => {
+        if (piece !== bytes) bytes.set(piece, keptBytes);
+        keptBytes += piece.length;
+      });
+      yield bytes.subarray(0, keptBytes);
     }
     this.#end();
   }

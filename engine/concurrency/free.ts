@@ -18,9 +18,17 @@ class Freeable {
     return bytes;
   }
 
+  /** True if `bytes` is all of a buffer that was added. The caller then takes the buffer over, and it is not freed here. */
+  take(bytes: Uint8Array): boolean {
+    return (
+      bytes.length >= LEAST_BYTES && bytes.length === bytes.buffer.byteLength && this.#buffers.delete(bytes.buffer)
+    );
+  }
+
   /** Frees the whole buffer of which `view` is a part, if it was added. No view of it may be used afterwards. */
   free(view: Uint8Array): void {
-    if (this.#buffers.delete(view.buffer)) (view.buffer as ArrayBuffer).transfer(0);
+    if (view.length + view.byteOffset >= LEAST_BYTES && this.#buffers.delete(view.buffer))
+      (view.buffer as ArrayBuffer).transfer(0);
   }
 }
 

@@ -61,8 +61,8 @@ async function storeBody({ blobs, large, spools }: BlobApi, request: Request, in
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
     return withBody(spools, request.body, BLOB_LIMIT, async (body) => {
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
-      await blobs.write([upload], condition);
       const result = resultOf(upload);
+      await blobs.write([upload], condition);
       blobs.releaseBody(body);
       return result;
     });

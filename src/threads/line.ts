@@ -1,7 +1,9 @@
 /**
  * Calls between two threads. Everything that one turn of the event loop says travels as one message, in order. A value's `blobs` are
- * copied into one buffer for the whole message, which is handed over without a second copy. A blob in shared memory is not copied.
+ * copied into one buffer for the whole message, which is handed over without a second copy. A blob in shared memory is not copied,
+ * and neither is an upload's body that the caller gives away.
  */
+import { uploadBuffers } from "../../engine/concurrency/free.ts";
 import { noteSpent } from "../../engine/concurrency/garbage.ts";
 import { type PackedError, packError, unpackError } from "../../engine/errors.ts";
 
@@ -22,6 +24,14 @@ export interface LineMessage {
   bytes?: ArrayBuffer;
 }
 
+/** Takes a blob that has come without a copy. */
+function adopt({ buffer, byteOffset, length }: Uint8Array): Buffer {
+  const blob = Buffer.from(buffer, byteOffset, length);
+  if (buffer instanceof SharedArrayBuffer) return blob;
+  noteSpent(length);
+  return uploadBuffers.add(blob);
+}
+
 export class Line<Theirs extends Methods<Theirs>> {
   readonly #port: MessagePort;
   readonly #methods: Record<string, (args: unknown) => unknown> = {};
@@ -29,6 +39,7 @@ export class Line<Theirs extends Methods<Theirs>> {
   #words: unknown[] = [];
   #blobs: Uint8Array[] = [];
   #blobBytes = 0;
+  #given: ArrayBuffer[] = [];
   #lastId = 0;
 
   constructor(port: MessagePort) {
@@ -40,11 +51,18 @@ export class Line<Theirs extends Methods<Theirs>> {
     Object.assign(this.#methods, methods);
   }
 
-  /** The blobs must not change before the end of this turn. A `StoreError` keeps its kind. */
-  call<Name extends keyof Theirs>(method: Name, args: ArgsOf<Theirs[Name]>): Promise<ResultOf<Theirs[Name]>> {
+  /**
+   * The blobs must not change before the end of this turn. With `givesUploads`, those that are in `uploadBuffers` then move to the
+   * other thread, and are empty here. A `StoreError` keeps its kind.
+   */
+  call<Name extends keyof Theirs>(
+    method: Name,
+    args: ArgsOf<Theirs[Name]>,
+    givesUploads = false,
+  ): Promise<ResultOf<Theirs[Name]>> {
     const outcome = Promise.withResolvers<unknown>();
     this.#pending.set(++this.#lastId, outcome);
-    this.#say(CALL, this.#lastId, method, args);
+    this.#say(CALL, this.#lastId, method, args, givesUploads);
     return outcome.promise as Promise<never>;
   }
 
@@ -62,7 +80,7 @@ export class Line<Theirs extends Methods<Theirs>> {
       const blobs: Buffer[] = [];
       while (blobs.length < count) {
         const blob = words[at++] as number | Uint8Array;
-        if (typeof blob !== "number") blobs.push(Buffer.from(blob.buffer, blob.byteOffset, blob.length));
+        if (typeof blob !== "number") blobs.push(adopt(blob));
         else blobs.push((all as Buffer).subarray(offset, offset + blob));
         offset += typeof blob === "number" ? blob : 0;
       }
@@ -89,7 +107,7 @@ export class Line<Theirs extends Methods<Theirs>> {
     else outcome.reject(unpackError(value as PackedError));
   }
 
-  #say(kind: number, id: number, method: unknown, value: unknown): void {
+  #say(kind: number, id: number, method: unknown, value: unknown, givesUploads = false): void {
     if (this.#words.length === 0) setImmediate(() => this.#flush());
     const blobs = (value as { blobs?: readonly Uint8Array[] } | undefined)?.blobs;
     if (!blobs?.length) {
@@ -100,8 +118,10 @@ export class Line<Theirs extends Methods<Theirs>> {
     for (const blob of blobs) {
       // A short view would cost more to send than to copy.
       const isShared = blob.length > 16 * 1024 && blob.buffer instanceof SharedArrayBuffer;
-      this.#words.push(isShared ? blob : blob.length);
-      if (isShared) continue;
+      const isGiven = givesUploads && uploadBuffers.take(blob);
+      if (isGiven) this.#given.push(blob.buffer as ArrayBuffer);
+      this.#words.push(isShared || isGiven ? blob : blob.length);
+      if (isShared || isGiven) continue;
       this.#blobs.push(blob);
       this.#blobBytes += blob.length;
     }
@@ -117,6 +137,7 @@ export class Line<Theirs extends Methods<Theirs>> {
     }
     [this.#words, this.#blobs, this.#blobBytes] = [[], [], 0];
     const bytes = all?.buffer as ArrayBuffer | undefined;
-    this.#port.postMessage({ words, bytes } satisfies LineMessage, bytes ? [bytes] : []);
+    if (bytes) this.#given.push(bytes);
+    this.#port.postMessage({ words, bytes } satisfies LineMessage, this.#given.splice(0));
   }
 }

@@ -75,10 +75,10 @@ export class LargeBlobs {
     { address, describe, condition, store }: Omit<IncomingBlob, "source">,
     body: Uint8Array,
   ): Promise<StoredBlob> {
+    const blobBytes = body.length;
     const md5 = md5Of(body);
     const content = { ...describe(md5), body, md5 };
     await (store?.(content) ?? this.#blobs.write([{ address, content }], condition));
-    const blobBytes = body.length;
     this.#blobs.releaseBody(body);
     return { md5, blobBytes, partCount: 0 };
   }

@@ -116,7 +116,10 @@ export class BlobService {
     return found && expand(found, span);
   }
 
-  /** Resolves once all the writes are synced. If one is invalid, none is stored. The condition applies to each write. */
+  /**
+   * Resolves once all the writes are synced. If one is invalid, none is stored. The condition applies to each write. A body from a
+   * `Spool` may move to another thread, so the caller must not look at it after this turn of the event loop.
+   */
   write(writes: readonly AddressedWrite[], condition?: WriteCondition): Promise<void> {
     for (const { content } of writes) if (content) checkContent(content);
     const encoding = this.#encoder.encode(writes);

@@ -73,6 +73,7 @@ export function ownerCallsOf(
     async write({ places, condition, blobs }) {
       try {
         await source.write(writesOf(places, blobs), condition === undefined ? undefined : conditionOf(condition));
+        for (const blob of blobs) host.blobs.releaseBody(blob);
         return true;
       } catch (error) {
         if (error instanceof ConditionRefused) return false;

@@ -35,6 +35,7 @@ function onlyInOwner(): never {
 
 export class ThreadBlobs implements BlobSource {
   readonly readers = { add: (upload: string) => this.#beginReading(upload) };
+  readonly isDoneWithBodies = true;
   readonly isBeingRead = onlyInOwner;
   readonly readEverywhere = onlyInOwner;
   readonly amend = onlyInOwner;
@@ -92,13 +93,13 @@ export class ThreadBlobs implements BlobSource {
       blobs.push(...encodeNeedle(address.id, ZERO_STAMP, content).parts);
     }
     if (!condition) {
-      await this.#line.call("write", { places, blobs });
+      await this.#line.call("write", { places, blobs }, true);
       return;
     }
     const [handle, asked] = [++this.#lastNumber, { condition, refusal: undefined }];
     this.#conditions.set(handle, asked);
     try {
-      if (!(await this.#line.call("write", { places, blobs, condition: handle }))) throw asked.refusal;
+      if (!(await this.#line.call("write", { places, blobs, condition: handle }, true))) throw asked.refusal;
     } finally {
       this.#conditions.delete(handle);
     }

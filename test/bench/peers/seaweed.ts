@@ -64,7 +64,7 @@ export async function startSeaweed({ copies = 1, core = SERVER_CORE } = {}) {
   return seaweed;
 }
 
-/** Its master, volume server, filer and S3 gateway in one process. */
+/** Its master, volume server, filer and S3 gateway in one process. It has the bucket "bench". */
 export async function startSeaweedS3() {
   if (!WEED) return undefined;
   const dir = tempDir();
@@ -83,9 +83,9 @@ export async function startSeaweedS3() {
   const words = [WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags];
   const child = spawn([...SERVER_CORE, ...words], { ...QUIET, cwd: dir });
   const url = `http://127.0.0.1:${ports["s3.port"]}`;
-  // The gateway answers before its volume server has joined, and until then it fails uploads.
+  // The gateway fails uploads until its volume server has joined, and uploads in several chunks until the bucket has volumes.
   const upload = () =>
-    send(url, "PUT", "/ready").then(() => send(url, "PUT", "/ready/first", { body: Buffer.alloc(1e6) }));
+    send(url, "PUT", "/bench").then(() => send(url, "PUT", "/bench/first", { body: Buffer.alloc(1e6) }));
   await eventually(async () => (await upload().catch(() => undefined))?.status === 200, "SeaweedFS", 30_000);
   return { s3Url: url, data: dir, child };
 }

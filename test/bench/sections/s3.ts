@@ -50,7 +50,7 @@ export async function signedRequests({ isQuick, seconds }) {
   const [ours, seaweed] = [await serveS3(tempDir(), NO_MERGES, { prefix: SERVER_CORE }), await startSeaweedS3()];
   const urls = { ours: ours.s3Url, seaweed: seaweed?.s3Url };
   for (const url of Object.values(urls).filter(Boolean)) {
-    await ask(url, "PUT", "/bench");
+    await send(url, "PUT", "/bench");
     await inParallel(keys, 16, (at) => ask(url, "PUT", `/bench/photos/${at}.jpg`, { body: BODY }));
   }
   await merge(ours);
@@ -98,7 +98,7 @@ const LARGE_BYTES = 2 ** 31;
 
 /** Uploads and downloads each of the files through a new server, and removes that server. The rates are those of the last file. */
 async function transfer(server, api, paths) {
-  await ask(server.s3Url, "PUT", "/bench");
+  await send(server.s3Url, "PUT", "/bench");
   const curl = (method, key, ...words) => {
     const start = [...LOAD_CORE, "curl", "-sSf", "-o", "/dev/null", "-w", "%{size_download}", ...words];
     if (api === "native") return must([...start, `${server.url}/blobs/bench/${key}`]);

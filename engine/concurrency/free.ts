@@ -27,6 +27,7 @@ class Freeable {
 
   /** Frees the whole buffer of which `view` is a part, if it was added. No view of it may be used afterwards. */
   free(view: Uint8Array): void {
+    // Asking a short array for its buffer would make the runtime allocate one.
     if (view.length + view.byteOffset >= LEAST_BYTES && this.#buffers.delete(view.buffer))
       (view.buffer as ArrayBuffer).transfer(0);
   }

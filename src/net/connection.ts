@@ -4,12 +4,12 @@
  * A reply carries its exact length wherever that is known, and a failure in its body resets the connection. So no client or proxy can
  * take a part for the whole.
  */
-import { STATUS_CODES } from "node:http";
 import { Body } from "./body.ts";
 import { Download } from "./download.ts";
 import { hasUnknownLength, isStream, type Reply, type Request, type Stream } from "./exchange.ts";
+import { MOST_JOINED_BYTES, ReplyBuffer } from "./reply-buffer.ts";
 import { setResetOnClose } from "./socket-options.ts";
-import { fieldLines, framingOf, keepsAlive, parseRequestHead, SyntaxFault } from "./syntax.ts";
+import { framingOf, keepsAlive, parseRequestHead, SyntaxFault } from "./syntax.ts";
 import { ClosedError, Transport } from "./transport.ts";
 
 /** Longer than the minute for which nginx and load balancers keep a connection, so that they are the ones to close it. */
@@ -19,10 +19,7 @@ const HEAD_MS = 60_000;
 const LINGER_MS = 30_000;
 /** After a refused body with more left than this, the connection is closed. */
 const MOST_SKIPPED_BYTES = 16 * 1024 * 1024;
-const MOST_JOINED_BYTES = 256 * 1024;
-/** A short reply is put together here, so that it takes one system call. */
-const JOINED = Buffer.allocUnsafeSlow(MOST_JOINED_BYTES + 128 * 1024);
-const STATUS_LINES = Array.from({ length: 600 }, (_, status) => `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ""}\r\n`);
+const JOINED = new ReplyBuffer();
 
 /** "skipping" drops the rest of a refused body. "closing" has sent its last byte, and waits for the client to close. */
 type State = "idle" | "head" | "busy" | "skipping" | "closing" | "closed";
@@ -53,12 +50,15 @@ export interface Handler {
   charge(bytes: number, request?: Request): boolean;
 }
 
-let date = { second: 0, line: "" };
+let date = { second: 0, text: "" };
 
-function dateLine(): string {
+/** Begins a head in `JOINED`. */
+function beginHead({ status, headers }: Reply): void {
+  JOINED.begin(status);
+  for (const name in headers) JOINED.addField(name, headers[name]);
   const second = Math.floor(Date.now() / 1000);
-  if (second !== date.second) date = { second, line: `date: ${new Date(second * 1000).toUTCString()}\r\n` };
-  return date.line;
+  if (second !== date.second) date = { second, text: new Date(second * 1000).toUTCString() };
+  if (!("date" in headers)) JOINED.addField("date", date.text);
 }
 
 export class Connection {
@@ -214,20 +214,19 @@ export class Connection {
     const isUnframed = hasUnknownLength(request, reply);
     this.#closesAfter = !this.#mayGoOn(request) || (isUnframed && !request.isHttp11);
 
-    let head = STATUS_LINES[status] + fieldLines(headers);
-    if (!("date" in headers)) head += dateLine();
+    beginHead(reply);
     if (!("content-length" in headers) && !isStream(bytes) && status !== 204 && status !== 304)
-      head += `content-length: ${bytes instanceof Download ? bytes.lengthBytes : (bytes?.length ?? 0)}\r\n`;
-    if (isUnframed && request.isHttp11) head += "transfer-encoding: chunked\r\n";
-    head += this.#closesAfter
-      ? "connection: close\r\n\r\n"
-      : request.isHttp11
-        ? "\r\n"
-        : "connection: keep-alive\r\n\r\n";
+      JOINED.addField("content-length", bytes instanceof Download ? bytes.lengthBytes : (bytes?.length ?? 0));
+    if (isUnframed && request.isHttp11) JOINED.addField("transfer-encoding", "chunked");
+    if (this.#closesAfter || !request.isHttp11)
+      JOINED.addField("connection", this.#closesAfter ? "close" : "keep-alive");
 
-    if (!hasBody || bytes === undefined) return this.#sendJoined(request, head);
-    if (bytes instanceof Uint8Array && bytes.length <= MOST_JOINED_BYTES) return this.#sendJoined(request, head, bytes);
-    return this.#sendLong(request, head, bytes, isUnframed);
+    if (!hasBody || bytes === undefined) return this.#sendJoined(request, JOINED.end());
+    if (!(bytes instanceof Uint8Array) || bytes.length > MOST_JOINED_BYTES)
+      return this.#sendLong(request, Buffer.from(JOINED.bytes.subarray(0, JOINED.end())), bytes, isUnframed);
+    const sending = this.#sendJoined(request, JOINED.end(bytes));
+    reply.release?.(bytes);
+    return sending;
   }
 
   #mayGoOn({ headers, isHttp11, body }: Request): boolean {
@@ -237,14 +236,11 @@ export class Connection {
     return isShort && !body.isHeldBack;
   }
 
-  #sendJoined(request: Request, head: string, body?: Uint8Array): Promise<void> | undefined {
-    const headBytes = JOINED.write(head, 0, "latin1");
-    if (body) JOINED.set(body, headBytes);
-    const lengthBytes = headBytes + (body?.length ?? 0);
-    const count = this.transport.write(JOINED, lengthBytes);
+  #sendJoined(request: Request, lengthBytes: number): Promise<void> | undefined {
+    const count = this.transport.write(JOINED.bytes, lengthBytes);
     return count === lengthBytes
       ? undefined
-      : this.#sendHeld(request, Buffer.from(JOINED.subarray(count, lengthBytes)));
+      : this.#sendHeld(request, Buffer.from(JOINED.bytes.subarray(count, lengthBytes)));
   }
 
   async #sendHeld(request: Request, bytes: Uint8Array): Promise<void> {
@@ -258,12 +254,12 @@ export class Connection {
 
   async #sendLong(
     request: Request,
-    head: string,
+    head: Buffer,
     body: Uint8Array | Download | Stream,
     isUnframed: boolean,
   ): Promise<void> {
     const { transport } = this;
-    await transport.send(Buffer.from(head, "latin1"));
+    await transport.send(head);
     if (body instanceof Uint8Array) return this.#sendHeld(request, body);
     if (body instanceof Download) return body.sendTo(transport);
     if (isUnframed && request.isHttp11) return transport.sendChunked(body);
@@ -274,9 +270,12 @@ export class Connection {
   }
 
   #refuse(fault: SyntaxFault): void {
-    const { status, headers, body } = this.#handler.replyToFault(fault);
-    const own = { ...headers, "content-length": String(Buffer.byteLength(body as string)), connection: "close" };
-    this.transport.write(Buffer.from(`${STATUS_LINES[status]}${fieldLines(own)}${dateLine()}\r\n${body}`));
+    const reply = this.#handler.replyToFault(fault);
+    const body = Buffer.from(reply.body as string);
+    beginHead(reply);
+    JOINED.addField("content-length", body.length);
+    JOINED.addField("connection", "close");
+    this.transport.write(JOINED.bytes, JOINED.end(body));
     this.#beginClosing();
   }
 

@@ -21,6 +21,8 @@ export interface Reply {
    * connection.
    */
   body?: string | Uint8Array | Download | Stream;
+  /** Called with a body of bytes once it has been copied for sending. */
+  release?(body: Uint8Array): void;
 }
 
 /** `close` is called once, when the stream is no longer needed. That may be before it has been read, or during a read. */

@@ -102,12 +102,13 @@ export function keepsAlive(headers: Fields, isHttp11: boolean): boolean {
 }
 
 /** Throws for a value that could end its line. That is a bug, since what clients send is checked on its way in. */
+export function fieldLine(name: string, value: string): string {
+  if (UNSENDABLE.test(value)) throw new Error(`The header ${name} holds a character that HTTP does not allow.`);
+  return `${name}: ${value}\r\n`;
+}
+
 export function fieldLines(headers: Record<string, string>): string {
   let text = "";
-  for (const name in headers) {
-    const value = headers[name];
-    if (UNSENDABLE.test(value)) throw new Error(`The header ${name} holds a character that HTTP does not allow.`);
-    text += `${name}: ${value}\r\n`;
-  }
+  for (const name in headers) text += fieldLine(name, headers[name]);
   return text;
 }

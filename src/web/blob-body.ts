@@ -70,6 +70,7 @@ export function withBytes(
   if (lengthBytes === 0) return reply;
   if (!isInPieces && isWhole(found) && body.length <= SMALLEST_WINDOW_BYTES) {
     reply.body = lengthBytes === body.length ? body : body.subarray(startBytes, endBytes);
+    reply.release = release;
     return reply;
   }
   const blob = isInPieces ? reader.large.open(found) : needleSource(reader, found);

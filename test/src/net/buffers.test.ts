@@ -27,7 +27,7 @@ async function checkAll(server, bodies) {
 }
 
 test.each([[1], [2]])("concurrent uploads and downloads keep their own bytes, with %d threads", async (threads) => {
-  const server = await serve(tempDir(), [], { env: { HAYLOFT_THREADS: String(threads) } });
+  const server = await serve(tempDir(), ["--threads", threads]);
   await checkAll(server, await upload(server));
   await server.stop();
 });

@@ -3,31 +3,34 @@
  * index file later, in a batch with a checkpoint. Each group has a running digest of its entries, so a full walk notices if the
  * file has lost any. Once damage is found, lookups throw until the index has been rebuilt from the volumes.
  */
-import type { Clock } from "../clock.ts";
 import { noteSpent } from "../concurrency/garbage.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { DamageError } from "../errors.ts";
 import { type AddressId, ID_END, type IdRange, isInner } from "../needle/address.ts";
-import { ZERO_STAMP } from "../needle/stamp.ts";
+import { type Stamp, ZERO_STAMP } from "../needle/stamp.ts";
 import { isTombstone } from "../needle/summary.ts";
-import { byKey } from "../sort/merge-sorted.ts";
-import type { IndexChange, IndexFile } from "./index-files/index-file.ts";
+import { KEY_AT, RecordBuffer, type RecordVisitor, valueBytesOf, visitChanged } from "../sort/records.ts";
+import type { IndexFile } from "./index-files/index-file.ts";
 import {
   CHECKPOINT_KEY,
   type Checkpoint,
+  checkEntry,
   decodeEntry,
   digestOf,
+  digestOfRecord,
   encodeCheckpoint,
-  encodeEntry,
+  entryIn,
   entryKey,
   type HotEntry,
+  idIn,
+  isStampedAfter,
   noteWriteTime,
   type Tally,
 } from "./index-records.ts";
+import { PendingChanges } from "./pending-changes.ts";
 
 const WALK_PAGE_ENTRIES = 256;
 const PRELOADED_PAGES = 32;
-const ENCODED_PER_TURN = 512;
 /** About what a change has allocated by the time that it is written. */
 const GARBAGE_BYTES_PER_CHANGE = 1024;
 
@@ -61,19 +64,17 @@ export function emptyTally(): Tally {
 export class HotIndex {
   readonly tallies: Tally[];
   readonly #file: IndexFile;
-  readonly #clock: Clock;
-  /** For each group, the changes that the file lacks. Null is a removal. */
-  readonly #pending: Map<AddressId, HotEntry | null>[];
+  /** For each group, the changes that the file lacks. */
+  readonly #pending: PendingChanges[];
   readonly #walks = new Set<Walk>();
   readonly #writing = new Mutex();
   #pendingCount = 0;
   #damage?: DamageError;
 
-  constructor(file: IndexFile, tallies: Tally[], clock: Clock) {
-    this.#clock = clock;
+  constructor(file: IndexFile, tallies: Tally[]) {
     this.#file = file;
     this.tallies = tallies;
-    this.#pending = tallies.map(() => new Map());
+    this.#pending = tallies.map(() => new PendingChanges());
   }
 
   get pendingCount(): number {
@@ -107,10 +108,11 @@ export class HotIndex {
   get(group: number, id: AddressId): HotEntry | undefined {
     if (this.#damage) throw this.#damage;
     if (this.tallies[group].entries === 0) return undefined;
-    const pending = this.#pending[group].get(id);
-    if (pending !== undefined) return pending ?? undefined;
+    const key = entryKey(group, id);
+    const pending = this.#pending[group];
+    const change = pending.find(key);
+    if (change >= 0) return entryAfter(pending, change, id);
     try {
-      const key = entryKey(group, id);
       const bytes = this.#file.get(key);
       return bytes && decodeEntry(key, bytes, id);
     } catch (error) {
@@ -120,8 +122,9 @@ export class HotIndex {
 
   /** What `get` would give for an entry that a walk has yielded in this turn of the event loop, without a lookup. */
   latestOf(group: number, walked: HotEntry): HotEntry | undefined {
-    const pending = this.#pending[group].get(walked.id);
-    return pending === null ? undefined : (pending ?? walked);
+    const pending = this.#pending[group];
+    const change = pending.find(entryKey(group, walked.id));
+    return change < 0 ? walked : entryAfter(pending, change, walked.id);
   }
 
   /** Replaces the entry `previous` with `next`, or removes it if `next` is undefined. `previous` must be what `get` gives now. */
@@ -134,10 +137,8 @@ export class HotIndex {
     if (next && next.stamp > tally.newest) tally.newest = next.stamp;
     for (const walk of this.#walks) if (walk.group === group && id < walk.nextId) walk.digest ^= change;
 
-    const pending = this.#pending[group];
-    this.#pendingCount -= pending.size;
-    pending.set(id, next ?? null);
-    this.#pendingCount += pending.size;
+    this.#pending[group].add(entryKey(group, id), next);
+    this.#pendingCount++;
   }
 
   /** The entries of the range, in pages that start at `firstEntries` and grow. The caller may raise `range.startId` meanwhile. */
@@ -153,22 +154,21 @@ export class HotIndex {
 
   /** Yields all of a group's entries, which may change meanwhile. It throws at the end if the file has lost any. */
   async *walk(group: number): AsyncGenerator<HotEntry[]> {
-    const walk: Walk = { group, nextId: "", digest: 0n };
-    this.#walks.add(walk);
-    try {
-      for (let pages = 0; walk.nextId !== ID_END; pages++) {
-        if (pages % PRELOADED_PAGES === 0)
-          await this.preloadRange(group, walk.nextId, ID_END, PRELOADED_PAGES * WALK_PAGE_ENTRIES);
-        const { entries, nextId } = this.page(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES);
-        for (const entry of entries) walk.digest ^= digestOf(entry);
-        walk.nextId = nextId ?? ID_END;
-        if (entries.length > 0) yield entries;
-      }
-      if (walk.digest !== this.tallies[group].digest) {
-        throw this.#noted(new DamageError(`The hot index has lost entries of group ${group}.`));
-      }
-    } finally {
-      this.#walks.delete(walk);
+    const entries: HotEntry[] = [];
+    for await (const _ of this.#walk(group, (bytes, record) => entries.push(entryIn(bytes, record))))
+      if (entries.length > 0) yield entries.splice(0);
+  }
+
+  /** Like `walk`, for the entries that are stamped after `after` and up to `upTo`. It yields blocks of their records, undecoded. */
+  async *walkRecords(group: number, after: Stamp, upTo: Stamp): AsyncGenerator<Buffer> {
+    const [low, high] = [Buffer.from(after, "hex"), Buffer.from(upTo, "hex")];
+    const page = new RecordBuffer();
+    const take: RecordVisitor = (bytes, record) => {
+      if (isStampedAfter(bytes, record, low) && !isStampedAfter(bytes, record, high)) page.copy(bytes, record);
+    };
+    for await (const _ of this.#walk(group, take)) {
+      yield Buffer.from(page.filled);
+      page.usedBytes = 0;
     }
   }
 
@@ -176,26 +176,24 @@ export class HotIndex {
   commit(describe: () => Checkpoint): Promise<void> {
     return this.#writing.run(async () => {
       if (this.#damage) throw this.#damage;
-      const taken = this.#pending.map((pending) => ({ ids: [...pending.keys()], entries: [...pending.values()] }));
+      const count = this.#pendingCount;
+      const takenBytes = this.#pending.map(({ usedBytes }) => usedBytes);
       const checkpoint = encodeCheckpoint(describe());
-      const changes: IndexChange[] = [];
-      for (const [group, { ids, entries }] of taken.entries()) {
-        for (let at = 0; at < ids.length; at++) {
-          const [key, entry] = [entryKey(group, ids[at]), entries[at]];
-          if (changes.push([key, entry ? encodeEntry(key, entry) : undefined]) % ENCODED_PER_TURN === 0)
-            await this.#clock.sleep(0);
-        }
+      const changes = new RecordBuffer(
+        takenBytes.reduce((sum, bytes) => sum + bytes, KEY_AT + CHECKPOINT_KEY.length + checkpoint.length),
+      );
+      for (const pending of this.#pending) {
+        if (pending.count === 0) continue;
+        const { bytes, offsets } = pending.range("", CHECKPOINT_KEY);
+        for (const record of offsets) changes.copy(bytes, record);
       }
-      changes.push([CHECKPOINT_KEY, checkpoint]);
-      await this.#file.commit(changes).catch((error) => {
+      changes.add(CHECKPOINT_KEY, checkpoint);
+      await this.#file.commit(changes.list).catch((error) => {
         throw this.#noted(error);
       });
-      for (const [group, { ids, entries }] of taken.entries()) {
-        const pending = this.#pending[group];
-        for (let at = 0; at < ids.length; at++)
-          if (pending.get(ids[at]) === entries[at] && pending.delete(ids[at])) this.#pendingCount--;
-      }
-      noteSpent(changes.length * GARBAGE_BYTES_PER_CHANGE);
+      for (const [group, pending] of this.#pending.entries()) pending.dropUpTo(takenBytes[group]);
+      this.#pendingCount -= count;
+      noteSpent(count * GARBAGE_BYTES_PER_CHANGE);
     });
   }
 
@@ -217,28 +215,65 @@ export class HotIndex {
 
   /** About `limit` entries from `startId` up to `endId`, as they are at this moment. */
   page(group: number, startId: AddressId, endId: AddressId, limit: number): Page {
-    if (this.#damage) throw this.#damage;
-    if (this.tallies[group].entries === 0) return { entries: [] };
-    let stored: HotEntry[];
+    const entries: HotEntry[] = [];
+    const nextId = this.#visit(group, startId, endId, limit, (bytes, record) => entries.push(entryIn(bytes, record)));
+    return { entries, nextId };
+  }
+
+  /** Visits the records of all the group's entries, and yields after each page. */
+  async *#walk(group: number, visit: RecordVisitor): AsyncGenerator<void> {
+    const walk: Walk = { group, nextId: "", digest: 0n };
+    const digestAndVisit: RecordVisitor = (bytes, record) => {
+      walk.digest ^= digestOfRecord(bytes, record);
+      visit(bytes, record);
+    };
+    this.#walks.add(walk);
     try {
-      const records = this.#file.range(entryKey(group, startId), entryKey(group, endId), limit);
-      stored = records.map(([key, value]) => decodeEntry(key, value));
+      for (let pages = 0; walk.nextId !== ID_END; pages++) {
+        if (pages % PRELOADED_PAGES === 0)
+          await this.preloadRange(group, walk.nextId, ID_END, PRELOADED_PAGES * WALK_PAGE_ENTRIES);
+        walk.nextId = this.#visit(group, walk.nextId, ID_END, WALK_PAGE_ENTRIES, digestAndVisit) ?? ID_END;
+        yield;
+      }
+      if (walk.digest !== this.tallies[group].digest) {
+        throw this.#noted(new DamageError(`The hot index has lost entries of group ${group}.`));
+      }
+    } finally {
+      this.#walks.delete(walk);
+    }
+  }
+
+  /** Checks and visits the records of one page, and returns where the next page starts, unless it is the last. */
+  #visit(
+    group: number,
+    startId: AddressId,
+    endId: AddressId,
+    limit: number,
+    visit: RecordVisitor,
+  ): AddressId | undefined {
+    if (this.#damage) throw this.#damage;
+    if (this.tallies[group].entries === 0) return undefined;
+    try {
+      const start = entryKey(group, startId);
+      const stored = this.#file.range(start, entryKey(group, endId), limit);
+      for (const record of stored.offsets) checkEntry(stored.bytes, record);
+      const nextId = stored.offsets.length === limit ? `${idIn(stored.bytes, stored.offsets[limit - 1])}\0` : undefined;
+      visitChanged(stored, this.#pending[group].range(start, entryKey(group, nextId ?? endId)), visit);
+      return nextId;
     } catch (error) {
       throw this.#noted(error);
     }
-    const nextId = stored.length === limit ? `${stored[limit - 1].id}\0` : undefined;
-    const pending = this.#pending[group];
-    if (pending.size === 0) return { entries: stored, nextId };
-
-    const entries = stored.filter((entry) => !pending.has(entry.id));
-    for (const [id, entry] of pending) if (entry && id >= startId && id < (nextId ?? endId)) entries.push(entry);
-    return { entries: entries.sort(byKey((entry) => entry.id)), nextId };
   }
 
   #noted(error: unknown): unknown {
     if (error instanceof DamageError) this.#damage ??= error;
     return error;
   }
+}
+
+/** The entry that a pending change leaves, which is none after a removal. */
+function entryAfter({ bytes }: PendingChanges, change: number, id: AddressId): HotEntry | undefined {
+  return valueBytesOf(bytes, change) > 0 ? entryIn(bytes, change, id) : undefined;
 }
 
 function count(tally: Tally, entry: HotEntry, sign: 1 | -1): bigint {

@@ -59,11 +59,7 @@ export class HotTier {
     this.#context = context;
     this.disk = context.disk;
     this.rebuiltFor = known ? undefined : (checkpoint as DamageError);
-    this.index = new HotIndex(
-      file,
-      known?.tallies ?? Array.from({ length: identity.groups }, emptyTally),
-      context.clock,
-    );
+    this.index = new HotIndex(file, known?.tallies ?? Array.from({ length: identity.groups }, emptyTally));
     this.volumes = new VolumeSet(context, known?.nextVolume ?? 1);
     for (const state of known?.volumes ?? []) this.volumes.add(state);
     if (known) stamps.observe(known.highestStamp);

@@ -2,16 +2,18 @@
  * Builds a version that keeps the older runs of the current one. Their files are hard-linked into the staging directory, so a
  * version is still one directory that is installed with one rename, and removing the old version frees only what was rewritten.
  */
+
 import type { JobControl } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
 import { DamageError, DiskError, keepDamage } from "../errors.ts";
 import { ATTRIBUTES, isRunFileName, runFileNames } from "../file-names.ts";
-import type { HotEntry } from "../hot/index-records.ts";
+import { factsIn, idIn, stampIn } from "../hot/index-records.ts";
 import { addressOf, isInner, keyOf } from "../needle/address.ts";
 import { tombstoneBytesOf } from "../needle/needle.ts";
 import { isTombstone } from "../needle/summary.ts";
-import { readSpill } from "../sort/spill.ts";
+import { offsetsIn } from "../sort/records.ts";
+import { readBlocks } from "../sort/spill.ts";
 import type { Store } from "../store.ts";
 import type { VersionFacts } from "../version/attributes.ts";
 import { SEAL_BYTES } from "../version/chunk.ts";
@@ -70,9 +72,10 @@ async function growthOf(
   { changes, identity }: BuildOrder,
 ): Promise<Growth> {
   const growth: Growth = { needles: 0, innerNeedles: 0, deadNeedles: 0, deadBytes: 0, bytes: 0 };
-  for await (const entries of readSpill<HotEntry>(disk, changes)) {
-    for (const entry of entries) {
-      const { id, stamp } = entry;
+  for await (const bytes of readBlocks(disk, changes)) {
+    for (const record of offsetsIn(bytes)) {
+      const id = idIn(bytes, record);
+      const entry = factsIn(bytes, record);
       const slotBytes = entry.needleBytes + SEAL_BYTES;
       const key = keyOf(id);
       const mayReplace = version.mayHold(key);
@@ -91,6 +94,7 @@ async function growthOf(
       growth.deadBytes += replacedBytes + (isTombstone(entry) ? slotBytes : 0);
       if (!mayReplace) continue;
       growth.deadNeedles++;
+      const stamp = stampIn(bytes, record);
       if (!growth.firstOverwrite || stamp < growth.firstOverwrite) growth.firstOverwrite = stamp;
     }
     await clock.sleep(0);

@@ -3,6 +3,7 @@
  * needle, and a hot needle wins over the old version's. A merge that leaves one run drops each tombstone with its key.
  * That is safe because a version is complete up to its cut, so an older needle that it lacks is dead.
  */
+
 import type { Pace } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskEnvironment } from "../concurrency/task.ts";
@@ -12,22 +13,24 @@ import type { ByteSource } from "../disk/disk.ts";
 import { type CachedFile, FileCache } from "../disk/file-cache.ts";
 import { keepFailure } from "../errors.ts";
 import { volumePath } from "../file-names.ts";
-import type { HotEntry } from "../hot/index-records.ts";
+import { entryIn, factsIn, idIn, stampIn } from "../hot/index-records.ts";
 import type { Identity } from "../identity.ts";
-import { type Key, keyOf } from "../needle/address.ts";
+import { type AddressId, type Key, keyOf } from "../needle/address.ts";
 import { carryNeedle } from "../needle/carry.ts";
 import { type NamedSummary, summaryOf } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
-import { readSpill, type SpillPlace } from "../sort/spill.ts";
+import { endOf, offsetsIn, valueAtOf } from "../sort/records.ts";
+import { readBlocks, type SpillPlace } from "../sort/spill.ts";
 import { DELETED_MS, type ListedNeedle, listedExpiryOf } from "../version/needle-list.ts";
 import type { PlacedNeedle } from "./run-writer.ts";
 import { StoredVersion, type VersionPlace } from "./stored-version.ts";
-import { stretchesOf } from "./stretches.ts";
+import { type Stretch, stretchesOf } from "./stretches.ts";
 
 export const COPY_BATCH_BYTES = 2 * 1024 * 1024;
 
 const PARALLEL_READS = 16;
+const PROBED_STRETCHES = 128;
 const OPEN_FILES = 128;
 const rooms = new BufferPool(2 * COPY_BATCH_BYTES, 1);
 
@@ -58,28 +61,30 @@ interface OpenVolume {
   tolerant: ByteSource;
 }
 
-type Change = HotEntry & { key: Key };
+/** A hot needle or a replacement copy. Its whole entry is the record at `record` of `records`. */
+interface Change extends ListedNeedle {
+  id: AddressId;
+  volume: number;
+  records: Buffer;
+  record: number;
+}
+
 export type Source = ListedNeedle | Change;
 
-/** Adds the key to an entry. The files of replacement copies are numbered like volumes, from -1 downwards. */
-function keyed(entry: HotEntry, volume = entry.volume): Change {
-  const { id, stamp, flags, sizeBytes, md5, blobBytes, partCount, recordedMs, offsetBytes, needleBytes } = entry;
-  const expiresMs = listedExpiryOf(entry);
-  const key = keyOf(id);
+/** Decodes a sorted record, whose value is an entry's record. With `copyFile`, the needle lies there and not in the entry's volume. */
+function changeIn(records: Buffer, sorted: number, key: Key, copyFile?: number): Change {
+  const record = valueAtOf(records, sorted);
+  const facts = factsIn(records, record);
   return {
-    id,
-    stamp,
-    flags,
-    sizeBytes,
-    expiresMs,
-    md5,
-    blobBytes,
-    partCount,
-    recordedMs,
-    volume,
-    offsetBytes,
-    needleBytes,
     key,
+    stamp: stampIn(records, record),
+    needleBytes: facts.needleBytes,
+    offsetBytes: facts.offsetBytes,
+    expiresMs: listedExpiryOf(facts),
+    id: idIn(records, record),
+    volume: copyFile ?? facts.volume,
+    records,
+    record,
   };
 }
 
@@ -100,7 +105,7 @@ export class Inputs {
   readonly #badSectors: BadSectors;
   readonly #volumes = new Map<number, OpenVolume>();
   #room = rooms.take();
-  readonly #sorts: ExternalSort<Change>[] = [];
+  readonly #sorts: { sort: ExternalSort; copyFile?: number }[] = [];
 
   private constructor({ disk }: TaskEnvironment, order: InputsOrder) {
     this.#order = order;
@@ -117,6 +122,7 @@ export class Inputs {
     const { base, group, identity, copies = [], changes } = order;
     const inputs = new Inputs(environment, order);
     try {
+      // The files of replacement copies are numbered like volumes, from -1 downwards.
       for (const [at, { entries }] of copies.entries())
         await inputs.#sort(`copies-by-key-${at}`, entries, environment.pace, -1 - at);
       await inputs.#sort("changes-by-key", changes, environment.pace);
@@ -132,7 +138,7 @@ export class Inputs {
       return await action(inputs);
     } finally {
       await inputs.base?.close();
-      for (const sort of inputs.#sorts) await sort.close();
+      for (const { sort } of inputs.#sorts) await sort.close();
       await inputs.#files.close();
       rooms.give(inputs.#room);
     }
@@ -140,7 +146,9 @@ export class Inputs {
 
   /** Streams the latest needle of each key, which may be a tombstone. It may be called more than once. */
   withTombstones(): Batches<Source> {
-    const streams: Batches<Source>[] = this.#sorts.map((sort) => sort.sorted());
+    const streams: Batches<Source>[] = this.#sorts.map(({ sort, copyFile }) =>
+      sort.sorted((records, record, key) => changeIn(records, record, key, copyFile)),
+    );
     if (this.base) streams.push(this.base.needles());
     return mergeSorted(streams, (source) => source.key);
   }
@@ -184,21 +192,39 @@ export class Inputs {
 
   /** Finds the name of a needle whose head cannot be read. Calls must come in key order. */
   async nameOf(source: Source): Promise<NamedSummary | undefined> {
-    const named = isChange(source) ? source : await this.base?.nameOf(source);
+    const named = isChange(source) ? entryIn(source.records, source.record) : await this.base?.nameOf(source);
     return named && summaryOf(named);
   }
 
-  async #sort(name: string, place: SpillPlace, pace: Pace, volume?: number): Promise<void> {
-    const sort = new ExternalSort<Change>(this.scratch, name, (change) => change.key);
-    this.#sorts.push(sort);
-    for await (const entries of readSpill<HotEntry>(this.scratch.disk, place)) {
-      await sort.add(entries.map((entry) => keyed(entry, volume)));
+  async #sort(name: string, place: SpillPlace, pace: Pace, copyFile?: number): Promise<void> {
+    const sort = new ExternalSort(this.scratch, name);
+    this.#sorts.push({ sort, copyFile });
+    for await (const bytes of readBlocks(this.scratch.disk, place)) {
+      for (const record of offsetsIn(bytes)) {
+        const end = endOf(bytes, record);
+        const valueAt = sort.records.start(keyOf(idIn(bytes, record)), end - record);
+        bytes.copy(sort.records.bytes, valueAt, record, end);
+      }
+      await sort.spillIfFull();
       await pace(0);
     }
   }
 
+  /** Whether a sample of the needles is in the page cache. Asking the kernel for pages that it has costs it a look at each. */
+  async #areCached(sample: readonly Stretch[]): Promise<boolean> {
+    for (const stretch of sample) {
+      const { file } = this.#volumeOf(stretch);
+      // This opens the file. Whatever goes wrong here shows again when the needle is read.
+      await file.read(0, 0).catch(keepFailure);
+      if (!file.readCached(stretch.probeBytes, 1)) return false;
+    }
+    return true;
+  }
+
   async #prefetch(pace: Pace): Promise<void> {
-    const stretches = await stretchesOf(readSpill<HotEntry>(this.scratch.disk, this.#order.changes));
+    const stretches = await stretchesOf(readBlocks(this.scratch.disk, this.#order.changes));
+    const step = Math.ceil(stretches.length / PROBED_STRETCHES);
+    if (await this.#areCached(stretches.filter((_, at) => at % step === 0))) return;
     for (const [at, stretch] of stretches.entries()) {
       const { startBytes, endBytes } = stretch;
       // Whatever goes wrong here shows again when the needle is read.

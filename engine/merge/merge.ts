@@ -7,12 +7,10 @@
  */
 import type { JobControl } from "../concurrency/pace.ts";
 import { DamageError, ignoreDiskError, keepFailure } from "../errors.ts";
-import type { HotEntry } from "../hot/index-records.ts";
 import type { EncodedNeedle } from "../needle/needle.ts";
 import { higher, type Stamp } from "../needle/stamp.ts";
-import { heldBytesOf } from "../sort/external-sort.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
-import { readSpill, writeSpill } from "../sort/spill.ts";
+import { readSpill, writeBlocks } from "../sort/spill.ts";
 import { makeRoomToMerge } from "../space.ts";
 import type { Store } from "../store.ts";
 import { hasKnownDamage, isVersionLost } from "../version/group.ts";
@@ -156,16 +154,9 @@ async function fenceStandalone(
 export async function listInputs(store: Store, group: number, cut: Stamp, scratchDir: string): Promise<InputsOrder> {
   const { disk, sortRunBytes: runBytes } = store;
   const { base, state, dataDir } = store.groups[group];
-  async function* upToCut(): AsyncGenerator<HotEntry[]> {
-    for await (const entries of store.hotOf(group).index.walk(group)) {
-      yield entries.filter(({ stamp }) => stamp > state.cut && stamp <= cut);
-    }
-  }
   await disk.makeDirectory(scratchDir);
-  const changes = await writeSpill(disk, `${scratchDir}/changes`, upToCut(), {
-    mostBytes: runBytes / 2,
-    bytesOf: heldBytesOf,
-  });
+  const records = store.hotOf(group).index.walkRecords(group, state.cut, cut);
+  const changes = await writeBlocks(disk, `${scratchDir}/changes`, records, runBytes / 4);
   return { dataDir, identity: store.identity, group, base, changes, scratchDir, runBytes };
 }
 

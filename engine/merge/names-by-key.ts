@@ -6,6 +6,7 @@ import { ID_END, type Key, keyOf } from "../needle/address.ts";
 import type { NamedSummary } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { type Batches, Cursor } from "../sort/merge-sorted.ts";
+import { valueIn } from "../sort/records.ts";
 import { FilenamesReader } from "../version/filenames.ts";
 import type { RunPlace } from "../version/run-list.ts";
 
@@ -25,7 +26,7 @@ export class NamesByKey {
   readonly #scratch: Scratch;
   readonly #run: RunInDirectory;
   readonly #tolerate: (source: ByteSource, path: string) => ByteSource;
-  readonly #sort: ExternalSort<KeyedSummary>;
+  readonly #sort: ExternalSort;
   #loading?: Promise<boolean>;
   #cursor?: Cursor<KeyedSummary>;
 
@@ -33,7 +34,7 @@ export class NamesByKey {
     this.#scratch = scratch;
     this.#run = run;
     this.#tolerate = tolerate;
-    this.#sort = new ExternalSort(scratch, `${run.prefix}old-names`, (named) => named.key);
+    this.#sort = new ExternalSort(scratch, `${run.prefix}old-names`);
   }
 
   /** Whether the names cover every needle of the run. */
@@ -44,7 +45,7 @@ export class NamesByKey {
 
   async all(): Promise<Batches<KeyedSummary>> {
     await this.isComplete();
-    return this.#sort.sorted();
+    return this.#sort.sorted((bytes, record) => JSON.parse(valueIn(bytes, record).toString()) as KeyedSummary);
   }
 
   /** Finds the name of the needle with that key. Calls must come in key order. */
@@ -67,7 +68,11 @@ export class NamesByKey {
         isWhole = false;
       };
       for await (const names of reader.range({ startId: "", endId: ID_END }, undefined, onDamage)) {
-        await this.#sort.add(names.map((named) => ({ ...named, key: keyOf(named.id) })));
+        for (const named of names) {
+          const key = keyOf(named.id);
+          this.#sort.records.add(key, Buffer.from(JSON.stringify({ ...named, key })));
+        }
+        await this.#sort.spillIfFull();
       }
       return isWhole;
     }).catch(keepDamage);

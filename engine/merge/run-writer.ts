@@ -3,6 +3,7 @@
  * its clock, so the same needles and cut give the same bytes on every replica. The `attributes` file comes last, and holds the
  * hashes of all the others. If the needles do not match the planned layout, the writer throws.
  */
+
 import type { Pace } from "../concurrency/pace.ts";
 import { withFileHeader } from "../disk/file-header.ts";
 import { DamageError } from "../errors.ts";
@@ -16,11 +17,13 @@ import {
   NEEDLE_LIST,
   runFileNames,
 } from "../file-names.ts";
-import { chunkOf, isInner, prefixOf } from "../needle/address.ts";
+import { type AddressId, chunkOf, isInner, prefixOf } from "../needle/address.ts";
 import type { CarriedNeedle } from "../needle/carry.ts";
-import type { Stamp } from "../needle/stamp.ts";
-import { FORMAT_2_FLAGS, type NamedSummary } from "../needle/summary.ts";
+import { spellHex } from "../needle/hex.ts";
+import { STAMP_BYTES, type Stamp } from "../needle/stamp.ts";
+import { FORMAT_2_FLAGS } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
+import { KEY_AT, valueAtOf } from "../sort/records.ts";
 import {
   type Attributes,
   encodeAttributes,
@@ -31,7 +34,7 @@ import {
 import { chunkHeaderOf, type Gap } from "../version/chunk.ts";
 import { ChunkWriter } from "../version/chunk-writer.ts";
 import { FileSetWriter, type HashedWriter } from "../version/file-set-writer.ts";
-import { FilenamesWriter } from "../version/filenames.ts";
+import { addName, FilenamesWriter } from "../version/filenames.ts";
 import { KeyFilter } from "../version/key-filter.ts";
 import { LayeredIndexBuilder } from "../version/layered-index.ts";
 import { encodeListed, type ListedNeedle } from "../version/needle-list.ts";
@@ -58,7 +61,7 @@ export class RunWriter {
   readonly #target: RunTarget;
   readonly #index: LayeredIndexBuilder;
   readonly #filter: KeyFilter;
-  readonly #names: ExternalSort<NamedSummary>;
+  readonly #names: ExternalSort;
   readonly #files: FileSetWriter;
   readonly #hashes = new Map<string, FileHashes>();
   readonly #list: HashedWriter;
@@ -74,7 +77,7 @@ export class RunWriter {
     this.#target = target;
     this.#index = new LayeredIndexBuilder(target.layout.needles, target.layout.sizeCode);
     this.#filter = KeyFilter.sizedFor(target.layout.needles);
-    this.#names = new ExternalSort(scratch, "names", (named) => named.id);
+    this.#names = new ExternalSort(scratch, "names");
     this.#files = new FileSetWriter(scratch.disk, target.dir);
     this.#list = this.#create(NEEDLE_LIST);
     this.#list.add(withFileHeader("needle_list"));
@@ -83,7 +86,6 @@ export class RunWriter {
 
   async add(needles: readonly PlacedNeedle[]): Promise<void> {
     const { alignment, chunkBytes } = this.#target.layout;
-    const names: NamedSummary[] = [];
     this.#added += needles.length;
     if (this.#added > this.#target.layout.needles) throw changedUnderfoot();
     for (const { listed, bytes, intact, summary } of needles) {
@@ -96,11 +98,11 @@ export class RunWriter {
       else if (summary) this.#warm.add(summary, bytes);
       if (summary && isInner(summary.id)) this.#inner++;
       this.#needleFlags |= (summary?.flags ?? 0) & FORMAT_2_FLAGS;
-      if (summary) names.push(summary);
+      if (summary) addName(this.#names.records, summary);
       else this.#unnamed++;
     }
     await this.#files.keepPace();
-    await this.#names.add(names);
+    await this.#names.spillIfFull();
   }
 
   /**
@@ -188,9 +190,9 @@ export class RunWriter {
     const filenames = new FilenamesWriter(writer, this.#target.cut);
     const digest = new Bun.CryptoHasher("sha1");
     let seen = 0;
-    for await (const names of this.#names.sorted()) {
-      for (const named of names) filenames.add(named);
-      digest.update(Buffer.from(names.map(({ id, stamp }) => `${id}\0${stamp}`).join(""), "latin1"));
+    for await (const names of this.#names.sorted((bytes, record, key) => ({ bytes, record, key }))) {
+      for (const { key, bytes, record } of names) filenames.add(key, bytes, record);
+      digest.update(spellNames(names));
       await this.#files.keepPace();
       if (++seen % 16 === 0) await pace(0);
     }
@@ -198,6 +200,19 @@ export class RunWriter {
     this.#hashes.set(FILENAMES, writer.finish());
     return digest.digest("hex");
   }
+}
+
+/** Each record's id, a NUL and its stamp in hex. */
+function spellNames(names: readonly { bytes: Buffer; record: number; key: AddressId }[]): Buffer {
+  const spelled = Buffer.allocUnsafe(names.reduce((bytes, { key }) => bytes + key.length + 1 + 2 * STAMP_BYTES, 0));
+  let at = 0;
+  for (const { bytes, record } of names) {
+    const stampAt = valueAtOf(bytes, record);
+    for (let from = record + KEY_AT; from < stampAt; from++) spelled[at++] = bytes[from];
+    spelled[at++] = 0;
+    at = spellHex(bytes, stampAt, stampAt + STAMP_BYTES, spelled, at);
+  }
+  return spelled;
 }
 
 function changedUnderfoot(): DamageError {

@@ -15,7 +15,7 @@ import { chunkOf, prefixOf } from "../needle/address.ts";
 import { NEEDLE_HEADER_BYTES } from "../needle/needle.ts";
 import type { Scratch } from "../sort/external-sort.ts";
 import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
-import { Spill } from "../sort/spill.ts";
+import { jsonBlocksOf, parseJsonBlocks, Spill } from "../sort/spill.ts";
 import type { FileHashes } from "../version/attributes.ts";
 import { type Gap, SEAL_BYTES } from "../version/chunk.ts";
 import { ChunkScan, joinGaps } from "../version/chunk-scan.ts";
@@ -45,7 +45,7 @@ export class StoredRun {
   readonly #place: RunInDirectory;
   readonly #chunks: ByteSource[] = [];
   #list!: () => Batches<ListedNeedle>;
-  #scanned?: Spill<ListedNeedle>;
+  #scanned?: Spill;
   #reading?: ReadAhead;
 
   private constructor(context: StoredRunContext, place: RunInDirectory) {
@@ -118,9 +118,9 @@ export class StoredRun {
     const scans = this.#chunks.map(
       (source, chunk) => new ChunkScan(new ReadAhead(source, pace), { group, chunk, chunks, cut }),
     );
-    const scanned = await Spill.create<ListedNeedle>(scratch.disk, `${scratch.dir}/${prefix}scanned`);
+    const scanned = await Spill.create(scratch.disk, `${scratch.dir}/${prefix}scanned`);
     this.#scanned = scanned;
-    this.#list = () => scanned.read();
+    this.#list = () => parseJsonBlocks(scanned.read());
 
     for (const [chunk, source] of this.#chunks.entries())
       if ((await source.read(0, 1)).length === 0) this.missingChunks.add(chunk);
@@ -128,7 +128,7 @@ export class StoredRun {
     const streams = [allNeedles(scans), asLost(await this.names.all())];
     for await (const needles of mergeSorted(streams, (needle) => needle.key)) {
       for (const { key } of needles) known[chunkOf(prefixOf(key), chunks)]++;
-      await scanned.append(needles);
+      await scanned.append(jsonBlocksOf(needles));
     }
 
     const isAllNamed = await this.names.isComplete();

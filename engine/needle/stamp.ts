@@ -12,7 +12,7 @@ import { hexBetween } from "./hex.ts";
  */
 export type Stamp = string;
 
-const STAMP_BYTES = 12;
+export const STAMP_BYTES = 12;
 export const ZERO_STAMP: Stamp = "0".repeat(2 * STAMP_BYTES);
 export const HIGHEST_STAMP: Stamp = "f".repeat(2 * STAMP_BYTES);
 

@@ -6,12 +6,15 @@
  *
  * A needle may also record a time (see blob-time.ts). Each file that holds summaries has its own place for those 6 bytes.
  */
+
 import { type AddressId, GONE, INNER_MARK } from "./address.ts";
 import { writeHex } from "./hex.ts";
 import { readStamp, type Stamp } from "./stamp.ts";
+import { readUint48, writeUint48 } from "./uint48.ts";
 
 export const SUMMARY_BYTES = 47;
 export const FLAGS_AT = 12;
+export const EXPIRY_AT = 17;
 
 /** The flag of a needle that records a delete. */
 export const TOMBSTONE = 1;
@@ -54,9 +57,9 @@ export function writeSummary(summary: Summary, into: Buffer, at: number): void {
   writeHex(summary.stamp, into, at);
   into[at + FLAGS_AT] = summary.flags;
   into.writeUInt32LE(summary.sizeBytes, at + 13);
-  into.writeUIntLE(summary.expiresMs, at + 17, 6);
+  writeUint48(into, summary.expiresMs, at + EXPIRY_AT);
   writeHex(summary.md5, into, at + 23);
-  into.writeUIntLE(summary.blobBytes, at + 39, 6);
+  writeUint48(into, summary.blobBytes, at + 39);
   into.writeUInt16LE(summary.partCount, at + 45);
 }
 
@@ -66,9 +69,9 @@ export function readSummary(bytes: Buffer, at: number, id: AddressId): NamedSumm
     stamp: readStamp(bytes, at),
     flags: bytes[at + FLAGS_AT],
     sizeBytes: bytes.readUInt32LE(at + 13),
-    expiresMs: bytes.readUIntLE(at + 17, 6),
+    expiresMs: readUint48(bytes, at + EXPIRY_AT),
     md5: bytes.toString("hex", at + 23, at + 39),
-    blobBytes: bytes.readUIntLE(at + 39, 6),
+    blobBytes: readUint48(bytes, at + 39),
     partCount: bytes.readUInt16LE(at + 45),
     recordedMs: undefined,
   };

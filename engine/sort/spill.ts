@@ -1,7 +1,8 @@
 /**
- * A scratch file of plain objects, for what a job cannot keep in memory. It never outlives the job.
+ * A scratch file, for what a job cannot keep in memory. It never outlives the job. A block holds records (see records.ts), or a
+ * JSON array of plain objects.
  *
- *   file header, then blocks of:  length u32 | CRC-32 of the JSON | a JSON array
+ *   file header, then blocks of:  length u32 | CRC-32 of the bytes | the bytes
  */
 import { crc32 } from "../disk/checksums.ts";
 import type { Disk, DiskFile } from "../disk/disk.ts";
@@ -12,7 +13,7 @@ import type { Batches } from "./merge-sorted.ts";
 const BLOCK_ITEMS = 256;
 const BLOCK_HEADER_BYTES = 8;
 
-export class Spill<T> {
+export class Spill {
   readonly #file: DiskFile;
   #endBytes: number;
 
@@ -21,7 +22,7 @@ export class Spill<T> {
     this.#endBytes = endBytes;
   }
 
-  static async create<T>(disk: Disk, path: string): Promise<Spill<T>> {
+  static async create(disk: Disk, path: string): Promise<Spill> {
     return new Spill(await disk.open(path, "create"), FILE_HEADER_BYTES);
   }
 
@@ -29,35 +30,35 @@ export class Spill<T> {
     return this.#endBytes;
   }
 
-  async append(items: readonly T[]): Promise<void> {
-    if (items.length === 0) return;
+  /** No block may be empty. */
+  async append(blocks: readonly Buffer[]): Promise<void> {
+    if (blocks.length === 0) return;
     const isFirst = this.#endBytes === FILE_HEADER_BYTES;
     const parts = isFirst ? [withFileHeader("spill")] : [];
     let endBytes = this.#endBytes;
-    for (let at = 0; at < items.length; at += BLOCK_ITEMS) {
-      const json = Buffer.from(JSON.stringify(items.slice(at, at + BLOCK_ITEMS)));
+    for (const block of blocks) {
       const header = Buffer.allocUnsafe(BLOCK_HEADER_BYTES);
-      header.writeUInt32LE(json.length, 0);
-      header.writeUInt32LE(crc32(json), 4);
-      parts.push(header, json);
-      endBytes += BLOCK_HEADER_BYTES + json.length;
+      header.writeUInt32LE(block.length, 0);
+      header.writeUInt32LE(crc32(block), 4);
+      parts.push(header, block);
+      endBytes += BLOCK_HEADER_BYTES + block.length;
     }
     await this.#file.write(isFirst ? 0 : this.#endBytes, parts);
     this.#endBytes = endBytes;
   }
 
-  /** Reads the items between two offsets. Each offset must be a value that `endBytes` has had. */
-  async *read(startBytes = FILE_HEADER_BYTES, endBytes = this.#endBytes): AsyncGenerator<T[]> {
+  /** Reads the blocks between two offsets. Each offset must be a value that `endBytes` has had. */
+  async *read(startBytes = FILE_HEADER_BYTES, endBytes = this.#endBytes): AsyncGenerator<Buffer> {
     for (let at = startBytes; at < endBytes; ) {
       const header = await this.#file.read(at, BLOCK_HEADER_BYTES);
       const lengthBytes = header.length === BLOCK_HEADER_BYTES ? header.readUInt32LE(0) : 0;
       at += BLOCK_HEADER_BYTES;
-      const json = lengthBytes > 0 && at + lengthBytes <= endBytes && (await this.#file.read(at, lengthBytes));
-      if (!json || crc32(json) !== header.readUInt32LE(4)) {
+      const block = lengthBytes > 0 && at + lengthBytes <= endBytes && (await this.#file.read(at, lengthBytes));
+      if (!block || crc32(block) !== header.readUInt32LE(4)) {
         throw new DamageError("A scratch file did not read back as it was written. Check the disk.");
       }
       at += lengthBytes;
-      yield JSON.parse(json.toString()) as T[];
+      yield block;
     }
   }
 
@@ -70,27 +71,27 @@ export class Spill<T> {
 export interface SpillPlace {
   path: string;
   endBytes: number;
-  /** The items, if they were so few that no file was written. */
-  held?: readonly (readonly unknown[])[];
+  /** The blocks, if they were so few that no file was written. */
+  held?: readonly Uint8Array[];
 }
 
-/** Writes the items to a scratch file, unless their sizes add up to at most `hold.mostBytes`. */
-export async function writeSpill<T>(
+/** Writes the blocks to a scratch file, unless they add up to at most `mostHeldBytes`. Empty blocks are left out. */
+export async function writeBlocks(
   disk: Disk,
   path: string,
-  batches: Batches<T>,
-  hold = { mostBytes: 0, bytesOf: (_item: T): number => 1 },
+  blocks: AsyncIterable<Buffer>,
+  mostHeldBytes = 0,
 ): Promise<SpillPlace> {
-  const held: (readonly T[])[] = [];
-  let heldBytes = 0;
-  let spill: Spill<T> | undefined;
+  const held: Buffer[] = [];
+  let totalBytes = 0;
+  let spill: Spill | undefined;
   try {
-    for await (const items of batches) {
-      if (items.length > 0) held.push(items);
-      for (const item of items) heldBytes += hold.bytesOf(item);
-      if (heldBytes <= hold.mostBytes) continue;
-      spill ??= await Spill.create<T>(disk, path);
-      await spill.append(held.splice(0).flat());
+    for await (const block of blocks) {
+      if (block.length > 0) held.push(block);
+      totalBytes += block.length;
+      if (totalBytes <= mostHeldBytes) continue;
+      spill ??= await Spill.create(disk, path);
+      await spill.append(held.splice(0));
     }
     return spill ? { path, endBytes: spill.endBytes } : { path, endBytes: 0, held };
   } finally {
@@ -98,12 +99,36 @@ export async function writeSpill<T>(
   }
 }
 
-export async function* readSpill<T>(disk: Disk, { path, endBytes, held }: SpillPlace): AsyncGenerator<readonly T[]> {
-  if (held) return yield* held as T[][];
-  const spill = new Spill<T>(await disk.open(path, "read"), endBytes);
+export async function* readBlocks(disk: Disk, { path, endBytes, held }: SpillPlace): AsyncGenerator<Buffer> {
+  // A Buffer that has been sent to another thread arrives as a plain Uint8Array.
+  if (held) return yield* held.map(({ buffer, byteOffset, length }) => Buffer.from(buffer, byteOffset, length));
+  const spill = new Spill(await disk.open(path, "read"), endBytes);
   try {
     yield* spill.read();
   } finally {
     await spill.close();
   }
+}
+
+export function jsonBlocksOf(items: readonly unknown[]): Buffer[] {
+  const blocks: Buffer[] = [];
+  for (let at = 0; at < items.length; at += BLOCK_ITEMS)
+    blocks.push(Buffer.from(JSON.stringify(items.slice(at, at + BLOCK_ITEMS))));
+  return blocks;
+}
+
+export async function* parseJsonBlocks<T>(blocks: AsyncIterable<Buffer>): AsyncGenerator<T[]> {
+  for await (const block of blocks) yield JSON.parse(block.toString()) as T[];
+}
+
+/** Writes plain objects to a scratch file. */
+export function writeSpill<T>(disk: Disk, path: string, batches: Batches<T>): Promise<SpillPlace> {
+  async function* blocks(): AsyncGenerator<Buffer> {
+    for await (const items of batches) yield* jsonBlocksOf(items);
+  }
+  return writeBlocks(disk, path, blocks());
+}
+
+export function readSpill<T>(disk: Disk, place: SpillPlace): AsyncGenerator<T[]> {
+  return parseJsonBlocks(readBlocks(disk, place));
 }

@@ -10,6 +10,7 @@
  *
  * An entry above level 0 has the first id of its child. The seeds keep a block from another version or offset from passing.
  */
+
 import { BufferPool } from "../disk/buffer-pool.ts";
 import { CRC_BYTES, checkCrc, crc32, stampCrc } from "../disk/checksums.ts";
 import type { ByteSource } from "../disk/disk.ts";
@@ -22,10 +23,12 @@ import {
   RECORDED_TIME_BYTES,
   readRecordedTime,
   readSummary,
+  recordedBytesOf,
   SUMMARY_BYTES,
   writeRecordedTime,
   writeSummary,
 } from "../needle/summary.ts";
+import { endOf, type RecordBuffer, valueAtOf } from "../sort/records.ts";
 import { BlockCursor, CHILD_BYTES } from "./filenames-cursor.ts";
 
 const BLOCK_BYTES = 4096;
@@ -58,6 +61,13 @@ function seedOf(cut: Stamp, offsetBytes: number | "footer"): number {
   return crc32(Buffer.from(`${cut}:${offsetBytes}`));
 }
 
+/** Encodes a needle's entry as a record whose key is the id, so that it can be sorted. Its value begins with the stamp. */
+export function addName(records: RecordBuffer, summary: NamedSummary): void {
+  const at = records.start(summary.id, SUMMARY_BYTES + recordedBytesOf(summary.flags));
+  writeSummary(summary, records.bytes, at);
+  writeRecordedTime(summary, records.bytes, at + SUMMARY_BYTES);
+}
+
 export class FilenamesWriter {
   readonly #sink: ByteSink;
   readonly #cut: Stamp;
@@ -69,11 +79,10 @@ export class FilenamesWriter {
     sink.add(withFileHeader("filenames"));
   }
 
-  /** Adds a needle's entry. Entries must come in the order of their ids. */
-  add(summary: NamedSummary): void {
-    const block = this.#startEntry(0, summary.id);
-    writeSummary(summary, block.bytes, block.usedBytes);
-    block.usedBytes = writeRecordedTime(summary, block.bytes, block.usedBytes + SUMMARY_BYTES);
+  /** Adds a needle's entry from a record of `addName`, whose key is `id`. Entries must come in the order of their ids. */
+  add(id: AddressId, bytes: Buffer, record: number): void {
+    const block = this.#startEntry(0, id);
+    block.usedBytes += bytes.copy(block.bytes, block.usedBytes, valueAtOf(bytes, record), endOf(bytes, record));
   }
 
   finish(unnamedNeedles: number): void {
@@ -95,10 +104,12 @@ export class FilenamesWriter {
     const block = this.#blockAt(level);
     if (block.usedBytes >= BLOCK_BYTES) this.#promote(level);
     let shared = 0;
-    while (shared < 255 && shared < id.length && id.charCodeAt(shared) === block.lastId.charCodeAt(shared)) shared++;
+    const mostShared = Math.min(255, id.length, block.lastId.length);
+    while (shared < mostShared && id.charCodeAt(shared) === block.lastId.charCodeAt(shared)) shared++;
     block.bytes[block.usedBytes] = shared;
     block.bytes.writeUInt16LE(id.length - shared, block.usedBytes + 1);
-    block.usedBytes += 3 + block.bytes.write(id.slice(shared), block.usedBytes + 3, "latin1");
+    block.usedBytes += 3;
+    for (let at = shared; at < id.length; at++) block.bytes[block.usedBytes++] = id.charCodeAt(at);
     block.firstId ||= id;
     block.lastId = id;
     return block;

@@ -14,6 +14,11 @@ const BITS_PER_KEY = 9.6;
 const HASHES = 7;
 const FEWEST_BYTES = 8;
 
+/** Exact for the 48 bits that it gets. The operator would call into native code, and leave every index a float. */
+function remainderOf(value: number, divisor: number): number {
+  return Math.floor(value - Math.floor(value / divisor) * divisor);
+}
+
 /** A key is a hash already, and hashing it again would cost ten times the rest of the lookup. */
 class KeyBits extends Hashing {
   readonly #indexes = new Array<number>(HASHES).fill(0);
@@ -28,8 +33,8 @@ class KeyBits extends Hashing {
       this.#first = hexBetween(key, 8, 20);
       this.#step = hexBetween(key, 20, 32);
     }
-    let index = this.#first % bits;
-    const step = this.#step % bits;
+    let index = remainderOf(this.#first, bits);
+    const step = remainderOf(this.#step, bits);
     for (let at = 0; at < HASHES; at++) {
       this.#indexes[at] = index;
       index += step;

@@ -71,6 +71,8 @@ export class LayeredIndexBuilder {
   readonly #code: SizeCode;
   readonly #entries: number;
   readonly #layerBits: number;
+  /** How many prefixes a layer covers. */
+  readonly #layerPrefixes: number;
   readonly #layers: Buffer;
   readonly #needles: Buffer;
   readonly #outliers: number[] = [];
@@ -83,19 +85,20 @@ export class LayeredIndexBuilder {
     this.#code = code;
     this.#entries = entries;
     this.#layerBits = Math.min(32 - Math.clz32(entries / (2 * LAYER_ENTRIES)), MAX_LAYER_BITS);
+    this.#layerPrefixes = 2 ** (32 - this.#layerBits);
     this.#layers = withFileHeader("layer_index", outliersAt(this.#layerBits));
     this.#needles = withFileHeader("needle_index", needleIndexBytes(entries, 32 - this.#layerBits + code.bits));
   }
 
   /** Adds a needle's entry. Entries must come in the order of their prefixes. */
   add(prefix: number, sizeUnits: number): void {
-    const restBits = 32 - this.#layerBits;
-    this.#openLayersThrough(Math.floor(prefix / 2 ** restBits));
-    const allOnes = 2 ** this.#code.bits - 1;
+    const layer = Math.floor(prefix / this.#layerPrefixes);
+    this.#openLayersThrough(layer);
+    const allOnes = (1 << this.#code.bits) - 1;
     const coded = sizeUnits - this.#code.base;
     const fits = coded >= 0 && coded < allOnes;
     if (!fits) this.#outliers.push(this.#added, sizeUnits);
-    this.#writeBits(prefix % 2 ** restBits, restBits);
+    this.#writeBits(prefix - layer * this.#layerPrefixes, 32 - this.#layerBits);
     this.#writeBits(fits ? coded : allOnes, this.#code.bits);
     this.#added++;
     this.#placeUnits += sizeUnits;

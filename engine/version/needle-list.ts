@@ -5,6 +5,7 @@
  *
  * A tombstone has the expiry 1.
  */
+
 import type { ByteSource } from "../disk/disk.ts";
 import { checkFileHeader, FILE_HEADER_BYTES } from "../disk/file-header.ts";
 import { KEY_BYTES } from "../needle/address.ts";
@@ -12,6 +13,7 @@ import type { ExpectedNeedle } from "../needle/carry.ts";
 import { writeHex } from "../needle/hex.ts";
 import { readStamp } from "../needle/stamp.ts";
 import { isTombstone, type Summary } from "../needle/summary.ts";
+import { readUint48, writeUint48 } from "../needle/uint48.ts";
 import type { FileHashes } from "./attributes.ts";
 import { checkedBlocks } from "./hashed-file.ts";
 
@@ -38,8 +40,8 @@ export function encodeListed(needle: Omit<ListedNeedle, "offsetBytes">, offsetBy
   writeHex(needle.key, bytes, 0);
   writeHex(needle.stamp, bytes, 16);
   bytes.writeUInt32LE(needle.needleBytes, 28);
-  bytes.writeUIntLE(offsetBytes, 32, 6);
-  bytes.writeUIntLE(needle.expiresMs, 38, 6);
+  writeUint48(bytes, offsetBytes, 32);
+  writeUint48(bytes, needle.expiresMs, 38);
   return bytes;
 }
 
@@ -48,8 +50,8 @@ function decodeListed(bytes: Buffer, at: number): ListedNeedle {
     key: bytes.toString("hex", at, at + KEY_BYTES),
     stamp: readStamp(bytes, at + 16),
     needleBytes: bytes.readUInt32LE(at + 28),
-    offsetBytes: bytes.readUIntLE(at + 32, 6),
-    expiresMs: bytes.readUIntLE(at + 38, 6),
+    offsetBytes: readUint48(bytes, at + 32),
+    expiresMs: readUint48(bytes, at + 38),
   };
 }
 

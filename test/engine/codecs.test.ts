@@ -1,14 +1,16 @@
 /** Each record format gives back what went in, and answers damaged bytes with a typed error. */
+
 import { describe, expect, test } from "bun:test";
 import fc from "fast-check";
 import { crc32Between, crc32OfText, stampCrc } from "../../engine/disk/checksums.ts";
 import { memorySource } from "../../engine/disk/disk.ts";
 import { decodeDocument, encodeDocument, withFileHeader } from "../../engine/disk/file-header.ts";
 import { DamageError, RefusedError } from "../../engine/errors.ts";
-import { decodeEntry, encodeEntry, entryKey } from "../../engine/hot/index-records.ts";
+import { addEntry, decodeEntry, entryKey } from "../../engine/hot/index-records.ts";
 import { decodeFrame, decodeSuperblock, encodeFrame, encodeSuperblock } from "../../engine/hot/volume-format.ts";
 import { idOf } from "../../engine/needle/address.ts";
 import { decodeHead, encodeNeedle } from "../../engine/needle/needle.ts";
+import { RecordBuffer, valueIn } from "../../engine/sort/records.ts";
 import { decodeAttributes, encodeAttributes } from "../../engine/version/attributes.ts";
 import { decodeChunkHeader, encodeChunkHeader } from "../../engine/version/chunk.ts";
 import { HashedWriter } from "../../engine/version/file-set-writer.ts";
@@ -56,7 +58,11 @@ const CODECS = {
     values: fc
       .tuple(summaries, fc.record({ volume: u32, offsetBytes: offsets, needleBytes }))
       .map(([summary, place]) => ({ id: KEY.slice(2), ...summary, ...place })),
-    encode: (entry) => encodeEntry(KEY, entry),
+    encode(entry) {
+      const records = new RecordBuffer();
+      addEntry(records, KEY, entry);
+      return valueIn(records.bytes, 0);
+    },
     decode: (bytes) => decodeEntry(KEY, bytes),
   },
   "chunk header": {

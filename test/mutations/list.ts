@@ -214,8 +214,8 @@ const FENCES_AND_CUTS = {
   },
   "merge-takes-later-needles": {
     file: "engine/merge/merge.ts",
-    find: "stamp > state.cut && stamp <= cut",
-    replace: "stamp > state.cut",
+    find: "walkRecords(group, state.cut, cut)",
+    replace: 'walkRecords(group, state.cut, "f".repeat(24))',
     harm: "A version holds needles from after its cut, so two replicas build different files for one cut.",
     tests: [CUT],
     only: "stays out of the version",

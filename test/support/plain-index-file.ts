@@ -1,8 +1,10 @@
 /** Stands in for LMDB on the crashable disk: a map in memory that each commit saves whole. */
+
 import { decodeDocument, encodeDocument } from "../../engine/disk/file-header.ts";
 import { readWhole, replaceWhole } from "../../engine/disk/whole-file.ts";
 import { keepDamage } from "../../engine/errors.ts";
 import { checkIndexFile } from "../../engine/hot/index-records.ts";
+import { listOf, pairsOf } from "./records.ts";
 
 export class PlainIndexFile {
   #disk;
@@ -39,12 +41,12 @@ export class PlainIndexFile {
     const keys = [];
     for (const key of this.records.keys()) if (key >= start && key < end) keys.push(key);
     keys.sort();
-    return keys.slice(0, limit).map((key) => [key, this.records.get(key)]);
+    return listOf(keys.slice(0, limit).map((key) => [key, this.records.get(key)]));
   }
 
   async commit(changes) {
     const next = new Map(this.records);
-    for (const [key, value] of changes) {
+    for (const [key, value] of pairsOf(changes)) {
       if (value) next.set(key, value);
       else next.delete(key);
     }

@@ -1,7 +1,5 @@
 import type { DamageError } from "../../errors.ts";
-
-export type IndexRecord = [key: string, value: Buffer];
-export type IndexChange = [key: string, value: Buffer | undefined];
+import type { RecordList } from "../../sort/records.ts";
 
 /** The ordered map on disk beneath the hot index. A key is a string that holds one byte per character. */
 export interface IndexFile {
@@ -16,9 +14,9 @@ export interface IndexFile {
   /** Looks a key up. The returned bytes are valid only until the next call. */
   get(key: string): Buffer | undefined;
   /** At most `limit` records, from `start` up to but not including `end`. */
-  range(start: string, end: string, limit: number): IndexRecord[];
+  range(start: string, end: string, limit: number): RecordList;
   /** Applies the changes atomically and durably. Commits must not overlap. */
-  commit(changes: readonly IndexChange[]): Promise<void>;
+  commit(changes: RecordList): Promise<void>;
   /** Gives space back if the file is far larger than its records. It must not run during a commit. */
   shrink(): Promise<void>;
   /** False once someone has removed, replaced or damaged the file, as far as that can be told without a walk. */

@@ -4,7 +4,7 @@
  *   batch     0  "HJNL"    4  length of the segments, u32    8  CRC-32 of the segments, seeded with that of the batch before
  *            12  CRC-32 of the above, seeded with the batch's offset    16  segments
  *   segment   0  partition, u16    2  1 if it replaces all of the partition, else 0    3  length of the records, u32
- *             7  records (see sorted-records.ts)
+ *             7  records (see sort/records.ts)
  *
  * A partition is the keys that begin with the same two bytes, which makes it one group's entries, or the checkpoint.
  */

@@ -3,13 +3,15 @@
  * wherever its keys lie, and a start reads one file from front to back. A journal that has grown far beyond its live records is
  * replaced by a new one.
  */
+
 import { dirname } from "node:path";
 import type { Disk, DiskFile } from "../../disk/disk.ts";
 import { withFileHeader } from "../../disk/file-header.ts";
 import { withFile } from "../../disk/whole-file.ts";
 import { DamageError, DiskError, ignoreDiskError, isMissing, isReadFault, keepDamage } from "../../errors.ts";
 import { temporary } from "../../file-names.ts";
-import type { IndexChange, IndexFile, IndexRecord } from "./index-file.ts";
+import { KEY_AT, packed, RecordBuffer, type RecordList, valueAtOf, valueBytesOf } from "../../sort/records.ts";
+import type { IndexFile } from "./index-file.ts";
 import {
   JOURNAL_START,
   type JournalEnd,
@@ -18,7 +20,7 @@ import {
   type Segment,
   writeBatch,
 } from "./journal-format.ts";
-import { encodeRecords, SortedRecords } from "./sorted-records.ts";
+import { Partition } from "./partition.ts";
 
 /**
  * A journal is replaced at twice the size of its live records, plus some slack. That is their size once more, but between these
@@ -38,7 +40,7 @@ export interface JournalPlace {
 export class JournalIndexFile implements IndexFile {
   readonly isResident = true;
   readonly #place: JournalPlace;
-  readonly #partitions = new Map<number, SortedRecords>();
+  readonly #partitions = new Map<number, Partition>();
   #end = JOURNAL_START;
   /** True if the file may not be what `#end` says, or a sync of it has failed. Nothing is then appended to it. */
   #isInDoubt = false;
@@ -60,9 +62,9 @@ export class JournalIndexFile implements IndexFile {
     const index = new JournalIndexFile(place);
     index.#end = await index.#read(({ partition, replacesAll, records }) => {
       if (replacesAll) index.#partitions.delete(partition);
-      index.#recordsOf(partition).add(records);
+      index.#partitionAt(partition).add(records);
     });
-    for (const records of index.#partitions.values()) records.sort();
+    for (const partition of index.#partitions.values()) partition.apply();
     if (readOnly) return index;
     // After a kill, the last batch may be only in the page cache. A power cut could then tear it and keep the next one.
     await index.#append([]).catch(ignoreDiskError);
@@ -71,13 +73,13 @@ export class JournalIndexFile implements IndexFile {
 
   get recordBytes(): number {
     let bytes = 0;
-    for (const { liveBytes } of this.#partitions.values()) bytes += liveBytes;
+    for (const { records } of this.#partitions.values()) bytes += records.liveBytes;
     return bytes;
   }
 
   /** Adds records to an index that has had no commit yet. */
-  load(records: readonly IndexRecord[]): void {
-    for (const [partition, own] of byPartition(records)) this.#recordsOf(partition).add(encodeRecords(own)).sort();
+  load(records: RecordList): void {
+    for (const [partition, own] of byPartition(records)) this.#partitionAt(partition).add(packed(own)).apply();
   }
 
   async preload(): Promise<void> {}
@@ -88,29 +90,37 @@ export class JournalIndexFile implements IndexFile {
     return this.#partitions.get(partitionOf(key))?.get(key);
   }
 
-  range(start: string, end: string, limit: number): IndexRecord[] {
-    const records: IndexRecord[] = [];
-    for (let at = partitionOf(start); at <= partitionOf(end) && records.length < limit; at++)
-      for (const record of this.#partitions.get(at)?.range(start, end, limit - records.length) ?? [])
-        records.push(record);
-    return records;
+  range(start: string, end: string, limit: number): RecordList {
+    const [first, last] = [partitionOf(start), partitionOf(end)];
+    const only = first === last && this.#partitions.get(first);
+    if (only) return only.records.range(start, end, limit);
+    const joined = new RecordBuffer();
+    for (let at = first, count = 0; at <= last && count < limit; at++) {
+      const own = this.#partitions.get(at)?.records.range(start, end, limit - count);
+      if (!own) continue;
+      for (const record of own.offsets) joined.copy(own.bytes, record);
+      count += own.offsets.length;
+    }
+    return joined.list;
   }
 
-  async commit(changes: readonly IndexChange[]): Promise<void> {
+  async commit(changes: RecordList): Promise<void> {
     if (this.#isInDoubt) await this.#rewrite();
-    const replacements = new Map<number, SortedRecords>();
+    const replacements = new Map<number, Partition>();
     const segments = Array.from(byPartition(changes), ([partition, own]): Segment => {
-      const [old, records] = [this.#recordsOf(partition), encodeRecords(own)];
-      const removals = own.reduce((count, [, value]) => count + (value ? 0 : 1), 0);
-      if (own.length + removals < old.count) return { partition, replacesAll: false, records };
+      const old = this.#partitionAt(partition);
+      let removals = 0;
+      for (const record of own.offsets) if (valueBytesOf(own.bytes, record) === 0) removals++;
+      if (own.offsets.length + removals < old.records.offsets.length)
+        return { partition, replacesAll: false, records: packed(own) };
       // After a merge, what is left is shorter than the list of removals. A start also has less to sort.
-      const next = old.clone().add(records).sort();
+      const next = old.changedBy(own);
       replacements.set(partition, next);
-      return { partition, replacesAll: true, records: next.encode() };
+      return { partition, replacesAll: true, records: next.records.filled };
     });
     await this.#append(segments);
     for (const { partition, records } of segments)
-      this.#partitions.set(partition, replacements.get(partition) ?? this.#recordsOf(partition).add(records).sort());
+      this.#partitions.set(partition, replacements.get(partition) ?? this.#partitionAt(partition).add(records).apply());
 
     const { mostBytes } = this.#place;
     const slackBytes = Math.min(
@@ -137,8 +147,8 @@ export class JournalIndexFile implements IndexFile {
     this.#partitions.clear();
   }
 
-  #recordsOf(partition: number): SortedRecords {
-    return this.#partitions.getOrInsertComputed(partition, () => new SortedRecords());
+  #partitionAt(partition: number): Partition {
+    return this.#partitions.getOrInsertComputed(partition, () => new Partition());
   }
 
   async #use<T>(mode: "read" | "write", action: (file: DiskFile) => Promise<T>): Promise<T> {
@@ -197,8 +207,8 @@ export class JournalIndexFile implements IndexFile {
     await file.write(0, [withFileHeader("journal", undefined, 2)]);
     let end = JOURNAL_START;
     let [segments, bytes]: [Segment[], number] = [[], 0];
-    for (const [partition, records] of [...this.#partitions].sort(([a], [b]) => a - b)) {
-      segments.push({ partition, replacesAll: true, records: records.encode() });
+    for (const [partition, { records }] of [...this.#partitions].sort(([a], [b]) => a - b)) {
+      segments.push({ partition, replacesAll: true, records: packed(records) });
       bytes += records.liveBytes;
       if (bytes >= REWRITE_BATCH_BYTES) [end, segments, bytes] = [await writeBatch(file, end, segments), [], 0];
     }
@@ -208,6 +218,14 @@ export class JournalIndexFile implements IndexFile {
   }
 }
 
-function byPartition(changes: readonly IndexChange[]): Map<number, IndexChange[]> {
-  return Map.groupBy(changes, ([key]) => partitionOf(key));
+function* byPartition({ bytes, offsets }: RecordList): Generator<[partition: number, records: RecordList]> {
+  const partitionAt = (at: number): number => {
+    const keyAt = offsets[at] + KEY_AT;
+    return (bytes[keyAt] << 8) | (keyAt + 1 < valueAtOf(bytes, offsets[at]) ? bytes[keyAt + 1] : 0);
+  };
+  for (let start = 0, end = 0; start < offsets.length; start = end) {
+    const partition = partitionAt(start);
+    while (end < offsets.length && partitionAt(end) === partition) end++;
+    yield [partition, { bytes, offsets: offsets.subarray(start, end) }];
+  }
 }

@@ -4,6 +4,7 @@
  * are read. LMDB also trusts its pages, and a damaged page can kill the process that reads it. So an existing index is checked
  * in a child process before it is opened here.
  */
+
 import { existsSync, mkdtempSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { stat } from "node:fs/promises";
 import { constants, tmpdir } from "node:os";
@@ -15,8 +16,9 @@ import { Mapping } from "../../disk/mapping.ts";
 import { realDisk, toDiskError } from "../../disk/real-disk.ts";
 import { DamageError, DiskError, ignoreDiskError } from "../../errors.ts";
 import { displaced, temporary } from "../../file-names.ts";
+import { keyIn, RecordBuffer, type RecordList, valueBytesOf, valueIn } from "../../sort/records.ts";
 import { CHECKPOINT_KEY, checkIndexFile } from "../index-records.ts";
-import type { IndexChange, IndexFile, IndexFileOpener, IndexRecord } from "./index-file.ts";
+import type { IndexFile, IndexFileOpener } from "./index-file.ts";
 
 type Database = RootDatabase<Buffer, string>;
 
@@ -71,14 +73,17 @@ function openDatabase(dir: string, readOnly: boolean): Database {
   }
 }
 
-async function commitTo(database: Database, dir: string, changes: readonly IndexChange[]): Promise<void> {
+async function commitTo(database: Database, dir: string, { bytes, offsets }: RecordList): Promise<void> {
   if (!(await stat(dataPath(dir)).catch(() => undefined))) throw new DamageError("The hot index is missing.");
   if ((await realDisk.spaceOf(dir)).freeBytes < COMMIT_ROOM_BYTES) {
     throw new DiskError("ENOSPC", `Cannot write the hot index in ${dir}: no space left on device (ENOSPC).`);
   }
   try {
     await database.batch(() => {
-      for (const [key, value] of changes) void (value ? database.put(key, value) : database.remove(key));
+      for (const record of offsets) {
+        const key = keyIn(bytes, record);
+        void (valueBytesOf(bytes, record) > 0 ? database.put(key, valueIn(bytes, record)) : database.remove(key));
+      }
     });
   } catch (error) {
     const cause = await (error as { commitError?: Promise<never> }).commitError?.catch((reason: unknown) => reason);
@@ -137,20 +142,22 @@ class LmdbIndexFile implements IndexFile {
     }
   }
 
-  range(start: string, end: string, limit: number): IndexRecord[] {
+  range(start: string, end: string, limit: number): RecordList {
     this.#recordsRead += limit;
     if (this.#recordsRead >= RELEASE_EVERY_RECORDS && !this.isResident) {
       this.#recordsRead = 0;
       this.#mapping?.release();
     }
     try {
-      return Array.from(this.#database.getRange({ start, end, limit }), ({ key, value }) => [key, value]);
+      const records = new RecordBuffer();
+      for (const { key, value } of this.#database.getRange({ start, end, limit })) records.add(key, value);
+      return records.list;
     } catch (error) {
       throw failureOf(error, this.#dir);
     }
   }
 
-  async commit(changes: readonly IndexChange[]): Promise<void> {
+  async commit(changes: RecordList): Promise<void> {
     await commitTo(this.#database, this.#dir, changes);
     this.#keepInMemory();
   }
@@ -238,8 +245,9 @@ export async function probeLmdbIndex(dir: string, readOnly: boolean): Promise<vo
   try {
     checkIndexFile(file);
     // Only a write reads the list of free pages.
-    const checkpoint = Buffer.from(file.get(CHECKPOINT_KEY) as Buffer);
-    if (!readOnly) await file.commit([[CHECKPOINT_KEY, checkpoint]]).catch(ignoreDiskError);
+    const checkpoint = new RecordBuffer();
+    checkpoint.add(CHECKPOINT_KEY, file.get(CHECKPOINT_KEY));
+    if (!readOnly) await file.commit(checkpoint.list).catch(ignoreDiskError);
   } finally {
     await file.close();
   }

@@ -3,14 +3,16 @@
  * to LMDB if it outgrows its share of memory, which happens when merges are held back, and returns when it has shrunk. In format 1
  * it stays in LMDB. If a crash during a move leaves both, the journal counts, because it is complete whenever it exists.
  */
+
 import { dirname } from "node:path";
 import type { Clock } from "../../clock.ts";
 import type { Disk } from "../../disk/disk.ts";
 import { ensureDirectory } from "../../disk/whole-file.ts";
 import { catchDamage, DamageError, ignoreDiskError, keepDamage } from "../../errors.ts";
 import { indexDir, JOURNAL, temporary } from "../../file-names.ts";
+import { keyIn, RecordBuffer, type RecordList } from "../../sort/records.ts";
 import { CHECKPOINT_KEY, readCheckpoint } from "../index-records.ts";
-import type { IndexChange, IndexFile, IndexFileOpener, IndexRecord } from "./index-file.ts";
+import type { IndexFile, IndexFileOpener } from "./index-file.ts";
 import { JournalIndexFile, type JournalPlace } from "./journal-index-file.ts";
 
 /** An index returns to memory below this share of the limit, so that it does not move back and forth. */
@@ -100,11 +102,11 @@ class SwitchingIndexFile implements IndexFile {
     return this.#file.get(key);
   }
 
-  range(start: string, end: string, limit: number): IndexRecord[] {
+  range(start: string, end: string, limit: number): RecordList {
     return this.#file.range(start, end, limit);
   }
 
-  async commit(changes: readonly IndexChange[]): Promise<void> {
+  async commit(changes: RecordList): Promise<void> {
     await this.#file.commit(changes);
     const { clock, mostMemoryBytes } = this.#home;
     const isInMemory = this.#file instanceof JournalIndexFile;
@@ -153,7 +155,7 @@ class SwitchingIndexFile implements IndexFile {
     const journal = JournalIndexFile.empty(journalOf(this.#home));
     for await (const records of this.#pages()) journal.load(records);
     try {
-      await journal.commit([]);
+      await journal.commit(new RecordBuffer().list);
     } catch (error) {
       await this.#home.disk.remove(journalOf(this.#home).path).catch(ignoreDiskError);
       throw error;
@@ -168,14 +170,14 @@ class SwitchingIndexFile implements IndexFile {
     return old.close();
   }
 
-  async *#pages(): AsyncGenerator<IndexRecord[]> {
+  async *#pages(): AsyncGenerator<RecordList> {
     const end = `${CHECKPOINT_KEY}\0`;
     for (let start = "\0"; ; ) {
       await this.preloadRange(start, end, MOVED_PER_TURN);
       const records = this.range(start, end, MOVED_PER_TURN);
       yield records;
-      if (records.length < MOVED_PER_TURN) return;
-      start = `${records[records.length - 1][0]}\0`;
+      if (records.offsets.length < MOVED_PER_TURN) return;
+      start = `${keyIn(records.bytes, records.offsets[MOVED_PER_TURN - 1])}\0`;
       await this.#home.clock.sleep(0);
     }
   }

@@ -1,4 +1,5 @@
 /** The hot index in memory with its journal, and its moves to the database and back, on the crashable disk. */
+
 import { describe, expect, test } from "bun:test";
 import { measureSpace } from "../../../engine/drives/reserve.ts";
 import { DamageError, DiskError } from "../../../engine/errors.ts";
@@ -8,6 +9,7 @@ import { CrashableDisk, FAULTS } from "../../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../../support/memory-host.ts";
 import { plainOpener } from "../../support/plain-index-file.ts";
 import { Random } from "../../support/random.ts";
+import { listOf, pairsOf } from "../../support/records.ts";
 
 const DIR = "/data/hash/index";
 const JOURNAL = `${DIR}/journal`;
@@ -44,7 +46,7 @@ function applied(records, changes) {
   return [...new Map([...records, ...changes])].filter(([, value]) => value).sort(([a], [b]) => (a < b ? -1 : 1));
 }
 
-const recordsIn = (file) => file.range("\0", `${CHECKPOINT_KEY}\0`, 1000);
+const recordsIn = (file) => pairsOf(file.range("\0", `${CHECKPOINT_KEY}\0`, 1000));
 
 test("the index moves to the database when it outgrows its memory, and back, and its journal stays short", async () => {
   const disk = newDisk();
@@ -52,7 +54,7 @@ test("the index moves to the database when it outgrows its memory, and back, and
   let records = [];
   const places = [];
   for (const changes of commitsOf(1)) {
-    await file.commit(changes);
+    await file.commit(listOf(changes));
     records = applied(records, changes);
     expect(recordsIn(file)).toEqual(records);
     for (const [key] of changes) expect(file.get(key)).toEqual(new Map(records).get(key));
@@ -71,7 +73,7 @@ describe.each(Object.keys(FAULTS))("after %s at any operation", (fault) => {
         const disk = newDisk(nth);
         const file = await openerOn(disk, most).create();
         const [first, ...commits] = commitsOf(nth % 4);
-        await file.commit(first);
+        await file.commit(listOf(first));
         let possible = [applied([], first)];
         let unsaved = [];
         seen = 0;
@@ -80,7 +82,7 @@ describe.each(Object.keys(FAULTS))("after %s at any operation", (fault) => {
           // As the hot index does, a commit repeats the changes of those that failed.
           unsaved = [...unsaved, ...changes];
           possible.push(applied(possible[0], unsaved));
-          const error = await file.commit(unsaved).catch((thrown) => thrown);
+          const error = await file.commit(listOf(unsaved)).catch((thrown) => thrown);
           if (error) expect(error).toBeInstanceOf(DiskError);
           else [possible, unsaved] = [possible.slice(-1), []];
           if (seen > nth + 6 * (nth % 3) || (seen > nth && error?.code === "ENODEV")) break;
@@ -98,9 +100,9 @@ test("a flipped bit anywhere gives damage, or in the last batch the commit befor
   const disk = newDisk();
   const file = await openerOn(disk, 1e6).create();
   const [first, second, third] = commitsOf(2);
-  for (const changes of [first, second]) await file.commit(changes);
+  for (const changes of [first, second]) await file.commit(listOf(changes));
   const lastAt = disk.contents(JOURNAL).length;
-  await file.commit(third);
+  await file.commit(listOf(third));
   for (let at = 0; at < disk.contents(JOURNAL).length; at++) {
     const copy = disk.clone();
     copy.flip(JOURNAL, at, 1 << (at % 8));

@@ -3,7 +3,8 @@ import fc from "fast-check";
 import { memorySource } from "../../../engine/disk/disk.ts";
 import { DamageError } from "../../../engine/errors.ts";
 import { ID_END, idOf } from "../../../engine/needle/address.ts";
-import { FilenamesReader, FilenamesWriter } from "../../../engine/version/filenames.ts";
+import { RecordBuffer } from "../../../engine/sort/records.ts";
+import { addName, FilenamesReader, FilenamesWriter } from "../../../engine/version/filenames.ts";
 import { blobNames, summaries } from "../../support/arbitraries.ts";
 import { Random } from "../../support/random.ts";
 
@@ -20,7 +21,11 @@ function write(ids) {
     },
   };
   const writer = new FilenamesWriter(sink, CUT);
-  for (const id of ids) writer.add({ id, ...summary });
+  for (const id of ids) {
+    const records = new RecordBuffer();
+    addName(records, { id, ...summary });
+    writer.add(id, records.bytes, 0);
+  }
   writer.finish(0);
   return Buffer.concat(parts);
 }

@@ -10,6 +10,7 @@ import { assert, packError } from "../engine/errors.ts";
 import { punchHoles } from "../engine/hot/holes.ts";
 import { buildRun } from "../engine/merge/build-run.ts";
 import { buildVersion } from "../engine/merge/build-version.ts";
+import { estimateGrowth } from "../engine/merge/growth.ts";
 import { deriveShards } from "../engine/warm/code/reed-solomon.ts";
 import { encodeNeedles } from "../engine/warm/cooling/encode-needles.ts";
 import { checkShard } from "../engine/warm/files/shard-file.ts";
@@ -25,6 +26,7 @@ const WORKER_NICENESS = 10;
 const COLLECT_EVERY_MS = 150;
 const TASKS: Task<never, unknown>[] = [
   buildVersion,
+  estimateGrowth,
   buildRun,
   checkVersionFiles,
   findLosses,

@@ -6,24 +6,18 @@
 import type { JobControl } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
-import { DamageError, DiskError, keepDamage } from "../errors.ts";
+import { DamageError, DiskError } from "../errors.ts";
 import { ATTRIBUTES, isRunFileName, runFileNames } from "../file-names.ts";
-import { factsIn, idIn, stampIn } from "../hot/index-records.ts";
-import { addressOf, isInner, keyOf } from "../needle/address.ts";
-import { tombstoneBytesOf } from "../needle/needle.ts";
-import { isTombstone } from "../needle/summary.ts";
-import { offsetsIn } from "../sort/records.ts";
-import { readBlocks } from "../sort/spill.ts";
 import type { Store } from "../store.ts";
 import type { VersionFacts } from "../version/attributes.ts";
-import { SEAL_BYTES } from "../version/chunk.ts";
 import { type RunPlace, runsOf } from "../version/run-list.ts";
 import type { Version } from "../version/version.ts";
-import { buildRun, type Growth } from "./build-run.ts";
+import { buildRun } from "./build-run.ts";
 import type { BuildOrder } from "./build-version.ts";
+import { estimateGrowth } from "./growth.ts";
 import { runSizesOf, runsToKeep } from "./run-policy.ts";
 
-type StoreParts = Pick<Store, "clock" | "disk" | "runFanout" | "runTask">;
+type StoreParts = Pick<Store, "disk" | "runFanout" | "runTask">;
 
 const LINKS_AT_ONCE = 4;
 /** The errors of a filesystem that has no hard links, and of a file that has gone. */
@@ -37,8 +31,12 @@ export async function addRun(
   control: JobControl & { mostRewrittenBytes?: number },
 ): Promise<VersionFacts | undefined> {
   const { disk } = store;
-  const { base, stagingDir } = order;
-  const growth = await growthOf(store, version, order);
+  const { base, changes, identity, stagingDir } = order;
+  const growth = await store.runTask(
+    estimateGrowth,
+    { version: version.shared, changes, groups: identity.groups },
+    control,
+  );
   const keptRuns = runsToKeep(runSizesOf(version.facts), growth.bytes, store.runFanout, control.mostRewrittenBytes);
   if (keptRuns === 0 || !base) return undefined;
   try {
@@ -64,40 +62,4 @@ export async function linkRuns(disk: Disk, runs: readonly RunPlace[], from: stri
     if (error instanceof DiskError && CANNOT_LINK.has(error.code)) return false;
     throw error;
   }
-}
-
-async function growthOf(
-  { clock, disk }: StoreParts,
-  version: Version,
-  { changes, identity }: BuildOrder,
-): Promise<Growth> {
-  const growth: Growth = { needles: 0, innerNeedles: 0, deadNeedles: 0, deadBytes: 0, bytes: 0 };
-  for await (const bytes of readBlocks(disk, changes)) {
-    for (const record of offsetsIn(bytes)) {
-      const id = idIn(bytes, record);
-      const entry = factsIn(bytes, record);
-      const slotBytes = entry.needleBytes + SEAL_BYTES;
-      const key = keyOf(id);
-      const mayReplace = version.mayHold(key);
-      let replacedBytes = mayReplace ? version.likelyBytesOf({ id, key }) : 0;
-      // What looks like a tombstone may be a tiny blob, and only its head can tell.
-      if (
-        mayReplace &&
-        replacedBytes === 0 &&
-        (await version.read(addressOf(id, identity.groups), "none").catch(keepDamage))
-      )
-        replacedBytes = tombstoneBytesOf(id) + SEAL_BYTES;
-      const added = Number(!isTombstone(entry)) - Number(replacedBytes > 0);
-      growth.needles += added;
-      if (isInner(id)) growth.innerNeedles += added;
-      growth.bytes += slotBytes;
-      growth.deadBytes += replacedBytes + (isTombstone(entry) ? slotBytes : 0);
-      if (!mayReplace) continue;
-      growth.deadNeedles++;
-      const stamp = stampIn(bytes, record);
-      if (!growth.firstOverwrite || stamp < growth.firstOverwrite) growth.firstOverwrite = stamp;
-    }
-    await clock.sleep(0);
-  }
-  return growth;
 }

@@ -3,6 +3,7 @@
  * depends on those, and not on the size of the group. Tombstones and expired needles are copied too, because they still hide older
  * needles. It gives up at the first sign of damage, and leaves that to a merge of the whole group.
  */
+
 import type { Task } from "../concurrency/task.ts";
 import { sha1 } from "../disk/checksums.ts";
 import { DamageError } from "../errors.ts";
@@ -12,25 +13,11 @@ import { isStub } from "../needle/summary.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import { type Attributes, dataBytesOf, readAttributes, type VersionFacts } from "../version/attributes.ts";
 import { runsOf } from "../version/run-list.ts";
+import type { Growth } from "./growth.ts";
 import { COPY_BATCH_BYTES, Inputs, type InputsOrder } from "./inputs.ts";
 import { planLayout } from "./layout.ts";
 import { RunWriter } from "./run-writer.ts";
 import type { VersionPlace } from "./stored-version.ts";
-
-/** How the hot needles change the group's contents, as far as the indexes in RAM can tell. */
-export interface Growth {
-  /** The live needles that they add, less those that they delete. */
-  needles: number;
-  innerNeedles: number;
-  /** How many of them may replace or delete an older needle. */
-  deadNeedles: number;
-  /** The bytes of the live needles that they replace or delete, and of the tombstones. */
-  deadBytes: number;
-  /** The bytes of all the hot needles. */
-  bytes: number;
-  /** The stamp of the oldest hot needle that replaces or deletes another. */
-  firstOverwrite?: Stamp;
-}
 
 export interface RunOrder extends InputsOrder {
   base: VersionPlace;

@@ -29,9 +29,14 @@ export interface HotPlace extends Pick<HotEntry, "id" | "stamp" | "volume" | "of
 
 const stampBytes = Buffer.alloc(12);
 
+/** The header takes the room of one slot. */
+const bytesFor = (slots: number): number => 4 * SLOT_WORDS * (slots + 1);
+
 export class HotTable {
   readonly memory: SharedArrayBuffer;
+  /** Its length follows the memory's. */
   readonly #words: Int32Array;
+  readonly #mostSlots: number;
   /** The two hash words of the id that `#hash` was last given. */
   #hashWord = 0;
   #tagWord = 0;
@@ -42,12 +47,13 @@ export class HotTable {
   constructor(memory: SharedArrayBuffer) {
     this.memory = memory;
     this.#words = new Int32Array(memory);
+    this.#mostSlots = memory.maxByteLength / bytesFor(0) - 1;
   }
 
   /** Makes an empty table. It takes RAM only as it fills. The seed must be random, so that nobody can choose colliding names. */
   static create(mostEntries: number, seed: number): HotTable {
     const slots = Math.max(FIRST_CAPACITY, Math.ceil(mostEntries / MOST_LOAD));
-    const table = new HotTable(new SharedArrayBuffer(4 * SLOT_WORDS * (slots + 1)));
+    const table = new HotTable(new SharedArrayBuffer(bytesFor(FIRST_CAPACITY), { maxByteLength: bytesFor(slots) }));
     table.#words[CAPACITY] = FIRST_CAPACITY;
     table.#words[SEED] = seed;
     return table;
@@ -108,10 +114,6 @@ export class HotTable {
     for (let at = SLOT_WORDS; this.#groupCounts.get(group); at = this.#after(at, words[CAPACITY]))
       while ((words[at + TAG] & 0xffff) === group + 1) this.#remove(at, group);
     Atomics.add(words, SEQUENCE, 1);
-  }
-
-  get #mostSlots(): number {
-    return this.#words.length / SLOT_WORDS - 1;
   }
 
   #hash(group: number, id: AddressId): void {
@@ -197,6 +199,7 @@ export class HotTable {
     const words = this.#words;
     const old = words.slice(SLOT_WORDS, SLOT_WORDS * (words[CAPACITY] + 1));
     const capacity = Math.min(Math.ceil(words[CAPACITY] * GROWTH), this.#mostSlots);
+    this.memory.grow(bytesFor(capacity));
     words.fill(0, SLOT_WORDS, SLOT_WORDS + old.length);
     words[CAPACITY] = capacity;
     for (let from = 0; from < old.length; from += SLOT_WORDS) {

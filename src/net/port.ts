@@ -3,6 +3,7 @@
  * lines.
  */
 
+import { noteWork } from "../../engine/concurrency/collector.ts";
 import type { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
@@ -102,6 +103,7 @@ export class Port implements Handler {
 
   finish(outcome: Outcome, connection: Connection): void {
     this.requests--;
+    noteWork();
     this.#options.load.requests.add(-1);
     this.#options.accessLog?.note(this.service.name, connection.address, outcome);
   }

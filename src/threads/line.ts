@@ -3,6 +3,7 @@
  * copied into one buffer for the whole message, which is handed over without a second copy. A blob in shared memory is not copied,
  * and neither is an upload's body that the caller gives away.
  */
+import { noteWork } from "../../engine/concurrency/collector.ts";
 import { uploadBuffers } from "../../engine/concurrency/free.ts";
 import { noteSpent } from "../../engine/concurrency/garbage.ts";
 import { type PackedError, packError, unpackError } from "../../engine/errors.ts";
@@ -93,6 +94,7 @@ export class Line<Theirs extends Methods<Theirs>> {
   }
 
   async #answer(id: number, method: string, args: unknown): Promise<void> {
+    noteWork();
     try {
       this.#say(RESULT, id, 0, await this.#methods[method](args));
     } catch (error) {

@@ -24,6 +24,7 @@ declare const self: Worker;
 
 const WORKER_NICENESS = 10;
 const COLLECT_EVERY_MS = 150;
+const COLLECT_IDLE_MS = 1000;
 const TASKS: Task<never, unknown>[] = [
   buildVersion,
   estimateGrowth,
@@ -48,6 +49,7 @@ try {
 }
 
 let nextCollectionMs = 0;
+let idleCollection: Timer | undefined;
 let running = new AbortController();
 
 /** Left to itself, the collector lets a busy heap grow to several times what is in use. */
@@ -62,6 +64,7 @@ function send(message: FromWorker): void {
 }
 
 async function run({ name, input, bytesPerSecond }: Exclude<ToWorker, "cancel">): Promise<void> {
+  clearTimeout(idleCollection);
   running = new AbortController();
   const onBytes = (bytes: number): void => {
     if (bytes > 0) send({ bytes });
@@ -75,6 +78,8 @@ async function run({ name, input, bytesPerSecond }: Exclude<ToWorker, "cancel">)
   } catch (error) {
     send({ error: packError(error) });
   }
+  // An idle Worker must not hold on to the shared indexes of a version that has been replaced.
+  idleCollection = setTimeout(collectNowAndThen, COLLECT_IDLE_MS);
 }
 
 self.onmessage = ({ data }: MessageEvent<ToWorker>): void => {

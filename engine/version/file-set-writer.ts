@@ -6,7 +6,7 @@ import { type FileHashes, HASH_BLOCK_BYTES } from "./attributes.ts";
 
 /** A large file is synced this often, because one long sync at its end would stall the syncs of uploads. */
 const SYNC_EVERY_BYTES = 8 * 1024 * 1024;
-const MOST_WAITING_STEPS = 16;
+const MOST_WAITING_STEPS = 8;
 
 const blocks = new BufferPool(HASH_BLOCK_BYTES, MOST_WAITING_STEPS + 4);
 

@@ -10,6 +10,8 @@ import { workerUrl } from "./self.ts";
 
 /** An idle Worker is ended, which returns all the memory that its tasks used. */
 const IDLE_MS = 2000;
+/** One Worker waits longer, for the next background merge. A new one takes over a second of CPU time to compile its code. */
+const SPARE_IDLE_MS = 15_000;
 
 export type ToWorker = "cancel" | { name: string; input: unknown; bytesPerSecond?: number };
 export type FromWorker = { bytes: number } | { output: unknown } | { error: PackedError };
@@ -30,10 +32,19 @@ export class TaskWorkers {
     return worker;
   }
 
+  #endAfter(worker: Worker, idleMs: number): void {
+    clearTimeout(this.#idle.get(worker));
+    this.#idle.set(
+      worker,
+      setTimeout(() => this.#take(worker).terminate(), idleMs),
+    );
+  }
+
   async #run<Input, Output>({ name }: Task<Input, Output>, input: Input, control: JobControl): Promise<Output> {
     const { bytesPerSecond, signal, onBytes } = control;
     if (signal?.aborted) throw new CancelledError("The job was stopped before it was done.");
-    const [idle] = this.#idle.keys();
+    // The Worker that was used last is taken, so that those which are not needed stay idle and end.
+    const idle = [...this.#idle.keys()].at(-1);
     const worker = idle ? this.#take(idle) : new Worker(workerUrl(), { smol: true });
     const send = (message: ToWorker): void => worker.postMessage(message);
     const cancel = (): void => send("cancel");
@@ -50,10 +61,9 @@ export class TaskWorkers {
       return await outcome.promise;
     } finally {
       signal?.removeEventListener("abort", cancel);
-      this.#idle.set(
-        worker,
-        setTimeout(() => this.#take(worker).terminate(), IDLE_MS),
-      );
+      const spare = [...this.#idle.keys()].at(-1);
+      if (spare) this.#endAfter(spare, IDLE_MS);
+      this.#endAfter(worker, SPARE_IDLE_MS);
     }
   }
 }

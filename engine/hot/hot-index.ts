@@ -182,11 +182,7 @@ export class HotIndex {
       const changes = new RecordBuffer(
         takenBytes.reduce((sum, bytes) => sum + bytes, KEY_AT + CHECKPOINT_KEY.length + checkpoint.length),
       );
-      for (const pending of this.#pending) {
-        if (pending.count === 0) continue;
-        const { bytes, offsets } = pending.range("", CHECKPOINT_KEY);
-        for (const record of offsets) changes.copy(bytes, record);
-      }
+      for (const pending of this.#pending) if (pending.count > 0) changes.copyAll(pending.range("", CHECKPOINT_KEY));
       changes.add(CHECKPOINT_KEY, checkpoint);
       await this.#file.commit(changes.list).catch((error) => {
         throw this.#noted(error);
@@ -256,7 +252,7 @@ export class HotIndex {
     try {
       const start = entryKey(group, startId);
       const stored = this.#file.range(start, entryKey(group, endId), limit);
-      for (const record of stored.offsets) checkEntry(stored.bytes, record);
+      for (let at = 0; at < stored.offsets.length; at++) checkEntry(stored.bytes, stored.offsets[at]);
       const nextId = stored.offsets.length === limit ? `${idIn(stored.bytes, stored.offsets[limit - 1])}\0` : undefined;
       visitChanged(stored, this.#pending[group].range(start, entryKey(group, nextId ?? endId)), visit);
       return nextId;

@@ -10,7 +10,7 @@ import { addressOf, isInner, keyOf } from "../needle/address.ts";
 import { tombstoneBytesOf } from "../needle/needle.ts";
 import type { Stamp } from "../needle/stamp.ts";
 import { isTombstone } from "../needle/summary.ts";
-import { offsetsIn } from "../sort/records.ts";
+import { endOf } from "../sort/records.ts";
 import { readBlocks, type SpillPlace } from "../sort/spill.ts";
 import { SEAL_BYTES } from "../version/chunk.ts";
 import { type SharedVersion, Version } from "../version/version.ts";
@@ -57,7 +57,7 @@ export const estimateGrowth: Task<GrowthOrder, Growth> = {
 };
 
 async function countBlock(bytes: Buffer, version: Version, groups: number, growth: Growth): Promise<void> {
-  for (const record of offsetsIn(bytes)) {
+  for (let record = 0; record < bytes.length; record = endOf(bytes, record)) {
     const id = idIn(bytes, record);
     const entry = factsIn(bytes, record);
     const slotBytes = entry.needleBytes + SEAL_BYTES;

@@ -20,7 +20,7 @@ import { carryNeedle } from "../needle/carry.ts";
 import { type NamedSummary, summaryOf } from "../needle/summary.ts";
 import { ExternalSort, type Scratch } from "../sort/external-sort.ts";
 import { type Batches, mergeSorted } from "../sort/merge-sorted.ts";
-import { endOf, offsetsIn, valueAtOf } from "../sort/records.ts";
+import { endOf, type RecordBuffer, valueAtOf } from "../sort/records.ts";
 import { readBlocks, type SpillPlace } from "../sort/spill.ts";
 import { DELETED_MS, type ListedNeedle, listedExpiryOf } from "../version/needle-list.ts";
 import type { PlacedNeedle } from "./run-writer.ts";
@@ -71,7 +71,15 @@ interface Change extends ListedNeedle {
 
 export type Source = ListedNeedle | Change;
 
-/** Decodes a sorted record, whose value is an entry's record. With `copyFile`, the needle lies there and not in the entry's volume. */
+/** Adds a record for each of the block's entries, with the needle's key and the entry's whole record as its value. */
+function addByKey(sorted: RecordBuffer, block: Buffer): void {
+  for (let record = 0; record < block.length; record = endOf(block, record)) {
+    const valueAt = sorted.start(keyOf(idIn(block, record)), endOf(block, record) - record);
+    block.copy(sorted.bytes, valueAt, record, endOf(block, record));
+  }
+}
+
+/** Decodes a record of `addByKey`. With `copyFile`, the needle lies there and not in the entry's volume. */
 function changeIn(records: Buffer, sorted: number, key: Key, copyFile?: number): Change {
   const record = valueAtOf(records, sorted);
   const facts = factsIn(records, record);
@@ -200,11 +208,7 @@ export class Inputs {
     const sort = new ExternalSort(this.scratch, name);
     this.#sorts.push({ sort, copyFile });
     for await (const bytes of readBlocks(this.scratch.disk, place)) {
-      for (const record of offsetsIn(bytes)) {
-        const end = endOf(bytes, record);
-        const valueAt = sort.records.start(keyOf(idIn(bytes, record)), end - record);
-        bytes.copy(sort.records.bytes, valueAt, record, end);
-      }
+      addByKey(sort.records, bytes);
       await sort.spillIfFull();
       await pace(0);
     }

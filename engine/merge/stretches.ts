@@ -4,7 +4,7 @@
  */
 import { factsIn } from "../hot/index-records.ts";
 import { frameBytesOf } from "../hot/volume-format.ts";
-import { offsetsIn } from "../sort/records.ts";
+import { endOf } from "../sort/records.ts";
 
 /** A spinning disk reads this much in the time of a seek. It is 254 pages, which is the most that a virtio disk takes at once. */
 const STRETCH_BYTES = 254 * 4096;
@@ -24,7 +24,7 @@ export interface Stretch {
 export async function stretchesOf(changes: AsyncIterable<Buffer>): Promise<Stretch[]> {
   const stretches = new Map<number, Stretch & { wantedBytes: number }>();
   for await (const bytes of changes) {
-    for (const record of offsetsIn(bytes)) {
+    for (let record = 0; record < bytes.length; record = endOf(bytes, record)) {
       const { idBytes, volume, offsetBytes, needleBytes } = factsIn(bytes, record);
       const place = volume * 2 ** 20 + Math.floor(offsetBytes / STRETCH_BYTES);
       if (needleBytes > MOST_NEEDLE_BYTES || (stretches.size === MOST_STRETCHES && !stretches.has(place))) continue;

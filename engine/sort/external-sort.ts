@@ -76,7 +76,7 @@ function* inBatches(offsets: Uint32Array): Generator<Uint32Array> {
 
 function decodeAll<T>(bytes: Buffer, offsets: Uint32Array, decode: Decode<T>): T[] {
   const items: T[] = [];
-  for (const record of offsets) items.push(decode(bytes, record, keyIn(bytes, record)));
+  for (let at = 0; at < offsets.length; at++) items.push(decode(bytes, offsets[at], keyIn(bytes, offsets[at])));
   return items;
 }
 

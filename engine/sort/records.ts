@@ -70,7 +70,8 @@ export function offsetsIn(bytes: Buffer, start = 0, end = bytes.length): Uint32A
 /** Visits, in the order of their keys, the records that `base` would have with the changes applied. */
 export function visitChanged(base: RecordList, changes: RecordList, visit: RecordVisitor): void {
   let at = 0;
-  for (const change of changes.offsets) {
+  for (let next = 0; next < changes.offsets.length; next++) {
+    const change = changes.offsets[next];
     for (; at < base.offsets.length; at++) {
       const order = compareKeys(base.bytes, base.offsets[at], changes.bytes, change);
       if (order > 0) break;
@@ -121,6 +122,10 @@ export class RecordBuffer {
     from.copy(this.bytes, at, start, end);
   }
 
+  copyAll({ bytes, offsets }: RecordList): void {
+    for (let at = 0; at < offsets.length; at++) this.copy(bytes, offsets[at]);
+  }
+
   #reserve(lengthBytes: number): number {
     const at = this.usedBytes;
     if (at + lengthBytes > this.bytes.length) {
@@ -136,8 +141,8 @@ export class RecordBuffer {
 /** Copies the listed records into a buffer of their own, in the list's order. */
 export function packed({ bytes, offsets }: RecordList): Buffer {
   let lengthBytes = 0;
-  for (const record of offsets) lengthBytes += endOf(bytes, record) - record;
+  for (let at = 0; at < offsets.length; at++) lengthBytes += endOf(bytes, offsets[at]) - offsets[at];
   const records = new RecordBuffer(lengthBytes);
-  for (const record of offsets) records.copy(bytes, record);
+  records.copyAll({ bytes, offsets });
   return records.bytes;
 }

@@ -50,8 +50,9 @@ export function chooseSizeCode(sample: readonly number[]): SizeCode {
   const sizes = Uint32Array.from(sample).sort();
   let best = { base: 0, bits: 1, costBits: Number.POSITIVE_INFINITY };
   for (let bits = 1; bits <= MAX_SIZE_BITS; bits++) {
+    const allOnes = (1 << bits) - 1;
     for (let first = 0, end = 0; first < sizes.length; first++) {
-      while (end < sizes.length && sizes[end] - sizes[first] < 2 ** bits - 1) end++;
+      while (end < sizes.length && sizes[end] - sizes[first] < allOnes) end++;
       const costBits = sizes.length * bits + (sizes.length - (end - first)) * OUTLIER_BYTES * 8;
       if (costBits < best.costBits) best = { base: sizes[first], bits, costBits };
     }

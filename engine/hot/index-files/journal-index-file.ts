@@ -98,7 +98,7 @@ export class JournalIndexFile implements IndexFile {
     for (let at = first, count = 0; at <= last && count < limit; at++) {
       const own = this.#partitions.get(at)?.records.range(start, end, limit - count);
       if (!own) continue;
-      for (const record of own.offsets) joined.copy(own.bytes, record);
+      joined.copyAll(own);
       count += own.offsets.length;
     }
     return joined.list;
@@ -109,8 +109,7 @@ export class JournalIndexFile implements IndexFile {
     const replacements = new Map<number, Partition>();
     const segments = Array.from(byPartition(changes), ([partition, own]): Segment => {
       const old = this.#partitionAt(partition);
-      let removals = 0;
-      for (const record of own.offsets) if (valueBytesOf(own.bytes, record) === 0) removals++;
+      const removals = own.offsets.reduce((count, record) => count + Number(valueBytesOf(own.bytes, record) === 0), 0);
       if (own.offsets.length + removals < old.records.offsets.length)
         return { partition, replacesAll: false, records: packed(own) };
       // After a merge, what is left is shorter than the list of removals. A start also has less to sort.

@@ -49,8 +49,8 @@ export class Partition {
   }
 
   #mark(offsets: Uint32Array, filter: Uint8Array<ArrayBuffer>): void {
-    for (const record of offsets) {
-      const bit = hashOfRecord(this.records.bytes, record) % (8 * filter.length);
+    for (let at = 0; at < offsets.length; at++) {
+      const bit = hashOfRecord(this.records.bytes, offsets[at]) % (8 * filter.length);
       filter[bit >> 3] |= 1 << (bit & 7);
     }
     this.#filter = filter;

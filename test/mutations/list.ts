@@ -330,6 +330,22 @@ const KEYS_AND_SHARDS = {
     tests: [WARM],
     only: "a key",
   },
+  "warm-read-ignores-probe": {
+    file: "src/cluster/quorum/quick-reads.ts",
+    find: "(needed !== undefined && reading.asOf >= needed)",
+    replace: "needed !== undefined",
+    harm: "A replica that has missed a delete serves the deleted warm blob.",
+    tests: ["test/src/warm/quick-reads.test.ts"],
+    only: "has missed deletes",
+  },
+  "view-keeps-removed-warm-file": {
+    file: "engine/views/warm-view.ts",
+    find: "void opened.readers.drained().then(() => opened.file.close());",
+    replace: "",
+    harm: "A serving thread keeps removed shards open, so their space is never freed.",
+    tests: ["test/engine/warm/view.test.ts"],
+    only: "follows a rewrite",
+  },
   "destroyed-key-spreads": {
     file: "recovery/warm/fetch-keys.ts",
     find: "if (slots.every((slot) => slot?.secret)) break;",

@@ -204,3 +204,13 @@ test("a view closes the warm files of a disk that has failed", async () => {
   await review();
   expect(openOn(drive)).toEqual([]);
 });
+
+test("a view closes a key file that has gone while the shards stay", async () => {
+  const { disk, host, bodies, open, review, getAll } = await viewed();
+  await getAll();
+  const path = open.find((own) => own.endsWith(".keys"));
+  disk.erase(path);
+  await host.store.warm.rescan();
+  await review();
+  expect([open.includes(path), await getAll()]).toEqual([false, bodies]);
+});

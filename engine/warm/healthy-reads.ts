@@ -7,6 +7,7 @@
  * A secret is read from its file for each read, and is wiped from memory when that read ends.
  */
 import type { Clock } from "../clock.ts";
+import { readBuffers } from "../concurrency/free.ts";
 import type { Holds } from "../concurrency/holds.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { CachedSource } from "../disk/disk.ts";
@@ -45,7 +46,7 @@ export interface ShardRange extends ShardName {
   lengthBytes: number;
 }
 
-/** Gets unchecked bytes from the host that has the shard, or undefined if they do not come promptly. */
+/** Gets unchecked bytes from the host that has the shard, or undefined if they do not come promptly. The caller may free them. */
 export type FetchRange = (holder: string, range: ShardRange) => Promise<Buffer | undefined>;
 
 /** The part of a body that a span needs, in whole blocks. */
@@ -97,9 +98,10 @@ export class HealthyReads {
       const ranges = shardRangesOf(pointer.version, slot, startBytes, endBytes);
       const pieces =
         ranges.length === 1 ? [await this.#readAnywhere(ranges[0], fetch)] : await this.#readEach(ranges, fetch);
-      return pieces.every((piece) => piece !== undefined)
-        ? decrypted(head, slot.secret, pieces, startBytes)
-        : undefined;
+      if (!pieces.every((piece) => piece !== undefined)) return undefined;
+      const blob = decrypted(head, slot.secret, pieces, startBytes);
+      for (const piece of pieces) readBuffers.free(piece);
+      return blob;
     } finally {
       slot?.secret?.fill(0);
     }
@@ -111,7 +113,7 @@ export class HealthyReads {
     const shard = this.#files.shardOf(range);
     if (!shard) return undefined;
     const lent = shard.file.readCached(offsetBytes, lengthBytes);
-    if (lent) return Buffer.from(lent);
+    if (lent) return readBuffers.add(Buffer.from(lent));
     const bytes = await this.#promptly(shard, () => shard.file.read(offsetBytes, lengthBytes));
     return bytes?.length === lengthBytes ? bytes : undefined;
   }
@@ -197,7 +199,7 @@ function shardRangesOf(version: WarmVersion, slot: KeySlot, startBytes: number, 
 function decrypted(head: NeedleHead, secret: Buffer, pieces: Buffer[], bodyStartBytes: number): ReadNeedle | undefined {
   try {
     const bytes = pieces.length === 1 ? pieces[0] : Buffer.concat(pieces);
-    return { head, body: decryptBody(secret, bytes, bodyStartBytes), bodyStartBytes };
+    return { head, body: readBuffers.add(decryptBody(secret, bytes, bodyStartBytes)), bodyStartBytes };
   } catch (error) {
     keepDamage(error);
     return undefined;

@@ -3,6 +3,7 @@
  * of their clients' uploads could not finish each other's writes.
  */
 
+import { readBuffers } from "../../engine/concurrency/free.ts";
 import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
 import { Gathered } from "../blobs/service/gathered.ts";
@@ -33,6 +34,7 @@ export function peerRoute(host: Pick<HostApi, "answerPeer">): (request: Request)
         status: 200,
         headers,
         body: await host.answerPeer(message.takeWhole() as Buffer, target === QUICK_TARGET),
+        release: (answer) => readBuffers.free(answer),
       };
     } finally {
       heldBytes.add(-message.sizeBytes);

@@ -3,6 +3,7 @@
  * over for the time being, so that no read waits for it twice. A member that lacks protocol 3 is never asked.
  */
 import type { Clock } from "../../../engine/clock.ts";
+import { readBuffers } from "../../../engine/concurrency/free.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import type { Reading } from "../../../engine/needle/read-needle.ts";
@@ -31,7 +32,8 @@ export class QuickShards {
   readonly #holders: Holder[] = [];
 
   constructor(link: Link, clock: Clock) {
-    this.#link = link;
+    // An answer holds one range and nothing else, so it can be freed with that range.
+    this.#link = async (...call) => readBuffers.add(await link(...call));
     this.#clock = clock;
   }
 

@@ -1,4 +1,5 @@
 /** The receiving end of a message: checks it, runs its calls, and encodes their outcomes. */
+import { readBuffers } from "../../../engine/concurrency/free.ts";
 import { catchDamage, DamageError, InputError, packError, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Greeting } from "../membership/membership.ts";
 import { CALL_SHAPES } from "./call-shapes.ts";
@@ -12,6 +13,8 @@ import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 const MOST_VALUES = 2_000_000;
 /** The calls that may share a message. Their answers are small, while a batch of other calls could ask for gigabytes. */
 const BATCHED: readonly (Method | undefined)[] = ["probe", "summary", "write"];
+/** The calls whose bytes are read only for the answer, and can be freed as soon as they have been copied. */
+const READS: readonly (Method | undefined)[] = ["quickRead", "quickShard"];
 
 /** What the sender of a message may call, and how it is greeted back. */
 export interface Reception {
@@ -45,7 +48,10 @@ export async function answerMessage(
         : run(reception.handlers, item).catch(failed),
     ),
   );
-  return encodeMessage({ greeting: reception.greet(), items });
+  const answer = encodeMessage({ greeting: reception.greet(), items });
+  if (!READS.includes(message.items[0]?.method)) return answer;
+  for (const blob of items[0].body?.blobs ?? []) readBuffers.free(blob);
+  return readBuffers.add(answer);
 }
 
 async function run(handlers: Partial<Handlers>, { method, body }: Item): Promise<Item> {

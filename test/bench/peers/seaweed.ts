@@ -83,9 +83,9 @@ export async function startSeaweedS3() {
   const words = [WEED, "server", ...LOOPBACK, `-dir=${dir}`, "-s3", `-s3.config=${dir}/s3.json`, ...flags];
   const child = spawn([...SERVER_CORE, ...words], { ...QUIET, cwd: dir });
   const url = `http://127.0.0.1:${ports["s3.port"]}`;
-  // The gateway fails uploads until its volume server has joined, and uploads in several chunks until the bucket has volumes.
+  // The first uploads of several chunks fail, while the volume server joins and the bucket gets its volumes.
   const upload = () =>
-    send(url, "PUT", "/bench").then(() => send(url, "PUT", "/bench/first", { body: Buffer.alloc(1e6) }));
+    send(url, "PUT", "/bench").then(() => send(url, "PUT", "/bench/first", { body: Buffer.alloc(50e6) }));
   await eventually(async () => (await upload().catch(() => undefined))?.status === 200, "SeaweedFS", 30_000);
   return { s3Url: url, data: dir, child };
 }

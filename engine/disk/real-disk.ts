@@ -6,7 +6,6 @@
 import * as fs from "node:fs";
 import { link, mkdir, readdir, rename, rm, statfs } from "node:fs/promises";
 import { promisify } from "node:util";
-import { readBuffers } from "../concurrency/free.ts";
 import { DiskError, isMissing } from "../errors.ts";
 import type { Disk, DiskFile, OpenMode } from "./disk.ts";
 import {
@@ -17,6 +16,7 @@ import {
   readWithoutWaiting,
   startReading,
 } from "./libc.ts";
+import { takeReadBuffer } from "./read-buffers.ts";
 
 const open = promisify(fs.open);
 const close = promisify(fs.close);
@@ -95,7 +95,9 @@ class RealFile implements DiskFile {
   }
 
   async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
-    const bytes = room?.subarray(0, lengthBytes) ?? readBuffers.add(Buffer.allocUnsafe(lengthBytes));
+    const bytes =
+      room?.subarray(0, lengthBytes) ??
+      (this.#isRandom ? takeReadBuffer(lengthBytes) : Buffer.allocUnsafe(lengthBytes));
     const isShort = lengthBytes <= LENT.length;
     let done = 0;
     // A miss starts the read from the device. A fast device is done in a turn or two, which is cheaper than waking a thread.

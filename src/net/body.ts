@@ -3,10 +3,10 @@
  * short. A client that waits for "100 Continue" gets it on the first read, so the body of a refused request is never sent.
  */
 
-import { uploadBuffers } from "../../engine/concurrency/free.ts";
 import { InputError } from "../../engine/errors.ts";
 import { type Framing, SyntaxFault } from "./syntax.ts";
 import { ClosedError, type Transport } from "./transport.ts";
+import { uploadBuffers } from "./upload-buffers.ts";
 
 const NO_BYTES = Buffer.alloc(0);
 const LONG_BYTES = 256 * 1024;

@@ -4,9 +4,10 @@
  * and neither is an upload's body that the caller gives away.
  */
 import { noteWork } from "../../engine/concurrency/collector.ts";
-import { uploadBuffers } from "../../engine/concurrency/free.ts";
+
 import { noteSpent } from "../../engine/concurrency/garbage.ts";
 import { type PackedError, packError, unpackError } from "../../engine/errors.ts";
+import { uploadBuffers } from "../net/upload-buffers.ts";
 
 const [CALL, NOTICE, RESULT, FAILURE] = [0, 1, 2, 3];
 

@@ -3,7 +3,7 @@
  * is read once the request is known to want it and to be allowed, and is then sent as a `Download`.
  */
 
-import { readBuffers } from "../../engine/concurrency/free.ts";
+import { giveReadBuffer } from "../../engine/disk/read-buffers.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { isManifest } from "../../engine/needle/summary.ts";
@@ -19,8 +19,6 @@ export const NEEDS_WHOLE = Symbol("needs the whole needle");
 
 /** Builds the reply from a needle. The needle's body may be a borrowed buffer, which is valid only until this returns. */
 type Answer = (found: ReadNeedle | undefined) => Reply | Promise<Reply> | typeof NEEDS_WHOLE;
-
-const release = (bytes: Uint8Array): void => readBuffers.free(bytes);
 
 export function isWhole({ head, body }: ReadNeedle): boolean {
   return body.length === head.summary.sizeBytes;
@@ -54,7 +52,7 @@ async function readAndAnswer(
 
 /**
  * Returns the reply with a range of the blob as its body. The first bytes are read before the reply starts, so that a failure
- * can still get an error status.
+ * can still get an error status. The reply takes `found.body` over, and its memory is reused once it is sent.
  */
 export function withBytes(
   reader: Reader,
@@ -70,14 +68,18 @@ export function withBytes(
   if (lengthBytes === 0) return reply;
   if (!isInPieces && isWhole(found) && body.length <= SMALLEST_WINDOW_BYTES) {
     reply.body = lengthBytes === body.length ? body : body.subarray(startBytes, endBytes);
-    reply.release = release;
+    reply.release = giveReadBuffer;
     return reply;
   }
   const blob = isInPieces ? reader.large.open(found) : needleSource(reader, found);
   const read: Source["read"] = (offsetBytes, mostBytes) => blob.read(startBytes + offsetBytes, mostBytes);
   // A needle is read whole if there is room, so that a write during the download cannot cut it short.
   const firstBytes = isInPieces ? SMALLEST_WINDOW_BYTES : lengthBytes;
-  const download = new Download(reader.windows, { lengthBytes, read, release, close: blob.close }, firstBytes);
+  const download = new Download(
+    reader.windows,
+    { lengthBytes, read, release: giveReadBuffer, close: blob.close },
+    firstBytes,
+  );
   return download.begin().then(() => ({ ...reply, body: download }));
 }
 

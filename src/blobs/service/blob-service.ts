@@ -5,7 +5,6 @@
  */
 
 import type { Clock } from "../../../engine/clock.ts";
-import { uploadBuffers } from "../../../engine/concurrency/free.ts";
 import { InputError } from "../../../engine/errors.ts";
 import type { IdRange } from "../../../engine/needle/address.ts";
 import {
@@ -27,6 +26,7 @@ import type { Stamp } from "../../../engine/needle/stamp.ts";
 import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { StoreTime } from "../../../engine/time/store-time.ts";
+import { uploadBuffers } from "../../net/upload-buffers.ts";
 import type { AddressedWrite, Amendment, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
 import { type Folders, firstOfEachFolder, folderIn, skipOf } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";

@@ -72,6 +72,7 @@ export interface BlobSource {
   learnTime?(): Promise<void>;
   /** See `Store.readCached`. */
   readCached?(address: Address): ReadNeedle | undefined;
+  /** The body is the caller's alone: a source must not keep it, or give it to two callers. See read-buffers.ts. */
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly SourceWrite[], condition?: WriteCondition): Promise<void>;
   /**

@@ -5,12 +5,12 @@
  * to unnamed files, which disappear with the process. Complete bodies and pieces then take turns at being loaded and stored.
  */
 
-import { uploadBuffers } from "../../../engine/concurrency/free.ts";
 import { noteSpent, SHORT_LIVED_BYTES } from "../../../engine/concurrency/garbage.ts";
 import { Gauge, turnsOf } from "../../../engine/concurrency/gauges.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
 import type { DiskFile } from "../../../engine/disk/disk.ts";
 import { DiskError } from "../../../engine/errors.ts";
+import { uploadBuffers } from "../../net/upload-buffers.ts";
 import { Gathered } from "./gathered.ts";
 
 const MOST_WAITING_BYTES = 48 * 1024 * 1024;

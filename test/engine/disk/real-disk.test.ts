@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { readBuffers, uploadBuffers } from "../../../engine/concurrency/free.ts";
+import { giveReadBuffer, takeReadBuffer } from "../../../engine/disk/read-buffers.ts";
 import { realDisk } from "../../../engine/disk/real-disk.ts";
 import { must, tempDir } from "../../support/processes.ts";
 
@@ -37,15 +37,17 @@ test("a read gives the right bytes whether all, some or none of them are cached"
   await file.close();
 });
 
-test("only a buffer that a read has allocated can be freed as one, and its views are then empty", async () => {
-  const path = `${tempDir()}/file`;
-  await Bun.write(path, randomBytes(MIB));
-  const file = await realDisk.open(path, "random");
-  const [own, inRoom] = [await file.read(0, MIB), await file.read(0, MIB, Buffer.alloc(MIB))];
-  const lent = file.readCached(0, 256 * 1024);
-  uploadBuffers.free(own);
-  expect(own.length).toBe(MIB);
-  for (const bytes of [own, inRoom, lent]) readBuffers.free(bytes.subarray(100));
-  expect([own.length, inRoom.length, lent.length]).toEqual([0, MIB, 256 * 1024]);
-  await file.close();
+test("a read's buffer is reused only after it was given back, and by one read at a time", () => {
+  const [kept, given, foreign] = [takeReadBuffer(MIB), takeReadBuffer(MIB), Buffer.alloc(MIB)];
+  for (const view of [given.subarray(MIB), given, foreign]) giveReadBuffer(view);
+  const next = [MIB + 1, MIB / 2, MIB - 5000, MIB, MIB].map((length) => takeReadBuffer(length));
+  expect(next.map(({ length }) => length)).toEqual([MIB + 1, MIB / 2, MIB - 5000, MIB, MIB]);
+  expect(next[2].buffer).toBe(given.buffer);
+  expect(new Set([kept, foreign, ...next].map(({ buffer }) => buffer)).size).toBe(7);
+});
+
+test("spare buffers are freed beyond a limit", () => {
+  const buffers = Array.from({ length: 40 }, () => takeReadBuffer(MIB));
+  for (const buffer of buffers) giveReadBuffer(buffer);
+  expect(buffers.filter(({ length }) => length > 0).length).toBeLessThanOrEqual(12);
 });

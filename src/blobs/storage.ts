@@ -13,7 +13,7 @@ import type { BlobSource } from "./service/blob-source.ts";
 import { type SpoolFile, Spools } from "./service/spool.ts";
 import { type EncodingParts, type EncodingPolicy, WriteEncoder } from "./service/write-encoding.ts";
 
-type StoreParts = Pick<Store, "checkWritable" | "disk" | "drives" | "watch">;
+type StoreParts = Pick<Store, "checkWritable" | "clock" | "disk" | "drives" | "watch">;
 
 /** Temporary files leave this much space above a disk's reserve, for the uploads that are complete. */
 const SPARED_BYTES = 4 * 1024 * 1024;
@@ -28,7 +28,7 @@ export interface Storage {
 
 export function spoolsOn(store: StoreParts): Spools {
   const writingBytes = new Map<Drive, number>();
-  return new Spools(() => openNameless(store, writingBytes));
+  return new Spools(store.clock, () => openNameless(store, writingBytes));
 }
 
 export function storageOf(

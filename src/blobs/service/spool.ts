@@ -5,6 +5,7 @@
  * to unnamed files, which disappear with the process. Complete bodies and pieces then take turns at being loaded and stored.
  */
 
+import type { Clock } from "../../../engine/clock.ts";
 import { noteSpent, SHORT_LIVED_BYTES } from "../../../engine/concurrency/garbage.ts";
 import { Gauge, turnsOf } from "../../../engine/concurrency/gauges.ts";
 import { Mutex } from "../../../engine/concurrency/mutex.ts";
@@ -19,6 +20,8 @@ const MOST_STORING_BYTES = 64 * 1024 * 1024;
 const MOST_STORING_PARTS = 32_000;
 /** A body this small waits for no turn, so that it is not held up by large ones. */
 const SMALL_BYTES = 64 * 1024;
+/** One turn of the event loop hands over about this much to be hashed and stored. */
+const TURN_BYTES = 1024 * 1024;
 /** When no more than this is left in a spool's file, the file is used from its start again. */
 const REWIND_BYTES = 1024 * 1024;
 
@@ -43,8 +46,12 @@ export class Spools {
   readonly #waitingBytes = new Gauge("waiting bytes");
   #movingBytes = 0;
   #moves = Promise.resolve();
+  readonly #clock: Pick<Clock, "sleep">;
+  #lastTurn = Promise.resolve();
+  #turnBytes = 0;
 
-  constructor(openFile: () => Promise<SpoolFile>) {
+  constructor(clock: Pick<Clock, "sleep">, openFile: () => Promise<SpoolFile>) {
+    this.#clock = clock;
     this.openFile = openFile;
   }
 
@@ -63,6 +70,19 @@ export class Spools {
       await spool.fill(Number.POSITIVE_INFINITY);
       return spool.useAll(use);
     });
+  }
+
+  /**
+   * Spreads long bodies over turns of the event loop. If many were hashed in one turn, the disk would get no work until the turn had
+   * ended, and small requests would wait as long.
+   */
+  pace(lengthBytes: number): Promise<void> {
+    this.#turnBytes += lengthBytes;
+    if (this.#turnBytes >= TURN_BYTES) {
+      this.#turnBytes = 0;
+      this.#lastTurn = this.#lastTurn.then(() => this.#clock.sleep(0));
+    }
+    return this.#lastTurn;
   }
 
   note(spool: Spool, memoryBytes: number): void {
@@ -124,6 +144,7 @@ export class Spool {
     try {
       const bytes = await this.#moving.run(() => this.#load(lengthBytes));
       if (lengthBytes > SHORT_LIVED_BYTES) noteSpent(lengthBytes);
+      if (lengthBytes > SMALL_BYTES) await this.#spools.pace(lengthBytes);
       return { bytes, release };
     } catch (error) {
       release();

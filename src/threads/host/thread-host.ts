@@ -66,7 +66,7 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   const storage = storageOf(
     { clock: systemClock, time, stamps, locate },
     new ThreadBlobs({ line, view, quick, knowsAbsence, nowMs }),
-    new Spools(() => openSpool(line)),
+    new Spools(systemClock, () => openSpool(line)),
     { formatOf: () => conditions.format, compresses },
   );
   const handlers = replica && quickHandlersOf(replica, locate);

@@ -9,7 +9,7 @@ import { afterSync, inTurn, rateOf, warmInTurn } from "../wrk.ts";
 const [KIB, MIB] = [1024, 1024 * 1024];
 const SIZES = [KIB, 4 * KIB, 16 * KIB, 64 * KIB, 256 * KIB, MIB, 4 * MIB, 16 * MIB];
 /** The blobs of one size that are read take this much, which is far more than a CPU's cache. */
-const READ_BYTES = 256 * MIB;
+const READ_BYTES = 128 * MIB;
 const MOST_KEYS = 15_000;
 /** Larger blobs get fewer connections, or a short run would end with most of its requests unfinished. */
 const IN_FLIGHT_BYTES = 32 * MIB;

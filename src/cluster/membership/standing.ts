@@ -11,7 +11,7 @@ import type { Membership } from "./membership.ts";
 export interface Standing {
   self: number;
   readQuorum: number;
-  /** For each group, its replicas, or null while it has a fourth voter. */
+  /** For each group, its replicas in ascending order, or null while it has a fourth voter. */
   replicas: (readonly number[] | null)[];
   /** For each group, whether this host counts toward its majority, provided that its store has no gap. */
   counts: boolean[];
@@ -28,7 +28,9 @@ export function standingOf(membership: Membership, readQuorum: number): Standing
   return {
     self,
     readQuorum,
-    replicas: map.replicas.map((own, group) => (voters[group].length === own.length ? own : null)),
+    replicas: map.replicas.map((own, group) =>
+      voters[group].length === own.length ? own.toSorted((a, b) => a - b) : null,
+    ),
     counts: map.replicas.map((_, group) => membership.isFilledUnlessGap(group)),
     peers: map.members.map(({ url }, member) => {
       if (member === self || !membership.hasHeard(member) || !releases.speaks(member, 3)) return null;

@@ -15,7 +15,9 @@ import { GUEST, Remote } from "../wire/remote.ts";
 const [LEAST_PATIENCE_MS, MOST_PATIENCE_MS] = [50, 500];
 const READ_PATIENCE_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 1000;
-const MESSAGES_AT_ONCE = 2;
+/** Probes wait for the message before them, which makes the batches larger, unless the member is further away than this. */
+const NEAR_MS = 2;
+const MESSAGES_AT_ONCE_IF_FAR = 4;
 
 interface Probes {
   ids: string[];
@@ -63,6 +65,7 @@ export class QuickPeer {
   #senders = 0;
   #isSenderStarting = false;
   #roundTripMs = 0;
+  #shortestTripMs = Number.POSITIVE_INFINITY;
   #pausedUntilMs = Number.NEGATIVE_INFINITY;
 
   constructor(self: number, { url, accord }: { url: string; accord: string }, link: Link, clock: Clock) {
@@ -87,7 +90,8 @@ export class QuickPeer {
     const { ids, groups, waiters } = probes;
     ids.push(id);
     groups.push(group);
-    if (this.#senders < MESSAGES_AT_ONCE && !this.#isSenderStarting) void this.#send();
+    const mostSenders = this.#shortestTripMs < NEAR_MS ? 1 : MESSAGES_AT_ONCE_IF_FAR;
+    if (this.#senders < mostSenders && !this.#isSenderStarting) void this.#send();
     return new Promise((resolve) => waiters.push(resolve));
   }
 
@@ -115,7 +119,9 @@ export class QuickPeer {
     const call = this.#remote
       .call("quickProbe", { from: this.#self, accord: this.accord, ids, groups })
       .then((answer) => {
-        this.#roundTripMs += (this.#clock.monotonicMs() - sentAtMs - this.#roundTripMs) / 8;
+        const tripMs = this.#clock.monotonicMs() - sentAtMs;
+        this.#roundTripMs += (tripMs - this.#roundTripMs) / 8;
+        this.#shortestTripMs = Math.min(this.#shortestTripMs, tripMs);
         return answer;
       });
     const patienceMs = Math.min(Math.max(4 * this.#roundTripMs, LEAST_PATIENCE_MS), MOST_PATIENCE_MS);

@@ -44,10 +44,13 @@ export class QuickReads {
     return this.#replica.standing() === standing ? reading : undefined;
   }
 
-  /** The order starts after this host, so that its probes gather in few messages, and each member gets those of one other. */
+  /** The order starts after this host, so that its probes gather in few messages, and different hosts prefer different members. */
   #promptPeers({ self, peers: known }: Standing, replicas: readonly number[]): QuickPeer[] {
     const peers: QuickPeer[] = [];
-    const first = replicas.indexOf(self) + 1;
+    const first = Math.max(
+      0,
+      replicas.findIndex((member) => member > self),
+    );
     for (let step = 0; step < replicas.length; step++) {
       const member = replicas[(first + step) % replicas.length];
       const peer = known[member];

@@ -89,10 +89,11 @@ export class BlobCache {
   }
 
   /**
-   * A range of the blob, if it is cached and has that ETag. This checks no credential, so use it only for an admitted reader.
+   * Copies a range of the blob into `room`, if it is cached and has that ETag. This checks no credential, so use it only for an
+   * admitted reader.
    */
-  peek(id: string, etag: string, firstByte: number, mostBytes: number): Uint8Array | undefined {
-    const found = this.#copies.peek(id, firstByte, mostBytes);
+  peek(id: string, etag: string, firstByte: number, room: Uint8Array): Uint8Array | undefined {
+    const found = this.#copies.peek(id, firstByte, room);
     return found && JSON.parse(found.headers).etag === etag ? found.bytes : undefined;
   }
 

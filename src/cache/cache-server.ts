@@ -165,11 +165,15 @@ export class CacheService implements Service {
     copy: Copy,
     outcome: "hit" | "miss",
   ): Reply | Promise<Reply> {
-    const readAgain = this.#readAgain.bind(this, request, target, id, copy.headers.etag);
-    return replyFrom(request, copy, outcome, { windows: this.#windows, readAgain });
+    const { etag } = copy.headers;
+    return replyFrom(request, copy, outcome, {
+      windows: this.#windows,
+      peek: this.#cache.peek.bind(this.#cache, id, etag),
+      fetchRange: this.#fetchRange.bind(this, request, target, id, etag),
+    });
   }
 
-  async #readAgain(
+  async #fetchRange(
     request: Request,
     target: RequestTarget,
     id: string,
@@ -177,8 +181,6 @@ export class CacheService implements Service {
     first: number,
     mostBytes: number,
   ): Promise<Uint8Array> {
-    const kept = this.#cache.peek(id, etag, first, mostBytes);
-    if (kept) return kept;
     const answer = await this.#get(request, target, id, {
       "if-match": etag,
       range: `bytes=${first}-${first + mostBytes - 1}`,

@@ -9,11 +9,15 @@ import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
 import { cacheHeadersOf, contentRangeOf } from "../web/blob-headers.ts";
 import { conditionsOf, isNotModified, passesIfRange, rangeOf, satisfiable } from "../web/conditions.ts";
 import type { Copy } from "./blob-cache.ts";
+import { WindowBuffer } from "./window-buffers.ts";
 
-/** A slow reader must not keep a copy in memory, so `readAgain` fetches the bytes that it has yet to receive. */
+/** A slow reader must not keep a copy in memory, so the bytes that it has yet to receive are read again. */
 export interface Sending {
   windows: Windows;
-  readAgain: Source["read"];
+  /** Reads from the cache. Undefined if the copy has gone. */
+  peek(firstByte: number, room: Uint8Array): Uint8Array | undefined;
+  /** Reads from a store. */
+  fetchRange: Source["read"];
 }
 
 /** Builds the reply to this request from a store's answer to a plain GET. */
@@ -64,12 +68,14 @@ function downloadOf(
   first: Uint8Array | undefined,
   startBytes: number,
   lengthBytes: number,
-  { windows, readAgain }: Sending,
+  { windows, peek, fetchRange }: Sending,
 ): Promise<Download> {
+  const buffer = new WindowBuffer();
   const read: Source["read"] = async (offsetBytes, mostBytes) => {
     const bytes = first?.subarray(0, mostBytes);
     first = undefined;
-    return bytes ?? readAgain(startBytes + offsetBytes, mostBytes);
+    const firstByte = startBytes + offsetBytes;
+    return bytes ?? peek(firstByte, buffer.take(mostBytes)) ?? fetchRange(firstByte, mostBytes);
   };
-  return new Download(windows, { lengthBytes, read }, lengthBytes).begin();
+  return new Download(windows, { lengthBytes, read, close: () => buffer.release() }, lengthBytes).begin();
 }

@@ -109,12 +109,11 @@ export class SharedCopies {
     });
   }
 
-  /** Copies a range of a blob into a new buffer, whatever its credentials and their times are. */
-  peek(id: string, firstByte: number, mostBytes: number): Excerpt | undefined {
-    return this.#read(id, (place, { bodyBytes }) => {
-      const lengthBytes = Math.max(0, Math.min(mostBytes, bodyBytes - firstByte));
-      return this.#excerptOf(place, firstByte, Buffer.allocUnsafeSlow(lengthBytes));
-    });
+  /** Copies as much of a range of a blob as fits in `room`, whatever its credentials and their times are. */
+  peek(id: string, firstByte: number, room: Uint8Array): Excerpt | undefined {
+    return this.#read(id, (place, { bodyBytes }) =>
+      this.#excerptOf(place, firstByte, room.subarray(0, Math.max(0, bodyBytes - firstByte))),
+    );
   }
 
   /** A number that changes whenever the blob is dropped, and rarely when another one is. */

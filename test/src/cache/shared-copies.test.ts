@@ -57,7 +57,7 @@ test.each([1, 2, 3, 4])("a reader that writers overtake gets a whole, current bl
     interruptRead(1 + random.below(12), () => {
       for (let count = random.below(30); count > 0; count--) write(random.pick(ids));
     });
-    const found = isPeek ? reader.peek(id, firstByte, 500) : reader.get(id, credential, nowMs, room);
+    const found = isPeek ? reader.peek(id, firstByte, room.subarray(0, 500)) : reader.get(id, credential, nowMs, room);
     MappedRing.prototype.read = read;
     if (!found) continue;
     hits++;
@@ -68,7 +68,7 @@ test.each([1, 2, 3, 4])("a reader that writers overtake gets a whole, current bl
     expect(reader.sizeBytes).toBeLessThanOrEqual(sizeBytes);
   }
   expect(hits).toBeGreaterThan(500);
-  expect(reader.blobs).toBe(ids.filter((id) => reader.peek(id, 0, 0)).length);
+  expect(reader.blobs).toBe(ids.filter((id) => reader.peek(id, 0, room)).length);
   for (const id of ids) writer.drop(id);
   expect([reader.blobs, reader.sizeBytes]).toEqual([0, 0]);
 });

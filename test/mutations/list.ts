@@ -541,7 +541,23 @@ const DEAD_RANGES = {
 const VIEWS = "test/engine/views/store-view.test.ts";
 const QUICK_READS = "test/src/cluster/quick-reads.test.ts";
 
+const SHARED_COPIES = "test/src/cache/shared-copies.test.ts";
+
 const THREADS = {
+  "cache-read-torn": {
+    file: "src/cache/memory/shared-copies.ts",
+    find: "if (isIntact()) return excerpt;",
+    replace: "return excerpt;",
+    harm: "A cache serves a body that was being overwritten.",
+    tests: [SHARED_COPIES],
+  },
+  "cache-keeps-outdated-fetch": {
+    file: "src/cache/memory/shared-copies.ts",
+    find: "if (this.dropsOf(id) !== drops) return;",
+    replace: "",
+    harm: "A cache keeps the blob that a write through it has replaced.",
+    tests: [SHARED_COPIES],
+  },
   "view-ignores-edition": {
     file: "engine/views/store-view.ts",
     find: " || Atomics.load(this.#editions, group) !== view.edition",

@@ -6,7 +6,7 @@
  */
 import { dirname } from "node:path";
 import type { Disk, DiskFile } from "../disk/disk.ts";
-import { DiskError, ignoreDiskError } from "../errors.ts";
+import { assert, DiskError, ignoreDiskError } from "../errors.ts";
 import {
   encodeFrame,
   encodeSuperblock,
@@ -86,6 +86,9 @@ export class VolumeWriter {
     }
     if (endBytes + MARK_BYTES > this.#allocatedBytes) await this.#allocate(endBytes + MARK_BYTES);
 
+    // A buffer that has been freed is empty, and would shift every needle after it.
+    const partsBytes = parts.reduce((sum, { length }) => sum + length, 0);
+    assert(partsBytes === endBytes - this.#endBytes, "a needle's bytes are kept until it has been written");
     this.#hasFailed = true;
     await this.#file.write(this.#endBytes, parts);
     await this.#file.sync();

@@ -1,5 +1,6 @@
 /** Answers one serving thread's calls from the host, and keeps the listings, streams and files that the thread has open. */
 
+import { keepFailure } from "../../../engine/errors.ts";
 import { KEY_BYTES } from "../../../engine/needle/address.ts";
 import { decodeHead } from "../../../engine/needle/needle.ts";
 import { isTombstone } from "../../../engine/needle/summary.ts";
@@ -92,7 +93,7 @@ export function ownerCallsOf(
     async close(handle) {
       const thing = opened.get(handle);
       opened.delete(handle);
-      await thing?.close();
+      await thing?.close().catch(keepFailure);
     },
     async learnTime() {
       await source.learnTime?.();

@@ -2,7 +2,7 @@
  * Reuses the buffers into which blobs are read. A new buffer for each read would have its pages faulted in, and would make the
  * collector run many times a second.
  *
- * Giving a buffer back is optional. One that is given back will hold another blob's bytes, so only the last user of a read's result
+ * Freeing a buffer is optional. One that is freed may come to hold another blob's bytes, so only the last user of a read's result
  * may do that, once.
  */
 
@@ -15,12 +15,13 @@ const MOST_SLACK = 1 / 8;
 const PAGE_BYTES = 4096;
 
 const taken = new WeakSet<ArrayBufferLike>();
+const added = new WeakSet<ArrayBufferLike>();
 /** Oldest first. The newest are the likeliest to be in the CPU's cache. */
 const spares: ArrayBuffer[] = [];
 let spareBytes = 0;
 
 /** Returns a buffer with arbitrary contents. */
-export function takeReadBuffer(lengthBytes: number): Buffer {
+function take(lengthBytes: number): Buffer {
   if (lengthBytes < LEAST_BYTES) return Buffer.allocUnsafe(lengthBytes);
   const newBytes = Math.ceil(lengthBytes / PAGE_BYTES) * PAGE_BYTES;
   const at = spares.findLastIndex(
@@ -32,10 +33,21 @@ export function takeReadBuffer(lengthBytes: number): Buffer {
   return Buffer.from(memory, 0, lengthBytes);
 }
 
-/** Gives back the buffer of which `view` is a part. It does nothing unless that came from `takeReadBuffer`. */
-export function giveReadBuffer(view: Uint8Array): void {
+/** Allows a buffer from elsewhere to be freed, if `bytes` is all of it. Such a buffer is detached then, and never reused. */
+function add<Bytes extends Uint8Array>(bytes: Bytes): Bytes {
+  if (bytes.length >= LEAST_BYTES && bytes.length === bytes.buffer.byteLength) added.add(bytes.buffer);
+  return bytes;
+}
+
+/** Frees the whole buffer of which `view` is a part. It does nothing unless that came from `take` or `add`. */
+function free(view: Uint8Array): void {
   // Asking a short array for its buffer would make the runtime allocate one.
-  if (view.byteOffset + view.length < LEAST_BYTES || !taken.delete(view.buffer)) return;
+  if (view.byteOffset + view.length < LEAST_BYTES) return;
+  if (added.delete(view.buffer)) {
+    taken.delete(view.buffer);
+    (view.buffer as ArrayBuffer).transfer(0);
+  }
+  if (!taken.delete(view.buffer)) return;
   spares.push(view.buffer as ArrayBuffer);
   spareBytes += view.buffer.byteLength;
   while (spareBytes > MOST_SPARE_BYTES || spares.length > MOST_SPARES) {
@@ -45,3 +57,5 @@ export function giveReadBuffer(view: Uint8Array): void {
     oldest.transfer(0);
   }
 }
+
+export const readBuffers = { take, add, free };

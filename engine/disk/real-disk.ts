@@ -16,7 +16,7 @@ import {
   readWithoutWaiting,
   startReading,
 } from "./libc.ts";
-import { takeReadBuffer } from "./read-buffers.ts";
+import { readBuffers } from "./read-buffers.ts";
 
 const open = promisify(fs.open);
 const close = promisify(fs.close);
@@ -97,7 +97,7 @@ class RealFile implements DiskFile {
   async read(offsetBytes: number, lengthBytes: number, room?: Buffer): Promise<Buffer> {
     const bytes =
       room?.subarray(0, lengthBytes) ??
-      (this.#isRandom ? takeReadBuffer(lengthBytes) : Buffer.allocUnsafe(lengthBytes));
+      (this.#isRandom ? readBuffers.take(lengthBytes) : Buffer.allocUnsafe(lengthBytes));
     const isShort = lengthBytes <= LENT.length;
     let done = 0;
     // A miss starts the read from the device. A fast device is done in a turn or two, which is cheaper than waking a thread.

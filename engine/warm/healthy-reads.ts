@@ -7,10 +7,10 @@
  * A secret is read from its file for each read, and is wiped from memory when that read ends.
  */
 import type { Clock } from "../clock.ts";
-import { readBuffers } from "../concurrency/free.ts";
 import type { Holds } from "../concurrency/holds.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { CachedSource } from "../disk/disk.ts";
+import { readBuffers } from "../disk/read-buffers.ts";
 import { keepDamage, keepFailure } from "../errors.ts";
 import type { NeedleHead } from "../needle/needle.ts";
 import { ONE_READ_BYTES, type ReadNeedle, type Span, storedBoundsOf } from "../needle/read-needle.ts";

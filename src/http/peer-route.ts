@@ -3,8 +3,8 @@
  * of their clients' uploads could not finish each other's writes.
  */
 
-import { readBuffers } from "../../engine/concurrency/free.ts";
 import { Gauge } from "../../engine/concurrency/gauges.ts";
+import { readBuffers } from "../../engine/disk/read-buffers.ts";
 import { BusyError, TooLargeError } from "../../engine/errors.ts";
 import { Gathered } from "../blobs/service/gathered.ts";
 import { QUICK_TARGET } from "../cluster/wire/link.ts";

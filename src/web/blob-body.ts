@@ -3,7 +3,7 @@
  * is read once the request is known to want it and to be allowed, and is then sent as a `Download`.
  */
 
-import { giveReadBuffer } from "../../engine/disk/read-buffers.ts";
+import { readBuffers } from "../../engine/disk/read-buffers.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
 import { isManifest } from "../../engine/needle/summary.ts";
@@ -68,7 +68,7 @@ export function withBytes(
   if (lengthBytes === 0) return reply;
   if (!isInPieces && isWhole(found) && body.length <= SMALLEST_WINDOW_BYTES) {
     reply.body = lengthBytes === body.length ? body : body.subarray(startBytes, endBytes);
-    reply.release = giveReadBuffer;
+    reply.release = readBuffers.free;
     return reply;
   }
   const blob = isInPieces ? reader.large.open(found) : needleSource(reader, found);
@@ -77,7 +77,7 @@ export function withBytes(
   const firstBytes = isInPieces ? SMALLEST_WINDOW_BYTES : lengthBytes;
   const download = new Download(
     reader.windows,
-    { lengthBytes, read, release: giveReadBuffer, close: blob.close },
+    { lengthBytes, read, release: readBuffers.free, close: blob.close },
     firstBytes,
   );
   return download.begin().then(() => ({ ...reply, body: download }));

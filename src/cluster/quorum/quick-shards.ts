@@ -3,7 +3,7 @@
  * over for the time being, so that no read waits for it twice. A member that lacks protocol 3 is never asked.
  */
 import type { Clock } from "../../../engine/clock.ts";
-import { readBuffers } from "../../../engine/concurrency/free.ts";
+import { readBuffers } from "../../../engine/disk/read-buffers.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import type { Reading } from "../../../engine/needle/read-needle.ts";

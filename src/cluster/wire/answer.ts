@@ -1,5 +1,5 @@
 /** The receiving end of a message: checks it, runs its calls, and encodes their outcomes. */
-import { readBuffers } from "../../../engine/concurrency/free.ts";
+import { readBuffers } from "../../../engine/disk/read-buffers.ts";
 import { catchDamage, DamageError, InputError, packError, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Greeting } from "../membership/membership.ts";
 import { CALL_SHAPES } from "./call-shapes.ts";

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { giveReadBuffer, takeReadBuffer } from "../../../engine/disk/read-buffers.ts";
+import { readBuffers } from "../../../engine/disk/read-buffers.ts";
 import { realDisk } from "../../../engine/disk/real-disk.ts";
 import { must, tempDir } from "../../support/processes.ts";
 
@@ -38,16 +38,16 @@ test("a read gives the right bytes whether all, some or none of them are cached"
 });
 
 test("a read's buffer is reused only after it was given back, and by one read at a time", () => {
-  const [kept, given, foreign] = [takeReadBuffer(MIB), takeReadBuffer(MIB), Buffer.alloc(MIB)];
-  for (const view of [given.subarray(MIB), given, foreign]) giveReadBuffer(view);
-  const next = [MIB + 1, MIB / 2, MIB - 5000, MIB, MIB].map((length) => takeReadBuffer(length));
+  const [kept, given, foreign] = [readBuffers.take(MIB), readBuffers.take(MIB), Buffer.alloc(MIB)];
+  for (const view of [given.subarray(MIB), given, foreign]) readBuffers.free(view);
+  const next = [MIB + 1, MIB / 2, MIB - 5000, MIB, MIB].map((length) => readBuffers.take(length));
   expect(next.map(({ length }) => length)).toEqual([MIB + 1, MIB / 2, MIB - 5000, MIB, MIB]);
   expect(next[2].buffer).toBe(given.buffer);
   expect(new Set([kept, foreign, ...next].map(({ buffer }) => buffer)).size).toBe(7);
 });
 
 test("spare buffers are freed beyond a limit", () => {
-  const buffers = Array.from({ length: 40 }, () => takeReadBuffer(MIB));
-  for (const buffer of buffers) giveReadBuffer(buffer);
+  const buffers = Array.from({ length: 40 }, () => readBuffers.take(MIB));
+  for (const buffer of buffers) readBuffers.free(buffer);
   expect(buffers.filter(({ length }) => length > 0).length).toBeLessThanOrEqual(12);
 });

@@ -8,14 +8,16 @@ import { edenGC, fullGC } from "bun:jsc";
 /** A request leaves about 4 KiB of garbage. */
 const REQUESTS_PER_COLLECTION = 4096;
 /** What has outlived a collection is looked at again once it has grown by this much. */
-const MOST_OLD_GROWTH_BYTES = 24 * 1024 * 1024;
+const MOST_OLD_GROWTH_BYTES = 16 * 1024 * 1024;
 
 let requests = 0;
 let keptBytes = 0;
 
-/** Counts one request, or one call from another thread. */
-export function noteWork(): void {
-  if (++requests % REQUESTS_PER_COLLECTION !== 0) return;
+/** Counts requests, calls from another thread, and the further parts of a batch. */
+export function noteWork(count = 1): void {
+  requests += count;
+  if (requests < REQUESTS_PER_COLLECTION) return;
+  requests = 0;
   const bytes = edenGC();
   keptBytes = bytes > keptBytes + MOST_OLD_GROWTH_BYTES ? fullGC() : Math.min(keptBytes, bytes);
 }

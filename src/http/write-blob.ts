@@ -4,6 +4,7 @@
  */
 
 import { randomBytes } from "node:crypto";
+import { noteWork } from "../../engine/concurrency/collector.ts";
 import { InputError } from "../../engine/errors.ts";
 import { type Address, type BlobName, checkBucket } from "../../engine/needle/address.ts";
 import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
@@ -157,6 +158,7 @@ function storeForm(
         throw error;
       }
     });
+    noteWork(uploads.length - 1);
     await blobs.write(uploads, conditionOf(request.headers));
     return uploads;
   };

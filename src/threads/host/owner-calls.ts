@@ -1,5 +1,6 @@
 /** Answers one serving thread's calls from the host, and keeps the listings, streams and files that the thread has open. */
 
+import { noteWork } from "../../../engine/concurrency/collector.ts";
 import { keepFailure } from "../../../engine/errors.ts";
 import { KEY_BYTES } from "../../../engine/needle/address.ts";
 import { decodeHead } from "../../../engine/needle/needle.ts";
@@ -72,6 +73,7 @@ export function ownerCallsOf(
       );
     },
     async write({ places, condition, blobs }) {
+      noteWork(blobs.length / 2 - 1);
       try {
         await source.write(writesOf(places, blobs), condition === undefined ? undefined : conditionOf(condition));
         for (const blob of blobs) host.blobs.releaseBody(blob);

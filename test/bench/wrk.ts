@@ -4,7 +4,7 @@
  */
 import { LOAD_CORE, median, must } from "./machine.ts";
 
-/** Long enough for the JIT compiler to finish, even while it shares the server's core. */
+/** The JIT compiler does most of its work in this time. On the server's core, it goes on taking a few percent for several times as long. */
 export const WARM_UP_SECONDS = 2;
 
 let nextFirst = 20_000_000;
@@ -66,8 +66,8 @@ export async function inTurn(runs, rounds = 3) {
 }
 
 /** Like `inTurn`, after a round that does not count. Each run takes its length in seconds as an optional argument. */
-export async function warmInTurn(runs) {
-  for (const run of Object.values(runs)) await run?.(WARM_UP_SECONDS);
+export async function warmInTurn(runs, warmUpSeconds = WARM_UP_SECONDS) {
+  for (const run of Object.values(runs)) await run?.(warmUpSeconds);
   return inTurn(runs);
 }
 

@@ -6,7 +6,7 @@ import { fillHashed, fillHayloft, gets, merge, NO_MERGES, startHayloft } from ".
 import { fillFiles, startNginx } from "../peers/nginx.ts";
 import { startSeaweed } from "../peers/seaweed.ts";
 import { compare, figure, notMeasured } from "../report.ts";
-import { rateOf, warmInTurn } from "../wrk.ts";
+import { rateOf, WARM_UP_SECONDS, warmInTurn } from "../wrk.ts";
 
 const KIB = 1024;
 export const COUNTED_READS = 10_000;
@@ -23,12 +23,13 @@ export async function cachedReads({ seconds, isQuick }) {
   await must(["sync"]);
 
   const load = gets("small", keys);
-  const rates = await warmInTurn({
+  const runs = {
     merged: rateOf(merged, seconds, load),
     hot: rateOf(hot, seconds, load),
     nginx: rateOf(nginx, seconds, load),
     seaweed: rateOf(seaweed, seconds, theirs),
-  });
+  };
+  const rates = await warmInTurn(runs, 2 * WARM_UP_SECONDS);
   for (const tier of ["merged", "hot"]) {
     compare(`cached GET, ${tier}`, rates[tier], "SeaweedFS", rates.seaweed, { isCharted: tier === "merged" });
     compare(`cached GET, ${tier}`, rates[tier], "nginx", rates.nginx, { isCharted: tier === "merged" });

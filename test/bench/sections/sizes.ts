@@ -56,7 +56,9 @@ function report(words, gets, puts, options) {
 /** Measures one size on servers of its own. */
 async function measure(bytes, seconds, isPinned) {
   const [{ size, gets, puts }] = await prepare([bytes], seconds, isPinned);
-  const rates = { size, gets: await warmInTurn(gets), puts: await warmInTurn(puts) };
+  // The JIT compiler waits for a number of calls, which takes longer with large blobs.
+  const warmUpSeconds = bytes < MIB ? 4 : 8;
+  const rates = { size, gets: await warmInTurn(gets, warmUpSeconds), puts: await warmInTurn(puts) };
   await cleanUp();
   return rates;
 }

@@ -67,7 +67,7 @@ export async function inTurn(runs, rounds = 3) {
 
 /** Like `inTurn`, after a round that does not count. Each run takes its length in seconds as an optional argument. */
 export async function warmInTurn(runs, warmUpSeconds = WARM_UP_SECONDS) {
-  for (const run of Object.values(runs)) await run?.(warmUpSeconds);
+  for (const run of Object.values(runs)) if (run) await run(warmUpSeconds);
   return inTurn(runs);
 }
 

@@ -12,8 +12,8 @@ export const BINARY = process.env.TEST_BINARY || `${ROOT}/dist/hayloft`;
 const children = new Map();
 const dirs = [];
 
-export function tempDir() {
-  return dirs[dirs.push(mkdtempSync(`${tmpdir()}/hayloft-test-`)) - 1];
+export function tempDir(parent = tmpdir()) {
+  return dirs[dirs.push(mkdtempSync(`${parent}/hayloft-test-`)) - 1];
 }
 
 export async function cleanUp() {

@@ -104,12 +104,15 @@ export async function countReads(measure, server, pathOf, status) {
 
 export async function largerColdReads({ isQuick }) {
   if (!mayDropCaches) return notMeasured("uncached GET of larger blobs", "dropping the page cache needs root");
-  const [large, medium, seconds] = isQuick ? [40_000, 60_000, 1] : [150_000, 350_000, 1];
+  const [large, medium, seconds] = isQuick ? [30_000, 0, 1] : [150_000, 350_000, 1];
   const [ours, seaweed] = [await startHayloft(NO_MERGES), await startSeaweed()];
   await fillHayloft(ours, "large", 64 * KIB, large);
-  await fillHayloft(ours, "medium", 8 * KIB, medium);
+  if (medium > 0) await fillHayloft(ours, "medium", 8 * KIB, medium);
   await merge(ours);
-  const [theirLarge, theirMedium] = [await seaweed?.fill(64 * KIB, large), await seaweed?.fill(8 * KIB, medium)];
+  const [theirLarge, theirMedium] = [
+    await seaweed?.fill(64 * KIB, large),
+    medium > 0 && (await seaweed?.fill(8 * KIB, medium)),
+  ];
   const fioFile = `${tempDir()}/fio`;
   const mix = (most, rest) => ({ ...most, other: { ...rest, share: 0.3 } });
 
@@ -121,13 +124,13 @@ export async function largerColdReads({ isQuick }) {
       mix(theirMedium, theirLarge),
       "8k/70:64k/30",
     ],
-  ]) {
+  ].slice(0, isQuick ? 1 : 2)) {
     const rates = await warmInTurn({
       ours: cold(rateOf(ours, seconds, load)),
       seaweed: cold(rateOf(seaweed, seconds, theirs)),
-      fio: cold(fioRate(fioFile, large * 64 * KIB, sizes, seconds)),
+      fio: !isQuick && cold(fioRate(fioFile, large * 64 * KIB, sizes, seconds)),
     });
     compare(measure, rates.ours, "SeaweedFS", rates.seaweed, { isCharted: sizes === "64k/100" });
-    compare(measure, rates.ours, "fio", rates.fio);
+    if (!isQuick) compare(measure, rates.ours, "fio", rates.fio);
   }
 }

@@ -1,14 +1,16 @@
 /** What `--threads` gains and costs. Nothing is pinned to a core, names are hashes, and merges are on. */
+import { statfsSync } from "node:fs";
 import { makeCertificate } from "../../support/certificates.ts";
 import { cleanUp, serve, tempDir } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
 import { cpuTicks, memoryBytes } from "../machine.ts";
 import { fillHashed, hashedPuts, inOwnTurns, merge } from "../peers/hayloft.ts";
-import { compare, figure, remark } from "../report.ts";
+import { compare, figure, notMeasured, remark } from "../report.ts";
 import { afterSync, rateOf, WARM_UP_SECONDS, warmInTurn, wrk } from "../wrk.ts";
 
 const [THREADS, PROJECTED_CORES] = [4, 16];
 const [SMALL_BYTES, PHOTO_BYTES, KEYS] = [4096, 1024 * 1024, 15_000];
+const [RAM_DIR, RAM_BYTES] = ["/dev/shm", 8e9];
 const UNPINNED = { core: [] };
 /** Each thread gets as many connections as a single one has in the other sections. */
 const CROWD = { ...UNPINNED, connections: 32 * THREADS };
@@ -74,22 +76,29 @@ async function rssAfterLoad(threads) {
   return rssBytes;
 }
 
+async function compareThreads(measure, parentDir, seconds, flags = []) {
+  const runs = {};
+  for (const threads of [1, 2]) {
+    const server = await serve(tempDir(parentDir), ["--threads", threads, ...flags]);
+    runs[threads] = inOwnTurns(
+      server,
+      afterSync(rateOf(server, seconds, hashedPuts("written", PHOTO_BYTES), UNPINNED)),
+    );
+  }
+  const rates = await warmInTurn(runs);
+  compare(`${measure}, two threads`, rates[2], "one thread", rates[1]);
+  await cleanUp();
+}
+
 export async function twoThreads({ seconds }) {
-  for (const isTls of [false, true]) {
-    const tls = isTls && (await makeCertificate("bench"));
-    const runs = {};
-    for (const threads of [1, 2]) {
-      const server = await serve(tempDir(), [
-        "--threads",
-        threads,
-        ...(tls ? ["--tls-cert", tls.cert, "--tls-key", tls.key] : []),
-      ]);
-      const run = rateOf(server, Math.min(seconds, 2), hashedPuts("written", PHOTO_BYTES), UNPINNED);
-      runs[threads] = inOwnTurns(server, afterSync(run));
-    }
-    const rates = await warmInTurn(runs);
-    compare(`synced PUT, 1 MiB${isTls ? ", TLS" : ""}, two threads`, rates[2], "one thread", rates[1]);
-    await cleanUp();
+  await compareThreads("synced PUT, 1 MiB", undefined, Math.min(seconds, 2));
+  // The disk may limit those PUTs. On a filesystem in RAM, only the CPU does.
+  const { bavail, bsize } = statfsSync(RAM_DIR);
+  if (bavail * bsize < RAM_BYTES) notMeasured("PUT to tmpfs, two threads", `${RAM_DIR} has too little room`);
+  else {
+    await compareThreads("PUT to tmpfs, 1 MiB", RAM_DIR, 1);
+    const { cert, key } = await makeCertificate("bench");
+    await compareThreads("PUT to tmpfs, 1 MiB, TLS", RAM_DIR, 1, ["--tls-cert", cert, "--tls-key", key]);
   }
   const furtherBytes = ((await rssAfterLoad(THREADS)) - (await rssAfterLoad(1))) / (THREADS - 1);
   figure("RSS for each further thread, after GETs and PUTs of 4 KiB and 1 MiB", furtherBytes / 2 ** 20, " MiB");

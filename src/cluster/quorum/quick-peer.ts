@@ -95,8 +95,15 @@ export class QuickPeer {
     return new Promise((resolve) => waiters.push(resolve));
   }
 
-  async read({ id }: Address, span: Span): Promise<Reading | undefined> {
-    const answer = await this.#ask(this.#remote.call("quickRead", { from: this.#self, accord: this.accord, id, span }));
+  /** A read may wait for a disk or carry many bytes. So if it is slow, a probe shows whether the member still answers at all. */
+  async read(address: Address, span: Span): Promise<Reading | undefined> {
+    const call = this.#remote.call("quickRead", { from: this.#self, accord: this.accord, id: address.id, span });
+    const { promise, resolve, reject } = Promise.withResolvers<Awaited<typeof call> | undefined>();
+    const cancel = this.#clock.after(this.#probePatienceMs, () => {
+      void this.probe(address).then((stamp) => stamp ?? resolve(undefined));
+    });
+    this.#ask(call).then(resolve, reject);
+    const answer = await promise.finally(cancel);
     if (!answer?.asOf) return undefined;
     const { asOf, head, blobs, bodyStartBytes, isHot } = answer;
     return { asOf, found: head ? { head, body: blobs[0], bodyStartBytes, isHot } : undefined };
@@ -124,8 +131,11 @@ export class QuickPeer {
         this.#shortestTripMs = Math.min(this.#shortestTripMs, tripMs);
         return answer;
       });
-    const patienceMs = Math.min(Math.max(4 * this.#roundTripMs, LEAST_PATIENCE_MS), MOST_PATIENCE_MS);
-    return (await this.#ask(call, patienceMs))?.stamps;
+    return (await this.#ask(call, this.#probePatienceMs))?.stamps;
+  }
+
+  get #probePatienceMs(): number {
+    return Math.min(Math.max(4 * this.#roundTripMs, LEAST_PATIENCE_MS), MOST_PATIENCE_MS);
   }
 
   #ask<T>(call: Promise<T>, patienceMs?: number): Promise<T | undefined> {

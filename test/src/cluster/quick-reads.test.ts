@@ -63,6 +63,21 @@ scenario("a silent replica costs one read a moment, and the next ones nothing", 
   }
 });
 
+scenario("a silent replica costs a host without the group only a moment too", { size: 4 }, async (cluster) => {
+  const holders = await holdersOf(cluster);
+  const outsider = cluster.hosts.find((_, index) => !holders.includes(index));
+  await outsider.put("a", "x");
+  await cluster.settle();
+  for (const silent of holders) {
+    lose(cluster, (_, to) => to === silent);
+    const startMs = cluster.time.nowMs;
+    expect(await outsider.get("a")).toBe("x");
+    expect(cluster.time.nowMs - startMs).toBeLessThan(400);
+    cluster.tap = undefined;
+    await cluster.time.sleep(40_000);
+  }
+});
+
 /** Whichever of the two the reader would ask first, the restored one is among these. */
 for (const [reader, restored] of [
   [B, C],

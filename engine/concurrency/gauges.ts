@@ -7,6 +7,7 @@ import { SharedTurns } from "./shared-turns.ts";
 import { Turns } from "./turns.ts";
 
 const NAMES = [
+  "doors",
   "connections",
   "requests",
   "held bytes",

@@ -57,15 +57,18 @@ export class FrontDoor {
   readonly #options: DoorOptions;
   readonly #load = { requests: new Gauge("requests"), heldBytes: new Gauge("held bytes") };
   readonly #connectionCount = new Gauge("connections");
+  readonly #doorCount = new Gauge("doors");
   /** This thread's connections on all ports, oldest first. */
   readonly #connections = new Map<Connection, Port>();
   #renewed?: SecureContext;
 
   constructor(options: DoorOptions) {
     this.#options = options;
+    this.#doorCount.add(1);
     const { stallMs = DEFAULT_STALL_MS } = options;
     setInterval(() => {
       for (const connection of this.#connections.keys()) connection.tick(TICK_MS, stallMs);
+      this.#makeRoom();
     }, TICK_MS).unref();
   }
 
@@ -96,7 +99,7 @@ export class FrontDoor {
         // This is what `TLSSocket.setKeyCert` calls.
         if (this.#renewed)
           (socket as unknown as { setKeyCert(context: unknown): void }).setKeyCert(this.#renewed.context);
-        this.#makeRoom();
+        this.#makeRoom(socket.data);
       },
       // With this handler, `open` comes before the handshake.
       handshake() {},
@@ -118,16 +121,18 @@ export class FrontDoor {
   }
 
   /**
-   * Cuts the oldest idle connection if there are too many. Idle connections must not use up the files that the store needs, or
-   * keep new clients out.
+   * Cuts the oldest idle connections if there are too many. Idle connections must not use up the files that the store needs, or
+   * keep new clients out. A thread that has no more than its share leaves this to the others, whose idle ones are older.
    */
-  #makeRoom(): void {
+  #makeRoom(newest?: Connection): void {
     const { openFiles = Number.POSITIVE_INFINITY } = this.#options;
-    if (this.#connectionCount.value <= Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE)) return;
-    this.#connections
-      .keys()
-      .find(({ isIdle }) => isIdle)
-      ?.transport.cut();
+    const most = Math.min(MOST_CONNECTIONS, openFiles * CONNECTIONS_SHARE);
+    let excess = Math.min(this.#connectionCount.value - most, this.#connections.size - most / this.#doorCount.value);
+    for (const connection of excess > 0 ? this.#connections.keys() : []) {
+      if (!connection.isIdle || connection === newest) continue;
+      connection.transport.cut();
+      if (--excess <= 0) return;
+    }
   }
 
   async #stop(listener: Bun.TCPSocketListener<Connection>, port: Port): Promise<void> {

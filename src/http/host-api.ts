@@ -19,13 +19,17 @@ export interface HostApi {
   cancelJobs(): Promise<void>;
 }
 
+export function aliveReply(): Reply {
+  return jsonReply({ status: "ok" });
+}
+
 /** `whyNotReady` says why the process is not ready. The state of its store is checked here. */
 export function hostApiOf(host: Host, whyNotReady: () => string | undefined): HostApi {
   const { operations, store, topology, traffic } = host;
   const jobs = new JobStreams();
   const health = (): Reply => {
     if (store.needsIndexRebuild) throw new BusyError("The hot index is being rebuilt.");
-    return jsonReply({ status: "ok" });
+    return aliveReply();
   };
   const job = (kind: Job) => (target: RequestTarget) => {
     const request = jobRequestOf(kind, queryOf(target));

@@ -35,6 +35,8 @@ export interface HostSetup {
   publication: Publication;
   /** One number, which changes in the same step as a member's `Standing`. It is absent on a standalone host. */
   standingEdition?: SharedArrayBuffer;
+  /** One number: the whole second of `processTimeMs` until which a thread may say for itself that the host is alive. */
+  aliveUntil: SharedArrayBuffer;
   traffic: SharedArrayBuffer;
   conditions: Conditions;
   /** False if a blob that the store lacks may exist all the same, as in a bucket that is being migrated. */

@@ -38,6 +38,13 @@ export async function shareHost(
     },
     randomBytes(4).readInt32LE(),
   );
+  const aliveUntil = new SharedArrayBuffer(4);
+  const tick = (): void => {
+    sendConditions();
+    const second = store.needsIndexRebuild ? 0 : Math.ceil(processTimeMs() / 1000) + 1;
+    Atomics.store(new Int32Array(aliveUntil), 0, second);
+  };
+  tick();
   const standingEdition = topology.hasReplicas ? new SharedArrayBuffer(4) : undefined;
   await Promise.all(
     lines.map((line) => {
@@ -47,6 +54,7 @@ export async function shareHost(
         ...options,
         publication: publisher.publication,
         standingEdition,
+        aliveUntil,
         traffic,
         conditions,
       });

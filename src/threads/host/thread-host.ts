@@ -15,7 +15,9 @@ import { QuickShards } from "../../cluster/quorum/quick-shards.ts";
 import { type QuickReplica, quickHandlersOf } from "../../cluster/replica/quick-replica.ts";
 import { answerMessage } from "../../cluster/wire/answer.ts";
 import { httpLink, type Link, QUICK_TARGET } from "../../cluster/wire/link.ts";
-import type { HostApi } from "../../http/host-api.ts";
+import { aliveReply, type HostApi, type HostRoute } from "../../http/host-api.ts";
+import type { Reply } from "../../net/exchange.ts";
+import type { RequestTarget } from "../../web/request-target.ts";
 import { Traffic } from "../../web/traffic.ts";
 import type { Front } from "../front.ts";
 import type { Line } from "../line.ts";
@@ -72,7 +74,12 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   const handlers = replica && quickHandlersOf(replica, locate);
   const answerQuickly =
     handlers && ((message: Buffer) => answerMessage(message, () => ({ handlers, greet: () => null })));
-  serveHostOn(front, { ...storage, traffic: new Traffic(setup.traffic) }, hostApiOver(line, answerQuickly), setup);
+  serveHostOn(
+    front,
+    { ...storage, traffic: new Traffic(setup.traffic) },
+    hostApiOver(line, new Int32Array(setup.aliveUntil), answerQuickly),
+    setup,
+  );
 }
 
 function replicaOf(
@@ -109,18 +116,26 @@ async function openSpool(line: Line<OwnerCalls>): Promise<SpoolFile> {
   };
 }
 
-function hostApiOver(line: Line<OwnerCalls>, answerQuickly?: (message: Buffer) => Promise<Buffer>): HostApi {
+async function askOwner(line: Line<OwnerCalls>, route: HostRoute, target: RequestTarget): Promise<Reply> {
+  const { cursor, ...reply } = await line.call("answer", { route, target });
+  if (cursor === undefined) return reply;
+  const close = (): void => line.tell("close", cursor);
+  // The only streams are those of jobs, whose last line shows their end.
+  const body = { [Symbol.asyncIterator]: () => itemsOf<Uint8Array>(line, cursor), close, marksItsEnd: true };
+  return { ...reply, body };
+}
+
+function hostApiOver(
+  line: Line<OwnerCalls>,
+  aliveUntil: Int32Array,
+  answerQuickly?: (message: Buffer) => Promise<Buffer>,
+): HostApi {
   return {
-    async answer(route, target) {
-      const { cursor, ...reply } = await line.call("answer", { route, target });
-      if (cursor === undefined) return reply;
-      const close = (): void => line.tell("close", cursor);
-      // The only streams are those of jobs, whose last line shows their end.
-      return {
-        ...reply,
-        body: { [Symbol.asyncIterator]: () => itemsOf<Uint8Array>(line, cursor), close, marksItsEnd: true },
-      };
-    },
+    // Anyone may ask /healthz, however busy the host is, so it must not take up a request while the owner answers.
+    answer: (route, target) =>
+      route === "health" && processTimeMs() < 1000 * Atomics.load(aliveUntil, 0)
+        ? aliveReply()
+        : askOwner(line, route, target),
     async answerPeer(message, isQuick) {
       if (isQuick && answerQuickly) return answerQuickly(message);
       return (await line.call("answerPeer", { blobs: [message] })).blobs[0] as Buffer;

@@ -68,7 +68,7 @@ export async function shareHost(
   });
   warmPublisher.review();
   const ticking = setInterval(() => {
-    sendConditions();
+    tick();
     warmPublisher.review();
   }, REVIEW_EVERY_MS);
   let isSharing = true;

@@ -40,8 +40,10 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
     const [wallMs, carriedMs] = [Date.now(), processTimeMs() + offsetMs];
     return Math.abs(wallMs - carriedMs) < CLOSE_MS ? wallMs : Math.floor(carriedMs);
   };
-  const nowMs = (): number => timeAt(conditions.nowOffsetMs);
-  const time = new StoreTime({ nowMs, latestMs: () => timeAt(conditions.latestOffsetMs), reachedMs: () => 0 });
+  // A standalone host goes by its wall clock, so its threads follow a change of that clock at once, without the owner's word.
+  const nowMs = setup.standingEdition ? (): number => timeAt(conditions.nowOffsetMs) : Date.now;
+  const latestMs = (): number => Math.max(timeAt(conditions.latestOffsetMs), nowMs());
+  const time = new StoreTime({ nowMs, latestMs, reachedMs: () => 0 });
   const files = new FileCache(realDisk, setup.openFiles);
   const warmView = new WarmView(files);
   const warm = new HealthyReads(warmView, systemClock);

@@ -4,6 +4,7 @@
  * group's version, and follows a stub into the warm tier. A blob that may have been lost is reported as a `DamageError`, and
  * never as absent.
  */
+
 import type { Clock } from "./clock.ts";
 import { GroupLock } from "./concurrency/group-lock.ts";
 import { mapBounded, settleAll } from "./concurrency/settle.ts";
@@ -46,6 +47,7 @@ import { higher, type Stamp, StampSource, timeMsOf, ZERO_STAMP } from "./needle/
 import { FORMAT_2_FLAGS, isExpired, isLive, isPartOfDelete, isStub } from "./needle/summary.ts";
 import { OwnTime } from "./time/own-time.ts";
 import { StoreTime } from "./time/store-time.ts";
+import { StoreUsage } from "./usage/store-usage.ts";
 import { formatOf } from "./version/attributes.ts";
 import { Group, type GroupState } from "./version/group.ts";
 import type { Version } from "./version/version.ts";
@@ -124,6 +126,7 @@ export class Store {
   readonly files: FileCache;
   readonly warm: WarmTier;
   readonly deadRanges: DeadRanges;
+  readonly usage: StoreUsage = new StoreUsage(this);
   /** Set while other threads read the store. */
   publisher?: Publisher;
   readonly #options: StoreOptions;
@@ -484,10 +487,11 @@ export class Store {
       files: this.files,
       stamps: this.stamps,
       readOnly,
+      usage: this.usage,
       follower: () => this.publisher,
       merged: {
         cutOf: (group) => this.stateOf(group).cut,
-        bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address) ?? 0,
+        bytesOf: (address) => this.stateOf(address.group).version?.likelyBytesOf(address),
         onEntered: (address) => {
           this.deadRanges.noteWrite(address);
           if (this.warm.mayHold(address)) this.warm.overwrites.note(address.group, address.id);

@@ -6,7 +6,7 @@
 
 import { DamageError } from "../engine/errors.ts";
 import { versionLogPath } from "../engine/file-names.ts";
-import { mergeGroup } from "../engine/merge/merge.ts";
+import { type MergeOptions, mergeGroup } from "../engine/merge/merge.ts";
 import type { Store } from "../engine/store.ts";
 import { readAttributes } from "../engine/version/attributes.ts";
 import { readVersionLog } from "../engine/version/version-log.ts";
@@ -26,7 +26,7 @@ export async function rebuildVersion(
   if ((store.stateOf(group).onDisk?.runs.length ?? 0) > 1)
     throw new DamageError(`The version of group ${group} has several runs, and cannot be rebuilt as it was.`);
   const state = (): Store["groups"][number]["state"] => store.stateOf(group);
-  await mergeGroup(store, group, {
+  const options: MergeOptions = {
     ...transfer.control,
     onLoss: "refuse",
     nowMs: 0,
@@ -41,5 +41,12 @@ export async function rebuildVersion(
         : facts.damagedNeedles === 0;
       if (!isSame) throw new DamageError(`The version of group ${group} cannot be rebuilt as it was.`);
     },
-  });
+  };
+  try {
+    await mergeGroup(store, group, options);
+  } catch (error) {
+    // A version that cannot be loaded may be from before the store was upgraded, and so have had no counts.
+    if (!(error instanceof DamageError) || state().version || store.format === 1) throw error;
+    await mergeGroup(store, group, { ...options, countsUsage: false });
+  }
 }

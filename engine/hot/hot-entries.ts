@@ -20,14 +20,20 @@ const MOST_WAITING_HOLES = 250_000;
 /** What the hot tier needs to know of the versions. */
 export interface MergedView {
   cutOf(group: number): Stamp;
-  /** An estimate of the bytes that the address takes in its group's version. */
-  bytesOf(address: Address): number;
+  /** An estimate of the bytes that the address takes in its group's version. Undefined if the version surely has no needle for it. */
+  bytesOf(address: Address): number | undefined;
   /** Is called for each new needle as it becomes visible. */
   onEntered(address: Address): void;
 }
 
-/** Is called in the same step as each change of the index. */
-export type OnReplaced = (group: number, id: AddressId, previous?: HotEntry, next?: HotEntry) => void;
+/** Is called in the same step as each change of the index. `mayShadow` is set if `next` may be the first to hide a merged needle. */
+export type OnReplaced = (
+  group: number,
+  id: AddressId,
+  previous: HotEntry | undefined,
+  next: HotEntry | undefined,
+  mayShadow: boolean,
+) => void;
 
 export interface EntriesContext {
   clock: Clock;
@@ -74,8 +80,10 @@ export class HotEntries {
       return;
     }
     if (previous && (previous.stamp > stamp || (previous.stamp === stamp && !winsTie))) return;
-    if (!previous || previous.stamp <= cut) this.#index.tallies[group].shadowedBytes += merged.bytesOf(address);
-    this.#replace(group, id, previous, hotEntry(needle.summary, volume.number, offsetBytes, needle.needleBytes));
+    const shadowedBytes = !previous || previous.stamp <= cut ? merged.bytesOf(address) : undefined;
+    this.#index.tallies[group].shadowedBytes += shadowedBytes ?? 0;
+    const next = hotEntry(needle.summary, volume.number, offsetBytes, needle.needleBytes);
+    this.#replace(group, id, previous, next, shadowedBytes !== undefined);
   }
 
   /** Drops the entries that the group's version has taken over, which frees their bytes for `reclaim`. */
@@ -102,7 +110,7 @@ export class HotEntries {
         } else {
           if (entry.stamp < oldest) oldest = entry.stamp;
           noteWriteTime(tally, entry);
-          tally.shadowedBytes += merged.bytesOf(addressOf(id, identity.groups));
+          tally.shadowedBytes += merged.bytesOf(addressOf(id, identity.groups)) ?? 0;
         }
       }
       await (this.#checkpoints.boundPending() ?? clock.sleep(0));
@@ -128,11 +136,17 @@ export class HotEntries {
     return volume.holes.splice(0);
   }
 
-  #replace(group: number, id: string, previous: HotEntry | undefined, next: HotEntry | undefined): void {
+  #replace(
+    group: number,
+    id: string,
+    previous: HotEntry | undefined,
+    next: HotEntry | undefined,
+    mayShadow = false,
+  ): void {
     if (previous) this.#bury(previous);
     if (next) this.#volumes.get(next.volume).state.liveBytes += next.needleBytes + frameBytesOf(id);
     this.#index.replace(group, id, previous, next);
-    this.#onReplaced(group, id, previous, next);
+    this.#onReplaced(group, id, previous, next, mayShadow);
     this.#checkpoints.noteChange();
   }
 

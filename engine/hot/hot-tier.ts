@@ -13,7 +13,7 @@ import type { ReadNeedle, Span } from "../needle/read-needle.ts";
 import { isTombstone } from "../needle/summary.ts";
 import { type CheckpointContext, Checkpoints } from "./checkpoints.ts";
 import type { Hole } from "./holes.ts";
-import { type EntriesContext, HotEntries } from "./hot-entries.ts";
+import { type EntriesContext, HotEntries, type OnReplaced } from "./hot-entries.ts";
 import { emptyTally, HotIndex } from "./hot-index.ts";
 import type { IndexFile, IndexFileOpener } from "./index-files/index-file.ts";
 import { type Checkpoint, type HotEntry, readCheckpoint } from "./index-records.ts";
@@ -38,6 +38,7 @@ export interface HotFollower {
 export interface HotContext extends ReplayContext, CheckpointContext, EntriesContext {
   indexOpener: IndexFileOpener;
   volumeBytes: number;
+  usage: { noteEntry(index: HotIndex, ...change: Parameters<OnReplaced>): void };
   follower?(): HotFollower | undefined;
 }
 
@@ -65,8 +66,15 @@ export class HotTier {
     if (known) stamps.observe(known.highestStamp);
     // A read-only store rebuilds into a scratch file, which it may write.
     this.#checkpoints = new Checkpoints(context, this.index, this.volumes, !context.readOnly || !known);
-    this.#entries = new HotEntries(context, this.index, this.volumes, this.#checkpoints, (group, id, previous, next) =>
-      context.follower?.()?.noteEntry(this, group, id, previous, next),
+    this.#entries = new HotEntries(
+      context,
+      this.index,
+      this.volumes,
+      this.#checkpoints,
+      (group, id, previous, next, mayShadow) => {
+        context.follower?.()?.noteEntry(this, group, id, previous, next);
+        context.usage.noteEntry(this.index, group, id, previous, next, mayShadow);
+      },
     );
 
     const owner: LaneOwner = {

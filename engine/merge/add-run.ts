@@ -6,7 +6,7 @@
 import type { JobControl } from "../concurrency/pace.ts";
 import { mapBounded } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
-import { DamageError, DiskError } from "../errors.ts";
+import { DamageError, DiskError, isReadFault } from "../errors.ts";
 import { ATTRIBUTES, isRunFileName, runFileNames } from "../file-names.ts";
 import type { Store } from "../store.ts";
 import type { VersionFacts } from "../version/attributes.ts";
@@ -32,11 +32,12 @@ export async function addRun(
 ): Promise<VersionFacts | undefined> {
   const { disk } = store;
   const { base, changes, identity, stagingDir } = order;
-  const growth = await store.runTask(
-    estimateGrowth,
-    { version: version.shared, changes, groups: identity.groups },
-    control,
-  );
+  const growth = await store
+    .runTask(estimateGrowth, { version: version.shared, changes, groups: identity.groups }, control)
+    .catch((error) => {
+      if (!(error instanceof DamageError || isReadFault(error))) throw error;
+    });
+  if (!growth) return undefined;
   const keptRuns = runsToKeep(runSizesOf(version.facts), growth.bytes, store.runFanout, control.mostRewrittenBytes);
   if (keptRuns === 0 || !base) return undefined;
   try {

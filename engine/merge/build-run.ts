@@ -11,6 +11,7 @@ import { runFileNames, runPrefix } from "../file-names.ts";
 import { type Stamp, timeMsOf } from "../needle/stamp.ts";
 import { isStub } from "../needle/summary.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
+import { RowSums } from "../usage/usage-rows.ts";
 import { type Attributes, dataBytesOf, readAttributes, type VersionFacts } from "../version/attributes.ts";
 import { runsOf } from "../version/run-list.ts";
 import type { Growth } from "./growth.ts";
@@ -25,6 +26,8 @@ export interface RunOrder extends InputsOrder {
   cut: Stamp;
   stagingDir: string;
   growth: Growth;
+  /** Blobs that have expired by this time are no longer counted. */
+  nowMs: number;
 }
 
 /** Writes the new run and the version's `attributes`. The caller adds the files of the runs that are kept. */
@@ -65,7 +68,7 @@ export const buildRun: Task<RunOrder, VersionFacts> = {
 };
 
 /** The attributes of the version that has the new run on top of the runs that are kept. */
-function stack(top: Attributes, old: Attributes, { keptRuns, growth }: RunOrder): Attributes {
+function stack(top: Attributes, old: Attributes, { keptRuns, growth, nowMs }: RunOrder): Attributes {
   const kept = runsOf(old.facts).slice(-keptRuns);
   const runs = [top.facts, ...kept.map(({ facts }) => facts)];
   const earliest = (times: (number | null)[]): number | null =>
@@ -90,5 +93,7 @@ function stack(top: Attributes, old: Attributes, { keptRuns, growth }: RunOrder)
     facts.dead = { sinceMs, needles: (before?.needles ?? 0) + growth.deadNeedles, bytes };
   }
   const keptFiles = kept.flatMap(runFileNames).map((name) => [name, old.files[name]]);
-  return { facts, files: { ...top.files, ...Object.fromEntries(keptFiles) } };
+  const usage = old.usage && RowSums.startingFrom(old.usage);
+  for (const row of growth.usage) usage?.add(row, 1);
+  return { facts, files: { ...top.files, ...Object.fromEntries(keptFiles) }, usage: usage?.toUsage(nowMs) };
 }

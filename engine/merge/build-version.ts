@@ -4,6 +4,7 @@
  * are left out. Every copied needle is checked, and one that is damaged is reported and treated as the `LossPolicy` says.
  * Nothing outside the staging and scratch directories is changed, so a build that fails loses nothing.
  */
+
 import type { Pace } from "../concurrency/pace.ts";
 import type { Task } from "../concurrency/task.ts";
 import { DamageError } from "../errors.ts";
@@ -12,7 +13,8 @@ import type { Stamp } from "../needle/stamp.ts";
 import { isExpired } from "../needle/summary.ts";
 import { splitByBytes } from "../sort/merge-sorted.ts";
 import { type SpillPlace, writeSpill } from "../sort/spill.ts";
-import type { VersionFacts } from "../version/attributes.ts";
+import { MOST_COUNTED_BUCKETS, RowSums, rowOf } from "../usage/usage-rows.ts";
+import type { Attributes, VersionFacts } from "../version/attributes.ts";
 import { COPY_BATCH_BYTES, Inputs, type InputsOrder, type Source } from "./inputs.ts";
 import { planLayout } from "./layout.ts";
 import { type PlacedNeedle, RunWriter } from "./run-writer.ts";
@@ -32,6 +34,8 @@ export interface BuildOrder extends InputsOrder {
   nowMs: number;
   stagingDir: string;
   onLoss: LossPolicy;
+  /** Whether the version records what each bucket holds, which format 1 does not allow. */
+  countsUsage: boolean;
 }
 
 /** A needle that cannot be read. `id` is undefined if its name is lost too. */
@@ -68,6 +72,9 @@ async function build(inputs: Inputs, order: BuildOrder, pace: Pace): Promise<Bui
 
   const losses: Loss[] = [];
   let absent = 0;
+  const usage = order.countsUsage ? new RowSums(MOST_COUNTED_BUCKETS) : undefined;
+  const withUsage = (own: Attributes): Attributes =>
+    usage ? { ...own, facts: { ...own.facts, hasUsage: true }, usage: usage.toUsage(0) } : own;
   async function* copyNeedles(): AsyncGenerator<Loss[]> {
     for await (const needles of readSurvivors(inputs, order, pace)) {
       const lost: Loss[] = [];
@@ -77,14 +84,16 @@ async function build(inputs: Inputs, order: BuildOrder, pace: Pace): Promise<Bui
         needle.summary ??= await inputs.nameOf(needle.listed);
         lost.push({ key: needle.listed.key, stamp: needle.listed.stamp, id: needle.summary?.id });
       }
-      await writer.add(onLoss === "drop" ? needles.filter((needle) => needle.intact) : needles);
+      const kept = onLoss === "drop" ? needles.filter((needle) => needle.intact) : needles;
+      for (const { summary } of kept) usage?.add(summary && rowOf(summary), 1);
+      await writer.add(kept);
       losses.push(...lost.slice(0, MOST_NAMED_LOSSES - losses.length));
       yield lost;
     }
   }
   try {
     const allLosses = await writeSpill(inputs.scratch.disk, `${scratchDir}/losses`, copyNeedles());
-    return { facts: await writer.finish(pace), losses, allLosses, absent };
+    return { facts: await writer.finish(pace, withUsage), losses, allLosses, absent };
   } finally {
     await writer.close();
   }

@@ -33,6 +33,8 @@ export interface MergeOptions extends JobControl {
   /** With `keepsRuns`, the most bytes of older runs to rewrite. The rest is left to a later merge. */
   mostRewrittenBytes?: number;
   onLoss?: LossPolicy;
+  /** Whether a full merge records what each bucket holds. By default it does in format 2, unless it rewrites a version that did not. */
+  countsUsage?: boolean;
   /** Which blobs to move into the warm tier. If it is undefined, the merge cools nothing. */
   cooling?: CoolingOrder;
   /** On a standalone host, makes the cut a new stamp even if no needle is new. */
@@ -83,7 +85,9 @@ export async function mergeGroup(store: Store, number: number, options: MergeOpt
     const inputs = await listInputs(store, number, cut, `${stagingDir}/scratch`);
     await options.afterListing?.();
 
-    const plain: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss };
+    const rewritten = cut === group.state.cut ? group.state.version : undefined;
+    const countsUsage = options.countsUsage ?? (rewritten ? rewritten.usage !== undefined : store.format >= 2);
+    const plain: BuildOrder = { ...inputs, cut, nowMs, stagingDir, onLoss, countsUsage };
     const plan = cooling && planCooling(store, number, cooling);
     const cooled = plan && cut > group.state.cut ? await cool(store, plain, plan, options) : undefined;
     const { version } = group.state;

@@ -43,6 +43,11 @@ export function hasAnythingToMerge(tally: Tally, version: Version | undefined, n
   return tally.entries > 0 || version?.facts.runs !== undefined || (firstExpiryMs !== 0 && firstExpiryMs <= nowMs);
 }
 
+/** Whether the version has no counts of its buckets, although `format` allows them. A full merge would add them. */
+export function lacksUsage(version: Version | undefined, format: number): boolean {
+  return format >= 2 && version !== undefined && !version.usage;
+}
+
 /** The default number of hot needles at which a merge adds a run to the group. */
 export function hotLimitOf(number: number, groups: number): number {
   // Hashed names fill all groups at one rate. Limits that differ by up to a quarter keep them from being due all at once.

@@ -3,6 +3,7 @@
  * other files and of each 1 MiB block in them. So the hash of this one file identifies every byte of the version, and a repair
  * can tell which blocks it has to fetch.
  */
+
 import { sha1 } from "../disk/checksums.ts";
 import type { Disk } from "../disk/disk.ts";
 import { decodeDocument, encodeDocument } from "../disk/file-header.ts";
@@ -10,6 +11,7 @@ import { readWhole } from "../disk/whole-file.ts";
 import { DamageError } from "../errors.ts";
 import { ATTRIBUTES, isRunFileName, parseRunPrefix } from "../file-names.ts";
 import type { Stamp } from "../needle/stamp.ts";
+import type { VersionUsage } from "../usage/usage-rows.ts";
 import type { WarmUse } from "../warm/stub.ts";
 import type { Gap } from "./chunk.ts";
 
@@ -53,6 +55,8 @@ export interface RunFacts {
   oldestCoolableMs: number | null;
   /** Those of the `FORMAT_2_FLAGS` that some needle has. It is absent if there are none. */
   needleFlags?: number;
+  /** Set if the version's attributes have `usage`. A full merge in format 2 sets it, and later runs keep it. */
+  hasUsage?: true;
 }
 
 /**
@@ -70,6 +74,8 @@ export interface VersionFacts extends RunFacts {
 export interface Attributes {
   facts: VersionFacts;
   files: Record<string, FileHashes>;
+  /** What each bucket holds in all the runs together. */
+  usage?: VersionUsage;
 }
 
 export interface StoredAttributes extends Attributes {
@@ -102,19 +108,19 @@ export function versionNameOf({ digest }: { digest: string }): string {
 
 /** The oldest format that can hold the version. */
 export function formatOf(facts: VersionFacts | undefined): number {
-  return facts?.runs || facts?.needleFlags ? 2 : 1;
+  return facts?.runs || facts?.needleFlags || facts?.hasUsage ? 2 : 1;
 }
 
-export function encodeAttributes({ facts, files }: Attributes): Buffer {
+export function encodeAttributes({ facts, files, usage }: Attributes): Buffer {
   const format = formatOf(facts);
-  return encodeDocument("attributes", { format, facts, files }, format);
+  return encodeDocument("attributes", { format, facts, files, ...(usage && { usage }) }, format);
 }
 
 export function decodeAttributes(bytes: Buffer): StoredAttributes {
-  const { facts, files } = decodeDocument<Attributes>("attributes", bytes);
+  const { facts, files, usage } = decodeDocument<Attributes>("attributes", bytes);
   // The file may have come from another host, and these names become paths.
   if (!Object.keys(files).every(isRunFileName)) throw new DamageError("The attributes file names an unknown file.");
-  return { facts, files, sha1: sha1(bytes) };
+  return { facts, files, ...(usage && { usage }), sha1: sha1(bytes) };
 }
 
 export async function readAttributes(disk: Disk, versionDir: string): Promise<StoredAttributes> {

@@ -202,6 +202,25 @@ export class FilenamesReader {
     }
   }
 
+  /** The entries of those ids that the file has. The ids must be sorted. No block is read twice. */
+  async find(ids: readonly AddressId[]): Promise<NamedSummary[]> {
+    const found: NamedSummary[] = [];
+    if (ids.length === 0) return found;
+    const rest = { startId: ids[0], endId: `${ids[ids.length - 1]}\0` };
+    let at = 0;
+    for await (const entries of this.range(rest, 1)) {
+      for (const entry of entries) {
+        while (ids[at] < entry.id) at++;
+        if (ids[at] !== entry.id) continue;
+        found.push(entry);
+        at++;
+      }
+      if (at === ids.length) break;
+      rest.startId = ids[at];
+    }
+    return found;
+  }
+
   async #readFooter(): Promise<{ root: Child; unnamedNeedles: number }> {
     if (this.#footer) return this.#footer;
     const bytes = await this.#source.read(Math.max(0, this.#sizeBytes - FOOTER_BYTES), FOOTER_BYTES);

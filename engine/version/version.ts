@@ -3,17 +3,19 @@
  * the wrong ones in RAM, so it still takes one disk read. A read never returns a tombstone: to it, a version is simply all
  * the needles that were live at its cut.
  */
+
 import { Holds } from "../concurrency/holds.ts";
 import { settleAll } from "../concurrency/settle.ts";
 import type { Disk } from "../disk/disk.ts";
 import type { FileCache } from "../disk/file-cache.ts";
 import { keepDamage } from "../errors.ts";
 import { BLOOM, FILENAMES, LAYER_INDEX, NEEDLE_INDEX } from "../file-names.ts";
-import { type Address, type IdRange, type Key, prefixOf } from "../needle/address.ts";
+import { type Address, type AddressId, type IdRange, type Key, keyOf, prefixOf } from "../needle/address.ts";
 import { tombstoneBytesOf } from "../needle/needle.ts";
 import type { ReadNeedle, Span } from "../needle/read-needle.ts";
 import { isTombstone, type NamedSummary } from "../needle/summary.ts";
 import type { Batches } from "../sort/merge-sorted.ts";
+import type { VersionUsage } from "../usage/usage-rows.ts";
 import { dataBytesOf, type StoredAttributes, type VersionFacts } from "./attributes.ts";
 import { slotBytesOf } from "./chunk.ts";
 import { loadRunIndex, Run, type RunIndex } from "./run.ts";
@@ -40,14 +42,17 @@ export class Version {
   readonly shared: SharedVersion;
   readonly facts: VersionFacts;
   readonly dataBytes: number;
+  /** What each bucket holds, if the version has counted that. It is not shared with other threads. */
+  readonly usage?: VersionUsage;
   /** Newest first. */
   readonly #runs: Run[];
   readonly #holds = new Holds();
 
-  constructor(files: FileCache, shared: SharedVersion) {
+  constructor(files: FileCache, shared: SharedVersion, usage?: VersionUsage) {
     const { dir, facts, runs } = shared;
     this.shared = shared;
     this.facts = facts;
+    this.usage = usage;
     this.dataBytes = dataBytesOf(facts);
     this.#runs = runsOf(facts).map((place, at) => new Run(files, dir, place, runs[at].filenamesBytes, runs[at].index));
   }
@@ -68,7 +73,7 @@ export class Version {
         return { hashes, index, filenamesBytes: attributes.files[prefix + FILENAMES].sizeBytes };
       }),
     );
-    return new Version(files, { dir: servedFrom, facts: attributes.facts, runs });
+    return new Version(files, { dir: servedFrom, facts: attributes.facts, runs }, attributes.usage);
   }
 
   get indexBytes(): number {
@@ -76,17 +81,17 @@ export class Version {
   }
 
   /**
-   * Estimates the size of the address's live needle, or gives 0. It uses only RAM, so now and then it gives a neighbour's size, or
-   * takes a tiny blob for a tombstone.
+   * Estimates the size of the address's live needle, which is 0 after a delete, and undefined if no run has the key. It uses only
+   * RAM, so now and then it gives a neighbour's size, or takes a tiny blob for a tombstone.
    */
-  likelyBytesOf({ id, key }: Pick<Address, "id" | "key">): number {
+  likelyBytesOf({ id, key }: Pick<Address, "id" | "key">): number | undefined {
     for (const [at, run] of this.#runs.entries()) {
       const bytes = run.likelyBytesOf(key);
       if (bytes === 0) continue;
       const isUpper = at + 1 < this.#runs.length;
       return isUpper && bytes === slotBytesOf(tombstoneBytesOf(id), run.facts.alignment) ? 0 : bytes;
     }
-    return 0;
+    return undefined;
   }
 
   /** False only if no run has a needle for the key. It uses only RAM. */
@@ -143,6 +148,20 @@ export class Version {
         (range) =>
           filenames.range(range, Math.ceil((expected * facts.needles) / (this.facts.needles + 1)) + 1),
     );
+  }
+
+  /**
+   * The summaries of the needles that the version has for these ids, which must be sorted. They come from `filenames`, so names
+   * that are close together share a read.
+   */
+  async summariesOf(ids: readonly AddressId[]): Promise<NamedSummary[]> {
+    const found = new Map<AddressId, NamedSummary>();
+    const keys = ids.map(keyOf);
+    for (const run of this.#runs) {
+      const likely = ids.filter((id, at) => !found.has(id) && run.likelyBytesOf(keys[at]) > 0);
+      for (const needle of await run.filenames.find(likely)) found.set(needle.id, needle);
+    }
+    return [...found.values()].filter((needle) => !isTombstone(needle));
   }
 
   /** Opens every file and keeps it open, so that reads go on while the directory is renamed. */

@@ -6,6 +6,7 @@
 import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { InputError, RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
+import type { UsageQuery, UsageReport } from "../../engine/usage/bucket-usage.ts";
 import type { MergedGroup, MergeOrder } from "../../recovery/peers/merged-group.ts";
 import type { Replicas } from "../../recovery/peers/peer.ts";
 import type { RepairOutcome } from "../../recovery/recover.ts";
@@ -25,6 +26,7 @@ import { leadMerge } from "./merges/led-merge.ts";
 import { runJobOn } from "./node/remote-jobs.ts";
 import { statusOf, whyNotServing } from "./reporting.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
+import { usageOfCluster } from "./status/cluster-usage.ts";
 import type { Topology } from "./topology.ts";
 import { type UpgradedHost, upgradeMembers } from "./upgrade.ts";
 
@@ -149,6 +151,13 @@ export class Cluster implements Topology {
       if (refusals.length > 0) throw new RefusedError(refusals.join(" "));
     }
     return member.replicas(from, isServing);
+  }
+
+  async usage(query: UsageQuery): Promise<UsageReport> {
+    const { member } = this.#joiner;
+    return member && this.#options.isServing
+      ? usageOfCluster(member, query)
+      : { buckets: [], isComplete: false, hasMore: false };
   }
 
   status(): Promise<ClusterStatus> {

@@ -32,6 +32,7 @@ import { quickHandlersOf, quickReplicaOf } from "./replica/quick-replica.ts";
 import { Replica } from "./replica/replica.ts";
 import { areLasting, isSettled, sitesOf } from "./replica/warm-replica.ts";
 import { withdraw } from "./replica/withdraw.ts";
+import { usageOfMember } from "./status/cluster-usage.ts";
 import { reportOf } from "./status/report.ts";
 import type { Callee, Handlers, QuickCalls, SourceCalls, View } from "./wire/calls.ts";
 import type { Link } from "./wire/link.ts";
@@ -264,6 +265,7 @@ export class Member implements Node {
         if (settled === undefined) this.missed.forget(asker);
         return { groups, missed, listed };
       },
+      usage: (args) => usageOfMember(this, args),
       probe: async (args) => ({ asOf: await replica.probe(store.locate(args.id), args.epoch, args) }),
       read: async ({ id, span, nowMs, asStored }) => {
         const { asOf, found: stored } = await replica.read(store.locate(id), span, nowMs);

@@ -1,6 +1,7 @@
 /** The interface that hides everything that differs between a standalone host and a member of a cluster. */
 
 import type { JobControl } from "../../engine/concurrency/pace.ts";
+import type { UsageQuery, UsageReport } from "../../engine/usage/bucket-usage.ts";
 import type { MergedGroup, MergeOrder } from "../../recovery/peers/merged-group.ts";
 import type { Replicas } from "../../recovery/peers/peer.ts";
 import type { RepairOutcome } from "../../recovery/recover.ts";
@@ -39,6 +40,8 @@ export interface Topology {
   replicas(from?: string): Promise<Replicas>;
   /** Moves every member's store to the newest format. */
   upgrade(isDry: boolean): Promise<UpgradedHost[]>;
+  /** What buckets hold in the whole store or cluster. What cannot be counted makes the report incomplete, and is no failure. */
+  usage(query: UsageQuery): Promise<UsageReport>;
   status(): Promise<ClusterStatus | undefined>;
   /** Answers a message from another host. */
   answer(message: Buffer): Promise<Buffer>;

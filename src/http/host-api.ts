@@ -2,6 +2,7 @@
 
 import { BusyError } from "../../engine/errors.ts";
 import type { Host } from "../host/host.ts";
+import type { BucketsStatus } from "../host/operations/bucket-status.ts";
 import { jsonReply, type Reply } from "../net/exchange.ts";
 import { queryOf, type RequestTarget } from "../web/request-target.ts";
 import { LATENCY_BOUNDS } from "../web/traffic.ts";
@@ -16,6 +17,7 @@ export interface HostApi {
   answer(route: HostRoute, target: RequestTarget): Reply | Promise<Reply>;
   /** `isQuick` says that the message is part of a quick read, which any thread can answer. */
   answerPeer(message: Buffer, isQuick: boolean): Promise<Buffer>;
+  usage(buckets: readonly string[]): Promise<BucketsStatus>;
   cancelJobs(): Promise<void>;
 }
 
@@ -63,6 +65,7 @@ export function hostApiOf(host: Host, whyNotReady: () => string | undefined): Ho
   return {
     answer: (route, target) => answers[route](target),
     answerPeer: (message) => topology.answer(message),
+    usage: (buckets) => operations.usage(buckets),
     cancelJobs: () => jobs.cancelAll(),
   };
 }

@@ -1,6 +1,6 @@
 /**
- * Serves /metrics, which is the status in Prometheus's format. No label holds a client's text, except the name of a migrating
- * bucket.
+ * Serves /metrics, which is the status in Prometheus's format. No label holds a client's text, except the names of the
+ * buckets that the status lists.
  */
 
 import { type Metric, Registry } from "prom-client";
@@ -79,6 +79,13 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
   gauge("cluster_capacity_bytes", "The size of all members' disks.", totals.capacity_bytes);
   gauge("cluster_free_bytes", "Free space on all members' disks.", totals.free_bytes);
   gauge("cluster_totals_complete", "Whether every member and group is in the totals.", Number(totals.complete));
+  const ofBuckets = (field: Exclude<keyof Status["buckets"][number], "name">): Sample[] =>
+    status.buckets.flatMap((bucket) => known(bucket[field], { bucket: bucket.name }));
+  gauge("bucket_blobs", "The bucket's blobs in the whole cluster, each counted once.", ofBuckets("blobs"));
+  gauge("bucket_bytes", "The sum of the sizes of the bucket's blobs.", ofBuckets("bytes"));
+  gauge("bucket_quota_blobs", "How many blobs the bucket may hold.", ofBuckets("quota_blobs"));
+  gauge("bucket_quota_bytes", "How many bytes the bucket may hold.", ofBuckets("quota_bytes"));
+  gauge("bucket_usage_complete", "Whether every group is in the buckets' figures.", Number(!status.usage_incomplete));
   gauge("notices", "What hayloft status lists as worth knowing.", status.notices.length);
   gauge("problems", "What hayloft status lists as wrong.", status.problems.length);
   gauge("blobs", "Blobs on this host.", [

@@ -66,7 +66,7 @@ export function createRoutes(host: HostApi, api: BlobApi): Routes {
     "/readyz": { GET: route("open", ofHost("readiness"), DOCS.ready) },
     "/status": { GET: route("monitor", ofHost("status"), DOCS.status) },
     "/metrics": { GET: route("monitor", ofHost("metrics"), DOCS.metrics) },
-    "/buckets": { GET: route("any token", listBuckets.bind(null, api), DOCS.buckets) },
+    "/buckets": { GET: route("any token", listBuckets.bind(null, host, api), DOCS.buckets) },
     "/admin/inspect": { GET: route("admin", ofHost("inspect"), DOCS.inspect) },
     "/openapi.json": { GET: route("any token", () => jsonReply(describe(routes)), DOCS.openapi) },
     "/admin/merge": job("merge"),
@@ -77,7 +77,12 @@ export function createRoutes(host: HostApi, api: BlobApi): Routes {
   return routes;
 }
 
-async function listBuckets({ access, buckets }: BlobApi, { headers }: Request, target: RequestTarget): Promise<Reply> {
+async function listBuckets(
+  host: HostApi,
+  { access, buckets }: BlobApi,
+  { headers }: Request,
+  target: RequestTarget,
+): Promise<Reply> {
   const grant = access.grantOf(headers);
   if (grant.right === "monitor") access.check(headers, "read");
   const after = queryOf(target).get("after") ?? "";
@@ -88,5 +93,8 @@ async function listBuckets({ access, buckets }: BlobApi, { headers }: Request, t
     (await Promise.all(grant.buckets.map(async (name) => ((await buckets.find(name, false)) ? [name] : []))));
   const names =
     own?.flat().sort() ?? (await buckets.list(after && `${after}\x01`, MAX_PAGE_BLOBS)).map(({ name }) => name);
-  return jsonReply({ buckets: names, next: !own && names.length === MAX_PAGE_BLOBS ? names.at(-1) : null });
+  const { buckets: counted, usage_incomplete } = await host.usage(names);
+  const usage = Object.fromEntries(counted.map(({ name, ...figures }) => [name, figures]));
+  const next = !own && names.length === MAX_PAGE_BLOBS ? names.at(-1) : null;
+  return jsonReply({ buckets: names, next, usage, usage_incomplete });
 }

@@ -75,7 +75,10 @@ test("with nothing but chunks, the rebuilt files are the same as the lost ones",
   await host.close();
   const before = snapshot(disk, "/data/groups");
   eraseIndexes(disk);
-  await (await openMemoryHost(disk, { ...ONE_GROUP, access: "write" })).recover();
+  const reopened = await openMemoryHost(disk, { ...ONE_GROUP, access: "write" });
+  // The chunks do not say which format the store had, and only format 2 counts the buckets.
+  await reopened.store.upgrade();
+  await reopened.recover();
   expect(snapshot(disk, "/data/groups")).toEqual(before);
 });
 

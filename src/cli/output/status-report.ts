@@ -7,6 +7,7 @@ import { durationText } from "../../background/trouble.ts";
 import { CLOCK_TOLERANCE_MS } from "../../cluster/membership/cluster-time.ts";
 import type { GroupStatus, Status } from "../../host/operations/status.ts";
 import { counted, formatBytes, quoted } from "../settings/values.ts";
+import { bucketLines } from "./bucket-report.ts";
 import { table } from "./output.ts";
 
 type Row = [label: string, text: string];
@@ -203,6 +204,7 @@ export function statusLines(status: Status): string[] {
     ],
     [
       ...totalRows(status),
+      ...section("Buckets", isStoppedMember(status) ? [] : bucketLines(status, MOST_NAMED)),
       ...section("Members", memberLines(status)),
       ...section("Directory", directoryLines(status)),
       ...section("Replicas", replicaLines(status)),

@@ -11,7 +11,7 @@ import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
 import { FILENAMES } from "../../../engine/file-names.ts";
 import { type MergeOptions, mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
-import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
+import { hasAnythingToMerge, lacksUsage } from "../../../engine/merge/policy.ts";
 import { areOfOneNode, higher, type Stamp } from "../../../engine/needle/stamp.ts";
 import type { VersionFacts } from "../../../engine/version/attributes.ts";
 import { isVersionLost } from "../../../engine/version/group.ts";
@@ -126,6 +126,7 @@ class LedMerge {
     const options: MergeOptions = {
       ...this.#options,
       onLoss: dropsLosses ? "drop" : "refuse",
+      countsUsage: this.#node.membership.releases.format >= 2,
       fence: async () => {
         const before = [store.fenceOf(group), ...heard.map(({ summary }) => summary.fence)].reduce(higher);
         const cut = await this.#fenceAndGather();
@@ -148,6 +149,7 @@ class LedMerge {
     const { isForced, cooling } = this.#options;
     if (isForced && (onDisk || store.fenceOf(this.#group) > cut)) return true;
     if (cooling && planCooling(store, this.#group, cooling)) return true;
+    if (lacksUsage(version, this.#node.membership.releases.format)) return true;
     return damage !== undefined || hasAnythingToMerge(store.tallyOf(this.#group), version, store.time.reachedMs());
   }
 

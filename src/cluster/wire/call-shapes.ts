@@ -92,6 +92,11 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
   upgrade: {},
   health: {},
   arrivals: {},
+  usage: {
+    groups,
+    query: (query) =>
+      fields(query instanceof Object && "largest" in query ? { largest: count } : { names: listOf(text(63)) })(query),
+  },
   isReading: { upload: label },
   summaries: {
     asker: nullable(member),

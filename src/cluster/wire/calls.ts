@@ -10,6 +10,7 @@ import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
+import type { UsageQuery, UsageReport } from "../../../engine/usage/bucket-usage.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
 import type { ShardRange } from "../../../engine/warm/healthy-reads.ts";
 import type { Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
@@ -121,6 +122,8 @@ export interface Calls extends SourceCalls, QuickCalls {
   health(args: Nothing): Health;
   /** Lists the moves to the called host that are ready for their next phase. */
   arrivals(args: Nothing): { ready: { group: number; epoch: number }[] };
+  /** Counts the buckets in those of the groups that the called host can answer for, and names these. It is in protocol 3. */
+  usage(args: { groups: readonly number[]; query: UsageQuery }): UsageReport & { groups: number[] };
   isReading(args: { upload: string }): { isReading: boolean };
   /**
    * Summarizes the called host's groups. `missed` lists the groups in which its writes did not reach `asker`, until the asker

@@ -38,6 +38,7 @@ import { warmStatusOf } from "../../health/warm-status.ts";
 import { hasWorkToMerge } from "../standalone/standalone.ts";
 import type { Sweeper } from "../upkeep/sweeper.ts";
 import type { WarmUpkeep } from "../upkeep/warm-upkeep.ts";
+import { type BucketsStatus, bucketsStatusOf } from "./bucket-status.ts";
 import { estimateLoss, forgetDisk } from "./forget-disk.ts";
 import { givenUpIn } from "./given-up.ts";
 import { type BlobInspection, inspectBlob } from "./inspect.ts";
@@ -113,13 +114,19 @@ export class Operations implements HostOperations {
     const store = this.#store;
     if (store.access !== "read") await store.watch.check(STALLED_MS);
     await within(store.clock, MEASURE_MS, measureSpace(store).catch(ignoreDiskError));
-    const [cluster, warm, migrations, report] = await Promise.all([
+    const [cluster, warm, migrations, report, usage] = await Promise.all([
       this.#topology.status(),
       warmStatusOf(store, this.#topology.hasReplicas ? REPLICAS : 1),
       Promise.all(this.#parts.migrations.map((migration) => migration.status())),
       this.#parts.report(),
+      this.usage(),
     ]);
-    return statusOf(store, { cluster, warm, migrations, report });
+    return statusOf(store, { cluster, warm, migrations, report, usage });
+  }
+
+  /** What the buckets of these names hold, or else the largest ones. */
+  usage(names?: readonly string[]): Promise<BucketsStatus> {
+    return bucketsStatusOf(this.#topology, names);
   }
 
   async inspect(name: BlobName): Promise<BlobInspection> {

@@ -16,6 +16,7 @@ import type { ClusterStatus, DirectoryStatus, MemberStatus, Totals } from "../..
 import type { MigrationStatus } from "../../fallback/migration.ts";
 import type { HostReport } from "../../health/host-report.ts";
 import { type WarmStatus, warmTroublesOf } from "../../health/warm-status.ts";
+import type { BucketsStatus } from "./bucket-status.ts";
 
 type StoreParts = Pick<
   Store,
@@ -59,8 +60,8 @@ export interface DiskStatus {
   reserve_bytes: number;
 }
 
-/** The verdict, its causes and `totals` are the whole cluster's. The other figures are this host's. */
-export interface Status extends WarmStatus {
+/** The verdict, its causes, `totals` and `buckets` are the whole cluster's. The other figures are this host's. */
+export interface Status extends WarmStatus, BucketsStatus {
   health: Health;
   release: string;
   format: number;
@@ -95,6 +96,7 @@ export interface Activity {
   cluster: ClusterStatus | undefined;
   warm: WarmStatus;
   report: HostReport;
+  usage: BucketsStatus;
   migrations: MigrationStatus[];
 }
 
@@ -102,7 +104,7 @@ function total<T>(items: readonly T[], amountOf: (item: T) => number | undefined
   return items.reduce((sum, item) => sum + (amountOf(item) ?? 0), 0);
 }
 
-export function statusOf(store: StoreParts, { cluster, warm, report, migrations }: Activity): Status {
+export function statusOf(store: StoreParts, { cluster, warm, report, migrations, usage }: Activity): Status {
   const { drives } = store;
   const tallies = store.groups.map(({ number }) => shownTallyOf(store, number));
   const volumes = drives.live.flatMap(({ tier }) => tier?.volumes.all() ?? []);
@@ -136,6 +138,7 @@ export function statusOf(store: StoreParts, { cluster, warm, report, migrations 
     release: OWN_RELEASE.name,
     format: store.format,
     totals,
+    ...usage,
     hot_blobs: total(tallies, (tally) => tally.blobs),
     hot_deletes: total(tallies, (tally) => tally.deletes),
     merged_blobs: total(versions, (version) => mergedBlobCountOf(version?.facts)),

@@ -7,8 +7,9 @@ import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { RefusedError } from "../../../engine/errors.ts";
 import { storeTagOf } from "../../../engine/identity.ts";
 import { mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
-import { hasAnythingToMerge } from "../../../engine/merge/policy.ts";
+import { hasAnythingToMerge, lacksUsage } from "../../../engine/merge/policy.ts";
 import type { Store } from "../../../engine/store.ts";
+import type { UsageQuery, UsageReport } from "../../../engine/usage/bucket-usage.ts";
 import { planCooling } from "../../../engine/warm/cooling/policy.ts";
 import { type MergedGroup, type MergeOrder, mergedGroupOf } from "../../../recovery/peers/merged-group.ts";
 import type { Replicas } from "../../../recovery/peers/peer.ts";
@@ -40,6 +41,7 @@ export function hasWorkToMerge(store: Store, group: number, { isForced, cooling 
   const { state } = store.groups[group];
   if (store.isDown(group) || state.damage || (cooling && planCooling(store, group, cooling))) return true;
   if (isForced && (state.version || hasUncommittedCooling(store, group))) return true;
+  if (lacksUsage(state.version, store.format)) return true;
   return hasAnythingToMerge(store.tallyOf(group), state.version, store.time.reachedMs());
 }
 
@@ -87,8 +89,9 @@ export class Standalone implements Topology {
       const hotNeedles = store.tallyOf(group).entries;
       const { cooling, keepsRuns, mostRewrittenBytes } = order;
       // One cut should not name two sets of files, or a backup of the version would seem to fit when it does not.
-      const hasOnlyRuns = hotNeedles === 0 && store.stateOf(group).version?.facts.runs !== undefined;
-      const isCutNew = hasOnlyRuns || hasUncommittedCooling(store, group);
+      const { version } = store.stateOf(group);
+      const isReshaped = hotNeedles === 0 && (version?.facts.runs !== undefined || lacksUsage(version, store.format));
+      const isCutNew = isReshaped || hasUncommittedCooling(store, group);
       return mergedGroupOf(
         await mergeGroup(store, group, {
           ...control,
@@ -114,6 +117,11 @@ export class Standalone implements Topology {
       throw new RefusedError(`${from} holds a foreign store. A standalone store recovers only from a copy of itself.`);
     }
     return { peersOf: () => [peerOf(copy)] };
+  }
+
+  async usage(query: UsageQuery): Promise<UsageReport> {
+    const report = await this.#store.usage.count([...this.#store.groups.keys()], query);
+    return { ...report, isComplete: report.isComplete && !this.absentGroups?.size };
   }
 
   async status(): Promise<undefined> {}

@@ -2,6 +2,7 @@
  * What a host's main thread and its serving threads ask of each other. The main thread is the *owner* of the store: it orders the
  * writes, and answers whatever a serving thread cannot answer from shared memory.
  */
+
 import type { Address, IdRange } from "../../../engine/needle/address.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
@@ -10,6 +11,7 @@ import type { News, Publication } from "../../../engine/views/publisher.ts";
 import type { WarmPlaces } from "../../../engine/views/warm-publisher.ts";
 import type { Delimiter } from "../../blobs/service/blob-source.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
+import type { BucketsStatus } from "../../host/operations/bucket-status.ts";
 import type { HostRoute } from "../../http/host-api.ts";
 import type { Reply } from "../../net/exchange.ts";
 import type { RequestTarget } from "../../web/request-target.ts";
@@ -83,5 +85,6 @@ export interface OwnerCalls {
   /** A body that is a stream comes as a cursor. */
   answer(args: { route: HostRoute; target: RequestTarget }): Promise<Reply & { cursor?: Handle }>;
   answerPeer(message: Blobs): Promise<Blobs>;
+  usage(buckets: readonly string[]): Promise<BucketsStatus>;
   cancelJobs(args: undefined): Promise<void>;
 }

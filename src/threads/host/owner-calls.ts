@@ -122,6 +122,7 @@ export function ownerCallsOf(
       return isStream(reply.body) ? { ...reply, body: undefined, cursor: cursorOf(reply.body) } : reply;
     },
     answerPeer: async ({ blobs: [message] }) => ({ blobs: [await api.answerPeer(message as Buffer, false)] }),
+    usage: (buckets) => api.usage(buckets),
     cancelJobs: () => api.cancelJobs(),
   };
 }

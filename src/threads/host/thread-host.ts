@@ -142,6 +142,7 @@ function hostApiOver(
       if (isQuick && answerQuickly) return answerQuickly(message);
       return (await line.call("answerPeer", { blobs: [message] })).blobs[0] as Buffer;
     },
+    usage: (buckets) => line.call("usage", buckets),
     cancelJobs: () => line.call("cancelJobs", undefined),
   };
 }

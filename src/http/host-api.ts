@@ -1,11 +1,12 @@
 /** Answers the routes that are about the host and not about blobs. They run in the thread that has the store. */
 
-import { BusyError } from "../../engine/errors.ts";
+import { BusyError, InputError } from "../../engine/errors.ts";
 import type { Host } from "../host/host.ts";
 import type { BucketsStatus } from "../host/operations/bucket-status.ts";
 import { jsonReply, type Reply } from "../net/exchange.ts";
 import { queryOf, type RequestTarget } from "../web/request-target.ts";
 import { LATENCY_BOUNDS } from "../web/traffic.ts";
+import { SAMPLE_EVERY_MS, TrafficHistory } from "../web/traffic-history.ts";
 import { jobRequestOf } from "./job-queries.ts";
 import { JobStreams } from "./job-stream.ts";
 
@@ -25,10 +26,23 @@ export function aliveReply(): Reply {
   return jsonReply({ status: "ok" });
 }
 
+const uptimeSeconds = (): number => performance.now() / 1000;
+
+/** The uptime after which `?history=SECONDS` wants samples. Without a value, it wants all of them. */
+function historyStartOf(target: RequestTarget): number | undefined {
+  const text = queryOf(target).get("history");
+  if (text === undefined) return undefined;
+  if (/^(\d+(\.\d+)?)?$/.test(text)) return Number(text);
+  throw new InputError("history must be empty, or the uptime in seconds after which samples are wanted.");
+}
+
 /** `whyNotReady` says why the process is not ready. The state of its store is checked here. */
 export function hostApiOf(host: Host, whyNotReady: () => string | undefined): HostApi {
   const { operations, store, topology, traffic } = host;
   const jobs = new JobStreams();
+  const history = new TrafficHistory(traffic);
+  history.record(uptimeSeconds());
+  setInterval(() => history.record(uptimeSeconds()), SAMPLE_EVERY_MS).unref();
   const health = (): Reply => {
     if (store.needsIndexRebuild) throw new BusyError("The hot index is being rebuilt.");
     return aliveReply();
@@ -44,13 +58,16 @@ export function hostApiOf(host: Host, whyNotReady: () => string | undefined): Ho
       if (reason !== undefined) throw new BusyError(reason);
       return health();
     },
-    status: async () =>
-      jsonReply({
+    async status(target) {
+      const afterSeconds = historyStartOf(target);
+      return jsonReply({
         ...(await operations.status()),
-        uptime_seconds: performance.now() / 1000,
+        uptime_seconds: uptimeSeconds(),
         traffic: traffic.status(),
         latency_bounds: LATENCY_BOUNDS,
-      }),
+        history: afterSeconds === undefined ? undefined : history.since(afterSeconds, uptimeSeconds()),
+      });
+    },
     metrics: async () =>
       (await import("./metrics.ts")).metricsReply(await operations.status(), traffic.status(), host.jobs),
     async inspect(target) {

@@ -28,8 +28,11 @@ export const COMPRESSED = 8;
 export const WRITE_TIME = 16;
 /** The flag of a needle that records the modification time of the file from which it was imported. */
 export const FILE_TIME = 32;
+/** The flag of a needle that changes only the metadata of its blob. It records the blob's times, because its stamp is of the change. */
+export const REVISED = 64;
+export const TIME_FLAGS = WRITE_TIME | FILE_TIME | REVISED;
 /** Only a store of format 2 may hold a needle that has one of these flags. */
-export const FORMAT_2_FLAGS = COMPRESSED | WRITE_TIME | FILE_TIME;
+export const FORMAT_2_FLAGS = COMPRESSED | TIME_FLAGS;
 
 export const RECORDED_TIME_BYTES = 6;
 
@@ -114,6 +117,10 @@ export function isManifest({ flags }: Pick<Summary, "flags">): boolean {
 
 export function isStub({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & STUB) !== 0;
+}
+
+export function isRevised({ flags }: Pick<Summary, "flags">): boolean {
+  return (flags & REVISED) !== 0;
 }
 
 export function isExpired({ expiresMs }: Pick<Summary, "expiresMs">, nowMs: number): boolean {

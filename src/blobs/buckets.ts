@@ -8,6 +8,7 @@ import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
 import { storedMsOf } from "../../engine/needle/blob-time.ts";
+import { Hints } from "./hints.ts";
 import { type BlobService, prefixRange, startingWith } from "./service/blob-service.ts";
 import { readRecord, recordWrite } from "./service/inner-records.ts";
 
@@ -17,7 +18,7 @@ const MOST_CACHED = 10_000;
 const ALL_RECORDS = startingWith("~bucket\0");
 
 /** Each setting has a record of its own, so that two of them can be changed at once. */
-const SETTINGS = ["acl", "cors", "lifecycle"] as const;
+const SETTINGS = ["acl", "cors", "lifecycle", "tagging"] as const;
 export type Setting = (typeof SETTINGS)[number];
 
 export interface Bucket {
@@ -30,9 +31,14 @@ export class Buckets {
   /** Counts the changes made through any thread of this host, each of which empties the cache. */
   readonly #changes = new Gauge("bucket changes");
   #changesSeen = 0;
+  readonly #lifecycles: Hints<unknown>;
 
   constructor(blobs: BlobService) {
     this.#blobs = blobs;
+    this.#lifecycles = new Hints(
+      blobs.clock,
+      async (name) => (await readRecord(blobs, this.#addressOf(name, "lifecycle")))?.value,
+    );
   }
 
   /** With `mayRecord`, a bucket that has only blobs gets its record, so that it outlives them. */
@@ -67,6 +73,12 @@ export class Buckets {
 
   setting<T>(name: string, setting: Setting): Promise<T | undefined> {
     return this.#read<T>(name, setting);
+  }
+
+  /** The bucket's lifecycle rules as a hint, which may be out of date while their record cannot be read. See hints.ts. */
+  lifecycleHint<T>(name: string): T | undefined | Promise<T | undefined> {
+    this.#dropIfChanged();
+    return this.#lifecycles.of(name) as T | undefined | Promise<T | undefined>;
   }
 
   /** Stores a setting, or removes it if `value` is undefined. */
@@ -112,12 +124,18 @@ export class Buckets {
     return this.#blobs.addressOf(innerPrefix("bucket", `${name}\0\0`, `${label}\0`));
   }
 
+  #dropIfChanged(): void {
+    const changes = this.#changes.value;
+    if (changes === this.#changesSeen) return;
+    this.#changesSeen = changes;
+    this.#cache.clear();
+    this.#lifecycles.clear();
+  }
+
   #read<T>(name: string, label: string): Promise<T | undefined> {
     const key = `${name}/${label}`;
     const atMs = this.#blobs.clock.monotonicMs();
-    const changes = this.#changes.value;
-    if (changes !== this.#changesSeen) this.#cache.clear();
-    this.#changesSeen = changes;
+    this.#dropIfChanged();
     const cached = this.#cache.get(key);
     if (cached && atMs - cached.atMs < CACHE_MS) return cached.value as Promise<T | undefined>;
     if (this.#cache.size >= MOST_CACHED) this.#cache.clear();

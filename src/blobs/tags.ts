@@ -25,3 +25,9 @@ export function tagsIn(queryText: string): Tags {
 export function tagsOf({ headers }: Pick<Metadata, "headers">): Tags {
   return tagsIn(headers.find(([name]) => name === TAGGING)?.[1] ?? "");
 }
+
+/** The value of `x-amz-tagging` for the tags. Only what a query gives a meaning is escaped, so that tags in any script stay short. */
+export function tagTextOf(tags: Tags): string {
+  const escaped = (text: string): string => text.replace(/[%&=+]/g, encodeURIComponent).replaceAll(" ", "+");
+  return Buffer.from(Array.from(tags, (pair) => pair.map(escaped).join("=")).join("&")).toString("latin1");
+}

@@ -8,6 +8,7 @@ import type { Setting } from "../blobs/buckets.ts";
 import { emptyReply, type Reply } from "../net/exchange.ts";
 import { conditionsOf } from "../web/conditions.ts";
 import { getBucketAcl, getObjectAcl, putBucketAcl, putObjectAcl } from "./buckets/acl.ts";
+import { getBucketTagging, putBucketTagging } from "./buckets/bucket-tags.ts";
 import { createBucket, deleteBucket, getBucketLocation, headBucket, listBuckets } from "./buckets/buckets.ts";
 import { getBucketCors, putBucketCors } from "./buckets/cors.ts";
 import { getBucketLifecycle, putBucketLifecycle } from "./buckets/lifecycle-rules.ts";
@@ -15,7 +16,7 @@ import { listMultipartUploads, listObjects, listObjectVersions } from "./buckets
 import { UNSET_SETTINGS } from "./buckets/unset-settings.ts";
 import { addressOf, type Call, checkVersionId, existingBucket, type Operation, OWNER } from "./call/call.ts";
 import { deleteObject, deleteObjects } from "./objects/delete-objects.ts";
-import { getObject, getObjectAttributes, getObjectTagging } from "./objects/get-object.ts";
+import { getObject, getObjectAttributes } from "./objects/get-object.ts";
 import {
   abortMultipartUpload,
   completeMultipartUpload,
@@ -24,6 +25,7 @@ import {
   uploadPart,
 } from "./objects/multipart.ts";
 import { writeConditionOf } from "./objects/object-headers.ts";
+import { deleteObjectTagging, getObjectTagging, putObjectTagging } from "./objects/object-tags.ts";
 import { postObject } from "./objects/post-object.ts";
 import { putObject } from "./objects/put-object.ts";
 import { accessDenied, notImplemented, S3Error } from "./protocol/errors.ts";
@@ -50,6 +52,7 @@ const OF_BUCKET: Table = {
   delete: { POST: deleteObjects },
   lifecycle: { GET: getBucketLifecycle, PUT: putBucketLifecycle, DELETE: deleteSetting("lifecycle") },
   location: { GET: getBucketLocation },
+  tagging: { GET: getBucketTagging, PUT: putBucketTagging, DELETE: deleteSetting("tagging") },
   uploads: { GET: listMultipartUploads },
   versions: { GET: listObjectVersions },
 };
@@ -58,7 +61,7 @@ const OF_OBJECT: Table = {
   "": { GET: getObject, HEAD: getObject, PUT: putObject, DELETE: deleteObject },
   acl: { GET: getObjectAcl, PUT: putObjectAcl },
   attributes: { GET: getObjectAttributes },
-  tagging: { GET: getObjectTagging },
+  tagging: { GET: getObjectTagging, PUT: putObjectTagging, DELETE: deleteObjectTagging },
   uploadId: { GET: listParts, PUT: uploadPart, POST: completeMultipartUpload, DELETE: abortMultipartUpload },
   uploads: { POST: createMultipartUpload },
 };
@@ -67,7 +70,14 @@ const OF_OBJECT: Table = {
 const OPEN = new Set<Operation>([getObject, listObjects, headBucket, postObject]);
 
 /** The operations that check If-Match and the other conditions at the moment of their write. */
-const CHECKS_CONDITIONS = new Set<Operation>([putObject, deleteObject, completeMultipartUpload]);
+const CHECKS_CONDITIONS = new Set<Operation>([
+  putObject,
+  deleteObject,
+  completeMultipartUpload,
+  putObjectAcl,
+  putObjectTagging,
+  deleteObjectTagging,
+]);
 /** S3's own conditions, each with the one operation that has it. */
 const CONDITIONS: [header: string, Operation][] = [
   ["x-amz-if-match-size", deleteObject],

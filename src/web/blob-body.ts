@@ -6,11 +6,12 @@
 import { readBuffers } from "../../engine/disk/read-buffers.ts";
 import type { Address } from "../../engine/needle/address.ts";
 import type { ReadNeedle } from "../../engine/needle/read-needle.ts";
-import { isManifest } from "../../engine/needle/summary.ts";
+import { isManifest, isRevised, type Summary } from "../../engine/needle/summary.ts";
 import { ReplacedError } from "../blobs/large/pieces.ts";
 import type { Storage } from "../blobs/storage.ts";
 import { Download, SMALLEST_WINDOW_BYTES, type Source, type Windows } from "../net/download.ts";
 import type { Reply } from "../net/exchange.ts";
+import { modifiedSecondOf } from "./conditions.ts";
 
 type Reader = Storage & { windows: Windows };
 
@@ -83,8 +84,15 @@ export function withBytes(
   return download.begin().then(() => ({ ...reply, body: download }));
 }
 
+/** A change of tags or of the ACL gives a blob a new stamp, but need not cut its downloads short. */
+function hasSameBytes(before: Summary, now: Summary): boolean {
+  if (now.stamp === before.stamp) return true;
+  const isAlike = now.md5 === before.md5 && now.sizeBytes === before.sizeBytes;
+  return isRevised(now) && isAlike && modifiedSecondOf(now) === modifiedSecondOf(before);
+}
+
 function needleSource({ blobs }: Reader, found: ReadNeedle): Omit<Source, "lengthBytes"> {
-  const { id, stamp, sizeBytes } = found.head.summary;
+  const { id, sizeBytes } = found.head.summary;
   const address = blobs.addressOf(id);
   let inHand = isWhole(found) ? found : undefined;
   return {
@@ -92,7 +100,7 @@ function needleSource({ blobs }: Reader, found: ReadNeedle): Omit<Source, "lengt
       const now =
         inHand ?? (await blobs.read(address, mostBytes === sizeBytes ? "all" : { first, last: first + mostBytes - 1 }));
       inHand = undefined;
-      if (now?.head.summary.stamp !== stamp) throw new ReplacedError();
+      if (!now || !hasSameBytes(found.head.summary, now.head.summary)) throw new ReplacedError();
       return now.body.subarray(first - now.bodyStartBytes, first - now.bodyStartBytes + mostBytes);
     },
   };

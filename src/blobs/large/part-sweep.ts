@@ -2,7 +2,8 @@
  * Closes abandoned uploads, and deletes the pieces that no blob has or will have. Before it deletes an upload's pieces it
  * checks, in this order, that the upload is closed on every replica, that no writer has a claim on it, and that no replica's
  * manifest names them. A writer stores its claim first and then checks that the upload is open (`Uploads.complete`), so at
- * least one of the two notices the other. Whatever the sweep cannot be sure of waits for the next round.
+ * least one of the two notices the other. A change of metadata stores its claim and then checks the manifest (revise.ts), so the
+ * sweep reads the manifests before the claims as well. Whatever the sweep cannot be sure of waits for the next round.
  */
 
 import type { Pace } from "../../../engine/concurrency/pace.ts";
@@ -118,7 +119,7 @@ export class PartSweep {
     if (current) yield current;
   }
 
-  /** Deletes one upload's unused pieces. The order of the checks (open, claimed, in a manifest) is what makes this safe. */
+  /** Deletes one upload's unused pieces. The order of the checks (open, in a manifest, claimed, in a manifest) is what makes this safe. */
   async #sweep(upload: Upload, needles: number, { pace }: SweepOrder): Promise<void> {
     const blobs = this.#blobs;
     const owner = blobs.addressOf(upload.owner);
@@ -127,9 +128,10 @@ export class PartSweep {
     if (await blobs.read(blobs.addressOf(openId(upload)), "none")) return;
 
     if ((await blobs.readEverywhere(blobs.addressOf(openId(upload)))).some((open) => open)) return;
+    const before = await blobs.readEverywhere(owner);
     if (await this.#isClaimed(upload)) return;
     // A majority is not enough: a write that only one replica has may yet win, or be undone.
-    const manifests = (await blobs.readEverywhere(owner)).map(manifestIn);
+    const manifests = [...before, ...(await blobs.readEverywhere(owner))].map(manifestIn);
     const kept = new Set(
       manifests.flatMap((manifest) =>
         manifest?.upload === upload.id ? manifest.parts.map((part) => part.attempt) : [],

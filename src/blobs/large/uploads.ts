@@ -113,22 +113,35 @@ export class Uploads {
     const manifest: Manifest = { upload: upload.id, pieceBytes: PIECE_BYTES, parts };
     const content = { ...blob, flags: MANIFEST, body: encodeCbor(manifest) };
     checkContent(content);
+    await this.withClaim(upload, async (commit) => {
+      await this.notesOf(upload);
+      await commit(
+        () => store?.(content) ?? blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition),
+      );
+      await this.close(upload).catch(keepFailure);
+    });
+  }
+
+  /** Keeps the sweep from the upload's pieces during `work`, which passes its write of a manifest to `commit`. */
+  async withClaim(
+    upload: Upload,
+    work: (commit: (write: () => Promise<void>) => Promise<void>) => Promise<void>,
+  ): Promise<void> {
+    const blobs = this.#blobs;
     const claim = blobs.addressOf(claimId(upload));
     const claimedMs = blobs.clock.monotonicMs();
     let isInDoubt = false;
     try {
       await blobs.write([recordWrite(claim, {})]);
-      await this.notesOf(upload);
-      if (blobs.clock.monotonicMs() - claimedMs > LONGEST_CLAIM_MS)
-        throw new BusyError("The store answers too slowly.");
-      await (store?.(content) ?? blobs.write([{ address: blobs.addressOf(upload.owner), content }], condition)).catch(
-        (error) => {
+      await work(async (write) => {
+        if (blobs.clock.monotonicMs() - claimedMs > LONGEST_CLAIM_MS)
+          throw new BusyError("The store answers too slowly.");
+        await write().catch((error) => {
           // The manifest may yet arrive somewhere, so the claim has to stay.
           isInDoubt = error instanceof StoreError;
           throw error;
-        },
-      );
-      await this.close(upload).catch(keepFailure);
+        });
+      });
     } finally {
       if (!isInDoubt) await blobs.write([recordWrite(claim, undefined)]).catch(keepFailure);
     }

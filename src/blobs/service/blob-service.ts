@@ -90,6 +90,11 @@ export class BlobService {
     this.#source = source;
   }
 
+  /** The format in which this host may write. In a cluster, it is the oldest that any member has. */
+  get format(): number {
+    return this.#encoder.format;
+  }
+
   /** Finds the address of a name. Throws if the name is not valid. */
   locate(name: BlobName): Address {
     return this.#store.locate(idOf(name));

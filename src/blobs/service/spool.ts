@@ -72,6 +72,11 @@ export class Spools {
     });
   }
 
+  /** Runs work that stores a body which has not come through a spool, once the memory budget has room for that body. */
+  inTurn<T>(lengthBytes: number, work: () => Promise<T>): Promise<T> {
+    return lengthBytes > SMALL_BYTES ? this.turns.run(lengthBytes, work) : work();
+  }
+
   /**
    * Spreads long bodies over turns of the event loop. If many were hashed in one turn, the disk would get no work until the turn had
    * ended, and small requests would wait as long.

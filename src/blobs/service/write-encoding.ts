@@ -7,6 +7,7 @@ import { STAMPS_AHEAD_MS, timeToRecord } from "../../../engine/needle/blob-time.
 import { compress } from "../../../engine/needle/compression.ts";
 import type { BlobContent } from "../../../engine/needle/needle.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
+import { TIME_FLAGS } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { AddressedWrite } from "./blob-source.ts";
 import { isText } from "./content-type.ts";
@@ -31,6 +32,10 @@ export class WriteEncoder {
   constructor(store: EncodingParts, policy: EncodingPolicy) {
     this.#store = store;
     this.#policy = policy;
+  }
+
+  get format(): number {
+    return this.#policy.formatOf();
   }
 
   /** Returns the writes as they are to be stored, or undefined if they need no change. */
@@ -61,6 +66,7 @@ export class WriteEncoder {
 
   #withTime(content: BlobContent, fileMs: number | undefined): BlobContent {
     const { flags = 0 } = content;
+    if (flags & TIME_FLAGS) return content;
     // A clock that has just gone back must not make the blob older than it is.
     const nowMs = Math.floor(this.#store.time.latestMs());
     const time = timeToRecord(nowMs, timeMsOf(this.#store.stamps.highest), fileMs);
@@ -69,8 +75,8 @@ export class WriteEncoder {
 
   /** The pieces of a large blob are written before its type is known, so each is tried. */
   #isCompressible({ address, content }: AddressedWrite): boolean {
-    if (!this.#policy.compresses || !content || content.flags || content.body.length < LEAST_COMPRESSED_BYTES)
-      return false;
+    if (!this.#policy.compresses || !content || content.body.length < LEAST_COMPRESSED_BYTES) return false;
+    if ((content.flags ?? 0) & ~TIME_FLAGS) return false;
     return isInner(address.id) || isText(content.contentType, address.id);
   }
 }

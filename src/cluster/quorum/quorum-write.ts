@@ -16,9 +16,9 @@ import type { Node } from "../node/node.ts";
 import { type Answer, noMajority, poll, pollAgain } from "../node/poll.ts";
 import type { Replica } from "../replica/replica.ts";
 import { destroyKeysEverywhere } from "../replica/warm-replica.ts";
-import type { Verdict } from "../wire/calls.ts";
+import type { Verdict, WriteTerms } from "../wire/calls.ts";
 
-/** After the first round, only a new fence can refuse a write. */
+/** After the first round, only a new fence or ballot can refuse a write. */
 const MOST_ROUNDS = 8;
 
 const NONE: ReadonlySet<EncodedWrite> = new Set();
@@ -37,13 +37,13 @@ export async function majorityWrite(node: Node, replica: Replica, needles: reado
   let waiting = needles;
   for (let round = 1; round <= MOST_ROUNDS; round++) {
     // A first round has heard a majority, so the next stamp is above every write that was acknowledged before this one.
-    const { answers, refused } = await sendRound(node, replica, waiting, round > 1);
+    const { answers, refused } = await sendRound(node, replica, waiting, { isSettled: round > 1, heedsBallots: true });
     if (refused.length === 0) return;
     for (const { value } of answers)
       for (const verdict of value.values()) if (typeof verdict === "string") stamps.observe(verdict);
     waiting = refused.map((needle) => ({ address: needle.address, ...restamp(needle, stamps.next()) }));
   }
-  throw new BusyError("Merges keep overtaking the write.");
+  throw new BusyError("Merges or conditional writes keep overtaking the write.");
 }
 
 /**
@@ -57,7 +57,8 @@ export async function offerWrite(
   needle: EncodedWrite,
   promisedIn?: number,
 ): Promise<Stamp | undefined> {
-  const { answers, refused } = await sendRound(node, replica, [needle], promisedIn !== undefined, promisedIn);
+  const terms = promisedIn === undefined ? { isSettled: false } : { isSettled: true, isConditional: true };
+  const { answers, refused } = await sendRound(node, replica, [needle], terms, promisedIn);
   const stamps = answers.map(({ value }) => value.get(needle)).filter((verdict) => typeof verdict === "string");
   return refused.length > 0 ? stamps.reduce(higher, needle.summary.stamp) : undefined;
 }
@@ -89,7 +90,7 @@ async function sendRound(
   node: Node,
   replica: Replica,
   needles: readonly EncodedWrite[],
-  isSettled: boolean,
+  given: Omit<WriteTerms, "epoch">,
   promisedIn?: number,
 ): Promise<Round> {
   const { membership, members, missed } = node;
@@ -111,7 +112,7 @@ async function sendRound(
     replicaSets = now;
     const { epoch } = now.map;
     if (promisedIn !== undefined) for (const { address } of needles) membership.checkEpoch(address.group, promisedIn);
-    const terms = promisedIn === undefined ? { isSettled, epoch } : { isSettled, epoch, isConditional: true };
+    const terms = { ...given, epoch };
     const shares = sharesOf(node, now, needles, isLast);
     const ask = async (member: number, isNeeded: () => boolean): Promise<Verdicts> => {
       const share = shares.get(member) as EncodedWrite[];

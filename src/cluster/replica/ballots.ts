@@ -1,12 +1,13 @@
 /**
  * A replica's side of conditional writes, which are single-decree Paxos on one address, with stamps as ballots. A replica that has
  * promised a ballot stores no conditional write with a lower stamp. So of two writers that race, the one with the higher ballot
- * either sees the other's write, or keeps it from a majority and replaces it wherever it has landed.
+ * either sees the other's write, or keeps it from a majority and replaces it wherever it has landed. A client's plain
+ * write heeds promises too: either the conditional writer sees it, or it is sent again above the ballot.
  *
  * Promises are kept in memory. The `cluster` file has only a ceiling above all of them, which is raised a second ahead so that it
  * seldom costs a sync. A host that has forgotten its promises treats the ceiling as promised for every address.
  */
-import type { AddressId } from "../../../engine/needle/address.ts";
+import type { Address, AddressId } from "../../../engine/needle/address.ts";
 import { higher, type Stamp, stampAt, timeMsOf } from "../../../engine/needle/stamp.ts";
 
 const MOST_PROMISES = 16_384;
@@ -21,8 +22,8 @@ export interface CeilingFile {
 export class Ballots {
   readonly #file: CeilingFile;
   readonly #promises = new Map<AddressId, Stamp>();
-  /** Conditional writes that have been accepted, and are not visible yet. */
-  readonly #storing = new Map<AddressId, Promise<unknown>>();
+  /** The writes that have been accepted and are not visible yet, each with its needles. */
+  readonly #storing = new Map<Promise<unknown>, readonly { address: Address }[]>();
   #floor: Stamp;
   #saved: Stamp;
 
@@ -32,7 +33,7 @@ export class Ballots {
     this.#saved = file.ballotCeiling;
   }
 
-  /** No conditional write to the address with a lower stamp may be stored. */
+  /** No client's write to the address with a lower stamp may be stored. */
   promisedFor(id: AddressId): Stamp {
     return higher(this.#floor, this.#promises.get(id) ?? this.#floor);
   }
@@ -50,17 +51,20 @@ export class Ballots {
       this.#floor = higher(this.#floor, stamp);
       this.#promises.delete(oldest);
     }
-    const storing = this.#storing.get(id);
+    const storing = Promise.allSettled(
+      [...this.#storing].flatMap(([write, needles]) =>
+        needles.some(({ address }) => address.id === id) ? [write] : [],
+      ),
+    );
     if (promised > this.#saved) await this.#save(stampAt(timeMsOf(promised) + HEADROOM_MS));
     await storing;
   }
 
   /** Must be called in the same turn of the event loop in which the write was checked against `promisedFor`. */
-  noteStoring(id: AddressId, write: Promise<unknown>): void {
-    const storing = Promise.allSettled([this.#storing.get(id), write]).then(() => {
-      if (this.#storing.get(id) === storing) this.#storing.delete(id);
-    });
-    this.#storing.set(id, storing);
+  noteStoring(needles: readonly { address: Address }[], write: Promise<unknown>): void {
+    const forget = (): boolean => this.#storing.delete(write);
+    this.#storing.set(write, needles);
+    write.then(forget, forget);
   }
 
   /** A host that is being filled takes over the other replicas' ceilings, since it may have lost promises or never got them. */

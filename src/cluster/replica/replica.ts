@@ -87,7 +87,7 @@ export class Replica {
    */
   async write(
     needles: readonly AddressedNeedle[],
-    { isSettled, epoch, isConditional }: WriteTerms,
+    { isSettled, epoch, isConditional, heedsBallots }: WriteTerms,
   ): Promise<ResultOf<"write">> {
     const { store, membership } = this.#node;
     const waiting = store.slowDown(needles, MOST_SLOWED_MS);
@@ -100,7 +100,7 @@ export class Replica {
       if (!membership.holds(address.group) || store.isDown(address.group)) return null;
       const fence = store.fenceOf(address.group);
       const known = store.knownUpTo(address);
-      const promised = isConditional ? this.#ballots.promisedFor(address.id) : ZERO_STAMP;
+      const promised = isConditional || heedsBallots ? this.#ballots.promisedFor(address.id) : ZERO_STAMP;
       const isRefused = summary.stamp <= fence || summary.stamp < promised || (summary.stamp < known && !isSettled);
       if (!isRefused && summary.stamp > known) fresh.push(needle);
       if (!membership.isFilled(address.group)) return null;
@@ -108,7 +108,7 @@ export class Replica {
     });
     if (fresh.length > 0) {
       const writing = store.write(fresh);
-      if (isConditional) for (const { address } of fresh) this.#ballots.noteStoring(address.id, writing);
+      this.#ballots.noteStoring(fresh, writing);
       await writing;
     }
     for (const { summary } of fresh) membership.noteOnDisk(summary.stamp);

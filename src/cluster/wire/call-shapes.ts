@@ -113,7 +113,7 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
     delimiter: optional(fields({ prefixBytes: count, mark: bound })),
     mayOmit: optional(flag),
   },
-  write: { isSettled: flag, epoch: count, isConditional: optional(flag), blobs: needles },
+  write: { isSettled: flag, epoch: count, isConditional: optional(flag), heedsBallots: optional(flag), blobs: needles },
   writeIf: { request: label, asOf: stamp, blobs: tuple(bytes, bytes) },
   fence: { group, cut: stamp },
   job: { request: label, job },

@@ -43,6 +43,8 @@ export interface WriteTerms {
   epoch: number;
   /** The needle's stamp is a ballot. A replica that has promised a higher ballot refuses the write. */
   isConditional?: boolean;
+  /** The write is a client's, and is sent again if it is refused. A promised ballot refuses it too, so none can undo it unseen. */
+  heedsBallots?: boolean;
 }
 
 /** What a replica may leave out of a listing. Release 0.1.0 ignores these terms, and leaves out nothing. */

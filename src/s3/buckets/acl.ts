@@ -4,6 +4,7 @@ import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { type Call, existingBucket, OWNER, xmlReply } from "../call/call.ts";
 import { smallBodyOf } from "../call/payload.ts";
 import { isPublicAcl, isPublicObject, mayListAnonymously, otherAcl, PUBLIC_READ } from "../call/public-access.ts";
+import { changeObject } from "../objects/change-object.ts";
 import { readObject } from "../objects/get-object.ts";
 import { notImplemented } from "../protocol/errors.ts";
 import { childOf, childrenOf, contentOf, Markup, parseDocument, type Tree, textOf } from "../protocol/xml.ts";
@@ -57,7 +58,11 @@ export async function getObjectAcl(call: Call): Promise<Reply> {
 }
 
 export async function putObjectAcl(call: Call): Promise<Reply> {
-  const { head } = await readObject(call, "none");
-  if ((await asksForPublic(call)) === isPublicObject(call, head)) return emptyReply(200);
-  throw notImplemented("changing an object's ACL in place (copy the object onto itself with the new ACL)");
+  const isPublic = await asksForPublic(call);
+  await changeObject(call, "x-amz-acl", isPublic ? PUBLIC_READ : undefined, ({ cookie }) => {
+    if (isPublic && cookie !== "") throw notImplemented("opening a blob that has a cookie");
+    if (!isPublic && cookie === "" && call.api.publicBuckets.has(call.request.bucket))
+      throw notImplemented("closing an object that --public-read opens");
+  });
+  return emptyReply(200);
 }

@@ -10,6 +10,7 @@ import { prefixRange } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { type Call, existingBucket, xmlReply } from "../call/call.ts";
 import { xmlBodyOf } from "../call/payload.ts";
+import { checkUpgraded, MOST_OBJECT_TAGS, tagsUnder } from "../call/tag-sets.ts";
 import { notImplemented, S3Error } from "../protocol/errors.ts";
 import {
   checkChildren,
@@ -24,7 +25,7 @@ import {
 } from "../protocol/xml.ts";
 
 const MOST_RULES = 1000;
-const FILTERS = ["Prefix", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
+const FILTERS = ["Prefix", "Tag", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
 /** NoncurrentVersionExpiration is accepted but does nothing, since no bucket here has object versions. */
 const ACTIONS = ["Expiration", "AbortIncompleteMultipartUpload", "NoncurrentVersionExpiration"];
 
@@ -42,11 +43,10 @@ function dateMsOf(expiration: XmlElement | undefined): number | undefined {
   return dateMs;
 }
 
-function ruleOf(bucket: string, rule: XmlElement): LifecycleRule {
+function ruleOf(bucket: string, rule: XmlElement, id: string): LifecycleRule {
   const outer = childOf(rule, "Filter");
   const filter = childOf(outer, "And") ?? outer;
   if (childrenOf(rule).some(({ name }) => name.endsWith("Transition"))) throw notImplemented("lifecycle transitions");
-  if (childrenOf(filter, "Tag").length > 0) throw notImplemented("lifecycle rules by tag");
   checkChildren(rule, ["ID", "Status", "Prefix", "Filter", ...ACTIONS]);
   checkChildren(filter, FILTERS);
   if (filter !== outer) checkChildren(outer, ["And"]);
@@ -63,9 +63,20 @@ function ruleOf(bucket: string, rule: XmlElement): LifecycleRule {
   if (days !== undefined && dateMs !== undefined) throw malformed("an Expiration has Days or a Date, not both.");
   const prefix = textOf(filter ?? rule, "Prefix") ?? "";
   prefixRange(bucket, prefix);
+  const tags = tagsUnder(filter, MOST_OBJECT_TAGS);
+  if (
+    tags.size > 0 &&
+    (childOf(rule, "AbortIncompleteMultipartUpload") || childOf(expiration, "ExpiredObjectDeleteMarker"))
+  )
+    throw new S3Error(
+      "InvalidRequest",
+      "A rule with tags cannot have AbortIncompleteMultipartUpload or ExpiredObjectDeleteMarker.",
+    );
   return {
+    id,
     isEnabled: status === "Enabled",
     prefix,
+    tags: tags.size > 0 ? [...tags] : undefined,
     largerThanBytes: integerOf(filter, "ObjectSizeGreaterThan"),
     smallerThanBytes: integerOf(filter, "ObjectSizeLessThan"),
     days,
@@ -86,9 +97,11 @@ export async function putBucketLifecycle(call: Call): Promise<Reply> {
     (rule, at) => new Markup((childOf(rule, "ID") ? "" : contentOf({ ID: ids[at] })) + markupOf(rule).xml),
   );
   const lifecycle: Lifecycle = {
-    rules: elements.map((rule) => ruleOf(bucket, rule)),
+    rules: elements.map((rule, at) => ruleOf(bucket, rule, ids[at])),
     document: contentOf({ Rule: named }),
   };
+  // The previous release would ignore the tags, and delete every blob that the rest of the rule matches.
+  if (lifecycle.rules.some(({ tags }) => tags)) checkUpgraded(call, "lifecycle rules by tag");
   await call.api.buckets.set(bucket, "lifecycle", lifecycle);
   return emptyReply(200);
 }

@@ -34,7 +34,6 @@ export const UNSET_SETTINGS = {
   publicAccessBlock: absent("NoSuchPublicAccessBlockConfiguration", "public access block"),
   replication: absent("ReplicationConfigurationNotFoundError", "replication configuration"),
   requestPayment: byDefault("RequestPaymentConfiguration", { Payer: "BucketOwner" }),
-  tagging: absent("NoSuchTagSet", "tags"),
   versioning: byDefault("VersioningConfiguration"),
   website: absent("NoSuchWebsiteConfiguration", "website configuration"),
 };

@@ -4,17 +4,21 @@ import type { ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import type { Bytes } from "../../blobs/service/spool.ts";
+import { TAGGING } from "../../blobs/tags.ts";
 import type { Reply } from "../../net/exchange.ts";
 import { isWhole } from "../../web/blob-body.ts";
 import { ConditionFailed, conditionsOf, isNotModified } from "../../web/conditions.ts";
 import { limited } from "../../web/request-body.ts";
 import { addressOf, type Call, checkVersionId, existingBucket, isoTime, xmlReply } from "../call/call.ts";
+import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../protocol/checksums.ts";
 import { conditionFailed, S3Error } from "../protocol/errors.ts";
 import { decoded } from "../protocol/request.ts";
+import { expirationOfNew } from "./expiration.ts";
 import { readObject } from "./get-object.ts";
 import {
   aclHeadersOf,
+  checkMetadataSize,
   checkOffered,
   descriptionOf,
   storedChecksumOf,
@@ -62,13 +66,18 @@ export function withHashing(source: Bytes, algorithm: string | undefined): { sou
   return { source: hashed(), checksum };
 }
 
+function directiveOf({ request }: Call, kind: "metadata" | "tagging"): "COPY" | "REPLACE" {
+  const directive = request.headers.get(`x-amz-${kind}-directive`) ?? "COPY";
+  if (directive === "COPY" || directive === "REPLACE") return directive;
+  throw new S3Error("InvalidArgument", `Unknown ${kind} directive.`);
+}
+
 export async function copyObject(call: Call): Promise<Reply> {
   const { large } = call.api;
   const { headers } = call.request;
   const address = addressOf(call);
-  const directive = headers.get("x-amz-metadata-directive") ?? "COPY";
-  if (directive !== "COPY" && directive !== "REPLACE")
-    throw new S3Error("InvalidArgument", "Unknown metadata directive.");
+  const directive = directiveOf(call, "metadata");
+  const newTags = directiveOf(call, "tagging") === "REPLACE" ? requestedTagHeadersOf(call, headers) : undefined;
   checkOffered(headers);
   await existingBucket(call);
   const found = await readCopySource(call);
@@ -77,6 +86,7 @@ export async function copyObject(call: Call): Promise<Reply> {
   if (
     isSelf &&
     directive === "COPY" &&
+    !newTags &&
     !["x-amz-acl", "x-amz-storage-class", "x-amz-checksum-algorithm"].some((name) => headers.has(name))
   )
     throw new S3Error(
@@ -84,13 +94,19 @@ export async function copyObject(call: Call): Promise<Reply> {
       "This copy request is illegal: it copies an object to itself and changes nothing.",
     );
 
-  const stored = [...found.head.headers.filter(([name]) => !name.startsWith("x-amz-")), ...aclHeadersOf(headers)];
+  const tags = newTags ?? found.head.headers.filter(([name]) => name === TAGGING);
+  const stored = [
+    ...found.head.headers.filter(([name]) => !name.startsWith("x-amz-")),
+    ...aclHeadersOf(headers),
+    ...tags,
+  ];
   // A cookie protects the bytes, so the copy keeps it.
   const description: Description = {
-    ...(directive === "REPLACE" ? descriptionOf(headers) : { contentType, headers: stored }),
+    ...(directive === "REPLACE" ? descriptionOf(headers, tags) : { contentType, headers: stored }),
     cookie,
     expiresMs: isSelf ? summary.expiresMs : 0,
   };
+  if (newTags) checkMetadataSize(description);
   const algorithm = headers.get("x-amz-checksum-algorithm") ?? storedChecksumOf(found.head)?.algorithm;
   const { source: bytes, checksum } = withHashing(large.bytesOf(found), algorithm);
   const condition = writeConditionOf(headers);
@@ -98,9 +114,6 @@ export async function copyObject(call: Call): Promise<Reply> {
   const describe = (): Description => withChecksum(description, checksum);
   const copy = await large.put({ address, source: limited(bytes, sizeBytes), sizeBytes, describe, condition });
   const nowMs = call.api.blobs.time.nowMs();
-  return xmlReply("CopyObjectResult", {
-    LastModified: isoTime(nowMs, nowMs),
-    ETag: etagOf(copy),
-    ...checksumTree(checksum),
-  });
+  const result = { LastModified: isoTime(nowMs, nowMs), ETag: etagOf(copy), ...checksumTree(checksum) };
+  return xmlReply("CopyObjectResult", result, await expirationOfNew(call, description, copy));
 }

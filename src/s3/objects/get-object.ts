@@ -1,10 +1,13 @@
-/** The S3 operations that read an object: GetObject, HeadObject, GetObjectAttributes and GetObjectTagging. */
+/** The S3 operations that read an object: GetObject, HeadObject and GetObjectAttributes. */
 
-import { modifiedMsOf } from "../../../engine/needle/blob-time.ts";
+import type { Address } from "../../../engine/needle/address.ts";
+import { ageStartMsOf, modifiedMsOf } from "../../../engine/needle/blob-time.ts";
 import type { NeedleHead } from "../../../engine/needle/needle.ts";
 import { boundsOf, type ReadNeedle } from "../../../engine/needle/read-needle.ts";
 import { manifestIn, type Part } from "../../blobs/large/layout.ts";
+import type { Lifecycle } from "../../blobs/lifecycle.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
+import { tagsOf } from "../../blobs/tags.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { answerFrom, isWhole, NEEDS_WHOLE, withBytes } from "../../web/blob-body.ts";
 import { cacheHeadersOf, contentRangeOf } from "../../web/blob-headers.ts";
@@ -15,6 +18,7 @@ import { isPublicObject, mayListAnonymously } from "../call/public-access.ts";
 import { checksumTree, checksumTypeOf } from "../protocol/checksums.ts";
 import { accessDenied, noSuchKey, S3Error } from "../protocol/errors.ts";
 import { countIn } from "../protocol/request.ts";
+import { expirationOf } from "./expiration.ts";
 import { checkOffered, checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
 
 /** The bytes that a request asks for. */
@@ -28,8 +32,17 @@ interface Selection {
 /** GET and HEAD. It checks access itself, since an object may be public. */
 export function getObject(call: Call): Reply | Promise<Reply> {
   if (call.request.headers.has("x-amz-server-side-encryption-customer-key")) checkOffered(call.request.headers);
-  return answerFrom(call.api, addressOf(call), call.request.method === "HEAD", (found) =>
-    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found) : refuse(call),
+  const address = addressOf(call);
+  // The rules come first, because the body of a cached blob is borrowed and cannot wait for them.
+  const lifecycle = call.api.buckets.lifecycleHint<Lifecycle>(call.request.bucket);
+  return lifecycle instanceof Promise
+    ? lifecycle.then((read) => serve(call, address, read))
+    : serve(call, address, lifecycle);
+}
+
+function serve(call: Call, address: Address, lifecycle: Lifecycle | undefined): Reply | Promise<Reply> {
+  return answerFrom(call.api, address, call.request.method === "HEAD", (found) =>
+    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, lifecycle) : refuse(call),
   );
 }
 
@@ -42,7 +55,11 @@ async function refuse(call: Call): Promise<never> {
   throw mayKnow ? noSuchKey() : accessDenied();
 }
 
-function answer(call: Call, found: ReadNeedle): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
+function answer(
+  call: Call,
+  found: ReadNeedle,
+  lifecycle: Lifecycle | undefined,
+): Reply | Promise<Reply> | typeof NEEDS_WHOLE {
   const { api, request } = call;
   const { summary } = found.head;
   const nowMs = api.blobs.time.nowMs();
@@ -57,6 +74,12 @@ function answer(call: Call, found: ReadNeedle): Reply | Promise<Reply> | typeof 
   const status = isPartial ? 206 : 200;
   headers["content-length"] = String(endBytes - startBytes);
   if (isPartial) headers["content-range"] = contentRangeOf(startBytes, endBytes, summary.blobBytes);
+  if (lifecycle || summary.expiresMs !== 0) {
+    const object = { headers: found.head.headers, blobBytes: summary.blobBytes, expiresMs: summary.expiresMs };
+    Object.assign(headers, expirationOf(lifecycle, request.key, object, ageStartMsOf(summary, nowMs)));
+  }
+  const tagCount = call.signer ? tagsOf(found.head).size : 0;
+  if (tagCount > 0) headers["x-amz-tagging-count"] = String(tagCount);
   if (part) headers["x-amz-mp-parts-count"] = String(summary.partCount);
   if (request.headers.get("x-amz-checksum-mode") === "ENABLED") {
     const whole = storedChecksumOf(found.head);
@@ -122,12 +145,6 @@ export async function readObject(call: Call, span: "all" | "none", key?: string,
   if (found) return found;
   await existingBucket(call, bucket);
   throw noSuchKey().with({ Key: key ?? call.request.key });
-}
-
-/** Always answers with no tags. Tags cannot be set, but some clients ask for them before they copy. */
-export async function getObjectTagging(call: Call): Promise<Reply> {
-  await readObject(call, "none");
-  return xmlReply("Tagging", { TagSet: "" });
 }
 
 export async function getObjectAttributes(call: Call): Promise<Reply> {

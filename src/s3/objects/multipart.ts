@@ -20,6 +20,7 @@ import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { limited } from "../../web/request-body.ts";
 import { addressOf, type Call, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call/call.ts";
 import { checkAnnouncedMd5, Payload, smallBodyOf } from "../call/payload.ts";
+import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import {
   type Algorithm,
   algorithmOf,
@@ -38,6 +39,7 @@ import { conditionFailed, S3Error } from "../protocol/errors.ts";
 import { countIn } from "../protocol/request.ts";
 import { childrenOf, integerOf, malformed, parseDocument, textOf } from "../protocol/xml.ts";
 import { readCopySource, withHashing } from "./copy-object.ts";
+import { expirationOfNew } from "./expiration.ts";
 import { checkOffered, descriptionOf, storedChecksumOf, withChecksum, writeConditionOf } from "./object-headers.ts";
 import { checkHasBody } from "./put-object.ts";
 
@@ -66,7 +68,7 @@ async function openUpload(call: Call): Promise<{ upload: Upload; notes: Notes }>
 
 export async function createMultipartUpload(call: Call): Promise<Reply> {
   const { headers, bucket, key } = call.request;
-  const notes: Notes = { description: descriptionOf(headers) };
+  const notes: Notes = { description: descriptionOf(headers, requestedTagHeadersOf(call, headers)) };
   const named = headers.get("x-amz-checksum-algorithm");
   const replyHeaders: Record<string, string> = {};
   if (named !== undefined) {
@@ -162,25 +164,26 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
     };
     const blob = { ...withChecksum(notes.description, checksum), ...stored };
     await large.uploads.complete(upload, parts, blob, { condition: writeConditionOf(call.request.headers) });
-    return completed(call, stored, checksum);
+    return completed(call, blob, checksum);
   } catch (error) {
     // If this upload has already become the blob, the client is retrying after a lost answer.
     const found = error instanceof UploadClosedError ? await blobs.read(addressOf(call), "all") : undefined;
     if (!found || manifestIn(found)?.upload !== upload.id || found.head.summary.md5 !== md5) throw error;
-    return completed(call, found.head.summary, storedChecksumOf(found.head));
+    return completed(call, { ...found.head, ...found.head.summary }, storedChecksumOf(found.head));
   }
 }
 
-function completed(call: Call, stored: StoredBlob, checksum: Checksum | undefined): Reply {
+async function completed(call: Call, stored: Description & StoredBlob, checksum: Checksum | undefined): Promise<Reply> {
   const { request } = call;
-  return xmlReply("CompleteMultipartUploadResult", {
+  const result = {
     Location: urlOf(call, request.key),
     Bucket: request.bucket,
     Key: request.key,
     ETag: etagOf(stored),
     ...checksumTree(checksum),
     ChecksumType: checksum && checksumTypeOf(checksum),
-  });
+  };
+  return xmlReply("CompleteMultipartUploadResult", result, await expirationOfNew(call, stored, stored));
 }
 
 async function checkedParts({ api }: Call, upload: Upload, listed: XmlElement[], md5s: string[]): Promise<Part[]> {

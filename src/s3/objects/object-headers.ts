@@ -1,6 +1,11 @@
 /** Converts between S3's headers and what a needle stores. Metadata is stored under its native name, so both APIs see it. */
 
-import { MAX_METADATA_BYTES, type Metadata, type NeedleHead } from "../../../engine/needle/needle.ts";
+import {
+  MAX_METADATA_BYTES,
+  type Metadata,
+  type NeedleHead,
+  type StoredHeaders,
+} from "../../../engine/needle/needle.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import type { WriteCondition } from "../../blobs/service/blob-source.ts";
 import { commonHeadersOf } from "../../web/blob-headers.ts";
@@ -20,7 +25,6 @@ const SPARE_BYTES = 96;
 const NOT_OFFERED: [RegExp, string][] = [
   [/server-side-encryption/, "server-side encryption"],
   [/^x-amz-object-lock-/, "object lock"],
-  [/^x-amz-tagging$/, "tags"],
   [/^x-amz-write-offset-bytes$/, "appending to an object"],
   [/^x-amz-website-redirect-location$/, "website redirects"],
 ];
@@ -39,11 +43,11 @@ export function aclHeadersOf(fields: Fields): [string, string][] {
   return isPublicAcl(fields) ? [["x-amz-acl", PUBLIC_READ]] : [];
 }
 
-/** Builds a blob's description from a request's headers or a form's fields. */
-export function descriptionOf(fields: Fields): Description {
+/** Builds a blob's description from a request's headers or a form's fields. `tagHeaders` has its tags, if it has any. */
+export function descriptionOf(fields: Fields, tagHeaders: StoredHeaders): Description {
   checkOffered(fields);
   const contentType = sendable("content-type", fields.get("content-type") || "binary/octet-stream");
-  const headers = aclHeadersOf(fields);
+  const headers = [...aclHeadersOf(fields), ...tagHeaders];
   for (const [name, value] of fields) {
     if (name.startsWith(AMZ_META_PREFIX)) {
       headers.push([META_PREFIX + name.slice(AMZ_META_PREFIX.length), sendable(name, value)]);
@@ -52,11 +56,18 @@ export function descriptionOf(fields: Fields): Description {
       if (kept !== "") headers.push([name, sendable(name, kept)]);
     }
   }
-  let bytes = contentType.length + SPARE_BYTES;
+  checkMetadataSize({ contentType, headers });
+  return { cookie: "", contentType, headers, expiresMs: 0 };
+}
+
+export function checkMetadataSize({ contentType, headers }: Omit<Metadata, "cookie">, spareBytes = SPARE_BYTES): void {
+  let bytes = contentType.length + spareBytes;
   for (const [name, value] of headers) bytes += name.length + value.length;
   if (bytes > MAX_METADATA_BYTES)
-    throw new S3Error("MetadataTooLarge", "An object's headers and metadata are at most 8 KiB.");
-  return { cookie: "", contentType, headers, expiresMs: 0 };
+    throw new S3Error(
+      "MetadataTooLarge",
+      `An object's headers, metadata and tags are at most 8 KiB together, and these need ${bytes} bytes.`,
+    );
 }
 
 function withoutAwsChunked(encodings: string): string {
@@ -91,8 +102,6 @@ export function replyHeadersOf(
     if (name.startsWith(META_PREFIX)) headers[AMZ_META_PREFIX + name.slice(META_PREFIX.length)] = value;
     else if (!name.startsWith("x-amz-")) headers[name] = value;
   }
-  if (summary.expiresMs !== 0)
-    headers["x-amz-expiration"] = `expiry-date="${new Date(summary.expiresMs).toUTCString()}", rule-id="ttl"`;
   return headers;
 }
 

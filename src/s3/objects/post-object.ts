@@ -7,15 +7,19 @@ import { Readable } from "node:stream";
 import { Busboy } from "@fastify/busboy";
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
+import { TAGGING, tagTextOf } from "../../blobs/tags.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { isForm } from "../../web/form-parts.ts";
 import { limited } from "../../web/request-body.ts";
 import { addressOf, type Call, existingBucket, urlOf, xmlReply } from "../call/call.ts";
 import { announcedMd5, checkAnnouncedMd5 } from "../call/payload.ts";
+import { MOST_OBJECT_TAGS, requestedTagHeadersOf, tagSetIn } from "../call/tag-sets.ts";
 import { badChecksum, checksumIn } from "../protocol/checksums.ts";
 import { S3Error } from "../protocol/errors.ts";
 import type { Fields } from "../protocol/request.ts";
+import { parseDocument } from "../protocol/xml.ts";
 import { withHashing } from "./copy-object.ts";
+import { expirationOfNew } from "./expiration.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum } from "./object-headers.ts";
 import { checkPolicy, type SizeBounds } from "./post-policy.ts";
 
@@ -140,12 +144,12 @@ export async function postObject(call: Call): Promise<Reply> {
   const bounds = checkPolicy(fields.set("key", key).set("bucket", request.bucket), api.keys, api.blobs.time.nowMs());
 
   const headers = new Map(
-    Array.from(fields, ([name, value]) => [
-      /^(acl|tagging)$/.test(name) ? `x-amz-${name}` : name,
-      Buffer.from(value).toString("latin1"),
-    ]),
+    Array.from(fields, ([name, value]) => [name === "acl" ? "x-amz-acl" : name, Buffer.from(value).toString("latin1")]),
   );
-  const description = descriptionOf(headers);
+  const tagging = fields.get("tagging");
+  if (tagging)
+    headers.set(TAGGING, tagTextOf(tagSetIn(parseDocument(Buffer.from(tagging), "Tagging"), MOST_OBJECT_TAGS)));
+  const description = descriptionOf(headers, requestedTagHeadersOf(call, headers));
   const [md5, announced] = [announcedMd5(fields), checksumIn(fields)];
   const { source: bytes, checksum } = withHashing(within(file, bounds), announced?.algorithm);
   const describe = (actual: string): Description => {
@@ -156,7 +160,8 @@ export async function postObject(call: Call): Promise<Reply> {
   const address = addressOf(call, key);
   const stored = await api.large.put({ address, source: limited(bytes, undefined), describe });
   const reply = successOf(call, fields, key, etagOf(stored));
-  return { ...reply, headers: { ...reply.headers, ...checksumHeadersOf(checksum) } };
+  const expiration = await expirationOfNew(call, description, stored, key);
+  return { ...reply, headers: { ...reply.headers, ...expiration, ...checksumHeadersOf(checksum) } };
 }
 
 function successOf(call: Call, fields: Fields, key: string, etag: string): Reply {

@@ -8,8 +8,10 @@ import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { addressOf, type Call, existingBucket } from "../call/call.ts";
 import { checkAnnouncedMd5, Payload } from "../call/payload.ts";
+import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import { S3Error } from "../protocol/errors.ts";
 import { copyObject } from "./copy-object.ts";
+import { expirationOfNew } from "./expiration.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum, writeConditionOf } from "./object-headers.ts";
 
 /** Requires Content-Length or Transfer-Encoding. With neither there is no body, and an object would be emptied by mistake. */
@@ -25,7 +27,7 @@ export async function putObject(call: Call): Promise<Reply> {
     throw new S3Error("InvalidRequest", "An object is written whole. Leave out Content-Range.");
   checkHasBody(call);
   const address = addressOf(call);
-  const description = descriptionOf(request.headers);
+  const description = descriptionOf(request.headers, requestedTagHeadersOf(call, request.headers));
   const condition = writeConditionOf(request.headers);
   const payload = new Payload(call);
   const { sizeBytes } = payload;
@@ -39,5 +41,6 @@ export async function putObject(call: Call): Promise<Reply> {
   const stored = await (arrived
     ? api.large.putWhole({ address, describe, condition }, arrived)
     : api.large.put({ address, source: payload.stream(), sizeBytes, describe, condition }));
-  return emptyReply(200, { etag: etagOf(stored), ...checksumHeadersOf(payload.checksum) });
+  const expiration = await expirationOfNew(call, description, stored);
+  return emptyReply(200, { etag: etagOf(stored), ...expiration, ...checksumHeadersOf(payload.checksum) });
 }

@@ -22,6 +22,7 @@ const STATUS = {
   InvalidPolicyDocument: 400,
   InvalidRequest: 400,
   InvalidStorageClass: 400,
+  InvalidTag: 400,
   InvalidURI: 400,
   KeyTooLongError: 400,
   MalformedPOSTRequest: 400,

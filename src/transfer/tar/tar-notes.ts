@@ -14,7 +14,7 @@ const FORMAT = 1;
 /** The folder in a tar for the blobs whose names cannot be used as paths. */
 const OWN_FOLDER = ".hayloft";
 const STORED_HEADER =
-  /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-acl|x-amz-checksum-(?:crc32c?|crc64nvme|md5|sha1|sha256|sha512))$/;
+  /^(?:cache-control|content-(?:disposition|encoding|language)|expires|x-amz-(?:acl|tagging)|x-amz-checksum-(?:crc32c?|crc64nvme|md5|sha1|sha256|sha512))$/;
 
 type Notes = Pick<Entry, "name" | "alt" | "md5" | "description" | "modifiedMs">;
 

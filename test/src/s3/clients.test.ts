@@ -356,7 +356,6 @@ describe("access", () => {
     const Bucket = await newBucket();
     const object = { Bucket, Key: "a", Body: "new" };
     await s3.putObject({ ...object, Body: "old" });
-    const byTag = { Status: "Enabled", Filter: { Tag: { Key: "a", Value: "b" } }, Expiration: { Days: 1 } };
     const calls = [
       s3.putBucketVersioning({ Bucket, VersioningConfiguration: { Status: "Enabled" } }),
       s3.putBucketPolicy({ Bucket, Policy: "{}" }),
@@ -365,8 +364,6 @@ describe("access", () => {
       s3.putObject({ ...object, ServerSideEncryption: "AES256" }),
       s3.putObject({ ...object, WriteOffsetBytes: 3 }),
       s3.putObjectRetention({ ...object, Retention: { Mode: "COMPLIANCE" } }),
-      s3.deleteObjectTagging(object),
-      s3.putBucketLifecycleConfiguration({ Bucket, LifecycleConfiguration: { Rules: [byTag] } }),
     ];
     expect(await Promise.all(calls.map(codeOf))).toEqual(calls.map(() => "NotImplemented"));
     expect(await codeOf(s3.deleteObject({ ...object, VersionId: "3" }))).toBe("InvalidArgument");

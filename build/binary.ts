@@ -42,13 +42,15 @@ function embedAddons(addon: string): BunPlugin {
   };
 }
 
-export async function compile(outfile: string, { addon, foreign }: Platform): Promise<void> {
-  await Bun.build({
+/** Returns the paths of all the files that the bundler read. */
+export async function compile(outfile: string, { addon, foreign }: Platform): Promise<string[]> {
+  const { metafile } = await Bun.build({
     entrypoints: ["main", "worker", "serving-thread"].map((name) => `${root}/src/${name}.ts`),
     plugins: [embedAddons(addon)],
     format: "esm",
     splitting: true,
     bytecode: true,
+    metafile: true,
     define: { "process.env.NODE_ENV": '"production"' },
     compile: {
       ...foreign,
@@ -60,4 +62,6 @@ export async function compile(outfile: string, { addon, foreign }: Platform): Pr
   });
   // A running binary cannot be overwritten, but it can be replaced.
   renameSync(`${outfile}.tmp`, outfile);
+  if (!metafile) throw new Error("Bun did not say which files it bundled.");
+  return Object.keys(metafile.inputs).map((path) => resolve(path));
 }

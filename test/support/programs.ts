@@ -7,20 +7,26 @@ import { test } from "bun:test";
 
 /** `.ci/run` installs these. */
 const PACKAGES = {
+  "apt-get": "apt",
   cc: "gcc and libc6-dev",
   chromium: "chromium",
+  curl: "curl",
   etcd: "etcd-server",
   git: "git",
   gzip: "gzip",
+  ip: "iproute2",
   "mkfs.ext4": "e2fsprogs",
   mount: "mount",
   nginx: "nginx-light",
+  nsenter: "util-linux",
   openssl: "openssl",
   prlimit: "util-linux",
   promtool: "prometheus",
   script: "bsdutils",
   setpriv: "util-linux",
+  skopeo: "skopeo",
   tar: "tar",
+  umoci: "umoci",
   unshare: "util-linux",
 };
 

@@ -1,7 +1,9 @@
 #!/usr/bin/env bun
 import { INDEX_COMMAND, setEntryPoint } from "./host/process/self.ts";
+import { endOnUnhandledSignals } from "./host/process/signals.ts";
 
 setEntryPoint(import.meta.url);
+if (process.pid === 1) endOnUnhandledSignals();
 
 // Loaded on demand, so that the index's child, which every start waits for, does not load the whole program.
 if (process.argv[2] === INDEX_COMMAND) {

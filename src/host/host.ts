@@ -126,7 +126,7 @@ export function defaultOpenFiles(threads = 1): number {
   return Math.min(DEFAULT_TUNING.openFiles * threads, Math.floor(openFileLimit() / 4));
 }
 
-async function withScratch<T>(action: (dir: string) => Promise<T>): Promise<T> {
+export async function withScratch<T>(action: (dir: string) => Promise<T>): Promise<T> {
   const dir = await mkdtemp(`${tmpdir()}/hayloft-`).catch((error) => {
     throw toDiskError(error, "make a folder in", tmpdir());
   });

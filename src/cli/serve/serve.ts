@@ -17,7 +17,7 @@ import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
 import { Tree } from "../../fallback/tree.ts";
 import { readOnlyTroublesOf, troublesOf } from "../../health/store-troubles.ts";
 import type { Surroundings } from "../../host/assemble.ts";
-import { defaultOpenFiles, type Host, openHost } from "../../host/host.ts";
+import { defaultOpenFiles, type Host, openHost, withScratch } from "../../host/host.ts";
 import { nextSignal } from "../../host/process/signals.ts";
 import type { UpkeepPolicy } from "../../host/upkeep/upkeep.ts";
 import { type HostApi, hostApiOf } from "../../http/host-api.ts";
@@ -195,6 +195,9 @@ export async function serve(settings: Settings): Promise<number> {
       whyNotReady = undefined;
       for (const { problem, next } of troublesOf(host.store, member !== undefined)) log.error({ next }, problem);
       for (const { problem } of readOnlyTroublesOf(host.store, host.topology.absentGroups)) log.warn({}, problem);
+      await withScratch(async () => {}).catch(({ message }) =>
+        log.warn({ next: "Make it writable, or set TMPDIR." }, `Some checks and repairs will fail. ${message}`),
+      );
       log.info({ url: server.url, s3: s3?.url, data: live.map(({ path }) => path).join() }, `Serving on ${server.url}`);
       log.info({ signal: await signal }, "Stopping: finishing the requests under way.");
     } finally {

@@ -1,4 +1,6 @@
-const NAMES = ["SIGTERM", "SIGINT"];
+import { constants } from "node:os";
+
+const NAMES = ["SIGTERM", "SIGINT"] as const;
 /** One Ctrl-C can arrive twice: from the terminal, and passed on by npm. */
 const ECHO_MS = 1000;
 
@@ -13,4 +15,12 @@ export function nextSignal(): Promise<string> {
     };
     for (const name of NAMES) process.on(name, onSignal);
   });
+}
+
+/** Linux drops a signal that PID 1 does not handle. In a container, this ends the process as the signal would anywhere else. */
+export function endOnUnhandledSignals(): void {
+  for (const name of NAMES)
+    process.on(name, () => {
+      if (process.listenerCount(name) === 1) process.exit(128 + constants.signals[name]);
+    });
 }

@@ -106,6 +106,8 @@ function configFlags(arch: Arch, revision: string, time: string): string[] {
     "--config.exposedports=7070/tcp",
     "--config.exposedports=9000/tcp",
     "--config.volume=/data",
+    // Repairs need a temporary directory, and as a volume it stays writable under `docker run --read-only`.
+    "--config.volume=/tmp",
     "--config.workingdir=/",
     "--config.stopsignal=SIGTERM",
     ...Object.entries(labels).map(([name, value]) => `--config.label=org.opencontainers.image.${name}=${value}`),

@@ -68,7 +68,7 @@ test.each([...PAGES.keys()])("every relative link and anchor in %s resolves", (p
 
 test("every page that the source names exists", () => {
   const mentions = SOURCE_FOLDERS.flatMap(pathsUnder).flatMap((file) =>
-    Array.from(textOf(file).matchAll(/\bdocs\/[\w/.-]+\.(?:md|svg|png)(?:#[\w-]+)?/g), ([link]) => ({ file, link })),
+    Array.from(textOf(file).matchAll(/\bdocs\/[\w/.-]+\.(?:md|svg|png)\b(?:#[\w-]+)?/g), ([link]) => ({ file, link })),
   );
   expect(mentions).not.toBeEmpty();
   expect(mentions.filter(({ link }) => !resolves(targetOf("README.md", link)))).toEqual([]);

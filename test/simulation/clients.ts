@@ -1,7 +1,10 @@
 /** The simulation's clients. Each answer that they get is checked against the history of what all of them have done. */
 import { DamageError, StoreError } from "../../engine/errors.ts";
+import { modifiedMsOf } from "../../engine/needle/blob-time.ts";
 import { timeMsOf } from "../../engine/needle/stamp.ts";
+import { reviseHeaders } from "../../src/blobs/revise.ts";
 import { etagOf } from "../../src/blobs/service/blob-service.ts";
+import { TAGGING } from "../../src/blobs/tags.ts";
 import { History } from "../support/history.ts";
 import { BUCKET, blobName, contentOf } from "../support/memory-host.ts";
 
@@ -11,6 +14,12 @@ const NAMES = Array.from({ length: 24 }, (_, at) => `blob-${at}`);
 const LARGE_NAMES = Array.from({ length: 4 }, (_, at) => `large-${at}`);
 /** These are written once, so that no later write hides their loss. */
 const KEPT_NAMES = Array.from({ length: 6 }, (_, at) => `kept-${at}`);
+/** These are written once, and then only their `LABELS` change, each of which is a stored header. */
+const LABELLED_NAMES = ["labelled-0", "labelled-1"];
+const LABELS = [TAGGING, "x-amz-acl"];
+/** A lifecycle rule that is due deletes the blobs that have this tag. */
+const DOOM_TAG = ["doom", "yes"];
+const MOST_SPARED = 8;
 /** A lifecycle rule that is due deletes the names that start so. */
 export const DOOMED = "doomed-";
 /** Two clocks that agree can be a second apart, and a host with a wrong one goes by readings that took up to 5 s. */
@@ -26,6 +35,12 @@ export class Clients {
   /** By name, the stamp that a read has last found, and the tick at which that read began. */
   seen = new Map();
   #created = new Set();
+  /** Its names are a blob's name and a label. */
+  #labels = new History();
+  /** By name, the Last-Modified of each labelled blob. */
+  #modified = new Map();
+  #spared = 0;
+  #mustStay = new Set();
   /** A multipart upload that stays open through the whole storm. */
   #patient;
 
@@ -42,11 +57,14 @@ export class Clients {
     if (has.ttls) await host.blobs.learnTime();
     for (const [at, name] of isWide ? KEPT_NAMES.entries() : [])
       await this.#store(host, always, [[name, this.#content(host, has.ttls && at % 2 ? YEAR_MS : 0)]]);
+    for (const name of has.revisions ? LABELLED_NAMES : [])
+      await this.#store(host, always, [[name, this.#content(host)]]);
     if (has.large) this.#patient = await this.#beginUpload(host, "large-patient");
     if (!has.lifecycle) return;
     const rules = [
       { isEnabled: true, prefix: "", days: 365, uploadDays: 30 },
       { isEnabled: true, prefix: DOOMED, dateMs: this.time.nowMs - YEAR_MS },
+      { isEnabled: true, prefix: "", tags: [DOOM_TAG], dateMs: this.time.nowMs - YEAR_MS },
     ];
     await host.buckets.set(BUCKET, "lifecycle", { rules, document: "rules" });
   }
@@ -57,6 +75,9 @@ export class Clients {
     const actions = [...Array(3).fill(this.#write), ...Array(4).fill(this.read), this.list, this.#create];
     if (has.large) actions.push(this.#upload, (...words) => this.read(...words, random.pick(LARGE_NAMES)));
     if (has.lifecycle) actions.push(this.#doom);
+    if (has.revisions)
+      actions.push(this.#revise, this.#label, (...words) => this.read(...words, random.pick(LABELLED_NAMES)));
+    if (has.revisions && has.lifecycle) actions.push(this.#spare);
     if (isWide) actions.push((...words) => this.read(...words, random.pick(KEPT_NAMES)));
     const pauses = isWide ? [1, 100, 1000] : [1, 20, 250];
     while (simulation.isStormy) {
@@ -71,11 +92,14 @@ export class Clients {
   }
 
   async read(host, isAlive, name = this.random.pick(NAMES)) {
-    const began = this.history.now();
+    const [began, labelsBegan] = [this.history.now(), this.#labels.now()];
+    const mustStay = this.#mustStay.has(name);
     const found = await host.read(blobName(name), "all");
     const pieces = found && (await Array.fromAsync(host.large.bytesOf(found)).catch(lostPieces(name)));
     if (isAlive()) this.history.check(name, pieces && Buffer.concat(pieces).toString(), began, "A read");
+    if (mustStay && !found && isAlive()) throw new Error(`${name} has expired by a tag that was removed.`);
     if (found && isAlive()) this.seen.set(name, { stamp: found.head.summary.stamp, began });
+    if (found && isAlive() && LABELLED_NAMES.includes(name)) this.#checkLabels(name, found.head, labelsBegan);
     // Only a wide storm keeps a majority of the clocks right.
     if (found && this.plan.isWide && timeMsOf(found.head.summary.stamp) > this.time.nowMs + 60_000)
       throw new Error(`${name} has a stamp from the future.`);
@@ -137,6 +161,64 @@ export class Clients {
       isAlive,
       [...names].map((name) => [name, contentFor(name)]),
     );
+  }
+
+  /** A change of headers is not in the history of bodies, so a read fails if one has undone a write or a delete. */
+  async #revise(host, isAlive) {
+    const { random } = this;
+    const name = random.pick(this.plan.has.large && random.chance(0.5) ? LARGE_NAMES : NAMES);
+    const content =
+      (name === LARGE_NAMES[0] || NAMES.indexOf(name) % 2 === 0) && random.chance(0.5)
+        ? undefined
+        : this.#content(host);
+    const race = async (other, isOtherAlive) => {
+      await this.time.sleep(random.below(30));
+      await this.#store(other, isOtherAlive, [[name, content]]);
+    };
+    const racing = random.chance(0.5) && this.simulation.through(race);
+    await this.#setHeader(host, name, TAGGING, `at=${this.history.now()}`);
+    await racing;
+    await this.read(host, isAlive, name);
+  }
+
+  /** Changes both labels of a blob at once, through two hosts. */
+  async #label() {
+    const name = this.random.pick(LABELLED_NAMES);
+    const change = (label) => async (host, isAlive) => {
+      if (host.blobs.format < 2) return;
+      const value = `at=${this.#labels.now()}`;
+      const write = this.#labels.begin(`${name} ${label}`, value);
+      if (!(await this.#setHeader(host, name, label, value)) && isAlive()) throw new Error(`${name} is gone.`);
+      if (isAlive()) write.acknowledged();
+    };
+    await Promise.all(LABELS.map((label) => this.simulation.through(change(label))));
+  }
+
+  /** A blob whose tag has been removed in time must stay, whenever the sweep has read it. */
+  async #spare(host, isAlive) {
+    if (host.blobs.format < 2 || this.#spared === MOST_SPARED) return;
+    const name = `spared-${this.#spared++}`;
+    const content = { ...this.#content(host), headers: [[TAGGING, DOOM_TAG.join("=")]] };
+    this.history.begin(name, content.body.toString()).mayExpire();
+    await host.write([{ name: blobName(name), content }]);
+    await this.time.sleep(this.random.pick([0, 500, 5000]));
+    if (this.simulation.isStormy && (await this.#setHeader(host, name, TAGGING, "doom=no")) && isAlive())
+      this.#mustStay.add(name);
+  }
+
+  async #setHeader(host, name, header, value) {
+    if (host.blobs.format < 2) return false;
+    const revision = ({ headers }) => [...headers.filter(([other]) => other !== header), [header, value]];
+    const isThere = await reviseHeaders(host, host.blobs.locate(blobName(name)), revision);
+    if (isThere) this.counts.revisions++;
+    return isThere;
+  }
+
+  #checkLabels(name, { headers, summary }, began) {
+    for (const label of LABELS) this.#labels.check(`${name} ${label}`, new Map(headers).get(label), began, "A read");
+    const second = Math.floor(modifiedMsOf(summary) / 1000);
+    if ((this.#modified.get(name) ?? second) !== second) throw new Error(`${name} has another Last-Modified.`);
+    this.#modified.set(name, second);
   }
 
   #doom(host, isAlive) {

@@ -13,6 +13,7 @@ const FEATURES = [
   "removals",
   "amnesia",
   "addresses",
+  "revisions",
 ];
 
 /** With `changes`, the cluster has a directory, and hosts come, go, and are marked. With `cools`, blobs turn warm within seconds. */

@@ -44,6 +44,10 @@ export const REMOVED_FIXES = {
     ["src/cluster/directory/map-changes.ts", "next.members[member].hasShards = true;", ";"],
     ["src/cluster/directory/pitchfork.ts", "return entry.hasShards && !isCurrent(member);", "return false;"],
   ],
+  "revision-undoes-a-plain-write": [
+    ["src/cluster/replica/replica.ts", "isConditional || heedsBallots", "isConditional"],
+  ],
+  "revision-without-a-condition": [["src/blobs/revise.ts", "throw new Overtaken();", ";"]],
   "cooling-ignores-zones": [
     ["engine/warm/placement.ts", '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??', ""],
   ],

@@ -27,7 +27,7 @@ export function simulate(seed, storm, { encodesMessages = false, onStart } = {})
 }
 
 class Simulation {
-  counts = { writes: 0, reads: 0, uploads: 0, faults: 0, healthy: 0, upperRuns: 0 };
+  counts = { writes: 0, reads: 0, uploads: 0, revisions: 0, faults: 0, healthy: 0, upperRuns: 0 };
   /** The ids of those that some host has installed. */
   warmVersions = new Set();
   isStormy = true;

@@ -7,6 +7,7 @@ import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call/call.ts";
 import { smallBodyOf } from "../call/payload.ts";
 import { isPublicAcl, mayListAnonymously, PUBLIC_READ } from "../call/public-access.ts";
+import { checkUpgraded, MOST_BUCKET_TAGS, tagsUnder } from "../call/tag-sets.ts";
 import { notImplemented, S3Error } from "../protocol/errors.ts";
 import { countIn } from "../protocol/request.ts";
 import { childOf, parseDocument, textOf } from "../protocol/xml.ts";
@@ -34,7 +35,8 @@ export async function createBucket(call: Call): Promise<Reply> {
   const body = await smallBodyOf(call);
   const configuration = body.length > 0 ? parseDocument(body, "CreateBucketConfiguration") : undefined;
   const location = textOf(configuration, "LocationConstraint") ?? "";
-  if (childOf(configuration, "Tags")) throw notImplemented("tags");
+  const tags = tagsUnder(childOf(configuration, "Tags"), MOST_BUCKET_TAGS);
+  if (tags.size > 0) checkUpgraded(call, "tags");
   if (!/^[\w.:-]{0,64}$/.test(location))
     throw new S3Error("InvalidArgument", "The LocationConstraint is no region's name.");
 
@@ -42,6 +44,9 @@ export async function createBucket(call: Call): Promise<Reply> {
   if (!(await buckets.find(bucket))) {
     await buckets.create(bucket, { location: location === DEFAULT_REGION ? "" : location });
     if (isPublic) await buckets.set(bucket, "acl", PUBLIC_READ);
+    if (tags.size > 0) await buckets.set(bucket, "tagging", [...tags]);
+  } else if (tags.size > 0) {
+    throw new S3Error("BucketAlreadyExists", "The bucket exists. Set its tags with PutBucketTagging.");
   } else if (isPublic !== (await mayListAnonymously(call))) {
     throw new S3Error("BucketAlreadyExists", "The bucket exists, with another ACL.");
   }

@@ -34,7 +34,9 @@ const tagsOf = async (object, sdk = s3) =>
   Object.fromEntries((await sdk.getObjectTagging(object)).TagSet.map(({ Key, Value }) => [Key, Value]));
 const anonymousStatus = async ({ Bucket, Key }) => (await fetch(`${server.s3Url}/${Bucket}/${Key}`)).status;
 const manyTags = (count, letter, keyLength, valueLength) =>
-  Object.fromEntries(Array.from({ length: count }, (_, at) => [`${at}`.padEnd(keyLength, letter), letter.repeat(valueLength)]));
+  Object.fromEntries(
+    Array.from({ length: count }, (_, at) => [`${at}`.padEnd(keyLength, letter), letter.repeat(valueLength)]),
+  );
 const putRules = (Bucket, Rules, sdk = s3) =>
   sdk.putBucketLifecycleConfiguration({ Bucket, LifecycleConfiguration: { Rules } });
 
@@ -42,7 +44,10 @@ async function putInParts(object, bodies, extra) {
   const { UploadId } = await s3.createMultipartUpload({ ...object, ...extra });
   const Parts = [];
   for (const [at, Body] of bodies.entries())
-    Parts.push({ PartNumber: at + 1, ETag: (await s3.uploadPart({ ...object, UploadId, PartNumber: at + 1, Body })).ETag });
+    Parts.push({
+      PartNumber: at + 1,
+      ETag: (await s3.uploadPart({ ...object, UploadId, PartNumber: at + 1, Body })).ETag,
+    });
   return s3.completeMultipartUpload({ ...object, UploadId, MultipartUpload: { Parts } });
 }
 
@@ -64,11 +69,18 @@ test("tags come with a PUT, a form, an upload in parts or a copy, and outlast an
   expect((await fetch(url, { method: "POST", body })).status).toBe(204);
 
   const tar = `${tempDir()}/all.tar`;
-  expect(await hayloftJson("export", Bucket, tar, "--server", server.url)).toMatchObject({ status: 0 });
-  expect(await hayloftJson("import", tar, "restored", "--server", server.url)).toMatchObject({ status: 0 });
+  expect(await hayloftJson("export", tar, "--bucket", Bucket, "--server", server.url)).toMatchObject({ status: 0 });
+  expect(await hayloftJson("import", tar, "--bucket", "restored", "--server", server.url)).toMatchObject({ status: 0 });
   for (const bucket of [Bucket, "restored"]) {
     const keys = ["a", "parts", "copy", "form", "replaced", "bare"];
-    expect(await Promise.all(keys.map((Key) => tagsOf({ Bucket: bucket, Key })))).toEqual([tags, tags, tags, tags, { new: "1" }, {}]);
+    expect(await Promise.all(keys.map((Key) => tagsOf({ Bucket: bucket, Key })))).toEqual([
+      tags,
+      tags,
+      tags,
+      tags,
+      { new: "1" },
+      {},
+    ]);
   }
   expect((await s3.getObject(object)).TagCount).toBe(3);
   expect((await server.fetch(`/blobs/${Bucket}/a`)).headers.has("x-amz-tagging")).toBe(false);
@@ -80,7 +92,14 @@ test("tags are held to S3's limits, and a refusal changes nothing", async () => 
   const object = await newObject({ Metadata: { full: "m".repeat(2044) } });
   const largest = manyTags(10, "x", 128, 256);
   await putTags(object, largest);
-  const bad = [manyTags(11, "x", 2, 1), manyTags(1, "x", 129, 1), manyTags(1, "x", 1, 257), { "": "v" }, { "aws:a": "" }, { a: "<" }];
+  const bad = [
+    manyTags(11, "x", 2, 1),
+    manyTags(1, "x", 129, 1),
+    manyTags(1, "x", 1, 257),
+    { "": "v" },
+    { "aws:a": "" },
+    { a: "<" },
+  ];
   const calls = [
     ...bad.map((tags) => putTags(object, tags)),
     s3.putObject({ ...object, Body: "", Tagging: "a=1&a=2" }),
@@ -100,7 +119,11 @@ test("a bucket has up to 50 tags, which go with it", async () => {
   await s3.createBucket({ Bucket, CreateBucketConfiguration: { Tags: setOf({ team: "a" }).TagSet } });
   expect((await s3.getBucketTagging({ Bucket })).TagSet).toEqual(setOf({ team: "a" }).TagSet);
   const put = (count) => codeOf(s3.putBucketTagging({ Bucket, Tagging: setOf(manyTags(count, "x", 128, 256)) }));
-  expect([await put(50), await put(51), (await s3.getBucketTagging({ Bucket })).TagSet.length]).toEqual(["success", "InvalidTag", 50]);
+  expect([await put(50), await put(51), (await s3.getBucketTagging({ Bucket })).TagSet.length]).toEqual([
+    "success",
+    "InvalidTag",
+    50,
+  ]);
   await s3.deleteBucket({ Bucket });
   await s3.createBucket({ Bucket });
   expect(await codeOf(s3.getBucketTagging({ Bucket }))).toBe("NoSuchTagSet");
@@ -118,10 +141,12 @@ test("a change of tags and of the ACL keeps all else of a small object, a large 
   const objects = [small, large, { Bucket: "old", Key: "file" }];
   const before = await Promise.all(objects.map(describe));
   await eventually(() => Date.now() > before[1].LastModified.getTime() + 1000);
-  for (const object of objects) await Promise.all([putTags(object, { a: "b" }), s3.putObjectAcl({ ...object, ACL: "public-read" })]);
+  for (const object of objects)
+    await Promise.all([putTags(object, { a: "b" }), s3.putObjectAcl({ ...object, ACL: "public-read" })]);
   await hayloftJson("merge", "--server", server.url);
   expect(await Promise.all(objects.map(describe))).toEqual(before);
-  for (const object of objects) expect([await tagsOf(object), await anonymousStatus(object)]).toEqual([{ a: "b" }, 200]);
+  for (const object of objects)
+    expect([await tagsOf(object), await anonymousStatus(object)]).toEqual([{ a: "b" }, 200]);
   await s3.putObjectAcl({ ...small, ACL: "private" });
   expect([await tagsOf(small), await anonymousStatus(small)]).toEqual([{ a: "b" }, 403]);
 });
@@ -152,14 +177,24 @@ test("x-amz-expiration names the rule that comes first, and a rule by tag expire
     { ID: "all", Status: "Enabled", Filter: { Prefix: "" }, Expiration: { Days: 30 } },
     { ID: 'my "logs"', Status: "Enabled", Filter: { Tag }, Expiration: { Days: 2 } },
     { ID: "off", Status: "Disabled", Filter: { Prefix: "" }, Expiration: { Days: 1 } },
-    { ID: "due", Status: "Enabled", Filter: { And: { Prefix: "tmp/", Tags: [Tag] } }, Expiration: { Date: new Date(0) } },
+    {
+      ID: "due",
+      Status: "Enabled",
+      Filter: { And: { Prefix: "tmp/", Tags: [Tag] } },
+      Expiration: { Date: new Date(0) },
+    },
   ];
   await putRules(Bucket, Rules);
   expect((await s3.getBucketLifecycleConfiguration({ Bucket })).Rules).toEqual(Rules);
   // The header is left out while the rules are slow to read.
-  const { Expiration, LastModified } = await eventually(() => s3.headObject(object).then((head) => head.Expiration && head));
+  const { Expiration, LastModified } = await eventually(() =>
+    s3.headObject(object).then((head) => head.Expiration && head),
+  );
   const days = (Date.parse(/expiry-date="(.*?)"/.exec(Expiration)[1]) - LastModified) / DAY_MS;
-  expect([Expiration, days >= 30 && days <= 31]).toEqual([expect.stringMatching(/ 00:00:00 GMT", rule-id="all"$/), true]);
+  expect([Expiration, days >= 30 && days <= 31]).toEqual([
+    expect.stringMatching(/ 00:00:00 GMT", rule-id="all"$/),
+    true,
+  ]);
   const replies = [
     await s3.putObject({ ...object, Body: "x", Tagging: "kind=log" }),
     await s3.getObject(object),
@@ -173,7 +208,13 @@ test("x-amz-expiration names the rule that comes first, and a rule by tag expire
   await s3.putObject({ Bucket, Key: "tmp/log", Body: "x", Tagging: "kind=log" });
   await s3.putObject({ Bucket, Key: "tmp/other", Body: "x", Tagging: "kind=other" });
   await hayloftJson("merge", "--server", server.url);
-  expect((await s3.listObjectsV2({ Bucket })).Contents.map(({ Key }) => Key)).toEqual(["a", "copy", "parts", "tmp/other", "ttl"]);
+  expect((await s3.listObjectsV2({ Bucket })).Contents.map(({ Key }) => Key)).toEqual([
+    "a",
+    "copy",
+    "parts",
+    "tmp/other",
+    "ttl",
+  ]);
   const aborting = { Status: "Enabled", Filter: { Tag }, AbortIncompleteMultipartUpload: { DaysAfterInitiation: 1 } };
   expect(await codeOf(putRules(Bucket, [aborting]))).toBe("InvalidRequest");
 });

@@ -151,6 +151,18 @@ test("a change of tags and of the ACL keeps all else of a small object, a large 
   expect([await tagsOf(small), await anonymousStatus(small)]).toEqual([{ a: "b" }, 403]);
 });
 
+test("a private ACL keeps the owner's permissions, and a grant to anyone else is refused", async () => {
+  const object = await newObject({ ACL: "public-read" });
+  const put = (...grants) => {
+    const Grants = grants.map(([ID, Permission]) => ({ Grantee: { Type: "CanonicalUser", ID }, Permission }));
+    return codeOf(s3.putObjectAcl({ ...object, AccessControlPolicy: { Grants } }));
+  };
+  expect(await put(["hayloft", "READ"], ["hayloft", "READ_ACP"])).toBe("success");
+  expect(await put(["hayloft", "FULL_CONTROL"], ["other", "READ"])).toBe("NotImplemented");
+  const permissions = (await s3.getObjectAcl(object)).Grants.map(({ Permission }) => Permission);
+  expect([permissions, await anonymousStatus(object)]).toEqual([["READ", "READ_ACP"], 403]);
+});
+
 test("changes that race with each other all hold, and none undoes a PUT or a DELETE", async () => {
   const { Bucket } = await newObject();
   const race = async (_, at) => {

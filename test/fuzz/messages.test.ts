@@ -30,6 +30,8 @@ const CALLS = [
   ["inventory", { groups: [group], token: "" }],
   ["readShard", { version, shard: 0, range: { stripe: 0, startBytes: 0, endBytes: 10 }, isChecked: true }],
   ["quickShard", { group, id: cut, shard: 0, offsetBytes: 64, lengthBytes: 9, probe: { from: 1, accord: "a", id } }],
+  ["usage", { groups: [0], query: { names: ["test"] } }],
+  ["usage", { groups: [0], query: { largest: 10 } }],
   ["isReading", { upload: "u" }],
   ["summaries", { asker: 1, settled: { life: 1, atMs: 1, groups: [group] }, wantsReport: true }],
   ["probe", { id, epoch, ballot: cut, isStandIn: false }],

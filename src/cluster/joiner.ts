@@ -236,12 +236,11 @@ export class Joiner {
 
   async #join(map: ClusterMap): Promise<void> {
     const store = this.#store;
+    const member = memberAt(map, this.#options.url);
+    // The directory has been restored since this host registered. The next round registers it again.
+    if (member < 0) return;
     const isFounder = map.founders.includes(storeTagOf(store.identity));
-    await this.#becomeMember(
-      blankRecord(store, map, this.#options.url, isFounder),
-      memberAt(map, this.#options.url),
-      true,
-    );
+    await this.#becomeMember(blankRecord(store, map, this.#options.url, isFounder), member, true);
     store.log.info({ members: map.members.length }, "Joined the cluster.");
     // Ping at once, so that the other hosts join too before any of them is found to be missing.
     for (const remote of this.member?.remotes ?? []) void remote?.ping();

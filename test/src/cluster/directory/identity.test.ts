@@ -183,3 +183,21 @@ scenario("members that have moved count although the third replica's newer versi
   await Promise.all(others.map((index) => cluster.start(index)));
   await expectWhole(cluster, "x");
 });
+
+scenario(
+  "a new host registers again if etcd is restored right after it has registered",
+  { size: 4, founders: 3 },
+  async (cluster) => {
+    const { directory } = cluster;
+    const [snapshot, put] = [directory.map, directory.put.bind(directory)];
+    directory.put = (map) => {
+      if (map.members.length < 4) return put(map);
+      directory.put = put;
+      put(snapshot);
+    };
+    await cluster.start(3);
+    await cluster.time.sleep(10_000);
+    await cluster.hosts[3].put("a", "body");
+    expect([directory.map.members.length, await cluster.hosts[0].get("a")]).toEqual([4, "body"]);
+  },
+);

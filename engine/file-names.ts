@@ -6,6 +6,7 @@ export const clusterPath = (dataDir: string): string => `${dataDir}/cluster`;
 export const scrubPath = (dataDir: string): string => `${dataDir}/scrub`;
 export const damagePath = (dataDir: string): string => `${dataDir}/damage`;
 export const clockPath = (dataDir: string): string => `${dataDir}/clock`;
+export const accessPath = (dataDir: string): string => `${dataDir}/access`;
 export const hashDir = (dataDir: string): string => `${dataDir}/hash`;
 export const indexDir = (dataDir: string): string => `${dataDir}/hash/index`;
 export const JOURNAL = "journal";

@@ -22,6 +22,7 @@ const NAMES = [
   "exports",
   "imports",
   "bucket changes",
+  "rule changes",
   "fetching bytes",
 ] as const;
 export type GaugeName = (typeof NAMES)[number];

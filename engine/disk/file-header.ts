@@ -23,6 +23,7 @@ const KINDS = {
   map: "CMAP",
   scrub: "SCRB",
   clock: "CLCK",
+  access: "ACCS",
   damage: "DMGE",
   message: "PEER",
   global_version: "GVER",

@@ -96,6 +96,9 @@ export function innerPrefix(kind: string, owner: AddressId, labelStart: string):
 /** The kind of inner needle that records a delete which must outlive a merge, as a tombstone would not. */
 export const GONE = "gone";
 
+/** The id of the record that holds the keys and the policies. */
+export const ACCESS_RULES = innerPrefix("access", "\0\0", "\0");
+
 export function isInner(id: AddressId): boolean {
   return id.startsWith(INNER_MARK);
 }

@@ -7,7 +7,7 @@
  * A needle may also record a time (see blob-time.ts). Each file that holds summaries has its own place for those 6 bytes.
  */
 
-import { type AddressId, GONE, INNER_MARK } from "./address.ts";
+import { ACCESS_RULES, type AddressId, GONE, INNER_MARK } from "./address.ts";
 import { writeHex } from "./hex.ts";
 import { readStamp, type Stamp } from "./stamp.ts";
 import { readUint48, writeUint48 } from "./uint48.ts";
@@ -106,9 +106,9 @@ export function isTombstone({ flags }: Pick<Summary, "flags">): boolean {
   return (flags & TOMBSTONE) !== 0;
 }
 
-/** Whether the needle records a delete. A full disk, or a host that is read-only, still accepts such a needle. */
+/** Whether the needle records a delete, which may be that of a key. A full disk, or a host that is read-only, still accepts it. */
 export function isPartOfDelete(summary: NamedSummary): boolean {
-  return isTombstone(summary) || summary.id.startsWith(`${INNER_MARK}${GONE}\0`);
+  return isTombstone(summary) || summary.id.startsWith(`${INNER_MARK}${GONE}\0`) || summary.id === ACCESS_RULES;
 }
 
 export function isManifest({ flags }: Pick<Summary, "flags">): boolean {

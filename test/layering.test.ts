@@ -22,7 +22,9 @@ test.each(Object.keys(MAY_IMPORT))("%s imports only from below, and knows nothin
 
 /** A folder of `src` imports only from those before it. */
 const SRC_ORDER =
-  "net blobs background health web transfer fallback cluster host dashboard http s3 cache threads cli".split(" ");
+  "net blobs background health web access transfer fallback cluster host dashboard http s3 cache threads cli".split(
+    " ",
+  );
 
 /** Every import of one of the project's files by another, type imports included, as paths from the root. */
 const IMPORTS = ["engine", "recovery", "src"]

@@ -8,6 +8,8 @@
 
 import { Gauge } from "../../engine/concurrency/gauges.ts";
 import { MAX_BODY_BYTES } from "../../engine/needle/needle.ts";
+import { type Stamp, ZERO_STAMP } from "../../engine/needle/stamp.ts";
+import { EDITION_HEADER, LASTS_HEADER } from "../access/cache-notes.ts";
 import type { Answer } from "../net/client.ts";
 import { SMALLEST_WINDOW_BYTES } from "../net/download.ts";
 import { CREDENTIAL_LENGTH } from "./memory/entry-head.ts";
@@ -34,7 +36,7 @@ interface Fetch {
   /** The blob's count of drops before the store was asked. Once that has changed, the answer may be older than a write. */
   drops: number;
   isFromUser: boolean;
-  /** Resolves to undefined if the answer is too large to share. */
+  /** Resolves to undefined if the answer cannot be shared. */
   copy: Promise<WholeCopy | undefined>;
 }
 
@@ -48,9 +50,24 @@ export interface BlobCacheOptions {
   nowMs(): number;
 }
 
-/** A digest of all that a store judges a reader by. */
-export function credentialOf(authorization: string | undefined, cookie: string | null | undefined): string {
-  return Bun.SHA256.hash(JSON.stringify([authorization, cookie]), "base64").slice(0, CREDENTIAL_LENGTH);
+/** A request for a blob that the cache lacks. */
+export interface Miss {
+  id: string;
+  credential: string;
+  /** The edition that is part of the credential. */
+  edition: Stamp;
+  isFromUser: boolean;
+}
+
+/** A digest of all that a store judges a reader by. It includes the edition of the rules, so any change of them ends every admission. */
+export function credentialOf(authorization: string | undefined, cookie: string | undefined, edition: Stamp): string {
+  return Bun.SHA256.hash(JSON.stringify([authorization, cookie, edition]), "base64").slice(0, CREDENTIAL_LENGTH);
+}
+
+/** Whether the store's decision holds for other requests with the same credential. A refusal does not say on what it rests. */
+function isRepeatable({ status, headers }: Answer, edition: Stamp): boolean {
+  if (status !== 200) return edition === ZERO_STAMP;
+  return (headers.get(EDITION_HEADER) ?? ZERO_STAMP) >= edition && headers.get(LASTS_HEADER) !== "0";
 }
 
 export class BlobCache {
@@ -102,8 +119,8 @@ export class BlobCache {
     this.#copies.drop(id);
   }
 
-  /** Fetches a blob, once for all concurrent misses in this thread. An answer that is too large is returned unread, to be passed on. */
-  async fetch(id: string, credential: string, isFromUser: boolean, ask: () => Promise<Answer>): Promise<Copy | Answer> {
+  /** Fetches a blob, once for all concurrent misses in this thread. An answer that cannot be shared is returned unread, to be passed on. */
+  async fetch({ id, credential, edition, isFromUser }: Miss, ask: () => Promise<Answer>): Promise<Copy | Answer> {
     const key = credential + id;
     const drops = this.#copies.dropsOf(id);
     const running = this.#fetches.get(key);
@@ -117,7 +134,8 @@ export class BlobCache {
     // Counted from before the store is asked, since a write may come at any time after that.
     const freshUntilMs = this.#nowMs() + this.#maxStaleMs;
     const asking = ask();
-    const own: Fetch = { freshUntilMs, drops, isFromUser, copy: asking.then((answer) => this.#read(answer)) };
+    const reading = asking.then((answer) => (isRepeatable(answer, edition) ? this.#read(answer) : undefined));
+    const own: Fetch = { freshUntilMs, drops, isFromUser, copy: reading };
     this.#fetches.set(key, own);
     const isCurrent = (): boolean => this.#fetches.get(key) === own;
     try {
@@ -149,12 +167,17 @@ export class BlobCache {
     const { status, headers, body } = copy;
     if (status !== 200 || !isFromUser || headers["x-hayloft-tier"] !== "hot" || body.length > this.#mostBodyBytes)
       return;
-    const leftMs = Date.parse(headers["x-hayloft-expires"]) - Date.now();
+    const { [EDITION_HEADER]: _, [LASTS_HEADER]: lastsMs, ...kept } = headers;
+    const ends = [
+      freshUntilMs,
+      freshUntilMs - this.#maxStaleMs + Number(lastsMs),
+      this.#nowMs() + Date.parse(headers["x-hayloft-expires"]) - Date.now(),
+    ];
     this.#copies.keep(id, {
-      headers: JSON.stringify(headers),
+      headers: JSON.stringify(kept),
       body,
       credential,
-      freshUntilMs: Number.isNaN(leftMs) ? freshUntilMs : Math.min(freshUntilMs, this.#nowMs() + leftMs),
+      freshUntilMs: Math.min(...ends.filter(Number.isFinite)),
       drops,
     });
   }

@@ -7,11 +7,14 @@
 import { Counter, Gauge, Registry } from "prom-client";
 import { BusyError, keepFailure, StoreError } from "../../engine/errors.ts";
 import { idOf, isBucketName } from "../../engine/needle/address.ts";
+import { fileCallerOf } from "../access/bearer.ts";
+import { unauthorized } from "../access/permit.ts";
+import { TOKEN_START } from "../access/rules/rules.ts";
+import { bearerIn, CLIENT_HEADER, type Tokens } from "../access/tokens.ts";
 import type { Answer } from "../net/client.ts";
 import { SMALLEST_WINDOW_BYTES, type Windows } from "../net/download.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Service } from "../net/port.ts";
-import type { Access } from "../web/access.ts";
 import { answerPreflight, isPreflight } from "../web/cors.ts";
 import { Problem, replyToError } from "../web/problem.ts";
 import {
@@ -23,7 +26,7 @@ import {
   type RequestTarget,
   targetOf,
 } from "../web/request-target.ts";
-import { type BlobCache, type Copy, credentialOf } from "./blob-cache.ts";
+import { type BlobCache, type Copy, credentialOf, type Miss } from "./blob-cache.ts";
 import { replyFrom } from "./cached-reply.ts";
 import { type Neighbours, storesFor } from "./neighbours.ts";
 import type { RequestCounts } from "./request-counts.ts";
@@ -32,11 +35,12 @@ import { BrokenOffError, passedOn, rankedFor, type Upstreams } from "./upstreams
 
 /** The header that marks a request which another cache has forwarded, so that it is not forwarded again. */
 const FORWARDED = "x-hayloft-forwarded";
+const JUDGED = ["authorization", "referer", "user-agent"];
 
 export interface CacheOptions {
   cache: BlobCache;
   counts: RequestCounts;
-  access: Access;
+  tokens: Tokens;
   upstreams: Upstreams;
   windows: Windows;
   /** How many log lines the whole process has dropped. */
@@ -51,20 +55,20 @@ export class CacheService implements Service {
   neighbours: Neighbours;
   readonly #cache: BlobCache;
   readonly #upstreams: Upstreams;
-  readonly #access: Access;
+  readonly #tokens: Tokens;
   readonly #windows: Windows;
   readonly #cors: StoreCors;
   readonly #counts: RequestCounts;
   readonly #droppedLogLines: () => Promise<number>;
   #readiness?: Promise<boolean>;
 
-  constructor(neighbours: Neighbours, { cache, counts, access, upstreams, windows, droppedLogLines }: CacheOptions) {
+  constructor(neighbours: Neighbours, { cache, counts, tokens, upstreams, windows, droppedLogLines }: CacheOptions) {
     this.neighbours = neighbours;
     this.#cache = cache;
     this.#counts = counts;
     this.#droppedLogLines = droppedLogLines;
     this.#upstreams = upstreams;
-    this.#access = access;
+    this.#tokens = tokens;
     this.#windows = windows;
     this.#cors = new StoreCors((call) => upstreams.headOf(storesFor(this.neighbours, undefined), call));
   }
@@ -81,7 +85,7 @@ export class CacheService implements Service {
     const { path } = target;
     if (isPreflight(request)) return answerPreflight(request);
     if (path === "/readyz") return this.#ready();
-    this.#access.checkSite(request);
+    this.#tokens.checkSite(request);
     if (isBlobPath(path)) {
       const id = idOf(blobNameOf(target, queryOf(target)));
       const { self, caches } = this.neighbours;
@@ -98,12 +102,27 @@ export class CacheService implements Service {
         404,
         "A cache serves /blobs, /batch, /healthz, /readyz, /status and /metrics. Ask a store for the rest.",
       );
-    this.#access.check(request.headers, "monitor");
+    return this.#report(request, path);
+  }
+
+  async #report({ headers }: Request, path: "/status" | "/metrics"): Promise<Reply> {
+    const token = bearerIn(headers);
+    const caller =
+      fileCallerOf(this.#tokens, token) ?? (token?.startsWith(TOKEN_START) && (await this.#askAbout(token)));
+    if (!caller) throw unauthorized();
+    if (!caller.mayMonitor) throw new Problem(403, "This token may not see the cache's state.");
     const { blobs, sizeBytes: bytes } = this.#cache;
     const requests = this.#counts.totals();
     return path === "/status"
       ? jsonReply({ blobs, bytes, requests, caches: this.neighbours.caches })
       : this.#droppedLogLines().then((dropped) => metricsOf(blobs, bytes, requests, dropped));
+  }
+
+  /** Only the stores know the keys. */
+  async #askAbout(token: string): Promise<{ mayMonitor: boolean } | undefined> {
+    const call = { method: "GET", target: "/access", headers: { authorization: `Bearer ${token}` } };
+    const rights = await this.#upstreams.jsonOf<{ monitor: unknown }>(storesFor(this.neighbours, undefined), call);
+    return rights && { mayMonitor: rights.monitor === true };
   }
 
   /** Answers /readyz. It needs no token, so concurrent requests share one round of questions to the stores. */
@@ -129,28 +148,29 @@ export class CacheService implements Service {
     const { method, headers } = request;
     if (method !== "GET" && method !== "HEAD")
       return this.#pass(request, target, id).finally(() => this.#cache.forget(id));
-    const credential = credentialOf(headers.get("authorization"), queryOf(target).get("cookie"));
+    const { edition } = this.neighbours;
+    const credential = credentialOf(headers.get("authorization"), queryOf(target).get("cookie"), edition);
     const hit = this.#cache.get(id, credential, method === "GET");
-    if (!hit) return this.#miss(request, target, id, credential);
+    if (!hit) return this.#miss(request, target, { id, credential, edition });
     this.#counts.count("hits");
     const reply = this.#replyFrom(request, target, id, hit, "hit");
     if (!(reply instanceof Promise)) return reply;
     // A long body is copied out after its headers, and another thread may have dropped it in between.
     return reply.catch((error) => {
-      if (error instanceof BusyError) return this.#miss(request, target, id, credential);
+      if (error instanceof BusyError) return this.#miss(request, target, { id, credential, edition });
       throw error;
     });
   }
 
-  /** Sends a store a plain GET, with the client's credential and none of its other headers. */
+  /** Sends a store a plain GET, with only those of the client's headers by which access is decided. */
   #get(
-    { headers }: Request,
+    request: Request,
     { path, query }: RequestTarget,
     id: string,
     more: Record<string, string> = {},
   ): Promise<Answer> {
-    const authorization = headers.get("authorization");
-    const own = authorization === undefined ? more : { ...more, authorization };
+    const judged = request.headers.entries().filter(([name]) => JUDGED.includes(name));
+    const own = { ...more, ...Object.fromEntries(judged), [CLIENT_HEADER]: this.#tokens.vouchFor(request) };
     return this.#upstreams.send(storesFor(this.neighbours, id), {
       method: "GET",
       target: `${path}?${query}&tier`,
@@ -190,13 +210,14 @@ export class CacheService implements Service {
     throw new BusyError(`A store has answered ${answer.status} for the rest of a blob.`);
   }
 
-  async #miss(request: Request, target: RequestTarget, id: string, credential: string): Promise<Reply> {
+  async #miss(request: Request, target: RequestTarget, miss: Omit<Miss, "isFromUser">): Promise<Reply> {
     const { method, headers } = request;
+    const { id } = miss;
     // A part of a blob is no reason to fetch all of it.
     if (method === "HEAD" || headers.has("range")) return this.#pass(request, target, id);
     const isFromUser = !headers.has("via") && !headers.has("cdn-loop");
     const answer = await this.#cache
-      .fetch(id, credential, isFromUser, () => this.#get(request, target, id))
+      .fetch({ ...miss, isFromUser }, () => this.#get(request, target, id))
       .catch((error) => {
         if (!(error instanceof BrokenOffError)) throw error;
       });
@@ -226,12 +247,13 @@ export class CacheService implements Service {
   }
 
   /** Relays a request and its answer. Bodies are streamed in both directions. */
-  async #send(
-    urls: readonly string[],
-    { method, headers: given, body }: Request,
-    { path, query }: RequestTarget,
-  ): Promise<Reply> {
-    const headers: Record<string, string> = { ...passedOn(given), [FORWARDED]: "1" };
+  async #send(urls: readonly string[], request: Request, { path, query }: RequestTarget): Promise<Reply> {
+    const { method, headers: given, body } = request;
+    const headers: Record<string, string> = {
+      ...passedOn(given),
+      [FORWARDED]: "1",
+      [CLIENT_HEADER]: this.#tokens.vouchFor(request),
+    };
     const hasBody = !body.hasEnded && method !== "GET" && method !== "HEAD";
     if (!body.hasEnded && !hasBody) delete headers["content-length"];
     const giveUp = new AbortController();

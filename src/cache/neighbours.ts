@@ -1,5 +1,6 @@
 /** What a cache knows of the stores and the other caches. It is plain data, which the main thread passes on to the others. */
 import { addressOf } from "../../engine/needle/address.ts";
+import type { Stamp } from "../../engine/needle/stamp.ts";
 import type { ClusterMap } from "../cluster/map/cluster-map.ts";
 import { rankedFor } from "./upstreams.ts";
 
@@ -12,6 +13,8 @@ export interface Neighbours {
   map?: ClusterMap;
   /** The stores that have shown that they require a token. Undefined if this cache has no token. */
   guarded?: ReadonlySet<string>;
+  /** The newest edition of the access rules that a store has named. */
+  edition: Stamp;
 }
 
 /** The stores to ask for the blob, best first. */

@@ -12,6 +12,7 @@ import { ClosedError } from "../net/transport.ts";
 const SHUN_MS = 2000;
 const ANSWER_TIMEOUT_MS = 5000;
 const PROBE_EVERY_MS = 1000;
+const MOST_JSON_BYTES = 1024 * 1024;
 /** Headers that are not relayed, because they describe one connection or are set anew for the next. */
 const NOT_PASSED_ON = [
   "host",
@@ -117,6 +118,17 @@ export class Upstreams {
     const answer = await this.send(urls, call, { isProbe: true }).catch(() => undefined);
     if (answer && !answer.body.takeIfArrived(Number.MAX_SAFE_INTEGER)) answer.close();
     return answer;
+  }
+
+  /** Makes a call whose answer is a short JSON object. Undefined unless a host answers with one, and with the status 200. */
+  async jsonOf<Value>(urls: readonly string[], call: Call): Promise<Partial<Value> | undefined> {
+    try {
+      const answer = await this.send(urls, call, { isProbe: true });
+      const body = await this.readWhole(answer, MOST_JSON_BYTES);
+      return (answer.status === 200 && JSON.parse(body.toString())) || undefined;
+    } catch {
+      return undefined;
+    }
   }
 
   /** All the calls that wait for one host share a probe, whose result stands for a second. */

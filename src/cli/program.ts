@@ -18,6 +18,12 @@ const FOOTER = `
 Every flag is also a variable (--token-file is HAYLOFT_TOKEN_FILE) and a key in --config FILE.
 Exit status: 0 done and healthy; 1 failed, or damage found or left; 2 wrong usage.`;
 
+/** The commands that have subcommands, with their summaries. */
+const FAMILIES: Record<string, string> = {
+  key: "create, list and delete the keys of applications",
+  cluster: "make, show and change a cluster whose map is in etcd",
+};
+
 interface Invocation {
   spec: CommandSpec;
   flags: Layer;
@@ -38,12 +44,12 @@ function parseWords(words: string[]): Invocation {
     .addHelpText("afterAll", FOOTER)
     .showHelpAfterError("See hayloft --help, or hayloft COMMAND --help.")
     .exitOverride();
-  let cluster: Command | undefined;
+  const familyNamed = (name: string): Command =>
+    program.commands.find((known) => known.name() === name) ?? program.command(name).description(FAMILIES[name]);
   for (const spec of COMMANDS) {
-    const usage = spec.usage.replace(/^cluster /, "");
-    if (usage !== spec.usage)
-      cluster ??= program.command("cluster").description("make, show and change a cluster whose map is in etcd");
-    const command = ((usage !== spec.usage && cluster) || program).command(usage).description(spec.summary);
+    const [first, ...rest] = spec.usage.split(" ");
+    const command = first in FAMILIES ? familyNamed(first).command(rest.join(" ")) : program.command(spec.usage);
+    command.description(spec.summary);
     const options = groupedFlags(spec.flags).map(({ name, heading }) => ({
       name,
       option: optionOf(name).helpGroup(heading),

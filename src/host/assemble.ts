@@ -8,6 +8,8 @@ import { ignoreDiskError, RefusedError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
 import type { VerifyOptions } from "../../recovery/check/verify.ts";
+import { RuleBook } from "../access/rules/rule-book.ts";
+import { RuleKeeper } from "../access/rules/rule-keeper.ts";
 import type { JobBoard } from "../background/job-board.ts";
 import { Loops } from "../background/loops.ts";
 import type { BlobSource } from "../blobs/service/blob-source.ts";
@@ -32,6 +34,7 @@ import { Upkeep, type UpkeepPolicy } from "./upkeep/upkeep.ts";
 import { WarmUpkeep } from "./upkeep/warm-upkeep.ts";
 
 const SAVE_DAMAGE_EVERY_MS = 1000;
+const SAVE_RULES_EVERY_MS = 5000;
 
 export interface Surroundings {
   link: Link;
@@ -54,6 +57,9 @@ export interface Assembly extends Storage {
   topology: Topology;
   /** What `blobs` reads and writes through. */
   source: BlobSource;
+  ruleKeeper: RuleKeeper;
+  /** This thread's copy of the access rules. */
+  book: RuleBook;
   operations: Operations;
   upkeep: Upkeep;
   sweeper: Sweeper;
@@ -81,6 +87,8 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
   );
   const source = withFallbacks(topology.blobs, migrations, store.identity.groups);
   const storage = storageOf(store, source, spools, encoding);
+  const ruleKeeper = new RuleKeeper(store, storage.blobs, encoding.formatOf);
+  await ruleKeeper.load();
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
   const warm = new WarmUpkeep(store, topology, loops, surroundings.warm ?? {});
@@ -99,6 +107,8 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     topology,
     source,
     ...storage,
+    ruleKeeper,
+    book: new RuleBook(ruleKeeper, store.clock),
     operations: new Operations({
       store,
       topology,
@@ -119,6 +129,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
       await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
       loops.repeat(SAVE_DAMAGE_EVERY_MS, "save the damage file", () => damage.save());
+      loops.repeat(SAVE_RULES_EVERY_MS, "save the access file", () => ruleKeeper.keep());
       warm.start(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);
       startMigrations(store, topology, loops, migrations, policy.fallbackRate);

@@ -2,38 +2,20 @@
 
 import { version } from "../../package.json";
 import { JOB_QUERIES } from "./job-queries.ts";
-
-type Schema = Record<string, unknown>;
-
-const text: Schema = { type: "string" };
-const integer: Schema = { type: "integer" };
-const binary: Schema = { type: "string", format: "binary" };
-
-function object(properties: Record<string, Schema>, optional: string[] = []): Schema {
-  return { type: "object", properties, required: Object.keys(properties).filter((name) => !optional.includes(name)) };
-}
-
-function array(items: Schema): Schema {
-  return { type: "array", items };
-}
-
-function answer(description: string, type?: string, schema?: Schema): object {
-  return type ? { description, content: { [type]: { schema } } } : { description };
-}
-
-function parameter(place: "path" | "query" | "header", name: string, description: string, schema = text): object {
-  return { in: place, name, description, schema, required: place === "path" };
-}
-
-const problem = answer(
-  "A problem, as in RFC 9457. `detail` names the cause and the remedy.",
-  "application/problem+json",
-  object({ type: text, title: text, status: integer, detail: text }),
-);
-
-function route(operationId: string, summary: string, responses: object, rest: object = {}): object {
-  return { operationId, summary, responses: { ...responses, default: problem }, ...rest };
-}
+import {
+  answer,
+  array,
+  binary,
+  boolean,
+  integer,
+  noted,
+  object,
+  oneOf,
+  orNull,
+  parameter,
+  route,
+  text,
+} from "./openapi.ts";
 
 const bucket = parameter("path", "bucket", "Made on first use.", { type: "string", pattern: "^[a-z0-9.-]{3,63}$" });
 const alt = parameter("query", "alt", "The alternate key: up to 64 bytes, empty by default.");
@@ -54,11 +36,6 @@ const form = { "multipart/form-data": { schema: { type: "object", additionalProp
 const anyBody = { "*/*": { schema: binary } };
 const notModified = { 304: answer("The client's copy is current.") };
 const withOrWithoutToken = [{ token: [] }, {}];
-
-const boolean: Schema = { type: "boolean" };
-const oneOf = (...values: string[]): Schema => ({ type: "string", enum: values });
-const orNull = (schema: Schema): Schema => ({ ...schema, nullable: true });
-const noted = (schema: Schema, description: string): Schema => ({ ...schema, description });
 
 const forecast = { percent: orNull(integer), seconds_left: orNull(integer) };
 const jobs = array(object({ kind: text, subject: text, done_bytes: integer, total_bytes: integer, ...forecast }));

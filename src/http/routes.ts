@@ -1,100 +1,111 @@
-/** Lists every route of the native API, with the right that it requires. */
+/** Lists every route of the native API, with what a request needs in order to use it. */
 
-import { checkBucket } from "../../engine/needle/address.ts";
-import { MAX_PAGE_BLOBS } from "../blobs/service/blob-service.ts";
+import { EDITION_PATH } from "../access/cache-notes.ts";
+import type { Permit } from "../access/permit.ts";
+import type { Action } from "../access/terms/actions.ts";
 import { PEER_PATH } from "../cluster/wire/link.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
-import type { Right } from "../web/access.ts";
-import { bucketOf, queryOf, type RequestTarget } from "../web/request-target.ts";
+import { bucketOf, type RequestTarget } from "../web/request-target.ts";
+import { ACCESS_DOCS } from "./access-docs.ts";
+import {
+  createKey,
+  createLink,
+  deleteKey,
+  describeCaller,
+  followLink,
+  listKeys,
+  tellEdition,
+} from "./access-routes.ts";
 import type { BlobApi } from "./blob-api.ts";
 import type { HostApi, HostRoute } from "./host-api.ts";
+import { listBuckets } from "./list-buckets.ts";
 import { peerRoute } from "./peer-route.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
 import { DOCS, describe } from "./route-docs.ts";
 import { Transfers } from "./transfer-routes.ts";
 import { deleteBlob, postBatch, postBlob, putBlob } from "./write-blob.ts";
 
-type Handler = (request: Request, target: RequestTarget) => Reply | Promise<Reply>;
+type Answer = Reply | Promise<Reply>;
+type OpenHandler = (request: Request, target: RequestTarget) => Answer;
+type Handler = (request: Request, target: RequestTarget, permit: Permit) => Answer;
 
-export interface Route {
-  /**
-   * "read" and "write" apply to the bucket in the path. An "open" route needs no token, but its handler may check access
-   * itself.
-   */
-  right: Right | "any token" | "open";
-  handle: Handler;
-  /** The route's entry in /openapi.json. A route that has none is not listed there. */
-  doc?: object;
-}
+/**
+ * What is checked before a route's handler runs. An action on blobs has to be allowed for some name in the path's bucket, and the
+ * handler asks again with the names.
+ */
+export type Need = Action | "a token" | "the handler's check";
+
+/** `doc` is the route's entry in /openapi.json. A route that has none is not listed there. */
+export type Route = { doc?: object } & ({ needs: Need; handle: Handler } | { needs: "nothing"; handle: OpenHandler });
 
 /** The routes by path, and then by method. A GET route answers HEAD too. */
 export type Routes = Record<string, Partial<Record<string, Route>>>;
 
 export const BLOB_PATH = "/blobs/{bucket}/{name}";
+export const LINK_PATH = "/links/{bucket}/{name}";
+export const KEY_PATH = "/admin/keys/{name}";
 
 export function createRoutes(host: HostApi, api: BlobApi): Routes {
   const transfers = new Transfers(api);
-  const route = (right: Route["right"], handle: Handler, doc?: object): Route => ({ right, handle, doc });
+  const route = (needs: Need, handle: Handler, doc?: object): Route => ({ needs, handle, doc });
+  const open = (handle: OpenHandler, doc: object): Route => ({ needs: "nothing", handle, doc });
   const ofHost =
-    (name: HostRoute): Handler =>
+    (name: HostRoute): OpenHandler =>
     (_, target) =>
       host.answer(name, target);
   const job = (kind: "merge" | "verify" | "recover" | "upgrade"): Routes[string] => ({
-    POST: route("admin", ofHost(kind), DOCS[kind]),
+    POST: route("Administer", ofHost(kind), DOCS[kind]),
   });
 
   const routes: Routes = {
     [BLOB_PATH]: {
-      GET: route("open", readBlob.bind(null, api), DOCS.get),
-      HEAD: route("open", readBlob.bind(null, api), DOCS.head),
-      PUT: route("write", putBlob.bind(null, api), DOCS.put),
-      DELETE: route("write", deleteBlob.bind(null, api), DOCS.delete),
+      GET: route("the handler's check", readBlob.bind(null, api), DOCS.get),
+      HEAD: route("the handler's check", readBlob.bind(null, api), DOCS.head),
+      PUT: route("PutObject", putBlob.bind(null, api), DOCS.put),
+      DELETE: route("DeleteObject", deleteBlob.bind(null, api), DOCS.delete),
     },
     "/blobs/{bucket}": {
-      GET: route("read", listBlobs.bind(null, api), DOCS.list),
-      POST: route("write", postBlob.bind(null, api), DOCS.post),
+      GET: route("ListBucket", listBlobs.bind(null, api), DOCS.list),
+      POST: route("PutObject", postBlob.bind(null, api), DOCS.post),
     },
-    "/batch/{bucket}": { POST: route("write", postBatch.bind(null, api), DOCS.batch) },
+    "/batch/{bucket}": { POST: route("PutObject", postBatch.bind(null, api), DOCS.batch) },
     "/export/{bucket}": {
-      GET: route("read", (request, target) => transfers.export(request, bucketOf(target)), DOCS.export),
+      GET: route(
+        "ListBucket",
+        (request, target, permit) => transfers.export(request, bucketOf(target), permit),
+        DOCS.export,
+      ),
     },
     "/import/{bucket}": {
-      POST: route("write", (request, target) => transfers.import(request, bucketOf(target)), DOCS.import),
+      POST: route(
+        "PutObject",
+        (request, target, permit) => transfers.import(request, bucketOf(target), permit),
+        DOCS.import,
+      ),
     },
-    [PEER_PATH]: { POST: route("admin", peerRoute(host)) },
-    "/healthz": { GET: route("open", ofHost("health"), DOCS.health) },
-    "/readyz": { GET: route("open", ofHost("readiness"), DOCS.ready) },
-    "/status": { GET: route("monitor", ofHost("status"), DOCS.status) },
-    "/metrics": { GET: route("monitor", ofHost("metrics"), DOCS.metrics) },
-    "/buckets": { GET: route("any token", listBuckets.bind(null, host, api), DOCS.buckets) },
-    "/admin/inspect": { GET: route("admin", ofHost("inspect"), DOCS.inspect) },
-    "/openapi.json": { GET: route("any token", () => jsonReply(describe(routes)), DOCS.openapi) },
+    [LINK_PATH]: {
+      GET: open(followLink.bind(null, api), ACCESS_DOCS.followLink),
+      POST: route("a token", createLink.bind(null, api), ACCESS_DOCS.createLink),
+    },
+    "/access": { GET: route("a token", describeCaller, ACCESS_DOCS.caller) },
+    [EDITION_PATH]: { GET: open(tellEdition.bind(null, api), ACCESS_DOCS.edition) },
+    "/admin/keys": {
+      GET: route("Administer", listKeys.bind(null, api), ACCESS_DOCS.listKeys),
+      POST: route("Administer", createKey.bind(null, api), ACCESS_DOCS.createKey),
+    },
+    [KEY_PATH]: { DELETE: route("Administer", deleteKey.bind(null, api), ACCESS_DOCS.deleteKey) },
+    [PEER_PATH]: { POST: route("Administer", peerRoute(host)) },
+    "/healthz": { GET: open(ofHost("health"), DOCS.health) },
+    "/readyz": { GET: open(ofHost("readiness"), DOCS.ready) },
+    "/status": { GET: route("Monitor", ofHost("status"), DOCS.status) },
+    "/metrics": { GET: route("Monitor", ofHost("metrics"), DOCS.metrics) },
+    "/buckets": { GET: route("a token", listBuckets.bind(null, host, api), DOCS.buckets) },
+    "/admin/inspect": { GET: route("Administer", ofHost("inspect"), DOCS.inspect) },
+    "/openapi.json": { GET: route("a token", () => jsonReply(describe(routes)), DOCS.openapi) },
     "/admin/merge": job("merge"),
     "/admin/verify": job("verify"),
     "/admin/recover": job("recover"),
     "/admin/upgrade": job("upgrade"),
   };
   return routes;
-}
-
-async function listBuckets(
-  host: HostApi,
-  { access, buckets }: BlobApi,
-  { headers }: Request,
-  target: RequestTarget,
-): Promise<Reply> {
-  const grant = access.grantOf(headers);
-  if (grant.right === "monitor") access.check(headers, "read");
-  const after = queryOf(target).get("after") ?? "";
-  if (after !== "") checkBucket(after);
-  // A token that is limited to buckets learns no other's name, not even from `next`.
-  const own =
-    grant.buckets &&
-    (await Promise.all(grant.buckets.map(async (name) => ((await buckets.find(name, false)) ? [name] : []))));
-  const names =
-    own?.flat().sort() ?? (await buckets.list(after && `${after}\x01`, MAX_PAGE_BLOBS)).map(({ name }) => name);
-  const { buckets: counted, usage_incomplete } = await host.usage(names);
-  const usage = Object.fromEntries(counted.map(({ name, ...figures }) => [name, figures]));
-  const next = !own && names.length === MAX_PAGE_BLOBS ? names.at(-1) : null;
-  return jsonReply({ buckets: names, next, usage, usage_incomplete });
 }

@@ -8,6 +8,7 @@ import { noteWork } from "../../engine/concurrency/collector.ts";
 import { InputError } from "../../engine/errors.ts";
 import { type Address, type BlobName, checkBucket } from "../../engine/needle/address.ts";
 import { type BlobContent, MAX_BODY_BYTES, MAX_COOKIE_BYTES } from "../../engine/needle/needle.ts";
+import type { Permit } from "../access/permit.ts";
 import type { Description } from "../blobs/large/uploads.ts";
 import { etagOf, md5Of } from "../blobs/service/blob-service.ts";
 import type { WriteCondition } from "../blobs/service/blob-source.ts";
@@ -79,6 +80,10 @@ async function storeBody({ blobs, large, spools }: BlobApi, request: Request, in
   return { name: name.name, alt: name.alt, size: stored.blobBytes, etag: etagOf(stored) };
 }
 
+function checkPut(permit: Permit, { bucket, name }: BlobName): void {
+  permit.check({ action: "PutObject", bucket, name });
+}
+
 function conditionOf(headers: Fields): WriteCondition | undefined {
   const conditions = conditionsOf(headers);
   return conditions && ((current) => checkWriteConditions(conditions, current?.summary));
@@ -91,9 +96,10 @@ function chosenCookie(query: Query): string {
   throw new InputError(`A cookie is 8 to ${MAX_COOKIE_BYTES} characters out of A-Z, a-z, 0-9, '_' and '-'.`);
 }
 
-export async function putBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
+export async function putBlob(api: BlobApi, request: Request, target: RequestTarget, permit: Permit): Promise<Reply> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
+  checkPut(permit, name);
   const cookie = chosenCookie(query);
   const headers = uploadHeadersOf(request.headers);
   const address = api.blobs.locate(name);
@@ -108,14 +114,21 @@ export async function putBlob(api: BlobApi, request: Request, target: RequestTar
   };
 }
 
-export async function deleteBlob({ blobs, access }: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
+export async function deleteBlob(
+  { blobs }: BlobApi,
+  request: Request,
+  target: RequestTarget,
+  permit: Permit,
+): Promise<Reply> {
   const query = queryOf(target);
   const name = blobNameOf(target, query);
-  const cookie = access.hasToken(request.headers, name.bucket) ? undefined : query.get("cookie");
+  const question = { action: "DeleteObject", bucket: name.bucket, name: name.name } as const;
+  permit.check(question);
+  const cookie = permit.caller?.needsCookies && query.get("cookie");
   const condition = conditionOf(request.headers);
-  const withCookie: WriteCondition = (current) => {
-    if (current && !access.maySee(name.bucket, current, cookie)) throw new Problem(404, NO_SUCH_BLOB);
-    return condition?.(current);
+  const withCookie: WriteCondition = (blob) => {
+    if (blob && !permit.allows({ ...question, blob, cookie })) throw new Problem(404, NO_SUCH_BLOB);
+    return condition?.(blob);
   };
   await blobs.write(
     [{ address: blobs.locate(name), content: undefined }],
@@ -136,16 +149,18 @@ function headersOfPart(request: UploadHeaders, part: FormPart): UploadHeaders {
 function storeForm(
   { blobs, spools }: BlobApi,
   request: Request,
+  permit: Permit,
   headers: UploadHeaders,
   cookie: string,
   nameOf: (part: FormPart) => BlobName,
 ): Promise<Upload[]> {
   const store = async (body: Buffer): Promise<Upload[]> => {
     if (headers.md5 !== undefined) checkMd5(headers, md5Of(body));
-    await blobs.learnTime();
+    await Promise.all([blobs.learnTime(), permit.renew()]);
     const uploads = formPartsOf(body, headers.contentType ?? "").map((part, at) => {
       try {
         const name = nameOf(part);
+        checkPut(permit, name);
         const partHeaders = headersOfPart(headers, part);
         checkUploadHeaders(partHeaders);
         return {
@@ -167,13 +182,13 @@ function storeForm(
   );
 }
 
-export async function postBatch(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
+export async function postBatch(api: BlobApi, request: Request, target: RequestTarget, permit: Permit): Promise<Reply> {
   const query = queryOf(target);
   const { bucket, alt } = blobNameOf(target, query);
   const headers = uploadHeadersOf(request.headers);
   checkBucket(bucket);
   if (!isForm(headers.contentType)) throw new InputError("A batch is multipart/form-data, with a file for each blob.");
-  const uploads = await storeForm(api, request, headers, chosenCookie(query), ({ filename, headers: own }) => {
+  const uploads = await storeForm(api, request, permit, headers, chosenCookie(query), ({ filename, headers: own }) => {
     if (!filename) throw new InputError("It has no filename, which is to be the blob's name.");
     const ownAlt = own.find(([name]) => name === "x-hayloft-alt")?.[1];
     return { bucket, name: filename, alt: ownAlt === undefined ? alt : Buffer.from(ownAlt, "latin1").toString() };
@@ -182,8 +197,9 @@ export async function postBatch(api: BlobApi, request: Request, target: RequestT
 }
 
 /** Stores a blob under a random name and cookie, which the server picks. */
-export async function postBlob(api: BlobApi, request: Request, target: RequestTarget): Promise<Reply> {
+export async function postBlob(api: BlobApi, request: Request, target: RequestTarget, permit: Permit): Promise<Reply> {
   const name = { ...blobNameOf(target, queryOf(target)), name: randomBytes(16).toString("hex") };
+  checkPut(permit, name);
   const cookie = randomBytes(16).toString("hex");
   const headers = uploadHeadersOf(request.headers);
   const address = api.blobs.locate(name);
@@ -195,7 +211,7 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
     return { ...name, alt: field };
   };
   const results = isForm(headers.contentType)
-    ? (await storeForm(api, request, headers, cookie, nameOfPart)).map(resultOf)
+    ? (await storeForm(api, request, permit, headers, cookie, nameOfPart)).map(resultOf)
     : [await storeBody(api, request, { name, address, headers, cookie })];
 
   const stored = results.map((result) => {

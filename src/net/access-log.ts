@@ -24,7 +24,7 @@ export class AccessLog {
     const { method, target, headers, body, startMs } = request;
     // If the target is an absolute URL, its user name and password are dropped together with its host.
     const [, path, query] = /^(?:[a-z]+:\/\/[^/?#]*)?([^?#]*)(?:\?([^#]*))?/i.exec(target) as string[];
-    if (api === "native" && path === "/peer") return;
+    if (api === "native" && (path === "/peer" || path === "/access/edition")) return;
     const line = {
       time: new Date().toISOString(),
       api,

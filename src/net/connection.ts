@@ -163,6 +163,7 @@ export class Connection {
       headers,
       body,
       isTls,
+      address: this.address,
       startMs: performance.now(),
       corsHeaders: undefined,
     };

@@ -6,6 +6,8 @@ import type { RequestHead } from "./syntax.ts";
 export interface Request extends RequestHead {
   body: Body;
   isTls: boolean;
+  /** The IP address of the connection's other end. */
+  address: string;
   /** When the request's head arrived, by `performance.now`. */
   startMs: number;
   /** For a request from another site's page: the CORS headers, if a rule allows it. */
@@ -42,6 +44,12 @@ export function jsonReply(value: unknown, status = 200, headers: Record<string, 
     headers: { "content-type": "application/json;charset=utf-8", ...headers },
     body: JSON.stringify(value),
   };
+}
+
+/** Lets a promise deliver the reply. A borrowed body would be invalid by then, so it is copied. */
+export function deferrable(answer: Reply | Promise<Reply>): Reply | Promise<Reply> {
+  if (!(answer instanceof Promise) && answer.body instanceof Uint8Array) answer.body = Buffer.from(answer.body);
+  return answer;
 }
 
 export function isStream(body: Reply["body"]): body is Stream {

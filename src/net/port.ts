@@ -9,7 +9,7 @@ import { BusyError, StoreError } from "../../engine/errors.ts";
 import type { Log } from "../../engine/log.ts";
 import type { AccessLog } from "./access-log.ts";
 import type { Connection, Handler, Outcome } from "./connection.ts";
-import { hasUnknownLength, isStream, type Reply, type Request } from "./exchange.ts";
+import { deferrable, hasUnknownLength, isStream, type Reply, type Request } from "./exchange.ts";
 import { SyntaxFault } from "./syntax.ts";
 
 /** Long uploads may take only this share of the requests, so that reads and small writes still get in. */
@@ -118,11 +118,7 @@ export class Port implements Handler {
 
   async #answerPage(request: Request): Promise<Reply> {
     request.corsHeaders = await this.service.corsHeadersOf(request);
-    // A borrowed body would be invalid by the time that this promise delivers it, so it is copied.
-    const answer = this.service.answer(request);
-    if (answer instanceof Promise) return answer;
-    if (answer.body instanceof Uint8Array) answer.body = Buffer.from(answer.body);
-    return answer;
+    return deferrable(this.service.answer(request));
   }
 
   #fail(request: Request, error: unknown): Reply {

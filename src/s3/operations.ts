@@ -1,9 +1,11 @@
 /**
- * Routes an S3 request to its operation, by its path, method and query. Anonymous requests reach only the few operations that
- * check access themselves. A write with an unknown query parameter or an unsupported condition is refused, because treating it
+ * Routes an S3 request to its operation, by its path, method and query. It refuses what the caller may not do, as far as
+ * the request's head shows that. An operation asks again once it knows the blob, the tags or the names in the body. A write with an unknown query parameter or an unsupported condition is refused, because treating it
  * as a plain PUT or DELETE could destroy data.
  */
 
+import { type Action, forVersion, ruleOf } from "../access/terms/actions.ts";
+import { LATER, type Question } from "../access/terms/question.ts";
 import type { Setting } from "../blobs/buckets.ts";
 import { emptyReply, type Reply } from "../net/exchange.ts";
 import { conditionsOf } from "../web/conditions.ts";
@@ -13,8 +15,26 @@ import { createBucket, deleteBucket, getBucketLocation, headBucket, listBuckets 
 import { getBucketCors, putBucketCors } from "./buckets/cors.ts";
 import { getBucketLifecycle, putBucketLifecycle } from "./buckets/lifecycle-rules.ts";
 import { listMultipartUploads, listObjects, listObjectVersions } from "./buckets/list-objects.ts";
+import {
+  deleteBucketPolicy,
+  deletePublicAccessBlock,
+  getBucketPolicy,
+  getBucketPolicyStatus,
+  getPublicAccessBlock,
+  putBucketPolicy,
+  putPublicAccessBlock,
+} from "./buckets/policies.ts";
 import { UNSET_SETTINGS } from "./buckets/unset-settings.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, type Operation, OWNER } from "./call/call.ts";
+import {
+  addressOf,
+  type Call,
+  checkVersionId,
+  existingBucket,
+  type Offer,
+  type Operation,
+  OWNER,
+} from "./call/call.ts";
+import { sentHeadersOf } from "./call/copy-source.ts";
 import { deleteObject, deleteObjects } from "./objects/delete-objects.ts";
 import { getObject, getObjectAttributes } from "./objects/get-object.ts";
 import {
@@ -28,11 +48,11 @@ import { writeConditionOf } from "./objects/object-headers.ts";
 import { deleteObjectTagging, getObjectTagging, putObjectTagging } from "./objects/object-tags.ts";
 import { postObject } from "./objects/post-object.ts";
 import { putObject } from "./objects/put-object.ts";
-import { accessDenied, notImplemented, S3Error } from "./protocol/errors.ts";
+import { notImplemented, S3Error } from "./protocol/errors.ts";
 import type { S3Request } from "./protocol/request.ts";
 
-/** Operations by the query parameter that selects them, and then by method. */
-type Table = Record<string, Partial<Record<string, Operation>>>;
+/** Operations by the query parameter that selects them, and then by method, each with the action that it takes. */
+type Table = Record<string, Partial<Record<string, Offer>>>;
 
 function deleteSetting(setting: Setting): Operation {
   return async (call) => {
@@ -42,32 +62,78 @@ function deleteSetting(setting: Setting): Operation {
   };
 }
 
-const OF_SERVICE: Table = { "": { GET: listBuckets } };
+const OF_SERVICE: Table = { "": { GET: ["HeadBucket", listBuckets] } };
 
 const OF_BUCKET: Table = {
   ...UNSET_SETTINGS,
-  "": { GET: listObjects, HEAD: headBucket, PUT: createBucket, DELETE: deleteBucket, POST: postObject },
-  acl: { GET: getBucketAcl, PUT: putBucketAcl },
-  cors: { GET: getBucketCors, PUT: putBucketCors, DELETE: deleteSetting("cors") },
-  delete: { POST: deleteObjects },
-  lifecycle: { GET: getBucketLifecycle, PUT: putBucketLifecycle, DELETE: deleteSetting("lifecycle") },
-  location: { GET: getBucketLocation },
-  tagging: { GET: getBucketTagging, PUT: putBucketTagging, DELETE: deleteSetting("tagging") },
-  uploads: { GET: listMultipartUploads },
-  versions: { GET: listObjectVersions },
+  "": {
+    GET: ["ListBucket", listObjects],
+    HEAD: ["HeadBucket", headBucket],
+    PUT: ["CreateBucket", createBucket],
+    DELETE: ["DeleteBucket", deleteBucket],
+    POST: ["PutObject", postObject],
+  },
+  acl: { GET: ["GetBucketAcl", getBucketAcl], PUT: ["PutBucketAcl", putBucketAcl] },
+  cors: {
+    GET: ["GetBucketCORS", getBucketCors],
+    PUT: ["PutBucketCORS", putBucketCors],
+    DELETE: ["PutBucketCORS", deleteSetting("cors")],
+  },
+  delete: { POST: ["DeleteObject", deleteObjects] },
+  lifecycle: {
+    GET: ["GetLifecycleConfiguration", getBucketLifecycle],
+    PUT: ["PutLifecycleConfiguration", putBucketLifecycle],
+    DELETE: ["PutLifecycleConfiguration", deleteSetting("lifecycle")],
+  },
+  location: { GET: ["GetBucketLocation", getBucketLocation] },
+  policy: {
+    GET: ["GetBucketPolicy", getBucketPolicy],
+    PUT: ["PutBucketPolicy", putBucketPolicy],
+    DELETE: ["DeleteBucketPolicy", deleteBucketPolicy],
+  },
+  policyStatus: { GET: ["GetBucketPolicyStatus", getBucketPolicyStatus] },
+  publicAccessBlock: {
+    GET: ["GetBucketPublicAccessBlock", getPublicAccessBlock],
+    PUT: ["PutBucketPublicAccessBlock", putPublicAccessBlock],
+    DELETE: ["PutBucketPublicAccessBlock", deletePublicAccessBlock],
+  },
+  tagging: {
+    GET: ["GetBucketTagging", getBucketTagging],
+    PUT: ["PutBucketTagging", putBucketTagging],
+    DELETE: ["PutBucketTagging", deleteSetting("tagging")],
+  },
+  uploads: { GET: ["ListBucketMultipartUploads", listMultipartUploads] },
+  versions: { GET: ["ListBucketVersions", listObjectVersions] },
 };
 
 const OF_OBJECT: Table = {
-  "": { GET: getObject, HEAD: getObject, PUT: putObject, DELETE: deleteObject },
-  acl: { GET: getObjectAcl, PUT: putObjectAcl },
-  attributes: { GET: getObjectAttributes },
-  tagging: { GET: getObjectTagging, PUT: putObjectTagging, DELETE: deleteObjectTagging },
-  uploadId: { GET: listParts, PUT: uploadPart, POST: completeMultipartUpload, DELETE: abortMultipartUpload },
-  uploads: { POST: createMultipartUpload },
+  "": {
+    GET: ["GetObject", getObject],
+    HEAD: ["GetObject", getObject],
+    PUT: ["PutObject", putObject],
+    DELETE: ["DeleteObject", deleteObject],
+  },
+  acl: { GET: ["GetObjectAcl", getObjectAcl], PUT: ["PutObjectAcl", putObjectAcl] },
+  attributes: { GET: ["GetObjectAttributes", getObjectAttributes] },
+  tagging: {
+    GET: ["GetObjectTagging", getObjectTagging],
+    PUT: ["PutObjectTagging", putObjectTagging],
+    DELETE: ["DeleteObjectTagging", deleteObjectTagging],
+  },
+  uploadId: {
+    GET: ["ListMultipartUploadParts", listParts],
+    PUT: ["PutObject", uploadPart],
+    POST: ["PutObject", completeMultipartUpload],
+    DELETE: ["AbortMultipartUpload", abortMultipartUpload],
+  },
+  uploads: { POST: ["PutObject", createMultipartUpload] },
 };
 
-/** The operations that decide for themselves what an anonymous request may do. */
-const OPEN = new Set<Operation>([getObject, listObjects, headBucket, postObject]);
+/** Every operation, by what its path names. */
+export const OPERATIONS = { service: OF_SERVICE, bucket: OF_BUCKET, object: OF_OBJECT };
+
+/** The operations for which nothing can be decided beforehand, because an ACL or a signature in the body may allow them. */
+const CHECKS_ACCESS = new Set<Operation>([listBuckets, getObject, listObjects, headBucket, postObject]);
 
 /** The operations that check If-Match and the other conditions at the moment of their write. */
 const CHECKS_CONDITIONS = new Set<Operation>([
@@ -105,17 +171,26 @@ function selectorOf({ method, key, query }: S3Request, table: Table): string {
   return known[0] ?? "";
 }
 
-export function perform(call: Call): Reply | Promise<Reply> {
-  const { request, signer } = call;
+function questionOf(general: Action, { bucket, key, query, headers }: S3Request): Question {
+  const action = query.has("versionId") ? forVersion(general) : general;
+  const { on } = ruleOf(action);
+  if (on === "listing") return { action, bucket, name: query.get("prefix") ?? "", query };
+  if (on !== "object") return { action, bucket, headers };
+  return { action, bucket, name: key || LATER, blob: LATER, newTags: LATER, headers: sentHeadersOf(headers) };
+}
+
+export function perform({ api, request, signer, permit, body }: Omit<Call, "question">): Reply | Promise<Reply> {
   const { method, bucket, key, query, headers } = request;
   const table = bucket === "" ? OF_SERVICE : key === "" ? OF_BUCKET : OF_OBJECT;
   const selector = query.size === 0 ? "" : selectorOf(request, table);
-  const operation = table[selector][method];
-  if (!operation) {
+  const offer = table[selector][method];
+  if (!offer) {
     if (selector !== "") throw notImplemented(`${method} with ?${selector}`);
     throw new S3Error("MethodNotAllowed", "The specified method is not allowed against this resource.");
   }
-  if (!signer && !OPEN.has(operation)) throw accessDenied();
+  const [action, operation] = offer;
+  const call = { api, request, signer, permit, body, question: questionOf(action, request) };
+  if (!CHECKS_ACCESS.has(operation)) permit.check(call.question);
   for (const name of OWNER_HEADERS)
     if ((headers.get(name) ?? OWNER.ID) !== OWNER.ID)
       throw new S3Error("AccessDenied", `Every bucket here has the owner ${OWNER.ID}.`);

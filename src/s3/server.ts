@@ -1,15 +1,16 @@
 /** Serves the S3 API. It parses and authenticates a request, runs its operation, and writes errors as S3 does. */
 
 import { randomBytes } from "node:crypto";
+import { type Authority, Permit } from "../access/permit.ts";
 import type { Storage } from "../blobs/storage.ts";
 import type { Windows } from "../net/download.ts";
-import { emptyReply, type Reply, type Request } from "../net/exchange.ts";
+import { deferrable, emptyReply, type Reply, type Request } from "../net/exchange.ts";
 import type { Service } from "../net/port.ts";
 import { corsHeadersOf, isPreflight, NO_CORS_RULE } from "../web/cors.ts";
 import type { Traffic } from "../web/traffic.ts";
 import { authenticate } from "./auth/authenticate.ts";
-import type { Keys } from "./auth/keys.ts";
-import { type S3Api, xmlReply } from "./call/call.ts";
+import type { Keys, Signer } from "./auth/keys.ts";
+import { checkCredential, type S3Api, xmlReply } from "./call/call.ts";
 import { perform } from "./operations.ts";
 import { loadChecksums } from "./protocol/checksums.ts";
 import { detailsOf, S3Error, s3ErrorOf } from "./protocol/errors.ts";
@@ -19,13 +20,14 @@ export interface S3Options {
   keys: Keys;
   /** The domains under which the host name BUCKET.DOMAIN names a bucket. */
   domains: readonly string[];
-  publicBuckets: readonly string[];
+  authority: Authority;
 }
 
 class S3Service implements Service {
   readonly name = "s3";
   readonly separator = ",";
   readonly #api: S3Api;
+  readonly #authority: Authority;
   readonly #traffic: Traffic;
   readonly #parser: RequestParser;
   readonly #idStart = randomBytes(4).toString("hex").toUpperCase();
@@ -45,16 +47,32 @@ class S3Service implements Service {
       spools,
       windows,
       keys: options.keys,
-      publicBuckets: new Set(options.publicBuckets),
+      book: options.authority.book,
     };
+    options.keys.book = options.authority.book;
+    this.#authority = options.authority;
     this.#parser = new RequestParser([...options.domains, "localhost", "s3.localhost"]);
   }
 
   answer(sent: Request): Reply | Promise<Reply> {
-    const api = this.#api;
     const request = this.#parser.parse(sent);
     if (request.method === "OPTIONS") return answerPreflight(sent);
-    return perform({ api, request, signer: authenticate(request, api.keys, api.blobs.time.nowMs()), body: sent.body });
+    const waiting = this.#api.book.whenCurrent();
+    return waiting?.then(() => deferrable(this.#authenticate(sent, request))) ?? this.#authenticate(sent, request);
+  }
+
+  #authenticate(sent: Request, request: S3Request): Reply | Promise<Reply> {
+    const { keys, blobs } = this.#api;
+    const signer = keys.withNewKeys(() => authenticate(request, keys, blobs.time.nowMs()));
+    return signer instanceof Promise
+      ? signer.then((own) => deferrable(this.#perform(sent, request, own)))
+      : this.#perform(sent, request, signer);
+  }
+
+  #perform(sent: Request, request: S3Request, signer: Signer | undefined): Reply | Promise<Reply> {
+    const permit = new Permit(this.#authority, sent, signer?.caller);
+    checkCredential(permit);
+    return perform({ api: this.#api, request, signer, permit, body: sent.body });
   }
 
   async corsHeadersOf(request: Request): Promise<Record<string, string> | undefined> {

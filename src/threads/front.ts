@@ -1,19 +1,19 @@
 /**
- * What one thread needs in order to serve: a front door, the access rules, the S3 keys, and the credentials for other hosts. All of
+ * What one thread needs in order to serve: a front door, the tokens, the S3 keys, and the credentials for other hosts. All of
  * it is built from plain settings, so that the main thread reads the operator's files once, and every thread goes by the same.
  */
 import type { Log } from "../../engine/log.ts";
+import { type TokenSettings, Tokens } from "../access/tokens.ts";
 import type { Credentials } from "../cluster/wire/link.ts";
 import { AccessLog, type LineSink } from "../net/access-log.ts";
 import { FrontDoor, type RunningServer, type TlsFiles } from "../net/front-door.ts";
 import type { Service } from "../net/port.ts";
 import type { Endpoint } from "../net/port-claim.ts";
 import { Keys } from "../s3/auth/keys.ts";
-import { Access, type AccessRules } from "../web/access.ts";
 
 export interface FrontSettings {
   tls?: TlsFiles;
-  access: AccessRules;
+  tokens: TokenSettings;
   /** The S3 secrets, by access key. */
   secrets?: ReadonlyMap<string, string>;
   credentials: Credentials;
@@ -32,7 +32,7 @@ export interface Fronts {
 
 export class Front implements Fronts {
   readonly door: FrontDoor;
-  readonly access: Access;
+  readonly tokens: Tokens;
   readonly keys: Keys;
   /** A renewal changes them in place. */
   readonly credentials: Credentials;
@@ -50,7 +50,7 @@ export class Front implements Fronts {
       sharesPorts,
       accessLog: accessLog && new AccessLog(accessLog),
     });
-    this.access = new Access(settings.access);
+    this.tokens = new Tokens(settings.tokens);
     this.keys = new Keys(settings.secrets ?? new Map());
     this.credentials = { ...settings.credentials };
     this.#tls = tls;
@@ -60,8 +60,8 @@ export class Front implements Fronts {
     return this.door.listen(endpoint, flag, await this.serviceOf(name));
   }
 
-  async renew({ tls, access, secrets, credentials }: FrontSettings): Promise<void> {
-    if (access.grants) this.access.replaceTokens(access.grants);
+  async renew({ tls, tokens, secrets, credentials }: FrontSettings): Promise<void> {
+    if (tokens.grants) this.tokens.replace(tokens.grants);
     if (secrets) this.keys.replace(secrets);
     Object.assign(this.credentials, credentials);
     if (tls && !Bun.deepEquals(tls, this.#tls)) this.door.renew(tls);

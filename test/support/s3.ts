@@ -29,10 +29,10 @@ export async function serveS3(data = tempDir(), flags = [], options = {}) {
 export const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex");
 const hmac = (key, text) => createHmac("sha256", key).update(text).digest();
 
-export function signerAt(date = new Date()) {
+export function signerAt(date = new Date(), credentials = KEY) {
   const time = date.toISOString().replace(/[-:]|\.\d+/g, "");
   const scope = `${time.slice(0, 8)}/us-east-1/s3/aws4_request`;
-  const key = scope.split("/").reduce(hmac, `AWS4${KEY.secretAccessKey}`);
+  const key = scope.split("/").reduce(hmac, `AWS4${credentials.secretAccessKey}`);
   const sign = (kind, ...lines) =>
     hmac(key, [`AWS4-HMAC-SHA256${kind}`, time, scope, ...lines].join("\n")).toString("hex");
   return {
@@ -47,7 +47,7 @@ export function signerAt(date = new Date()) {
         "",
         sha256([method, path, query, ...lines, "", names.join(";"), headers["x-amz-content-sha256"]].join("\n")),
       );
-      const authorization = `AWS4-HMAC-SHA256 Credential=${KEY.accessKeyId}/${scope}, SignedHeaders=${names.join(";")}, Signature=${signature}`;
+      const authorization = `AWS4-HMAC-SHA256 Credential=${credentials.accessKeyId}/${scope}, SignedHeaders=${names.join(";")}, Signature=${signature}`;
       return { signature, headers: { ...headers, authorization } };
     },
   };
@@ -57,9 +57,14 @@ export function signerAt(date = new Date()) {
  * Signs and sends the target as it is given. `body` may be a function of the signer and the request's signature. `unsigned`
  * headers are added afterwards. With `isOpen`, the caller ends the body.
  */
-export function send(url, method, target, { headers = {}, unsigned = {}, body = "", date, isChunked, isOpen } = {}) {
+export function send(
+  url,
+  method,
+  target,
+  { headers = {}, unsigned = {}, body = "", date, isChunked, isOpen, credentials } = {},
+) {
   const { hostname, port, host } = new URL(url);
-  const signer = signerAt(date);
+  const signer = signerAt(date, credentials);
   const signed = signer.headersFor(method, target, { host, ...headers });
   const bytes = typeof body === "function" ? body(signer, signed.signature) : body;
   const length =

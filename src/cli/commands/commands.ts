@@ -10,15 +10,14 @@ import { statusLines } from "../output/status-report.ts";
 import { runCache } from "../serve/cache-command.ts";
 import { serve } from "../serve/serve.ts";
 import { ETCD_FLAGS } from "../settings/directory-settings.ts";
-import type { FlagName, Settings } from "../settings/flags.ts";
+import type { Settings } from "../settings/flags.ts";
 import { formatBytes } from "../settings/values.ts";
 import { withTarget } from "../target/target.ts";
 import { CLUSTER_COMMANDS } from "./cluster-commands.ts";
-import type { CommandSpec } from "./command-spec.ts";
+import { type CommandSpec, TARGET } from "./command-spec.ts";
 import { runInspectCommand } from "./inspect-command.ts";
+import { KEY_COMMANDS } from "./key-commands.ts";
 import { runExportCommand, runImportCommand } from "./transfer-commands.ts";
-
-const TARGET: FlagName[] = ["server", "data", "token-file", "tls-ca", "json", "config"];
 
 function runJob<Answer>(
   settings: Settings,
@@ -182,6 +181,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
     flags: ["bucket", "alt", "limit", ...TARGET],
     run: runInspectCommand,
   },
+  ...KEY_COMMANDS,
   ...CLUSTER_COMMANDS,
   {
     usage: "cache",

@@ -6,7 +6,9 @@
 
 import { systemClock } from "../../../engine/clock.ts";
 import { keepFailure, RefusedError } from "../../../engine/errors.ts";
+import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { Loops } from "../../background/loops.ts";
+import { ASK_EDITION_EVERY_MS, EditionWatch } from "../../cache/edition-watch.ts";
 import type { Neighbours } from "../../cache/neighbours.ts";
 import { Upstreams } from "../../cache/upstreams.ts";
 import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
@@ -43,7 +45,7 @@ export async function runCache(given: Settings): Promise<number> {
   const needsNoName = settings.listen.port === 0 || (!directory && caches.length === 0);
   const self = settings.advertise ?? (needsNoName ? "" : advertisedUrl(settings));
   const guarded = credentials.token === undefined ? undefined : new Set<string>();
-  const neighbours: Neighbours = { self, caches, stores: map ? urlsOf(map) : peers, map, guarded };
+  const neighbours: Neighbours = { self, caches, stores: map ? urlsOf(map) : peers, map, guarded, edition: ZERO_STAMP };
   const stallMs = settings["stall-timeout"] ?? DEFAULT_STALL_MS;
   const upstreams = new Upstreams(credentials, stallMs);
   /**
@@ -77,6 +79,8 @@ export async function runCache(given: Settings): Promise<number> {
       await passOn(neighbours);
     });
   }
+  const editions = new EditionWatch(upstreams, (edition) => passOn(Object.assign(neighbours, { edition })));
+  loops.repeat(ASK_EDITION_EVERY_MS, "ask for changes of access", async () => editions.askSome(neighbours.stores));
   if (guarded) {
     loops.repeat(REFRESH_EVERY_MS, "check the stores' tokens", async () => {
       const url = await checkStores(neighbours.stores);

@@ -48,7 +48,7 @@ async function frontsOf(
   const options = { s3Domains: s3 ? [...domains, s3.hostname] : [], publicBuckets };
   if (!threads) {
     const front = serveHere();
-    serveHostOn(front, host, api, options);
+    serveHostOn(front, host, host.book, api, options);
     return { fronts: front };
   }
   await threads.started;
@@ -156,8 +156,7 @@ export async function serve(settings: Settings): Promise<number> {
   if (!data?.length) throw new UsageError("Say where the store is, or is to be: --data DIR.");
   const serving = startServing(settings);
   const { log, credentials } = serving;
-  if (!settings["s3-listen"] !== !settings["s3-keys-file"])
-    throw new UsageError("--s3-listen and --s3-keys-file go together.");
+  if (settings["s3-keys-file"] && !settings["s3-listen"]) throw new UsageError("--s3-keys-file needs --s3-listen.");
   const member = memberOf(settings, serving);
   const trees = treesOf(settings);
   const warm = warmPolicyOf(settings);

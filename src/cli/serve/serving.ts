@@ -10,6 +10,7 @@ import { createSecureContext } from "node:tls";
 import pino from "pino";
 import { toDiskError } from "../../../engine/disk/real-disk.ts";
 import type { Log } from "../../../engine/log.ts";
+import { type Grant, isLoopback } from "../../access/tokens.ts";
 import type { Credentials } from "../../cluster/wire/link.ts";
 import { openFileLimit } from "../../host/host.ts";
 import type { TlsFiles } from "../../net/front-door.ts";
@@ -18,7 +19,6 @@ import type { Endpoint } from "../../net/port-claim.ts";
 import { Front, type FrontSettings, type Fronts } from "../../threads/front.ts";
 import type { Methods } from "../../threads/line.ts";
 import { ServingThreads, type ThreadStart } from "../../threads/serving-threads.ts";
-import { type Grant, isLoopback } from "../../web/access.ts";
 import type { Settings } from "../settings/flags.ts";
 import { type OnReload, readPem, readS3Keys, readTokens } from "../settings/typed-file.ts";
 import { UsageError } from "../settings/usage-error.ts";
@@ -56,7 +56,7 @@ export function startServing(settings: Settings): Serving {
   const credentials = { token: grants?.keys().next().value, ca: caFile && readPem(caFile, "certificate") };
   const current: FrontSettings = {
     tls: tlsOf(settings),
-    access: { grants, insecure, publicBuckets: settings["public-read"] ?? [] },
+    tokens: { grants, insecure },
     secrets: keysFile && settings["s3-listen"] ? readS3Keys(keysFile) : undefined,
     credentials,
     stallMs: settings["stall-timeout"],
@@ -65,8 +65,8 @@ export function startServing(settings: Settings): Serving {
   const accessLog = accessLogOf(settings, onReload);
 
   onReload("the tokens", [tokenFile], () => {
-    current.access.grants = grantsIn(tokenFile as string);
-    credentials.token = current.access.grants.keys().next().value;
+    current.tokens.grants = grantsIn(tokenFile as string);
+    credentials.token = current.tokens.grants.keys().next().value;
   });
   onReload("the certificate", [settings["tls-cert"], settings["tls-key"]], () => {
     current.tls = tlsOf(settings);

@@ -123,6 +123,16 @@ export const FLAGS = {
   "token-file": path("FILE", "a file with the token; for serve and cache, limited tokens may follow it"),
   insecure: toggle("serve beyond loopback with no token"),
   "public-read": list(valued("BUCKET", parseBucket, "a bucket whose blobs anyone may read (may be repeated)")),
+  read: {
+    ...list(valued("BUCKET", (text) => text, "what the key may read: BUCKET, BUCKET/PREFIX or * (may be repeated)")),
+    keepsCommas: true,
+  },
+  write: {
+    ...list(valued("BUCKET", (text) => text, "what the key may write, and also read (may be repeated)")),
+    keepsCommas: true,
+  },
+  admin: toggle("the key may do everything, like the admin token"),
+  expires: valued("TIME", (text) => text, "when the key stops working, such as 30d or 2030-01-31 (default: never)"),
   "tls-cert": path("FILE", "the certificate chain, as PEM"),
   "tls-key": path("FILE", "the certificate's private key, as PEM"),
   "tls-ca": path("FILE", "a certificate to trust for https, as PEM"),
@@ -130,7 +140,7 @@ export const FLAGS = {
   "stall-timeout": valued("TIME", parseDurationMs, "cut a transfer that has not moved for this long (default: 10m)"),
 
   "s3-listen": valued("HOST:PORT", parseListen, "where to serve S3 as well"),
-  "s3-keys-file": path("FILE", "the keys of S3 clients: one ACCESS_KEY:SECRET per line"),
+  "s3-keys-file": path("FILE", "S3 keys that may do everything: one ACCESS_KEY:SECRET per line"),
   "s3-domain": list(valued("NAME", parseDomain, "BUCKET.NAME is an address of that bucket (may be repeated)")),
   "abandon-after": valued(
     "TIME",

@@ -6,18 +6,11 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { toDiskError } from "../../../engine/disk/real-disk.ts";
 import { isBucketName } from "../../../engine/needle/address.ts";
-import { type Grant, RIGHTS } from "../../web/access.ts";
+import { type Grant, RIGHTS } from "../../access/tokens.ts";
+import { textOfTyped } from "../../web/typed-text.ts";
 import { UsageError } from "./usage-error.ts";
 
 const MOST_BYTES = 1024 * 1024;
-
-function encodingOf(bytes: Buffer): Bun.Encoding {
-  const start = bytes.toString("hex", 0, 2);
-  // With no byte-order mark, UTF-16 shows by the zero half of its first character.
-  if (start === "fffe" || (bytes.length >= 2 && bytes[0] !== 0 && bytes[1] === 0)) return "utf-16le" as Bun.Encoding;
-  if (start === "feff" || (bytes.length >= 2 && bytes[0] === 0)) return "utf-16be" as Bun.Encoding;
-  return "utf-8";
-}
 
 function readBounded(path: string): Buffer {
   const bytes = Buffer.alloc(MOST_BYTES + 1);
@@ -44,12 +37,9 @@ export function readTypedFile(path: string, what: string): string {
   }
   if (bytes.length > MOST_BYTES)
     throw new UsageError(`The ${what} ${path} is over 1 MiB, so it cannot be the right file.`);
-  try {
-    const lines = new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes).split(/\r\n|\r|\n/);
-    return lines.map((line) => line.trim()).join("\n");
-  } catch {
-    throw new UsageError(`The ${what} ${path} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
-  }
+  const lines = textOfTyped(bytes)?.split(/\r\n|\r|\n/);
+  if (!lines) throw new UsageError(`The ${what} ${path} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
+  return lines.map((line) => line.trim()).join("\n");
 }
 
 /**

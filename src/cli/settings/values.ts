@@ -2,6 +2,7 @@
 
 import { isBucketName } from "../../../engine/needle/address.ts";
 import { type Code, parseCode } from "../../../engine/warm/code/reed-solomon.ts";
+import { durationMsOf } from "../../web/duration.ts";
 import { UsageError } from "./usage-error.ts";
 
 const BYTE_UNITS: Record<string, number> = {
@@ -15,14 +16,6 @@ const BYTE_UNITS: Record<string, number> = {
   gi: 2 ** 30,
   ti: 2 ** 40,
 };
-const TIME_UNITS: [name: RegExp, ms: number][] = [
-  [/^ms$/, 1],
-  [/^(s|secs?|seconds?)$/, 1000],
-  [/^(m|mins?|minutes?)$/, 60_000],
-  [/^(h|hours?)$/, 3_600_000],
-  [/^(d|days?)$/, 86_400_000],
-  [/^(w|weeks?)$/, 7 * 86_400_000],
-];
 
 export function wholeNumber(least: number, most = Number.MAX_SAFE_INTEGER): (text: string) => number {
   return (text) => {
@@ -40,12 +33,8 @@ export function parseBytes(text: string): number {
 }
 
 export function parseDurationMs(text: string): number {
-  let totalMs = 0;
-  const rest = text.toLowerCase().replace(/(\d+(?:\.\d+)?)\s*([a-z]+)\s*/g, (_, amount: string, unit: string) => {
-    totalMs += Number(amount) * (TIME_UNITS.find(([name]) => name.test(unit))?.[1] ?? Number.NaN);
-    return "";
-  });
-  if (rest === "" && totalMs >= 1) return Math.round(totalMs);
+  const durationMs = durationMsOf(text);
+  if (durationMs !== undefined) return durationMs;
   throw new UsageError("expected a duration such as 90s, 12h or 15d");
 }
 

@@ -6,6 +6,7 @@
 import { randomUUID } from "node:crypto";
 import { BusyError, DamageError, InputError, StoreError } from "../../../engine/errors.ts";
 import type { BlobName } from "../../../engine/needle/address.ts";
+import type { CreatedKey, KeyOperations, KeyRequest, ListedKey } from "../../access/store-keys.ts";
 import type { ListQuery, Page } from "../../blobs/service/blob-service.ts";
 import type { Credentials } from "../../cluster/wire/link.ts";
 import type { BlobInspection } from "../../host/operations/inspect.ts";
@@ -37,7 +38,7 @@ export interface Connection extends Credentials {
   serverName?: string;
 }
 
-export class RemoteHost implements HostOperations, ImportTarget {
+export class RemoteHost implements HostOperations, ImportTarget, KeyOperations {
   readonly #connection: Connection;
 
   constructor(connection: Connection) {
@@ -70,6 +71,18 @@ export class RemoteHost implements HostOperations, ImportTarget {
 
   inspect(name: BlobName): Promise<BlobInspection> {
     return this.#json("GET", `/admin/inspect?${queryString(name)}`);
+  }
+
+  createKey(request: KeyRequest): Promise<CreatedKey> {
+    return this.#json("POST", "/admin/keys", { body: JSON.stringify(request) });
+  }
+
+  listKeys(): Promise<{ keys: ListedKey[] }> {
+    return this.#json("GET", "/admin/keys");
+  }
+
+  async deleteKey(name: string): Promise<void> {
+    await this.#send("DELETE", `/admin/keys/${encodeURIComponent(name)}`, {});
   }
 
   async hasBucket(bucket: string): Promise<boolean> {
@@ -198,7 +211,10 @@ function reasonOf({ code = "", message }: NodeJS.ErrnoException): string {
 async function failureOf(url: string, response: Response): Promise<StoreError> {
   const { status } = response;
   const { detail = "Is it a Hayloft host?" } = ((await response.json().catch(() => null)) ?? {}) as { detail?: string };
-  if (status === 401) return new StoreError(`${url} needs its token. Give the right one with --token-file.`);
+  if (status === 401)
+    return new StoreError(
+      `${url} needs its token. Give the right one with --token-file.${/ key /.test(detail) ? ` ${detail}` : ""}`,
+    );
   const message = `${url} answered ${status}: ${detail}`;
   if (status === 500) return new DamageError(message);
   return status === 503 ? new BusyError(message) : new StoreError(message);

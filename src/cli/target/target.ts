@@ -4,6 +4,7 @@
  */
 
 import type { StoreOptions } from "../../../engine/store.ts";
+import { type KeyOperations, StoreKeys } from "../../access/store-keys.ts";
 import { openHost } from "../../host/host.ts";
 import type { HostOperations } from "../../host/operations/requests.ts";
 import { nextSignal } from "../../host/process/signals.ts";
@@ -20,6 +21,7 @@ import { connectionOf } from "./running-host.ts";
 /** What a command works on: a running host or a stopped one. */
 export interface Target {
   operations: HostOperations;
+  keys: KeyOperations;
   blobs: ImportTarget;
   hasBucket(bucket: string): Promise<boolean>;
   readBucket(bucket: string): AsyncIterable<Entry | Omission>;
@@ -40,6 +42,7 @@ export async function withTarget<T>(
     const remote = new RemoteHost(connection);
     return action({
       operations: remote,
+      keys: remote,
       blobs: remote,
       hasBucket: (bucket) => remote.hasBucket(bucket),
       readBucket: (bucket) => remote.readBucket(bucket),
@@ -63,6 +66,7 @@ export async function withTarget<T>(
   try {
     return await action({
       operations: host.operations,
+      keys: new StoreKeys(host.book, host.blobs),
       blobs: localTarget(host),
       hasBucket: async (bucket) => (await host.buckets.find(bucket, false)) !== undefined,
       readBucket: (bucket) => readBucket(host, bucket),

@@ -1,5 +1,7 @@
-/** Holds the S3 access keys with their secrets, and derives and caches the signing keys of Signature V4. */
+/** Finds the secret and the caller of an access key, in the S3 keys file or the store, and caches the signing keys of Signature V4. */
 
+import type { RuleBook } from "../../access/rules/rule-book.ts";
+import { ADMIN, type Caller } from "../../access/terms/caller.ts";
 import { S3Error } from "../protocol/errors.ts";
 
 const MOST_DERIVED = 1024;
@@ -10,13 +12,6 @@ export function hmac(
   algorithm: "sha1" | "sha256" = "sha256",
 ): Bun.CryptoHasher {
   return new Bun.CryptoHasher(algorithm, key).update(text);
-}
-
-/** Compares in constant time: the duration does not depend on where the two differ. */
-export function isSameSignature(given: string, wanted: string): boolean {
-  let difference = given.length ^ wanted.length;
-  for (let at = 0; at < wanted.length; at++) difference |= given.charCodeAt(at) ^ wanted.charCodeAt(at);
-  return difference === 0;
 }
 
 export function wrongSignature(hint = ""): S3Error {
@@ -31,27 +26,47 @@ export interface SigningKey {
   key: Buffer;
   /** The credential without its access key. */
   scope: string;
+  accessKey: string;
 }
 
 export class Keys {
-  #secrets: ReadonlyMap<string, string>;
+  /** Has the keys that live in the store. It is set once the store is open. */
+  book?: RuleBook;
+  #callers = new Map<string, Caller>();
   readonly #derived = new Map<string, SigningKey>();
 
   constructor(secrets: ReadonlyMap<string, string>) {
-    this.#secrets = secrets;
+    this.replace(secrets);
   }
 
+  /** Takes the keys of the file, which may do everything. A policy knows each by its access key. */
   replace(secrets: ReadonlyMap<string, string>): void {
-    this.#secrets = secrets;
+    this.#callers = new Map(
+      Array.from(secrets, ([name, secret]) => [name, { ...ADMIN, name, signer: { id: name, secret } }]),
+    );
     this.#derived.clear();
   }
 
+  callerOf(accessKey: string): Caller {
+    const caller = this.#callers.get(accessKey) ?? this.book?.rules.callerByAccessKey(accessKey);
+    if (caller) return caller;
+    const message =
+      "The access key is neither in the store nor in the server's --s3-keys-file. It may have been deleted.";
+    throw new S3Error("InvalidAccessKeyId", message).with({ AWSAccessKeyId: accessKey });
+  }
+
   secretOf(accessKey: string): string {
-    const secret = this.#secrets.get(accessKey);
-    if (secret !== undefined) return secret;
-    throw new S3Error("InvalidAccessKeyId", "The access key is not in the server's --s3-keys-file.").with({
-      AWSAccessKeyId: accessKey,
-    });
+    return this.callerOf(accessKey).signer?.secret as string;
+  }
+
+  /** Runs a check of a signature. If it finds no such key, which another host may just have created, it reads the keys and tries again. */
+  withNewKeys<T>(check: () => T): T | Promise<T> {
+    try {
+      return check();
+    } catch (error) {
+      if (!this.book || !(error instanceof S3Error && error.code === "InvalidAccessKeyId")) throw error;
+      return this.book.refresh().then(check);
+    }
   }
 
   /** Derives the signing key for a credential. Any region is accepted. */
@@ -64,13 +79,14 @@ export class Keys {
     let key: Buffer = Buffer.from(`AWS4${this.secretOf(accessKey)}`);
     for (const step of scope.split("/")) key = hmac(key, step).digest();
     if (this.#derived.size >= MOST_DERIVED) this.#derived.clear();
-    this.#derived.set(credential, { key, scope });
-    return { key, scope };
+    this.#derived.set(credential, { key, scope, accessKey });
+    return { key, scope, accessKey };
   }
 }
 
 /** Shows that a request's signature is valid. */
 export interface Signer {
+  caller: Caller;
   /** With Signature V4, the start of the chain of signatures on the body's chunks. */
-  seed?: SigningKey & { time: string; signature: string };
+  seed?: Omit<SigningKey, "accessKey"> & { time: string; signature: string };
 }

@@ -4,10 +4,11 @@
  * the store's time, and a presigned URL for at most a week. The body is checked later, by `Payload`.
  */
 
+import { isSameSignature } from "../../access/signatures.ts";
 import { S3Error } from "../protocol/errors.ts";
 import { decoded, pathEncoded, type S3Request, uriEncoded } from "../protocol/request.ts";
 import type { Signer } from "./keys.ts";
-import { hmac, isSameSignature, type Keys, wrongSignature } from "./keys.ts";
+import { hmac, type Keys, wrongSignature } from "./keys.ts";
 
 export const V4 = "AWS4-HMAC-SHA256";
 export const UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD";
@@ -128,7 +129,8 @@ function canonicalHeaders({ headers }: S3Request, signedHeaders: string): string
 
 function check(request: S3Request, claim: Claim, keys: Keys): Signer {
   const { signedHeaders, signature, time } = claim;
-  const { key, scope } = keys.signingKeyOf(claim.credential);
+  const { key, scope, accessKey } = keys.signingKeyOf(claim.credential);
+  const caller = keys.callerOf(accessKey);
   if (!scope.startsWith(time.slice(0, 8)))
     throw new S3Error("AuthorizationHeaderMalformed", "The credential's day is not that of the request.");
   const rest = `${canonicalQuery(request.pairs)}\n${canonicalHeaders(request, signedHeaders)}\n${signedHeaders}\n${claim.payloadHash}`;
@@ -140,11 +142,11 @@ function check(request: S3Request, claim: Claim, keys: Keys): Signer {
   if (!fits(request.path) && !fits(pathEncoded(decoded(request.path)))) {
     const hint = ` The signature covers the Host header, which has arrived as "${request.headers.get("host") ?? ""}". A proxy must pass it on unchanged: in nginx, proxy_set_header Host $http_host.`;
     throw wrongSignature(hint).with({
-      AWSAccessKeyId: claim.credential.slice(0, -scope.length - 1),
+      AWSAccessKeyId: accessKey,
       StringToSign: toSignOf(request.path),
       SignatureProvided: signature,
       CanonicalRequest: canonicalOf(request.path),
     });
   }
-  return { seed: { key, scope, time, signature } };
+  return { caller, seed: { key, scope, time, signature } };
 }

@@ -1,12 +1,12 @@
 /**
- * The operations that get and put ACLs. Only private and public-read exist, and call/public-access.ts says what they allow. A private
+ * The operations that get and put ACLs. Only private and public-read exist, and access/decide.ts says what they allow. A private
  * ACL may name any permissions for the owner. They are kept but limit nobody, as in S3 for the keys of the owner's own account.
  */
 
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { type Call, existingBucket, OWNER, xmlReply } from "../call/call.ts";
 import { smallBodyOf } from "../call/payload.ts";
-import { isPublicAcl, isPublicObject, mayListAnonymously, otherAcl, PUBLIC_READ } from "../call/public-access.ts";
+import { hasPublicAcl, isPublicAcl, otherAcl, PUBLIC_READ } from "../call/public-access.ts";
 import { changeObject } from "../objects/change-object.ts";
 import { readObject } from "../objects/get-object.ts";
 import { notImplemented } from "../protocol/errors.ts";
@@ -58,14 +58,15 @@ async function requestedAcl(call: Call): Promise<string | undefined> {
 export async function getBucketAcl(call: Call): Promise<Reply> {
   await existingBucket(call);
   const stored = await call.api.buckets.setting<string>(call.request.bucket, "acl");
-  return aclReply(call.api.publicBuckets.has(call.request.bucket) || (await mayListAnonymously(call)), stored);
+  return aclReply(call.permit.isPublicBucket(call.request.bucket) || stored === PUBLIC_READ, stored);
 }
 
 export async function putBucketAcl(call: Call): Promise<Reply> {
   const { api, request } = call;
   await existingBucket(call);
   const acl = await requestedAcl(call);
-  if (acl !== PUBLIC_READ && api.publicBuckets.has(request.bucket))
+  call.permit.check({ ...call.question, headers: new Map([["x-amz-acl", acl === PUBLIC_READ ? acl : "private"]]) });
+  if (acl !== PUBLIC_READ && call.permit.isPublicBucket(request.bucket))
     throw notImplemented("closing a bucket that --public-read opens");
   await api.buckets.set(request.bucket, "acl", acl);
   return emptyReply(200);
@@ -73,7 +74,8 @@ export async function putBucketAcl(call: Call): Promise<Reply> {
 
 export async function getObjectAcl(call: Call): Promise<Reply> {
   const { head } = await readObject(call, "none");
-  return aclReply(isPublicObject(call, head), new Map(head.headers).get("x-amz-acl"));
+  const isPublic = head.cookie === "" && (call.permit.isPublicBucket(call.request.bucket) || hasPublicAcl(head));
+  return aclReply(isPublic, new Map(head.headers).get("x-amz-acl"));
 }
 
 export async function putObjectAcl(call: Call): Promise<Reply> {
@@ -81,7 +83,7 @@ export async function putObjectAcl(call: Call): Promise<Reply> {
   const isPublic = acl === PUBLIC_READ;
   await changeObject(call, "x-amz-acl", acl, ({ cookie }) => {
     if (isPublic && cookie !== "") throw notImplemented("opening a blob that has a cookie");
-    if (!isPublic && cookie === "" && call.api.publicBuckets.has(call.request.bucket))
+    if (!isPublic && cookie === "" && call.permit.isPublicBucket(call.request.bucket))
       throw notImplemented("closing an object that --public-read opens");
   });
   return emptyReply(200);

@@ -6,8 +6,8 @@ import { isMultipartId, OPEN_UPLOADS, openId, startMsOf, uploadOf } from "../../
 import { etagOf, MAX_PAGE_BLOBS } from "../../blobs/service/blob-service.ts";
 import type { Reply } from "../../net/exchange.ts";
 import { addressOf, type Call, existingBucket, isoTime, OWNER, xmlReply } from "../call/call.ts";
-import { mayListAnonymously } from "../call/public-access.ts";
-import { accessDenied, S3Error } from "../protocol/errors.ts";
+import { checkMayList } from "../call/public-access.ts";
+import { S3Error } from "../protocol/errors.ts";
 import { countIn, pathEncoded } from "../protocol/request.ts";
 import { contentOf, escapeXml, Markup, type Tree } from "../protocol/xml.ts";
 import { type KeyPage, type KeyQuery, keyPage, objectKeyOf } from "./key-page.ts";
@@ -21,10 +21,6 @@ interface Listing extends KeyPage {
   /** Applies the request's encoding-type. */
   encoded<Text extends string | undefined>(text: Text): Text;
   tree: Record<string, Tree>;
-}
-
-export async function checkMayList(call: Call): Promise<void> {
-  if (!call.signer && !(await mayListAnonymously(call))) throw accessDenied();
 }
 
 async function list(call: Call, limitName: string, own: Pick<KeyQuery, "after"> & Partial<KeyQuery>): Promise<Listing> {

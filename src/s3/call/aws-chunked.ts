@@ -6,8 +6,10 @@
  *
  * Each signature covers the one before, so no chunk can be dropped or moved.
  */
+
+import { isSameSignature } from "../../access/signatures.ts";
 import type { Signer } from "../auth/keys.ts";
-import { hmac, isSameSignature, wrongSignature } from "../auth/keys.ts";
+import { hmac, wrongSignature } from "../auth/keys.ts";
 import { V4 } from "../auth/signature-v4.ts";
 import { S3Error } from "../protocol/errors.ts";
 

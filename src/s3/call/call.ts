@@ -1,6 +1,11 @@
 /** What every S3 operation receives, and the lookups and replies that many of them share. */
 
 import { type Address, idBytesOf, isBucketName, MAX_NAME_BYTES } from "../../../engine/needle/address.ts";
+import type { Metadata } from "../../../engine/needle/needle.ts";
+import type { Permit } from "../../access/permit.ts";
+import type { RuleBook } from "../../access/rules/rule-book.ts";
+import type { Action } from "../../access/terms/actions.ts";
+import type { Question } from "../../access/terms/question.ts";
 import type { Bucket } from "../../blobs/buckets.ts";
 import type { Storage } from "../../blobs/storage.ts";
 import type { Body } from "../../net/body.ts";
@@ -17,7 +22,7 @@ export const OWNER = { ID: "hayloft", DisplayName: "hayloft" };
 export interface S3Api extends Storage {
   keys: Keys;
   windows: Windows;
-  publicBuckets: ReadonlySet<string>;
+  book: RuleBook;
 }
 
 /** One request on its way through an operation. */
@@ -26,13 +31,28 @@ export interface Call {
   request: S3Request;
   /** Undefined if the request is anonymous. */
   signer: Signer | undefined;
+  permit: Permit;
+  /** What the request asks to do. */
+  question: Question;
   body: Body;
 }
 
 export type Operation = (call: Call) => Reply | Promise<Reply>;
 
+export type Offer = [Action, Operation];
+
 export function xmlReply(root: string, tree: Tree, headers: Record<string, string> = {}, status = 200): Reply {
   return { status, headers: { "content-type": "application/xml", ...headers }, body: documentOf(root, tree) };
+}
+
+/** In S3, a request whose key has expired is refused, and never treated as anonymous. */
+export function checkCredential({ fault }: Permit): void {
+  if (fault) throw new S3Error("AccessDenied", fault);
+}
+
+/** Checks the writing of the request's object, once its stored headers are known. */
+export function checkStore({ permit, request, question }: Call, { headers }: Pick<Metadata, "headers">): void {
+  permit.checkStore(request.bucket, request.key, headers, question.headers);
 }
 
 function noSuchBucket(name: string): S3Error {

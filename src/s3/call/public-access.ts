@@ -1,10 +1,7 @@
-/**
- * Decides what an anonymous S3 request may do. There are two ACLs, private and public-read. As in S3, public-read on a bucket
- * opens its listing, and on an object it opens that object. `--public-read` opens all objects of a bucket, but a blob that has
- * a cookie is never public.
- */
+/** The two ACLs, private and public-read. As in S3, public-read on a bucket opens its listing, and on an object it opens that object. */
 
 import type { Metadata } from "../../../engine/needle/needle.ts";
+import type { Question } from "../../access/terms/question.ts";
 import { notImplemented } from "../protocol/errors.ts";
 import type { Fields } from "../protocol/request.ts";
 import type { Call } from "./call.ts";
@@ -26,14 +23,30 @@ export function isPublicAcl(fields: Fields): boolean {
   return acl === PUBLIC_READ;
 }
 
-export function isPublicObject({ api, request }: Call, { cookie, headers }: Metadata): boolean {
-  if (cookie !== "") return false;
-  if (api.publicBuckets.has(request.bucket)) return true;
+export function hasPublicAcl({ headers }: Metadata): boolean {
   // An imported tar may have stored any value, or several.
-  const acls = headers.filter(([name]) => name === "x-amz-acl");
-  return acls.length > 0 && acls.every(([, value]) => value === PUBLIC_READ);
+  let isPublic = false;
+  for (const [name, value] of headers) {
+    if (name !== "x-amz-acl") continue;
+    if (value !== PUBLIC_READ) return false;
+    isPublic = true;
+  }
+  return isPublic;
 }
 
-export async function mayListAnonymously({ api, request }: Call): Promise<boolean> {
-  return (await api.buckets.setting(request.bucket, "acl")) === PUBLIC_READ;
+export async function hasPublicListing({ api, request }: Call, bucket = request.bucket): Promise<boolean> {
+  return (await api.buckets.setting(bucket, "acl")) === PUBLIC_READ;
+}
+
+/** Asks about a listing, and reads the bucket's ACL only if the answer depends on it. */
+export async function mayList(call: Call, question: Question): Promise<boolean> {
+  const { permit } = call;
+  return (
+    permit.allows(question) ||
+    (permit.allows({ ...question, hasPublicAcl: true }) && (await hasPublicListing(call, question.bucket)))
+  );
+}
+
+export async function checkMayList(call: Call): Promise<void> {
+  if (!(await mayList(call, call.question))) throw call.permit.refusalOf(call.question);
 }

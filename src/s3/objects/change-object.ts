@@ -2,7 +2,9 @@
 
 import type { NeedleHead, StoredHeaders } from "../../../engine/needle/needle.ts";
 import { reviseHeaders } from "../../blobs/revise.ts";
+import { TAGGING, tagsIn } from "../../blobs/tags.ts";
 import { addressOf, type Call } from "../call/call.ts";
+import { PUBLIC_READ } from "../call/public-access.ts";
 import { checkUpgraded } from "../call/tag-sets.ts";
 import { noSuchKey } from "../protocol/errors.ts";
 import { readObject } from "./get-object.ts";
@@ -15,10 +17,18 @@ export async function changeObject(
   value: string | undefined,
   check?: (current: NeedleHead) => void,
 ): Promise<void> {
-  const { api, request } = call;
+  const { api, request, permit } = call;
+  const newTags = name === TAGGING ? tagsIn(value ?? "") : undefined;
+  const question = {
+    ...call.question,
+    newTags,
+    headers: new Map(name === TAGGING ? [] : [[name, value === PUBLIC_READ ? value : "private"]]),
+  };
+  await permit.renew();
   const condition = writeConditionOf(request.headers);
   /** Sees the very object that the change replaces, and is called again if another write comes first. */
   const revision = async (current: NeedleHead): Promise<StoredHeaders> => {
+    permit.check({ ...question, blob: current });
     await condition?.(current);
     check?.(current);
     const headers = current.headers.filter(([stored]) => stored !== name);

@@ -9,11 +9,11 @@ import type { Reply } from "../../net/exchange.ts";
 import { isWhole } from "../../web/blob-body.ts";
 import { ConditionFailed, conditionsOf, isNotModified } from "../../web/conditions.ts";
 import { limited } from "../../web/request-body.ts";
-import { addressOf, type Call, checkVersionId, existingBucket, isoTime, xmlReply } from "../call/call.ts";
+import { addressOf, type Call, checkStore, checkVersionId, existingBucket, isoTime, xmlReply } from "../call/call.ts";
+import { copySourceIn } from "../call/copy-source.ts";
 import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import { algorithmOf, type Checksum, checksumTree, hasherOf } from "../protocol/checksums.ts";
 import { conditionFailed, S3Error } from "../protocol/errors.ts";
-import { decoded } from "../protocol/request.ts";
 import { expirationOfNew } from "./expiration.ts";
 import { readObject } from "./get-object.ts";
 import {
@@ -29,17 +29,14 @@ import {
 /** The object that x-amz-copy-source names, read whole, if it meets the request's conditions. */
 export async function readCopySource(call: Call): Promise<ReadNeedle> {
   const { headers } = call.request;
-  const [path, query] = (headers.get("x-amz-copy-source") as string).split(/\?(?=versionId=)/);
-  checkVersionId(query?.slice("versionId=".length));
-  // Some clients do not percent-encode the source.
-  const encoded = path.replace(/[^!-~]/g, (byte) => `%${byte.charCodeAt(0).toString(16).padStart(2, "0")}`);
-  const [, bucket, key] = /^\/?([^/]+)\/(.+)$/s.exec(decoded(encoded)) ?? [];
-  if (!key) throw new S3Error("InvalidArgument", "x-amz-copy-source must be BUCKET/KEY, percent-encoded.");
-
-  let found = await readObject(call, "none", key, bucket);
+  const { bucket, key, versionId } = copySourceIn(headers);
+  checkVersionId(versionId);
+  const action = versionId === undefined ? "GetObject" : "GetObjectVersion";
+  const question = { action, bucket, name: key } as const;
+  let found = await readObject(call, "none", question);
   if (!isWhole(found))
     found = await call.api.windows.unbudgeted.run(found.head.summary.sizeBytes, () =>
-      readObject(call, "all", key, bucket),
+      readObject(call, "all", question),
     );
   const conditions = conditionsOf({ get: (name) => headers.get(`x-amz-copy-source-${name}`) });
   try {
@@ -107,6 +104,11 @@ export async function copyObject(call: Call): Promise<Reply> {
     expiresMs: isSelf ? summary.expiresMs : 0,
   };
   if (newTags) checkMetadataSize(description);
+  else if (tags.length > 0) {
+    const { bucket, key } = copySourceIn(headers);
+    call.permit.check({ action: "GetObjectTagging", bucket, name: key, blob: found.head });
+  }
+  checkStore(call, description);
   const algorithm = headers.get("x-amz-checksum-algorithm") ?? storedChecksumOf(found.head)?.algorithm;
   const { source: bytes, checksum } = withHashing(large.bytesOf(found), algorithm);
   const condition = writeConditionOf(headers);

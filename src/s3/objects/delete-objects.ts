@@ -46,6 +46,7 @@ export async function deleteObject(call: Call): Promise<Reply> {
 export async function deleteObjects(call: Call): Promise<Reply> {
   await existingBucket(call);
   const root = await xmlBodyOf(call, "Delete");
+  await call.permit.renew();
   const objects = childrenOf(root, "Object");
   if (objects.length === 0 || objects.length > MOST_KEYS) throw malformed(`it must name 1 to ${MOST_KEYS} objects.`);
   for (const object of objects) checkChildren(object, ["Key", "VersionId", "ETag", "Size", "LastModifiedTime"]);
@@ -55,7 +56,10 @@ export async function deleteObjects(call: Call): Promise<Reply> {
   const failures = await mapBounded(objects, CONDITIONS_AT_ONCE, async (object: XmlElement) => {
     try {
       checkVersionId(textOf(object, "VersionId"));
-      const write = { address: addressOf(call, textOf(object, "Key") ?? ""), content: undefined };
+      const name = textOf(object, "Key") ?? "";
+      const action = textOf(object, "VersionId") === undefined ? "DeleteObject" : "DeleteObjectVersion";
+      call.permit.check({ action, bucket: call.request.bucket, name });
+      const write = { address: addressOf(call, name), content: undefined };
       const condition = conditionOf(...["ETag", "Size", "LastModifiedTime"].map((name) => textOf(object, name)));
       if (condition) await call.api.blobs.write([write], condition);
       else plain.push(write);

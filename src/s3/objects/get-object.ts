@@ -8,15 +8,15 @@ import { manifestIn, type Part } from "../../blobs/large/layout.ts";
 import type { Lifecycle } from "../../blobs/lifecycle.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import { tagsOf } from "../../blobs/tags.ts";
-import { emptyReply, type Reply } from "../../net/exchange.ts";
+import { deferrable, emptyReply, type Reply } from "../../net/exchange.ts";
 import { answerFrom, isWhole, NEEDS_WHOLE, withBytes } from "../../web/blob-body.ts";
 import { cacheHeadersOf, contentRangeOf } from "../../web/blob-headers.ts";
 import { conditionsOf, isNotModified, passesIfRange, rangeOf } from "../../web/conditions.ts";
 import { sendable } from "../../web/upload-headers.ts";
 import { addressOf, type Call, existingBucket, xmlReply } from "../call/call.ts";
-import { isPublicObject, mayListAnonymously } from "../call/public-access.ts";
+import { hasPublicAcl, mayList } from "../call/public-access.ts";
 import { checksumTree, checksumTypeOf } from "../protocol/checksums.ts";
-import { accessDenied, noSuchKey, S3Error } from "../protocol/errors.ts";
+import { noSuchKey, S3Error } from "../protocol/errors.ts";
 import { countIn } from "../protocol/request.ts";
 import { expirationOf } from "./expiration.ts";
 import { checkOffered, checksumHeadersOf, KEPT, replyHeadersOf, storedChecksumOf } from "./object-headers.ts";
@@ -36,23 +36,29 @@ export function getObject(call: Call): Reply | Promise<Reply> {
   // The rules come first, because the body of a cached blob is borrowed and cannot wait for them.
   const lifecycle = call.api.buckets.lifecycleHint<Lifecycle>(call.request.bucket);
   return lifecycle instanceof Promise
-    ? lifecycle.then((read) => serve(call, address, read))
+    ? lifecycle.then((read) => deferrable(serve(call, address, read)))
     : serve(call, address, lifecycle);
 }
 
 function serve(call: Call, address: Address, lifecycle: Lifecycle | undefined): Reply | Promise<Reply> {
-  return answerFrom(call.api, address, call.request.method === "HEAD", (found) =>
-    found && (call.signer || isPublicObject(call, found.head)) ? answer(call, found, lifecycle) : refuse(call),
-  );
+  const { permit, question } = call;
+  return answerFrom(call.api, address, call.request.method === "HEAD", (found) => {
+    question.blob = found?.head;
+    question.hasPublicAcl = found && hasPublicAcl(found.head);
+    return found && permit.allows(question) ? answer(call, found, lifecycle) : refuse(call, found !== undefined);
+  });
 }
 
-/** Chooses between NoSuchKey and AccessDenied, so that a private bucket does not reveal which keys it lacks. */
-async function refuse(call: Call): Promise<never> {
-  await existingBucket(call);
-  const { api, request, signer } = call;
-  if (signer || api.publicBuckets.has(request.bucket)) throw noSuchKey();
-  const mayKnow = (await mayListAnonymously(call)) && !(await api.blobs.read(addressOf(call), "none"));
-  throw mayKnow ? noSuchKey() : accessDenied();
+/** Chooses between NoSuchKey and AccessDenied, so that a private bucket does not reveal which keys it has. */
+async function refuse(call: Call, isThere: boolean, question = call.question): Promise<never> {
+  const { permit } = call;
+  const { bucket, name, blob } = question;
+  await existingBucket(call, bucket);
+  const wouldBeAllowed = permit.allows({ ...question, blob: undefined, hasPublicAcl: false });
+  const looksAbsent = isThere
+    ? wouldBeAllowed && typeof blob === "object" && blob.cookie !== ""
+    : wouldBeAllowed || (await mayList(call, { action: "ListBucket", bucket, name }));
+  throw looksAbsent ? noSuchKey().with({ Key: name as string }) : permit.refusalOf(question);
 }
 
 function answer(
@@ -78,8 +84,9 @@ function answer(
     const object = { headers: found.head.headers, blobBytes: summary.blobBytes, expiresMs: summary.expiresMs };
     Object.assign(headers, expirationOf(lifecycle, request.key, object, ageStartMsOf(summary, nowMs)));
   }
-  const tagCount = call.signer ? tagsOf(found.head).size : 0;
-  if (tagCount > 0) headers["x-amz-tagging-count"] = String(tagCount);
+  const tagCount = tagsOf(found.head).size;
+  if (tagCount > 0 && call.permit.allows({ ...call.question, action: "GetObjectTagging", hasPublicAcl: false }))
+    headers["x-amz-tagging-count"] = String(tagCount);
   if (part) headers["x-amz-mp-parts-count"] = String(summary.partCount);
   if (request.headers.get("x-amz-checksum-mode") === "ENABLED") {
     const whole = storedChecksumOf(found.head);
@@ -139,12 +146,12 @@ function selectPart(parts: Part[], number: number): Selection {
   return { startBytes, endBytes: startBytes + part.sizeBytes, isPartial: part.sizeBytes > 0, part };
 }
 
-/** Reads an object. Throws NoSuchKey or NoSuchBucket if it does not exist. */
-export async function readObject(call: Call, span: "all" | "none", key?: string, bucket?: string): Promise<ReadNeedle> {
-  const found = await call.api.blobs.read(addressOf(call, key, bucket), span);
-  if (found) return found;
-  await existingBucket(call, bucket);
-  throw noSuchKey().with({ Key: key ?? call.request.key });
+/** Reads the object that the question names, if that is allowed. Throws NoSuchKey or NoSuchBucket if it does not exist. */
+export async function readObject(call: Call, span: "all" | "none", question = call.question): Promise<ReadNeedle> {
+  const found = await call.api.blobs.read(addressOf(call, question.name as string, question.bucket), span);
+  const isCopySource = question !== call.question;
+  const asked = { ...question, blob: found?.head, hasPublicAcl: isCopySource && found && hasPublicAcl(found.head) };
+  return found && call.permit.allows(asked) ? found : refuse(call, found !== undefined, asked);
 }
 
 export async function getObjectAttributes(call: Call): Promise<Reply> {

@@ -18,7 +18,7 @@ import { type Description, type StoredBlob, UploadClosedError } from "../../blob
 import { etagOf, md5Of } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { limited } from "../../web/request-body.ts";
-import { addressOf, type Call, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call/call.ts";
+import { addressOf, type Call, checkStore, existingBucket, isoTime, OWNER, urlOf, xmlReply } from "../call/call.ts";
 import { checkAnnouncedMd5, Payload, smallBodyOf } from "../call/payload.ts";
 import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import {
@@ -69,6 +69,7 @@ async function openUpload(call: Call): Promise<{ upload: Upload; notes: Notes }>
 export async function createMultipartUpload(call: Call): Promise<Reply> {
   const { headers, bucket, key } = call.request;
   const notes: Notes = { description: descriptionOf(headers, requestedTagHeadersOf(call, headers)) };
+  checkStore(call, notes.description);
   const named = headers.get("x-amz-checksum-algorithm");
   const replyHeaders: Record<string, string> = {};
   if (named !== undefined) {

@@ -5,13 +5,14 @@
 
 import { Readable } from "node:stream";
 import { Busboy } from "@fastify/busboy";
+import { LATER } from "../../access/terms/question.ts";
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import { TAGGING, tagTextOf } from "../../blobs/tags.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { isForm } from "../../web/form-parts.ts";
 import { limited } from "../../web/request-body.ts";
-import { addressOf, type Call, existingBucket, urlOf, xmlReply } from "../call/call.ts";
+import { addressOf, type Call, checkCredential, existingBucket, urlOf, xmlReply } from "../call/call.ts";
 import { announcedMd5, checkAnnouncedMd5 } from "../call/payload.ts";
 import { MOST_OBJECT_TAGS, requestedTagHeadersOf, tagSetIn } from "../call/tag-sets.ts";
 import { badChecksum, checksumIn } from "../protocol/checksums.ts";
@@ -21,8 +22,9 @@ import { parseDocument } from "../protocol/xml.ts";
 import { withHashing } from "./copy-object.ts";
 import { expirationOfNew } from "./expiration.ts";
 import { checksumHeadersOf, descriptionOf, withChecksum } from "./object-headers.ts";
-import { checkPolicy, type SizeBounds } from "./post-policy.ts";
+import { checkPolicy, type SizeBounds, signerOfForm } from "./post-policy.ts";
 
+const ANY_SIZE: SizeBounds = { leastBytes: 0, mostBytes: Number.POSITIVE_INFINITY };
 const MOST_FIELDS = 100;
 const MOST_FIELD_BYTES = 20 * 1024;
 /**
@@ -134,22 +136,29 @@ async function* within(
   if (sizeBytes < leastBytes) throw new S3Error("EntityTooSmall", `The policy asks for at least ${leastBytes} bytes.`);
 }
 
-/** Stores the form's file. It checks access itself, by the form's policy. */
+/** Stores the form's file. It checks access itself, by the form's signature. A form without one is an anonymous upload. */
 export async function postObject(call: Call): Promise<Reply> {
   const { api, request } = call;
   await existingBucket(call);
   const { fields, filename, file } = await readForm(call);
   const key = fields.get("key")?.replaceAll(FILENAME_MARK, () => filename);
   if (!key) throw new S3Error("InvalidArgument", "Bucket POST must contain a field named 'key', before the file.");
-  const bounds = checkPolicy(fields.set("key", key).set("bucket", request.bucket), api.keys, api.blobs.time.nowMs());
+  fields.set("key", key).set("bucket", request.bucket);
+  await call.permit.renew();
+  const caller = await api.keys.withNewKeys(() => signerOfForm(fields, api.keys));
+  const permit = call.permit.of(caller);
+  checkCredential(permit);
+  const bounds = caller ? checkPolicy(fields, api.blobs.time.nowMs()) : ANY_SIZE;
 
   const headers = new Map(
     Array.from(fields, ([name, value]) => [name === "acl" ? "x-amz-acl" : name, Buffer.from(value).toString("latin1")]),
   );
+  permit.check({ action: "PutObject", bucket: request.bucket, name: key, headers, newTags: LATER });
   const tagging = fields.get("tagging");
   if (tagging)
     headers.set(TAGGING, tagTextOf(tagSetIn(parseDocument(Buffer.from(tagging), "Tagging"), MOST_OBJECT_TAGS)));
   const description = descriptionOf(headers, requestedTagHeadersOf(call, headers));
+  permit.checkStore(request.bucket, key, description.headers, headers);
   const [md5, announced] = [announcedMd5(fields), checksumIn(fields)];
   const { source: bytes, checksum } = withHashing(within(file, bounds), announced?.algorithm);
   const describe = (actual: string): Description => {

@@ -3,10 +3,12 @@
  * condition covers is refused, so whoever holds the form cannot add anything that the signer has not allowed.
  */
 
-import { hmac, isSameSignature, type Keys, wrongSignature } from "../auth/keys.ts";
+import { isSameSignature } from "../../access/signatures.ts";
+import type { Caller } from "../../access/terms/caller.ts";
+import { hmac, type Keys, wrongSignature } from "../auth/keys.ts";
 import { signatureV2 } from "../auth/signature-v2.ts";
 import { V4 } from "../auth/signature-v4.ts";
-import { accessDenied, S3Error } from "../protocol/errors.ts";
+import { S3Error } from "../protocol/errors.ts";
 import type { Fields } from "../protocol/request.ts";
 
 /** The fields that need no condition in the policy. */
@@ -25,11 +27,11 @@ function denied(reason: string): S3Error {
   return new S3Error("AccessDenied", `Invalid according to Policy: ${reason}`);
 }
 
-/** Checks the form's signature, and returns the policy that it signs. */
-function checkSignature(fields: Fields, keys: Keys): string {
+/** Checks the form's signature, and returns who has signed it. Undefined if it has none. */
+export function signerOfForm(fields: Fields, keys: Keys): Caller | undefined {
   const isV4 = fields.has("x-amz-credential") || fields.has("x-amz-signature");
   const names = isV4 ? ["x-amz-credential", "x-amz-signature", "policy"] : ["awsaccesskeyid", "signature", "policy"];
-  if (!names.some((name) => fields.has(name))) throw accessDenied();
+  if (!names.some((name) => fields.has(name))) return undefined;
   const [credential, signature, policy] = names.map((name) => {
     const value = fields.get(name);
     if (value === undefined) throw new S3Error("InvalidArgument", `Bucket POST must contain a field named '${name}'.`);
@@ -41,7 +43,7 @@ function checkSignature(fields: Fields, keys: Keys): string {
     ? hmac(keys.signingKeyOf(credential).key, policy).digest("hex")
     : signatureV2(keys.secretOf(credential), policy);
   if (!isSameSignature(signature, wanted)) throw wrongSignature();
-  return policy;
+  return keys.callerOf(isV4 ? keys.signingKeyOf(credential).accessKey : credential);
 }
 
 function conditionsIn(policy: string, nowMs: number): unknown[][] {
@@ -68,14 +70,14 @@ function conditionsIn(policy: string, nowMs: number): unknown[][] {
 }
 
 /**
- * Checks the form against its policy, and returns the sizes allowed for the file. `fields` must have lower-case names, and
+ * Checks a signed form against its policy, and returns the sizes allowed for the file. `fields` must have lower-case names, and
  * include the request's bucket.
  */
-export function checkPolicy(fields: Fields, keys: Keys, nowMs: number): SizeBounds {
+export function checkPolicy(fields: Fields, nowMs: number): SizeBounds {
   const bounds = { leastBytes: 0, mostBytes: Number.POSITIVE_INFINITY };
   const covered = new Set<string>();
   let failure: S3Error | undefined;
-  for (const condition of conditionsIn(checkSignature(fields, keys), nowMs)) {
+  for (const condition of conditionsIn(fields.get("policy") as string, nowMs)) {
     const [operator, first, second] = condition.map(String);
     const kind = condition.length === 3 ? operator.toLowerCase() : "";
     if (kind === "content-length-range" && /^\d+$/.test(first) && /^\d+$/.test(second)) {

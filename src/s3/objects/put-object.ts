@@ -6,7 +6,7 @@
 import type { Description } from "../../blobs/large/uploads.ts";
 import { etagOf } from "../../blobs/service/blob-service.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
-import { addressOf, type Call, existingBucket } from "../call/call.ts";
+import { addressOf, type Call, checkStore, existingBucket } from "../call/call.ts";
 import { checkAnnouncedMd5, Payload } from "../call/payload.ts";
 import { requestedTagHeadersOf } from "../call/tag-sets.ts";
 import { S3Error } from "../protocol/errors.ts";
@@ -28,6 +28,7 @@ export async function putObject(call: Call): Promise<Reply> {
   checkHasBody(call);
   const address = addressOf(call);
   const description = descriptionOf(request.headers, requestedTagHeadersOf(call, request.headers));
+  checkStore(call, description);
   const condition = writeConditionOf(request.headers);
   const payload = new Payload(call);
   const { sizeBytes } = payload;

@@ -1,6 +1,7 @@
 /** S3's error codes with their statuses, and the translation of Hayloft's own errors into them. */
 
 import { TooLargeError } from "../../../engine/errors.ts";
+import { MalformedPolicyError } from "../../access/policy/malformed.ts";
 import { UploadClosedError } from "../../blobs/large/uploads.ts";
 import { ClosedError } from "../../net/transport.ts";
 import { ConditionFailed } from "../../web/conditions.ts";
@@ -25,6 +26,7 @@ const STATUS = {
   InvalidTag: 400,
   InvalidURI: 400,
   KeyTooLongError: 400,
+  MalformedPolicy: 400,
   MalformedPOSTRequest: 400,
   MalformedTrailerError: 400,
   MalformedXML: 400,
@@ -98,9 +100,11 @@ export function s3ErrorOf(error: unknown): S3Error {
   if (error instanceof S3Error) return error;
   if (error instanceof UploadClosedError) return new S3Error("NoSuchUpload", error.message);
   if (error instanceof ConditionFailed) return conditionFailed(error.header, error.message);
+  if (error instanceof MalformedPolicyError) return new S3Error("MalformedPolicy", error.message);
   if (error instanceof ClosedError) return new S3Error("IncompleteBody", error.message);
   if (error instanceof TooLargeError) return new S3Error("EntityTooLarge", error.message);
   const { status, message, headers } = problemOf(error);
+  if (status === 401) return accessDenied();
   return new S3Error(CODE_OF_STATUS[status] ?? "InternalError", message, headers);
 }
 
@@ -127,7 +131,7 @@ export function notImplemented(what: string): S3Error {
 }
 
 export function accessDenied(): S3Error {
-  return new S3Error("AccessDenied", "Access Denied. Sign the request with a key from the server's --s3-keys-file.");
+  return new S3Error("AccessDenied", "Access Denied. Sign the request with a key that is allowed to do this.");
 }
 
 export function noSuchKey(): S3Error {

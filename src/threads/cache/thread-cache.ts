@@ -18,7 +18,7 @@ export function serveCacheOn(front: Front, setup: CacheSetup, droppedLogLines: (
     cache: new BlobCache({ copies, counts, upstreams, sizeBytes, maxStaleMs, nowMs: processTimeMs }),
     counts,
     upstreams,
-    access: front.access,
+    tokens: front.tokens,
     windows: front.door.windows,
     droppedLogLines,
   });

@@ -45,7 +45,7 @@ export function ownerCallsOf(
   line: Line<ThreadCalls>,
   sendConditions: () => void,
 ): OwnerCalls {
-  const { source, spools } = host;
+  const { source, spools, ruleKeeper } = host;
   const opened = new Map<Handle, Opened>();
   const readings = new Map<number, () => void>();
   let lastHandle = 0;
@@ -101,6 +101,9 @@ export function ownerCallsOf(
       await source.learnTime?.();
       sendConditions();
     },
+    rulesNewerThan: (stamp) => ruleKeeper.newerThan(stamp),
+    rulesKnownAfter: (stamp) => ruleKeeper.knownAfter(stamp),
+    changeRules: (change) => ruleKeeper.change(change),
     lacksFiles: (bucket) => host.blobs.lacksFiles(bucket),
     beginReading({ upload, reading }) {
       readings.set(reading, source.readers.add(upload));

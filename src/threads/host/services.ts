@@ -1,3 +1,4 @@
+import type { RuleBook } from "../../access/rules/rule-book.ts";
 import type { Storage } from "../../blobs/storage.ts";
 import type { HostApi } from "../../http/host-api.ts";
 import { nativeService } from "../../http/server.ts";
@@ -9,13 +10,15 @@ import type { HostSetup } from "./calls.ts";
 export function serveHostOn(
   front: Front,
   storage: Storage & { traffic: Traffic },
+  book: RuleBook,
   host: HostApi,
   { s3Domains: domains, publicBuckets }: Pick<HostSetup, "s3Domains" | "publicBuckets">,
 ): void {
-  const { door, access, keys } = front;
+  const { door, tokens, keys } = front;
+  const authority = { tokens, book, time: storage.blobs.time, publicBuckets: new Set(publicBuckets) };
   front.serviceOf = async (name) => {
-    if (name === "native") return nativeService(storage, host, access, door.windows);
+    if (name === "native") return nativeService(storage, host, authority, door.windows);
     const { s3Service } = await import("../../s3/server.ts");
-    return s3Service(storage, door.windows, { keys, domains, publicBuckets });
+    return s3Service(storage, door.windows, { keys, domains, authority });
   };
 }

@@ -7,6 +7,7 @@ import { StoreTime } from "../../../engine/time/store-time.ts";
 import { StoreView } from "../../../engine/views/store-view.ts";
 import { WarmView } from "../../../engine/views/warm-view.ts";
 import { HealthyReads } from "../../../engine/warm/healthy-reads.ts";
+import { RuleBook, type RuleSource } from "../../access/rules/rule-book.ts";
 import { type SpoolFile, Spools } from "../../blobs/service/spool.ts";
 import { storageOf } from "../../blobs/storage.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
@@ -79,6 +80,7 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   serveHostOn(
     front,
     { ...storage, traffic: new Traffic(setup.traffic) },
+    new RuleBook(ruleSourceOver(line), systemClock),
     hostApiOver(line, new Int32Array(setup.aliveUntil), answerQuickly),
     setup,
   );
@@ -105,6 +107,14 @@ function replicaOf(
     read: (address, span, fetch = shards.fetcherFor(known?.standing)) => view.read(address, span, fetch),
     isLikelyWarm: (address) => view.isLikelyWarm(address),
     readRange: (range) => warm.readRange(range),
+  };
+}
+
+function ruleSourceOver(line: Line<OwnerCalls>): RuleSource {
+  return {
+    newerThan: (stamp) => line.call("rulesNewerThan", stamp),
+    knownAfter: (stamp) => line.call("rulesKnownAfter", stamp),
+    change: (change) => line.call("changeRules", change),
   };
 }
 

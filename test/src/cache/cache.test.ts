@@ -99,7 +99,8 @@ test("a blob that it holds still takes its cookie and a token", async () => {
 test("misses that come together in one thread make one fetch", async () => {
   const answering = Promise.withResolvers();
   let fetches = 0;
-  const fetch = async () => {
+  const fetch = async ({ url }) => {
+    if (!url.includes("/blobs/")) return new Response(null, { status: 404 });
     fetches++;
     await answering.promise;
     return new Response("x");

@@ -407,7 +407,10 @@ test("/openapi.json describes every route, with each path's parameters", async (
   const { paths } = await list("/openapi.json");
   const routes = Object.entries(paths).map(([path, item]) => `${Object.keys(item).sort()} ${path}`);
   expect(routes.sort()).toEqual([
+    "delete /admin/keys/{name}",
     "delete,get,head,put /blobs/{bucket}/{name}",
+    "get /access",
+    "get /access/edition",
     "get /admin/inspect",
     "get /buckets",
     "get /export/{bucket}",
@@ -416,7 +419,9 @@ test("/openapi.json describes every route, with each path's parameters", async (
     "get /openapi.json",
     "get /readyz",
     "get /status",
+    "get,post /admin/keys",
     "get,post /blobs/{bucket}",
+    "get,post /links/{bucket}/{name}",
     "post /admin/merge",
     "post /admin/recover",
     "post /admin/upgrade",

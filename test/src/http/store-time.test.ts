@@ -1,12 +1,12 @@
 /** Both APIs go by the store's time, as on a member whose own clock is wrong. Here the store is ten years from the system's clock. */
 import { afterEach, describe, expect, test } from "bun:test";
 import { createPresignedPost } from "@aws-sdk/s3-presigned-post";
+import { Tokens } from "../../../src/access/tokens.ts";
 import { hostApiOf } from "../../../src/http/host-api.ts";
 import { nativeService } from "../../../src/http/server.ts";
 import { FrontDoor } from "../../../src/net/front-door.ts";
 import { Keys } from "../../../src/s3/auth/keys.ts";
 import { s3Service } from "../../../src/s3/server.ts";
-import { Access } from "../../../src/web/access.ts";
 import { Traffic } from "../../../src/web/traffic.ts";
 import { CrashableDisk } from "../../support/crashable-disk.ts";
 import { FakeClock, openMemoryHost } from "../../support/memory-host.ts";
@@ -23,14 +23,15 @@ describe.each([10, -10])("%i years from the system's clock", (years) => {
     host.traffic = new Traffic();
     const door = new FrontDoor({ log: host.store.log });
     const keys = new Keys(new Map([[KEY.accessKeyId, KEY.secretAccessKey]]));
+    const authority = { tokens: new Tokens({}), book: host.book, time: host.blobs.time, publicBuckets: new Set() };
     const services = [
       nativeService(
         host,
         hostApiOf(host, () => undefined),
-        new Access({ publicBuckets: [] }),
+        authority,
         door.windows,
       ),
-      await s3Service(host, door.windows, { keys, publicBuckets: [], domains: [] }),
+      await s3Service(host, door.windows, { keys, authority, domains: [] }),
     ];
     servers.push(...services.map((service) => door.listen({ hostname: "127.0.0.1", port: 0 }, "", service)));
     return servers.map(({ url }) => url);

@@ -76,6 +76,11 @@ export class TooLargeError extends InputError {
   override readonly name: string = "TooLargeError";
 }
 
+/** A write would take its bucket past its quota. Nothing of it has been stored. */
+export class QuotaError extends StoreError {
+  override readonly name: string = "QuotaError";
+}
+
 export class CancelledError extends StoreError {
   override readonly name: string = "CancelledError";
 }
@@ -144,6 +149,7 @@ const KINDS = {
   WarmLossError,
   NotHeldError,
   ReadOnlyError,
+  QuotaError,
   StoreError,
 };
 

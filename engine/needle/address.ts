@@ -76,6 +76,11 @@ export function idOf({ bucket, name, alt }: BlobName): AddressId {
   return `${bucket}\0${nameBytes}\0${checkedPart(alt, "The alternate key", MAX_ALT_BYTES)}`;
 }
 
+/** The bucket of a blob's id. */
+export function bucketIn(id: AddressId): string {
+  return id.slice(0, id.indexOf("\0"));
+}
+
 export function nameOf(id: AddressId): BlobName {
   const nameAt = id.indexOf("\0") + 1;
   const altAt = id.lastIndexOf("\0") + 1;

@@ -4,7 +4,7 @@
  * Blobs that expire are kept in rows of their own, by the time at which they stop counting. That time depends only on the needle,
  * so an overwrite or a delete can take a blob out of the very row to which it was added.
  */
-import { isInner } from "../needle/address.ts";
+import { bucketIn, isInner } from "../needle/address.ts";
 import { timeMsOf } from "../needle/stamp.ts";
 import { isTombstone, type NamedSummary } from "../needle/summary.ts";
 
@@ -34,7 +34,7 @@ function untilMsOf({ expiresMs, stamp }: NamedSummary): number {
 export function rowOf(needle: NamedSummary): UsageRow | undefined {
   const { id } = needle;
   if (isTombstone(needle) || isInner(id)) return undefined;
-  return [id.slice(0, id.indexOf("\0")), untilMsOf(needle), 1, needle.blobBytes];
+  return [bucketIn(id), untilMsOf(needle), 1, needle.blobBytes];
 }
 
 export function isCounting([, untilMs]: UsageRow, nowMs: number): boolean {

@@ -27,6 +27,8 @@ import type { Tree } from "../fallback/tree.ts";
 import { type HostReport, hostReportOf } from "../health/host-report.ts";
 import { KnownDamage } from "../health/known-damage.ts";
 import { Operations } from "./operations/operations.ts";
+import { withQuotas } from "./quota/quota-source.ts";
+import { type Quotas, quotasIn } from "./quota/quotas.ts";
 import { absentGroupsOf } from "./standalone/read-only.ts";
 import { Standalone } from "./standalone/standalone.ts";
 import { Sweeper } from "./upkeep/sweeper.ts";
@@ -85,9 +87,16 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     storageOf(store, topology.blobs, spools, encoding),
     surroundings.trees ?? new Map(),
   );
-  const source = withFallbacks(topology.blobs, migrations, store.identity.groups);
+  // Every thread gets its rules from the keeper, so these are at least as new as those by which a request was let in.
+  const quotas = (): Quotas => quotasIn(ruleKeeper.known);
+  const source = withQuotas(withFallbacks(topology.blobs, migrations, store.identity.groups), {
+    store,
+    topology,
+    quotas,
+  });
   const storage = storageOf(store, source, spools, encoding);
   const ruleKeeper = new RuleKeeper(store, storage.blobs, encoding.formatOf);
+  const book = new RuleBook(ruleKeeper, store.clock);
   await ruleKeeper.load();
   const { jobs } = loops;
   const sweeper = new Sweeper(storage);
@@ -108,11 +117,13 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     source,
     ...storage,
     ruleKeeper,
-    book: new RuleBook(ruleKeeper, store.clock),
+    book,
     operations: new Operations({
       store,
       topology,
       blobs: storage.blobs,
+      book,
+      quotas,
       sweeper,
       warm,
       jobs,

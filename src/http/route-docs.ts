@@ -91,6 +91,16 @@ function job(operationId: keyof typeof JOB_QUERIES, summary: string, description
   return route(operationId, summary, { 200: answer(lines, "application/x-ndjson", text) }, { description, parameters });
 }
 
+const limit = { ...integer, nullable: true };
+const USAGE = { blobs: integer, bytes: integer, quota_bytes: limit, quota_blobs: limit };
+const incomplete = { type: "boolean", description: "Present if some counts are unknown." };
+
+function quotaRoute(operationId: string, summary: string, rest: object = {}): object {
+  const schema = object({ name: text, ...USAGE, usage_incomplete: incomplete }, ["usage_incomplete"]);
+  const responses = { 200: answer("The bucket's usage and quota.", "application/json", schema) };
+  return route(operationId, summary, responses, { parameters: [bucket], ...rest });
+}
+
 export const DOCS = {
   put: route(
     "putBlob",
@@ -192,11 +202,27 @@ export const DOCS = {
       200: answer(
         "Up to 1,000.",
         "application/json",
-        object({ buckets: array(text), next: { type: "string", nullable: true } }),
+        object(
+          {
+            buckets: array(text),
+            next: { type: "string", nullable: true },
+            usage: { type: "object", additionalProperties: object(USAGE) },
+            usage_incomplete: incomplete,
+          },
+          ["usage_incomplete"],
+        ),
       ),
     },
     { parameters: [parameter("query", "after", "The `next` of the page before.")] },
   ),
+  getQuota: quotaRoute("getQuota", "Show what a bucket holds, and its quota"),
+  putQuota: quotaRoute("putQuota", "Replace a bucket's quota", {
+    requestBody: {
+      required: true,
+      content: { "application/json": { schema: object({ bytes: limit, blobs: limit }, ["bytes", "blobs"]) } },
+    },
+  }),
+  deleteQuota: quotaRoute("deleteQuota", "Remove a bucket's quota"),
   export: route(
     "exportBucket",
     "Read a whole bucket",

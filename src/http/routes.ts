@@ -20,6 +20,7 @@ import type { BlobApi } from "./blob-api.ts";
 import type { HostApi, HostRoute } from "./host-api.ts";
 import { listBuckets } from "./list-buckets.ts";
 import { peerRoute } from "./peer-route.ts";
+import { QUOTA_PATH, quotaRoute } from "./quota-routes.ts";
 import { listBlobs, readBlob } from "./read-blob.ts";
 import { DOCS, describe } from "./route-docs.ts";
 import { Transfers } from "./transfer-routes.ts";
@@ -94,6 +95,11 @@ export function createRoutes(host: HostApi, api: BlobApi): Routes {
       POST: route("Administer", createKey.bind(null, api), ACCESS_DOCS.createKey),
     },
     [KEY_PATH]: { DELETE: route("Administer", deleteKey.bind(null, api), ACCESS_DOCS.deleteKey) },
+    [QUOTA_PATH]: {
+      GET: route("Administer", quotaRoute.bind(null, host, api), DOCS.getQuota),
+      PUT: route("Administer", quotaRoute.bind(null, host, api), DOCS.putQuota),
+      DELETE: route("Administer", quotaRoute.bind(null, host, api), DOCS.deleteQuota),
+    },
     [PEER_PATH]: { POST: route("Administer", peerRoute(host)) },
     "/healthz": { GET: open(ofHost("health"), DOCS.health) },
     "/readyz": { GET: open(ofHost("readiness"), DOCS.ready) },

@@ -14,6 +14,7 @@ import { Problem, replyToError } from "../web/problem.ts";
 import { bucketOf, isBlobPath, isClientPath, targetOf } from "../web/request-target.ts";
 import type { Traffic } from "../web/traffic.ts";
 import type { HostApi } from "./host-api.ts";
+import { QUOTA_PATH } from "./quota-routes.ts";
 import { BLOB_PATH, createRoutes, KEY_PATH, LINK_PATH, type Need } from "./routes.ts";
 
 const OF_BUCKET = /^\/(blobs|batch|import|export)\/[^/]+\/?$/;
@@ -26,6 +27,7 @@ function patternOf(method: string, path: string): string {
   if ((method === "PUT" || method === "DELETE") && isBlobPath(`${path}.`)) return BLOB_PATH;
   if (/^\/links\/[^/]+\/./.test(path)) return LINK_PATH;
   if (/^\/admin\/keys\/[^/]+$/.test(path)) return KEY_PATH;
+  if (/^\/admin\/quotas\/[^/]+$/.test(path)) return QUOTA_PATH;
   const kind = OF_BUCKET.exec(path)?.[1];
   return kind ? `/${kind}/{bucket}` : path.replace(/(?<=.)\/$/, "");
 }

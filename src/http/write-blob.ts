@@ -17,7 +17,7 @@ import type { Fields } from "../net/syntax.ts";
 import { checkWriteConditions, conditionsOf } from "../web/conditions.ts";
 import { FORM_LIMIT, type FormPart, formPartsOf, isForm, likelyPartsIn } from "../web/form-parts.ts";
 import { Problem } from "../web/problem.ts";
-import { BLOB_LIMIT, limited, withBody } from "../web/request-body.ts";
+import { ARRIVED_BYTES, BLOB_LIMIT, limited, withBody } from "../web/request-body.ts";
 import { blobNameOf, type Query, queryOf, type RequestTarget } from "../web/request-target.ts";
 import {
   checkMd5,
@@ -61,6 +61,8 @@ async function storeBody({ blobs, large, spools }: BlobApi, request: Request, in
   const sizeBytes = request.body.lengthBytes;
   if (headers.ttlSeconds !== undefined) await blobs.learnTime();
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
+    // A small body is here already, unless its client waits to be asked for it.
+    if (sizeBytes > ARRIVED_BYTES || request.body.isHeldBack) await blobs.checkRoom({ address, sizeBytes });
     return withBody(spools, request.body, BLOB_LIMIT, async (body) => {
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
       const result = resultOf(upload);

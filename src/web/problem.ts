@@ -11,6 +11,7 @@ import {
   DiskError,
   InputError,
   NotHeldError,
+  QuotaError,
   ReadOnlyError,
   RefusedError,
   TooLargeError,
@@ -57,7 +58,7 @@ export function problemOf(error: unknown): Problem {
   if (error instanceof BusyError || error instanceof CancelledError || error instanceof RefusedError) {
     return new Problem(503, `${error.message} Try again in a moment.`, RETRY_SOON);
   }
-  if (error instanceof ReadOnlyError) return new Problem(403, error.message);
+  if (error instanceof ReadOnlyError || error instanceof QuotaError) return new Problem(403, error.message);
   if (error instanceof NotHeldError) return new Problem(500, error.message);
   if (error instanceof WarmLossError)
     return new Problem(500, `${error.message} Run hayloft recover, or write the blob again.`);

@@ -44,6 +44,11 @@ export class RuleKeeper implements RuleSource {
     this.#formatOf = formatOf;
   }
 
+  /** The newest edition that this host has seen. */
+  get known(): Edition {
+    return this.#known;
+  }
+
   /** Takes the newest of the disks' copies. */
   async load(): Promise<void> {
     const { disk, drives, stamps } = this.#store;

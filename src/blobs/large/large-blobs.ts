@@ -37,7 +37,8 @@ export class LargeBlobs {
   }
 
   /** Stores a blob as one needle if it fits, and otherwise in pieces. The blob changes only once all of it is synced. */
-  put(blob: IncomingBlob): Promise<StoredBlob> {
+  async put(blob: IncomingBlob): Promise<StoredBlob> {
+    await this.#blobs.checkRoom({ address: blob.address, sizeBytes: blob.sizeBytes ?? 0 });
     return this.#spools.with(blob.source, async (spool) =>
       (blob.sizeBytes ?? 0) > MAX_BODY_BYTES || (await spool.fill(MAX_BODY_BYTES + 1))
         ? this.#putInPieces(blob, spool)

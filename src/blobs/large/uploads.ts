@@ -6,7 +6,7 @@
 
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { encodeCbor } from "../../../engine/disk/file-header.ts";
-import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import { BusyError, keepFailure, QuotaError, StoreError } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import { type BlobContent, checkContent, type Metadata } from "../../../engine/needle/needle.ts";
 import { MANIFEST } from "../../../engine/needle/summary.ts";
@@ -78,9 +78,19 @@ export class Uploads {
     return record.value;
   }
 
-  /** Stores one part. `check` is called once all of the part has arrived, and may throw to refuse it. */
-  async putPart(upload: Upload, number: number, source: Bytes, check: (part: Part) => Part): Promise<Part> {
+  /** Stores one part. `check` is called once all of the part has arrived, and may throw to refuse it.
+   * `sizeBytes` is given if it is known in advance. */
+  async putPart(
+    upload: Upload,
+    number: number,
+    source: Bytes,
+    check: (part: Part) => Part,
+    sizeBytes?: number,
+  ): Promise<Part> {
+    const incoming = { address: this.#blobs.addressOf(upload.owner), part: { upload: upload.id, number } };
+    if (sizeBytes !== undefined) await this.#blobs.checkRoom({ ...incoming, sizeBytes });
     const part = check(await this.#spools.with(source, (spool) => writePieces(this.#blobs, upload, number, spool)));
+    if (sizeBytes === undefined) await this.#blobs.checkRoom({ ...incoming, sizeBytes: part.sizeBytes });
     await this.#blobs.write([recordWrite(this.#blobs.addressOf(partRecordId(upload, number)), part)]);
     await this.notesOf(upload);
     return part;
@@ -138,7 +148,7 @@ export class Uploads {
           throw new BusyError("The store answers too slowly.");
         await write().catch((error) => {
           // The manifest may yet arrive somewhere, so the claim has to stay.
-          isInDoubt = error instanceof StoreError;
+          isInDoubt = error instanceof StoreError && !(error instanceof QuotaError);
           throw error;
         });
       });

@@ -27,7 +27,7 @@ import { isLive, type NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
 import type { StoreTime } from "../../../engine/time/store-time.ts";
 import { uploadBuffers } from "../../net/upload-buffers.ts";
-import type { AddressedWrite, Amendment, BlobSource, ListedBatch, WriteCondition } from "./blob-source.ts";
+import type { AddressedWrite, Amendment, BlobSource, Incoming, ListedBatch, WriteCondition } from "./blob-source.ts";
 import { type Folders, firstOfEachFolder, folderIn, skipOf } from "./folders.ts";
 import { pageTokenOf, startAfter } from "./page-token.ts";
 import type { WriteEncoder } from "./write-encoding.ts";
@@ -129,6 +129,11 @@ export class BlobService {
     for (const { content } of writes) if (content) checkContent(content);
     const encoding = this.#encoder.encode(writes);
     return encoding?.then((encoded) => this.#source.write(encoded, condition)) ?? this.#source.write(writes, condition);
+  }
+
+  /** See {@link BlobSource.checkRoom}. */
+  checkRoom(incoming: Incoming): Promise<void> | undefined {
+    return this.#source.checkRoom?.(incoming);
   }
 
   /** Frees a body from a `Spool` whose write has succeeded, where that is safe. The caller must not use it again. */

@@ -34,6 +34,13 @@ export interface SourceWrite {
   content: AddressedWrite["content"] | { needle: EncodedNeedle; expiresMs: number };
 }
 
+/** A blob, or one part of a multipart upload, whose size is known before its bytes. */
+export interface Incoming {
+  address: Address;
+  sizeBytes: number;
+  part?: { upload: string; number: number };
+}
+
 export interface EncodedWrite extends EncodedNeedle {
   address: Address;
 }
@@ -75,6 +82,8 @@ export interface BlobSource {
   /** The body is the caller's alone: a source must not keep it, or give it to two callers. See read-buffers.ts. */
   read(address: Address, span: Span): Promise<ReadNeedle | undefined>;
   write(writes: readonly SourceWrite[], condition?: WriteCondition): Promise<void>;
+  /** Fails if the bucket's quota has no room for the blob now. It reserves nothing, and returns undefined if there is no quota. */
+  checkRoom?(incoming: Incoming): Promise<void> | undefined;
   /**
    * Reads the needle from every replica, and fails unless all of them answer. A blob counts as expired only by the time that
    * has surely been reached. So a blob that none of them has is gone for good.

@@ -17,6 +17,7 @@ import { CLUSTER_COMMANDS } from "./cluster-commands.ts";
 import { type CommandSpec, TARGET } from "./command-spec.ts";
 import { runInspectCommand } from "./inspect-command.ts";
 import { KEY_COMMANDS } from "./key-commands.ts";
+import { runQuotaCommand } from "./quota-command.ts";
 import { runExportCommand, runImportCommand } from "./transfer-commands.ts";
 
 function runJob<Answer>(
@@ -174,6 +175,14 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
       const status = await withTarget(settings, "read", ({ operations }) => operations.status());
       return report(settings, status, statusLines, status.problems.length === 0);
     },
+  },
+  {
+    usage: "quota <bucket>",
+    summary: "show what a bucket holds, or set or remove its quota",
+    examples: `# Limit a bucket. This replaces both limits of any earlier quota.
+hayloft quota photos --bytes 50GB --blobs 1000000 --server http://127.0.0.1:7070`,
+    flags: ["bytes", "blobs", "none", ...TARGET],
+    run: runQuotaCommand,
   },
   {
     usage: "inspect <what>",

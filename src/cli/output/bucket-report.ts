@@ -20,10 +20,16 @@ function quotaText({ blobs, bytes, quota_blobs: mostBlobs, quota_bytes: mostByte
 export function bucketLines(
   { buckets = [], more_buckets: hasMore, usage_incomplete }: BucketsStatus,
   most: number,
+  withoutQuota = "",
 ): string[] {
   const rows = buckets
     .slice(0, most)
-    .map((bucket) => [bucket.name, counted(bucket.blobs, "blob"), formatBytes(bucket.bytes), quotaText(bucket)]);
+    .map((bucket) => [
+      bucket.name,
+      counted(bucket.blobs, "blob"),
+      formatBytes(bucket.bytes),
+      quotaText(bucket) || withoutQuota,
+    ]);
   const more = buckets.length - rows.length;
   return [
     ...table(rows),

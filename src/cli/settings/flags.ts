@@ -53,6 +53,9 @@ export const FLAGS = {
   listen: valued("HOST:PORT", parseListen, "where to serve (default: 127.0.0.1:7070, and :7080 for a cache)"),
   groups: valued("N", wholeNumber(1, MAX_GROUPS), "groups of a new store (default: 64)"),
   chunks: valued("N", wholeNumber(1, MAX_CHUNKS), "chunks in each version of a new store (default: 12)"),
+  bytes: valued("SIZE", parseBytes, "how much the bucket may hold (default: no limit)"),
+  blobs: valued("N", wholeNumber(0), "how many blobs the bucket may hold (default: no limit)"),
+  none: toggle("remove the bucket's quota"),
   "merge-files": valued(
     "N",
     wholeNumber(1),

@@ -6,9 +6,11 @@
 import { randomUUID } from "node:crypto";
 import { BusyError, DamageError, InputError, StoreError } from "../../../engine/errors.ts";
 import type { BlobName } from "../../../engine/needle/address.ts";
+import type { Amount } from "../../../engine/usage/bucket-usage.ts";
 import type { CreatedKey, KeyOperations, KeyRequest, ListedKey } from "../../access/store-keys.ts";
 import type { ListQuery, Page } from "../../blobs/service/blob-service.ts";
 import type { Credentials } from "../../cluster/wire/link.ts";
+import type { QuotaAnswer } from "../../host/operations/bucket-status.ts";
 import type { BlobInspection } from "../../host/operations/inspect.ts";
 import type {
   HostOperations,
@@ -47,6 +49,12 @@ export class RemoteHost implements HostOperations, ImportTarget, KeyOperations {
 
   status(): Promise<Status> {
     return this.#json("GET", "/status");
+  }
+
+  quota(bucket: string, quota?: Partial<Amount> | null): Promise<QuotaAnswer> {
+    const path = `/admin/quotas/${bucket}`;
+    if (!quota) return this.#json(quota === null ? "DELETE" : "GET", path);
+    return this.#json("PUT", path, { body: JSON.stringify(quota), headers: { "content-type": "application/json" } });
   }
 
   merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer> {

@@ -22,12 +22,14 @@ import {
 import type { BlobName } from "../../../engine/needle/address.ts";
 import { reclaim } from "../../../engine/space.ts";
 import type { Store } from "../../../engine/store.ts";
+import type { Amount } from "../../../engine/usage/bucket-usage.ts";
 import { parseCode } from "../../../engine/warm/code/reed-solomon.ts";
 import { type DamageReport, MOST_LISTED } from "../../../recovery/check/report.ts";
 import { bytesToVerify, groupsOf, type VerifyOptions, verify } from "../../../recovery/check/verify.ts";
 import type { MergedGroup, MergeOrder } from "../../../recovery/peers/merged-group.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { verifyWarm } from "../../../recovery/warm/check-warm.ts";
+import type { RuleBook } from "../../access/rules/rule-book.ts";
 import type { JobBoard } from "../../background/job-board.ts";
 import { deleteBrokenBlobs } from "../../blobs/large/broken-blobs.ts";
 import type { BlobService } from "../../blobs/service/blob-service.ts";
@@ -35,10 +37,11 @@ import type { Topology } from "../../cluster/topology.ts";
 import type { Migration } from "../../fallback/migration.ts";
 import type { HostReport } from "../../health/host-report.ts";
 import { warmStatusOf } from "../../health/warm-status.ts";
+import type { Quotas } from "../quota/quotas.ts";
 import { hasWorkToMerge } from "../standalone/standalone.ts";
 import type { Sweeper } from "../upkeep/sweeper.ts";
 import type { WarmUpkeep } from "../upkeep/warm-upkeep.ts";
-import { type BucketsStatus, bucketsStatusOf } from "./bucket-status.ts";
+import { answerQuota, type BucketsStatus, bucketsStatusOf, type QuotaAnswer } from "./bucket-status.ts";
 import { estimateLoss, forgetDisk } from "./forget-disk.ts";
 import { givenUpIn } from "./given-up.ts";
 import { type BlobInspection, inspectBlob } from "./inspect.ts";
@@ -91,6 +94,8 @@ export interface HostParts {
   store: Store;
   topology: Topology;
   blobs: BlobService;
+  book: RuleBook;
+  quotas(): Quotas;
   sweeper: Sweeper;
   warm: WarmUpkeep;
   jobs: JobBoard;
@@ -126,7 +131,11 @@ export class Operations implements HostOperations {
 
   /** What the buckets of these names hold, or else the largest ones. */
   usage(names?: readonly string[]): Promise<BucketsStatus> {
-    return bucketsStatusOf(this.#topology, names);
+    return bucketsStatusOf(this.#topology, this.#parts.quotas(), names);
+  }
+
+  quota(bucket: string, quota?: Partial<Amount> | null): Promise<QuotaAnswer> {
+    return answerQuota(this.#parts.book, this, bucket, quota);
   }
 
   async inspect(name: BlobName): Promise<BlobInspection> {

@@ -1,9 +1,11 @@
 /** The requests and answers of the operator's commands. They are sent as JSON, which is why their fields are in snake case. */
 
 import type { BlobName } from "../../../engine/needle/address.ts";
+import type { Amount } from "../../../engine/usage/bucket-usage.ts";
 import type { DamagedFile, LostBlob } from "../../../recovery/check/report.ts";
 import type { RepairStep } from "../../../recovery/repair.ts";
 import type { UpgradedHost } from "../../cluster/upgrade.ts";
+import type { QuotaAnswer } from "./bucket-status.ts";
 import type { BlobInspection } from "./inspect.ts";
 import type { Status } from "./status.ts";
 
@@ -132,6 +134,8 @@ export interface UpgradeAnswer {
 export interface HostOperations {
   status(): Promise<Status>;
   inspect(name: BlobName): Promise<BlobInspection>;
+  /** Shows a bucket, after replacing its quota if one is given. Null removes the quota. */
+  quota(bucket: string, quota?: Partial<Amount> | null): Promise<QuotaAnswer>;
   merge(request: MergeRequest, watcher: Watcher): Promise<MergeAnswer>;
   verify(request: VerifyRequest, watcher: Watcher): Promise<VerifyAnswer>;
   recover(request: RecoverRequest, watcher: Watcher): Promise<RecoverAnswer>;

@@ -103,10 +103,16 @@ export async function uploadPart(call: Call): Promise<Reply> {
       "InvalidRequest",
       `The upload was started with ${notes.algorithm}, and the part has another checksum.`,
     );
-  const part = await call.api.large.uploads.putPart(upload, number, payload.stream(), (written) => {
-    checkAnnouncedMd5(payload.md5, written.md5);
-    return { ...written, checksum };
-  });
+  const part = await call.api.large.uploads.putPart(
+    upload,
+    number,
+    payload.stream(),
+    (written) => {
+      checkAnnouncedMd5(payload.md5, written.md5);
+      return { ...written, checksum };
+    },
+    payload.sizeBytes,
+  );
   return emptyReply(200, {
     etag: etagOf(part),
     ...(checksum && { [CHECKSUM_PREFIX + checksum.algorithm]: checksum.value }),

@@ -1,6 +1,6 @@
 /** S3's error codes with their statuses, and the translation of Hayloft's own errors into them. */
 
-import { TooLargeError } from "../../../engine/errors.ts";
+import { QuotaError, TooLargeError } from "../../../engine/errors.ts";
 import { MalformedPolicyError } from "../../access/policy/malformed.ts";
 import { UploadClosedError } from "../../blobs/large/uploads.ts";
 import { ClosedError } from "../../net/transport.ts";
@@ -37,6 +37,7 @@ const STATUS = {
   AccessDenied: 403,
   AccessForbidden: 403,
   InvalidAccessKeyId: 403,
+  QuotaExceeded: 403,
   RequestTimeTooSkewed: 403,
   SignatureDoesNotMatch: 403,
   NoSuchBucket: 404,
@@ -103,6 +104,7 @@ export function s3ErrorOf(error: unknown): S3Error {
   if (error instanceof MalformedPolicyError) return new S3Error("MalformedPolicy", error.message);
   if (error instanceof ClosedError) return new S3Error("IncompleteBody", error.message);
   if (error instanceof TooLargeError) return new S3Error("EntityTooLarge", error.message);
+  if (error instanceof QuotaError) return new S3Error("QuotaExceeded", error.message);
   const { status, message, headers } = problemOf(error);
   if (status === 401) return accessDenied();
   return new S3Error(CODE_OF_STATUS[status] ?? "InternalError", message, headers);

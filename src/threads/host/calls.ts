@@ -10,7 +10,7 @@ import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { News, Publication } from "../../../engine/views/publisher.ts";
 import type { WarmPlaces } from "../../../engine/views/warm-publisher.ts";
 import type { Edition, RuleChange } from "../../access/rules/stored-rules.ts";
-import type { Delimiter } from "../../blobs/service/blob-source.ts";
+import type { Delimiter, Incoming } from "../../blobs/service/blob-source.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
 import type { BucketsStatus } from "../../host/operations/bucket-status.ts";
 import type { HostRoute } from "../../http/host-api.ts";
@@ -70,6 +70,7 @@ export interface OwnerCalls {
    * as one character. Returns false if the condition has refused.
    */
   write(args: { places: string; condition?: Handle } & Blobs): Promise<boolean>;
+  checkRoom(incoming: Incoming): Promise<void>;
   /** With a delimiter, the listing skips the rest of a folder after a needle that is live at `nowMs`. */
   list(args: { range: IdRange; expected: number; delimiter?: Delimiter; nowMs: number }): Handle;
   /** The next item of a listing or of a reply's body, or undefined at its end. */

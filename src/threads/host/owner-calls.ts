@@ -83,6 +83,7 @@ export function ownerCallsOf(
         throw error;
       }
     },
+    checkRoom: async (incoming) => source.checkRoom?.(incoming),
     list({ range, expected, delimiter, nowMs }) {
       const skipping = delimiter && { ...delimiter, skip: skipOf((id) => folderIn(id, delimiter), nowMs) };
       return cursorOf(source.list(range, expected, skipping));

@@ -2,7 +2,7 @@
  * The `BlobSource` of a serving thread. It reads from the thread's view of the store, and in a cluster asks a second replica itself.
  * It encodes writes, and sends them to the owner for their stamps. Listings, and the reads that the view leaves open, are the owner's.
  */
-import type { Address, IdRange } from "../../../engine/needle/address.ts";
+import { type Address, bucketIn, type IdRange } from "../../../engine/needle/address.ts";
 import { encodeNeedle } from "../../../engine/needle/needle.ts";
 import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import { ZERO_STAMP } from "../../../engine/needle/stamp.ts";
@@ -10,6 +10,7 @@ import type { StoreView } from "../../../engine/views/store-view.ts";
 import type {
   AddressedWrite,
   BlobSource,
+  Incoming,
   ListedBatch,
   Skipping,
   SourceWrite,
@@ -27,6 +28,7 @@ export interface ThreadBlobsParts {
   quick?: QuickReads;
   knowsAbsence: boolean;
   nowMs(): number;
+  hasQuota(bucket: string): boolean;
 }
 
 function onlyInOwner(): never {
@@ -68,6 +70,10 @@ export class ThreadBlobs implements BlobSource {
 
   lacksFiles(bucket: string): Promise<boolean> {
     return this.#line.call("lacksFiles", bucket);
+  }
+
+  checkRoom(incoming: Incoming): Promise<void> | undefined {
+    return this.#parts.hasQuota(bucketIn(incoming.address.id)) ? this.#line.call("checkRoom", incoming) : undefined;
   }
 
   readCached(address: Address): ReadNeedle | undefined {

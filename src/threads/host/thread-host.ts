@@ -68,9 +68,11 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
       return conditions.aheadStamp;
     },
   };
+  const book = new RuleBook(ruleSourceOver(line), systemClock);
+  const hasQuota = (bucket: string): boolean => book.rules.ofBucket(bucket)?.quota !== undefined;
   const storage = storageOf(
     { clock: systemClock, time, stamps, locate },
-    new ThreadBlobs({ line, view, quick, knowsAbsence, nowMs }),
+    new ThreadBlobs({ line, view, quick, knowsAbsence, nowMs, hasQuota }),
     new Spools(systemClock, () => openSpool(line)),
     { formatOf: () => conditions.format, compresses },
   );
@@ -80,7 +82,7 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   serveHostOn(
     front,
     { ...storage, traffic: new Traffic(setup.traffic) },
-    new RuleBook(ruleSourceOver(line), systemClock),
+    book,
     hostApiOver(line, new Int32Array(setup.aliveUntil), answerQuickly),
     setup,
   );

@@ -409,6 +409,7 @@ test("/openapi.json describes every route, with each path's parameters", async (
   expect(routes.sort()).toEqual([
     "delete /admin/keys/{name}",
     "delete,get,head,put /blobs/{bucket}/{name}",
+    "delete,get,put /admin/quotas/{bucket}",
     "get /access",
     "get /access/edition",
     "get /admin/inspect",

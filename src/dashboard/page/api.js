@@ -2,8 +2,9 @@
 
 /**
  * @import { Status } from "../../host/operations/status.ts"
- * @import { TrafficStatus } from "../../web/traffic.ts"
- * @typedef {Status & { uptime_seconds: number, traffic: TrafficStatus[], latency_bounds: number[] }} LiveStatus
+ * @import { TrafficSample } from "../../web/traffic-history.ts"
+ * @typedef {Status & { uptime_seconds: number, history: TrafficSample[], latency_bounds: number[] }} LiveStatus
+ * @typedef {{ bucket: string, name: string, alt: string }} BlobName
  */
 const TOKEN_KEY = "hayloft-token";
 
@@ -23,24 +24,85 @@ export function setToken(token) {
   else sessionStorage.setItem(TOKEN_KEY, encodeURI(token));
 }
 
-/** Throws unless the answer is a success. @param {string} path @param {RequestInit} [init] */
-export async function call(path, init = {}) {
+function authorization() {
   const token = decodeURI(sessionStorage.getItem(TOKEN_KEY) ?? "").replace(/[^!-~]/g, "?");
-  const response = await fetch(path, {
-    cache: "no-store",
-    ...init,
-    headers: { ...init.headers, ...(token && { authorization: `Bearer ${token}` }) },
-  });
-  if (response.ok) return response;
-  const problem = await response.json().catch(() => ({}));
-  throw new Refusal(response.status, problem.detail ?? `The host answered ${response.status}.`);
+  return token && `Bearer ${token}`;
 }
 
-/** @param {string} bucket @param {string} name @param {string} [alt] */
-export function blobPath(bucket, name, alt = "") {
-  if (name === "." || name === "..") throw new Error("No URL can name this blob.");
-  return `blobs/${encodeURIComponent(bucket)}/${encodeURIComponent(name)}${alt && `?alt=${encodeURIComponent(alt)}`}`;
+/** A 401 is also announced to the whole page, since a key can expire or be deleted at any time. @param {number} status @param {string} body */
+function refusalOf(status, body) {
+  if (status === 401) dispatchEvent(new Event("unauthorized"));
+  const fallback = `The host answered ${status}.`;
+  try {
+    return new Refusal(status, JSON.parse(body).detail ?? fallback);
+  } catch {
+    return new Refusal(status, fallback);
+  }
 }
+
+/** Throws unless the answer is a success. @param {string} path @param {RequestInit} [init] */
+export async function call(path, init = {}) {
+  const headers = new Headers(init.headers);
+  if (hasToken()) headers.set("authorization", authorization());
+  const response = await fetch(path, { cache: "no-store", ...init, headers });
+  if (response.ok) return response;
+  throw refusalOf(response.status, await response.text());
+}
+
+/** @param {string} path @param {RequestInit} [init] */
+export const callJson = async (path, init) => (await call(path, init)).json();
+
+/**
+ * Uploads a file. Unlike `fetch`, an XMLHttpRequest reports how much it has sent.
+ * @param {string} path @param {File} file
+ * @param {{ mayReplace: boolean, signal: AbortSignal, onProgress: (sentBytes: number) => void }} options
+ * @returns {Promise<void>}
+ */
+export function putFile(path, file, { mayReplace, signal, onProgress }) {
+  return new Promise((resolve, reject) => {
+    signal.throwIfAborted();
+    const request = new XMLHttpRequest();
+    const abort = () => request.abort();
+    request.open("PUT", path);
+    if (hasToken()) request.setRequestHeader("authorization", authorization());
+    if (!mayReplace) request.setRequestHeader("if-none-match", "*");
+    request.upload.addEventListener("progress", ({ loaded }) => onProgress(loaded));
+    request.addEventListener("loadend", () => {
+      signal.removeEventListener("abort", abort);
+      if (request.status === 201) resolve();
+      else reject(request.status === 0 ? new TypeError() : refusalOf(request.status, request.responseText));
+    });
+    signal.addEventListener("abort", abort);
+    request.send(file);
+  });
+}
+
+/** Reads the start of a body. A stored Content-Encoding can make it far longer than its blob. @param {Response} response @param {number} mostBytes */
+export async function readAtMost({ body }, mostBytes) {
+  const reader = /** @type {NonNullable<typeof body>} */ (body).getReader();
+  const parts = [];
+  for (let sizeBytes = 0; sizeBytes < mostBytes; ) {
+    const { value } = await reader.read();
+    if (!value) break;
+    parts.push(value);
+    sizeBytes += value.length;
+  }
+  await reader.cancel();
+  return new Blob(parts).slice(0, mostBytes);
+}
+
+/** The whole name is one segment, so that no browser or proxy resolves the dots in it. @param {BlobName} blob */
+export function blobPath({ bucket, name, alt }, route = "blobs") {
+  if (name === "." || name === "..") throw new Error("No URL can name this blob. Use an S3 client.");
+  return `${route}/${encodeURIComponent(bucket)}/${encodeURIComponent(name)}?alt=${encodeURIComponent(alt)}`;
+}
+
+/**
+ * @param {string} bucket @param {Record<string, string>} query @param {AbortSignal} signal
+ * @returns {Promise<import("../../blobs/service/blob-service.ts").Page>}
+ */
+export const listPage = (bucket, query, signal) =>
+  callJson(`blobs/${encodeURIComponent(bucket)}?${new URLSearchParams(query)}`, { signal });
 
 /** @param {unknown} error */
 export const messageOf = (error) =>

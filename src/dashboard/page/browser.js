@@ -1,146 +1,155 @@
-/** The page that lists a bucket, with thumbnails and downloads. */
+/** The page that shows one folder of a bucket. It holds one page of the listing at a time, however large the folder is. */
 
-/** @import { ListedBlob, Page } from "../../blobs/service/blob-service.ts" */
-import { blobPath, call, messageOf } from "./api.js";
-import { byId, bytesText, countText, inputById, make, visible } from "./dom.js";
+/** @import { Place } from "./place.js" */
+import { mayList, mayWrite, rootsOf } from "./access.js";
+import { listPage, messageOf } from "./api.js";
+import { closeDetails, hideDetails, showDetails } from "./details.js";
+import { ask, field, input } from "./dialogs.js";
+import { byId, countText, failure, inputById, link, make, placeholder, visible } from "./dom.js";
+import { markOpen, showEntries } from "./entries.js";
+import { pagerOf } from "./pager.js";
+import { folderOf, go, hashOf, placeNow } from "./place.js";
 import { acceptUploads } from "./upload.js";
 
-const PAGE_BLOBS = 120;
-const MOST_THUMBNAIL_BYTES = 8 * 1024 * 1024;
-/** A download goes through the tab's memory, since a link cannot carry the token. */
-const MOST_DOWNLOAD_BYTES = 1024 ** 3;
-const HINT = "Drop files or folders here to upload them under this prefix.";
+const PAGE_ENTRIES = 100;
+const TYPING_PAUSE_MS = 200;
 
-let shown = { bucket: "", prefix: "", next: "", stop: new AbortController() };
+/** The listing that is on the page, which opening a blob's details does not change. */
+let listed = { hash: "", stop: new AbortController() };
+let typingTimer = 0;
 
-/** @type {WeakMap<Element, () => Promise<void>>} */
-const loaders = new WeakMap();
-const inView = new IntersectionObserver((entries) => {
-  for (const { target } of entries.filter(({ isIntersecting }) => isIntersecting)) {
-    inView.unobserve(target);
-    // If the thumbnail fails to load, the tile keeps its label.
-    loaders
-      .get(target)?.()
-      .catch(() => {});
-  }
-});
-
-/** @param {string} text @param {boolean} [isBad] */
-function notify(text, isBad = false) {
-  Object.assign(byId("notice"), { textContent: text, className: isBad ? "bad" : "muted" });
+export function hideBlobs() {
+  clearTimeout(typingTimer);
+  listed.stop.abort();
+  listed.hash = "";
+  showEntries(placeNow(), [], [], listed.stop.signal);
+  byId("listing-end").replaceChildren();
+  hideDetails();
 }
 
-/** @param {string} bucket @param {string} [prefix] */
-const hashOf = (bucket, prefix = "") => `#blobs?${new URLSearchParams({ bucket, prefix })}`;
+/** Shows the place that the URL names. */
+export function showBlobs() {
+  const place = placeNow();
+  const hash = hashOf({ ...place, name: "", alt: "" });
+  if (hash !== listed.hash) {
+    clearTimeout(typingTimer);
+    showToolbar(place);
+    void showListing(place);
+    scrollTo(0, 0);
+    if (document.activeElement !== byId("filter")) byId("listing").focus({ preventScroll: true });
+  }
+  if (place.name === "") hideDetails();
+  else void showDetails(place);
+  markOpen(place);
+}
 
-/** Lists the bucket and prefix that the page's URL names. */
-export async function showBlobs(notice = HINT, isBad = false) {
-  shown.stop.abort();
-  inView.disconnect();
-  const place = new URLSearchParams(location.hash.split("?")[1]);
-  const own = {
-    bucket: place.get("bucket") ?? "",
-    prefix: place.get("prefix") ?? "",
-    next: "",
-    stop: new AbortController(),
-  };
-  shown = own;
-  byId("tiles").replaceChildren();
-  byId("more").hidden = true;
-  inputById("bucket").value = own.bucket;
-  inputById("prefix").value = own.prefix;
-  notify(notice, isBad);
+/** @param {Place} place */
+function showToolbar(place) {
+  const { bucket, prefix, view } = place;
+  const folder = folderOf(prefix);
+  const crumbs = [link("#blobs", "Buckets"), link(hashOf({ bucket, view }), visible(bucket))];
+  for (const { 1: segment, index } of folder.matchAll(/([^/]*)\//g)) {
+    const own = folder.slice(0, index + segment.length + 1);
+    crumbs.push(link(hashOf({ bucket, prefix: own, view }), visible(segment) || "(empty)"));
+  }
+  crumbs[crumbs.length - 1].ariaCurrent = "page";
+  byId("crumbs").replaceChildren(...crumbs);
+  inputById("filter").value = prefix.slice(folder.length);
+  byId("as-list").ariaPressed = String(view !== "gallery");
+  byId("as-gallery").ariaPressed = String(view === "gallery");
+  byId("write-actions").hidden = !destinationNow();
+}
+
+/** @param {Place} place */
+async function showListing(place) {
+  const { bucket, prefix, after } = place;
+  listed.stop.abort();
+  listed = { hash: hashOf({ ...place, name: "", alt: "" }), stop: new AbortController() };
+  const { signal } = listed.stop;
+  byId("listing").ariaBusy = "true";
+  // The rows of the last place must not be selected or deleted under the breadcrumbs of this one.
+  byId("rows").inert = true;
+  byId("delete-selected").hidden = true;
   try {
-    /** @type {{ buckets: string[] }} */
-    const { buckets } = await (await call("buckets", { signal: own.stop.signal })).json();
-    byId("buckets").replaceChildren(...buckets.map((name) => new Option(name)));
-    byId("bucket-links").replaceChildren(
-      ...buckets.slice(0, 24).map((name) => Object.assign(make("a", name), { href: hashOf(name) })),
+    const page = mayList(bucket, prefix)
+      ? await listPage(bucket, { prefix, after, delimiter: "/", limit: String(PAGE_ENTRIES) }, signal)
+      : { blobs: [], prefixes: rootsOf(bucket).filter((root) => root.startsWith(prefix)), next: null };
+    signal.throwIfAborted();
+    const { blobs, prefixes: folders = [], next } = page;
+    showEntries(place, folders, blobs, signal);
+    markOpen(placeNow());
+    const counts = [
+      folders.length > 0 && countText(folders.length, "folder"),
+      blobs.length > 0 && countText(blobs.length, "blob"),
+    ].filter(Boolean);
+    const isPaged = after !== "" || next !== null;
+    byId("listing-end").replaceChildren(
+      page.incomplete ? make("p.bad", "The store has lost blobs, which are missing from this list.") : "",
+      counts.length === 0 ? emptyState(place) : "",
+      counts.length > 0 || isPaged
+        ? pagerOf(place, next, `${counts.join(" and ") || "Nothing"}${isPaged ? " on this page" : ""}`)
+        : "",
     );
-    if (own.bucket !== "") await showPage();
-    else if (buckets.length > 0) location.replace(hashOf(buckets[0]));
-    else notify("There is no bucket yet. Name one, and upload a file to it.");
   } catch (error) {
-    if (!own.stop.signal.aborted) notify(messageOf(error), true);
+    if (signal.aborted) return;
+    showEntries(place, [], [], signal);
+    byId("listing-end").replaceChildren(failure("This folder cannot be listed", messageOf(error), refresh));
   }
+  byId("listing").ariaBusy = null;
+  byId("rows").inert = false;
 }
 
-async function showPage() {
-  const own = shown;
-  const { bucket, prefix, next: after, stop } = own;
-  byId("more").hidden = true;
-  const query = new URLSearchParams({ prefix, after, limit: String(PAGE_BLOBS) });
-  /** @type {Page} */
-  const page = await (await call(`blobs/${encodeURIComponent(bucket)}?${query}`, { signal: stop.signal })).json();
-  byId("tiles").append(...page.blobs.map((blob) => tileOf(bucket, blob, stop.signal)));
-  own.next = page.next ?? "";
-  byId("more").hidden = page.next === null;
-  if (page.incomplete) notify("Some blobs are missing from this list: see the overview.", true);
-  else if (after === "" && page.blobs.length === 0 && byId("notice").textContent === HINT)
-    notify(`No blob here. ${HINT}`);
+/** @param {Place} place */
+function emptyState({ bucket, prefix, after }) {
+  const filter = prefix.slice(folderOf(prefix).length);
+  if (!mayList(bucket, prefix)) return placeholder("key", "This token may not read here");
+  if (after !== "") return placeholder("folder", "There is nothing more");
+  if (filter !== "") return placeholder("search", `No name here starts with “${visible(filter)}”`, "Case matters.");
+  const hints = destinationNow() ? ["Drop files or folders here to upload them."] : [];
+  return placeholder("folder", `This ${prefix === "" ? "bucket" : "folder"} is empty`, ...hints);
 }
 
-/** @param {string} bucket @param {ListedBlob} blob @param {AbortSignal} signal */
-function tileOf(bucket, { name, alt, size, modified }, signal) {
-  const preview = make("button", /\.(\w{1,5})$/.exec(name)?.[1] ?? "blob");
-  const label = visible(
-    name.startsWith(shown.prefix) && name !== shown.prefix ? name.slice(shown.prefix.lastIndexOf("/") + 1) : name,
-  );
-  const tile = make(
-    "div.tile",
-    preview,
-    make("p", label),
-    make("p.muted", bytesText(size) + (alt && ` · ${visible(alt)}`)),
-  );
-  tile.title = `${visible(name)}\n${countText(size, "byte")}, ${new Date(modified).toLocaleString()}`;
-  preview.ariaLabel = `Download ${visible(name)}`;
-  preview.addEventListener(
-    "click",
-    () => void download(bucket, name, alt, size).catch((error) => notify(messageOf(error), true)),
-  );
-  if (size > 0 && size <= MOST_THUMBNAIL_BYTES) {
-    loaders.set(tile, () => showThumbnail(preview, blobPath(bucket, name, alt), signal));
-    inView.observe(tile);
+function refresh() {
+  if (listed.hash !== "") void showListing(placeNow());
+}
+
+/** A key whose prefix ends within a name may write some names of the folder, but not all. */
+function destinationNow() {
+  const { bucket, prefix } = placeNow();
+  return mayWrite(bucket, prefix) ? { bucket, folder: folderOf(prefix) } : undefined;
+}
+
+function applyFilter() {
+  const { bucket, prefix, view } = placeNow();
+  const folder = folderOf(prefix);
+  const next = folder + inputById("filter").value.toWellFormed();
+  // Back leaves the filter in one step, and not letter by letter.
+  if (next !== prefix) go({ bucket, prefix: next, view }, { replaces: prefix !== folder });
+}
+
+async function openNewFolder() {
+  const name = input({ required: true });
+  const hint = make("p.muted", "A folder is a prefix of names, so it exists once you upload a file into it.");
+  if (!(await ask({ title: "New folder", action: "Open" }, field("Name", name), hint))) return;
+  const { bucket, prefix, view } = placeNow();
+  go({ bucket, prefix: `${folderOf(prefix)}${name.value.replace(/\/$/, "")}/`, view });
+}
+
+byId("filter").addEventListener("input", () => {
+  clearTimeout(typingTimer);
+  typingTimer = window.setTimeout(applyFilter, TYPING_PAUSE_MS);
+});
+byId("as-list").addEventListener("click", () => go({ ...placeNow(), view: "" }));
+byId("as-gallery").addEventListener("click", () => go({ ...placeNow(), view: "gallery" }));
+byId("refresh").addEventListener("click", refresh);
+byId("new-folder").addEventListener("click", () => void openNewFolder());
+addEventListener("blobs-changed", refresh);
+document.addEventListener("keydown", (event) => {
+  if (listed.hash === "" || document.querySelector("dialog")) return;
+  if (event.key === "Escape" && placeNow().name !== "") closeDetails();
+  if (event.key === "/" && event.target !== byId("filter")) {
+    event.preventDefault();
+    byId("filter").focus();
   }
-  return tile;
-}
-
-/** @param {HTMLElement} preview @param {string} path @param {AbortSignal} signal */
-async function showThumbnail(preview, path, signal) {
-  const response = await call(path, { signal });
-  const type = response.headers.get("content-type")?.split(";")[0] ?? "";
-  if (!/^image\/(png|jpeg|gif|webp|avif|bmp|svg\+xml)$/.test(type)) return response.body?.cancel();
-  const image = new Image();
-  // An SVG behind a blob: URL would have this page's origin, if someone opened it by itself.
-  image.src =
-    type === "image/svg+xml"
-      ? `data:image/svg+xml,${encodeURIComponent(await response.text())}`
-      : URL.createObjectURL(new Blob([await response.arrayBuffer()], { type }));
-  signal.addEventListener("abort", () => URL.revokeObjectURL(image.src));
-  image.alt = "";
-  image.draggable = false;
-  await image.decode();
-  preview.replaceChildren(image);
-}
-
-/** @param {string} bucket @param {string} name @param {string} alt @param {number} size */
-async function download(bucket, name, alt, size) {
-  if (size > MOST_DOWNLOAD_BYTES) throw new Error("That blob is too large to download here. Use curl or an S3 client.");
-  const bytes = await (await call(blobPath(bucket, name, alt))).blob();
-  const href = URL.createObjectURL(new Blob([bytes], { type: "application/octet-stream" }));
-  Object.assign(make("a"), { href, download: name.split("/").at(-1) }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
-}
-
-const typedPlace = () => ({ bucket: inputById("bucket").value, prefix: inputById("prefix").value });
-
-byId("place").addEventListener("submit", (event) => {
-  event.preventDefault();
-  history.pushState(null, "", hashOf(typedPlace().bucket, typedPlace().prefix));
-  void showBlobs();
 });
-byId("more").addEventListener("click", () => void showPage().catch((error) => notify(messageOf(error), true)));
-acceptUploads(typedPlace, notify, ({ bucket, prefix }, outcome, isBad) => {
-  history.replaceState(null, "", hashOf(bucket, prefix));
-  void showBlobs(outcome, isBad);
-});
+acceptUploads(destinationNow);

@@ -11,6 +11,37 @@ export function make(spec, ...children) {
   return element;
 }
 
+/** @param {string} spec Classes after dots. @param {() => void} onClick @param {...(Node | string)} children */
+export function button(spec, onClick, ...children) {
+  const element = /** @type {HTMLButtonElement} */ (make(`button${spec}`, ...children));
+  element.type = "button";
+  element.addEventListener("click", onClick);
+  return element;
+}
+
+/** @param {string} href @param {...(Node | string | false)} children */
+export const link = (href, ...children) => Object.assign(make("a", ...children), { href });
+
+/** @param {string} tag @param {Record<string, string | number>} attributes @param {...(Node | string)} children */
+export function shape(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
+  element.append(...children);
+  return element;
+}
+
+/** @param {string} name One of the symbols in index.html. */
+export const icon = (name) =>
+  shape("svg", { class: `icon ${name}`, "aria-hidden": "true" }, shape("use", { href: `#icon-${name}` }));
+
+/** What stands in the place of an empty list. @param {string} iconName @param {string} title @param {...(Node | string)} hints */
+export const placeholder = (iconName, title, ...hints) =>
+  make("div.placeholder", icon(iconName), make("strong", title), ...hints.map((hint) => make("p.muted", hint)));
+
+/** @param {string} title @param {string} reason @param {() => void} retry */
+export const failure = (title, reason, retry) =>
+  Object.assign(placeholder("alert", title, reason, button("", retry, "Try again")), { role: "alert" });
+
 /** @param {string} id */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
@@ -56,6 +87,11 @@ export function durationText(seconds) {
   const [unit, size] = TIME_UNITS.find(([, each]) => seconds >= 1.5 * each) ?? ["second", 1];
   return countText(seconds / size, unit);
 }
+
+const TIME_FORMAT = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+/** @param {string} time */
+export const timeText = (time) => TIME_FORMAT.format(new Date(time));
 
 /** Shows the characters that would hide or reorder a name. @param {string} text */
 export function visible(text) {

@@ -1,12 +1,14 @@
 /** Uploads the files and folders that are chosen or dropped on the page. It asks before it replaces a blob. */
 
-import { blobPath, call, messageOf, Refusal } from "./api.js";
-import { byId, countText, inputById, visible } from "./dom.js";
+import { Activity } from "./activity.js";
+import { blobPath, putFile, Refusal } from "./api.js";
+import { ask } from "./dialogs.js";
+import { byId, bytesText, countText, inputById, make, visible } from "./dom.js";
 
 const UPLOADS_AT_ONCE = 4;
 
 /**
- * @typedef {{ bucket: string, prefix: string }} Place
+ * @typedef {{ bucket: string, folder: string }} Destination
  * @typedef {[path: string, file: File]} NamedFile
  */
 
@@ -31,71 +33,89 @@ async function* filesIn(entry) {
 /** @param {(FileSystemEntry | File | null)[]} items @returns {AsyncGenerator<NamedFile>} */
 async function* allFiles(items) {
   for (const item of items) {
-    if (item instanceof File) yield [item.name, item];
+    if (item instanceof File) yield [item.webkitRelativePath || item.name, item];
     else if (item) yield* filesIn(item);
   }
 }
 
-/**
- * @param {() => Place} placeNow
- * @param {(text: string, isBad?: boolean) => void} notify
- * @param {(place: Place, outcome: string, isBad: boolean) => void} onDone
- */
-export function acceptUploads(placeNow, notify, onDone) {
-  /** @param {(FileSystemEntry | File | null)[]} items */
-  async function upload(items) {
-    if (!inputById("bucket").reportValidity()) return;
-    const place = placeNow();
-    const files = allFiles(items);
-    let [done, failed, firstFailure] = [0, 0, ""];
-    /** @type {boolean | undefined} */
-    let mayReplace;
-    /** @param {string} name @param {File} body */
-    const put = async (name, body) => {
-      const path = blobPath(place.bucket, name);
-      await call(path, { method: "PUT", body, headers: mayReplace ? {} : { "if-none-match": "*" } }).catch((error) => {
-        if (!(error instanceof Refusal && error.status === 412)) throw error;
-        mayReplace ??= confirm(`${visible(name)} exists already. Replace it, and any others that do?`);
-        if (!mayReplace) throw new Error("It exists already.");
-        return call(path, { method: "PUT", body });
-      });
-    };
-    /** @param {string} what @param {unknown} error */
-    const fail = (what, error) => {
-      failed++;
-      firstFailure ||= `${visible(what)}: ${messageOf(error)}`;
-    };
-    const work = async () => {
-      for await (const [path, file] of files) {
-        await put(place.prefix + path, file).then(
-          () => done++,
-          (error) => fail(path, error),
-        );
-        notify(`Uploading: ${countText(done, "file")} done`);
-      }
-    };
-    await Promise.all(Array.from({ length: UPLOADS_AT_ONCE }, () => work().catch((error) => fail("A folder", error))));
-    onDone(
-      place,
-      `Uploaded ${countText(done, "file")}.${failed > 0 ? ` ${failed} failed. ${firstFailure}` : ""}`,
-      failed > 0,
-    );
-  }
+/** @param {string} name */
+const confirmReplacing = (name) =>
+  ask(
+    { title: "Replace existing blobs?", action: "Replace", cancel: "Keep existing", isDangerous: true },
+    make("p.name", visible(name)),
+    make("p", "This blob exists already. Your answer also holds for the other files of this upload."),
+  );
 
+/** @param {Destination} destination @param {(FileSystemEntry | File | null)[]} items */
+async function upload({ bucket, folder }, items) {
+  const activity = new Activity("Uploading…");
+  const files = allFiles(items);
+  // The size of a dropped folder is not known until all of it has been read.
+  const totalBytes = items.reduce((sum, item) => sum + (item instanceof File ? item.size : Number.NaN), 0);
+  let [done, kept, sentBytes] = [0, 0, 0];
+  /** @type {Promise<boolean> | undefined} */
+  let replacing;
+
+  /** @param {string} name @param {File} file @param {boolean} mayReplace */
+  const send = async (name, file, mayReplace) => {
+    let ownBytes = 0;
+    const onProgress = (/** @type {number} */ bytes) => {
+      sentBytes += bytes - ownBytes;
+      ownBytes = bytes;
+      const text = `Uploading: ${countText(done, "file")} done, ${bytesText(sentBytes)} sent`;
+      activity.show(text, totalBytes > 0 ? sentBytes / totalBytes : undefined);
+    };
+    try {
+      await putFile(blobPath({ bucket, name, alt: "" }), file, { mayReplace, signal: activity.signal, onProgress });
+      done++;
+    } catch (error) {
+      onProgress(0);
+      if (mayReplace || !(error instanceof Refusal && error.status === 412)) throw error;
+      replacing ??= confirmReplacing(name);
+      if (await replacing) await send(name, file, true);
+      else kept++;
+    }
+  };
+  const work = async () => {
+    for await (const [path, file] of files) {
+      if (activity.signal.aborted) return;
+      await send(folder + path, file, (await replacing) ?? false).catch((error) => activity.fail(path, error));
+    }
+  };
+  await Promise.all(
+    Array.from({ length: UPLOADS_AT_ONCE }, () => work().catch((error) => activity.fail("A folder", error))),
+  );
+  activity.end(`Uploaded ${countText(done, "file")}.${kept > 0 ? ` Kept ${countText(kept, "existing blob")}.` : ""}`);
+}
+
+/** @param {() => Destination | undefined} destinationNow Undefined where the token may not write. */
+export function acceptUploads(destinationNow) {
+  /** @param {(FileSystemEntry | File | null)[]} items */
+  const start = (items) => {
+    const destination = destinationNow();
+    if (destination && items.some(Boolean)) void upload(destination, items);
+  };
   const zone = byId("blobs-page");
   zone.addEventListener("dragover", (event) => {
     event.preventDefault();
-    zone.classList.add("dropping");
+    zone.classList.toggle("dropping", !!destinationNow() && !!event.dataTransfer?.types.includes("Files"));
   });
   zone.addEventListener("dragleave", () => zone.classList.remove("dropping"));
   zone.addEventListener("drop", (event) => {
     event.preventDefault();
     zone.classList.remove("dropping");
-    void upload([...(event.dataTransfer?.items ?? [])].map((item) => item.webkitGetAsEntry() ?? item.getAsFile()));
+    start(
+      [...(event.dataTransfer?.items ?? [])].map((item) => {
+        const entry = item.webkitGetAsEntry();
+        return entry?.isDirectory ? entry : item.getAsFile();
+      }),
+    );
   });
-  byId("choose").addEventListener("click", () => inputById("files").click());
-  inputById("files").addEventListener("change", () => {
-    void upload([...(inputById("files").files ?? [])]);
-    inputById("files").value = "";
-  });
+  for (const id of ["files", "folders"]) {
+    byId(`choose-${id}`).addEventListener("click", () => inputById(id).click());
+    inputById(id).addEventListener("change", () => {
+      start([...(inputById(id).files ?? [])]);
+      inputById(id).value = "";
+    });
+  }
 }

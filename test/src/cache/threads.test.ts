@@ -56,7 +56,7 @@ test("a write outdates the fetches of every thread, and misses that come togethe
   const answering = Promise.withResolvers();
   let [body, fetches] = ["old", 0];
   const fetch = async (request) => {
-    if (new URL(request.url).pathname === "/healthz") return new Response();
+    if (!request.url.includes("/blobs/")) return new Response();
     if (request.method === "PUT") body = await request.text();
     else fetches++;
     const found = body;

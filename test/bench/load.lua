@@ -38,7 +38,7 @@ end
 local function batcher(path, name, bytes, first, parts)
   local head, tail = around('--B\r\nContent-Disposition: form-data; name="f"; filename="' .. name .. '"\r\n\r\n', "%d")
   tail = tail .. noise(bytes) .. "\r\n"
-  local headers = { ["Content-Type"] = "multipart/form-data; boundary=B" }
+  local headers = { ["Content-Type"] = "multipart/form-data; boundary=B", ["Authorization"] = wrk.headers["Authorization"] }
   return function()
     local pieces = {}
     for at = 1, parts do pieces[at] = head .. keyOf(first + sent + at - 1) .. tail end
@@ -75,6 +75,7 @@ function init(args)
     given[name] = value
   end
   math.randomseed(tonumber(given.seed))
+  if given.token then wrk.headers["Authorization"] = "Bearer " .. given.token end
   main = source("")
   share = tonumber(given["other.share"] or 0)
   other = share > 0 and source("other.")

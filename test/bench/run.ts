@@ -12,6 +12,7 @@ import { cacheHits } from "./sections/cache.ts";
 import { capacityPlan } from "./sections/capacity.ts";
 import { importing } from "./sections/import.ts";
 import { indexSize } from "./sections/index-size.ts";
+import { limitedKeys } from "./sections/keys.ts";
 import {
   deviceRequests,
   liveLarge,
@@ -43,6 +44,7 @@ const SECTIONS = {
   "both-cores": bothCores,
   threads: threadShares,
   "two-threads": twoThreads,
+  keys: limitedKeys,
   s3: signedRequests,
   "s3-listing": s3Listing,
   large: largeBlobs,

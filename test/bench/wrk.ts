@@ -1,6 +1,6 @@
 /**
  * A load is GETs of random keys, `{path, keys}`; PUTs of new ones, `{path, bytes}`; or batches of them,
- * `{path, name, bytes, parts}`. `{signed}` names a file of ready requests. `%d` stands for the key. `other` is a second load with its `share` of the requests.
+ * `{path, name, bytes, parts}`. `{signed}` names a file of ready requests. `%d` stands for the key, and `token` is a bearer token. `other` is a second load with its `share` of the requests.
  */
 import { LOAD_CORE, median, must } from "./machine.ts";
 
@@ -33,15 +33,22 @@ export function hashedName(key) {
 }
 
 /** wrk counts only statuses from 400 up as errors, and would take a redirect or an empty body. */
-async function checkSample(url) {
-  const response = await fetch(url, { redirect: "manual", tls: { rejectUnauthorized: false } });
+async function checkSample(url, token) {
+  const response = await fetch(url, {
+    headers: token && { authorization: `Bearer ${token}` },
+    redirect: "manual",
+    tls: { rejectUnauthorized: false },
+  });
   if (response.status !== 200 || (await response.bytes()).length < 64) throw new Error(`${url} does not give a blob.`);
 }
 
 /** Throws unless every answer was a success. */
 export async function wrk(url, seconds, load, options) {
   if (load.keys)
-    await checkSample(url + load.path.replace("%d", load.hashed ? hashedName(load.keys - 1) : load.keys - 1));
+    await checkSample(
+      url + load.path.replace("%d", load.hashed ? hashedName(load.keys - 1) : load.keys - 1),
+      load.token,
+    );
   // SeaweedFS's ids stay in order, as its master assigns them, which is its best case.
   const order = /^\/(blobs|batch)/.test(load.path) ? { scrambled: 1 } : {};
   const { stdout } = await runWrk(url, seconds, { ...load, ...order }, options);

@@ -623,6 +623,58 @@ const THREADS = {
   },
 };
 
+const ACCESS_AND_TAGS = {
+  "deny-spares-a-caller-who-has-the-right": {
+    file: "src/access/decide.ts",
+    find: "if (rules && isForbidden(",
+    replace: "if (rules && !caller && isForbidden(",
+    harm: "A Deny binds only anonymous requests.",
+    tests: ["test/src/access/policy.test.ts"],
+  },
+  "public-statement-opens-cookies": {
+    file: "src/access/decide.ts",
+    find: "!(statement.principals.anyone && isSecret) &&",
+    replace: "",
+    harm: "A public prefix serves blobs that have a cookie.",
+    tests: ["test/src/access/policy.test.ts"],
+  },
+  "unknown-client-escapes-a-deny": {
+    file: "src/access/policy/policy.ts",
+    find: "outcome === ANY ? isDeny",
+    replace: "outcome === ANY ? false",
+    harm: "A Deny by address is passed by way of a cache that has no token.",
+    tests: ["test/src/access/policy.test.ts"],
+  },
+  "old-rules-are-used-after-a-pause": {
+    file: "src/access/rules/rule-book.ts",
+    find: "if (isTooOld || ",
+    replace: "if (",
+    harm: "A host that was idle or paused accepts a deleted key.",
+    tests: ["test/src/access/rule-book.test.ts"],
+  },
+  "plain-write-ignores-ballots": {
+    file: "src/cluster/replica/replica.ts",
+    find: "isConditional || heedsBallots",
+    replace: "isConditional",
+    harm: "A change of tags undoes a PUT that races with it.",
+    tests: ["test/src/blobs/revise.test.ts"],
+  },
+  "revision-ignores-a-newer-write": {
+    file: "src/blobs/revise.ts",
+    find: "throw new Overtaken();",
+    replace: ";",
+    harm: "A change of tags brings a deleted blob back.",
+    tests: ["test/src/blobs/revise.test.ts"],
+  },
+  "sweep-ignores-a-removed-tag": {
+    file: "src/blobs/lifecycle.ts",
+    find: " || !hasTags(rule, tagsOf(head))",
+    replace: "",
+    harm: "A lifecycle rule deletes a blob that no longer has its tag.",
+    tests: ["test/src/blobs/revise.test.ts"],
+  },
+};
+
 export const MUTATIONS = Object.entries({
   ...SYNCS,
   ...UPPER_RUNS,
@@ -637,6 +689,7 @@ export const MUTATIONS = Object.entries({
   ...SIDE_BY_SIDE,
   ...DEAD_RANGES,
   ...THREADS,
+  ...ACCESS_AND_TAGS,
 }).map(([name, mutation]) => ({ name, ...mutation }));
 
 /** Gives the file's text with the mutation in it. */

@@ -21,9 +21,9 @@ const BODY = randomBytes(4096);
 const PUTS_PER_SECOND = 30_000;
 
 /** Requests that are signed beforehand, each for a key of its own, for wrk to send. */
-function signedLoad(url, method, folder, count) {
+export function signedLoad(url, method, folder, count, credentials) {
   const { host } = new URL(url);
-  const signer = signerAt();
+  const signer = signerAt(new Date(), credentials);
   const body = method === "PUT" ? BODY : Buffer.alloc(0);
   const given = { host, "x-amz-content-sha256": sha256(body), "content-length": body.length };
   const heads = Array.from({ length: count }, (_, at) => {

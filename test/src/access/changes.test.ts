@@ -1,7 +1,5 @@
 /** A change of keys or policies reaches every host, thread and cache. */
 import { afterAll, expect, test } from "bun:test";
-import { BusyError } from "../../../engine/errors.ts";
-import { RuleBook } from "../../../src/access/rules/rule-book.ts";
 import { ADMIN_TOKEN, bearer, createKey, deleteKey, putPolicy, statement, statusOf } from "../../support/keys.ts";
 import { cleanUp, eventually, serve } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
@@ -22,28 +20,6 @@ const untilCached = (cache, token) =>
     async () => (await cache.fetch(PATH, { headers: bearer(token) })).headers.get("x-hayloft-cache") === "hit",
     "a hit",
   );
-
-test("a thread never decides by rules that are two seconds old, unless it cannot read them", async () => {
-  const clock = { timeMs: 0, monotonicMs: () => clock.timeMs, after: () => () => {} };
-  let [stamp, isDown] = ["1", false];
-  const newerThan = async () => {
-    if (isDown) throw new BusyError("down");
-    return { stamp, rules: { keys: [], buckets: [] } };
-  };
-  const book = new RuleBook({ newerThan, knownAfter: async () => undefined }, clock);
-  await book.whenCurrent();
-  stamp = "2";
-  clock.timeMs += 1900;
-  await book.whenCurrent();
-  expect(book.rules.stamp).toBe("2");
-  clock.timeMs += 600;
-  expect(book.whenCurrent()).toBeUndefined();
-
-  isDown = true;
-  clock.timeMs += 5000;
-  await book.whenCurrent();
-  expect([book.whenCurrent(), book.rules.stamp]).toEqual([undefined, "2"]);
-});
 
 test("in a cluster with caches", async () => {
   await using cluster = await RealCluster.start({

@@ -91,10 +91,16 @@ export async function readAtMost({ body }, mostBytes) {
   return new Blob(parts).slice(0, mostBytes);
 }
 
+/** The name may come from the page's URL, and one such as ".." would lead to another route. @param {string} bucket */
+function checkedBucket(bucket) {
+  if (/^[a-z0-9.-]{3,63}$/.test(bucket)) return bucket;
+  throw new Error("A bucket's name is 3 to 63 characters out of a-z, 0-9, '.' and '-'.");
+}
+
 /** The whole name is one segment, so that no browser or proxy resolves the dots in it. @param {BlobName} blob */
 export function blobPath({ bucket, name, alt }, route = "blobs") {
   if (name === "." || name === "..") throw new Error("No URL can name this blob. Use an S3 client.");
-  return `${route}/${encodeURIComponent(bucket)}/${encodeURIComponent(name)}?alt=${encodeURIComponent(alt)}`;
+  return `${route}/${checkedBucket(bucket)}/${encodeURIComponent(name)}?alt=${encodeURIComponent(alt)}`;
 }
 
 /**
@@ -102,7 +108,7 @@ export function blobPath({ bucket, name, alt }, route = "blobs") {
  * @returns {Promise<import("../../blobs/service/blob-service.ts").Page>}
  */
 export const listPage = (bucket, query, signal) =>
-  callJson(`blobs/${encodeURIComponent(bucket)}?${new URLSearchParams(query)}`, { signal });
+  callJson(`blobs/${checkedBucket(bucket)}?${new URLSearchParams(query)}`, { signal });
 
 /** @param {unknown} error */
 export const messageOf = (error) =>

@@ -137,6 +137,8 @@ describe.if(hasBrowser)("the console", () => {
       expect(await namesIn("odd")).toEqual(before.filter((each) => each !== name + (alt && `|${alt}`)));
     }
     expect(await read("odd", "a")).toBe("the bystander");
+    await page.goto(`${server.url}/#blobs?bucket=..&name=status`);
+    await page.locator("#details").getByText("A bucket's name is 3 to 63 characters").waitFor();
   });
 
   test("deletes a selection only when confirmed, and spares a blob that was replaced meanwhile", async () => {

@@ -62,7 +62,10 @@ async function deleteKey(name) {
   const isDeleted = await ask(
     { title: "Delete this key?", action: "Delete", isDangerous: true, run },
     make("p.name", visible(name)),
-    make("p", "Whatever uses the key loses access within two seconds, and its share links stop working. Its blobs stay."),
+    make(
+      "p",
+      "Whatever uses the key loses access within two seconds, and its share links stop working. Its blobs stay.",
+    ),
     name === access.name && make("p.bad", "You are signed in with this key."),
   );
   if (!isDeleted) return;

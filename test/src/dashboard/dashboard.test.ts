@@ -89,7 +89,7 @@ describe.if(hasBrowser)("the console", () => {
 
   afterAll(() => browser?.close());
 
-  test("asks for the token, runs the jobs, and marks a damaged chunk", async () => {
+  test("asks for the token, runs the jobs, marks a damaged chunk, and shows a quota", async () => {
     const page = await signIn("wrong");
     await page.getByText("does not know that token").waitFor();
     await enterToken(page, "admin-token");
@@ -107,8 +107,10 @@ describe.if(hasBrowser)("the console", () => {
     writeFileSync(file, valid, { flag: "r+" });
     await press(page, "Recover");
     await page.getByText("Healthy", { exact: true }).waitFor();
+    await server.put("/admin/quotas/photos", JSON.stringify({ blobs: 1000 }), AUTH);
+    await page.locator("#largest").getByText("1 of 1,000 blobs").waitFor();
     await follow(page, "Buckets");
-    await page.getByRole("row", { name: /^photos 1 \d+ B$/ }).waitFor();
+    await page.getByRole("row", { name: `photos 1 of 1,000 ${DRAWING.length} B` }).waitFor();
   });
 
   test("opens and deletes exactly the blob that was chosen, whatever its name", async () => {

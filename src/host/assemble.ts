@@ -36,7 +36,7 @@ import { Upkeep, type UpkeepPolicy } from "./upkeep/upkeep.ts";
 import { WarmUpkeep } from "./upkeep/warm-upkeep.ts";
 
 const SAVE_DAMAGE_EVERY_MS = 1000;
-const SAVE_RULES_EVERY_MS = 5000;
+const READ_RULES_EVERY_MS = 800;
 
 export interface Surroundings {
   link: Link;
@@ -140,7 +140,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
       await topology.start(loops, policy.repairRate, report);
       upkeep.startChores(policy);
       loops.repeat(SAVE_DAMAGE_EVERY_MS, "save the damage file", () => damage.save());
-      loops.repeat(SAVE_RULES_EVERY_MS, "save the access file", () => ruleKeeper.keep());
+      loops.repeat(READ_RULES_EVERY_MS, "keep the access rules", () => ruleKeeper.keep());
       warm.start(policy);
       sweeper.start(loops, topology, policy.abandonAfterMs);
       startMigrations(store, topology, loops, migrations, policy.fallbackRate);

@@ -1,6 +1,6 @@
 /**
- * One thread's copy of the access rules, by which requests are decided without a read. While requests come, it asks for a newer
- * edition twice a second. A request waits for that only if the copy is too old, as after a quiet time, or if another thread has
+ * One thread's copy of the access rules, by which requests are decided without a read. While requests come, it asks the host for a
+ * newer edition a few times a second. A request waits for that only if the copy is too old, as after a quiet time, or if another thread has
  * changed the rules. A host that cannot read the rules goes on with the newest that it has seen, because otherwise the loss of one
  * group would refuse every blob.
  */
@@ -14,18 +14,23 @@ import { type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { Rules } from "./rules.ts";
 import { type Edition, NO_RULES, type RuleChange } from "./stored-rules.ts";
 
-const REFRESH_AFTER_MS = 500;
+const ASK_EVERY_MS = 400;
 /** A change that is made through another host holds here after at most this long. */
 const TOO_OLD_MS = 1500;
 const PATIENCE_MS = 1000;
 /** One failure proves little: it may be a timer that has run out while the process was paused. */
 const FAILURES_TO_STOP_WAITING = 2;
 
+export interface RuleNews {
+  /** Absent unless the host has an edition that is newer than the asker's. */
+  edition?: Edition;
+  /** How long ago the host began its last successful read of the rules. */
+  ageMs: number;
+}
+
 export interface RuleSource {
-  /** Reads the rules, and returns them if their stamp is above this one. */
-  newerThan(stamp: Stamp): Promise<Edition | undefined>;
-  /** The same without the read, so it cannot fail. */
-  knownAfter(stamp: Stamp): Promise<Edition | undefined>;
+  /** Reads the rules first, unless that was done at most `mostAgeMs` ago. Only that read can fail. */
+  newsAfter(args: { stamp: Stamp; mostAgeMs: number }): Promise<RuleNews>;
   /** Resolves once the change is on disk, with whether it has changed anything. */
   change(change: RuleChange): Promise<boolean>;
 }
@@ -41,6 +46,7 @@ export class RuleBook {
   #askedMs = Number.NEGATIVE_INFINITY;
   #confirmedMs = Number.NEGATIVE_INFINITY;
   #failures = 0;
+  #needsRead = false;
   #next?: Promise<void>;
   /** The read under way. No other starts beside it, so that reads do not pile up behind a disk that hangs. */
   #reading?: Promise<boolean>;
@@ -54,19 +60,15 @@ export class RuleBook {
   whenCurrent(): Promise<void> | undefined {
     const nowMs = this.#clock.monotonicMs();
     const isTooOld = nowMs - this.#confirmedMs > TOO_OLD_MS && !this.#isFailing;
-    if (isTooOld || this.#changes.value !== this.#changesSeen) return this.refresh();
-    if (nowMs - this.#askedMs > REFRESH_AFTER_MS && !this.#turn.isHeld) void this.refresh();
+    if (isTooOld || this.#changes.value !== this.#changesSeen) return this.#nextRound();
+    if (nowMs - this.#askedMs > ASK_EVERY_MS && !this.#turn.isHeld) void this.#nextRound();
     return undefined;
   }
 
-  /** Looks for a newer edition, such as one with a key that another host has just created. Calls during one round share the next. */
+  /** Has the rules read anew, to find what another host has only just changed, such as a new key. */
   refresh(): Promise<void> {
-    this.#next ??= this.#turn.run(async () => {
-      this.#next = undefined;
-      do await this.#ask();
-      while (this.#failures > 0 && !this.#isFailing);
-    });
-    return this.#next;
+    this.#needsRead = true;
+    return this.#nextRound();
   }
 
   /** Once this has resolved, every thread of this host goes by the change. */
@@ -82,28 +84,37 @@ export class RuleBook {
     return this.#failures >= FAILURES_TO_STOP_WAITING;
   }
 
-  async #ask(): Promise<void> {
+  /** Calls during one round share the next. */
+  #nextRound(): Promise<void> {
+    this.#next ??= this.#turn.run(async () => {
+      const mostAgeMs = this.#needsRead ? 0 : TOO_OLD_MS - ASK_EVERY_MS;
+      [this.#next, this.#needsRead] = [undefined, false];
+      do await this.#ask(mostAgeMs);
+      while (this.#failures > 0 && !this.#isFailing);
+    });
+    return this.#next;
+  }
+
+  async #ask(mostAgeMs: number): Promise<void> {
     const changes = this.#changes.value;
-    const askedMs = this.#clock.monotonicMs();
-    this.#askedMs = askedMs;
+    this.#askedMs = this.#clock.monotonicMs();
     const readAnew = async (): Promise<boolean> => {
       await this.#reading;
-      this.#reading ??= this.#read();
+      this.#reading ??= this.#read(mostAgeMs);
       return this.#reading;
     };
     if (!(this.#reading && this.#isFailing) && (await within(this.#clock, PATIENCE_MS, readAnew()))) {
-      this.#confirmedMs = askedMs;
       this.#failures = 0;
     } else {
-      this.#take(await this.#source.knownAfter(this.rules.stamp));
+      await this.#hear(Number.POSITIVE_INFINITY);
       this.#failures++;
     }
     this.#changesSeen = changes;
   }
 
-  async #read(): Promise<boolean> {
+  async #read(mostAgeMs: number): Promise<boolean> {
     try {
-      this.#take(await this.#source.newerThan(this.rules.stamp));
+      await this.#hear(mostAgeMs);
       return true;
     } catch (error) {
       if (error instanceof StoreError) return false;
@@ -113,7 +124,10 @@ export class RuleBook {
     }
   }
 
-  #take(edition: Edition | undefined): void {
+  async #hear(mostAgeMs: number): Promise<void> {
+    const askedMs = this.#clock.monotonicMs();
+    const { edition, ageMs } = await this.#source.newsAfter({ stamp: this.rules.stamp, mostAgeMs });
     if (edition && edition.stamp > this.rules.stamp) this.rules = new Rules(edition);
+    this.#confirmedMs = Math.max(this.#confirmedMs, askedMs - ageMs);
   }
 }

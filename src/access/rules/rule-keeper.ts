@@ -16,7 +16,7 @@ import type { Store } from "../../../engine/store.ts";
 import type { BlobService } from "../../blobs/service/blob-service.ts";
 import type { WriteCondition } from "../../blobs/service/blob-source.ts";
 import { innerContent } from "../../blobs/service/inner-records.ts";
-import type { RuleSource } from "./rule-book.ts";
+import type { RuleNews, RuleSource } from "./rule-book.ts";
 import { type Edition, NO_RULES, type RuleChange, type StoredRules, withChange } from "./stored-rules.ts";
 
 type StoreParts = Pick<Store, "access" | "clock" | "disk" | "drives" | "format" | "isMountReadOnly" | "stamps">;
@@ -36,6 +36,8 @@ export class RuleKeeper implements RuleSource {
   readonly #saving = new Mutex();
   readonly #saved = new WeakMap<Drive, Stamp>();
   #known: Edition = { stamp: ZERO_STAMP, rules: NO_RULES };
+  /** When the last successful read began. */
+  #readMs = Number.NEGATIVE_INFINITY;
 
   /** `formatOf` gives the lowest format among the members. */
   constructor(store: StoreParts, blobs: BlobService, formatOf: () => number) {
@@ -64,18 +66,19 @@ export class RuleKeeper implements RuleSource {
     stamps.observe(this.#known.stamp);
   }
 
-  async newerThan(stamp: Stamp): Promise<Edition | undefined> {
-    if (this.#store.format > 1) await this.#read();
-    return this.#known.stamp > stamp ? this.#known : undefined;
+  async newsAfter({ stamp, mostAgeMs }: { stamp: Stamp; mostAgeMs: number }): Promise<RuleNews> {
+    const { clock, format } = this.#store;
+    const askedMs = clock.monotonicMs();
+    if (mostAgeMs === 0 || askedMs - this.#readMs > mostAgeMs) {
+      if (format > 1) await this.#read();
+      this.#readMs = Math.max(this.#readMs, askedMs);
+    }
+    return { edition: this.#known.stamp > stamp ? this.#known : undefined, ageMs: Math.max(0, askedMs - this.#readMs) };
   }
 
-  async knownAfter(stamp: Stamp): Promise<Edition | undefined> {
-    return this.#known.stamp > stamp ? this.#known : undefined;
-  }
-
-  /** Reads the record, and brings every disk's copy up to date. */
+  /** Reads the record, and brings every disk's copy up to date. A host calls it often enough that no request has to wait for the read. */
   async keep(): Promise<void> {
-    await this.newerThan(this.#known.stamp).catch(keepFailure);
+    await this.newsAfter({ stamp: this.#known.stamp, mostAgeMs: 0 }).catch(keepFailure);
     await this.#save();
   }
 
@@ -113,6 +116,8 @@ export class RuleKeeper implements RuleSource {
     };
     const write = { address: this.#blobs.addressOf(ACCESS_RULES), content: innerContent(body) };
     await this.#blobs.write([write], stored instanceof DamageError ? undefined : isUnchanged);
+    // If the record cannot be read back, no thread may be told that what this host knows is recent.
+    this.#readMs = Number.NEGATIVE_INFINITY;
     await this.keep();
     return hasEffect;
   }

@@ -9,7 +9,7 @@ import type { ReadNeedle, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { News, Publication } from "../../../engine/views/publisher.ts";
 import type { WarmPlaces } from "../../../engine/views/warm-publisher.ts";
-import type { Edition, RuleChange } from "../../access/rules/stored-rules.ts";
+import type { RuleSource } from "../../access/rules/rule-book.ts";
 import type { Delimiter, Incoming } from "../../blobs/service/blob-source.ts";
 import type { Standing } from "../../cluster/membership/standing.ts";
 import type { BucketsStatus } from "../../host/operations/bucket-status.ts";
@@ -77,10 +77,8 @@ export interface OwnerCalls {
   next(cursor: Handle): Promise<unknown>;
   close(handle: Handle): Promise<void>;
   learnTime(args: undefined): Promise<void>;
-  /** These three are the `RuleSource`. */
-  rulesNewerThan(stamp: Stamp): Promise<Edition | undefined>;
-  rulesKnownAfter(stamp: Stamp): Promise<Edition | undefined>;
-  changeRules(change: RuleChange): Promise<boolean>;
+  ruleNews: RuleSource["newsAfter"];
+  changeRules: RuleSource["change"];
   lacksFiles(bucket: string): Promise<boolean>;
   /** Registers a download of the upload's pieces under the thread's own number for it, until `endReading`. */
   beginReading(args: { upload: string; reading: number }): void;

@@ -102,8 +102,7 @@ export function ownerCallsOf(
       await source.learnTime?.();
       sendConditions();
     },
-    rulesNewerThan: (stamp) => ruleKeeper.newerThan(stamp),
-    rulesKnownAfter: (stamp) => ruleKeeper.knownAfter(stamp),
+    ruleNews: (args) => ruleKeeper.newsAfter(args),
     changeRules: (change) => ruleKeeper.change(change),
     lacksFiles: (bucket) => host.blobs.lacksFiles(bucket),
     beginReading({ upload, reading }) {

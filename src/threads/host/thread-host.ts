@@ -114,8 +114,7 @@ function replicaOf(
 
 function ruleSourceOver(line: Line<OwnerCalls>): RuleSource {
   return {
-    newerThan: (stamp) => line.call("rulesNewerThan", stamp),
-    knownAfter: (stamp) => line.call("rulesKnownAfter", stamp),
+    newsAfter: (args) => line.call("ruleNews", args),
     change: (change) => line.call("changeRules", change),
   };
 }

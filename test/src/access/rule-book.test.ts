@@ -5,11 +5,12 @@ import { RuleBook } from "../../../src/access/rules/rule-book.ts";
 test("a thread never decides by rules that are two seconds old, unless it cannot read them", async () => {
   const clock = { timeMs: 0, monotonicMs: () => clock.timeMs, after: () => () => {} };
   let [stamp, isDown] = ["1", false];
-  const newerThan = async () => {
-    if (isDown) throw new BusyError("down");
-    return { stamp, rules: { keys: [], buckets: [] } };
+  const newsAfter = async ({ mostAgeMs }) => {
+    if (!isDown) return { edition: { stamp, rules: { keys: [], buckets: [] } }, ageMs: 0 };
+    if (Number.isFinite(mostAgeMs)) throw new BusyError("down");
+    return { ageMs: 5000 };
   };
-  const book = new RuleBook({ newerThan, knownAfter: async () => undefined }, clock);
+  const book = new RuleBook({ newsAfter }, clock);
   await book.whenCurrent();
   stamp = "2";
   clock.timeMs += 1900;

@@ -187,13 +187,26 @@ export const DOCS = {
     { 200: answer("It can. Otherwise the answer is 503, with the reason.") },
     { security: [] },
   ),
-  status: route("status", "Judge the whole cluster, and describe this host", {
-    200: answer(
-      "The same as `hayloft status --json`. The answer is 200 whatever the verdict.",
-      "application/json",
-      STATUS,
-    ),
-  }),
+  status: route(
+    "status",
+    "Judge the whole cluster, and describe this host",
+    {
+      200: answer(
+        "The same as `hayloft status --json`. The answer is 200 whatever the verdict.",
+        "application/json",
+        STATUS,
+      ),
+    },
+    {
+      parameters: [
+        parameter(
+          "query",
+          "history",
+          "Adds the request counts of the last hour, or those after this uptime in seconds.",
+        ),
+      ],
+    },
+  ),
   metrics: route("metrics", "Measure the host", { 200: answer("Prometheus's text format.", "text/plain", text) }),
   buckets: route(
     "listBuckets",

@@ -624,6 +624,13 @@ const THREADS = {
 };
 
 const ACCESS_AND_TAGS = {
+  "overwritten-blob-still-counts": {
+    file: "engine/merge/growth.ts",
+    find: "usage.add(rowOf(needle), -1)",
+    replace: "usage.add(undefined, -1)",
+    harm: "A bucket's usage grows with every overwrite, until its quota refuses everything.",
+    tests: ["test/engine/usage.test.ts"],
+  },
   "deny-spares-a-caller-who-has-the-right": {
     file: "src/access/decide.ts",
     find: "if (rules && isForbidden(",

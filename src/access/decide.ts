@@ -56,8 +56,8 @@ export function isForbidden(
   { policy, block }: BucketRules,
   circumstances: Circumstances,
 ): boolean {
-  if (block?.BlockPublicAcls && /^(?:public|authenticated)-/.test(question.headers?.get("x-amz-acl") ?? ""))
-    return true;
+  const acl = block?.BlockPublicAcls && question.headers?.get("x-amz-acl");
+  if (typeof acl === "string" && /^(?:public|authenticated)-/.test(acl)) return true;
   if (!policy || (caller?.isAdmin && POLICY_ACTIONS.includes(question.action))) return false;
   const found = { caller, question, circumstances };
   return policy.statements.some((statement) => statement.isDeny && applies(statement, found));

@@ -13,6 +13,8 @@ import type { Caller } from "./terms/caller.ts";
 import { ANY, type Client, type Question } from "./terms/question.ts";
 import type { Tokens } from "./tokens.ts";
 
+const PROMPT_MS = 400;
+
 /** What all the permits of a thread share. */
 export interface Authority {
   tokens: Tokens;
@@ -95,6 +97,17 @@ export class Permit implements Grounds {
       this.caller = undefined;
     }
     this.#dropIfExpired();
+  }
+
+  /** Asks again by today's rules. Call it once a body has arrived, because a client can hold a request open beyond its key's end. */
+  async confirm(question: Question): Promise<void> {
+    await this.renew();
+    this.check(question);
+  }
+
+  /** The same for the path of every upload: it does nothing for a request that has only just begun. */
+  confirmIfSlow(question: Question): Promise<void> | undefined {
+    return performance.now() - this.#request.startMs > PROMPT_MS ? this.confirm(question) : undefined;
   }
 
   /** For how long a cache may go on serving the bucket's blobs to this credential, unless the rules change. */

@@ -5,7 +5,7 @@ import { InputError, StoreError } from "../../engine/errors.ts";
 import type { BlobService } from "../blobs/service/blob-service.ts";
 import { durationMsOf } from "../web/duration.ts";
 import type { RuleBook } from "./rules/rule-book.ts";
-import { tokenOf } from "./rules/rules.ts";
+import { lostRulesError, tokenOf } from "./rules/rules.ts";
 import type { StoredKey } from "./rules/stored-rules.ts";
 import { parseScope, scopeText } from "./terms/caller.ts";
 
@@ -95,6 +95,7 @@ export class StoreKeys implements KeyOperations {
 
   async listKeys(): Promise<{ keys: ListedKey[] }> {
     await this.#book.refresh();
+    if (this.#book.rules.areLost) throw lostRulesError();
     const nowMs = this.#blobs.time.nowMs();
     const keys = this.#book.rules.keys.map(({ name, accessKey, isAdmin, read, write, expiresMs, createdMs }) => ({
       name,

@@ -24,6 +24,7 @@ export interface Reporters {
   store: Store;
   loops: Loops;
   sweeper: { troubles: readonly Trouble[] };
+  ruleKeeper: { troubles: readonly Trouble[] };
   policy: WarmPolicy;
   hasReplicas: boolean;
   isServing: boolean;
@@ -35,6 +36,7 @@ export async function hostReportOf({
   store,
   loops,
   sweeper,
+  ruleKeeper,
   policy,
   hasReplicas,
   isServing,
@@ -50,6 +52,7 @@ export async function hostReportOf({
       ...(await coolingTroublesOf(store, policy, hasReplicas)),
       ...loops.troubles(),
       ...sweeper.troubles,
+      ...ruleKeeper.troubles,
     ],
     jobs: loops.jobs.running,
     weakVersions,

@@ -95,7 +95,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
     quotas,
   });
   const storage = storageOf(store, source, spools, encoding);
-  const ruleKeeper = new RuleKeeper(store, storage.blobs, encoding.formatOf);
+  const ruleKeeper = new RuleKeeper(store, storage.blobs, topology);
   const book = new RuleBook(ruleKeeper, store.clock);
   await ruleKeeper.load();
   const { jobs } = loops;
@@ -106,6 +106,7 @@ export async function assemble(store: Store, surroundings: Surroundings): Promis
       store,
       loops,
       sweeper,
+      ruleKeeper,
       policy: warm.policy,
       hasReplicas: topology.hasReplicas,
       isServing,

@@ -21,7 +21,7 @@ const NOT_KEPT = { "cache-control": "no-store" };
 const keysOf = ({ authority, blobs }: BlobApi): StoreKeys => new StoreKeys(authority.book, blobs);
 
 /** Reads a body that has to be a JSON object. */
-export function jsonBodyOf({ spools }: BlobApi, { body }: Request): Promise<object> {
+function jsonBodyOf({ spools }: BlobApi, { body }: Request): Promise<object> {
   return withBody(spools, body, JSON_LIMIT, async (bytes) => {
     try {
       const value: unknown = JSON.parse(textOfTyped(bytes) ?? "");
@@ -33,9 +33,7 @@ export function jsonBodyOf({ spools }: BlobApi, { body }: Request): Promise<obje
 
 export async function createKey(api: BlobApi, request: Request, _: RequestTarget, permit: Permit): Promise<Reply> {
   const asked = (await jsonBodyOf(api, request)) as KeyRequest;
-  // A request that is held open must not outlive the admin key that began it, and then make a successor.
-  await permit.renew();
-  permit.check({ action: "Administer", bucket: "" });
+  await permit.confirm({ action: "Administer", bucket: "" });
   return jsonReply(await keysOf(api).createKey(asked), 201, NOT_KEPT);
 }
 

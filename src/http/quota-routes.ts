@@ -2,6 +2,7 @@
 
 import { InputError } from "../../engine/errors.ts";
 import type { Amount } from "../../engine/usage/bucket-usage.ts";
+import type { Permit } from "../access/permit.ts";
 import { answerQuota } from "../host/operations/bucket-status.ts";
 import { jsonReply, type Reply, type Request } from "../net/exchange.ts";
 import { withBody } from "../web/request-body.ts";
@@ -33,8 +34,10 @@ export async function quotaRoute(
   { spools, authority }: BlobApi,
   { method, body }: Request,
   { path }: RequestTarget,
+  permit: Permit,
 ): Promise<Reply> {
   const read = (): Promise<Partial<Amount>> => withBody(spools, body, BODY_LIMIT, async (bytes) => quotaIn(bytes));
   const quota = method === "PUT" ? await read() : method === "DELETE" ? null : undefined;
+  await permit.confirm({ action: "Administer", bucket: "" });
   return jsonReply(await answerQuota(authority.book, host, path.split("/")[3], quota));
 }

@@ -56,14 +56,23 @@ interface Intent {
   condition?: WriteCondition;
 }
 
-async function storeBody({ blobs, large, spools }: BlobApi, request: Request, intent: Intent): Promise<Result> {
+async function storeBody(
+  { blobs, large, spools }: BlobApi,
+  request: Request,
+  permit: Permit,
+  intent: Intent,
+): Promise<Result> {
   const { name, address, headers, cookie, condition } = intent;
   const sizeBytes = request.body.lengthBytes;
+  const confirm = (): Promise<void> | undefined =>
+    permit.confirmIfSlow({ action: "PutObject", bucket: name.bucket, name: name.name });
   if (headers.ttlSeconds !== undefined) await blobs.learnTime();
   if (sizeBytes !== undefined && sizeBytes <= MAX_BODY_BYTES) {
     // A small body is here already, unless its client waits to be asked for it.
     if (sizeBytes > ARRIVED_BYTES || request.body.isHeldBack) await blobs.checkRoom({ address, sizeBytes });
     return withBody(spools, request.body, BLOB_LIMIT, async (body) => {
+      const confirming = confirm();
+      if (confirming !== undefined) await confirming;
       const upload = { name, address, content: contentOf(headers, name.name, cookie, body, blobs.time) };
       const result = resultOf(upload);
       await blobs.write([upload], condition);
@@ -76,6 +85,7 @@ async function storeBody({ blobs, large, spools }: BlobApi, request: Request, in
     address,
     source: limited(request.body.forSpool(), sizeBytes),
     sizeBytes,
+    confirm,
     describe,
     condition,
   });
@@ -108,7 +118,7 @@ export async function putBlob(api: BlobApi, request: Request, target: RequestTar
   checkUploadHeaders(headers);
   if (request.headers.has("content-range")) throw new InputError("A blob is written whole. Leave out Content-Range.");
   const condition = conditionOf(request.headers);
-  const result = await storeBody(api, request, { name, address, headers, cookie, condition });
+  const result = await storeBody(api, request, permit, { name, address, headers, cookie, condition });
   return {
     status: 201,
     headers: { "content-type": "application/json", etag: result.etag },
@@ -214,7 +224,7 @@ export async function postBlob(api: BlobApi, request: Request, target: RequestTa
   };
   const results = isForm(headers.contentType)
     ? (await storeForm(api, request, permit, headers, cookie, nameOfPart)).map(resultOf)
-    : [await storeBody(api, request, { name, address, headers, cookie })];
+    : [await storeBody(api, request, permit, { name, address, headers, cookie })];
 
   const stored = results.map((result) => {
     const alt = result.alt === "" ? "" : `&alt=${encodeURIComponent(result.alt)}`;

@@ -176,7 +176,17 @@ function questionOf(general: Action, { bucket, key, query, headers }: S3Request)
   const { on } = ruleOf(action);
   if (on === "listing") return { action, bucket, name: query.get("prefix") ?? "", query };
   if (on !== "object") return { action, bucket, headers };
-  return { action, bucket, name: key || LATER, blob: LATER, newTags: LATER, headers: sentHeadersOf(headers) };
+  const sent = sentHeadersOf(headers);
+  // An upload's ACL has been given, and judged, at its start.
+  const ofUpload: Question["headers"] = { get: (name) => (name === "x-amz-acl" ? LATER : sent?.get(name)) };
+  return {
+    action,
+    bucket,
+    name: key || LATER,
+    blob: LATER,
+    newTags: LATER,
+    headers: query.has("uploadId") ? ofUpload : sent,
+  };
 }
 
 export function perform({ api, request, signer, permit, body }: Omit<Call, "question">): Reply | Promise<Reply> {

@@ -1,5 +1,6 @@
 /** One edition of the access rules, indexed for the lookups that every request makes. It never changes. */
 
+import { DamageError } from "../../../engine/errors.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import { parsePolicy } from "../policy/parse-policy.ts";
 import type { Policy } from "../policy/policy.ts";
@@ -23,18 +24,29 @@ export interface BucketRules extends Omit<BucketSettings, "policy"> {
   policyText?: string;
 }
 
+/** Any bucket may have had a Deny. */
+const NOTHING_PUBLIC: BucketRules = {
+  block: { BlockPublicAcls: false, IgnorePublicAcls: true, BlockPublicPolicy: false, RestrictPublicBuckets: true },
+};
+
+export function lostRulesError(): DamageError {
+  return new DamageError("The keys and policies are damaged, and no copy of them is left.");
+}
+
 export class Rules {
   readonly stamp: Stamp;
   /** In the order of their names. */
   readonly keys: readonly StoredKey[];
+  readonly areLost: boolean;
   readonly #byAccessKey = new Map<string, Caller>();
   readonly #byToken = new Map<string, Caller>();
   readonly #settings: ReadonlyMap<string, BucketSettings>;
   readonly #compiled = new Map<string, BucketRules>();
 
-  constructor({ stamp, rules: { keys, buckets } }: Edition) {
+  constructor({ stamp, rules: { keys, buckets, areLost = false } }: Edition) {
     this.stamp = stamp;
     this.keys = keys;
+    this.areLost = areLost;
     this.#settings = new Map(buckets);
     for (const key of keys) {
       const caller = callerOf(key);
@@ -56,7 +68,7 @@ export class Rules {
   /** Undefined if the bucket has no policy, block or quota. */
   ofBucket(bucket: string): BucketRules | undefined {
     const settings = this.#settings.size > 0 ? this.#settings.get(bucket) : undefined;
-    if (!settings) return undefined;
+    if (!settings) return this.areLost ? NOTHING_PUBLIC : undefined;
     let rules = this.#compiled.get(bucket);
     if (!rules) {
       const { policy } = settings;

@@ -43,6 +43,8 @@ export interface BucketSettings {
 export interface StoredRules {
   keys: StoredKey[];
   buckets: [name: string, settings: BucketSettings][];
+  /** Set in place of rules that are known to have existed, and cannot be read. It is never stored. */
+  areLost?: boolean;
 }
 
 /** The rules, with the stamp of the write that has stored them. A later edition has a higher stamp. */

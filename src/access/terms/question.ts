@@ -23,7 +23,7 @@ export interface Question {
   /** Whether the blob, or the bucket for a listing, has the ACL public-read. Only S3 goes by ACLs. */
   hasPublicAcl?: boolean;
   /** The `x-amz-` headers, or the like, that say how a blob or a bucket is to be written. */
-  headers?: Fields;
+  headers?: { get(name: string): string | undefined | typeof LATER };
   /** The tags that the blob is to get. */
   newTags?: ReadonlyMap<string, string> | typeof LATER;
   /** A listing's `delimiter` and `max-keys`. */

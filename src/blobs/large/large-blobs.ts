@@ -23,6 +23,8 @@ export interface IncomingBlob extends Commit {
   sizeBytes?: number;
   /** Called once all the bytes have arrived. It may throw to refuse them. */
   describe(md5: string): Description;
+  /** Called by `put` just before that. It may refuse too, and may take its time. */
+  confirm?(): Promise<void> | undefined;
 }
 
 export class LargeBlobs {
@@ -42,7 +44,7 @@ export class LargeBlobs {
     return this.#spools.with(blob.source, async (spool) =>
       (blob.sizeBytes ?? 0) > MAX_BODY_BYTES || (await spool.fill(MAX_BODY_BYTES + 1))
         ? this.#putInPieces(blob, spool)
-        : spool.useAll((body) => this.putWhole(blob, body)),
+        : spool.useAll((body) => blob.confirm?.()?.then(() => this.putWhole(blob, body)) ?? this.putWhole(blob, body)),
     );
   }
 
@@ -84,12 +86,16 @@ export class LargeBlobs {
     return { md5, blobBytes, partCount: 0 };
   }
 
-  async #putInPieces({ address, describe, condition, store }: IncomingBlob, spool: Spool): Promise<StoredBlob> {
+  async #putInPieces(
+    { address, confirm, describe, condition, store }: IncomingBlob,
+    spool: Spool,
+  ): Promise<StoredBlob> {
     // Check the condition early as well, to avoid storing an upload that would be refused.
     await condition?.((await this.#blobs.read(address, "none"))?.head);
     const upload = await this.uploads.begin(address, false, {});
     try {
       const part = await writePieces(this.#blobs, upload, 1, spool);
+      await confirm?.();
       const stored = { md5: part.md5, blobBytes: part.sizeBytes, partCount: 0 };
       await this.uploads.complete(upload, [part], { ...describe(part.md5), ...stored }, { condition, store });
       return stored;

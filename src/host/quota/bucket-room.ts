@@ -20,7 +20,7 @@ export interface Claim {
   quota: Partial<Amount>;
   /** What the write adds if it replaces nothing. */
   most: Amount;
-  /** What it really adds, which may be negative. This reads the blobs that it replaces. */
+  /** What it adds to the blobs that are there. This reads the blobs that it replaces. */
   growth(): Promise<Amount>;
 }
 
@@ -69,7 +69,7 @@ export class BucketRoom {
       }
       const excess = this.#excessOf(quota, amount);
       if (excess) throw this.#refusal(excess, quota[excess] as number, amount[excess]);
-      return write && this.#run({ blobs: Math.max(0, amount.blobs), bytes: Math.max(0, amount.bytes) }, write);
+      return write && this.#run(amount, write);
     } finally {
       this.#doubtful--;
     }

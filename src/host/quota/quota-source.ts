@@ -44,8 +44,10 @@ export function withQuotas(source: BlobSource, { store, topology, quotas }: Quot
       const found = await mapBounded(blobs, READS_AT_ONCE, ({ address }) =>
         topology.blobs.read(address, "none").catch(keepDamage),
       );
-      const sizes = found.flatMap((old) => (!old || old instanceof DamageError ? [] : [old.head.summary.blobBytes]));
-      return { blobs: most.blobs - sizes.length, bytes: sizes.reduce((rest, bytes) => rest - bytes, most.bytes) };
+      const sizes = found.map((old) => (!old || old instanceof DamageError ? undefined : old.head.summary.blobBytes));
+      // A blob that shrinks makes no room for the others, because writes that race would each count on that room.
+      const bytes = blobs.reduce((sum, { sizeBytes }, at) => sum + Math.max(0, sizeBytes - (sizes[at] ?? 0)), 0);
+      return { blobs: sizes.filter((size) => size === undefined).length, bytes };
     };
     return { quota, most, growth };
   }

@@ -2,7 +2,7 @@
 
 import { MalformedPolicyError } from "../../access/policy/malformed.ts";
 import { MAX_POLICY_BYTES, parsePolicy } from "../../access/policy/parse-policy.ts";
-import type { BucketRules } from "../../access/rules/rules.ts";
+import { type BucketRules, lostRulesError } from "../../access/rules/rules.ts";
 import type { BucketSettings, PublicAccessBlock } from "../../access/rules/stored-rules.ts";
 import { emptyReply, type Reply } from "../../net/exchange.ts";
 import { textOfTyped } from "../../web/typed-text.ts";
@@ -19,8 +19,8 @@ const SWITCHES = ["BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "R
 async function currentRulesOf(call: Call): Promise<BucketRules> {
   const { api, request, permit } = call;
   await Promise.all([existingBucket(call), api.book.refresh()]);
-  await permit.renew();
-  permit.check(call.question);
+  await permit.confirm(call.question);
+  if (permit.rules.areLost && request.method === "GET") throw lostRulesError();
   return permit.rulesOf(request.bucket) ?? {};
 }
 

@@ -172,6 +172,7 @@ export async function smallBodyOf(call: Call, options?: PayloadOptions): Promise
     return spool.useAll(async (bytes) => bytes);
   });
   checkAnnouncedMd5(payload.md5, md5Of(body));
+  await call.permit.confirm(call.question);
   return body;
 }
 

@@ -24,7 +24,6 @@ export async function changeObject(
     newTags,
     headers: new Map(name === TAGGING ? [] : [[name, value === PUBLIC_READ ? value : "private"]]),
   };
-  await permit.renew();
   const condition = writeConditionOf(request.headers);
   /** Sees the very object that the change replaces, and is called again if another write comes first. */
   const revision = async (current: NeedleHead): Promise<StoredHeaders> => {

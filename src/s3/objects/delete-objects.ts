@@ -46,7 +46,6 @@ export async function deleteObject(call: Call): Promise<Reply> {
 export async function deleteObjects(call: Call): Promise<Reply> {
   await existingBucket(call);
   const root = await xmlBodyOf(call, "Delete");
-  await call.permit.renew();
   const objects = childrenOf(root, "Object");
   if (objects.length === 0 || objects.length > MOST_KEYS) throw malformed(`it must name 1 to ${MOST_KEYS} objects.`);
   for (const object of objects) checkChildren(object, ["Key", "VersionId", "ETag", "Size", "LastModifiedTime"]);

@@ -162,6 +162,7 @@ export async function completeMultipartUpload(call: Call): Promise<Reply> {
   const md5 = md5Of(Buffer.from(md5s.join(""), "hex"));
   try {
     const notes = await large.uploads.notesOf<Notes>(upload);
+    checkStore(call, notes.description);
     const parts = await checkedParts(call, upload, listed, md5s);
     const checksum = await checksumOfWhole(call, upload, notes, parts);
     const stored = {

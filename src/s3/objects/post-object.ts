@@ -153,7 +153,8 @@ export async function postObject(call: Call): Promise<Reply> {
   const headers = new Map(
     Array.from(fields, ([name, value]) => [name === "acl" ? "x-amz-acl" : name, Buffer.from(value).toString("latin1")]),
   );
-  permit.check({ action: "PutObject", bucket: request.bucket, name: key, headers, newTags: LATER });
+  const question = { action: "PutObject", bucket: request.bucket, name: key, headers, newTags: LATER } as const;
+  permit.check(question);
   const tagging = fields.get("tagging");
   if (tagging)
     headers.set(TAGGING, tagTextOf(tagSetIn(parseDocument(Buffer.from(tagging), "Tagging"), MOST_OBJECT_TAGS)));
@@ -167,7 +168,12 @@ export async function postObject(call: Call): Promise<Reply> {
     return withChecksum(description, checksum);
   };
   const address = addressOf(call, key);
-  const stored = await api.large.put({ address, source: limited(bytes, undefined), describe });
+  const stored = await api.large.put({
+    address,
+    source: limited(bytes, undefined),
+    describe,
+    confirm: () => permit.confirmIfSlow(question),
+  });
   const reply = successOf(call, fields, key, etagOf(stored));
   const expiration = await expirationOfNew(call, description, stored, key);
   return { ...reply, headers: { ...reply.headers, ...expiration, ...checksumHeadersOf(checksum) } };

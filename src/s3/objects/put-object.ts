@@ -38,10 +38,11 @@ export async function putObject(call: Call): Promise<Reply> {
     checkAnnouncedMd5(payload.md5, md5);
     return withChecksum(description, payload.checksum);
   };
+  const confirm = (): Promise<void> | undefined => call.permit.confirmIfSlow(call.question);
   const arrived = payload.takeIfArrived();
   const stored = await (arrived
     ? api.large.putWhole({ address, describe, condition }, arrived)
-    : api.large.put({ address, source: payload.stream(), sizeBytes, describe, condition }));
+    : api.large.put({ address, source: payload.stream(), sizeBytes, confirm, describe, condition }));
   const expiration = await expirationOfNew(call, description, stored);
   return emptyReply(200, { etag: etagOf(stored), ...expiration, ...checksumHeadersOf(payload.checksum) });
 }

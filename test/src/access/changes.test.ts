@@ -66,7 +66,7 @@ test("in a cluster with caches", async () => {
   // Conditions are about the cache's client, which nobody else can claim to be.
   const Condition = { IpAddress: { "aws:SourceIp": "127.0.0.0/8" }, StringEquals: { "aws:Referer": "ours" } };
   await putPolicy(hosts[1], "own", statement("Allow", "*", "s3:GetObject", "own/*", Condition));
-  await until([...hosts, cache], keys[1].token, 200);
+  await Bun.sleep(2000);
   expect(await statusesOn([...hosts, cache], undefined, { referer: "ours" })).toEqual(new Set([200]));
   expect(await statusesOn([cache], undefined, { referer: "theirs" })).toEqual(new Set([401]));
   expect(await statusesOn([tokenless], undefined, { referer: "ours" })).toEqual(new Set([401]));

@@ -1,6 +1,6 @@
 /** Keys, policies and links on one host: the commands, the side doors, the secrets, and what outlives a restart or a disk. */
 import { afterAll, describe, expect, test } from "bun:test";
-import { readFileSync, rmSync } from "node:fs";
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import {
   ADMIN_TOKEN,
   bearer,
@@ -132,10 +132,12 @@ describe("on a host with a token", async () => {
   });
 
   test("a request that is held open does not outlive its key", async () => {
-    const { token } = await createKey(server, "leaving", { admin: true });
+    const { token, credentials } = await createKey(server, "leaving", { admin: true });
     const batch = formOf([["late", "x"]]);
     const requests = [
       ["POST /admin/keys", '{"name":"heir","admin":true}'],
+      ["PUT /admin/quotas/own", '{"blobs":1}'],
+      ["PUT /blobs/own/a", "late"],
       ["POST /batch/own", batch.body, batch.headers],
       ["POST /import/own", await new Bun.Archive({ late: "x" }).bytes()],
     ].map(([line, body, headers]) => {
@@ -148,7 +150,16 @@ describe("on a host with a token", async () => {
       return { socket, body, admitted: new Promise((resolve) => socket.once("data", resolve)) };
     });
     await Promise.all(requests.map(({ admitted }) => admitted));
+    const inS3 = ["/own?lifecycle=", "/own?acl=", "/own?cors=", "/own/a"].map((target) =>
+      send(server.s3Url, "PUT", target, { credentials, isOpen: true, body: "<" }),
+    );
     await deleteKey(server, "leaving");
+    // An upload that ends at once is not checked again.
+    await Bun.sleep(500);
+    for (const { outgoing, answer } of inS3) {
+      outgoing.end(">");
+      expect((await answer).status).toBe(403);
+    }
     for (const { socket, body } of requests) {
       socket.write(body);
       expect(await firstAnswer(socket)).toStartWith("HTTP/1.1 401");
@@ -224,6 +235,27 @@ describe("on a host with a token", async () => {
     }
     await sdk.putObject({ ...strict, Body: "x", Tagging: "class=tin" });
 
+    // An upload is judged by the ACL that it began with, and again when it is completed.
+    const begin = async (ACL) => {
+      const upload = { Bucket: "open", Key: ACL };
+      const { UploadId } = await sdk.createMultipartUpload({ ...upload, ACL });
+      return async () => {
+        const { ETag } = await sdk.uploadPart({ ...upload, UploadId, PartNumber: 1, Body: "x" });
+        await sdk.completeMultipartUpload({
+          ...upload,
+          UploadId,
+          MultipartUpload: { Parts: [{ PartNumber: 1, ETag }] },
+        });
+      };
+    };
+    const finishers = [await begin("public-read"), await begin("private")];
+    await putPolicy(
+      server,
+      "open",
+      statement("Deny", "*", "s3:PutObject", "open/*", { StringNotEquals: { "s3:x-amz-acl": "private" } }),
+    );
+    expect(await Promise.all(finishers.map((finish) => codeOf(finish())))).toEqual(["AccessDenied", "success"]);
+
     // Deleting the bucket would shed its rules.
     await sdk.deleteObject(strict);
     expect(await codeOf(sdk.deleteBucket({ Bucket: "strict" }))).toBe("AccessDenied");
@@ -245,9 +277,52 @@ test("the keys and the Denies outlive any one disk of a standalone host", async 
     rmSync(data[lost], { recursive: true });
     server = await serveWithToken(["--public-read", "own"], data);
     expect(await statusOf(server, "/access", token)).toBe(200);
+    await deleteKey(server, "app");
+    await server.stop("SIGKILL");
+    server = await serveWithToken(["--public-read", "own"], data);
+    expect(await statusOf(server, "/access", token)).toBe(401);
     expect(await Promise.all(names.map((name) => statusOf(server, name)))).toEqual(names.map(() => 401));
     await server.stop();
   }
+});
+
+test("a damaged record is written again from its copy, and with both damaged nothing is public", async () => {
+  const data = tempDir();
+  const start = () => serveWithToken(["--public-read", "own", "--compress", "off"], data);
+  const damage = (pattern) => {
+    for (const path of filesUnder(data).filter((own) => pattern.test(own)))
+      writeFileSync(path, readFileSync(path, "latin1").replaceAll("secretKey", "secretKez"), "latin1");
+  };
+  let server = await start();
+  await statusOf(server, "/blobs/own/secret", ADMIN_TOKEN, PUT);
+  await putPolicy(server, "own", statement("Deny", "*", "s3:GetObject", "own/secret"));
+  // A copy that cannot be written does not make the change look refused.
+  mkdirSync(`${data}/access.tmp`);
+  const { token } = await createKey(server, "app", { read: ["own"] });
+  await eventually(() => readFileSync(`${data}/access`).includes("secretKey"), "the copy");
+  await server.stop();
+
+  damage(/\.volume$/);
+  server = await start();
+  await eventually(
+    () => filesUnder(data).some((path) => path.endsWith(".volume") && readFileSync(path).includes("secretKey")),
+    "the record",
+  );
+  await server.stop();
+  rmSync(`${data}/access`);
+  server = await start();
+  expect([await statusOf(server, "/access", token), await statusOf(server, "/blobs/own/secret")]).toEqual([200, 401]);
+  await eventually(() => filesUnder(data).includes(`${data}/access`), "the copy");
+  await server.stop();
+
+  damage(/\.volume$|access$/);
+  server = await start();
+  expect([await statusOf(server, "/blobs/own/secret"), await statusOf(server, "/admin/keys", ADMIN_TOKEN)]).toEqual([
+    401, 500,
+  ]);
+  const { problems } = await (await server.fetch("/status", { headers: bearer(ADMIN_TOKEN) })).json();
+  expect(problems).toContainEqual(expect.stringContaining("keys, policies and quotas are lost"));
+  await server.stop();
 });
 
 test.if(!!PREVIOUS_BINARY)("a store of format 1 takes no key and no policy until it is upgraded", async () => {

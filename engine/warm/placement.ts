@@ -5,11 +5,11 @@
  * version and the disk, so the same disks always give the same choice.
  */
 import { type Code, codeText, DEFAULT_CODE, shardsOf } from "./code/reed-solomon.ts";
-import type { ShardMap, Sites, Spot } from "./shard-map.ts";
+import type { Holders, ShardMap, Spot } from "./shard-map.ts";
 import type { WarmName } from "./warm-version.ts";
 
-type Domain = Sites["domain"];
-type Place = Pick<Spot, "site" | "disk">;
+type Domain = Holders["domain"];
+type Place = Pick<Spot, "holder" | "disk">;
 type PlacedShard = Place & { shard: number; isDamaged?: boolean };
 
 const SUGGESTIONS: Code[] = [DEFAULT_CODE, { data: 4, parity: 2 }, { data: 2, parity: 2 }];
@@ -36,8 +36,8 @@ export function refusalOf(code: Code, domain: Domain | "zone", count: number): s
  */
 export function refusalOn(map: ShardMap, code: Code, shardBytes = 1): string | undefined {
   const spots = openSpots(map.spots(), shardBytes);
-  const { domain } = map.sites;
-  const zones = new Set(spots.map(({ site }) => site.zone)).size;
+  const { domain } = map.holders;
+  const zones = new Set(spots.map(({ holder }) => holder.zone)).size;
   return (
     (map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??
     refusalOf(code, domain, new Set(spots.map((spot) => domainOf(domain, spot))).size)
@@ -46,16 +46,16 @@ export function refusalOn(map: ShardMap, code: Code, shardBytes = 1): string | u
 
 export function outlivesZone({ data }: Code, copies: readonly PlacedShard[]): boolean {
   const leftWithout = (zone: string): number =>
-    new Set(copies.flatMap(({ site, shard }) => (site.zone === zone ? [] : [shard]))).size;
-  return copies.length > 0 && copies.every(({ site }) => leftWithout(site.zone) >= data);
+    new Set(copies.flatMap(({ holder, shard }) => (holder.zone === zone ? [] : [shard]))).size;
+  return copies.length > 0 && copies.every(({ holder }) => leftWithout(holder.zone) >= data);
 }
 
-function domainOf(domain: Domain, { site, disk }: Place): string {
-  return domain === "host" ? site.id : String(disk);
+function domainOf(domain: Domain, { holder, disk }: Place): string {
+  return domain === "host" ? holder.id : String(disk);
 }
 
 export function isSamePlace(a: Place, b: Place): boolean {
-  return a.site.id === b.site.id && a.disk === b.disk;
+  return a.holder.id === b.holder.id && a.disk === b.disk;
 }
 
 /** How many hosts or disks can fail, the worst first, before too few shards are left. -1 if there are too few now. */
@@ -78,9 +78,9 @@ function excessOf({ parity }: Code, domain: Domain, place: Place, others: readon
  * With a shard at that place beside the `others`, how many shards too many its zone has. If there are too few zones for the
  * code to survive the loss of one, the limit is an even spread.
  */
-function zoneExcessOf({ data, parity }: Code, zones: number, { site }: Place, others: readonly Place[]): number {
+function zoneExcessOf({ data, parity }: Code, zones: number, { holder }: Place, others: readonly Place[]): number {
   const limit = Math.max(parity, Math.ceil((data + parity) / Math.max(1, zones)));
-  return Math.max(0, others.filter((other) => other.site.zone === site.zone).length + 1 - limit);
+  return Math.max(0, others.filter((other) => other.holder.zone === holder.zone).length + 1 - limit);
 }
 
 /**
@@ -99,7 +99,7 @@ export function mayDrop(
   const others = kept.filter(({ shard }) => shard !== copy.shard);
   const isAsSafe = (place: Place): boolean =>
     (domainOf(domain, place) === domainOf(domain, copy) || excessOf(code, domain, place, others) === 0) &&
-    (place.site.zone === copy.site.zone || zoneExcessOf(code, zones, place, others) === 0);
+    (place.holder.zone === copy.holder.zone || zoneExcessOf(code, zones, place, others) === 0);
   return shardsOf(code).every(has) && kept.some((other) => other.shard === copy.shard && isAsSafe(other));
 }
 
@@ -140,7 +140,7 @@ export class Layout {
       candidates.filter(
         (spot) =>
           excessOf(this.#version, this.#domain, spot, others) === 0 &&
-          (spot.site.zone === this.spots[shard]?.site.zone ||
+          (spot.holder.zone === this.spots[shard]?.holder.zone ||
             zoneExcessOf(this.#version, this.#zones, spot, others) === 0),
       ),
     );
@@ -155,15 +155,15 @@ export class Layout {
    * (rendezvous hashing), so a new disk wins its share of the shards.
    */
   #costOf(spot: Spot, others: readonly Spot[]): number[] {
-    const { site, disk, capacityBytes } = spot;
+    const { holder, disk, capacityBytes } = spot;
     const { id, group } = this.#version;
     const count = (isAlike: (other: Spot) => boolean): number => others.filter(isAlike).length;
-    const lot = (Bun.hash.xxHash32(`${id} ${group} ${site.id} ${disk}`) + 1) / (2 ** 32 + 1);
+    const lot = (Bun.hash.xxHash32(`${id} ${group} ${holder.id} ${disk}`) + 1) / (2 ** 32 + 1);
     return [
       excessOf(this.#version, this.#domain, spot, others),
-      Number(site.standing === "leaving"),
-      count((other) => other.site.zone === site.zone),
-      count((other) => other.site.id === site.id),
+      Number(holder.standing === "leaving"),
+      count((other) => other.holder.zone === holder.zone),
+      count((other) => other.holder.id === holder.id),
       count((other) => isSamePlace(other, spot)),
       -Math.log(lot) / Math.max(1, capacityBytes),
     ];
@@ -171,5 +171,5 @@ export class Layout {
 }
 
 export function openSpots(spots: readonly Spot[], neededBytes: number): Spot[] {
-  return spots.filter(({ site, roomBytes }) => site.standing === "open" && roomBytes >= neededBytes);
+  return spots.filter(({ holder, roomBytes }) => holder.standing === "open" && roomBytes >= neededBytes);
 }

@@ -49,7 +49,7 @@ export interface ShardHost {
   drop(file: ShardFile, tag?: number): Promise<void>;
 }
 
-export interface Site {
+export interface Holder {
   /** The host's id. It stays the same when the host's address, which is its `name`, changes. */
   id: string;
   name: string;

@@ -7,29 +7,29 @@ import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { keepFailure, StoreError } from "../errors.ts";
 import type { ShardName } from "./files/shard-file.ts";
-import type { Inventory, ListedShard, Site } from "./shard-host.ts";
+import type { Holder, Inventory, ListedShard } from "./shard-host.ts";
 import type { WarmName, WarmVersion } from "./warm-version.ts";
 
 export interface ShardCopy extends ListedShard {
-  site: Site;
+  holder: Holder;
 }
 
 /** A disk that can be reached. */
 export interface Spot {
-  site: Site;
+  holder: Holder;
   disk: number;
   capacityBytes: number;
   roomBytes: number;
 }
 
-export interface Sites {
+export interface Holders {
   /** The failure domain: a host in a cluster, and a disk on a standalone host. */
   domain: "host" | "disk";
   /** The name of this host. */
   self: string;
   /** Whether this host is leaving the cluster. If so, it must get no new shards, and nobody may rely on those that it has. */
   isLeaving(): boolean;
-  list(): Site[];
+  list(): Holder[];
   /** The groups whose shards this host has to find. */
   groups(): number[];
 }
@@ -41,21 +41,21 @@ interface Heard {
   shortSinceMs?: number;
 }
 
-type HeardBySite = Map<string, Heard & { site: Site }>;
+type HeardByHolder = Map<string, Heard & { holder: Holder }>;
 
 export class ShardMap {
-  sites: Sites;
+  holders: Holders;
   /** Told when a refresh has found a change in some host's shards of the warm version. */
   onChange?: (name: WarmName) => void;
   readonly #clock: Clock;
   readonly #turn = new Mutex();
-  #heard: HeardBySite = new Map();
+  #heard: HeardByHolder = new Map();
   #next?: Promise<void>;
   #askedMs = Number.NEGATIVE_INFINITY;
 
-  constructor(clock: Clock, sites: Sites) {
+  constructor(clock: Clock, holders: Holders) {
     this.#clock = clock;
-    this.sites = sites;
+    this.holders = holders;
   }
 
   /** Asks every host. Calls that come during one round share the next. */
@@ -63,10 +63,10 @@ export class ShardMap {
     this.#next ??= this.#turn.run(async () => {
       this.#next = undefined;
       const askedMs = this.#clock.monotonicMs();
-      const groups = this.sites.groups();
-      const ask = async (site: Site) => [site.id, { ...(await this.#ask(site, groups)), site }] as const;
+      const groups = this.holders.groups();
+      const ask = async (holder: Holder) => [holder.id, { ...(await this.#ask(holder, groups)), holder }] as const;
       const before = this.#heard;
-      this.#heard = new Map(await Promise.all(this.sites.list().map(ask)));
+      this.#heard = new Map(await Promise.all(this.holders.list().map(ask)));
       this.#askedMs = askedMs;
       this.#tellChanges(before, this.#heard);
       this.#tellChanges(this.#heard, before);
@@ -81,39 +81,39 @@ export class ShardMap {
 
   /** How many zones the hosts that are staying are in. A host with no zone is a zone of its own. */
   get zoneCount(): number {
-    return new Set(this.sites.list().flatMap(({ zone, standing }) => (standing === "leaving" ? [] : [zone]))).size;
+    return new Set(this.holders.list().flatMap(({ zone, standing }) => (standing === "leaving" ? [] : [zone]))).size;
   }
 
   /** Whether zones are configured and there are several, so that shards must survive the loss of a zone. */
   get hasZones(): boolean {
-    return this.sites.list().some(({ name, zone }) => zone !== name) && this.zoneCount > 1;
+    return this.holders.list().some(({ name, zone }) => zone !== name) && this.zoneCount > 1;
   }
 
   /** The copies of the warm version's shards on the hosts that have answered. */
   copiesOf({ group, id }: WarmName): ShardCopy[] {
-    return [...this.#heard.values()].flatMap(({ site, byVersion }) =>
-      (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, site })),
+    return [...this.#heard.values()].flatMap(({ holder, byVersion }) =>
+      (byVersion.get(`${group} ${id}`) ?? []).map((file) => ({ ...file, holder })),
     );
   }
 
   /** The name of another host that has the shard. A copy that is not known to be damaged is preferred. */
   holderOf({ group, id, shard }: ShardName): string | undefined {
-    const { self } = this.sites;
-    let holder: string | undefined;
-    for (const { site, byVersion } of this.#heard.values()) {
+    const { self } = this.holders;
+    let name: string | undefined;
+    for (const { holder, byVersion } of this.#heard.values()) {
       for (const copy of byVersion.get(`${group} ${id}`) ?? []) {
-        if (copy.shard !== shard || site.name === self) continue;
-        if (!copy.isDamaged) return site.name;
-        holder = site.name;
+        if (copy.shard !== shard || holder.name === self) continue;
+        if (!copy.isDamaged) return holder.name;
+        name = holder.name;
       }
     }
-    return holder;
+    return name;
   }
 
   /** Whether every shard has a valid copy on a host that is staying, according to the current list of members. */
   isComplete(version: WarmVersion): boolean {
-    const staying = new Set(this.sites.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
-    const kept = this.copiesOf(version).filter(({ site, isDamaged }) => staying.has(site.id) && !isDamaged);
+    const staying = new Set(this.holders.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
+    const kept = this.copiesOf(version).filter(({ holder, isDamaged }) => staying.has(holder.id) && !isDamaged);
     return new Set(kept.map(({ shard }) => shard)).size === version.data + version.parity;
   }
 
@@ -127,23 +127,23 @@ export class ShardMap {
 
   /** The disks of the hosts that have answered. Each call returns new objects. */
   spots(): Spot[] {
-    return [...this.#heard.values()].flatMap(({ site, inventory }) =>
-      (inventory?.disks ?? []).map(({ id, ...space }) => ({ site, disk: id, ...space })),
+    return [...this.#heard.values()].flatMap(({ holder, inventory }) =>
+      (inventory?.disks ?? []).map(({ id, ...space }) => ({ holder, disk: id, ...space })),
     );
   }
 
   /** The hosts that may have shards which cannot be seen, and which may yet come back. */
   get absent(): string[] {
-    return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
-      shortSinceMs === undefined || site.isGivenUp ? [] : [site.name],
+    return [...this.#heard.values()].flatMap(({ holder, shortSinceMs }) =>
+      shortSinceMs === undefined || holder.isGivenUp ? [] : [holder.name],
     );
   }
 
   /** The absent hosts that are worth waiting for: they are not leaving, and have been absent for less than `withinMs`. */
   awaited(withinMs: number): string[] {
-    return [...this.#heard.values()].flatMap(({ site, shortSinceMs }) =>
-      shortSinceMs !== undefined && site.standing !== "leaving" && this.#clock.monotonicMs() - shortSinceMs < withinMs
-        ? [site.name]
+    return [...this.#heard.values()].flatMap(({ holder, shortSinceMs }) =>
+      shortSinceMs !== undefined && holder.standing !== "leaving" && this.#clock.monotonicMs() - shortSinceMs < withinMs
+        ? [holder.name]
         : [],
     );
   }
@@ -152,23 +152,23 @@ export class ShardMap {
   get fingerprint(): string {
     return Array.from(
       this.#heard.values(),
-      ({ site, inventory }) => `${site.name} ${site.standing} ${inventory?.token}`,
+      ({ holder, inventory }) => `${holder.name} ${holder.standing} ${inventory?.token}`,
     ).join();
   }
 
   /** Tells of each warm version that a host lists in `one`, and does not list alike in `other`. */
-  #tellChanges(one: HeardBySite, other: HeardBySite): void {
+  #tellChanges(one: HeardByHolder, other: HeardByHolder): void {
     if (!this.onChange) return;
-    for (const [siteId, { site, byVersion }] of one) {
-      const counterpart = other.get(siteId);
-      const theirs = counterpart?.site.name === site.name ? counterpart.byVersion : undefined;
+    for (const [holderId, { holder, byVersion }] of one) {
+      const counterpart = other.get(holderId);
+      const theirs = counterpart?.holder.name === holder.name ? counterpart.byVersion : undefined;
       for (const [name, shards] of theirs === byVersion ? [] : byVersion)
         if (!Bun.deepEquals(shards, theirs?.get(name))) this.onChange(shards[0]);
     }
   }
 
-  async #ask({ id: siteId, host }: Site, groups: readonly number[]): Promise<Heard> {
-    const before = this.#heard.get(siteId);
+  async #ask({ id: holderId, host }: Holder, groups: readonly number[]): Promise<Heard> {
+    const before = this.#heard.get(holderId);
     const inventory = await host.inventory(groups, before?.inventory?.token ?? "").catch(keepFailure);
     const shortSinceMs = before?.shortSinceMs ?? this.#clock.monotonicMs();
     if (inventory instanceof StoreError) return { byVersion: new Map(), shortSinceMs };

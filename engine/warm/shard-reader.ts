@@ -86,12 +86,12 @@ export class ShardReader {
   #holdersOf(version: WarmVersion): (shard: number) => ShardHost[] {
     const own = this.#shelf.of(version);
     const others =
-      this.#map.sites.domain === "disk"
+      this.#map.holders.domain === "disk"
         ? []
-        : this.#map.copiesOf(version).filter(({ site }) => site.name !== this.#map.sites.self);
+        : this.#map.copiesOf(version).filter(({ holder }) => holder.name !== this.#map.holders.self);
     return (shard) => [
       ...(own.some((copy) => copy.shard === shard) ? [this.#shelf] : []),
-      ...others.filter((copy) => copy.shard === shard).map(({ site }) => site.host),
+      ...others.filter((copy) => copy.shard === shard).map(({ holder }) => holder.host),
     ];
   }
 
@@ -185,7 +185,7 @@ export class ShardReader {
 
   #tooFew(version: WarmVersion, count: number, mayPass: boolean): StoreError {
     const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${version.data}.`;
-    const absent = this.#map.sites.domain === "host" ? this.#map.absent : [];
+    const absent = this.#map.holders.domain === "host" ? this.#map.absent : [];
     if (absent.length > 0 || mayPass)
       return new BusyError(`${what} Hosts that may have other shards do not answer. ${absent.join(" ")}`.trim());
     return new WarmLossError(what);

@@ -68,7 +68,7 @@ export class WarmTier {
     const { disk, clock, runTask } = store;
     this.#store = store;
     this.keys = new KeyShelf(disk, store.drives, store.files);
-    this.shards = new ShardShelf(store, () => this.map.sites);
+    this.shards = new ShardShelf(store, () => this.map.holders);
     this.map = new ShardMap(clock, {
       domain: "disk",
       self: "this host",

@@ -95,12 +95,12 @@ export async function verifyWarm(
       (shard) => !copies.some((copy) => copy.shard === shard && !copy.isDamaged),
     );
     for (const shard of damaged) {
-      const holder = copies.find((copy) => copy.shard === shard)?.site.name;
+      const holder = copies.find((copy) => copy.shard === shard)?.holder.name;
       const file = shardPath("", { ...version, shard }).slice(1);
-      if (holder !== map.sites.self)
+      if (holder !== map.holders.self)
         report.files.push({
           file,
-          problem: holder ? `damaged on ${holder}` : `on no ${map.sites.domain} that can be reached`,
+          problem: holder ? `damaged on ${holder}` : `on no ${map.holders.domain} that can be reached`,
         });
     }
     if (damaged.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);

@@ -39,7 +39,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   const [spots, copies, shards] = [map.spots(), map.copiesOf(version), shardsOf(version)];
   const zones = map.zoneCount;
   const open = openSpots(spots, shardBytesOf(version));
-  const layout = new Layout(version, map.sites.domain, zones);
+  const layout = new Layout(version, map.holders.domain, zones);
   const validSpotsOf = (shard: number): Spot[] =>
     spots.filter((spot) => copies.some((copy) => copy.shard === shard && !copy.isDamaged && isSamePlace(copy, spot)));
   // Shards with one copy are placed first, so that a shard with two copies keeps the better placed one.
@@ -51,7 +51,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
   const isThere = (shard: number): boolean => copies.some((copy) => copy.shard === shard);
   if (shards.filter(isThere).length < version.data) return { targets: [], surplus: [], spare: [] };
   for (const shard of shards) if (!before[shard] && (isThere(shard) || !isWaiting)) layout.place(shard, open);
-  const mayMove = (shard: number): boolean => !isWaiting || layout.spots[shard]?.site.standing === "leaving";
+  const mayMove = (shard: number): boolean => !isWaiting || layout.spots[shard]?.holder.standing === "leaving";
   for (let isBetter = true; isBetter; )
     isBetter = shards.filter((shard) => mayMove(shard) && layout.move(shard, open)).length > 0;
   keepInPlace(before, layout.spots);
@@ -63,7 +63,7 @@ function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardP
       spot && !validSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
     ),
     surplus,
-    spare: surplus.filter((copy) => mayDrop(version, map.sites.domain, copy, kept, zones)),
+    spare: surplus.filter((copy) => mayDrop(version, map.holders.domain, copy, kept, zones)),
   };
 }
 
@@ -92,7 +92,7 @@ async function carryOut(store: StoreParts, version: WarmVersion, plan: ShardPlan
   const shards = targets.map(({ shard }) => shard);
   const files = targets.map(({ shard, spot }): ShardFile => ({ group, id, shard, disk: spot.disk }));
   const send = (offsetBytes: number, bytesOf: (at: number) => Buffer): Promise<unknown> =>
-    settleAll(targets.map(({ spot }, at) => spot.site.host.write(files[at], offsetBytes, bytesOf(at))));
+    settleAll(targets.map(({ spot }, at) => spot.holder.host.write(files[at], offsetBytes, bytesOf(at))));
   const unitsRead = targets.some(({ isRebuilt }) => isRebuilt) ? version.data : targets.length;
 
   await send(0, (at) => encodeShardHeader(version, shards[at]));
@@ -103,7 +103,7 @@ async function carryOut(store: StoreParts, version: WarmVersion, plan: ShardPlan
     );
     await transfer.fetched(unitsRead * unit.endBytes);
   }
-  await settleAll(targets.map(({ spot }, at) => commitShard(spot.site.host, files[at])));
+  await settleAll(targets.map(({ spot }, at) => commitShard(spot.holder.host, files[at])));
   await dropSpare(store.warm.map, version, plan);
 }
 
@@ -120,10 +120,10 @@ async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }
   const kept = map.copiesOf(version).filter(isKept);
   const drop = async (copy: ShardCopy): Promise<void> => {
     const others = kept.filter(({ shard }) => shard === copy.shard);
-    const areThere = await settleAll(others.map((other) => other.site.host.keep(fileOf(other))));
-    if (areThere.every(Boolean)) await copy.site.host.drop(fileOf(copy), copy.tag);
+    const areThere = await settleAll(others.map((other) => other.holder.host.keep(fileOf(other))));
+    if (areThere.every(Boolean)) await copy.holder.host.drop(fileOf(copy), copy.tag);
   };
-  await settleAll(spare.filter((copy) => mayDrop(version, map.sites.domain, copy, kept, map.zoneCount)).map(drop));
+  await settleAll(spare.filter((copy) => mayDrop(version, map.holders.domain, copy, kept, map.zoneCount)).map(drop));
 }
 
 function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {
@@ -179,7 +179,7 @@ export async function dropUnusedShards(
   if (unused.length === 0 || !store.warm.isAccountedFor(group)) return true;
   if (!((await cluster?.isSettled(group, cut)) ?? true)) return false;
   for (const name of unused.filter(({ id }) => id <= cut)) {
-    await settleAll(store.warm.map.copiesOf(name).map((copy) => copy.site.host.drop(fileOf(copy))));
+    await settleAll(store.warm.map.copiesOf(name).map((copy) => copy.holder.host.drop(fileOf(copy))));
     store.log.info({ group }, `Dropped the shards of ${labelOf(name)}.`);
   }
   return unused.every(({ id }) => id <= cut);

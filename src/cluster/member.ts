@@ -30,7 +30,7 @@ import { MOST_LISTED_NEEDLES } from "./quorum/quorum-list.ts";
 import { Ballots } from "./replica/ballots.ts";
 import { quickHandlersOf, quickReplicaOf } from "./replica/quick-replica.ts";
 import { Replica } from "./replica/replica.ts";
-import { areLasting, isSettled, sitesOf } from "./replica/warm-replica.ts";
+import { areLasting, holdersOf, isSettled } from "./replica/warm-replica.ts";
 import { withdraw } from "./replica/withdraw.ts";
 import { usageOfMember } from "./status/cluster-usage.ts";
 import { reportOf } from "./status/report.ts";
@@ -136,7 +136,7 @@ export class Member implements Node {
       }
     };
     membership.onMap(false);
-    store.warm.map.sites = sitesOf(this);
+    store.warm.map.holders = holdersOf(this);
   }
 
   settled(group: number): Promise<void> {

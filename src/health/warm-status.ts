@@ -50,7 +50,7 @@ export interface WarmStatus {
 /** `copies` is how many hosts hold each group. */
 export async function warmStatusOf(store: StoreParts, copies: number): Promise<WarmStatus> {
   const { map, keys, reader } = store.warm;
-  const versions = map.sites.groups().flatMap((group) => store.warm.versionsOf(group));
+  const versions = map.holders.groups().flatMap((group) => store.warm.versionsOf(group));
   if (versions.length > 0) await map.refresh();
   const sums = { warmBlobs: 0, warmBytes: 0, shardBytes: 0, keyBytes: 0, replicatedBytes: 0, stubBytes: 0 };
   for (const { number, state } of store.groups.filter(({ number }) => !store.isDown(number))) {
@@ -76,7 +76,7 @@ export async function warmStatusOf(store: StoreParts, copies: number): Promise<W
       needleBytes > 0
         ? Math.round((100 * (copies * (sums.replicatedBytes + sums.keyBytes) + sums.shardBytes)) / needleBytes) / 100
         : null,
-    failure_domain: map.sites.domain,
+    failure_domain: map.holders.domain,
     warm_rebuilt_reads: reader.rebuilds,
     warm_versions: listed,
   };
@@ -87,7 +87,7 @@ function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionSt
   const { group, id, data, sizeBytes } = version;
   const use = store.stateOf(group).version?.facts.warm.find((each) => each.version.id === id);
   const valid = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
-  const keyCopies = map.sites.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
+  const keyCopies = map.holders.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
   const shards = new Set(valid.map(({ shard }) => shard)).size;
   return {
     group,
@@ -98,7 +98,7 @@ function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionSt
     live_bytes: Math.min(sizeBytes, use?.liveBytes ?? sizeBytes),
     shards,
     spare_shards: shards - data,
-    spare_failures: Math.min(failuresLeft(version, map.sites.domain, valid), keyCopies - 1),
+    spare_failures: Math.min(failuresLeft(version, map.holders.domain, valid), keyCopies - 1),
     outlives_zone: map.hasZones ? outlivesZone(version, valid) : null,
   };
 }
@@ -112,18 +112,18 @@ const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean 
 export async function weakVersionsOf(store: StoreParts): Promise<WarmVersionStatus[]> {
   const { warm } = store;
   const find = (): WarmVersionStatus[] =>
-    warm.map.sites
+    warm.map.holders
       .groups()
       .flatMap((group) => warm.versionsOf(group))
       .map((version) => versionStatusOf(store, version))
       .filter((status) => lacksShards(status) || status.spare_failures <= 0 || status.outlives_zone === false);
-  const hasVersions = warm.map.sites.groups().some((group) => warm.versionsOf(group).length > 0);
+  const hasVersions = warm.map.holders.groups().some((group) => warm.versionsOf(group).length > 0);
   if (hasVersions && (warm.map.ageMs > FRESH_MS || find().length > 0)) await warm.map.refresh();
   return find();
 }
 
 export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly WarmVersionStatus[]): Trouble[] {
-  const { domain } = map.sites;
+  const { domain } = map.holders;
   const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "zone" => {
     if (version.spare_shards < 0) return "lost";
     if (version.spare_failures <= 0) return "bare";
@@ -167,7 +167,7 @@ export async function coolingTroublesOf(
   hasReplicas: boolean,
 ): Promise<Trouble[]> {
   const { warm } = store;
-  const keyless = warm.map.sites
+  const keyless = warm.map.holders
     .groups()
     .flatMap((group) => warm.versionsOf(group).filter((version) => warm.lacksKeys(version)));
   const severity = !hasReplicas && keyless.some((version) => warm.hasLostKeys(version)) ? "failing" : undefined;
@@ -181,7 +181,7 @@ export async function coolingTroublesOf(
           },
         ]
       : [];
-  if (afterMs === undefined || (hasReplicas && warm.map.sites.domain === "disk")) return troubles;
+  if (afterMs === undefined || (hasReplicas && warm.map.holders.domain === "disk")) return troubles;
   if (refusalOn(warm.map, code)) await warm.map.refresh();
   const refusal = warm.map.absent.length === 0 && refusalOn(warm.map, code);
   return refusal ? [...troubles, { problem: "Nothing can be cooled.", next: refusal }] : troubles;

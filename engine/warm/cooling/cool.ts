@@ -134,29 +134,29 @@ async function sendShards(
   const { group, id } = version;
   const sizeBytes = shardBytesOf(version);
   const spots = await spotsFor(store, version, sizeBytes);
-  const layout = new Layout(version, store.warm.map.sites.domain, store.warm.map.zoneCount);
+  const layout = new Layout(version, store.warm.map.holders.domain, store.warm.map.zoneCount);
   for (const shard of shardsOf(version)) layout.place(shard, spots);
-  const targets = (layout.spots as Spot[]).map(({ site, disk: number }, shard) => ({
-    site,
+  const targets = (layout.spots as Spot[]).map(({ holder, disk: number }, shard) => ({
+    holder,
     file: { group, id, shard, disk: number },
   }));
   const pace = createPace(clock, { ...control, onBytes: undefined });
   try {
-    await mapBounded(targets, SHARDS_AT_ONCE, async ({ site, file }) => {
+    await mapBounded(targets, SHARDS_AT_ONCE, async ({ holder, file }) => {
       const path = scratchShardPath(scratchDir, file.shard);
       await withFile(disk.open(path, "read"), async (source) => {
         for (let at = 0; at < sizeBytes; at += SEND_BYTES) {
           const bytes = await source.read(at, Math.min(SEND_BYTES, sizeBytes - at));
-          await site.host.write(file, at, bytes);
+          await holder.host.write(file, at, bytes);
           await pace(bytes.length);
         }
       });
-      await commitShard(site.host, file);
+      await commitShard(holder.host, file);
       await disk.remove(path);
     });
   } catch (error) {
     if (error instanceof StoreError)
-      await Promise.all(targets.map(({ site, file }) => site.host.drop(file).catch(keepFailure)));
+      await Promise.all(targets.map(({ holder, file }) => holder.host.drop(file).catch(keepFailure)));
     throw error;
   }
 }

@@ -17,7 +17,7 @@ import { BusyError, DamageError, DiskError, ignoreDiskError, isReadFault } from 
 import { shardPath, temporary } from "../../file-names.ts";
 import type { Identity } from "../../identity.ts";
 import type { Inventory, ListedShard, ShardFile, ShardHost } from "../shard-host.ts";
-import type { Sites } from "../shard-map.ts";
+import type { Holders } from "../shard-map.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../warm-version.ts";
 import { checkShard, readChecked, readUnchecked, type ShardName } from "./shard-file.ts";
 import { ensureWarmDirectory } from "./warm-directory.ts";
@@ -54,7 +54,7 @@ export class ShardShelf implements ShardHost {
   /** Told when a shard of the warm version has come, has gone, or has been marked. */
   onChange?: (name: WarmName) => void;
   readonly #context: ShelfContext;
-  readonly #sites: () => Sites;
+  readonly #holders: () => Holders;
   /** The shards on this host, by the group and id of their warm version. */
   readonly #shards = new Map<string, LocalShard[]>();
   /** The shards that are still arriving, by their temporary paths. */
@@ -64,9 +64,9 @@ export class ShardShelf implements ShardHost {
   readonly #life: string;
   #changes = 0;
 
-  constructor(context: ShelfContext, sites: () => Sites) {
+  constructor(context: ShelfContext, holders: () => Holders) {
     this.#context = context;
-    this.#sites = sites;
+    this.#holders = holders;
     this.#life = `${context.identity.storeId.slice(0, 8)} ${context.clock.nowMs()}`;
   }
 
@@ -203,7 +203,7 @@ export class ShardShelf implements ShardHost {
     return this.#changing.run(async () => {
       const own = this.#find(target);
       if (own) own.tag = this.#nextTag();
-      return own?.isDamaged === false && !this.#sites().isLeaving();
+      return own?.isDamaged === false && !this.#holders().isLeaving();
     });
   }
 
@@ -248,8 +248,8 @@ export class ShardShelf implements ShardHost {
   }
 
   #checkStaying(): void {
-    const sites = this.#sites();
-    if (sites.isLeaving()) throw new BusyError(`${sites.self} is leaving the cluster, and takes no shards.`);
+    const holders = this.#holders();
+    if (holders.isLeaving()) throw new BusyError(`${holders.self} is leaving the cluster, and takes no shards.`);
   }
 
   #driveOf({ disk }: ShardFile): Drive {

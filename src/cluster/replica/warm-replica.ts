@@ -8,8 +8,8 @@ import { within } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS } from "../../../engine/drives/disk-watch.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
-import type { ShardHost, Site } from "../../../engine/warm/shard-host.ts";
-import type { Sites } from "../../../engine/warm/shard-map.ts";
+import type { Holder, ShardHost } from "../../../engine/warm/shard-host.ts";
+import type { Holders } from "../../../engine/warm/shard-map.ts";
 import type { Successor } from "../../../engine/warm/warm-tier.ts";
 import { idOf, isStaying, takesWrites } from "../map/cluster-map.ts";
 import { isStalled, type Node, stallOf } from "../node/node.ts";
@@ -39,9 +39,9 @@ function shardHostOf(node: Node, member: number): ShardHost {
   };
 }
 
-export function sitesOf(node: Node): Sites {
+export function holdersOf(node: Node): Holders {
   const { store, membership, members } = node;
-  const siteOf = (member: number): Site => {
+  const holderOf = (member: number): Holder => {
     const entry = membership.map.members[member];
     const host = member === membership.self ? store.warm.shards : shardHostOf(node, member);
     return {
@@ -59,7 +59,7 @@ export function sitesOf(node: Node): Sites {
       return members[membership.self].url;
     },
     isLeaving: () => !isStaying(membership.map.members[membership.self]),
-    list: () => membership.inUse.map(siteOf),
+    list: () => membership.inUse.map(holderOf),
     groups: () => membership.held,
   };
 }

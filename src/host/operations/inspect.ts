@@ -150,7 +150,7 @@ async function warmPlacesOf({ warm }: StoreParts, stub: ReadNeedle): Promise<Pla
       },
     ];
   return rangesOf(version, slot.offsetBytes, recordBytesOf(slot)).map(({ shard, stripe, startBytes, endBytes }) => {
-    const host = warm.map.copiesOf(version).find((copy) => copy.shard === shard)?.site.name ?? "missing";
+    const host = warm.map.copiesOf(version).find((copy) => copy.shard === shard)?.holder.name ?? "missing";
     const file =
       warm.shards.of(version).find((own) => own.shard === shard)?.path ??
       `${host}: ${shardPath("", { ...version, shard }).slice(1)}`;

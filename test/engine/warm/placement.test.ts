@@ -7,7 +7,7 @@ const CODE = { data: 10, parity: 4 };
 const spotsOf = (zones, disks = 1) =>
   [...zones].flatMap((zone, host) =>
     Array.from({ length: disks }, (_, disk) => ({
-      site: { id: `h${host}`, name: `h${host}`, zone, standing: "open" },
+      holder: { id: `h${host}`, name: `h${host}`, zone, standing: "open" },
       disk,
       capacityBytes: 1e12,
     })),
@@ -23,18 +23,18 @@ const countsBy = (spots, keyOf) => Array.from(Map.groupBy(spots, keyOf).values()
 
 test("shards spread over zones, then hosts, then disks, and no host gets more than it may lose", () => {
   const even = placed(spotsOf("aabbccdd", 3));
-  expect([countsBy(even, ({ site }) => site.zone), countsBy(even, ({ site }) => site.name).at(-1)]).toEqual([
+  expect([countsBy(even, ({ holder }) => holder.zone), countsBy(even, ({ holder }) => holder.name).at(-1)]).toEqual([
     [3, 3, 4, 4],
     2,
   ]);
-  expect(countsBy(even, ({ site, disk }) => site.name + disk)).toHaveLength(14);
-  expect(countsBy(placed(spotsOf("abbbbb")), ({ site }) => site.name)).toEqual([2, 2, 2, 2, 2, 4]);
+  expect(countsBy(even, ({ holder, disk }) => holder.name + disk)).toHaveLength(14);
+  expect(countsBy(placed(spotsOf("abbbbb")), ({ holder }) => holder.name)).toEqual([2, 2, 2, 2, 2, 4]);
   expect([4, 7, 14].map((hosts) => failuresLeft(CODE, "host", placed(spotsOf("a".repeat(hosts)))))).toEqual([1, 2, 4]);
 });
 
 test("many warm versions fill many hosts evenly", () => {
   const all = Array.from({ length: 1000 }, (_, id) => placed(spotsOf("a".repeat(40)), id)).flat();
-  for (const count of countsBy(all, ({ site }) => site.name)) expect(count).toBeWithin(290, 410);
+  for (const count of countsBy(all, ({ holder }) => holder.name)) expect(count).toBeWithin(290, 410);
 });
 
 test("a code that could not survive one failure is refused, with one that would", () => {
@@ -64,7 +64,7 @@ test("a valid copy is dropped only while all shards are kept, and its own safely
 
 test("a shard leaves a crowded host only for one that can be lost", () => {
   const [a, b, c] = spotsOf("xyz");
-  a.site.standing = "leaving";
+  a.holder.standing = "leaving";
   const layout = new Layout({ group: 0, id: "a", data: 2, parity: 1 }, "host");
   for (const [shard, spot] of [a, a, b].entries()) layout.place(shard, [spot]);
   expect([layout.move(0, [b]), layout.move(0, [b, c]), layout.spots]).toEqual([false, true, [c, a, b]]);

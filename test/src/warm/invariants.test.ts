@@ -144,7 +144,7 @@ test("a drop that was planned before a shard was kept does nothing", () =>
   cooled({}, async (cluster) => {
     const { store } = cluster.hosts[0];
     const [version] = store.warm.versionsOf(0);
-    const own = store.warm.map.copiesOf(version).find(({ site }) => site.name === cluster.slots[0].url);
+    const own = store.warm.map.copiesOf(version).find(({ holder }) => holder.name === cluster.slots[0].url);
     const [shelf, { disk }] = [store.warm.shards, cluster.slots[0]];
     expect(await shelf.keep(own)).toBe(true);
     await shelf.drop(own, own.tag);

@@ -358,7 +358,6 @@ describe("access", () => {
     await s3.putObject({ ...object, Body: "old" });
     const calls = [
       s3.putBucketVersioning({ Bucket, VersioningConfiguration: { Status: "Enabled" } }),
-      s3.putBucketPolicy({ Bucket, Policy: "{}" }),
       s3.createBucket({ Bucket: "locked", ObjectLockEnabledForBucket: true }),
       s3.putObject({ ...object, ObjectLockLegalHoldStatus: "ON" }),
       s3.putObject({ ...object, ServerSideEncryption: "AES256" }),

@@ -75,6 +75,8 @@ test("a map that has grown from a backup of the directory is replaced, however h
     cluster.setRole(0, "draining");
     await cluster.until(() => cluster.hosts[0].store.groups[0].versionDir === undefined, "the move");
     await cluster.hosts[1].put("a", "new");
+    // Pitchfork may still have to note that the drained host has no shards.
+    await cluster.time.sleep(10_000);
     const { epoch } = directory.map;
     while (fork.epoch <= epoch) fork = edited(fork, (draft) => draft.members[3].capacityBytes++);
     directory.put({ ...fork, since: [fork.epoch] });

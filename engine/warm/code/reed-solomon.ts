@@ -15,6 +15,8 @@ const MOST_KEPT_MATRICES = 1024;
 export interface Code {
   data: number;
   parity: number;
+  /** Set if the code is used three times, once within each of three sites. See parts.ts. */
+  spansSites?: true;
 }
 
 export const DEFAULT_CODE: Code = { data: 10, parity: 4 };
@@ -29,8 +31,9 @@ export function codeText({ data, parity }: Code): string {
   return `${data}+${parity}`;
 }
 
-export function shardsOf({ data, parity }: Code): number[] {
-  return Array.from({ length: data + parity }, (_, shard) => shard);
+/** The numbers of the code's own shards. In a plain warm version, these are all its shards. */
+export function columnsOf({ data, parity }: Code): number[] {
+  return Array.from({ length: data + parity }, (_, column) => column);
 }
 
 const matrices = new Map<string, Matrix>();

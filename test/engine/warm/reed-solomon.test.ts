@@ -1,11 +1,11 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import fc from "fast-check";
-import { derive, shardsOf } from "../../../engine/warm/code/reed-solomon.ts";
+import { columnsOf, derive } from "../../../engine/warm/code/reed-solomon.ts";
 import { choices } from "../../support/arbitraries.ts";
 
 function encode(data, parity, length) {
-  const shards = shardsOf({ data, parity });
+  const shards = columnsOf({ data, parity });
   const rows = shards.map(() => randomBytes(length));
   derive({ known: shards.slice(0, data), bytes: rows.slice(0, data), wanted: shards.slice(data) }, rows.slice(data));
   return rows;
@@ -49,7 +49,7 @@ test("any code decodes any length", () => {
     .chain(([data, parity]) =>
       fc.tuple(
         fc.constant(data),
-        fc.shuffledSubarray(shardsOf({ data, parity }), { minLength: parity, maxLength: parity }),
+        fc.shuffledSubarray(columnsOf({ data, parity }), { minLength: parity, maxLength: parity }),
         fc.integer({ min: 1, max: 20_000 }),
       ),
     );

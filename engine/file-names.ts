@@ -31,7 +31,7 @@ export function shardPath(dataDir: string, { group, id, shard }: { group: number
 
 /** Parses the name of a shard or a key file. For a key file, `shard` is undefined. */
 export function parseWarmName(name: string): { id: string; shard?: number } | undefined {
-  const [, id, shard] = /^([0-9a-f]{24})\.(?:keys|(\d\d)\.shard)$/.exec(name) ?? [];
+  const [, id, shard] = /^([0-9a-f]{24})\.(?:keys|(\d\d|1\d\d)\.shard)$/.exec(name) ?? [];
   return id ? { id, shard: shard ? Number(shard) : undefined } : undefined;
 }
 

@@ -3,7 +3,7 @@
  * places need no edition. They never decide whether a blob is live, and a read by outdated places fails and goes to the store.
  */
 import type { DriveSet } from "../drives/drive-set.ts";
-import { shardsOf } from "../warm/code/reed-solomon.ts";
+import { shardsOf } from "../warm/code/parts.ts";
 import type { WarmTier } from "../warm/warm-tier.ts";
 import type { WarmName } from "../warm/warm-version.ts";
 
@@ -18,6 +18,8 @@ export interface FilePlace {
 /** All that a host knows of one warm version's files. With no keys and no shards, the views forget the version. */
 export interface WarmPlaces extends WarmName {
   keys?: FilePlace;
+  /** See `ShardMap.nearPartOf`. */
+  nearPart?: number;
   /** By shard: its file on this host, or else the name of a host that has it. */
   shards: (FilePlace | string | undefined)[];
 }
@@ -59,6 +61,7 @@ export class WarmPublisher {
     const { keys, shards, map } = this.#warm;
     const own = keys.find(name);
     const places: WarmPlaces = { ...name, keys: own?.copies[0] && this.#placeOf(own.copies[0]), shards: [] };
+    if (own?.version?.spansSites) places.nearPart = map.nearPartOf(own.version);
     // Only a host with the keys reads the shards of other hosts.
     for (const shard of places.keys && own?.version ? shardsOf(own.version) : [])
       places.shards[shard] = map.holderOf({ ...name, shard });

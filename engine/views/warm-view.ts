@@ -54,6 +54,10 @@ export class WarmView implements WarmFiles {
     return typeof place === "string" ? place : undefined;
   }
 
+  nearPartOf(name: WarmName): number | undefined {
+    return this.#placesOf(name)?.nearPart;
+  }
+
   #placesOf({ group, id }: WarmName): WarmPlaces | undefined {
     return this.#places.get(`${group} ${id}`);
   }

@@ -1,7 +1,8 @@
 /**
  * Reads warm blobs while nothing is wrong: one slot of one key file, and the ranges of the data shards that hold the blob. Any thread
  * can do that, because it needs only to know where the files are, and changes nothing. The cipher's tags check every byte, so outdated
- * places can cost time but never give wrong bytes. For anything else, such as a destroyed key or a missing, damaged or slow shard, it
+ * places can cost time but never give wrong bytes. The same goes for a range in a site that is down, which is the XOR of the same range
+ * in the other two. For anything else, such as a destroyed key or a missing, damaged or slow shard, it
  * returns undefined. The caller then turns to `WarmTier.read`, which rebuilds the range and notes the damage.
  *
  * A secret is read from its file for each read, and is wiped from memory when that read ends.
@@ -15,6 +16,7 @@ import { keepDamage, keepFailure } from "../errors.ts";
 import type { NeedleHead } from "../needle/needle.ts";
 import { ONE_READ_BYTES, type ReadNeedle, type Span, storedBoundsOf } from "../needle/read-needle.ts";
 import { decryptBody, recordOffsetOf, SECRET_BYTES } from "./cipher.ts";
+import { partOf, siblingsOf, xorInto } from "./code/parts.ts";
 import { type KeySlot, SLOT_BYTES, type SlotCodec, slotOffsetOf } from "./files/key-slots.ts";
 import { type ShardName, unitOffsetOf } from "./files/shard-file.ts";
 import { blobHeadOf, type Pointer, pointerIn } from "./stub.ts";
@@ -38,6 +40,8 @@ export interface WarmFiles {
   shardOf(name: ShardName): HeldFile | undefined;
   /** The name of another host that has the shard. */
   holderOf(name: ShardName): string | undefined;
+  /** See `ShardMap.nearPartOf`. */
+  nearPartOf(version: WarmVersion): number | undefined;
 }
 
 /** A range of a shard's file. */
@@ -97,7 +101,9 @@ export class HealthyReads {
       if (startBytes === endBytes) return { head, body: NO_BYTES, bodyStartBytes: 0 };
       const ranges = shardRangesOf(pointer.version, slot, startBytes, endBytes);
       const pieces =
-        ranges.length === 1 ? [await this.#readAnywhere(ranges[0], fetch)] : await this.#readEach(ranges, fetch);
+        ranges.length === 1
+          ? [await this.#readOrSum(pointer.version, ranges[0], fetch)]
+          : await this.#readEach(pointer.version, ranges, fetch);
       if (!pieces.every((piece) => piece !== undefined)) return undefined;
       const blob = decrypted(head, slot.secret, pieces, startBytes);
       for (const piece of pieces) readBuffers.free(piece);
@@ -124,11 +130,25 @@ export class HealthyReads {
     return holder === undefined ? undefined : fetch?.(holder, range);
   }
 
+  /** A shard that this host's own site lacks is left to the caller, who can rebuild it without leaving the site. */
+  async #readOrSum(version: WarmVersion, range: ShardRange, fetch?: FetchRange): Promise<Buffer | undefined> {
+    const direct = await this.#readAnywhere(range, fetch);
+    if (direct || !version.spansSites || this.#files.nearPartOf(version) === partOf(version, range.shard))
+      return direct;
+    const pair = await Promise.all(
+      siblingsOf(version, range.shard).map((shard) => this.#readAnywhere({ ...range, shard }, fetch)),
+    );
+    if (!pair.every((bytes) => bytes !== undefined)) return undefined;
+    const sum = xorInto(Buffer.allocUnsafe(range.lengthBytes), pair);
+    for (const bytes of pair) readBuffers.free(bytes);
+    return readBuffers.add(sum);
+  }
+
   /** Starts no more reads once one has failed. */
-  #readEach(ranges: readonly ShardRange[], fetch?: FetchRange): Promise<(Buffer | undefined)[]> {
+  #readEach(version: WarmVersion, ranges: readonly ShardRange[], fetch?: FetchRange): Promise<(Buffer | undefined)[]> {
     let hasFailed = false;
     return mapBounded(ranges, RANGES_AT_ONCE, async (range) => {
-      const bytes = hasFailed ? undefined : await this.#readAnywhere(range, fetch);
+      const bytes = hasFailed ? undefined : await this.#readOrSum(version, range, fetch);
       hasFailed ||= !bytes;
       return bytes;
     });

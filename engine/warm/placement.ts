@@ -1,10 +1,11 @@
 /**
- * Decides where a warm version's shards belong. They are spread over zones, then over hosts, then over disks, and among equal
+ * Decides where the shards of one Reed-Solomon code belong: those of a plain warm version, or of one part within its site.
+ * They are spread over zones, then over hosts, then over disks, and among equal
  * disks in proportion to capacity. The aim is that no failure domain, which is a host in a cluster and a disk otherwise, has
  * more shards than the code can lose. A code that cannot meet that aim is refused. Ties are broken by a hash of the warm
  * version and the disk, so the same disks always give the same choice.
  */
-import { type Code, codeText, DEFAULT_CODE, shardsOf } from "./code/reed-solomon.ts";
+import { type Code, codeText, columnsOf, DEFAULT_CODE } from "./code/reed-solomon.ts";
 import type { Holders, ShardMap, Spot } from "./shard-map.ts";
 import type { WarmName } from "./warm-version.ts";
 
@@ -20,7 +21,7 @@ export function domainsFor({ data, parity }: Code): number {
 }
 
 /** Why the code cannot be used on that many zones, hosts or disks, if it cannot. */
-export function refusalOf(code: Code, domain: Domain | "zone", count: number): string | undefined {
+export function refusalOf(code: Code, domain: Domain | "zone" | "site", count: number): string | undefined {
   const needed = domainsFor(code);
   if (needed <= count) return undefined;
   const other = SUGGESTIONS.find((each) => domainsFor(each) <= count);
@@ -30,24 +31,23 @@ export function refusalOf(code: Code, domain: Domain | "zone", count: number): s
   return `The code ${codeText(code)} needs ${needed} ${domain}s to survive the loss of one, and ${count} can take shards. ${remedy}`;
 }
 
+/** Why the code cannot be used within a site in which that many hosts can take shards, if it cannot. */
+export function hostRefusalOf(code: Code, site: string, count: number): string | undefined {
+  return refusalOf(code, "host", count)?.replace(" can take shards", ` can take shards in the site ${site}`);
+}
+
 /**
- * Why the code cannot be used on the spots that have room for a shard, if it cannot. Three copies in several zones outlive any one of
+ * Why a plain version cannot have the code on the spots that have room for a shard, if it cannot. Three copies in several zones outlive any one of
  * them, so the shards that replace them have to as well.
  */
-export function refusalOn(map: ShardMap, code: Code, shardBytes = 1): string | undefined {
+export function plainRefusalOn(map: ShardMap, code: Code, shardBytes = 1): string | undefined {
   const spots = openSpots(map.spots(), shardBytes);
   const { domain } = map.holders;
   const zones = new Set(spots.map(({ holder }) => holder.zone)).size;
   return (
-    (map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??
+    (map.hasZones ? refusalOf(code, map.sites.length > 1 ? "site" : "zone", zones) : undefined) ??
     refusalOf(code, domain, new Set(spots.map((spot) => domainOf(domain, spot))).size)
   );
-}
-
-export function outlivesZone({ data }: Code, copies: readonly PlacedShard[]): boolean {
-  const leftWithout = (zone: string): number =>
-    new Set(copies.flatMap(({ holder, shard }) => (holder.zone === zone ? [] : [shard]))).size;
-  return copies.length > 0 && copies.every(({ holder }) => leftWithout(holder.zone) >= data);
 }
 
 function domainOf(domain: Domain, { holder, disk }: Place): string {
@@ -100,7 +100,7 @@ export function mayDrop(
   const isAsSafe = (place: Place): boolean =>
     (domainOf(domain, place) === domainOf(domain, copy) || excessOf(code, domain, place, others) === 0) &&
     (place.holder.zone === copy.holder.zone || zoneExcessOf(code, zones, place, others) === 0);
-  return shardsOf(code).every(has) && kept.some((other) => other.shard === copy.shard && isAsSafe(other));
+  return columnsOf(code).every(has) && kept.some((other) => other.shard === copy.shard && isAsSafe(other));
 }
 
 /** One warm version's shards, as they are given their spots. */
@@ -115,7 +115,7 @@ export class Layout {
     this.#zones = zones;
     this.#version = version;
     this.#domain = domain;
-    this.spots = shardsOf(version).map(() => undefined);
+    this.spots = columnsOf(version).map(() => undefined);
   }
 
   /** Gives the shard the best spot among the candidates and its current one. Returns whether its spot has changed. */

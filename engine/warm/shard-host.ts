@@ -53,12 +53,23 @@ export interface Holder {
   /** The host's id. It stays the same when the host's address, which is its `name`, changes. */
   id: string;
   name: string;
+  /** Empty in a cluster that has no sites. */
+  site: string;
   zone: string;
   host: ShardHost;
   /** An "open" host takes new shards. A "closed" host keeps its shards but gets no more. A "leaving" host is to give them up. */
   standing: "open" | "closed" | "leaving";
   /** True if an operator has said that the host is gone for good. */
   isGivenUp?: boolean;
+}
+
+/** An order to write new copies of shards. */
+export interface BuildOrder {
+  version: WarmVersion;
+  /** `holder` is the id of the host that is to get the shard. */
+  targets: { shard: number; holder: string; disk: number }[];
+  /** About how many units each stripe takes to read, by which the work is paced. */
+  unitsRead: number;
 }
 
 export async function commitShard(host: ShardHost, file: ShardFile): Promise<void> {

@@ -5,9 +5,12 @@
  */
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
+import type { JobControl } from "../concurrency/pace.ts";
 import { keepFailure, StoreError } from "../errors.ts";
+import { partOf, SITE_PARTS, shardsOf } from "./code/parts.ts";
+import type { Code } from "./code/reed-solomon.ts";
 import type { ShardName } from "./files/shard-file.ts";
-import type { Holder, Inventory, ListedShard } from "./shard-host.ts";
+import type { BuildOrder, Holder, Inventory, ListedShard } from "./shard-host.ts";
 import type { WarmName, WarmVersion } from "./warm-version.ts";
 
 export interface ShardCopy extends ListedShard {
@@ -27,11 +30,17 @@ export interface Holders {
   domain: "host" | "disk";
   /** The name of this host. */
   self: string;
+  /** The site of this host, or empty. */
+  site: string;
+  /** Whether every member's store can hold a warm version that spans sites. */
+  maySpanSites: boolean;
   /** Whether this host is leaving the cluster. If so, it must get no new shards, and nobody may rely on those that it has. */
   isLeaving(): boolean;
   list(): Holder[];
   /** The groups whose shards this host has to find. */
   groups(): number[];
+  /** Has that host carry the order out, and returns about how many bytes it has read. Only a cluster has it. */
+  buildOn?(holder: string, order: BuildOrder, control: JobControl): Promise<number>;
 }
 
 interface Heard {
@@ -48,12 +57,15 @@ export class ShardMap {
   /** Told when a refresh has found a change in some host's shards of the warm version. */
   onChange?: (name: WarmName) => void;
   readonly #clock: Clock;
+  readonly #groups?: number[];
   readonly #turn = new Mutex();
   #heard: HeardByHolder = new Map();
   #next?: Promise<void>;
   #askedMs = Number.NEGATIVE_INFINITY;
 
-  constructor(clock: Clock, holders: Holders) {
+  /** With `groups`, it finds the shards of those groups and not of this host's own. */
+  constructor(clock: Clock, holders: Holders, groups?: number[]) {
+    this.#groups = groups;
     this.#clock = clock;
     this.holders = holders;
   }
@@ -63,7 +75,7 @@ export class ShardMap {
     this.#next ??= this.#turn.run(async () => {
       this.#next = undefined;
       const askedMs = this.#clock.monotonicMs();
-      const groups = this.holders.groups();
+      const groups = this.#groups ?? this.holders.groups();
       const ask = async (holder: Holder) => [holder.id, { ...(await this.#ask(holder, groups)), holder }] as const;
       const before = this.#heard;
       this.#heard = new Map(await Promise.all(this.holders.list().map(ask)));
@@ -79,9 +91,36 @@ export class ShardMap {
     return this.#clock.monotonicMs() - this.#askedMs;
   }
 
+  /** The sites that have a host that is staying. It is empty in a cluster that has no sites. */
+  get sites(): string[] {
+    return [...new Set(this.#staying.flatMap(({ site }) => site || []))];
+  }
+
+  /** The sites with a host that may have shards which cannot be seen. */
+  get sitesWithAbsent(): string[] {
+    const absent = new Set(this.absent);
+    return this.holders.list().flatMap(({ name, site }) => (absent.has(name) ? [site] : []));
+  }
+
+  /** The layout in which a new warm version gets that code: with three sites, it is the code within each. */
+  layoutOf({ data, parity }: Code): Code {
+    return this.sites.length >= SITE_PARTS ? { data, parity, spansSites: true } : { data, parity };
+  }
+
   /** How many zones the hosts that are staying are in. A host with no zone is a zone of its own. */
   get zoneCount(): number {
-    return new Set(this.holders.list().flatMap(({ zone, standing }) => (standing === "leaving" ? [] : [zone]))).size;
+    return this.zoneCountIn(undefined);
+  }
+
+  zoneCountIn(site: string | undefined): number {
+    return new Set(this.#staying.flatMap((holder) => (holder.site === (site ?? holder.site) ? [holder.zone] : [])))
+      .size;
+  }
+
+  /** The part of a version that spans sites which this host's own site has, if it has one. */
+  nearPartOf(version: WarmVersion): number | undefined {
+    const near = version.spansSites && this.copiesOf(version).find(({ holder }) => holder.site === this.holders.site);
+    return near ? partOf(version, near.shard) : undefined;
   }
 
   /** Whether zones are configured and there are several, so that shards must survive the loss of a zone. */
@@ -114,7 +153,7 @@ export class ShardMap {
   isComplete(version: WarmVersion): boolean {
     const staying = new Set(this.holders.list().flatMap(({ id, standing }) => (standing === "leaving" ? [] : [id])));
     const kept = this.copiesOf(version).filter(({ holder, isDamaged }) => staying.has(holder.id) && !isDamaged);
-    return new Set(kept.map(({ shard }) => shard)).size === version.data + version.parity;
+    return new Set(kept.map(({ shard }) => shard)).size === shardsOf(version).length;
   }
 
   /** By group, every warm version of which some host has a shard. */
@@ -140,9 +179,12 @@ export class ShardMap {
   }
 
   /** The absent hosts that are worth waiting for: they are not leaving, and have been absent for less than `withinMs`. */
-  awaited(withinMs: number): string[] {
+  awaited(withinMs: number, inSite?: string): string[] {
     return [...this.#heard.values()].flatMap(({ holder, shortSinceMs }) =>
-      shortSinceMs !== undefined && holder.standing !== "leaving" && this.#clock.monotonicMs() - shortSinceMs < withinMs
+      shortSinceMs !== undefined &&
+      holder.standing !== "leaving" &&
+      holder.site === (inSite ?? holder.site) &&
+      this.#clock.monotonicMs() - shortSinceMs < withinMs
         ? [holder.name]
         : [],
     );
@@ -152,8 +194,12 @@ export class ShardMap {
   get fingerprint(): string {
     return Array.from(
       this.#heard.values(),
-      ({ holder, inventory }) => `${holder.name} ${holder.standing} ${inventory?.token}`,
+      ({ holder, inventory }) => `${holder.name} ${holder.site} ${holder.standing} ${inventory?.token}`,
     ).join();
+  }
+
+  get #staying(): Holder[] {
+    return this.holders.list().filter(({ standing }) => standing !== "leaving");
   }
 
   /** Tells of each warm version that a host lists in `one`, and does not list alike in `other`. */

@@ -1,21 +1,23 @@
 /**
  * Reads ranges of a warm version from its shards. A healthy read goes straight to the data shards that hold the range. If such
- * a read fails or takes over a second, only that range is rebuilt from the other shards, as in f4's backoff read. The bytes
- * that go to the decoder are always checked against their CRCs, so damage in one shard cannot spread to the result. If too few
- * shards can be read, the error is a `BusyError` while a host that may have others does not answer, and a `WarmLossError`
- * otherwise.
+ * a read fails or takes over a second, only that range is rebuilt from other shards, as in f4's backoff read, and from the nearest
+ * that will do. The bytes that go to the decoder are always checked against their CRCs, so damage in one shard cannot spread to the
+ * result. If too few shards can be read, the error is a `BusyError` while a host that may have others does not answer, and a
+ * `WarmLossError` otherwise.
  */
 import type { Clock } from "../clock.ts";
 import { Mutex } from "../concurrency/mutex.ts";
 import { hedged } from "../concurrency/patience.ts";
-import { mapBounded, settleAll } from "../concurrency/settle.ts";
+import { mapBounded } from "../concurrency/settle.ts";
 import type { TaskRunner } from "../concurrency/task.ts";
 import { BufferPool } from "../disk/buffer-pool.ts";
 import { BusyError, DamageError, DiskError, keepFailure, StoreError, WarmLossError } from "../errors.ts";
-import { type Derivation, derive, deriveShards, shardsOf } from "./code/reed-solomon.ts";
+import { columnOf, xorInto } from "./code/parts.ts";
+import { type Recipe, recipeFor } from "./code/recipe.ts";
+import { type Derivation, derive, deriveShards } from "./code/reed-solomon.ts";
 import { SHARD_BLOCK_BYTES } from "./files/shard-file.ts";
 import type { ShardShelf } from "./files/shard-shelf.ts";
-import type { ShardHost } from "./shard-host.ts";
+import { gather, type ShardSource } from "./gather.ts";
 import type { ShardMap } from "./shard-map.ts";
 import { labelOf, rangesOf, type UnitRange, type WarmVersion } from "./warm-version.ts";
 
@@ -27,9 +29,22 @@ const INLINE_BYTES = 128 * 1024;
 
 /** A read of a shard that takes longer than this may be on a disk that hangs, so other shards are read too. */
 const HEDGE_MS = 1000;
+/** No client waits for a repair, and the other shards may be in other sites. */
+const REPAIR_HEDGE_MS = 10_000;
+
+/** What a read costs, by where the shard is. One from another site costs more than a whole part from this one. */
+const COSTS = { here: 2, thisSite: 4, otherSite: 1000, extraIfDamaged: 1 };
 
 /** Buffers for a rebuild's reads. Allocating one for each shard would cost more than the decoding. */
 const ROOMS = new BufferPool(INLINE_BYTES + 2 * SHARD_BLOCK_BYTES, 64);
+
+interface Rebuild {
+  version: WarmVersion;
+  wanted: readonly number[];
+  hedgeMs: number;
+  /** A shard whose read has failed or is overdue, and which is read again only as a last resort. */
+  avoided?: number;
+}
 
 export class ShardReader {
   /** How many ranges have been rebuilt for reads. */
@@ -53,14 +68,15 @@ export class ShardReader {
     const rebuild = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
       const lane = this.#lanes.find(({ isHeld }) => !isHeld) ?? this.#lanes[this.rebuilds % REBUILDS_AT_ONCE];
       this.rebuilds++;
-      return (await lane.run(() => this.#rebuild(version, [range.shard], range)))[0];
+      const order = { version, wanted: [range.shard], hedgeMs: HEDGE_MS, avoided: range.shard };
+      return (await lane.run(() => this.#rebuild(order, range)))[0];
     };
     const readRange = async (range: UnitRange & { shard: number }): Promise<Buffer> => {
       let failure: StoreError | undefined;
       const bytes = await hedged(this.#clock, HEDGE_MS, [false, true], async (isRebuilt) => {
         const outcome = await (isRebuilt
           ? rebuild(range).catch(keepFailure)
-          : this.#readShard(version, range.shard, range, isChecked));
+          : this.#sourcesOf(version, range, isChecked).get(range.shard)?.read());
         if (!(outcome instanceof StoreError)) return outcome;
         if (isRebuilt) failure = outcome;
         return undefined;
@@ -74,102 +90,84 @@ export class ShardReader {
       : Buffer.concat(await mapBounded(ranges, RANGES_AT_ONCE, readRange));
   }
 
-  /** Reads and checks the same range of each of the shards, and rebuilds it for those that cannot be read. */
-  async readShards(version: WarmVersion, shards: readonly number[], range: UnitRange): Promise<Buffer[]> {
-    const copies = await settleAll(shards.map((shard) => this.#readShard(version, shard, range, true)));
-    const lacking = shards.filter((_, at) => copies[at] instanceof StoreError);
-    const rebuilt = lacking.length > 0 ? await this.#rebuild(version, lacking, range) : [];
-    return copies.map((copy, at) => (copy instanceof StoreError ? rebuilt[lacking.indexOf(shards[at])] : copy));
+  /** Gets the same range of each of the shards, checked. Each is read or rebuilt, whichever takes less from far away. */
+  readShards(version: WarmVersion, wanted: readonly number[], range: UnitRange): Promise<Buffer[]> {
+    return this.#rebuild({ version, wanted, hedgeMs: REPAIR_HEDGE_MS }, range);
   }
 
-  /** Returns a function that lists the hosts that have a shard, with this host first. */
-  #holdersOf(version: WarmVersion): (shard: number) => ShardHost[] {
-    const own = this.#shelf.of(version);
-    const others =
-      this.#map.holders.domain === "disk"
-        ? []
-        : this.#map.copiesOf(version).filter(({ holder }) => holder.name !== this.#map.holders.self);
-    return (shard) => [
-      ...(own.some((copy) => copy.shard === shard) ? [this.#shelf] : []),
-      ...others.filter((copy) => copy.shard === shard).map(({ holder }) => holder.host),
+  /** The shards of which some host has a copy. A source tries the nearest copy first. */
+  #sourcesOf(version: WarmVersion, range: UnitRange, isChecked: boolean): Map<number, ShardSource> {
+    const { domain, self, site } = this.#map.holders;
+    const others = domain === "disk" ? [] : this.#map.copiesOf(version).filter(({ holder }) => holder.name !== self);
+    const copies = [
+      ...this.#shelf
+        .of(version)
+        .map(({ shard, isDamaged }) => ({ shard, isDamaged, host: this.#shelf, cost: COSTS.here })),
+      ...others.map(({ shard, isDamaged, holder }) => ({
+        shard,
+        isDamaged,
+        host: holder.host,
+        cost: holder.site === site ? COSTS.thisSite : COSTS.otherSite,
+      })),
     ];
-  }
-
-  async #readShard(
-    version: WarmVersion,
-    shard: number,
-    range: UnitRange,
-    isChecked: boolean,
-    hosts = this.#holdersOf(version)(shard),
-    room?: Buffer,
-  ): Promise<Buffer | StoreError> {
-    let failure: StoreError | undefined;
-    for (const host of hosts) {
-      const bytes = await host.read(version, shard, range, isChecked, room).catch(keepFailure);
-      if (!(bytes instanceof StoreError)) return bytes;
-      failure = bytes;
+    for (const copy of copies) copy.cost += copy.isDamaged ? COSTS.extraIfDamaged : 0;
+    const sources = new Map<number, ShardSource>();
+    for (const [shard, own] of Map.groupBy(
+      copies.sort((a, b) => a.cost - b.cost),
+      (copy) => copy.shard,
+    )) {
+      const read = async (room?: Buffer): Promise<Buffer | StoreError> => {
+        let outcome: Buffer | StoreError | undefined;
+        for (const host of new Set(own.map((copy) => copy.host))) {
+          outcome = await host.read(version, shard, range, isChecked, room).catch(keepFailure);
+          if (!(outcome instanceof StoreError)) break;
+        }
+        return outcome as Buffer | StoreError;
+      };
+      sources.set(shard, { cost: own[0].cost, read });
     }
-    return failure ?? NOT_FOUND;
+    return sources;
   }
 
-  async #rebuild(
-    version: WarmVersion,
-    wanted: readonly number[],
-    range: UnitRange,
-    isMapFresh = false,
-  ): Promise<Buffer[]> {
-    const holdersOf = this.#holdersOf(version);
-    // The wanted shards come last. Their reads have failed, but perhaps in another block, or on a host that has passed them on.
-    const rankOf = (shard: number): number =>
-      wanted.includes(shard) ? 2 : Number(holdersOf(shard)[0] !== this.#shelf);
-    const waiting = shardsOf(version)
-      .map((shard) => [rankOf(shard), shard])
-      .sort(([a], [b]) => a - b)
-      .map(([, shard]) => shard);
-    const valid = new Map<number, Buffer>();
-    const failures: StoreError[] = [];
-    const rooms: Buffer[] = [];
-    const enough = Promise.withResolvers<void>();
-    let running = 0;
-    const readNext = async (): Promise<void> => {
-      running++;
-      const room = range.endBytes - range.startBytes <= INLINE_BYTES ? ROOMS.take() : undefined;
-      let isUsed = false;
-      while (!isUsed && valid.size < version.data && waiting.length > 0) {
-        const shard = waiting.shift() as number;
-        const bytes = await this.#readShard(version, shard, range, true, holdersOf(shard), room);
-        isUsed = !(bytes instanceof StoreError) && valid.size < version.data;
-        if (isUsed) valid.set(shard, bytes as Buffer);
-        else if (bytes instanceof StoreError && bytes !== NOT_FOUND) failures.push(bytes);
-      }
-      // An abandoned read owns its buffer until it ends.
-      if (room && isUsed) rooms.push(room);
-      else if (room) ROOMS.give(room);
-      if (--running === 0 || valid.size === version.data) enough.resolve();
-    };
-    const start = (count: number): void => {
-      for (let at = 0; at < count; at++) readNext().catch(enough.reject);
-    };
-    start(version.data);
-    await enough.promise.finally(this.#clock.after(HEDGE_MS, () => start(waiting.length)));
-    const known = [...valid.keys()].sort((a, b) => a - b);
+  async #rebuild(order: Rebuild, range: UnitRange, isMapFresh = false): Promise<Buffer[]> {
+    const { version, wanted } = order;
+    const sources = this.#sourcesOf(version, range, true);
+    const rooms = range.endBytes - range.startBytes <= INLINE_BYTES ? ROOMS : undefined;
+    const { recipe, rows, failures, release } = await gather(this.#clock, { ...order, sources, rooms });
     try {
-      if (wanted.every((shard) => valid.has(shard)))
-        return wanted.map((shard) => Buffer.from(valid.get(shard) as Buffer));
-      if (valid.size === version.data)
-        return await this.#derive({ known, bytes: known.map((shard) => valid.get(shard) as Buffer), wanted });
+      if (recipe) {
+        await this.#cook(version, recipe, rows);
+        const rowOf = (shard: number): Buffer => rows.get(shard) as Buffer;
+        return wanted.map((shard) =>
+          rooms && recipe.reads.includes(shard) ? Buffer.from(rowOf(shard)) : rowOf(shard),
+        );
+      }
     } finally {
-      for (const room of rooms) ROOMS.give(room);
+      release();
     }
-    if (!isMapFresh) return this.#map.refresh().then(() => this.#rebuild(version, wanted, range, true));
-    const damaged = failures.filter((failure) => failure instanceof DamageError || failure instanceof DiskError).length;
-    const halves = valid.size + damaged >= version.data ? halvesOf(range) : undefined;
-    if (!halves) throw this.#tooFew(version, valid.size, failures.length > damaged);
-    const [first, second] = [
-      await this.#rebuild(version, wanted, halves[0], true),
-      await this.#rebuild(version, wanted, halves[1], true),
-    ];
+    if (!isMapFresh) return this.#map.refresh().then(() => this.#rebuild(order, range, true));
+    const isDamage = (failure?: StoreError): boolean =>
+      !failure || failure instanceof DamageError || failure instanceof DiskError;
+    const costIfWhole = (shard: number): number =>
+      sources.has(shard) && isDamage(failures.get(shard)) ? 1 : Number.POSITIVE_INFINITY;
+    const halves = recipeFor(version, wanted, costIfWhole) && halvesOf(range);
+    if (!halves) throw this.#tooFew(version, sources.size - failures.size, !failures.values().every(isDamage));
+    const [first, second] = [await this.#rebuild(order, halves[0], true), await this.#rebuild(order, halves[1], true)];
     return first.map((bytes, at) => Buffer.concat([bytes, second[at]]));
+  }
+
+  /** Adds the rows that the recipe's steps compute. */
+  async #cook(version: WarmVersion, { steps }: Recipe, rows: Map<number, Buffer>): Promise<void> {
+    const columnsOf = (shards: readonly number[]): number[] => shards.map((shard) => columnOf(version, shard));
+    for (const step of steps) {
+      const bytes = step.from.map((shard) => rows.get(shard) as Buffer);
+      if (step.kind === "xor") {
+        rows.set(step.shard, xorInto(Buffer.allocUnsafe(bytes[0].length), bytes));
+        continue;
+      }
+      const decoded = await this.#derive({ known: columnsOf(step.from), bytes, wanted: columnsOf(step.shards) });
+      for (const [at, shard] of step.shards.entries()) rows.set(shard, decoded[at]);
+    }
   }
 
   async #derive(order: Derivation): Promise<Buffer[]> {
@@ -184,15 +182,14 @@ export class ShardReader {
   }
 
   #tooFew(version: WarmVersion, count: number, mayPass: boolean): StoreError {
-    const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${version.data}.`;
+    const needed = version.spansSites ? `${version.data} in each of two sites` : version.data;
+    const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${needed}.`;
     const absent = this.#map.holders.domain === "host" ? this.#map.absent : [];
     if (absent.length > 0 || mayPass)
       return new BusyError(`${what} Hosts that may have other shards do not answer. ${absent.join(" ")}`.trim());
     return new WarmLossError(what);
   }
 }
-
-const NOT_FOUND = new DamageError("No host is known to have the shard.");
 
 /** Splits a range at a block's boundary, since shards may be damaged in different blocks. Undefined if it lies in one block. */
 function halvesOf({ stripe, startBytes, endBytes }: UnitRange): [UnitRange, UnitRange] | undefined {

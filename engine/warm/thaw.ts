@@ -13,6 +13,8 @@ import type { WarmVersion } from "./warm-version.ts";
 type StoreParts = Pick<Store, "warm">;
 
 const READS_AT_ONCE = 8;
+/** Between sites, most of a read's time is the way there and back. */
+const READS_AT_ONCE_IF_FAR = 256;
 
 /** Thaws the chosen slots: yields their needles as they were before they were cooled. Returns whether all could be read. */
 export async function* thawEach(
@@ -23,6 +25,7 @@ export async function* thawEach(
 ): AsyncGenerator<EncodedNeedle[], boolean> {
   const keys = warm.keys.find(version);
   if (!keys) return false;
+  const width = warm.map.sites.length > 1 ? READS_AT_ONCE_IF_FAR : READS_AT_ONCE;
   let isWhole = true;
   for (const [first, count] of slotRunsOf(version)) {
     const chosen = (await keys.block(first, count)).slots.filter((_, at) => isChosen(first + at));
@@ -32,7 +35,7 @@ export async function* thawEach(
       full.map((slot) => ({ slot, needleBytes: recordBytesOf(slot) })),
       COPY_BATCH_BYTES,
     )) {
-      const thawed = await mapBounded(batch, READS_AT_ONCE, ({ slot }) => warm.thaw(version, slot).catch(keepDamage));
+      const thawed = await mapBounded(batch, width, ({ slot }) => warm.thaw(version, slot).catch(keepDamage));
       const needles = thawed.filter((needle): needle is EncodedNeedle => !(needle instanceof DamageError));
       isWhole &&= needles.length === batch.length;
       yield needles;

@@ -72,8 +72,10 @@ export class WarmTier {
     this.map = new ShardMap(clock, {
       domain: "disk",
       self: "this host",
+      site: "",
+      maySpanSites: false,
       isLeaving: () => false,
-      list: () => [{ id: "this host", name: "this host", zone: "", host: this.shards, standing: "open" }],
+      list: () => [{ id: "this host", name: "this host", site: "", zone: "", host: this.shards, standing: "open" }],
       groups: () => [...store.groups.keys()],
     });
     this.reader = new ShardReader(clock, this.shards, this.map, runTask);
@@ -86,6 +88,7 @@ export class WarmTier {
         },
         shardOf: (name) => this.shards.best(name, name.shard),
         holderOf: (name) => this.map.holderOf(name),
+        nearPartOf: (version) => this.map.nearPartOf(version),
       },
       clock,
     );

@@ -12,7 +12,8 @@ import { listNeedles } from "../../engine/listing.ts";
 import { ID_END } from "../../engine/needle/address.ts";
 import { isLive, isStub, type NamedSummary } from "../../engine/needle/summary.ts";
 import type { Store } from "../../engine/store.ts";
-import { shardsOf } from "../../engine/warm/code/reed-solomon.ts";
+import { shardsOf } from "../../engine/warm/code/parts.ts";
+import { isRecoverable } from "../../engine/warm/code/recipe.ts";
 import { type KeyCopy, type KeyFile, slotRunsOf } from "../../engine/warm/files/key-file.ts";
 import { encodeKeysHeader } from "../../engine/warm/files/key-slots.ts";
 import { checkShard } from "../../engine/warm/files/shard-file.ts";
@@ -103,7 +104,14 @@ export async function verifyWarm(
           problem: holder ? `damaged on ${holder}` : `on no ${map.holders.domain} that can be reached`,
         });
     }
-    if (damaged.length > version.parity || store.warm.lacksKeys(version)) doubtful.add(version.group);
+    if (
+      !isRecoverable(
+        version,
+        copies.filter(({ isDamaged }) => !isDamaged),
+      ) ||
+      store.warm.lacksKeys(version)
+    )
+      doubtful.add(version.group);
   }
   for (const group of doubtful) {
     for await (const needle of unreadableBlobs(store, group, createPace(store.clock, given))) {

@@ -1,5 +1,5 @@
 /**
- * Decides which shards of a group's warm versions have to be rebuilt or moved, and writes them. This is the work of the
+ * Rebuilds, moves and drops the shards of a group's warm versions, as plan-shards.ts decides. This is the work of the
  * coordinator and rebuilder nodes in Facebook's f4. New shards are committed before any spare copy is dropped, and `dropSpare`
  * keeps two leaders from each dropping the copy that the other relies on. The shards of a whole warm version are dropped only
  * when no present or future version of the group can point to them.
@@ -9,15 +9,15 @@ import type { JobControl } from "../../engine/concurrency/pace.ts";
 import { settleAll } from "../../engine/concurrency/settle.ts";
 import { keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
-import { shardsOf } from "../../engine/warm/code/reed-solomon.ts";
-import { checksumsOf, encodeShardHeader, shardBytesOf, unitOffsetOf } from "../../engine/warm/files/shard-file.ts";
-import { isSamePlace, Layout, mayDrop, openSpots } from "../../engine/warm/placement.ts";
-import { commitShard, type ShardFile } from "../../engine/warm/shard-host.ts";
-import type { ShardCopy, ShardMap, Spot } from "../../engine/warm/shard-map.ts";
-import { labelOf, unitsOf, type WarmName, type WarmVersion } from "../../engine/warm/warm-version.ts";
-import type { Replicas, Transfer } from "../peers/peer.ts";
-import { startTransfer } from "../peers/transfer.ts";
+import { partOf } from "../../engine/warm/code/parts.ts";
+import { isSamePlace } from "../../engine/warm/placement.ts";
+import type { ShardFile } from "../../engine/warm/shard-host.ts";
+import type { ShardCopy, ShardMap } from "../../engine/warm/shard-map.ts";
+import { labelOf, type WarmName, type WarmVersion } from "../../engine/warm/warm-version.ts";
+import type { Replicas } from "../peers/peer.ts";
 import type { RepairOutcome } from "../recover.ts";
+import { buildShards } from "./build-shards.ts";
+import { mayDropCopy, planShards, type ShardPlan } from "./plan-shards.ts";
 
 type StoreParts = Pick<Store, "clock" | "log" | "stateOf" | "warm">;
 
@@ -25,57 +25,6 @@ export interface ShardOrder {
   /** A missing shard is not rebuilt while it may be on a host or disk that has been away for less than this. */
   waitMs: number;
   dryRun?: boolean;
-}
-
-interface ShardPlan {
-  targets: { shard: number; spot: Spot; isRebuilt: boolean }[];
-  /** The existing copies that the planned layout does not use. */
-  surplus: ShardCopy[];
-  /** The surplus copies that are dropped once the targets are committed. */
-  spare: ShardCopy[];
-}
-
-function planShards(map: ShardMap, version: WarmVersion, waitMs: number): ShardPlan {
-  const [spots, copies, shards] = [map.spots(), map.copiesOf(version), shardsOf(version)];
-  const zones = map.zoneCount;
-  const open = openSpots(spots, shardBytesOf(version));
-  const layout = new Layout(version, map.holders.domain, zones);
-  const validSpotsOf = (shard: number): Spot[] =>
-    spots.filter((spot) => copies.some((copy) => copy.shard === shard && !copy.isDamaged && isSamePlace(copy, spot)));
-  // Shards with one copy are placed first, so that a shard with two copies keeps the better placed one.
-  for (const shard of shards.toSorted((a, b) => validSpotsOf(a).length - validSpotsOf(b).length))
-    layout.place(shard, validSpotsOf(shard));
-  const before = [...layout.spots];
-
-  const isWaiting = map.awaited(waitMs).length > 0;
-  const isThere = (shard: number): boolean => copies.some((copy) => copy.shard === shard);
-  if (shards.filter(isThere).length < version.data) return { targets: [], surplus: [], spare: [] };
-  for (const shard of shards) if (!before[shard] && (isThere(shard) || !isWaiting)) layout.place(shard, open);
-  const mayMove = (shard: number): boolean => !isWaiting || layout.spots[shard]?.holder.standing === "leaving";
-  for (let isBetter = true; isBetter; )
-    isBetter = shards.filter((shard) => mayMove(shard) && layout.move(shard, open)).length > 0;
-  keepInPlace(before, layout.spots);
-
-  const kept = layout.spots.flatMap((spot, shard) => (spot ? [{ ...spot, shard }] : []));
-  const surplus = copies.filter((copy) => !kept.some((each) => each.shard === copy.shard && isSamePlace(each, copy)));
-  return {
-    targets: layout.spots.flatMap((spot, shard) =>
-      spot && !validSpotsOf(shard).includes(spot) ? [{ shard, spot, isRebuilt: !before[shard] }] : [],
-    ),
-    surplus,
-    spare: surplus.filter((copy) => mayDrop(version, map.holders.domain, copy, kept, zones)),
-  };
-}
-
-/**
- * Shards are interchangeable, so this swaps targets in `after` to keep a shard from leaving a spot that another would move to.
- */
-function keepInPlace(before: readonly (Spot | undefined)[], after: (Spot | undefined)[]): void {
-  for (const [shard, spot] of before.entries()) {
-    const other =
-      spot && after[shard] !== spot ? after.findIndex((each, at) => each === spot && before[at] !== spot) : -1;
-    if (other >= 0) [after[shard], after[other]] = [spot, after[shard]];
-  }
 }
 
 function describe(version: WarmVersion, { targets, spare }: ShardPlan): string {
@@ -86,25 +35,30 @@ function describe(version: WarmVersion, { targets, spare }: ShardPlan): string {
   return `Group ${version.group}: ${steps.join(" and ") || `drop ${spare.length} spare shards`} of warm version ${version.id}.`;
 }
 
-async function carryOut(store: StoreParts, version: WarmVersion, plan: ShardPlan, transfer: Transfer): Promise<void> {
-  const { targets } = plan;
-  const { group, id } = version;
-  const shards = targets.map(({ shard }) => shard);
-  const files = targets.map(({ shard, spot }): ShardFile => ({ group, id, shard, disk: spot.disk }));
-  const send = (offsetBytes: number, bytesOf: (at: number) => Buffer): Promise<unknown> =>
-    settleAll(targets.map(({ spot }, at) => spot.holder.host.write(files[at], offsetBytes, bytesOf(at))));
-  const unitsRead = targets.some(({ isRebuilt }) => isRebuilt) ? version.data : targets.length;
-
-  await send(0, (at) => encodeShardHeader(version, shards[at]));
-  for (const unit of targets.length > 0 ? unitsOf(version) : []) {
-    const rows = await store.warm.reader.readShards(version, shards, unit);
-    await send(unitOffsetOf(version, unit.stripe), (at) =>
-      Buffer.concat([rows[at], checksumsOf(version, shards[at], unit.stripe, rows[at])]),
-    );
-    await transfer.fetched(unitsRead * unit.endBytes);
+/** Returns about how many bytes were read. */
+async function carryOut(
+  store: StoreParts,
+  version: WarmVersion,
+  plan: ShardPlan,
+  control: JobControl,
+): Promise<number> {
+  const { holders } = store.warm.map;
+  let fetchedBytes = 0;
+  for (const targets of Map.groupBy(plan.targets, ({ shard }) => partOf(version, shard)).values()) {
+    const rebuilt = targets.filter(({ isRebuilt }) => isRebuilt).length;
+    const order = {
+      version,
+      targets: targets.map(({ shard, spot }) => ({ shard, holder: spot.holder.id, disk: spot.disk })),
+      // Each shard that its part's parity cannot make up for takes two from other sites.
+      unitsRead: rebuilt > 0 ? version.data + Math.max(0, rebuilt - version.parity) : targets.length,
+    };
+    const { id, site } = targets[0].spot.holder;
+    fetchedBytes += await (version.spansSites && site !== holders.site && holders.buildOn
+      ? holders.buildOn(id, order, control)
+      : buildShards(store, order, control));
   }
-  await settleAll(targets.map(({ spot }, at) => commitShard(spot.holder.host, files[at])));
   await dropSpare(store.warm.map, version, plan);
+  return fetchedBytes;
 }
 
 /**
@@ -123,7 +77,7 @@ async function dropSpare(map: ShardMap, version: WarmVersion, { surplus, spare }
     const areThere = await settleAll(others.map((other) => other.holder.host.keep(fileOf(other))));
     if (areThere.every(Boolean)) await copy.holder.host.drop(fileOf(copy), copy.tag);
   };
-  await settleAll(spare.filter((copy) => mayDrop(version, map.holders.domain, copy, kept, map.zoneCount)).map(drop));
+  await settleAll(spare.filter((copy) => mayDropCopy(map, version, copy, kept)).map(drop));
 }
 
 function fileOf({ group, id, shard, disk }: ShardFile): ShardFile {
@@ -154,10 +108,9 @@ export function repairShards(
     for (const version of versions) {
       const plan = planShards(map, version, waitMs);
       if (isEmpty(plan)) continue;
-      const transfer = startTransfer(store.clock, control);
-      const failure = dryRun ? undefined : await carryOut(store, version, plan, transfer).catch(keepFailure);
-      const error = failure instanceof StoreError ? failure.message : undefined;
-      outcomes.push({ description: describe(version, plan), group, fetchedBytes: transfer.fetchedBytes, error });
+      const outcome = dryRun ? 0 : await carryOut(store, version, plan, control).catch(keepFailure);
+      const [fetchedBytes, error] = outcome instanceof StoreError ? [0, outcome.message] : [outcome];
+      outcomes.push({ description: describe(version, plan), group, fetchedBytes, error });
       await map.refresh();
     }
     return outcomes;

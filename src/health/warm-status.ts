@@ -5,11 +5,15 @@
 
 import { shownTallyOf } from "../../engine/space.ts";
 import type { Store } from "../../engine/store.ts";
+import { SITE_PARTS, shardsOf } from "../../engine/warm/code/parts.ts";
 import { codeText, DEFAULT_CODE, parseCode } from "../../engine/warm/code/reed-solomon.ts";
 import type { WarmPolicy } from "../../engine/warm/cooling/policy.ts";
+import { refusalOn } from "../../engine/warm/cooling/spots.ts";
 import { slotOffsetOf } from "../../engine/warm/files/key-slots.ts";
 import { shardBytesOf } from "../../engine/warm/files/shard-file.ts";
-import { failuresLeft, outlivesZone, refusalOf, refusalOn } from "../../engine/warm/placement.ts";
+import { failuresLeft, refusalOf } from "../../engine/warm/placement.ts";
+import type { ShardMap } from "../../engine/warm/shard-map.ts";
+import { marginsOf, outlives } from "../../engine/warm/sites.ts";
 import type { WarmVersion } from "../../engine/warm/warm-version.ts";
 import { REPLICAS } from "../../recovery/peers/peer.ts";
 import { RECOVER, type Trouble } from "../background/trouble.ts";
@@ -33,6 +37,12 @@ export interface WarmVersionStatus {
   spare_failures: number;
   /** Whether enough shards would be left without any one zone. Null unless the hosts are in several named zones. */
   outlives_zone: boolean | null;
+  /** The same for a site. It and the two below are absent in the report of an older release. */
+  outlives_site?: boolean | null;
+  /** Whether the version is two halves and their XOR in three sites, each with the code. */
+  spans_sites?: boolean;
+  /** If it spans sites: how many hosts each site can lose and still rebuild by itself. Below 0, some site cannot. */
+  spare_hosts_per_site?: number | null;
 }
 
 /** The warm figures of the groups that this host holds, wherever their shards are. */
@@ -89,6 +99,7 @@ function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionSt
   const valid = map.copiesOf(version).filter(({ isDamaged }) => !isDamaged);
   const keyCopies = map.holders.domain === "host" ? REPLICAS : (keys.find(version)?.copies.length ?? 0);
   const shards = new Set(valid.map(({ shard }) => shard)).size;
+  const margins = version.spansSites && marginsOf(version, valid);
   return {
     group,
     id,
@@ -97,13 +108,27 @@ function versionStatusOf(store: StoreParts, version: WarmVersion): WarmVersionSt
     bytes: sizeBytes,
     live_bytes: Math.min(sizeBytes, use?.liveBytes ?? sizeBytes),
     shards,
-    spare_shards: shards - data,
-    spare_failures: Math.min(failuresLeft(version, map.holders.domain, valid), keyCopies - 1),
-    outlives_zone: map.hasZones ? outlivesZone(version, valid) : null,
+    spare_shards: margins?.shards ?? shards - data,
+    spare_failures: Math.min(margins?.hosts ?? failuresLeft(version, map.holders.domain, valid), keyCopies - 1),
+    outlives_zone: map.hasZones ? outlives(version, valid, "zone") : null,
+    outlives_site: map.sites.length > 1 ? outlives(version, valid, "site") : null,
+    spans_sites: version.spansSites === true,
+    spare_hosts_per_site: margins?.hostsPerSite ?? null,
   };
 }
 
-const lacksShards = ({ code, spare_shards: spare }: WarmVersionStatus): boolean => spare < parseCode(code).parity;
+function lacksShards({ code, shards, spans_sites: spansSites }: WarmVersionStatus): boolean {
+  return shards < shardsOf({ ...parseCode(code), ...(spansSites && { spansSites }) }).length;
+}
+
+function isWeak(status: WarmVersionStatus): boolean {
+  return (
+    lacksShards(status) ||
+    status.spare_failures <= 0 ||
+    status.outlives_zone === false ||
+    status.outlives_site === false
+  );
+}
 
 /**
  * The warm versions that are less safe than they should be. Background work asks the hosts for their shards every second, so
@@ -116,20 +141,32 @@ export async function weakVersionsOf(store: StoreParts): Promise<WarmVersionStat
       .groups()
       .flatMap((group) => warm.versionsOf(group))
       .map((version) => versionStatusOf(store, version))
-      .filter((status) => lacksShards(status) || status.spare_failures <= 0 || status.outlives_zone === false);
+      .filter(isWeak);
   const hasVersions = warm.map.holders.groups().some((group) => warm.versionsOf(group).length > 0);
   if (hasVersions && (warm.map.ageMs > FRESH_MS || find().length > 0)) await warm.map.refresh();
   return find();
 }
 
+function siteRemedyOf(map: ShardMap, versions: readonly WarmVersionStatus[]): string {
+  const [code, isSpanning] = [parseCode(versions[0].code), map.sites.length >= SITE_PARTS];
+  if (!isSpanning && versions.some(({ spans_sites: spansSites }) => spansSites))
+    return "Add a third site. With fewer, hayloft merge --force --warm-code 2+2 rewrites them so that each site has all the data.";
+  const refusal = refusalOn(map, map.layoutOf(code));
+  const isPlain = versions.some(({ spans_sites: spansSites }) => !spansSites);
+  if (isPlain && (refusal || isSpanning))
+    return `${refusal ? `${refusal} Then run` : "Run"} hayloft merge --force, which rewrites them.`;
+  return "Their shards are spread by themselves, once every site has a host with room.";
+}
+
 export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly WarmVersionStatus[]): Trouble[] {
   const { domain } = map.holders;
-  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "zone" => {
+  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "site" | "zone" => {
     if (version.spare_shards < 0) return "lost";
     if (version.spare_failures <= 0) return "bare";
-    return lacksShards(version) ? "short" : "zone";
+    if (lacksShards(version)) return "short";
+    return version.outlives_site === false ? "site" : "zone";
   };
-  const { lost, bare, short, zone } = Object.groupBy(weak, kindOf);
+  const { lost, bare, short, site, zone } = Object.groupBy(weak, kindOf);
   const trouble = (versions: unknown[] | undefined, what: string, next: string, severity?: "failing"): Trouble[] =>
     versions ? [{ problem: `Warm versions ${what}: ${versions.length}.`, next, severity }] : [];
   const [refusal] = zone?.flatMap(({ code }) => refusalOf(parseCode(code), "zone", map.zoneCount) ?? []) ?? [];
@@ -148,8 +185,11 @@ export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly War
     ...trouble(
       short,
       "that lack a shard",
-      `Bring every ${domain} back. Shards are rebuilt by themselves, and hayloft recover does it now.`,
+      short?.some(({ spans_sites: spansSites }) => spansSites) && map.sites.length < SITE_PARTS
+        ? siteRemedyOf(map, short)
+        : `Bring every ${domain} back. Shards are rebuilt by themselves, and hayloft recover does it now.`,
     ),
+    ...trouble(site, "that would not outlive a site", site ? siteRemedyOf(map, site) : ""),
     ...trouble(
       zone,
       "that would not outlive a zone",
@@ -182,7 +222,7 @@ export async function coolingTroublesOf(
         ]
       : [];
   if (afterMs === undefined || (hasReplicas && warm.map.holders.domain === "disk")) return troubles;
-  if (refusalOn(warm.map, code)) await warm.map.refresh();
-  const refusal = warm.map.absent.length === 0 && refusalOn(warm.map, code);
+  if (refusalOn(warm.map, warm.map.layoutOf(code))) await warm.map.refresh();
+  const refusal = warm.map.absent.length === 0 && refusalOn(warm.map, warm.map.layoutOf(code));
   return refusal ? [...troubles, { problem: "Nothing can be cooled.", next: refusal }] : troubles;
 }

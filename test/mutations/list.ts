@@ -372,7 +372,7 @@ const KEYS_AND_SHARDS = {
   },
   "cooling-ignores-zones": {
     file: "engine/warm/placement.ts",
-    find: '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??',
+    find: '(map.hasZones ? refusalOf(code, map.sites.length > 1 ? "site" : "zone", zones) : undefined) ??',
     replace: "",
     harm: "Blobs that outlived a zone as three copies do not as shards.",
     tests: [NEEDED_COPIES],

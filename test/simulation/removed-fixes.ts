@@ -49,7 +49,11 @@ export const REMOVED_FIXES = {
   ],
   "revision-without-a-condition": [["src/blobs/revise.ts", "throw new Overtaken();", ";"]],
   "cooling-ignores-zones": [
-    ["engine/warm/placement.ts", '(map.hasZones ? refusalOf(code, "zone", zones) : undefined) ??', ""],
+    [
+      "engine/warm/placement.ts",
+      '(map.hasZones ? refusalOf(code, map.sites.length > 1 ? "site" : "zone", zones) : undefined) ??',
+      "",
+    ],
   ],
   "version-without-later-needles": [
     [

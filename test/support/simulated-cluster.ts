@@ -40,6 +40,7 @@ export class SimulatedCluster {
       groups = 2,
       policy = QUIET_POLICY,
       zoneOf,
+      siteOf,
       disksOf = () => 1,
       readQuorum,
       founders,
@@ -67,6 +68,7 @@ export class SimulatedCluster {
       return {
         index,
         url,
+        site: siteOf?.(index),
         zone: zoneOf?.(index) ?? url,
         disk: new CrashableDisk(`${seed}:${index}`),
         dataDirs: ["/data", "/data2", "/data3"].slice(0, disksOf(index)),
@@ -138,7 +140,14 @@ export class SimulatedCluster {
       compresses: this.compresses,
       member:
         isServing && peers
-          ? { url: slot.url, peers: directory ? [] : peers, zone: slot.zone, readQuorum: this.readQuorum, directory }
+          ? {
+              url: slot.url,
+              peers: directory ? [] : peers,
+              site: slot.site,
+              zone: slot.zone,
+              readQuorum: this.readQuorum,
+              directory,
+            }
           : undefined,
     });
     const host = new MemoryHost(assembly);

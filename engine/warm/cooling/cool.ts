@@ -16,34 +16,26 @@ import type { Copies } from "../../merge/inputs.ts";
 import type { EncodedNeedle } from "../../needle/needle.ts";
 import { WRITE_TIME } from "../../needle/summary.ts";
 import type { Store } from "../../store.ts";
-import { type Code, shardsOf } from "../code/reed-solomon.ts";
+import { columnOf, partsOf } from "../code/parts.ts";
 import { shred } from "../files/key-shelf.ts";
 import { shardBytesOf } from "../files/shard-file.ts";
 import { ensureWarmDirectory } from "../files/warm-directory.ts";
 import { findStubs, isMarked } from "../find-stubs.ts";
-import { Layout, openSpots, refusalOn } from "../placement.ts";
 import { commitShard } from "../shard-host.ts";
-import type { Spot } from "../shard-map.ts";
+import { outlives } from "../sites.ts";
 import { thawEach } from "../thaw.ts";
 import type { WarmVersion } from "../warm-version.ts";
 import { encodeNeedles, scratchShardPath } from "./encode-needles.ts";
 import type { CoolingPlan } from "./policy.ts";
+import { checkCode, spotsOfNew } from "./spots.ts";
 
 type StoreParts = Pick<
   Store,
   "clock" | "disk" | "drives" | "runTask" | "stateOf" | "tallyOf" | "warm" | "warmUnitBytes"
 >;
 
-const SEND_BYTES = 4 * 1024 * 1024;
-const SHARDS_AT_ONCE = 4;
-
-/** The spots that can take a shard now. Throws unless the code would survive the loss of one zone, host or disk on them. */
-export async function spotsFor({ warm: { map } }: StoreParts, code: Code, shardBytes = 1): Promise<Spot[]> {
-  await map.refresh();
-  const refusal = refusalOn(map, code, shardBytes);
-  if (refusal) throw new CoolingError(refusal);
-  return openSpots(map.spots(), shardBytes);
-}
+const SEND_BYTES = 2 * 1024 * 1024;
+const SHARDS_AT_ONCE_PER_PART = 5;
 
 /** Makes a warm version of the group's old needles, and returns it with their stubs. Undefined if there is nothing to cool. */
 export async function cool(
@@ -57,7 +49,7 @@ export async function cool(
   const drive = store.drives.homeOf(group);
   const newKeys = temporary(keysPath(drive.path, { group, id }));
   try {
-    await spotsFor(store, plan.code);
+    await checkCode(store.warm.map, plan.code);
     const thawed = await thawRewrites(store, order, plan.rewrites, control);
     await ensureWarmDirectory(disk, drive, group);
     const encoding = {
@@ -93,6 +85,15 @@ export async function commitCooling(
   await warm.map.refresh();
   if (!warm.map.isComplete(version))
     throw new CoolingError("Nothing was cooled. A host that had been sent shards has failed or is leaving.");
+  if (
+    warm.map.sites.length > 1 &&
+    !outlives(
+      version,
+      warm.map.copiesOf(version).filter(({ isDamaged }) => !isDamaged),
+      "site",
+    )
+  )
+    throw new CoolingError("Nothing was cooled. The hosts' sites have changed, and the shards would not outlive one.");
   warm.isCommitting = true;
   try {
     await install();
@@ -133,16 +134,16 @@ async function sendShards(
   const { disk, clock } = store;
   const { group, id } = version;
   const sizeBytes = shardBytesOf(version);
-  const spots = await spotsFor(store, version, sizeBytes);
-  const layout = new Layout(version, store.warm.map.holders.domain, store.warm.map.zoneCount);
-  for (const shard of shardsOf(version)) layout.place(shard, spots);
-  const targets = (layout.spots as Spot[]).map(({ holder, disk: number }, shard) => ({
+  await checkCode(store.warm.map, version, sizeBytes);
+  const targets = spotsOfNew(store.warm.map, version, sizeBytes).map(({ holder, disk: number }, shard) => ({
     holder,
     file: { group, id, shard, disk: number },
   }));
+  // By columns, so that every site is sent to at once.
+  const inTurn = targets.toSorted((a, b) => columnOf(version, a.file.shard) - columnOf(version, b.file.shard));
   const pace = createPace(clock, { ...control, onBytes: undefined });
   try {
-    await mapBounded(targets, SHARDS_AT_ONCE, async ({ holder, file }) => {
+    await mapBounded(inTurn, SHARDS_AT_ONCE_PER_PART * partsOf(version).length, async ({ holder, file }) => {
       const path = scratchShardPath(scratchDir, file.shard);
       await withFile(disk.open(path, "read"), async (source) => {
         for (let at = 0; at < sizeBytes; at += SEND_BYTES) {

@@ -15,7 +15,7 @@ import { isExpired } from "../../needle/summary.ts";
 import { splitByBytes } from "../../sort/merge-sorted.ts";
 import { readSpill, writeSpill } from "../../sort/spill.ts";
 import { encryptNeedle, SECRET_BYTES } from "../cipher.ts";
-import { shardsOf } from "../code/reed-solomon.ts";
+import { shardsOf } from "../code/parts.ts";
 import { encodeKeysHeader, keyStartOf, SlotCodec, slotOffsetOf } from "../files/key-slots.ts";
 import { encodeStub, mayCool } from "../stub.ts";
 import type { WarmVersion } from "../warm-version.ts";

@@ -9,6 +9,7 @@ import { hotSinceMsOf } from "../../hot/index-records.ts";
 import type { Stamp } from "../../needle/stamp.ts";
 import type { Store } from "../../store.ts";
 import { type Code, codeText, DEFAULT_CODE } from "../code/reed-solomon.ts";
+import type { ShardMap } from "../shard-map.ts";
 import type { WarmUse } from "../stub.ts";
 import type { WarmVersion } from "../warm-version.ts";
 
@@ -31,7 +32,7 @@ export interface WarmPolicy {
 export interface CoolingOrder extends WarmPolicy {
   /** True if an operator has asked for the merge. It then adds no wait, and retries warm versions that were unreadable. */
   isEager: boolean;
-  /** Whether to rewrite the warm versions whose code differs from `code`. */
+  /** Whether to rewrite the warm versions whose code differs from `code`, or whose layout does not fit the sites. */
   recodes?: boolean;
   /** The ids of warm versions to rewrite in any case. */
   rewrites?: Stamp[];
@@ -56,6 +57,11 @@ export function rewritesAmong(uses: readonly WarmUse[]): WarmVersion[] {
     .map(({ version }) => version);
 }
 
+/** Whether the version has another code than the one asked for, or another layout than the cluster's sites call for. */
+export function needsRecoding(map: ShardMap, version: WarmVersion, code: Code = version): boolean {
+  return codeText(code) !== codeText(version) || map.layoutOf(code).spansSites !== version.spansSites;
+}
+
 /** What a merge of the group should cool and rewrite, or undefined if nothing is due. */
 export function planCooling(store: StoreParts, group: number, order: CoolingOrder): CoolingPlan | undefined {
   const { afterMs, code, isEager, recodes } = order;
@@ -69,11 +75,11 @@ export function planCooling(store: StoreParts, group: number, order: CoolingOrde
   const isDue = oldestMs < beforeMs - (isEager ? 0 : Math.max(LEAST_PATIENCE_MS, (afterMs ?? 0) * PATIENCE_SHARE));
   const wasteful = rewritesAmong(facts?.warm ?? []).filter(({ id }) => isEager || !store.warm.unreadable.has(id));
   const isAskedFor = (version: WarmVersion): boolean | undefined =>
-    order.rewrites?.includes(version.id) || (recodes && code && codeText(code) !== codeText(version));
+    order.rewrites?.includes(version.id) || (recodes && needsRecoding(store.warm.map, version, code));
   const rewrites = (facts?.warm ?? [])
     .map(({ version }) => version)
     .filter((version) => wasteful.includes(version) || isAskedFor(version));
   if (!isDue && rewrites.length === 0) return undefined;
-  const { data, parity } = code ?? (afterMs === undefined ? rewrites[0] : DEFAULT_CODE);
-  return { beforeMs: Math.max(0, beforeMs), rewrites, code: { data, parity } };
+  const chosen = code ?? (afterMs === undefined ? rewrites[0] : DEFAULT_CODE);
+  return { beforeMs: Math.max(0, beforeMs), rewrites, code: store.warm.map.layoutOf(chosen) };
 }

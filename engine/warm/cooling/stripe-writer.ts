@@ -1,6 +1,6 @@
 import { settleAll } from "../../concurrency/settle.ts";
 import type { DiskFile } from "../../disk/disk.ts";
-import { derive, shardsOf } from "../code/reed-solomon.ts";
+import { encodeStripe, shardOfUnit, shardsOf, streamUnitsOf } from "../code/parts.ts";
 import { checksumsOf, encodeShardHeader, unitOffsetOf } from "../files/shard-file.ts";
 import type { WarmVersion } from "../warm-version.ts";
 
@@ -11,7 +11,7 @@ export class StripeWriter {
   sizeBytes = 0;
   readonly #shape: StripeShape;
   readonly #files: readonly DiskFile[];
-  /** The stripe that is being filled: its data units, and then its parity units. */
+  /** The stripe that is being filled: the units of the stream, and then those that are computed from them. */
   readonly #stripe: Buffer;
   #filledBytes = 0;
   #stripes = 0;
@@ -23,7 +23,7 @@ export class StripeWriter {
   }
 
   async add(pieces: Iterable<Buffer>): Promise<void> {
-    const dataBytes = this.#shape.data * this.#shape.unitBytes;
+    const dataBytes = streamUnitsOf(this.#shape) * this.#shape.unitBytes;
     for (const piece of pieces) {
       this.sizeBytes += piece.length;
       for (let at = 0; at < piece.length; ) {
@@ -44,16 +44,15 @@ export class StripeWriter {
 
   async #flush(): Promise<void> {
     const shape = this.#shape;
-    const { data } = shape;
+    const data = streamUnitsOf(shape);
     const stripe = this.#stripes++;
     const unitBytes = Math.ceil(this.#filledBytes / data);
     this.#stripe.fill(0, this.#filledBytes, data * unitBytes);
-    const shards = shardsOf(shape);
-    const units = shards.map((shard) => this.#stripe.subarray(shard * unitBytes, (shard + 1) * unitBytes));
-    derive(
-      { known: shards.slice(0, data), bytes: units.slice(0, data), wanted: shards.slice(data) },
-      units.slice(data),
-    );
+    const ofStream = Array.from({ length: data }, (_, unit) => shardOfUnit(shape, unit));
+    const units: Buffer[] = [];
+    for (const [at, shard] of [...new Set([...ofStream, ...shardsOf(shape)])].entries())
+      units[shard] = this.#stripe.subarray(at * unitBytes, (at + 1) * unitBytes);
+    encodeStripe(shape, units);
     const write = async (file: DiskFile, shard: number): Promise<void> => {
       await file.write(unitOffsetOf(shape, stripe), [units[shard]]);
       await file.write(unitOffsetOf(shape, stripe) + unitBytes, [checksumsOf(shape, shard, stripe, units[shard])]);

@@ -16,6 +16,7 @@ import { openStored, withFile } from "../../disk/whole-file.ts";
 import { DamageError, isReadFault } from "../../errors.ts";
 import {
   readWarmVersion,
+  stripeCountOf,
   type UnitRange,
   unitBytesOf,
   unitsOf,
@@ -48,7 +49,7 @@ export function unitOffsetOf({ unitBytes }: Pick<WarmVersion, "unitBytes">, stri
 }
 
 export function shardBytesOf(version: WarmVersion): number {
-  const last = Math.ceil(version.sizeBytes / (version.data * version.unitBytes)) - 1;
+  const last = stripeCountOf(version) - 1;
   const unitBytes = unitBytesOf(version, last);
   return unitOffsetOf(version, last) + unitBytes + crcBytesOf(unitBytes);
 }

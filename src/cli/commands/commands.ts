@@ -61,6 +61,7 @@ hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
       "capacity",
       "evacuate-after",
       "advertise",
+      "site",
       "zone",
       "read-quorum",
       "open-files",

@@ -130,9 +130,17 @@ function warmLines(status: Status): string[] {
   const { warm_versions: versions, failure_domain: domain } = status;
   const alike = Map.groupBy(
     versions.toSorted((a, b) => a.spare_failures - b.spare_failures),
-    ({ code, shards, spare_failures: failures, outlives_zone: outlivesZone }) => {
+    ({
+      code,
+      shards,
+      spare_failures: failures,
+      outlives_zone: outlivesZone,
+      outlives_site: outlivesSite,
+      spans_sites: spansSites,
+    }) => {
       const margin = failures < 0 ? "TOO FEW" : `can lose ${counted(failures, `more ${domain}`)}`;
-      return `of ${code} with ${counted(shards, "shard")}: ${margin}${outlivesZone === false ? ", but NOT a zone" : ""}`;
+      const lack = outlivesSite === false ? ", but NOT a site" : outlivesZone === false ? ", but NOT a zone" : "";
+      return `of ${code}${spansSites ? " in each of 3 sites" : ""} with ${counted(shards, "shard")}: ${margin}${lack}`;
     },
   );
   const lines = Array.from(alike, ([state, own]) => `${counted(own.length, "version")} ${state}`);

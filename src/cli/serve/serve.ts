@@ -70,6 +70,7 @@ function openFilesOf({ "open-files": given }: Settings, threads: number): number
 function memberOf(settings: Settings, { onReload }: Serving): Surroundings["member"] {
   const {
     zone,
+    site,
     "read-quorum": readQuorum,
     capacity: capacityBytes,
     "evacuate-after": evacuateAfterMs = EVACUATE_AFTER_MS,
@@ -78,7 +79,7 @@ function memberOf(settings: Settings, { onReload }: Serving): Surroundings["memb
   const peers = settings.peers?.toSorted() ?? [];
   if (!directory && peers.length === 0) return undefined;
   const url = advertisedUrl(settings);
-  const member = { url, peers, zone: zone ?? url, readQuorum };
+  const member = { url, peers, zone: zone ?? url, site, readQuorum };
   if (directory) return { ...member, directory: { directory, capacityBytes, evacuateAfterMs } };
   if (new Set(peers).size < peers.length) throw new UsageError("--peers names a member twice.");
   if (peers.length < REPLICAS)
@@ -117,7 +118,7 @@ function treesOf({ "fallback-dir": given = [], data = [] }: Settings): Map<strin
 }
 
 /**
- * Refuses a code that needs more hosts or disks than there are. A host with etcd, or with warm blobs to serve, starts anyway,
+ * Refuses a code that needs more hosts or disks than there are. A host with etcd or a site, or with warm blobs to serve, starts anyway,
  * and its `status` says why nothing is cooled.
  */
 function warmPolicyOf({
@@ -126,8 +127,13 @@ function warmPolicyOf({
   peers = [],
   etcd = [],
   data = [],
+  site,
 }: Settings): WarmPolicy {
-  const isChecked = afterMs !== undefined && etcd.length === 0 && !data.some((dir) => existsSync(warmDir(dir)));
+  const isChecked =
+    afterMs !== undefined &&
+    etcd.length === 0 &&
+    !(site && peers.length > 0) &&
+    !data.some((dir) => existsSync(warmDir(dir)));
   const refusal =
     isChecked &&
     (peers.length > 0

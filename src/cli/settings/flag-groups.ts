@@ -11,7 +11,7 @@ const GROUPS: Record<string, FlagName[]> = {
   "S3:": ["s3-listen", "s3-keys-file", "s3-domain", "abandon-after"],
   "Background work:": ["merge-files", "merge-age", "merge-rate", "repair-rate", "scrub-every", "scrub-rate"],
   "Warm tier:": ["warm-after", "warm-code"],
-  "Cluster:": ["peers", "advertise", "zone", "read-quorum", "capacity", "evacuate-after"],
+  "Cluster:": ["peers", "advertise", "site", "zone", "read-quorum", "capacity", "evacuate-after"],
   "etcd:": ["etcd", "etcd-prefix", "etcd-ca", "etcd-cert", "etcd-key", "etcd-user", "etcd-password-file"],
   "Moving an old tree in:": ["fallback-dir", "fallback-rate"],
 };

@@ -111,6 +111,11 @@ export const FLAGS = {
     parseServerUrl,
     "the URL by which other hosts or caches reach this one (default: the listening address)",
   ),
+  site: valued(
+    "NAME",
+    parseZone,
+    "the data centre or region that this host is in; a cluster survives the loss of one of three",
+  ),
   zone: valued("NAME", parseZone, "replicas go to different zones where they can (default: a zone of its own)"),
   "read-quorum": valued(
     "N",

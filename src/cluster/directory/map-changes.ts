@@ -65,13 +65,13 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
       next.members[member] = withUrl(next.members[member], host.url);
     let entry = next.members[member];
     if (!entry) {
-      entry = newEntry(host.url, host.zone, capacityBytes);
+      entry = newEntry(host, capacityBytes);
       if (next.members.some(({ firstUrl }) => firstUrl === host.url))
         entry.firstUrl = `${host.url}#${next.members.length}`;
       next.members.push(entry);
       next.isBalancing = true;
     } else if (entry.role === "removed" && !host.map) {
-      Object.assign(entry, newEntry(host.url, host.zone, capacityBytes));
+      Object.assign(entry, newEntry(host, capacityBytes));
       next.isBalancing = true;
     } else if (entry.zone !== host.zone || Math.abs(entry.capacityBytes - capacityBytes) > capacityBytes / 50) {
       // A capacity of 0 means that the cluster has just switched from --peers, which is no reason to rebalance.

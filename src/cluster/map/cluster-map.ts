@@ -13,6 +13,8 @@ export interface MemberEntry {
   url: string;
   /** The URL that the member joined with, if its address has changed since. */
   firstUrl?: string;
+  /** Absent if the member has none. Go by `sitesOf`, which says whether sites are in effect. */
+  site?: string;
   zone: string;
   /** 0 until the host has registered with a directory. */
   capacityBytes: number;
@@ -90,8 +92,22 @@ export function emptyMap(id: string, groups: number, chunks: number): ClusterMap
   };
 }
 
-export function newEntry(url: string, zone: string, capacityBytes = 0): MemberEntry {
-  return { url, zone, capacityBytes, role: "active", fault: null, hasShards: false };
+export function newEntry(
+  { url, zone, site }: Pick<MemberEntry, "url" | "zone" | "site">,
+  capacityBytes = 0,
+): MemberEntry {
+  return { url, zone, capacityBytes, role: "active", fault: null, hasShards: false, ...(site && { site }) };
+}
+
+/**
+ * The site of each member, by its place. Sites are in effect only once every member that is meant to stay has one, so a cluster that
+ * gains them host by host moves nothing until the last has restarted. Until then, every site is empty.
+ */
+export function sitesOf({ members }: ClusterMap): string[] {
+  const isInEffect = members.every(
+    ({ site, role }) => site !== undefined || (role !== "active" && role !== "read-only"),
+  );
+  return members.map(({ site = "" }) => (isInEffect ? site : ""));
 }
 
 /** A name for the member that stays the same when its address changes. */
@@ -207,14 +223,17 @@ export class ReplicaSets {
 
 /**
  * Places a group in a cluster that uses `--peers`, by rendezvous hashing. The group ranks the members by a hash, and takes the
- * best ones, in different zones as far as possible.
+ * best ones, in different sites and then in different zones as far as possible.
  */
-export function replicasOf({ members, origin }: ClusterMap, group: number): number[] {
+export function replicasOf(map: ClusterMap, group: number): number[] {
+  const [{ members, origin }, sites] = [map, sitesOf(map)];
   const scores = members.map(({ url }) => Bun.SHA256.hash(`${group} ${url}`, "hex"));
   const ranked = members.map((_, index) => index).sort((a, b) => (scores[a] < scores[b] ? -1 : 1));
   const chosen = new Set(origin === null ? [] : [origin]);
+  const isNewSite = (index: number): boolean => [...chosen].every((other) => sites[other] !== sites[index]);
   const isNewZone = (index: number): boolean =>
-    [...chosen].every((other) => members[other].zone !== members[index].zone);
+    [...chosen].every((other) => sites[other] !== sites[index] || members[other].zone !== members[index].zone);
+  for (const index of ranked) if (sites[index] !== "" && chosen.size < REPLICAS && isNewSite(index)) chosen.add(index);
   for (const index of ranked) if (chosen.size < REPLICAS && isNewZone(index)) chosen.add(index);
   for (const index of ranked) if (chosen.size < REPLICAS) chosen.add(index);
   return ranked.filter((index) => chosen.has(index));

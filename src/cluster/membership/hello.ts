@@ -18,6 +18,7 @@ export interface MemberSettings {
   /** The URLs of all members, sorted. Empty on a host that uses a directory and has no map yet. */
   peers: string[];
   zone: string;
+  site?: string;
 }
 
 /** How a host introduces itself. A standalone host has no peers. */
@@ -45,14 +46,26 @@ export function placeOf({ release, member, map, url }: Hello): number | undefine
 }
 
 export function helloOf(store: StoreParts, settings: MemberSettings, map: ClusterMap | null): Hello {
-  const { url, peers, zone } = settings;
+  const { url, peers, zone, site } = settings;
   const { groups, chunks } = store.identity;
   const hasData = store.groups.some(
     ({ number, state }) => store.highestOf(number) !== ZERO_STAMP || state.damage || store.hasGap(number),
   );
   const storeTag = storeTagOf(store.identity);
   const holdings = Bun.SHA256.hash(storeTag + store.groups.map(({ number }) => store.highestOf(number)).join(), "hex");
-  return { url, peers, zone, groups, chunks, storeTag, hasData, holdings, map, release: OWN_RELEASE };
+  return {
+    url,
+    peers,
+    zone,
+    groups,
+    chunks,
+    storeTag,
+    hasData,
+    holdings,
+    map,
+    release: OWN_RELEASE,
+    ...(site && { site }),
+  };
 }
 
 export function mayJoin(newcomer: Hello, map: ClusterMap): boolean {
@@ -93,7 +106,7 @@ export function foundCluster(hellos: readonly Hello[], id: string): ClusterMap |
   if (withData.length > 1) return undefined;
   const map = {
     ...emptyMap(id, hellos[0].groups, hellos[0].chunks),
-    members: hellos.map(({ url, zone }) => newEntry(url, zone)),
+    members: hellos.map((hello) => newEntry(hello)),
     origin: withData[0] ? hellos.indexOf(withData[0]) : null,
     originHoldings: withData[0]?.holdings ?? null,
     // Even the origin refills, as it could be a backup from before the founding.

@@ -10,6 +10,7 @@ import { pullHot } from "../../../recovery/fetch/fetch-needles.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { Transfer } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
+import { buildShardsForLeader } from "../../../recovery/warm/build-shards.ts";
 import { repairShards } from "../../../recovery/warm/repair-shards.ts";
 import { isStalled, type Node, otherReplicas, peersOf } from "../node/node.ts";
 import { runJobOn } from "../node/remote-jobs.ts";
@@ -69,6 +70,7 @@ export async function runJob(node: Node, job: Job): Promise<JobOutcome> {
   const { store, members, membership, stopping } = node;
   const control = { bytesPerSecond: job.rate, signal: stopping };
   if ("from" in job && !members[job.from]) throw new InputError(`There is no member ${job.from}.`);
+  if (job.kind === "build") return { fetchedBytes: await buildShardsForLeader(store, job.order, control) };
   if (!membership.holds(checkedGroup(store, job.group)))
     throw new BusyError(`${members[membership.self].url} does not hold group ${job.group}.`);
   if (job.kind === "lead") {

@@ -6,14 +6,15 @@
 
 import { within } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS } from "../../../engine/drives/disk-watch.ts";
-import { keepFailure, StoreError } from "../../../engine/errors.ts";
+import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { Holder, ShardHost } from "../../../engine/warm/shard-host.ts";
 import type { Holders } from "../../../engine/warm/shard-map.ts";
 import type { Successor } from "../../../engine/warm/warm-tier.ts";
-import { idOf, isStaying, takesWrites } from "../map/cluster-map.ts";
+import { type ClusterMap, idOf, isStaying, sitesOf, takesWrites } from "../map/cluster-map.ts";
 import { isStalled, type Node, stallOf } from "../node/node.ts";
 import { hasQuorum, poll } from "../node/poll.ts";
+import { runJobOn } from "../node/remote-jobs.ts";
 import type { NamedWrite } from "../wire/calls.ts";
 
 /** How long a write waits for the last replica to destroy a key, once a majority has. */
@@ -39,15 +40,34 @@ function shardHostOf(node: Node, member: number): ShardHost {
   };
 }
 
+/**
+ * What the shards of a plain warm version have to outlive. Two sites are too few for a version that spans sites, so then each site
+ * counts as one zone. Otherwise a zone's name holds only within its site.
+ */
+function zonesOf(map: ClusterMap, sites: readonly string[]): string[] {
+  const areTwo = new Set(sites.filter((_, member) => isStaying(map.members[member]))).size === 2;
+  return map.members.map(({ url, zone }, member) => {
+    if (areTwo) return sites[member];
+    return zone === url || sites[member] === "" ? zone : `${sites[member]}/${zone}`;
+  });
+}
+
 export function holdersOf(node: Node): Holders {
   const { store, membership, members } = node;
+  let known: { map: ClusterMap; sites: string[]; zones: string[] } | undefined;
+  const places = (): { sites: string[]; zones: string[] } => {
+    const { map } = membership;
+    if (known?.map !== map) known = { map, sites: sitesOf(map), zones: zonesOf(map, sitesOf(map)) };
+    return known;
+  };
   const holderOf = (member: number): Holder => {
     const entry = membership.map.members[member];
     const host = member === membership.self ? store.warm.shards : shardHostOf(node, member);
     return {
       id: idOf(entry),
       name: entry.url,
-      zone: entry.zone,
+      site: places().sites[member],
+      zone: places().zones[member],
       host,
       isGivenUp: entry.role === "leaving",
       standing: !isStaying(entry) ? "leaving" : takesWrites(entry) && !isStalled(node, member) ? "open" : "closed",
@@ -58,9 +78,21 @@ export function holdersOf(node: Node): Holders {
     get self() {
       return members[membership.self].url;
     },
+    get site() {
+      return places().sites[membership.self];
+    },
+    get maySpanSites() {
+      return membership.releases.format > 1;
+    },
     isLeaving: () => !isStaying(membership.map.members[membership.self]),
     list: () => membership.inUse.map(holderOf),
     groups: () => membership.held,
+    async buildOn(holder, order, { bytesPerSecond: rate, signal }) {
+      const member = membership.inUse.find((place) => idOf(membership.map.members[place]) === holder);
+      if (member === undefined) throw new BusyError(`${holder} is no longer a member.`);
+      const job = { kind: "build", group: order.version.group, order, rate } as const;
+      return (await runJobOn(node, member, job, signal)).fetchedBytes ?? 0;
+    },
   };
 }
 

@@ -2,7 +2,7 @@
 import { MAX_GROUPS } from "../../../engine/identity.ts";
 import { MAX_ID_BYTES } from "../../../engine/needle/address.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
-import type { ShardFile } from "../../../engine/warm/shard-host.ts";
+import type { BuildOrder, ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmVersion } from "../../../engine/warm/warm-version.ts";
 import { MOST_READ_BYTES } from "../../../recovery/peers/source.ts";
 import type { ShardOrder } from "../../../recovery/warm/repair-shards.ts";
@@ -35,6 +35,15 @@ const id = text(MAX_ID_BYTES);
 const bound = text(1024 * 1024);
 const writes = listOf(tuple(id, stamp));
 const code = { data: between(1, 255), parity: shard };
+const warmVersion = fields<WarmVersion>({
+  group,
+  id: stamp,
+  ...code,
+  spansSites: optional((value) => value === true),
+  unitBytes: between(1, 2 ** 32 - 1),
+  sizeBytes: between(0, 2 ** 48 - 1),
+  slots: between(0, 2 ** 32 - 1),
+});
 const file = fields<ShardFile>({ group, id: stamp, shard, disk: count });
 const needles: Shape = (blobs) => listOf(bytes)(blobs) && (blobs as unknown[]).length % 2 === 0;
 /** A client's range may lie far past any blob's end. */
@@ -54,6 +63,15 @@ const job = either(
   fields({ ...anyJob, kind: among("pull", "follow"), from: member }),
   fields({ ...anyJob, kind: among("lead"), isForced: flag, dropsLosses: flag, cooling: optional(cooling) }),
   fields({ ...anyJob, kind: among("shards"), order: fields<ShardOrder>({ waitMs: amount, dryRun: optional(flag) }) }),
+  fields({
+    ...anyJob,
+    kind: among("build"),
+    order: fields<BuildOrder>({
+      version: warmVersion,
+      targets: listOf(fields({ shard, holder: label, disk: count }), 255),
+      unitsRead: shard,
+    }),
+  }),
 );
 
 const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
@@ -76,14 +94,7 @@ const ARGUMENTS: { [Name in Method]: Record<keyof ArgsOf<Name>, Shape> } = {
   keys: { name: fields({ group, id: stamp }), first: count, count },
   inventory: { groups, token: label },
   readShard: {
-    version: fields<WarmVersion>({
-      group,
-      id: stamp,
-      ...code,
-      unitBytes: between(1, 2 ** 32 - 1),
-      sizeBytes: between(0, 2 ** 48 - 1),
-      slots: between(0, 2 ** 32 - 1),
-    }),
+    version: warmVersion,
     shard,
     range: fields<UnitRange>({ stripe: count, startBytes: count, endBytes: count }),
     isChecked: flag,

@@ -13,7 +13,7 @@ import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { UsageQuery, UsageReport } from "../../../engine/usage/bucket-usage.ts";
 import type { CoolingOrder } from "../../../engine/warm/cooling/policy.ts";
 import type { ShardRange } from "../../../engine/warm/healthy-reads.ts";
-import type { Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
+import type { BuildOrder, Inventory, ShardFile } from "../../../engine/warm/shard-host.ts";
 import type { UnitRange, WarmName, WarmVersion } from "../../../engine/warm/warm-version.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
 import type { GroupSummary, HotPage } from "../../../recovery/peers/peer.ts";
@@ -70,16 +70,19 @@ export interface Listing {
 
 /**
  * Long work that one member asks of another. "pull" copies the hot needles of member `from`, and "follow" adopts its version
- * or a newer one. "lead" runs a merge as its leader, and "shards" repairs the group's shards. `rate` is in bytes per second.
+ * or a newer one. "lead" runs a merge as its leader, "shards" repairs the group's shards, and "build" writes some for
+ * the host that repairs them. `rate` is in bytes per second.
  */
 export type Job =
   | { kind: "pull" | "follow"; group: number; from: number; rate?: number }
   | { kind: "lead"; group: number; isForced: boolean; dropsLosses: boolean; cooling?: CoolingOrder; rate?: number }
-  | { kind: "shards"; group: number; order: ShardOrder; rate?: number };
+  | { kind: "shards"; group: number; order: ShardOrder; rate?: number }
+  | { kind: "build"; group: number; order: BuildOrder; rate?: number };
 
 export interface JobOutcome {
   merged?: MergedGroup;
   repairs?: RepairOutcome[];
+  fetchedBytes?: number;
 }
 
 /** The calls that change no stored data. They need no membership, so stopped and standalone hosts can use them too. */

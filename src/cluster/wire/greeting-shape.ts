@@ -36,6 +36,7 @@ const mapFields = fields<ClusterMap>({
     fields<MemberEntry>({
       url: label,
       firstUrl: optional(label),
+      site: optional(label),
       zone: label,
       capacityBytes: amount,
       role: among("active", "read-only", "draining", "leaving", "removed"),

@@ -22,8 +22,9 @@ import {
   warmBlobCountOf,
 } from "../../../engine/version/attributes.ts";
 import { codeText, DEFAULT_CODE, parseCode } from "../../../engine/warm/code/reed-solomon.ts";
-import { spotsFor } from "../../../engine/warm/cooling/cool.ts";
-import { type CoolingOrder, rewritesAmong } from "../../../engine/warm/cooling/policy.ts";
+import { type CoolingOrder, needsRecoding, rewritesAmong } from "../../../engine/warm/cooling/policy.ts";
+import { checkCode } from "../../../engine/warm/cooling/spots.ts";
+import type { ShardMap } from "../../../engine/warm/shard-map.ts";
 import { mayCool } from "../../../engine/warm/stub.ts";
 import { survey, versionAmong } from "../../../recovery/catch-up.ts";
 import { fetchAttributes } from "../../../recovery/fetch/fetch-blocks.ts";
@@ -86,11 +87,11 @@ export async function planMerge(
   const listed = isListable ? await countOld(parts, beforeMs, mostListed).catch(keepFailure) : undefined;
   const cooling = views.flatMap((view) => {
     const old = Array.isArray(listed) ? listed[view.group] : estimateOld(view, beforeMs);
-    return coolingOf(view, old, order.cooling) ?? [];
+    return coolingOf(store.warm.map, view, old, order.cooling) ?? [];
   });
   for (const [code, own] of Map.groupBy(cooling, (each) => each.code)) {
-    const spots = await spotsFor(store, parseCode(code)).catch(keepFailure);
-    if (spots instanceof StoreError) for (const each of own) each.refusal = spots.message;
+    const failure = await checkCode(store.warm.map, store.warm.map.layoutOf(parseCode(code))).catch(keepFailure);
+    if (failure) for (const each of own) each.refusal = failure.message;
   }
 
   const cooled = new Set(cooling.flatMap(({ group, refusal }) => (refusal ? [] : [group])));
@@ -178,11 +179,16 @@ function estimateOld({ facts, hot }: GroupView, beforeMs: number): Amount {
 }
 
 /** Undefined if the group has nothing to cool and no warm version to rewrite. */
-function coolingOf({ group, facts }: GroupView, old: Amount, order: CoolingOrder): PlannedCooling | undefined {
+function coolingOf(
+  map: ShardMap,
+  { group, facts }: GroupView,
+  old: Amount,
+  order: CoolingOrder,
+): PlannedCooling | undefined {
   const { afterMs, code, recodes } = order;
   const wasteful = rewritesAmong(facts?.warm ?? []);
   const rewrites = (facts?.warm ?? []).filter(
-    ({ version }) => wasteful.includes(version) || (recodes && code && codeText(code) !== codeText(version)),
+    ({ version }) => wasteful.includes(version) || (recodes && needsRecoding(map, version, code)),
   );
   if (old.blobs + old.bytes + rewrites.length === 0) return undefined;
   return {

@@ -8,6 +8,7 @@ import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { keepFailure, WarmLossError } from "../../../engine/errors.ts";
 import type { NamedSummary } from "../../../engine/needle/summary.ts";
 import type { Store } from "../../../engine/store.ts";
+import { isRecoverable } from "../../../engine/warm/code/recipe.ts";
 import type { WarmVersion } from "../../../engine/warm/warm-version.ts";
 import { DamageReport } from "../../../recovery/check/report.ts";
 import { groupsOf } from "../../../recovery/check/verify.ts";
@@ -57,8 +58,10 @@ export async function recoverTiers(
   }
   // If a warm version has too few shards to be rebuilt, its readable blobs are safe only once they are in a new one.
   const isShort = (version: WarmVersion): boolean =>
-    new Set(store.warm.map.copiesOf(version).flatMap(({ shard, isDamaged }) => (isDamaged ? [] : [shard]))).size <
-    version.data;
+    !isRecoverable(
+      version,
+      store.warm.map.copiesOf(version).filter(({ isDamaged }) => !isDamaged),
+    );
   for (const group of dryRun || absent.length > 0 ? [] : groups) {
     const rewrites = store.warm
       .versionsOf(group)

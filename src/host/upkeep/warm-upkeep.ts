@@ -8,8 +8,8 @@ import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { groupBytesOf } from "../../../engine/drives/reserve.ts";
 import { keepFailure, StoreError } from "../../../engine/errors.ts";
 import type { Store } from "../../../engine/store.ts";
-import { spotsFor } from "../../../engine/warm/cooling/cool.ts";
 import { planCooling, type WarmPolicy } from "../../../engine/warm/cooling/policy.ts";
+import { checkCode } from "../../../engine/warm/cooling/spots.ts";
 import { labelOf } from "../../../engine/warm/warm-version.ts";
 import { survey } from "../../../recovery/catch-up.ts";
 import type { Replicas } from "../../../recovery/peers/peer.ts";
@@ -157,7 +157,7 @@ export class WarmUpkeep {
       )
     )
       return;
-    if (plan && !isStuck) await spotsFor(store, plan.code);
+    if (plan && !isStuck) await checkCode(store.warm.map, plan.code);
     const job = { kind: isStuck ? "merge" : "cool", subject: `group ${group}`, totalBytes: groupBytesOf(store, group) };
     const order = { isForced: isStuck, isUnattended: true, cooling: isStuck ? undefined : cooling };
     const merged = await this.#loops.jobs.run(job, control, (own) => this.#topology.merge(group, order, own));

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { rmSync, writeFileSync } from "node:fs";
-import { derive, shardsOf } from "../../../engine/warm/code/reed-solomon.ts";
+import { columnsOf, derive } from "../../../engine/warm/code/reed-solomon.ts";
 import { filesUnder, tempDir } from "../../support/processes.ts";
 import { RealCluster } from "../../support/real-cluster.ts";
 import { diskUsageBytes, dropCaches, inParallel, mayDropCaches, must, secondsOf } from "../machine.ts";
@@ -14,7 +14,7 @@ const MIB = 2 ** 20;
 const COOL = ["--warm-after", "1ms"];
 
 export async function encoding() {
-  const shards = shardsOf({ data: 10, parity: 4 });
+  const shards = columnsOf({ data: 10, parity: 4 });
   const inputs = shards.slice(0, 10).map(() => randomBytes(MIB));
   const [ours, theirs] = [0, 1].map(() => shards.slice(10).map(() => Buffer.alloc(MIB)));
   const rateOf = (encode) =>

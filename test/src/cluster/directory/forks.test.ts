@@ -4,7 +4,7 @@ import { edited } from "../../../../src/cluster/directory/map-changes.ts";
 import { emptyMap, newEntry, placeFounders } from "../../../../src/cluster/map/cluster-map.ts";
 
 const founded = emptyMap("id", 1, 12);
-founded.members = [0, 1, 2, 3].map((at) => newEntry(`http://h${at}`, `z${at}`, 1e12));
+founded.members = [0, 1, 2, 3].map((at) => newEntry({ url: `http://h${at}`, zone: `z${at}` }, 1e12));
 placeFounders(founded, [[0, 1, 2]]);
 // The first edit puts the replicas in their lasting order.
 const root = edited(founded, (draft) => Object.assign(draft, { isBalancing: true }));

@@ -7,7 +7,9 @@ import { FakeClock } from "../../../support/memory-host.ts";
 
 function mapOf(groups, hosts, { zones = hosts, capacityOf = () => 1e12 } = {}) {
   const map = emptyMap("id", groups, 12);
-  map.members = Array.from({ length: hosts }, (_, at) => newEntry(`http://h${at}`, `z${at % zones}`, capacityOf(at)));
+  map.members = Array.from({ length: hosts }, (_, at) =>
+    newEntry({ url: `http://h${at}`, zone: `z${at % zones}` }, capacityOf(at)),
+  );
   placeFounders(map, Planner.found(map));
   return map;
 }
@@ -39,7 +41,7 @@ test.each([
   "a host that is added to %i groups on %i hosts gets its share, and at most 1.2 times that moves",
   (groups, hosts, zones) => {
     const map = mapOf(groups, hosts, { zones });
-    map.members.push(newEntry("http://new", `z${hosts % zones}`, 1e12));
+    map.members.push(newEntry({ url: "http://new", zone: `z${hosts % zones}` }, 1e12));
     const planner = new Planner(map);
     const moves = planner.finish();
     expect(moves.length / planner.shares[hosts]).toBeWithin(0.9, 1.2);

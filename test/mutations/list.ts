@@ -682,6 +682,63 @@ const ACCESS_AND_TAGS = {
   },
 };
 
+const SITES = {
+  "cooling-ignores-sites": {
+    file: "engine/warm/shard-map.ts",
+    find: "this.sites.length >= SITE_PARTS ?",
+    replace: "false ?",
+    harm: "With three sites, nothing is coded across them.",
+    tests: ["test/src/warm/sites.test.ts"],
+    only: "each site has one part",
+  },
+  "third-part-is-not-the-xor": {
+    file: "engine/warm/code/parts.ts",
+    find: "[rows[column], rows[shardAt(code, 1, column)]]",
+    replace: "[rows[column], rows[column]]",
+    harm: "A lost site's half is read as wrong bytes.",
+    tests: ["test/engine/warm/parts.test.ts"],
+  },
+  "far-shards-are-as-cheap-as-near-ones": {
+    file: "engine/warm/shard-reader.ts",
+    find: "otherSite: 1000",
+    replace: "otherSite: 1",
+    harm: "A lost host is rebuilt over the links between sites.",
+    tests: ["test/src/warm/sites.test.ts"],
+    only: "rebuilt within its site",
+  },
+  "leader-rebuilds-other-sites-shards": {
+    file: "recovery/warm/repair-shards.ts",
+    find: "site !== holders.site &&",
+    replace: "false &&",
+    harm: "Every shard of a rebuild travels to the leader's site and back.",
+    tests: ["test/src/warm/sites.test.ts"],
+    only: "rebuilt within its site",
+  },
+  "two-parts-share-a-site": {
+    file: "engine/warm/sites.ts",
+    find: " && !homes.includes(site)",
+    replace: "",
+    harm: "The loss of one site loses warm blobs.",
+    tests: ["test/src/warm/sites.test.ts"],
+    only: "each site has one part",
+  },
+  "part-of-a-down-site-goes-elsewhere": {
+    file: "engine/warm/sites.ts",
+    find: "Number(doubtful.includes(b)) - Number(doubtful.includes(a)) || ",
+    replace: "",
+    harm: "A site that is only down is copied to a fourth.",
+    tests: ["test/src/warm/sites.test.ts"],
+    only: "fourth site",
+  },
+  "shard-leaves-a-site-before-all-parts-are-whole": {
+    file: "recovery/warm/plan-shards.ts",
+    find: "if (!isWhole || kept.some(",
+    replace: "if (kept.some(",
+    harm: "A part is given up for a copy in a site that may hold another.",
+    tests: ["test/recovery/plan-shards.test.ts"],
+  },
+};
+
 export const MUTATIONS = Object.entries({
   ...SYNCS,
   ...UPPER_RUNS,
@@ -696,6 +753,7 @@ export const MUTATIONS = Object.entries({
   ...SIDE_BY_SIDE,
   ...DEAD_RANGES,
   ...THREADS,
+  ...SITES,
   ...ACCESS_AND_TAGS,
 }).map(([name, mutation]) => ({ name, ...mutation }));
 

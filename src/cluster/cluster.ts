@@ -17,6 +17,7 @@ import type { HostReport } from "../health/host-report.ts";
 import { dispatch } from "./dispatch.ts";
 import { type ClusterOptions, Joiner } from "./joiner.ts";
 import { introduce } from "./joining/introductions.ts";
+import { sitesOf } from "./map/cluster-map.ts";
 import type { Member } from "./member.ts";
 import { startMemberLoops } from "./member-loops.ts";
 import type { MemberRecord } from "./membership/member-record.ts";
@@ -29,6 +30,7 @@ import type { ClusterStatus } from "./status/cluster-status.ts";
 import { usageOfCluster } from "./status/cluster-usage.ts";
 import type { Topology } from "./topology.ts";
 import { type UpgradedHost, upgradeMembers } from "./upgrade.ts";
+import type { MemberBytes, SiteBytes } from "./wire/member-bytes.ts";
 
 export class Cluster implements Topology {
   readonly suspects: Set<number>;
@@ -87,6 +89,15 @@ export class Cluster implements Topology {
 
   watchStanding(onChange: () => void): void {
     this.#joiner.onStanding = onChange;
+  }
+
+  get memberBytes(): MemberBytes {
+    return this.#joiner.memberBytes;
+  }
+
+  siteBytes(): SiteBytes[] {
+    const membership = this.#joiner.member?.membership;
+    return membership ? this.memberBytes.bySite(sitesOf(membership.map), membership.self) : [];
   }
 
   get format(): number {

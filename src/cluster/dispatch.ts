@@ -11,10 +11,13 @@ import { answerMessage, type Reception } from "./wire/answer.ts";
 
 /** Answers a message from another host. `url` is this host's own URL, for error messages. */
 export function dispatch(joiner: Joiner, url: string, message: Buffer): Promise<Buffer> {
-  return answerMessage(message, (greeting) =>
-    greeting
-      ? receive(joiner, url, greeting)
-      : { handlers: { ...joiner.source, ...joiner.member?.quickHandlers }, greet: () => null },
+  return answerMessage(
+    message,
+    (greeting) =>
+      greeting
+        ? receive(joiner, url, greeting)
+        : { handlers: { ...joiner.source, ...joiner.member?.quickHandlers }, greet: () => null },
+    joiner.memberBytes,
   );
 }
 

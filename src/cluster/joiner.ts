@@ -25,6 +25,7 @@ import { blankRecord, type MemberRecord, ownerOf } from "./membership/member-rec
 import { type Greeting, Membership } from "./membership/membership.ts";
 import type { Handlers, SourceCalls } from "./wire/calls.ts";
 import type { Link } from "./wire/link.ts";
+import { MemberBytes } from "./wire/member-bytes.ts";
 import { GUEST, Remote } from "./wire/remote.ts";
 import { sourceHandlers } from "./wire/source-calls.ts";
 
@@ -48,6 +49,7 @@ export class Joiner {
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects = new Set<number>();
   readonly readers = new Readers();
+  readonly memberBytes = new MemberBytes();
   readonly directorySync?: DirectorySync;
   /** The peers, for calls that need no membership. */
   readonly strangers: Remote[];
@@ -278,6 +280,7 @@ export class Joiner {
       source: this.source,
       suspects: this.suspects,
       readers: this.readers,
+      memberBytes: this.memberBytes,
       stopping: this.#stopping.signal,
       hostReport: async () => {
         const report = await this.#report?.();

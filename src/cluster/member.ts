@@ -36,6 +36,7 @@ import { usageOfMember } from "./status/cluster-usage.ts";
 import { reportOf } from "./status/report.ts";
 import type { Callee, Handlers, QuickCalls, SourceCalls, View } from "./wire/calls.ts";
 import type { Link } from "./wire/link.ts";
+import type { MemberBytes } from "./wire/member-bytes.ts";
 import { Once } from "./wire/once.ts";
 import type { Remote } from "./wire/remote.ts";
 import { checkedGroup, peerOf } from "./wire/source-calls.ts";
@@ -55,6 +56,7 @@ export interface MemberParts {
   life: number;
   readQuorum: number;
   link: Link;
+  memberBytes: MemberBytes;
   onStanding(): void;
   /** Returns the host's own health, or undefined until the host is serving. */
   hostReport(): Promise<HostReport | undefined>;
@@ -113,7 +115,7 @@ export class Member implements Node {
     this.coordinator = new Coordinator(
       this,
       this.replica,
-      new QuickReads(quickReplica, parts.link, store.clock),
+      new QuickReads(quickReplica, parts.link, store.clock, parts.memberBytes),
       readQuorum,
     );
     this.antiEntropy = new AntiEntropy(this, this.#refill);
@@ -132,6 +134,7 @@ export class Member implements Node {
         if (!isOtherBranch && (this.members[at] === self || this.members[at]?.url === url)) continue;
         this.remotes[at]?.close();
         this.remotes[at] = at === membership.self ? undefined : remoteOf(at);
+        if (this.remotes[at]) this.remotes[at].meter = parts.memberBytes.meterOf(at);
         this.members[at] = this.remotes[at] ?? self;
       }
     };

@@ -12,8 +12,12 @@ import type { HostReport } from "../health/host-report.ts";
 import type { Standing } from "./membership/standing.ts";
 import type { ClusterStatus } from "./status/cluster-status.ts";
 import type { UpgradedHost } from "./upgrade.ts";
+import type { MemberBytes, SiteBytes } from "./wire/member-bytes.ts";
 
 export interface Topology {
+  readonly memberBytes?: MemberBytes;
+  /** The bytes that this host has exchanged with each other site. */
+  siteBytes?(): SiteBytes[];
   /** The groups that this store lacks. Set only when a read-only copy of a member's store is served standalone. */
   readonly absentGroups?: ReadonlySet<number>;
   readonly blobs: BlobSource;

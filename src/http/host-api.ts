@@ -69,7 +69,12 @@ export function hostApiOf(host: Host, whyNotReady: () => string | undefined): Ho
       });
     },
     metrics: async () =>
-      (await import("./metrics.ts")).metricsReply(await operations.status(), traffic.status(), host.jobs),
+      (await import("./metrics.ts")).metricsReply(
+        await operations.status(),
+        traffic.status(),
+        host.jobs,
+        topology.siteBytes?.(),
+      ),
     async inspect(target) {
       const [bucket = "", name = "", alt = ""] = ["bucket", "name", "alt"].map((field) => queryOf(target).get(field));
       return jsonReply(await operations.inspect({ bucket, name, alt }));

@@ -7,6 +7,7 @@ import { type Metric, Registry } from "prom-client";
 import { version } from "../../package.json";
 import type { JobBoard } from "../background/job-board.ts";
 import type { MemberStatus } from "../cluster/status/cluster-status.ts";
+import type { SiteBytes } from "../cluster/wire/member-bytes.ts";
 import type { Status } from "../host/operations/status.ts";
 import type { Reply } from "../net/exchange.ts";
 import { droppedLogLines } from "../net/line-writer.ts";
@@ -38,7 +39,12 @@ function histogramOf({ api, kind, latencies, seconds }: TrafficStatus): Sample[]
   return [...buckets, [seconds, { api, kind }, "_sum"], [count, { api, kind }, "_count"]];
 }
 
-export async function metricsReply(status: Status, traffic: TrafficStatus[], jobs: JobBoard): Promise<Reply> {
+export async function metricsReply(
+  status: Status,
+  traffic: TrafficStatus[],
+  jobs: JobBoard,
+  siteBytes: SiteBytes[] = [],
+): Promise<Reply> {
   const registry = new Registry();
   const add = (type: string, shortName: string, help: string, samples: Sample[]): void => {
     const name = shortName.startsWith("process_") ? shortName : `hayloft_${shortName}`;
@@ -182,6 +188,12 @@ export async function metricsReply(status: Status, traffic: TrafficStatus[], job
     "member_groups",
     "Groups that the member holds, by its mode.",
     members.flatMap(({ url, mode, groups: count }): Sample[] => (mode ? [[count ?? 0, { member: url, mode }]] : [])),
+  );
+  add(
+    "counter",
+    "site_bytes_total",
+    "Bytes of messages between this host and the hosts of another site.",
+    siteBytes.map(({ bytes, ...labels }) => [bytes, labels]),
   );
   if (status.directory) {
     gauge("directory_up", "Whether etcd answers this host.", Number(status.directory.reachable));

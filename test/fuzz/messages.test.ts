@@ -29,7 +29,7 @@ const CALLS = [
   ["keys", { name: { group, id: cut }, first: 0, count: 1 }],
   ["inventory", { groups: [group], token: "" }],
   ["readShard", { version, shard: 0, range: { stripe: 0, startBytes: 0, endBytes: 10 }, isChecked: true }],
-  ["quickShard", { group, id: cut, shard: 0, offsetBytes: 64, lengthBytes: 9, probe: { from: 1, accord: "a", id } }],
+  ["quickShard", { group, id: cut, shard: 0, offsetBytes: 64, lengthBytes: 9, from: 1, probe: { accord: "a", id } }],
   ["usage", { groups: [0], query: { names: ["test"] } }],
   ["usage", { groups: [0], query: { largest: 10 } }],
   ["isReading", { upload: "u" }],

@@ -56,7 +56,7 @@ export async function hayloftJson(...words) {
 export async function serve(
   data,
   flags = [],
-  { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0", command = "serve" } = {},
+  { prefix = [], binary = BINARY, env = {}, listen = "127.0.0.1:0", command = "serve", onSpawn } = {},
 ) {
   const place = [
     ...[data ?? []]
@@ -66,6 +66,7 @@ export async function serve(
     ...(listen ? ["--listen", listen] : []),
   ];
   const child = spawn([...prefix, binary, command, ...place, ...flags], { env: { PATH: "/usr/bin:/bin", ...env } });
+  onSpawn?.(child);
   const ready = Promise.withResolvers();
   const server = {
     data,

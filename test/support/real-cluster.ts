@@ -1,6 +1,7 @@
 /** Several processes of the binary, on loopback. */
 import { writeFileSync } from "node:fs";
 import { BINARY, eventually, freePort, hayloftJson, must, serve, tempDir } from "./processes.ts";
+import { SiteLinks } from "./site-links.ts";
 
 /** Bodies by name, for `putAll` and `misses`. */
 export function blobsOf(prefix, count, sizeBytes = 1000) {
@@ -13,6 +14,7 @@ export class RealCluster {
   servers = [];
   /** By host, what it is started with each time: `{ binary, env, flags }`, all optional. */
   setups = [];
+  #pids = [];
 
   /** Nothing is started yet. With `token`, every host and command uses it. With `etcd`, hosts use that and not --peers. */
   static async plan({ size = 3, flags = ["--groups", 4], token, etcd } = {}) {
@@ -28,6 +30,24 @@ export class RealCluster {
     cluster.tokenFlags = token ? ["--token-file", `${tempDir()}/token`] : [];
     if (token) writeFileSync(cluster.tokenFlags[1], token);
     return cluster;
+  }
+
+  /** Puts a `SiteLinks` between the hosts, and gives each host its site. Call it before any host is started. */
+  async spreadOver(siteOf, conditions) {
+    this.listens = [];
+    for (const index of this.urls.keys()) {
+      this.listens.push(`127.0.0.1:${await freePort()}`);
+      const { flags = [], ...setup } = this.setups[index] ?? {};
+      this.setups[index] = { ...setup, flags: [...flags, "--site", siteOf(index), "--advertise", this.urls[index]] };
+    }
+    const hosts = this.urls.map((url, index) => ({
+      site: siteOf(index),
+      port: Number(new URL(url).port),
+      hostPort: Number(this.listens[index].split(":")[1]),
+      pid: () => this.#pids[index],
+    }));
+    this.links = await SiteLinks.open(hosts, conditions);
+    return this;
   }
 
   static async start(options) {
@@ -57,7 +77,12 @@ export class RealCluster {
     const { flags: own = [], ...options } = this.setups[index] ?? {};
     const members = this.etcdFlags ?? ["--peers", this.urls.join()];
     const flags = [...members, ...this.flags, ...this.tokenFlags, ...own, ...more];
-    this.servers[index] = await serve(this.dirs[index], flags, { ...options, listen: new URL(this.urls[index]).host });
+    const listen = this.listens?.[index] ?? new URL(this.urls[index]).host;
+    const onSpawn = ({ pid }) => {
+      this.#pids[index] = pid;
+    };
+    this.servers[index] = await serve(this.dirs[index], flags, { ...options, listen, onSpawn });
+    if (this.listens) this.servers[index].url = `http://${listen}`;
     return this.servers[index];
   }
 
@@ -73,6 +98,7 @@ export class RealCluster {
   async [Symbol.asyncDispose]() {
     await Promise.all(this.servers.map((server) => server.stop("SIGKILL")));
     await this.etcd?.stop();
+    this.links?.close();
   }
 
   fetch(index, path, init = {}) {
@@ -110,6 +136,14 @@ export class RealCluster {
 
   async status(index) {
     return (await this.fetch(index, "/status")).json();
+  }
+
+  /** The sum of the hosts' `hayloft_site_bytes_total` of one kind. It throws if a host has no such metric. */
+  async siteBytes(kind, direction = "received", hosts = [...this.servers.keys()]) {
+    const pattern = new RegExp(`^hayloft_site_bytes_total{.*direction="${direction}",kind="${kind}"} (.+)`, "gm");
+    const texts = await Promise.all(hosts.map(async (index) => (await this.fetch(index, "/metrics")).text()));
+    const sumOf = (numbers) => numbers.reduce((sum, number) => sum + number);
+    return sumOf(texts.map((text) => sumOf([...text.matchAll(pattern)].map(([, bytes]) => Number(bytes)))));
   }
 
   /** Waits until the host's status passes `test`, and gives it. */

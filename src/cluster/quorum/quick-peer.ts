@@ -8,6 +8,7 @@ import type { Address } from "../../../engine/needle/address.ts";
 import type { Reading, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
 import type { Link } from "../wire/link.ts";
+import type { Meter } from "../wire/member-bytes.ts";
 import { BATCH_CALLS } from "../wire/message.ts";
 import { GUEST, Remote } from "../wire/remote.ts";
 
@@ -68,10 +69,11 @@ export class QuickPeer {
   #shortestTripMs = Number.POSITIVE_INFINITY;
   #pausedUntilMs = Number.NEGATIVE_INFINITY;
 
-  constructor(self: number, { url, accord }: { url: string; accord: string }, link: Link, clock: Clock) {
+  constructor(self: number, { url, accord }: { url: string; accord: string }, link: Link, clock: Clock, meter: Meter) {
     this.accord = accord;
     this.#self = self;
     this.#remote = new Remote(url, link, clock, GUEST);
+    this.#remote.meter = meter;
     this.#clock = clock;
     this.#deadlines = new Deadlines(clock);
   }

@@ -12,6 +12,7 @@ import { MAJORITY } from "../map/cluster-map.ts";
 import type { Standing } from "../membership/standing.ts";
 import type { QuickReplica } from "../replica/quick-replica.ts";
 import type { Link } from "../wire/link.ts";
+import type { MemberBytes } from "../wire/member-bytes.ts";
 import { Deadlines, QuickPeer } from "./quick-peer.ts";
 import { QuickShards } from "./quick-shards.ts";
 
@@ -19,16 +20,18 @@ export class QuickReads {
   readonly #replica: QuickReplica;
   readonly #link: Link;
   readonly #clock: Clock;
+  readonly #bytes: MemberBytes;
   readonly #ownDisks: Deadlines;
   readonly #shards: QuickShards;
   readonly #peers: QuickPeer[] = [];
 
-  constructor(replica: QuickReplica, link: Link, clock: Clock) {
+  constructor(replica: QuickReplica, link: Link, clock: Clock, bytes: MemberBytes) {
+    this.#bytes = bytes;
     this.#replica = replica;
     this.#link = link;
     this.#clock = clock;
     this.#ownDisks = new Deadlines(clock);
-    this.#shards = new QuickShards(link, clock);
+    this.#shards = new QuickShards(link, clock, bytes);
   }
 
   async read(address: Address, span: Span): Promise<Reading | undefined> {
@@ -56,7 +59,7 @@ export class QuickReads {
       const peer = known[member];
       if (!peer) continue;
       if (this.#peers[member]?.accord !== peer.accord)
-        this.#peers[member] = new QuickPeer(self, peer, this.#link, this.#clock);
+        this.#peers[member] = new QuickPeer(self, peer, this.#link, this.#clock, this.#bytes.meterOf(member));
       if (this.#peers[member].isPrompt) peers.push(this.#peers[member]);
     }
     return peers;

@@ -12,6 +12,7 @@ import { type FetchRange, HEALTHY_PATIENCE_MS } from "../../../engine/warm/healt
 import type { Standing } from "../membership/standing.ts";
 import type { ArgsOf, ResultOf } from "../wire/calls.ts";
 import type { Link } from "../wire/link.ts";
+import type { MemberBytes } from "../wire/member-bytes.ts";
 import { GUEST, Remote } from "../wire/remote.ts";
 import { Deadlines, type QuickPeer } from "./quick-peer.ts";
 
@@ -28,17 +29,21 @@ interface Holder {
 export class QuickShards {
   readonly #link: Link;
   readonly #clock: Clock;
+  readonly #bytes: MemberBytes;
   /** By member. */
   readonly #holders: Holder[] = [];
 
-  constructor(link: Link, clock: Clock) {
+  constructor(link: Link, clock: Clock, bytes: MemberBytes) {
+    this.#bytes = bytes;
     // An answer holds one range and nothing else, so it can be freed with that range.
     this.#link = async (...call) => readBuffers.add(await link(...call));
     this.#clock = clock;
   }
 
   fetcherFor(standing: Standing | undefined): FetchRange {
-    return async (url, range) => bytesIn(await this.#ask(memberAt(standing, url), url, range), range.lengthBytes);
+    return async (url, range) =>
+      standing &&
+      bytesIn(await this.#ask(memberAt(standing, url), url, { ...range, from: standing.self }), range.lengthBytes);
   }
 
   /**
@@ -57,9 +62,9 @@ export class QuickShards {
       const accord = standing.peers[member]?.accord;
       if (probing !== undefined || !accord || !standing.replicas[address.group]?.includes(member)) {
         probing ??= witness.probe(address);
-        return bytesIn(await this.#ask(member, url, range), range.lengthBytes);
+        return bytesIn(await this.#ask(member, url, { ...range, from: standing.self }), range.lengthBytes);
       }
-      const asking = this.#ask(member, url, { ...range, probe: { from: standing.self, accord, id: address.id } });
+      const asking = this.#ask(member, url, { ...range, from: standing.self, probe: { accord, id: address.id } });
       probing = asking.then((answer) => answer?.stamp ?? undefined);
       return bytesIn(await asking, range.lengthBytes);
     });
@@ -70,6 +75,7 @@ export class QuickShards {
     if (member < 0) return undefined;
     if (this.#holders[member]?.remote.url !== url) {
       const remote = new Remote(url, this.#link, this.#clock, GUEST);
+      remote.meter = this.#bytes.meterOf(member);
       this.#holders[member] = {
         remote,
         deadlines: new Deadlines(this.#clock),
@@ -87,8 +93,8 @@ export class QuickShards {
 }
 
 /** The number of the member with that address, or -1 if it cannot be asked quickly. */
-function memberAt(standing: Standing | undefined, url: string): number {
-  return standing?.peers.findIndex((peer) => peer?.url === url) ?? -1;
+function memberAt(standing: Standing, url: string): number {
+  return standing.peers.findIndex((peer) => peer?.url === url);
 }
 
 /** The tags would not show that whole segments are missing from a range's end. */

@@ -74,8 +74,8 @@ export function quickHandlersOf(replica: QuickReplica, locate: (id: AddressId) =
       const { head = null, bodyStartBytes = 0, isHot } = found ?? {};
       return { asOf, head, bodyStartBytes, isHot, blobs: found ? [found.body] : [] };
     },
-    async quickShard({ probe, ...range }) {
-      const standing = probe && standingFor(probe.from, probe.accord);
+    async quickShard({ from, probe, ...range }) {
+      const standing = probe && standingFor(from, probe.accord);
       const known = probe && standing?.counts[range.group] && replica.knownUpTo({ id: probe.id, group: range.group });
       const bytes = await replica.readRange(range);
       return { stamp: (replica.standing() === standing && known) || null, blobs: bytes ? [bytes] : [] };

@@ -4,6 +4,7 @@ import { catchDamage, DamageError, InputError, packError, RefusedError, StoreErr
 import type { Greeting } from "../membership/membership.ts";
 import { CALL_SHAPES } from "./call-shapes.ts";
 import type { Handlers, Method } from "./calls.ts";
+import type { MemberBytes } from "./member-bytes.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 
 /**
@@ -29,6 +30,7 @@ export interface Reception {
 export async function answerMessage(
   bytes: Buffer,
   receive: (greeting: Greeting | null) => Reception | Promise<Reception>,
+  counts?: MemberBytes,
 ): Promise<Buffer> {
   const message = catchDamage(() => decodeMessage(bytes, MOST_VALUES));
   if (message instanceof DamageError)
@@ -49,7 +51,11 @@ export async function answerMessage(
     ),
   );
   const answer = encodeMessage({ greeting: reception.greet(), items });
-  if (!READS.includes(message.items[0]?.method)) return answer;
+  const [first] = message.items;
+  // The calls of a quick read name their sender themselves.
+  const from = message.greeting?.from ?? (first?.body as { from?: unknown } | undefined)?.from;
+  if (typeof from === "number") counts?.meterOf(from)(first?.method, answer.length, bytes.length);
+  if (!READS.includes(first?.method)) return answer;
   for (const blob of items[0].body?.blobs ?? []) readBuffers.free(blob);
   return readBuffers.add(answer);
 }

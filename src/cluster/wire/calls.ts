@@ -114,7 +114,7 @@ export interface QuickCalls {
     blobs: Buffer[];
   };
   /** Reads unchecked bytes of a shard, or none. With `probe`, `stamp` is what `quickProbe` gives for that id in the shard's group. */
-  quickShard(args: ShardRange & { probe?: { from: number; accord: string; id: AddressId } }): {
+  quickShard(args: ShardRange & { from: number; probe?: { accord: string; id: AddressId } }): {
     stamp: Stamp | null;
     blobs: Buffer[];
   };

@@ -18,6 +18,7 @@ import type { Greeting } from "../membership/membership.ts";
 import type { ArgsOf, Callee, Method, ResultOf } from "./calls.ts";
 import { Channel } from "./channel.ts";
 import type { Link } from "./link.ts";
+import type { Meter } from "./member-bytes.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
 
 /** A host that takes longer than this to answer a ping counts as silent. */
@@ -51,6 +52,8 @@ export class Remote implements Callee {
   stalledMs = 0;
   /** The disk problem that the host last reported to `probeDisks`, if any. */
   diskProblem?: string;
+  /** Counts the messages that have been answered. It is set if the host is a member. */
+  meter?: Meter;
   readonly #link: Link;
   readonly #clock: Clock;
   readonly #greeter: Greeter;
@@ -145,12 +148,9 @@ export class Remote implements Callee {
       dateMs = wallMs;
     };
     try {
-      const bytes = await this.#link(
-        this.url,
-        encodeMessage({ greeting: this.#greeter.greet(), items }),
-        aborting.signal,
-        isPing ? onDate : undefined,
-      );
+      const message = encodeMessage({ greeting: this.#greeter.greet(), items });
+      const bytes = await this.#link(this.url, message, aborting.signal, isPing ? onDate : undefined);
+      this.meter?.(items[0].method, message.length, bytes.length);
       const answer = catchDamage(() => decodeMessage(bytes));
       if (answer instanceof DamageError || answer.items.length !== items.length || !answer.items.every(isOutcome))
         throw new UnreachableError(`${this.url} sent a garbled answer.`);

@@ -41,6 +41,8 @@ export interface HostSetup {
   /** One number: the whole second of `processTimeMs` until which a thread may say for itself that the host is alive. */
   aliveUntil: SharedArrayBuffer;
   traffic: SharedArrayBuffer;
+  /** See `MemberBytes`. It is absent on a standalone host. */
+  memberBytes?: SharedArrayBuffer;
   conditions: Conditions;
   /** False if a blob that the store lacks may exist all the same, as in a bucket that is being migrated. */
   knowsAbsence: boolean;

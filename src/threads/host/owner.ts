@@ -56,6 +56,7 @@ export async function shareHost(
         standingEdition,
         aliveUntil,
         traffic,
+        memberBytes: topology.memberBytes?.addThread(),
         conditions,
       });
     }),

@@ -15,7 +15,8 @@ import { QuickReads } from "../../cluster/quorum/quick-reads.ts";
 import { QuickShards } from "../../cluster/quorum/quick-shards.ts";
 import { type QuickReplica, quickHandlersOf } from "../../cluster/replica/quick-replica.ts";
 import { answerMessage } from "../../cluster/wire/answer.ts";
-import { httpLink, type Link, QUICK_TARGET } from "../../cluster/wire/link.ts";
+import { httpLink, QUICK_TARGET } from "../../cluster/wire/link.ts";
+import { MemberBytes } from "../../cluster/wire/member-bytes.ts";
 import { aliveReply, type HostApi, type HostRoute } from "../../http/host-api.ts";
 import type { Reply } from "../../net/exchange.ts";
 import type { RequestTarget } from "../../web/request-target.ts";
@@ -60,9 +61,12 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   const groups = publication.editions.byteLength / 4;
   const locate = (id: string): ReturnType<typeof addressOf> => addressOf(id, groups);
   const link = setup.standingEdition && httpLink(front.credentials, QUICK_TARGET);
+  const bytes = new MemberBytes(setup.memberBytes);
   const replica =
-    setup.standingEdition && link && replicaOf(line, view, warm, link, new Int32Array(setup.standingEdition));
-  const quick = replica && new QuickReads(replica, link, systemClock);
+    setup.standingEdition &&
+    link &&
+    replicaOf(line, view, warm, new QuickShards(link, systemClock, bytes), new Int32Array(setup.standingEdition));
+  const quick = replica && new QuickReads(replica, link, systemClock, bytes);
   const stamps = {
     get highest() {
       return conditions.aheadStamp;
@@ -78,7 +82,7 @@ function setUp(line: Line<OwnerCalls>, front: Front, setup: HostSetup): void {
   );
   const handlers = replica && quickHandlersOf(replica, locate);
   const answerQuickly =
-    handlers && ((message: Buffer) => answerMessage(message, () => ({ handlers, greet: () => null })));
+    handlers && ((message: Buffer) => answerMessage(message, () => ({ handlers, greet: () => null }), bytes));
   serveHostOn(
     front,
     { ...storage, traffic: new Traffic(setup.traffic) },
@@ -92,7 +96,7 @@ function replicaOf(
   line: Line<OwnerCalls>,
   view: StoreView,
   warm: HealthyReads,
-  link: Link,
+  shards: QuickShards,
   currentEdition: Int32Array,
 ): QuickReplica {
   let known: { edition: number; standing: Standing | undefined } | undefined;
@@ -101,7 +105,6 @@ function replicaOf(
       known = news;
     },
   });
-  const shards = new QuickShards(link, systemClock);
   return {
     standing: () => (known?.edition === Atomics.load(currentEdition, 0) ? known.standing : undefined),
     knownUpTo: (address) => view.knownUpTo(address),

@@ -1,14 +1,17 @@
 /**
  * Each fixture was written by the release that fixed its format, and must never be made again. It holds a host with three disks
  * and the same blobs in each tier, one member of a cluster, and that cluster's map from etcd. Format 2 adds compressed
- * blobs, upper runs with tombstones, the hot index's journal, and recorded times, which show in the listing.
+ * blobs, upper runs with tombstones, the hot index's journal, and recorded times, which show in the listing. It also
+ * has a store with keys, policies, tags and counts, and a cluster of three sites.
  */
 import { describe, expect, test } from "bun:test";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { Etcd } from "./support/etcd.ts";
+import { statusOf } from "./support/keys.ts";
 import { filesUnder, hayloftJson, run, tempDir } from "./support/processes.ts";
 import { has } from "./support/programs.ts";
-import { serveS3 } from "./support/s3.ts";
+import { RealCluster } from "./support/real-cluster.ts";
+import { codeOf, sdkFor, serveS3 } from "./support/s3.ts";
 
 const CONTENTS = {
   1: { tiers: ["hot", "merged", "warm"], counts: { hot_blobs: 8, merged_blobs: 8, warm_blobs: 6 } },
@@ -101,4 +104,61 @@ describe.if(has("tar", "gzip")).each([1, 2])("format %i", (format) => {
       await expect(serveS3(disks)).rejects.toThrow("has format 999");
     },
   );
+});
+
+describe.if(has("tar", "gzip"))("what only format 2 has", () => {
+  async function unpack() {
+    const dir = tempDir();
+    await run(["tar", "-xzf", `${import.meta.dir}/fixtures/format-2.tar.gz`, "-C", dir]);
+    return dir;
+  }
+
+  test.each(["with", "without"])(
+    "keys, policies, quotas, counts and tags are read %s the access files",
+    async (how) => {
+      const dir = await unpack();
+      const key = JSON.parse(readFileSync(`${dir}/key.json`));
+      const data = [1, 2, 3].map((disk) => `${dir}/shared/${disk}`);
+      for (const disk of how === "without" ? data : []) rmSync(`${disk}/access`);
+      const server = await serveS3(data);
+      const sdk = sdkFor(server.s3Url, {
+        credentials: { accessKeyId: key.access_key, secretAccessKey: key.secret_key },
+      });
+      const statuses = ["own/in/hot", "own/in/denied", "own/out"].map((path) =>
+        statusOf(server, `/blobs/${path}`, key.token),
+      );
+      expect(await Promise.all(statuses)).toEqual([200, 403, 403]);
+      expect(await codeOf(sdk.putObject({ Bucket: "own", Key: "in/new", Body: "", ACL: "public-read" }))).toBe(
+        "AccessDenied",
+      );
+      expect(await (await server.fetch("/blobs/own")).json()).toEqual(JSON.parse(readFileSync(`${dir}/shared.json`)));
+      for (const tier of ["hot", "upper", "merged", "warm"]) {
+        const object = { Bucket: "own", Key: `in/${tier}` };
+        expect(await (await sdk.getObject(object)).Body.transformToString()).toBe(`${tier} `.repeat(200));
+        expect((await sdk.getObjectTagging(object)).TagSet).toEqual([{ Key: "tier", Value: tier }]);
+      }
+      const { buckets, usage_incomplete: isIncomplete } = await server.status();
+      expect([buckets, isIncomplete]).toEqual([
+        [{ name: "own", blobs: 26, bytes: 6402, quota_bytes: 1e6, quota_blobs: 100 }],
+        undefined,
+      ]);
+      await server.stop();
+    },
+  );
+
+  test("a cluster of three sites does without any one site's shards", async () => {
+    for (const lost of [0, 1, 2]) {
+      const dir = await unpack();
+      await using cluster = await RealCluster.plan({ flags: ["--threads", 1] });
+      // These are the addresses in the members' map.
+      cluster.urls = [1, 2, 3].map((host) => `http://127.0.0.77:707${host}`);
+      cluster.dirs = [1, 2, 3].map((host) => `${dir}/sites/${host}`);
+      cluster.setups = ["north", "east", "west"].map((site) => ({ flags: ["--site", site] }));
+      for (const path of filesUnder(cluster.dirs[lost])) if (path.endsWith(".shard")) rmSync(path);
+      await cluster.startAll();
+      const blobs = new Map(Array.from({ length: 8 }, (_, at) => [`warm${at}`, `<${at}>`.repeat(500)]));
+      expect(await cluster.misses(lost, blobs)).toEqual([]);
+      expect((await cluster.status(0)).warm_versions).toMatchObject([{ code: "2+1", spans_sites: true }]);
+    }
+  });
 });

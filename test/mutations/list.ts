@@ -727,7 +727,7 @@ const SITES = {
     find: "Number(doubtful.includes(b)) - Number(doubtful.includes(a)) || ",
     replace: "",
     harm: "A site that is only down is copied to a fourth.",
-    tests: ["test/src/warm/sites.test.ts"],
+    tests: ["test/recovery/plan-shards.test.ts"],
     only: "fourth site",
   },
   "shard-leaves-a-site-before-all-parts-are-whole": {

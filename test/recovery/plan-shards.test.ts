@@ -34,7 +34,7 @@ function isEnough(shards) {
 }
 
 /** Twelve hosts in four sites. `copies` are [shard, host]. */
-async function mapOf(copies, down, leaving) {
+async function mapOf(copies, down, leaving, givesUp = false) {
   const holders = Array.from({ length: 12 }, (_, host) => {
     const shards = copies.flatMap(([shard, own]) =>
       own === host ? [{ ...VERSION, shard, disk: 0, isDamaged: false }] : [],
@@ -51,6 +51,7 @@ async function mapOf(copies, down, leaving) {
       zone: name,
       host: { inventory },
       standing: leaving.includes(host) ? "leaving" : "open",
+      isGivenUp: leaving.includes(host) && down.includes(host) && givesUp,
     };
   });
   const map = new ShardMap(
@@ -91,4 +92,16 @@ test("no plan leaves a version unable to outlive a site that it would have outli
     { numRuns: Number(process.env.SEEDS ?? 1500), seed: 1 },
   );
   expect(drops).toBeGreaterThan(1000);
+});
+
+test("the part of a site that is down is not rebuilt in a fourth site, until its hosts are leaving", async () => {
+  for (const spare of [0, 1, 2, 3]) {
+    const copies = SHARDS.map((shard) => [shard, shard < 3 * spare ? shard : shard + 3]);
+    for (const part of [0, 1, 2]) {
+      const down = copies.slice(3 * part, 3 * part + 3).map(([, host]) => host);
+      const sitesOfTargets = async (leaving) =>
+        planShards(await mapOf(copies, down, leaving, true), VERSION, 0).targets.map(({ spot }) => spot.holder.site);
+      expect([await sitesOfTargets([]), await sitesOfTargets(down)]).toEqual([[], Array(3).fill("abcd"[spare])]);
+    }
+  }
 });

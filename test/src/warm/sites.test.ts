@@ -218,22 +218,6 @@ describe("with three sites", () => {
   );
 });
 
-scenario(
-  "a fourth site gets nothing of a site that is down",
-  { ...NINE, size: 4, groups: 8, siteOf: (index) => "abcd"[index] },
-  async (cluster) => {
-    await putAndCool(cluster);
-    for (const index of cluster.slots.keys()) {
-      await untilHealthy(cluster);
-      const before = layoutOf(cluster);
-      cluster.crash(index);
-      await cluster.time.sleep(40_000);
-      expect(layoutOf(cluster)).toEqual(before);
-      await cluster.start(index);
-    }
-  },
-);
-
 describe("a layout that could not survive is refused, with one that would", () => {
   const cases = [
     ["two sites", { size: 6 }, /needs 3 sites .* Use --warm-code 2\+2/],

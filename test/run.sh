@@ -8,12 +8,12 @@ bun_test=(bun test --timeout 180000)
 
 # These need neither real time nor a real disk, so they can take the CPU that the others leave.
 seeded=(test/engine/crash.test.ts test/engine/warm/crash.test.ts test/src/cluster/simulation.test.ts)
-# These spend most of their time waiting for real clusters.
-clusters=(test/src/cluster test/upgrade)
+# These spend most of their time waiting for real clusters and disks.
+clusters=(test/src/cluster test/upgrade test/src/disks.test.ts)
 # These keep a thousand connections within timeouts of a few seconds, so they run last, with the machine to themselves.
 alone=test/src/net/slow-clients.test.ts
 ignore_seeded=("${seeded[@]/#/--path-ignore-patterns=}")
-ignore_clusters=(--path-ignore-patterns='test/src/cluster/**' --path-ignore-patterns='test/upgrade/**')
+ignore_clusters=(--path-ignore-patterns='test/src/cluster/**' --path-ignore-patterns='test/upgrade/**' --path-ignore-patterns=test/src/disks.test.ts)
 
 logs=$(mktemp -d)
 trap 'jobs -p | xargs -r kill; rm -rf "$logs"' EXIT

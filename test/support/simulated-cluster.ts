@@ -2,7 +2,7 @@
 
 import { UnreachableError } from "../../engine/errors.ts";
 import { Store } from "../../engine/store.ts";
-import { withRole } from "../../src/cluster/directory/map-changes.ts";
+import { withRole } from "../../src/cluster/directory/roles.ts";
 import { emptyMap } from "../../src/cluster/map/cluster-map.ts";
 import { decodeMessage } from "../../src/cluster/wire/message.ts";
 import { assemble } from "../../src/host/assemble.ts";

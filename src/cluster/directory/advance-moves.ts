@@ -7,6 +7,7 @@
 
 import type { ClusterMap, Move } from "../map/cluster-map.ts";
 import { isOpen, isStaying } from "../map/cluster-map.ts";
+import { Sites } from "../map/sites.ts";
 import type { Health } from "../wire/calls.ts";
 import { Planner } from "./placement.ts";
 
@@ -23,13 +24,16 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
   const { members, epoch } = map;
   const isWell = (member: number): boolean => healthOf(member) !== undefined && !healthOf(member)?.problem;
 
+  const sites = new Sites(map);
+
   // A group changes at most once per epoch.
   const busy = new Set(map.moves.map(({ group }) => group));
 
   map.moves = map.moves.flatMap((move) => {
     const { group, from, to, isJoint } = move;
     // Cancelling is safe in either phase, because every write so far has had a majority of the old replicas.
-    if (!isOpen(members[to]) || (isJoint && healthOf(to)?.problem)) {
+    // The sites may have changed since the move was planned.
+    if (!isOpen(members[to]) || (isJoint && healthOf(to)?.problem) || !sites.keepsSpread(map.replicas[group], move)) {
       map.isBalancing ||= isStaying(members[from]);
       return [];
     }
@@ -57,6 +61,7 @@ export function advanceMoves(map: ClusterMap, { healthOf, isReady }: MoveNews): 
     isWell(member) &&
     healthOf(member)?.hasRoom === true &&
     map.moves.filter(({ to }) => to === member).length < MOVES_PER_MEMBER;
+  map.isBalancing ||= sites.crowdedGroups().length > 0;
   // Rebalancing waits until all staying members are healthy and have reported their capacity.
   const balances =
     map.isBalancing &&

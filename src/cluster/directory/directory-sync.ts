@@ -9,12 +9,14 @@ import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { BusyError, keepFailure, RefusedError, StoreError } from "../../../engine/errors.ts";
 import type { Log } from "../../../engine/log.ts";
 import type { Store } from "../../../engine/store.ts";
+import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import type { Loops } from "../../background/loops.ts";
 import type { Trouble } from "../../background/trouble.ts";
 import { type HelloAsker, isStillThere } from "../joining/addresses.ts";
 import type { Introductions } from "../joining/introductions.ts";
 import type { ClusterMap } from "../map/cluster-map.ts";
 import { follows, isStaying, sharedMembersOf } from "../map/cluster-map.ts";
+import { Sites } from "../map/sites.ts";
 import type { Hello } from "../membership/hello.ts";
 import type { Node } from "../node/node.ts";
 import type { DirectoryStatus } from "../status/cluster-status.ts";
@@ -29,6 +31,8 @@ type StoreParts = Pick<Store, "clock" | "drives" | "log" | "watch">;
 const ATTEND_EVERY_MS = 1000;
 const PROBE_EVERY_MS = 1000;
 const STEER_EVERY_MS = 200;
+/** Keeps a sum of fractions that is exactly one half from passing for more. */
+const ROUNDING = 1e-9;
 export const NO_CLUSTER =
   "etcd holds no cluster under this prefix. For a new cluster, run hayloft cluster init first. If etcd has lost its data, start a member that has its own, which puts the map back.";
 
@@ -85,7 +89,7 @@ export class DirectorySync {
       const isMoving = member !== undefined && map.members[member].url !== hello.url;
       if (isMoving && (await isStillThere(map, member, this.#ask)))
         throw new RefusedError(`A copy of this store is running at ${map.members[member].url}. Stop one of the two.`);
-      // A host that hears too few others may have an old map, and would fork it. A new size or zone can wait.
+      // A host that hears too few others may have an old map, and would fork it. A new size, zone or site can wait.
       const mayEdit = member === undefined || isMoving || (node !== undefined && hearsMajority(node));
       const next = registered(map, { ...hello, member }, capacityBytes);
       return (mayEdit ? next : undefined) ?? (map === stored ? undefined : map);
@@ -231,12 +235,19 @@ export class DirectorySync {
   }
 }
 
-/** Whether a majority of the staying members answer this host. If they had a newer map, their answers would have brought it. */
+/**
+ * Whether a majority of the staying members answer this host. If they had a newer map, their answers would have brought it. Of three
+ * or more sites, each has the same weight, so that the cluster can do without its largest.
+ */
 function hearsMajority(node: Node): boolean {
   const { map, self } = node.membership;
+  const sites = new Sites(map);
   const staying = [...map.members.keys()].filter((member) => isStaying(map.members[member]));
-  const heard = staying.filter((member) => member === self || (node.membership.hasHeard(member) && node.isUp(member)));
-  return 2 * heard.length > staying.length;
+  const parts = sites.perGroup < REPLICAS ? [staying] : sites.names.map((site) => sites.stayingIn(site));
+  const isHeard = (member: number): boolean =>
+    member === self || (node.membership.hasHeard(member) && node.isUp(member));
+  const heard = parts.reduce((sum, part) => sum + part.filter(isHeard).length / part.length, 0);
+  return 2 * heard > parts.length + ROUNDING;
 }
 
 function probe({ membership, members }: Node, pitchfork: Pitchfork): Promise<unknown> {

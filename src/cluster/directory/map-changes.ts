@@ -1,13 +1,14 @@
 /**
- * The changes that hosts and operators make to the map: registering a host, and changing its role. Each function returns the
- * map of the next epoch, or throws if the change would be unsafe, for example if it left a group without a majority. None of
- * them stores anything. All go through `edited`, which also orders each group's replicas and updates `since` and `lineage`.
+ * The changes that hosts make to the map. Each function returns the map of the next epoch, or throws if the change would be unsafe.
+ * None of them stores anything. All changes, including Pitchfork's and those in `roles.ts`, go through `edited`, which also orders
+ * each group's replicas and updates `since` and `lineage`.
  */
 
-import { InputError, RefusedError } from "../../../engine/errors.ts";
+import { RefusedError } from "../../../engine/errors.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import {
   type ClusterMap,
+  isKept,
   isOpen,
   isStaying,
   type MemberEntry,
@@ -18,6 +19,7 @@ import {
   takesWrites,
   withUrl,
 } from "../map/cluster-map.ts";
+import { Sites } from "../map/sites.ts";
 import { type Hello, mayJoin } from "../membership/hello.ts";
 import type { PlannedMove } from "./placement.ts";
 import { lotOf, Planner } from "./placement.ts";
@@ -29,6 +31,12 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   const next = { ...structuredClone(map), epoch: map.epoch + 1 };
   change(next);
   if (Bun.deepEquals({ ...next, epoch: map.epoch }, map)) return undefined;
+  const sites = new Sites(next);
+  next.isBalancing ||= sites.crowdedGroups().length > new Sites(map).crowdedGroups().length;
+  // The warm tier takes a site with no staying host for gone, and only the operator may decide that.
+  for (const site of sites.names.filter((name) => sites.perGroup > 1 && sites.stayingIn(name).length === 0))
+    for (const { fault } of next.members.filter((entry) => entry.site === site && isKept(entry)))
+      if (fault) Object.assign(fault, { isEvacuating: false, isSiteWide: true });
   // Shards may be on their way to a member that has just been told to go. Only Pitchfork can find that it has none.
   for (const [member, entry] of map.members.entries())
     if (isStaying(entry) && !isStaying(next.members[member]) && map.replicas.length > 0)
@@ -47,7 +55,10 @@ export function edited(map: ClusterMap, change: (draft: ClusterMap) => void): Cl
   return next;
 }
 
-/** Adds a host to the map, or updates its address, zone and capacity. The third host to register founds the cluster. */
+/**
+ * Adds a host to the map, or updates its address, site, zone and capacity. A member that names no site keeps the one it has. The third
+ * host to register founds the cluster.
+ */
 export function registered(map: ClusterMap, host: Hello, capacityBytes: number): ClusterMap | undefined {
   if (map.groups !== host.groups || map.chunks !== host.chunks)
     throw new RefusedError(
@@ -64,6 +75,11 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
     if (member >= 0 && next.members[member].url !== host.url)
       next.members[member] = withUrl(next.members[member], host.url);
     let entry = next.members[member];
+    const { names } = new Sites(map);
+    if (isFounded && names.length > 0 && !host.site && (!entry || (entry.role === "removed" && !host.map)))
+      throw new RefusedError(
+        `This host has no site, and the cluster's hosts are in the sites ${names.join(", ")}. Start it with --site.`,
+      );
     if (!entry) {
       entry = newEntry(host, capacityBytes);
       if (next.members.some(({ firstUrl }) => firstUrl === host.url))
@@ -71,12 +87,17 @@ export function registered(map: ClusterMap, host: Hello, capacityBytes: number):
       next.members.push(entry);
       next.isBalancing = true;
     } else if (entry.role === "removed" && !host.map) {
+      delete entry.site;
       Object.assign(entry, newEntry(host, capacityBytes));
       next.isBalancing = true;
     } else if (entry.zone !== host.zone || Math.abs(entry.capacityBytes - capacityBytes) > capacityBytes / 50) {
       // A capacity of 0 means that the cluster has just switched from --peers, which is no reason to rebalance.
       next.isBalancing ||= entry.capacityBytes !== 0;
       Object.assign(entry, { zone: host.zone, capacityBytes });
+    }
+    if (host.site && host.site !== entry.site) {
+      entry.site = host.site;
+      next.isBalancing ||= new Sites(next).perGroup > 1 || names.length > 1;
     }
     if (isFounded) return;
     if (bringsData) Object.assign(next, { origin: next.members.indexOf(entry), originHoldings: host.holdings });
@@ -98,61 +119,4 @@ export function movesLeftIn(map: ClusterMap): { moves: PlannedMove[]; replicas: 
   const planner = new Planner(map);
   const moves = [...map.moves, ...planner.finish(map.isBalancing, (member) => isOpen(map.members[member]))];
   return { moves, replicas: planner.replicas };
-}
-
-/** Gives a member a new role, or throws if the cluster cannot spare it. `present` lists the hosts that are running. */
-export function withRole(
-  map: ClusterMap,
-  url: string,
-  role: Exclude<MemberEntry["role"], "removed">,
-  present: readonly string[],
-): ClusterMap | undefined {
-  const member = memberAt(map, url);
-  if (member < 0)
-    throw new InputError(
-      `${url} is not a member. The members are ${map.members.map((entry) => entry.url).join(", ")}.`,
-    );
-  const { voters } = new ReplicaSets(map);
-  const holds = (group: number): boolean => voters[group].includes(member);
-  if (map.members[member].role === "removed" && role !== "active") return undefined;
-  return edited(map, (next) => {
-    const entry = next.members[member];
-    const isEmpty = ![...voters.keys()].some(holds) && !map.moves.some(({ to }) => to === member);
-    next.isBalancing ||= role === "active" && entry.role !== "active";
-    const isDrained = map.replicas.length === 0 || (isEmpty && !isStaying(entry) && !entry.hasShards);
-    entry.role = role === "leaving" && isDrained ? "removed" : role;
-    const others = next.members.filter(isStaying).length;
-    if (!isStaying(entry) && isStaying(map.members[member]) && present.includes(url) && others < map.shardHosts)
-      throw new RefusedError(
-        `Without ${url} there would be ${others} hosts, and the warm versions need ${map.shardHosts}. Add a host, or change their code with hayloft merge --force --warm-code.`,
-      );
-    const [before, after] = [map, next].map(
-      ({ members }) => new Set(members.filter(isStaying).map(({ zone }) => zone)).size,
-    );
-    if (present.includes(url) && before >= map.shardHosts && after < map.shardHosts && after > 1)
-      throw new RefusedError(
-        `Without ${url} there would be ${after} zones, and the warm versions need ${map.shardHosts} to outlive one. Add a host to its zone, or change their code with hayloft merge --force --warm-code.`,
-      );
-    if (role === "active" || isEmpty) return;
-    if (role !== "read-only" && others < REPLICAS)
-      throw new RefusedError(
-        `Without ${url} there would be ${others} hosts, and each group needs ${REPLICAS}. Add a host first.`,
-      );
-    if (role !== "read-only" && movesLeftIn(next).replicas.some((own) => own.includes(member)))
-      throw new RefusedError(
-        `Some groups of ${url} have nowhere to go: the other hosts hold them already, are in the same zone, or are read-only. Add or activate a host first.`,
-      );
-    // A host that is drained votes to the end. One that is removed may be stopped at once.
-    const counts = (other: MemberEntry): boolean =>
-      present.includes(other.url) &&
-      (role === "read-only" ? takesWrites(other) : role === "draining" || other !== entry);
-    const short = groupsShortOf(next, counts).filter(holds);
-    if (short.length === 0) return;
-    const unfit = next.members.filter(
-      (other, at) => other !== entry && !counts(other) && short.some((group) => voters[group].includes(at)),
-    );
-    throw new RefusedError(
-      `That would leave ${short.length} groups without a majority, as ${unfit.map((other) => other.url).join(" and ")} cannot take part. Nothing was changed.`,
-    );
-  });
 }

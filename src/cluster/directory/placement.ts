@@ -1,11 +1,12 @@
 /**
  * Decides which members should hold each group, in a cluster with a directory. Each member gets a share of the groups in
- * proportion to its capacity, and a group's replicas are spread over the zones as far as possible. The planner starts from the
- * current placement, so that few groups move. It only proposes moves, and `advance-moves.ts` carries them out.
+ * proportion to its capacity, and a group's replicas are spread over the sites, and then the zones, as far as possible. The planner
+ * starts from the current placement, so that few groups move. It only proposes moves, and `advance-moves.ts` carries them out.
  */
 
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { type ClusterMap, isStaying, type Move } from "../map/cluster-map.ts";
+import { Sites } from "../map/sites.ts";
 
 /** Below this difference in surplus, a move would only swap which of two members is over. */
 const WORTH_A_MOVE = 1.001;
@@ -40,10 +41,13 @@ export class Planner {
   readonly #map: ClusterMap;
   readonly #staying: number[];
   readonly #held: Set<number>[];
+  readonly #sites: Sites;
+  readonly #zones: string[];
+  readonly #mostPerSite: number;
   readonly #mostPerZone: number;
 
   constructor(map: ClusterMap) {
-    const { members, groups } = map;
+    const { members } = map;
     this.#map = map;
     this.#staying = [...members.keys()].filter((member) => isStaying(members[member]));
     this.replicas = map.replicas.map((own) => [...own]);
@@ -51,22 +55,40 @@ export class Planner {
     for (const [group, own] of this.replicas.entries()) for (const member of own) this.#held[member].add(group);
     for (const move of map.moves) this.#apply(move);
 
-    const zones = [...Map.groupBy(this.#staying, (member) => members[member].zone).values()];
+    this.#sites = new Sites(map);
+    this.#zones = members.map((_, member) => this.#sites.zoneOf(member));
+    const zones = [...Map.groupBy(this.#staying, (member) => this.#zones[member]).values()];
+    this.#mostPerSite = Math.ceil(REPLICAS / Math.max(1, this.#sites.names.length));
     this.#mostPerZone = Math.ceil(REPLICAS / Math.max(1, zones.length));
+    this.shares = this.#sharesOf(zones);
+  }
+
+  /** Divides all replicas among the sites, each site's among its zones, and each zone's among its members. */
+  #sharesOf(zones: readonly number[][]): number[] {
+    const { members, groups } = this.#map;
+    const sum = (numbers: number[]): number => numbers.reduce((total, number) => total + number, 0);
     const weightOf = (member: number): number => members[member].capacityBytes || 1;
-    const ofZones = divide(
-      REPLICAS * groups,
-      zones.map((zone) => zone.reduce((sum, member) => sum + weightOf(member), 0)),
-      zones.map((zone) => groups * Math.min(zone.length, this.#mostPerZone)),
-    );
-    this.shares = members.map(() => 0);
-    for (const [at, zone] of zones.entries())
-      for (const [place, share] of divide(
-        ofZones[at],
-        zone.map(weightOf),
-        zone.map(() => groups),
-      ).entries())
-        this.shares[zone[place]] = share;
+    const zoneWeightOf = (zone: number[]): number => sum(zone.map(weightOf));
+    const zoneLimitOf = (zone: number[]): number => groups * Math.min(zone.length, this.#mostPerZone);
+    const sites = [...Map.groupBy(zones, ([member]) => this.#sites.ofMembers[member]).values()];
+    const ofSites =
+      sites.length === 1
+        ? [REPLICAS * groups]
+        : divide(
+            REPLICAS * groups,
+            sites.map((site) => sum(site.map(zoneWeightOf))),
+            sites.map((site) => Math.min(groups * this.#mostPerSite, sum(site.map(zoneLimitOf)))),
+          );
+    const shares = members.map(() => 0);
+    for (const [siteAt, site] of sites.entries()) {
+      const ofZones = divide(ofSites[siteAt], site.map(zoneWeightOf), site.map(zoneLimitOf));
+      for (const [zoneAt, zone] of site.entries()) {
+        const limits = zone.map(() => groups);
+        for (const [at, share] of divide(ofZones[zoneAt], zone.map(weightOf), limits).entries())
+          shares[zone[at]] = share;
+      }
+    }
+    return shares;
   }
 
   /** Returns the replicas of each group for a new cluster, which must have at least three members. */
@@ -104,11 +126,13 @@ export class Planner {
     balances: boolean,
     isWilling = mayTake,
   ): Generator<PlannedMove> {
-    for (const [group, own] of this.replicas.entries()) {
-      const from = busy.has(group) ? undefined : this.#misplacedIn(own, balances);
-      const to = from === undefined ? undefined : this.#bestFor(group, from, mayTake);
-      if (from !== undefined && to !== undefined) yield this.#apply({ group, from, to }, busy);
-    }
+    for (const [group, own] of this.replicas.entries())
+      for (const from of busy.has(group) ? [] : this.#misplacedIn(own, balances)) {
+        const to = this.#bestFor(group, from, mayTake);
+        if (to === undefined) continue;
+        yield this.#apply({ group, from, to }, busy);
+        break;
+      }
     const takers = new Set(balances ? this.#staying.filter(isWilling) : []);
     while (takers.size > 0) {
       const ranked = this.#staying.toSorted((a, b) => this.#surplusOf(b) - this.#surplusOf(a));
@@ -137,15 +161,18 @@ export class Planner {
     return undefined;
   }
 
-  #misplacedIn(own: readonly number[], mindsZones: boolean): number | undefined {
+  /** The replicas that should move, the most urgent first. */
+  #misplacedIn(own: readonly number[], mindsSpread: boolean): number[] {
     const { members } = this.#map;
     const leaving = own.filter((member) => !isStaying(members[member]));
     // A member that has failed is replaced first.
-    if (leaving.length > 0) return leaving.find((member) => members[member].fault) ?? leaving[0];
-    const crowded = own.filter(
-      (member) => own.filter((other) => members[other].zone === members[member].zone).length > this.#mostPerZone,
-    );
-    return mindsZones ? crowded.sort((a, b) => this.#surplusOf(b) - this.#surplusOf(a))[0] : undefined;
+    if (leaving.length > 0) return leaving.sort((a, b) => Number(!members[a].fault) - Number(!members[b].fault));
+    if (!mindsSpread) return [];
+    const crowdedIn = (places: readonly string[], most: number): number[] =>
+      own
+        .filter((member) => own.filter((other) => places[other] === places[member]).length > most)
+        .sort((a, b) => this.#surplusOf(b) - this.#surplusOf(a));
+    return [...crowdedIn(this.#zones, this.#mostPerZone), ...crowdedIn(this.#sites.ofMembers, this.#mostPerSite)];
   }
 
   /** Picks the least full member that can take the group. `lotOf` breaks near ties, so that no two members share most groups. */
@@ -161,10 +188,14 @@ export class Planner {
   #fits(group: number, from: number, to: number): boolean {
     const { members } = this.#map;
     const own = this.replicas[group];
-    const neighbours = own.filter(
-      (member) => member !== from && members[member].zone === members[to].zone && isStaying(members[member]),
+    const neighboursIn = (places: readonly string[]): number =>
+      own.filter((member) => member !== from && places[member] === places[to] && isStaying(members[member])).length;
+    return (
+      !own.includes(to) &&
+      neighboursIn(this.#zones) < this.#mostPerZone &&
+      neighboursIn(this.#sites.ofMembers) < this.#mostPerSite &&
+      this.#sites.keepsSpread(own, { from, to })
     );
-    return !own.includes(to) && neighbours.length < this.#mostPerZone;
   }
 
   #surplusOf(member: number): number {

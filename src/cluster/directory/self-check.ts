@@ -20,14 +20,15 @@ const ROOMY_SHARE = 0.05;
 const PATIENCE_MS = 1000;
 
 export async function checkHealth(node: Node, turn: number): Promise<Health> {
-  const shardHosts = node.membership.held
-    .flatMap((group) => node.store.warm.versionsOf(group))
-    .reduce((most, code) => Math.max(most, domainsFor(code)), 0);
+  const versions = node.membership.held.flatMap((group) => node.store.warm.versionsOf(group));
+  const hostsFor = (spansSites: boolean): number =>
+    versions.reduce((most, code) => (!!code.spansSites === spansSites ? Math.max(most, domainsFor(code)) : most), 0);
   return {
     ...(await checkDisks(node, turn)),
     hasShards: hasShards(node),
     lacksShards: lacksShards(node),
-    shardHosts,
+    shardHosts: hostsFor(false),
+    siteHosts: hostsFor(true),
   };
 }
 

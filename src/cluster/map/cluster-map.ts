@@ -9,6 +9,13 @@ import { REPLICAS } from "../../../recovery/peers/peer.ts";
 
 export const MAJORITY = 2;
 
+export interface Fault {
+  reason: string;
+  isEvacuating: boolean;
+  /** The member has failed together with its whole site. It is not evacuated until most of that site is back. */
+  isSiteWide?: boolean;
+}
+
 export interface MemberEntry {
   url: string;
   /** The URL that the member joined with, if its address has changed since. */
@@ -21,7 +28,7 @@ export interface MemberEntry {
   /** What the operator has asked for. A "leaving" member is drained like a "draining" one, and then becomes "removed". */
   role: "active" | "read-only" | "draining" | "leaving" | "removed";
   /** Set while Pitchfork considers the member to be failing. */
-  fault: { reason: string; isEvacuating: boolean } | null;
+  fault: Fault | null;
   /** Whether the member may hold shards that a warm version still needs. */
   hasShards: boolean;
 }
@@ -70,8 +77,10 @@ export interface ClusterMap {
   moves: Move[];
   /** Set when members or capacities have changed, until the groups are even again. */
   isBalancing: boolean;
-  /** How many hosts the cluster's warm versions need in order to survive the loss of one. */
+  /** How many hosts the cluster's plain warm versions need in order to survive the loss of one. */
   shardHosts: number;
+  /** How many the warm versions that span sites need in each site. Absent if there is no such version. */
+  siteHosts?: number;
 }
 
 export function emptyMap(id: string, groups: number, chunks: number): ClusterMap {
@@ -104,9 +113,7 @@ export function newEntry(
  * gains them host by host moves nothing until the last has restarted. Until then, every site is empty.
  */
 export function sitesOf({ members }: ClusterMap): string[] {
-  const isInEffect = members.every(
-    ({ site, role }) => site !== undefined || (role !== "active" && role !== "read-only"),
-  );
+  const isInEffect = members.every((entry) => entry.site !== undefined || !isKept(entry));
   return members.map(({ site = "" }) => (isInEffect ? site : ""));
 }
 
@@ -239,7 +246,12 @@ export function replicasOf(map: ClusterMap, group: number): number[] {
   return ranked.filter((index) => chosen.has(index));
 }
 
+/** Whether the operator means to keep the member: it is not being drained or removed. */
+export function isKept({ role }: MemberEntry): boolean {
+  return role === "active" || role === "read-only";
+}
+
 /** Whether the member is meant to keep holding groups: it is not being drained, removed or evacuated. */
-export function isStaying({ role, fault }: MemberEntry): boolean {
-  return (role === "active" || role === "read-only") && !fault?.isEvacuating;
+export function isStaying(entry: MemberEntry): boolean {
+  return isKept(entry) && !entry.fault?.isEvacuating;
 }

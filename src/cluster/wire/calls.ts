@@ -202,6 +202,7 @@ export interface Health {
   hasShards?: boolean;
   lacksShards?: boolean;
   shardHosts?: number;
+  siteHosts?: number;
 }
 
 /** Asks a replica to promise a conditional write's ballot. */

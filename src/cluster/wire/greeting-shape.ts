@@ -40,7 +40,9 @@ const mapFields = fields<ClusterMap>({
       zone: label,
       capacityBytes: amount,
       role: among("active", "read-only", "draining", "leaving", "removed"),
-      fault: nullable(fields({ reason: text(Number.POSITIVE_INFINITY), isEvacuating: flag })),
+      fault: nullable(
+        fields({ reason: text(Number.POSITIVE_INFINITY), isEvacuating: flag, isSiteWide: optional(flag) }),
+      ),
       hasShards: flag,
     }),
     MOST_MEMBERS,
@@ -54,6 +56,7 @@ const mapFields = fields<ClusterMap>({
   moves: listOf(fields<Move>({ group: count, from: member, to: member, isJoint: flag, epoch: count })),
   isBalancing: flag,
   shardHosts: count,
+  siteHosts: optional(count),
 });
 
 /** Whether the map has a row for each group, and refers only to groups and members that exist. */

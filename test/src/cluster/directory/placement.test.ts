@@ -1,7 +1,8 @@
 import { expect, test } from "bun:test";
-import { edited, withRole } from "../../../../src/cluster/directory/map-changes.ts";
+import { edited } from "../../../../src/cluster/directory/map-changes.ts";
 import { Pitchfork } from "../../../../src/cluster/directory/pitchfork.ts";
 import { Planner } from "../../../../src/cluster/directory/placement.ts";
+import { withRole } from "../../../../src/cluster/directory/roles.ts";
 import { emptyMap, modeOf, newEntry, placeFounders, ReplicaSets } from "../../../../src/cluster/map/cluster-map.ts";
 import { FakeClock } from "../../../support/memory-host.ts";
 

@@ -45,6 +45,9 @@ export class RuleBook {
   #changesSeen = 0;
   #askedMs = Number.NEGATIVE_INFINITY;
   #confirmedMs = Number.NEGATIVE_INFINITY;
+  /** When the host was last asked, if only for the newest edition that it had seen. */
+  #heardMs = Number.NEGATIVE_INFINITY;
+  #hearing?: Promise<void>;
   #failures = 0;
   #needsRead = false;
   #next?: Promise<void>;
@@ -62,7 +65,12 @@ export class RuleBook {
     const isTooOld = nowMs - this.#confirmedMs > TOO_OLD_MS && !this.#isFailing;
     if (isTooOld || this.#changes.value !== this.#changesSeen) return this.#nextRound();
     if (nowMs - this.#askedMs > ASK_EVERY_MS && !this.#turn.isHeld) void this.#nextRound();
-    return undefined;
+    if (!this.#isFailing || nowMs - this.#heardMs <= ASK_EVERY_MS) return undefined;
+    // The failures may be long past, and the host's own reads may have found changes since. Asking for those waits for no other host.
+    this.#hearing ??= this.#hear(Number.POSITIVE_INFINITY).finally(() => {
+      this.#hearing = undefined;
+    });
+    return this.#hearing;
   }
 
   /** Has the rules read anew, to find what another host has only just changed, such as a new key. */
@@ -128,6 +136,7 @@ export class RuleBook {
     const askedMs = this.#clock.monotonicMs();
     const { edition, ageMs } = await this.#source.newsAfter({ stamp: this.rules.stamp, mostAgeMs });
     if (edition && edition.stamp > this.rules.stamp) this.rules = new Rules(edition);
+    this.#heardMs = Math.max(this.#heardMs, askedMs);
     this.#confirmedMs = Math.max(this.#confirmedMs, askedMs - ageMs);
   }
 }

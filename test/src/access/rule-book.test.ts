@@ -23,4 +23,12 @@ test("a thread never decides by rules that are two seconds old, unless it cannot
   clock.timeMs += 5000;
   await book.whenCurrent();
   expect([book.whenCurrent(), book.rules.stamp]).toEqual([undefined, "2"]);
+
+  // No request has come since the trouble ended.
+  [stamp, isDown] = ["3", false];
+  clock.timeMs += 60_000;
+  const waiting = book.whenCurrent();
+  expect(waiting).toBeDefined();
+  await waiting;
+  expect(book.rules.stamp).toBe("3");
 });

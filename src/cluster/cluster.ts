@@ -100,6 +100,10 @@ export class Cluster implements Topology {
     return membership ? this.memberBytes.bySite(sitesOf(membership.map), membership.self) : [];
   }
 
+  get formatReached(): number {
+    return this.#joiner.member?.membership.releases.formatReached ?? 1;
+  }
+
   get format(): number {
     return this.#joiner.member?.membership.releases.format ?? 1;
   }

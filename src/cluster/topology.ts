@@ -24,6 +24,8 @@ export interface Topology {
   readonly hasReplicas: boolean;
   /** The format in which merges write: the lowest among the members' stores. */
   readonly format: number;
+  /** In a cluster, the highest format that all members' stores have had at one time. */
+  readonly formatReached?: number;
   /** Groups in which damage has shown, and that wait for a repair. */
   readonly suspects: Set<number>;
   /** Starts the topology's background work. `report` supplies what the other members are told about this host. */

@@ -36,6 +36,7 @@ type StoreParts = Pick<Store, "access" | "clock" | "disk" | "drives" | "format" 
 interface TopologyParts {
   /** The lowest format among the members. */
   readonly format: number;
+  readonly formatReached?: number;
   readonly hasReplicas: boolean;
 }
 
@@ -173,7 +174,9 @@ export class RuleKeeper implements RuleSource {
   /** Takes the record in if it is newer, and returns its stamp. */
   async #read(): Promise<Stamp | undefined> {
     const askedMs = this.#store.clock.monotonicMs();
-    const stamp = this.#store.format > 1 ? await this.#readRecord() : undefined;
+    // A member that is restored from before the upgrade has format 1, and the cluster's rules hold for it all the same.
+    const mayExist = Math.max(this.#store.format, this.#topology.formatReached ?? 1) > 1;
+    const stamp = mayExist ? await this.#readRecord() : undefined;
     this.#readMs = Math.max(this.#readMs, askedMs);
     return stamp;
   }

@@ -30,8 +30,8 @@ interface Invocation {
   words: string[];
 }
 
-function optionOf(name: FlagName): Option {
-  const { value, help } = FLAGS[name];
+function optionOf(name: FlagName, help = FLAGS[name].help): Option {
+  const { value } = FLAGS[name];
   if (!value) return new Option(`--${name}`, help);
   return new Option(`--${name} <${value}>`, help).argParser((text, before: string[] = []) => [...before, text]);
 }
@@ -52,7 +52,7 @@ function parseWords(words: string[]): Invocation {
     command.description(spec.summary);
     const options = groupedFlags(spec.flags).map(({ name, heading }) => ({
       name,
-      option: optionOf(name).helpGroup(heading),
+      option: optionOf(name, spec.ownFlags?.[name]).helpGroup(heading),
     }));
     if (spec.examples) command.addHelpText("after", `\nExamples:\n${spec.examples.replace(/^(?=.)/gm, "  ")}`);
     for (const { option } of options) command.addOption(option);
@@ -74,7 +74,8 @@ export async function runProgram(words: string[]): Promise<number> {
   let wantsJson = words.includes("--json");
   try {
     const { spec, flags, words: rest } = parseWords(words);
-    const settings = resolveSettings(spec.flags, flags, process.env);
+    const names = spec.flags.filter((name) => flags.has(name) || !spec.ownFlags?.[name]);
+    const settings = resolveSettings(names, flags, process.env);
     wantsJson = settings.json ?? false;
     return await spec.run(settings, rest);
   } catch (error) {

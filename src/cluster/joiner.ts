@@ -23,6 +23,7 @@ import { ClusterTime } from "./membership/cluster-time.ts";
 import { type Hello, helloOf, type MemberSettings } from "./membership/hello.ts";
 import { blankRecord, type MemberRecord, ownerOf } from "./membership/member-record.ts";
 import { type Greeting, Membership } from "./membership/membership.ts";
+import { ignoredSiteOf } from "./status/site-causes.ts";
 import type { Handlers, SourceCalls } from "./wire/calls.ts";
 import type { Link } from "./wire/link.ts";
 import { MemberBytes } from "./wire/member-bytes.ts";
@@ -252,6 +253,8 @@ export class Joiner {
     const { url, readQuorum } = this.#options;
     const [store, life] = [this.#store, this.#life];
     const membership = await Membership.start(store, record, { member, url }, life, isNew);
+    const ignoredSite = this.directorySync ? undefined : ignoredSiteOf(record.map.members[member], this.#options.site);
+    if (ignoredSite) store.log.warn({}, `${ignoredSite.problem} ${ignoredSite.next}`);
     const time = new ClusterTime(store.clock, {
       others: () => membership.inUse.filter((other) => other !== membership.self),
       newestStampMs: () => timeMsOf(store.stamps.highest),
@@ -284,7 +287,8 @@ export class Joiner {
       stopping: this.#stopping.signal,
       hostReport: async () => {
         const report = await this.#report?.();
-        return report && { ...report, troubles: [...report.troubles, ...(this.directorySync?.troubles() ?? [])] };
+        const own = this.directorySync?.troubles() ?? (ignoredSite ? [ignoredSite] : []);
+        return report && { ...report, troubles: [...report.troubles, ...own] };
       },
     };
     this.member = new Member({ store, membership, time, life, readQuorum, ...shared });

@@ -69,15 +69,32 @@ const STATUS = object(
       object({
         url: text,
         state: oneOf("self", "up", "stalled", "down", "refused", "unknown"),
+        site: orNull(text),
         release: orNull(text),
         clock_offset_ms: orNull({ type: "number" }),
         jobs,
       }),
     ),
+    sites: array(
+      object({
+        name: text,
+        state: oneOf("up", "partly up", "down"),
+        leaving: boolean,
+        hosts: integer,
+        hosts_up: integer,
+        groups: integer,
+        capacity_bytes: integer,
+        free_bytes: integer,
+      }),
+    ),
+    can_lose: noted(
+      object({ site: boolean, warm_hosts_per_site: orNull(integer), text: array(text) }),
+      "What a cluster with two or more sites can still lose.",
+    ),
     directory: object({ epoch: integer, reachable: boolean, writable: boolean }),
     groups: array({ type: "object" }),
   },
-  ["members", "directory"],
+  ["members", "sites", "can_lose", "directory"],
 );
 
 function job(operationId: keyof typeof JOB_QUERIES, summary: string, description: string): object {

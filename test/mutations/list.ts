@@ -425,7 +425,7 @@ const TIMES = {
 const VERDICTS = {
   "dead-member-is-healthy": {
     file: "src/cluster/status/causes.ts",
-    find: "...member.membership.inUse.flatMap((at) => memberCauses(member, at, census)),",
+    find: "...inUse.flatMap((at) => (isInDownSite(at) ? [] : memberCauses(member, at, census))),",
     replace: "",
     harm: "A cluster with a dead host is called healthy.",
     tests: [VERDICT],
@@ -441,7 +441,7 @@ const VERDICTS = {
   },
   "missing-shard-is-healthy": {
     file: "src/cluster/status/causes.ts",
-    find: "...warmCauses(member, census),",
+    find: "...warmTroublesOf(member.store, weak),",
     replace: "",
     harm: "A cluster is called healthy while a warm version lacks a shard.",
     tests: [VERDICT],

@@ -11,9 +11,12 @@ import { changeMap } from "../../cluster/directory/directory.ts";
 import { NO_CLUSTER } from "../../cluster/directory/directory-sync.ts";
 import type { EtcdDirectory } from "../../cluster/directory/etcd-directory.ts";
 import { groupsShortOf, movesLeftIn } from "../../cluster/directory/map-changes.ts";
-import { withRole } from "../../cluster/directory/roles.ts";
-import { type ClusterMap, emptyMap, isStaying, modeOf } from "../../cluster/map/cluster-map.ts";
+import { type AskedRole, withRole, withSiteRole } from "../../cluster/directory/roles.ts";
+import { type ClusterMap, emptyMap, isStaying, memberAt, modeOf } from "../../cluster/map/cluster-map.ts";
+import { siteCauses } from "../../cluster/status/site-causes.ts";
+import { siteSummariesOf, toleranceOf } from "../../cluster/status/site-status.ts";
 import { report, table } from "../output/output.ts";
+import { bySite, placeText, siteCells } from "../output/site-report.ts";
 import { directoryOf, ETCD_FLAGS } from "../settings/directory-settings.ts";
 import type { FlagName, Settings } from "../settings/flags.ts";
 import { UsageError } from "../settings/usage-error.ts";
@@ -66,13 +69,14 @@ async function show(settings: Settings): Promise<number> {
     await directory.pitchfork(),
   ];
   const members = map.members.flatMap((entry, member) => {
-    const { url, zone, capacityBytes, role, fault, hasShards } = entry;
+    const { url, site = null, zone, capacityBytes, role, fault, hasShards } = entry;
     const groups = map.replicas.filter((own) => own.includes(member)).length;
     return role === "removed"
       ? []
       : [
           {
             url,
+            site,
             zone,
             up: present.includes(url),
             mode: modeOf(entry),
@@ -84,6 +88,14 @@ async function show(settings: Settings): Promise<number> {
         ];
   });
   const short = groupsShortOf(map, ({ url }) => present.includes(url));
+  const isUp = (member: number): boolean => present.includes(map.members[member].url);
+  const sites = siteSummariesOf(map, isUp).map((site) => ({
+    ...site,
+    capacity_bytes: members.reduce((sum, own) => sum + (own.site === site.name ? own.capacity_bytes : 0), 0),
+  }));
+  const isInDownSite = (site: string | null): boolean =>
+    sites.some(({ name, state }) => name === site && state === "down");
+  const tolerance = toleranceOf(map, (_, member) => isUp(member) && !map.members[member].fault);
   const answer = {
     ok: short.length === 0,
     epoch: map.epoch,
@@ -91,26 +103,30 @@ async function show(settings: Settings): Promise<number> {
     chunks: map.chunks,
     pitchfork,
     members,
+    sites,
     caches,
     moves: movesOf(map),
     no_majority: short,
     groups: map.replicas.map((own, group) => ({ group, replicas: own.map((member) => map.members[member].url) })),
   };
-  const rows = members.map(
-    ({ url, zone, up, mode, groups, has_shards: hasShards, capacity_bytes: bytes, problem = "" }) => [
+  const rows = bySite(members).map(
+    ({ url, site, zone, up, mode, groups, has_shards: hasShards, capacity_bytes: bytes, problem = "" }) => [
       url,
-      zone === url ? "" : `in ${zone}`,
+      placeText({ url, site, zone }),
       up ? "up" : "DOWN",
       mode === "draining" && groups === 0 && !hasShards ? "drained" : mode,
       counted(groups, "group") + (hasShards ? ", shards" : ""),
       bytes > 0 ? formatBytes(bytes) : "not on etcd yet",
       url === pitchfork ? "runs Pitchfork" : "",
-      problem,
+      isInDownSite(site) ? "" : problem,
     ],
   );
   const lines = [
     `${counted(map.groups, "group")}, epoch ${map.epoch}`,
     ...table([...rows, ...caches.map((url) => [url, "", "up", "cache"])]),
+    ...table(sites.map((site) => ["site", ...siteCells(site), formatBytes(site.capacity_bytes)])),
+    ...(tolerance ? [`Can lose ${tolerance.text[0]}. hayloft status also checks the copies and the warm shards.`] : []),
+    ...siteCauses(map, sites, 0).flatMap(({ problem, next }) => [problem, next]),
     ...(answer.founded ? [] : [`It serves once ${REPLICAS} hosts are started with --etcd.`]),
     answer.moves.length > 0
       ? `${counted(answer.moves.length, "move")} to go, ${map.moves.length} under way.`
@@ -131,40 +147,47 @@ async function show(settings: Settings): Promise<number> {
   return report(settings, answer, () => lines, answer.ok);
 }
 
-function roleCommand(name: string, role: Parameters<typeof withRole>[2], summary: string): CommandSpec {
+function roleCommand(name: string, role: AskedRole, summary: string): CommandSpec {
   const run = async (settings: Settings, [word]: string[]): Promise<number> => {
-    const { "dry-run": isDry = false } = settings;
-    const url = parseServerUrl(word);
+    const { "dry-run": isDry = false, site } = settings;
+    if ((word === undefined) === (site === undefined))
+      throw new UsageError("Name either one host by its URL, or a whole site with --site NAME.");
+    const url = site === undefined ? parseServerUrl(word) : "";
     const directory = requiredDirectory(settings);
     let next!: ClusterMap;
     let isUp = false;
     await changeMap(directory, async (stored) => {
-      const present = await directory.present("hosts");
-      const changed = withRole(existing(stored), url, role, present);
-      isUp = present.includes(url);
-      next = changed ?? existing(stored);
+      const [map, present] = [existing(stored), await directory.present("hosts")];
+      const changed = site ? withSiteRole(map, site, role, present) : withRole(map, url, role, present);
+      isUp = map.members.some(
+        (entry) => (site ? entry.site === site : entry.url === url) && present.includes(entry.url),
+      );
+      next = changed ?? map;
       return isDry ? undefined : changed;
     });
-    const mode = modeOf(next.members.find((entry) => entry.url === url) as ClusterMap["members"][number]);
+    const isLeft = next.members.some((entry) => entry.site === site && entry.role !== "removed");
+    const mode = site ? (isLeft ? role : "removed") : modeOf(next.members[memberAt(next, url)]);
+    const subject = site ? `The site ${site}` : url;
     const moves = movesOf(next);
     const routes = Array.from(
       Map.groupBy(moves, ({ from, to }) => `from ${from} to ${to}`),
       ([route, own]) => `${counted(own.length, "group")} ${route}`,
     );
     const outcome = isDry
-      ? `${url} would be ${mode}, with ${counted(moves.length, "move")}. Nothing was changed.`
-      : `${url} is ${mode}.`;
+      ? `${subject} would be ${mode}, with ${counted(moves.length, "move")}. Nothing was changed.`
+      : `${subject} is ${mode}.`;
     const warning = mode === "leaving" && !isDry ? [isUp ? KEEP_RUNNING : KEEP_DISKS] : [];
     const hint =
       !isDry && moves.length > 0 ? [`${counted(moves.length, "move")} to go: hayloft cluster show follows them.`] : [];
     return report(
       settings,
-      { ok: true, dry_run: isDry, url, mode, moves },
+      { ok: true, dry_run: isDry, ...(site ? { site } : { url }), mode, moves },
       () => [...routes, outcome, ...warning, ...hint],
       true,
     );
   };
-  return { usage: `cluster ${name} <url>`, summary, flags: ["dry-run", ...FLAGS], run };
+  const ownFlags = { site: "every host of this site, in place of one URL" };
+  return { usage: `cluster ${name} [url]`, summary, flags: ["site", "dry-run", ...FLAGS], ownFlags, run };
 }
 
 export const CLUSTER_COMMANDS: CommandSpec[] = [
@@ -175,8 +198,12 @@ export const CLUSTER_COMMANDS: CommandSpec[] = [
     run: init,
   },
   { usage: "cluster show", summary: "show the members, and the groups that are moving", flags: FLAGS, run: show },
-  roleCommand("drain", "draining", "move every group off a host, which serves to the end"),
-  roleCommand("remove", "leaving", "take a drained or dead host out of the cluster, once its groups are elsewhere"),
+  roleCommand("drain", "draining", "move every group off a host or a site, which serves to the end"),
+  roleCommand(
+    "remove",
+    "leaving",
+    "take a drained or dead host or site out of the cluster, once its groups are elsewhere",
+  ),
   roleCommand("read-only", "read-only", "send a host no new blobs or groups"),
   roleCommand("activate", "active", "undo drain, remove or read-only"),
 ];

@@ -9,6 +9,11 @@ export interface CommandSpec {
   usage: string;
   summary: string;
   flags: FlagName[];
+  /**
+   * The flags that mean something else here than they do for `serve`, with their help. They count only on the command line, since a
+   * variable or a config file holds the host's own value.
+   */
+  ownFlags?: Partial<Record<FlagName, string>>;
   /** Example shell lines, shown at the end of the command's help. */
   examples?: string;
   /** Runs the command, and returns its exit status. */

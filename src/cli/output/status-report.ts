@@ -9,6 +9,7 @@ import type { GroupStatus, Status } from "../../host/operations/status.ts";
 import { counted, formatBytes, quoted } from "../settings/values.ts";
 import { bucketLines } from "./bucket-report.ts";
 import { table } from "./output.ts";
+import { bySite, placeText, siteCells } from "./site-report.ts";
 
 type Row = [label: string, text: string];
 
@@ -74,18 +75,37 @@ function clockText(offsetMs: number): string {
   return `clock ${durationText(offsetMs)} ${offsetMs > 0 ? "ahead" : "behind"}`;
 }
 
-function memberLines({ members = [] }: Status): string[] {
+function siteLines({ sites = [] }: Status): string[] {
   return table(
-    members.map(({ url, zone, state, mode = "active", groups, release, clock_offset_ms: offsetMs, problem = "" }) => [
-      url,
-      zone && zone !== url ? `in ${zone}` : "",
-      ["self", "up", "unknown"].includes(state) ? state : state.toUpperCase(),
-      mode === "active" ? "" : mode,
-      groups === undefined ? "" : counted(groups, "group"),
-      release ? `release ${release}` : "",
-      clockText(offsetMs ?? 0),
-      problem,
+    sites.map((site) => [
+      ...siteCells(site),
+      site.state === "down" ? "" : `${formatBytes(site.free_bytes)} free of ${formatBytes(site.capacity_bytes)}`,
     ]),
+  );
+}
+
+/** For each member of a site that is down, by its URL, the name of that site. */
+function downSitesOf({ members = [], sites = [] }: Status): Map<string, string> {
+  const down = sites.filter(({ state }) => state === "down");
+  return new Map(members.flatMap(({ url, site }) => down.flatMap(({ name }) => (name === site ? [[url, name]] : []))));
+}
+
+function memberLines(status: Status): string[] {
+  const { members = [] } = status;
+  const down = downSitesOf(status);
+  return table(
+    bySite(members).map(
+      ({ url, site, zone, state, mode = "active", groups, release, clock_offset_ms: offsetMs, problem = "" }) => [
+        url,
+        placeText({ url, site, zone }),
+        ["self", "up", "unknown"].includes(state) ? state : state.toUpperCase(),
+        mode === "active" ? "" : mode,
+        groups === undefined ? "" : counted(groups, "group"),
+        release ? `release ${release}` : "",
+        clockText(offsetMs ?? 0),
+        down.has(url) ? "" : problem,
+      ],
+    ),
   );
 }
 
@@ -100,23 +120,26 @@ function directoryLines({ directory, groups }: Status): string[] {
 }
 
 /** Completes "3 groups: ...". Undefined if the replicas have not been asked. */
-function replicationText({ state, replicas = [], moving }: GroupStatus): string | undefined {
+function replicationText({ state, replicas = [], moving }: GroupStatus, down: Map<string, string>): string | undefined {
   if (!state) return undefined;
   // The host that a group is moving to has no copy to lose yet.
   const holders = replicas.filter((replica) => replica.url !== moving?.to || replica.state === "ok");
   const faults = holders.flatMap(({ url, state: own }) =>
-    own === "ok" || own === "lagging" ? [] : [`${url} ${LOST_COPY[own]}`],
+    own === "ok" || own === "lagging"
+      ? []
+      : [down.has(url) ? `the site ${down.get(url)} is down` : `${url} ${LOST_COPY[own]}`],
   );
   const copies = holders.length - faults.length;
-  const causes = faults.toSorted().join(", ");
+  const causes = [...new Set(faults)].sort().join(", ");
   if (state === "no majority") return `no majority, so requests get 503: ${causes}`;
   if (copies < COPIES.length) return `serving with ${COPIES[copies]} of three copies: ${causes}`;
   if (moving) return "moving to another host, with all three copies in place";
   return state === "ok" ? "all three copies agree" : "three copies, and one is catching up on recent writes";
 }
 
-function replicaLines({ groups }: Status): string[] {
-  const lines = [...Map.groupBy(groups, replicationText)].flatMap(([text, alike]) => {
+function replicaLines(status: Status): string[] {
+  const [{ groups }, down] = [status, downSitesOf(status)];
+  const lines = [...Map.groupBy(groups, (group) => replicationText(group, down))].flatMap(([text, alike]) => {
     if (!text) return [];
     const numbers = alike.slice(0, MOST_NAMED).map(({ group }) => group);
     const isPlain = alike.length === groups.length || alike[0].agree;
@@ -213,6 +236,8 @@ export function statusLines(status: Status): string[] {
     [
       ...totalRows(status),
       ...section("Buckets", isStoppedMember(status) ? [] : bucketLines(status, MOST_NAMED)),
+      ...section("Sites", siteLines(status)),
+      ...section("Can lose", status.can_lose?.text ?? []),
       ...section("Members", memberLines(status)),
       ...section("Directory", directoryLines(status)),
       ...section("Replicas", replicaLines(status)),

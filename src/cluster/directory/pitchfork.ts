@@ -136,7 +136,6 @@ export class Pitchfork {
  */
 function outagesOf(map: ClusterMap, sites: Sites, unwell: readonly number[], holders: Set<number>): Set<string> {
   const { members } = map;
-  const names = new Set(sites.ofMembers.filter((site, member) => site !== "" && members[member].role !== "removed"));
   const isOut = (site: string): boolean => {
     const all = sites.membersOf(site);
     // A host that is on its way out counts only if the whole site is, and one that has been evacuated does not count.
@@ -145,5 +144,5 @@ function outagesOf(map: ClusterMap, sites: Sites, unwell: readonly number[], hol
     const lead = 2 * hosts.filter((at) => unwell.includes(at)).length - hosts.length;
     return lead > 0 || (lead === 0 && hosts.some((at) => members[at].fault?.isSiteWide));
   };
-  return new Set(names.size > 1 ? [...names].filter(isOut) : []);
+  return new Set(sites.listed.length > 1 ? sites.listed.filter(isOut) : []);
 }

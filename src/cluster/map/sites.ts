@@ -19,6 +19,12 @@ export class Sites {
     this.names = [...new Set(this.ofMembers.filter((site, at) => site !== "" && isKept(map.members[at])))].sort();
   }
 
+  /** The sites that still have a member, including those that are being given up. */
+  get listed(): string[] {
+    const { members } = this.#map;
+    return [...new Set(this.ofMembers.filter((site, at) => site !== "" && members[at].role !== "removed"))].sort();
+  }
+
   /** Over how many sites each group should be spread. */
   get perGroup(): number {
     return Math.min(REPLICAS, this.names.length);

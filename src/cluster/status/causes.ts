@@ -8,23 +8,39 @@ import { RefusedError } from "../../../engine/errors.ts";
 import { timeMsOf } from "../../../engine/needle/stamp.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { durationText, type Trouble } from "../../background/trouble.ts";
-import { warmTroublesOf } from "../../health/warm-status.ts";
+import { type WarmVersionStatus, warmTroublesOf } from "../../health/warm-status.ts";
 import { CLOCK_TOLERANCE_MS } from "../membership/cluster-time.ts";
 import { BEHIND_MS } from "../node/missed-writes.ts";
 import { isStalled } from "../node/node.ts";
 import { bestOf, type GroupAgreement } from "./agreement.ts";
 import type { Census } from "./census.ts";
 import type { Observed } from "./observed.ts";
+import { siteCauses } from "./site-causes.ts";
+import { lacksOnePart, type SiteSummary } from "./site-status.ts";
 
 export const BRING_UP = "Bring every member up.";
 
-export function causesOf(member: Observed, census: Census, groups: readonly GroupAgreement[]): Trouble[] {
+export function causesOf(
+  member: Observed,
+  census: Census,
+  groups: readonly GroupAgreement[],
+  sites: readonly SiteSummary[],
+): Trouble[] {
+  const { map, inUse } = member.membership;
+  const down = sites.filter(({ state }) => state === "down");
+  const isInDownSite = (at: number): boolean => down.some(({ name }) => name === map.members[at].site);
+  // A site that is down explains why warm versions lack its part.
+  const isAwaited = down.some(({ leaving }) => !leaving);
+  const { halved = [], weak = [] } = Object.groupBy(weakVersionsIn(member, census), (version) =>
+    isAwaited && lacksOnePart(version) ? "halved" : "weak",
+  );
   return [
     ...groupCauses(member, census, groups),
-    ...member.membership.inUse.flatMap((at) => memberCauses(member, at, census)),
-    ...member.membership.inUse.flatMap((at) => replicaCauses(member, at, census, groups)),
+    ...siteCauses(map, sites, halved.length),
+    ...inUse.flatMap((at) => (isInDownSite(at) ? [] : memberCauses(member, at, census))),
+    ...inUse.flatMap((at) => replicaCauses(member, at, census, groups)),
     ...reportedCauses(member, census),
-    ...warmCauses(member, census),
+    ...warmTroublesOf(member.store, weak),
     ...notices(member, groups),
   ];
 }
@@ -176,15 +192,12 @@ function reportedCauses({ membership }: Observed, { reports }: Census): Trouble[
 }
 
 /** A replica that lags may still know a warm version that has been rewritten, so each group is judged by one that does not. */
-function warmCauses({ store, membership }: Observed, { summaries, reports }: Census): Trouble[] {
+export function weakVersionsIn({ store, membership }: Observed, { summaries, reports }: Census): WarmVersionStatus[] {
   const judges = store.groups.map(({ number }) => {
     const cut = bestOf(membership, number, summaries)?.cut;
     return membership.replicas[number].find((at) => reports[at] && summaries[at]?.get(number)?.cut === cut);
   });
-  const versions = reports.flatMap(
-    (report, at) => report?.weakVersions.filter(({ group }) => judges[group] === at) ?? [],
-  );
-  return warmTroublesOf(store, versions);
+  return reports.flatMap((report, at) => report?.weakVersions.filter(({ group }) => judges[group] === at) ?? []);
 }
 
 function notices({ membership }: Observed, groups: readonly GroupAgreement[]): Trouble[] {

@@ -5,16 +5,19 @@ import { RefusedError, type StoreError } from "../../../engine/errors.ts";
 import type { JobStatus } from "../../background/job-board.ts";
 import type { Trouble } from "../../background/trouble.ts";
 import { type Mode, modeOf } from "../map/cluster-map.ts";
+import { isStalled } from "../node/node.ts";
 import type { Remote } from "../wire/remote.ts";
 import { agreementOf, bestOf, type GroupAgreement } from "./agreement.ts";
-import { causesOf } from "./causes.ts";
+import { causesOf, weakVersionsIn } from "./causes.ts";
 import { type Census, takeCensus } from "./census.ts";
 import type { Observed } from "./observed.ts";
+import { type SiteStatus, siteSummariesOf, type Tolerance, toleranceOf } from "./site-status.ts";
 
 export interface MemberStatus {
   url: string;
   /** Null until the cluster is founded. */
   zone: string | null;
+  site: string | null;
   /** A "stalled" member answers, but its disk does not. "unknown" is from a host that is stopped, and has asked nobody. */
   state: "self" | "up" | "stalled" | "down" | "refused" | "unknown";
   /** The release that the member runs, or null if it has never been heard. */
@@ -48,18 +51,49 @@ export interface ClusterStatus {
   /** Set only if the other members have been asked. In that case `troubles` already includes this host's own. */
   totals?: Totals;
   directory?: DirectoryStatus;
+  /** Set only if the other members have been asked, and sites are in effect. */
+  sites?: SiteStatus[];
+  tolerance?: Tolerance;
 }
 
 export async function clusterStatusOf(member: Observed): Promise<ClusterStatus> {
   const { store, membership } = member;
   const census = await takeCensus(member);
   const groups = store.groups.map(({ number }) => agreementOf(membership, number, census.summaries));
+  const sites = sitesIn(member, census);
   return {
     members: membership.inUse.map((at) => memberStatusOf(member, at, census)),
     groups,
-    troubles: causesOf(member, census, groups),
+    troubles: causesOf(member, census, groups, sites),
     totals: totalsOf(member, census),
+    ...(sites.length > 0 && { sites, tolerance: toleranceIn(member, census) }),
   };
+}
+
+function sitesIn({ membership: { map, inUse }, remotes }: Observed, { failures, reports }: Census): SiteStatus[] {
+  const isDown = (at: number): boolean =>
+    failures[at] !== undefined && !(failures[at] instanceof RefusedError) && remotes[at]?.problem !== undefined;
+  return siteSummariesOf(map, (at) => !isDown(at)).map((site) => {
+    const own = inUse.flatMap((at) => (map.members[at].site === site.name && reports[at]) || []);
+    return {
+      ...site,
+      capacity_bytes: own.reduce((sum, report) => sum + report.capacityBytes, 0),
+      free_bytes: own.reduce((sum, report) => sum + report.freeBytes, 0),
+    };
+  });
+}
+
+function toleranceIn(member: Observed, census: Census): Tolerance | undefined {
+  const { summaries, reports } = census;
+  const isReliable = (group: number, at: number): boolean => {
+    const [summary, report] = [summaries[at]?.get(group), reports[at]];
+    if (!summary?.isFilled || summary.isDamaged || summary.refusesWrites || isStalled(member, at)) return false;
+    return report !== undefined && !report.keyless?.includes(group);
+  };
+  const spares = reports.flatMap((report) => (report?.warmHostsPerSite === undefined ? [] : [report.warmHostsPerSite]));
+  const exposed = weakVersionsIn(member, census).filter((version) => !version.outlives_site).length;
+  const hostsPerSite = spares.length === 0 || spares.includes(null) ? null : Math.min(...(spares as number[]));
+  return toleranceOf(member.membership.map, isReliable, { exposed, hostsPerSite });
 }
 
 /** What a host that is stopped knows of the members. */
@@ -72,6 +106,7 @@ export function strangerStatusOf(url: string, remote: Remote | undefined): Membe
   return {
     url,
     zone: null,
+    site: null,
     release: null,
     format: null,
     clock_offset_ms: null,
@@ -95,6 +130,7 @@ function memberStatusOf({ membership, remotes, time }: Observed, at: number, cen
   return {
     url: entry.url,
     zone: entry.zone,
+    site: entry.site ?? null,
     release: membership.releases.of(at)?.name ?? null,
     format: membership.releases.of(at) ? (membership.releases.of(at)?.format ?? 1) : null,
     clock_offset_ms: time.offsetMsOf(remote && at) ?? null,

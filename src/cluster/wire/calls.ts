@@ -223,6 +223,13 @@ export interface MemberReport extends HostReport {
   unheard: number[];
   /** The members that leave the reporting host's writes unanswered for seconds. */
   slow: number[];
+  /**
+   * The least `Tolerance.warm_hosts_per_site` among the warm versions of the reporting host's groups. Null if one of them does not span
+   * sites, and absent if there are none.
+   */
+  warmHostsPerSite?: number | null;
+  /** The groups for which the reporting host lacks the keys of a warm version. */
+  keyless?: number[];
 }
 
 /** The groups in which a member has missed writes, as listed by one run of a host (`life`) at `atMs` on its monotonic clock. */

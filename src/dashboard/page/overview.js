@@ -1,4 +1,4 @@
-/** The overview's figures, disks, warm versions and members. */
+/** The overview's figures, disks, warm versions, sites and members. */
 
 /** @import { LiveStatus } from "./api.js" */
 import { bar, byId, bytesText, countText, durationText, make } from "./dom.js";
@@ -13,6 +13,7 @@ const TONES = {
   up: "ok",
   full: "warn",
   stalled: "warn",
+  "partly up": "warn",
   refusing: "warn",
   unused: "idle",
   "read-only": "warn",
@@ -51,22 +52,55 @@ export function showOverview(status) {
     }),
   );
   showWarmVersions(status);
+  showSites(status);
   byId("members").replaceChildren(
     members.length > 0 ? make("h2", "Members", make("span.legend", directoryText(status))) : "",
-    ...members.map(
-      ({ url, zone, state, mode = "active", groups = 0, release, clock_offset_ms: offsetMs, problem = "" }) =>
-        Object.assign(
-          make(
-            "div.row",
-            make("b", url),
-            make("span.muted", [zone !== url && zone, countText(groups, "group"), release].filter(Boolean).join(" · ")),
-            clockPill(offsetMs ?? 0),
-            mode !== "active" && pill(mode),
-            pill(state),
+    ...members
+      .toSorted((a, b) => (a.site ?? "").localeCompare(b.site ?? ""))
+      .map(
+        ({ url, site, zone, state, mode = "active", groups = 0, release, clock_offset_ms: offsetMs, problem = "" }) =>
+          Object.assign(
+            make(
+              "div.row",
+              make("b", url),
+              make(
+                "span.muted",
+                [site, zone !== url && zone, countText(groups, "group"), release].filter(Boolean).join(" · "),
+              ),
+              clockPill(offsetMs ?? 0),
+              mode !== "active" && pill(mode),
+              pill(state),
+            ),
+            { title: problem },
           ),
-          { title: problem },
-        ),
+      ),
+  );
+}
+
+/** @param {LiveStatus} status */
+function showSites({ sites = [], can_lose: tolerance }) {
+  const [first, ...details] = tolerance?.text ?? [];
+  byId("sites").hidden = sites.length === 0;
+  byId("sites").replaceChildren(
+    make("h2", "Sites"),
+    ...sites.map(
+      ({ name, state, leaving, hosts, hosts_up: up, groups, free_bytes: free, capacity_bytes: capacity }) => {
+        const facts = [
+          `${up} of ${countText(hosts, "host")} up`,
+          countText(groups, "group"),
+          up > 0 && `${bytesText(free)} free of ${bytesText(capacity)}`,
+        ];
+        return make(
+          "div.row",
+          make("b", name),
+          make("span.muted", facts.filter(Boolean).join(" · ")),
+          leaving && pill("leaving"),
+          pill(state),
+        );
+      },
     ),
+    first ? make("p", make("b", "Can lose "), `${first}.`) : "",
+    ...details.map((line) => make("p.muted", `${line[0].toUpperCase()}${line.slice(1)}.`)),
   );
 }
 
@@ -75,22 +109,22 @@ function showWarmVersions({ warm_versions: versions, failure_domain: domain }) {
   const weakestFirst = versions.toSorted(
     (a, b) => a.spare_failures - b.spare_failures || a.spare_shards - b.spare_shards,
   );
-  const alike = Map.groupBy(
-    weakestFirst,
-    ({ code, shards, spare_failures: failures, outlives_zone: outlivesZone }) =>
-      `${code} ${shards} ${failures} ${outlivesZone}`,
+  const alike = Map.groupBy(weakestFirst, (own) =>
+    [own.code, own.shards, own.spare_failures, own.outlives_zone, own.outlives_site, own.spans_sites].join(),
   );
   byId("warm").replaceChildren(
     versions.length > 0 ? make("h2", "Warm versions") : "",
     ...Array.from(alike.values(), (own) => {
       const [{ code, shards, spare_failures: failures, outlives_zone: outlivesZone }] = own;
+      const [{ outlives_site: outlivesSite, spans_sites: spansSites }] = own;
       const margin = failures < 0 ? "too few shards" : `can lose ${countText(failures, `more ${domain}`)}`;
       const row = make(
         "div.row",
         make("b", countText(own.length, "version")),
-        make("span.muted", `${code} · ${countText(shards, "valid shard")}`),
+        make("span.muted", `${code}${spansSites ? " in each of 3 sites" : ""} · ${countText(shards, "valid shard")}`),
         make(`span.pill.${failures > 0 ? "ok" : "bad"}`, margin),
-        outlivesZone === false && make("span.pill.warn", "cannot lose a zone"),
+        (outlivesSite === false || outlivesZone === false) &&
+          make("span.pill.warn", `cannot lose a ${outlivesSite === false ? "site" : "zone"}`),
       );
       return Object.assign(row, { title: `Groups ${[...new Set(own.map(({ group }) => group))].join(", ")}` });
     }),

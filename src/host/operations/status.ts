@@ -13,6 +13,7 @@ import { type Health, healthOf, type Trouble } from "../../background/trouble.ts
 import { OWN_RELEASE } from "../../cluster/map/release.ts";
 import type { GroupAgreement } from "../../cluster/status/agreement.ts";
 import type { ClusterStatus, DirectoryStatus, MemberStatus, Totals } from "../../cluster/status/cluster-status.ts";
+import type { SiteStatus, Tolerance } from "../../cluster/status/site-status.ts";
 import type { MigrationStatus } from "../../fallback/migration.ts";
 import type { HostReport } from "../../health/host-report.ts";
 import { type WarmStatus, warmTroublesOf } from "../../health/warm-status.ts";
@@ -87,6 +88,10 @@ export interface Status extends WarmStatus, BucketsStatus {
   migrations: MigrationStatus[];
   /** The cluster's members. Absent on a standalone host. */
   members?: MemberStatus[];
+  /** The cluster's sites, if it has any. */
+  sites?: SiteStatus[];
+  /** What the whole cluster can still lose. Set only with two or more sites. */
+  can_lose?: Tolerance;
   /** The state of the directory. Set only with etcd. */
   directory?: DirectoryStatus;
   groups: GroupStatus[];
@@ -162,6 +167,8 @@ export function statusOf(store: StoreParts, { cluster, warm, report, migrations,
     jobs: report.jobs,
     migrations,
     members: cluster?.members,
+    sites: cluster?.sites,
+    can_lose: cluster?.tolerance,
     directory: cluster?.directory,
     groups: store.groups.map((group) => ({ ...groupStatusOf(store, group), ...cluster?.groups[group.number] })),
   };

@@ -61,14 +61,16 @@ export class Faults {
     if (!directory) return;
     await cluster.until(() => slots.every(({ url }) => cluster.roleOf(url)), "etcd to know every host");
     const active = directory.map.members.filter(({ role }) => role === "active");
-    const isShort = new Set(active.map(({ zone }) => zone)).size < 3;
+    const isShort = new Set(active.map(({ zone }) => zone)).size < 3 || this.wide?.sites?.areTooFew;
     for (const { index, url } of slots)
       if (isShort || cluster.roleOf(url) === "read-only") cluster.setRole(index, "active");
   }
 
   changeRole(index, role) {
+    const { cluster, wide } = this;
+    if (!cluster.directory.map || wide?.sites?.allows(cluster.slots[index], role) === false) return;
     try {
-      if (this.cluster.directory.map) this.cluster.setRole(index, role);
+      cluster.setRole(index, role);
     } catch (error) {
       if (!(error instanceof StoreError)) throw error;
     }
@@ -145,7 +147,7 @@ export class Faults {
       disk.paths().filter((each) => /groups\/\d+\/[0-9a-f]{8}\/|\.(shard|keys)$/.test(each) || sizes.has(each)),
     );
     if (!path || slot.life !== life) return;
-    this.cluster.note(slot.index, `rots in ${path}`);
+    this.cluster.harm(slot.index, `rots in ${path}`);
     if (!sizes.has(path) && this.random.chance(0.2)) disk.erase(path);
     else disk.flip(path, this.random.below(sizes.get(path) ?? disk.contents(path).length));
   }
@@ -163,7 +165,7 @@ export class Faults {
     const slot = cluster.slots[index];
     const erase = (name) => slot.dataDirs.map((dir) => slot.disk.erase(`${dir}/${name}`));
     cluster.crash(index);
-    cluster.note(index, "loses files");
+    cluster[index === this.simulation.victim ? "harm" : "note"](index, "loses files");
     if (index !== this.simulation.victim)
       return random.chance(0.5) ? erase("hash/index") : this.#rotJournals(slot.disk);
     if (this.#backup && random.chance(0.5)) {

@@ -14,8 +14,10 @@ export class Healing {
   /** With no command, the cluster must become healthy. After a last merge, its replicas must be identical. */
   async run() {
     const { cluster, plan } = this;
+    if (plan.sites?.areGained && cluster.warm) await this.#until("merge --force", () => this.#recode());
     await this.#untilHealthy();
     await this.clients.finish();
+    await this.simulation.keys?.finish();
     await this.#until("the damage to heal", async () => {
       const reports = await Promise.all(this.#members.map(({ host }) => host.verify()));
       return reports.find(({ ok }) => !ok);
@@ -51,6 +53,14 @@ export class Healing {
       if (time.nowMs > endMs) throw new Error(`Gave up waiting for ${what}: ${JSON.stringify(found)}`);
       await time.sleep(pauseMs);
     }
+  }
+
+  /** A cluster that has gained sites needs this one command, once its groups have moved. */
+  async #recode() {
+    const { host } = this.#members[0];
+    if (!this.simulation.sites.bindsHost(host)) return "the sites are not in effect";
+    const answer = await this.simulation.attempt(host.merge({ force: true }));
+    return answer?.ok ? this.simulation.versions.all().find(({ spansSites }) => !spansSites) : (answer ?? "a refusal");
   }
 
   #untilHealthy() {
@@ -121,6 +131,8 @@ export class Healing {
     const shards = this.#members.flatMap(({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")));
     if (shards.length !== [...versions.values()].reduce((sum, version) => sum + shardCountOf(version), 0))
       return shards;
+    const misplaced = this.simulation.sites?.findDisorder();
+    if (misplaced) return misplaced;
     const keyFiles = cluster.slots.map(({ disk }) => keyFilesOn(disk));
     const keys = new Map(names.map((name) => [name, keyFiles.filter((own) => secretsOf(own, name).length > 0).length]));
     this.counts.warm = [...keys.values()].filter(Boolean).length;
@@ -128,6 +140,6 @@ export class Healing {
   }
 }
 
-function shardCountOf({ code }) {
-  return code.split("+").reduce((sum, count) => sum + Number(count), 0);
+function shardCountOf({ code, spans_sites: spansSites }) {
+  return (spansSites ? 3 : 1) * code.split("+").reduce((sum, count) => sum + Number(count), 0);
 }

@@ -14,7 +14,10 @@ const FEATURES = [
   "amnesia",
   "addresses",
   "revisions",
+  "keys",
 ];
+
+const CODES_BY_HOSTS_PER_SITE = { 1: ["1+1", "2+1"], 2: ["1+1", "2+2"], 3: ["2+1"] };
 
 /** With `changes`, the cluster has a directory, and hosts come, go, and are marked. With `cools`, blobs turn warm within seconds. */
 export const STORMS = {
@@ -23,11 +26,13 @@ export const STORMS = {
   cools: { cools: true },
   "cools-changes": { cools: true, changes: true },
   wide: { isWide: true },
+  sites: { isWide: true, hasSites: true },
 };
 
-export function planOf(random, { isWide = false, changes = false, cools = false }) {
+export function planOf(random, { isWide = false, hasSites = false, changes = false, cools = false }) {
   const has = Object.fromEntries(FEATURES.map((feature) => [feature, isWide && random.chance(0.5)]));
-  if (isWide) [changes, cools] = [random.chance(0.6), random.chance(0.6)];
+  has.sites = hasSites || (isWide && random.chance(0.25));
+  if (isWide) [changes, cools] = [random.chance(0.6), random.chance(hasSites ? 0.9 : 0.6)];
   const options = {
     size: random.pick([3, 3, 3, 4, 5]),
     groups: random.pick([1, 2, 3]),
@@ -69,9 +74,26 @@ export function planOf(random, { isWide = false, changes = false, cools = false 
     // The storm then upgrades the cluster, sooner or later.
     options.format = random.pick([1, 2, 2, 2]);
     options.compresses = true;
-    has.zones &&= options.size > 3;
+    has.zones &&= options.size > 3 && !has.sites;
     if (has.zones) options.zoneOf = (index) => `zone-${index % 3}`;
     if (has.disks) options.disksOf = () => random.pick([1, 2, 2, 3]);
   }
-  return { options, has, isWide };
+  return { options, has, isWide, sites: has.sites ? planSites(random, options) : undefined };
+}
+
+/** Fits the options to a cluster with sites. The hosts take the sites' `names` in turn. With `areGained`, they start without them. */
+function planSites(random, options) {
+  const hasDirectory = options.founders !== undefined;
+  const names = hasDirectory && random.chance(0.4) ? ["a", "b", "c", "d"] : ["a", "b", "c"];
+  const areGained = hasDirectory && random.chance(0.3);
+  const hostsPerSite = random.pick(names.length > 3 ? [1, 1, 2] : [1, 1, 1, 2, 2, 2, 2, 3]);
+  options.size = names.length * hostsPerSite;
+  if (hasDirectory) options.founders = random.pick([3, options.size]);
+  if (!areGained) options.siteOf = (index) => names[index % names.length];
+  if (options.warm) {
+    const [data, parity] = random.pick(CODES_BY_HOSTS_PER_SITE[hostsPerSite]).split("+").map(Number);
+    options.warm.code = { data, parity };
+    options.format = 2;
+  }
+  return { names, areGained };
 }

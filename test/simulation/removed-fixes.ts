@@ -4,7 +4,34 @@
  */
 const KEY_KEEPER = "recovery/warm/key-keeper.ts";
 
+/** These are searched for with the storm `sites`. */
+export const SITE_FIXES = {
+  "cooling-ignores-sites": [
+    ["engine/warm/cooling/spots.ts", "open.filter(({ holder }) => home === undefined || holder.site === home)", "open"],
+    ["engine/warm/cooling/cool.ts", "warm.map.sites.length > 1 &&", "false &&"],
+  ],
+  "copy-dropped-before-its-part-is-whole": [
+    [
+      "recovery/warm/repair-shards.ts",
+      "let fetchedBytes = 0;",
+      `let fetchedBytes = 0;
+      await settleAll(plan.spare.map((copy) => copy.holder.host.drop(fileOf(copy), copy.tag)));`,
+    ],
+  ],
+  "down-site-replaced": [
+    [
+      "recovery/warm/plan-shards.ts",
+      "homesOf(version, copies, map.sites, map.sitesWithAbsent)",
+      "homesOf(version, copies, map.sites.filter((site) => !map.sitesWithAbsent.includes(site)))",
+    ],
+  ],
+  "rules-stay-old-after-a-trouble": [
+    ["src/access/rules/rule-book.ts", "!this.#isFailing || nowMs - this.#heardMs <= ASK_EVERY_MS", "true"],
+  ],
+};
+
 export const REMOVED_FIXES = {
+  ...SITE_FIXES,
   "lifecycle-by-one-clock": [["src/blobs/lifecycle.ts", "blobs.time.reachedMs()", "blobs.clock.nowMs()"]],
   "ttl-by-one-clock": [["engine/merge/merge.ts", "nowMs = store.time.reachedMs()", "nowMs = store.clock.nowMs()"]],
   "upload-aborted-by-one-clock": [

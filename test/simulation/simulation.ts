@@ -5,7 +5,10 @@ import { SimulatedCluster } from "../support/simulated-cluster.ts";
 import { Clients } from "./clients.ts";
 import { Faults } from "./faults.ts";
 import { Healing } from "./healing.ts";
+import { KeyClient } from "./key-client.ts";
 import { planOf, STORMS } from "./plan.ts";
+import { VersionsInUse } from "./shard-files.ts";
+import { SiteWatch } from "./site-watch.ts";
 import { duplicateOf, withStandIns } from "./stand-ins.ts";
 import { VerdictWatch, watchInstalls, watchShards } from "./watches.ts";
 
@@ -27,7 +30,7 @@ export function simulate(seed, storm, { encodesMessages = false, onStart } = {})
 }
 
 class Simulation {
-  counts = { writes: 0, reads: 0, uploads: 0, revisions: 0, faults: 0, healthy: 0, upperRuns: 0 };
+  counts = { writes: 0, reads: 0, uploads: 0, revisions: 0, keys: 0, faults: 0, healthy: 0, upperRuns: 0 };
   /** The ids of those that some host has installed. */
   warmVersions = new Set();
   isStormy = true;
@@ -40,18 +43,25 @@ class Simulation {
     Object.assign(this, { cluster, seed, random, plan, time: cluster.time });
     // Losing data on two hosts is outside the promise, so one host has all such faults.
     this.victim = random.below(cluster.slots.length);
+    this.versions = new VersionsInUse(cluster);
+    this.sites = plan.sites && new SiteWatch(this);
     this.clients = new Clients(this);
+    this.keys = plan.has.keys ? new KeyClient(this) : undefined;
     this.faults = new Faults(this);
     this.verdicts = new VerdictWatch(this);
   }
 
   async run() {
     const { cluster, random, time } = this;
-    cluster.onStart = (slot) => watchInstalls(this, slot, slot.host);
+    cluster.onStart = (slot) => {
+      watchInstalls(this, slot, slot.host);
+      this.keys?.watch(slot.host);
+    };
     for (const slot of cluster.slots) if (slot.host) cluster.onStart(slot);
     await this.clients.prepare();
     const loops = [this.faults.run(), ...[0, 1, 2].map(() => this.clients.run())];
     const watching = this.verdicts.run();
+    if (this.keys) loops.push(this.keys.run());
     if (cluster.warm) loops.push(watchShards(this));
     const weather = (...shares) => (this.plan.isWide && random.chance(0.5) ? 0 : random.pick(shares));
     cluster.weather = { loss: weather(0, 0.002, 0.02), lateness: weather(0, 0.002, 0.02), repeats: weather(0, 0.05) };
@@ -64,6 +74,12 @@ class Simulation {
     if (!this.failure) await new Healing(this).run();
     if (this.failure) throw this.failure;
     return this.counts;
+  }
+
+  /** Whether the host may lose all its data: the victim may, and so may its whole site once that is promised. */
+  mayLose(slot, { isPromised } = this.sites ?? {}) {
+    const victim = this.cluster.slots[this.victim];
+    return slot === victim || (isPromised === true && this.sites.siteOf(slot) === this.sites.siteOf(victim));
   }
 
   fail(error) {

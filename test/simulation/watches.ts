@@ -3,6 +3,7 @@ import { StoreError } from "../../engine/errors.ts";
 import { etagOf } from "../../src/blobs/service/blob-service.ts";
 import { blobName } from "../support/memory-host.ts";
 import { Random } from "../support/random.ts";
+import { areEnough, shardsOfVersion, shardsOn } from "./shard-files.ts";
 
 /** A write's third copy may be on its way for this long, and a verdict may lag this far behind a sick disk or a wrong clock. */
 const THIRD_COPY_MS = 10_500;
@@ -35,9 +36,11 @@ export class VerdictWatch {
     const askedMs = time.nowMs;
     this.#ticks.push([askedMs, history.now()]);
     const before = cluster.slots.map((slot) => ({ ...slot }));
+    const checkSites = this.simulation.sites?.beforeVerdict(host, index);
     const status = await host.status();
     if (status.health !== "healthy" || cluster.slots[index].life !== life) return status;
     this.simulation.counts.healthy++;
+    checkSites?.(status);
 
     const unchanged = before.filter((slot) => cluster.slots[slot.index].life === slot.life);
     for (const slot of unchanged.filter(({ url }) => status.members.some((member) => member.url === url))) {
@@ -88,31 +91,15 @@ export class VerdictWatch {
   }
 }
 
-/** The victim may lose its disk at any moment, and a removed host may be taken away, so the others must always have enough shards of each warm version in use. */
+/** The victim, or its site, may be emptied at any moment, and a removed host may be taken away, so the others must always have enough shards of each warm version in use. */
 export async function watchShards(simulation) {
-  const { slots, shape, time } = simulation.cluster;
-  // For each group, the highest cut that two hosts have had. An older version is out of use, even while only its holders run.
-  const settled = [];
-  for (; simulation.isStormy; await time.sleep(250)) {
-    const paths = slots.flatMap(({ disk, index, url, dataDirs }) =>
-      index === simulation.victim || simulation.cluster.isGivenUp(url)
-        ? []
-        : dataDirs.flatMap((dir) => disk.paths(`${dir}/warm`)),
-    );
-    for (let group = 0; group < shape.groups; group++) {
-      const stores = slots.flatMap(({ host }) => (host && !host.store.isDown(group) ? host.store : []));
-      const cuts = stores.map((store) => store.stateOf(group).cut);
-      const newest = stores.filter((_, at) => [...cuts, settled[group] ?? ""].every((cut) => cut <= cuts[at]));
-      if (newest.length > 1) settled[group] = newest[0].stateOf(group).cut;
-      for (const { id, data } of newest.length > 1 ? newest[0].warm.versionsOf(group) : []) {
-        const left = new Set(
-          paths.flatMap((path) =>
-            path.includes(`/${group}/${id}.`) && path.endsWith(".shard") ? path.slice(path.lastIndexOf("/")) : [],
-          ),
-        );
-        if (left.size < data) simulation.fail(new Error(`Warm version ${id} would not survive the victim's loss.`));
-      }
-    }
+  const { cluster, versions } = simulation;
+  for (; simulation.isStormy; await cluster.time.sleep(250)) {
+    const left = cluster.slots
+      .filter((slot) => !simulation.mayLose(slot) && !cluster.isGivenUp(slot.url))
+      .flatMap(shardsOn);
+    const weak = versions.all().find((version) => !areEnough(version, shardsOfVersion(left, version)));
+    if (weak) simulation.fail(new Error(`Warm version ${weak.id} would not survive the victim's loss.`));
   }
 }
 
@@ -148,10 +135,11 @@ export function watchInstalls(simulation, { index }, host) {
 /** The replicated copies have just gone, so no shard of a new warm version may lie on a host that the operator may take away. */
 function checkNewShards(simulation, versions) {
   const { cluster, warmVersions } = simulation;
-  for (const { group, id } of versions.filter((version) => !warmVersions.has(version.id))) {
+  for (const version of versions.filter(({ id }) => !warmVersions.has(id))) {
+    const { id } = version;
     warmVersions.add(id);
-    const hasShard = ({ disk }) =>
-      disk.paths().some((path) => path.includes(`/${group}/${id}.`) && path.endsWith(".shard"));
+    simulation.sites?.checkNew(version);
+    const hasShard = (slot) => shardsOfVersion(shardsOn(slot), version).length > 0;
     const gone = cluster.slots.find((slot) => cluster.roleOf(slot.url) === "removed" && hasShard(slot));
     if (gone) simulation.fail(new Error(`Warm version ${id} counts on host ${gone.index}, which has been removed.`));
   }

@@ -1,6 +1,7 @@
 /** The faults that only a wide storm has, and the operator who replaces disks and takes removed hosts away. */
 import { decodeMessage } from "../../src/cluster/wire/message.ts";
 import { diskError } from "../support/crashable-disk.ts";
+import { SiteFaults } from "./site-faults.ts";
 
 const YEAR_MS = 365 * 24 * 3600_000;
 const MOST_DISKS = 3;
@@ -18,6 +19,7 @@ export class WideFaults {
     Object.assign(this, { faults, simulation, cluster, random, plan, time });
     // A majority of wrong clocks is the cluster's time, so one host has all the leaps.
     this.dreamer = random.pick(cluster.slots);
+    this.sites = plan.sites && new SiteFaults(this);
   }
 
   get hasChores() {
@@ -47,12 +49,14 @@ export class WideFaults {
       has.removals && directory && (() => this.#removeDuringCooling()),
       has.amnesia && directory && (() => this.#loseDirectory()),
       has.addresses && (() => this.#readdress()),
+      ...(this.sites?.list() ?? []),
     ].filter(Boolean);
   }
 
   /** A host that the cluster has called removed is emptied within seconds, and a lost disk is forgotten as soon as its host runs. */
   operate() {
     const { cluster, simulation } = this;
+    this.sites?.operate();
     for (const slot of this.plan.has.removals ? cluster.slots : []) {
       const isRemoved = cluster.roleOf(slot.url) === "removed";
       const wipe = () => simulation.isStormy && cluster.isGivenUp(slot.url) && cluster.wipe(slot.index);
@@ -71,6 +75,7 @@ export class WideFaults {
   }
 
   stop() {
+    this.sites?.stop();
     for (const cure of this.#cures.values()) cure();
     for (const slot of this.cluster.slots) slot.isHeldDown = false;
   }
@@ -120,16 +125,16 @@ export class WideFaults {
     const slot = this.cluster.slots[this.simulation.victim];
     const dir = this.random.pick(slot.dataDirs);
     this.cluster.crash(slot.index);
-    this.cluster.note(slot.index, `loses ${dir}`);
+    this.cluster.harm(slot.index, `loses ${dir}`);
     slot.disk.erase(dir);
   }
 
   #crashZone(zone) {
-    for (const slot of this.cluster.slots) if (slot.zone === zone) this.#holdDown(slot, this.random.pick([0, 3000]));
+    for (const slot of this.cluster.slots) if (slot.zone === zone) this.holdDown(slot, this.random.pick([0, 3000]));
   }
 
-  #holdDown(slot, durationMs) {
-    this.cluster.crash(slot.index);
+  holdDown(slot, durationMs, how) {
+    this.cluster.crash(slot.index, how);
     slot.isHeldDown = true;
     this.time.after(durationMs, () => Object.assign(slot, { isHeldDown: false }));
   }
@@ -182,7 +187,7 @@ export class WideFaults {
       cluster.crash(first.index);
       this.faults.changeRole(this.faults.anyHost(), random.pick(["read-only", "draining"]));
       await this.time.sleep(random.pick([100, 1500]));
-      for (const slot of cluster.slots) this.#holdDown(slot, slot === first ? 0 : 3000);
+      for (const slot of cluster.slots) this.holdDown(slot, slot === first ? 0 : 3000);
       first.capacityBytes *= 2;
     }
     cluster.note(first.index, "sees etcd lose its data");
@@ -193,9 +198,12 @@ export class WideFaults {
   #readdress() {
     const { cluster, random } = this;
     const mayMove = ({ index, host, url }) =>
-      index !== this.simulation.victim && host?.topology.holdersOf(0) && (cluster.roleOf(url) ?? "active") === "active";
+      !this.simulation.mayLose(cluster.slots[index], { isPromised: this.sites !== undefined }) &&
+      host?.topology.holdersOf(0) &&
+      (cluster.roleOf(url) ?? "active") === "active";
     for (const slot of cluster.slots.filter((each) => mayMove(each) && random.chance(0.4))) {
       cluster.crash(slot.index);
+      slot.formerUrls = [...(slot.formerUrls ?? []), slot.url];
       slot.url = `http://moved-${++this.#addresses}`;
       cluster.note(slot.index, `moves to ${slot.url}`);
     }

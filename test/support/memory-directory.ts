@@ -8,6 +8,8 @@ export class MemoryDirectory {
   map;
   /** The members whose removal the operator has seen. An old map that is put back may call others removed that have since rejoined. */
   seenRemoved = new Set();
+  /** Sees each map that is stored. */
+  onPut;
   #revision = 0;
   #leases = new Map();
   #pitchfork;
@@ -29,6 +31,7 @@ export class MemoryDirectory {
     }
     this.map = structuredClone(map);
     this.#revision++;
+    if (map) this.onPut?.(this.map);
     for (const wake of this.#watchers.splice(0)) wake();
   }
 

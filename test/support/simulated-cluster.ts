@@ -28,6 +28,12 @@ export class SimulatedCluster {
   tap;
   /** Sees each slot whose host is about to serve. */
   onStart;
+  /** Sees each slot whose files are about to be damaged or destroyed. */
+  onHarm;
+  /** Sees each call to a disk that is about to be carried out, as (slot, name, path). */
+  onDiskCall;
+  /** How much longer a message takes from one site to another. */
+  farMs = 0;
   /** Copies a message that is to come twice. */
   duplicateOf = (bytes) => Buffer.from(bytes);
   #lives = 0;
@@ -114,6 +120,7 @@ export class SimulatedCluster {
     this.note(index, "starts");
     slot.disk.intercept = (name, path, detail) =>
       slot.ailment?.intercept?.(name, path, detail) ||
+      void this.onDiskCall?.(slot, name, path) ||
       (name.startsWith("sync") ? clock.sleep(this.random.pick([0, 1, 1, 10])) : undefined);
     const shape = { ...this.shape, storeId: this.random.hex(32), ...options.shape };
     const store = await Store.open(
@@ -163,6 +170,12 @@ export class SimulatedCluster {
     this.slots[index].logged.push({ message: `(${what})`, atMs: this.time.nowMs });
   }
 
+  /** The same, for what is about to be done to its files. */
+  harm(index, what) {
+    this.note(index, what);
+    this.onHarm?.(this.slots[index]);
+  }
+
   async stop(index) {
     const { host } = this.slots[index];
     this.slots[index].host = undefined;
@@ -173,6 +186,7 @@ export class SimulatedCluster {
     const slot = this.slots[index];
     this.note(index, cutsPower ? "loses its power" : "is killed");
     slot.host = undefined;
+    if (slot.life) slot.stoppedMs = this.time.nowMs;
     slot.life = undefined;
     if (cutsPower) slot.disk.cutPower();
     else slot.disk.kill();
@@ -180,7 +194,7 @@ export class SimulatedCluster {
 
   wipe(index) {
     this.crash(index);
-    this.note(index, "is emptied");
+    this.harm(index, "is emptied");
     this.slots[index].disk = new CrashableDisk(this.random.below(1e9));
   }
 
@@ -243,7 +257,8 @@ export class SimulatedCluster {
   #carry(from, to, deliver) {
     const { loss, lateness } = this.weather;
     if (this.blocked.has(`${from.index} ${to.index}`) || this.random.chance(loss)) return;
-    this.time.after(this.random.chance(lateness) ? this.random.below(8000) : this.random.below(4), deliver);
+    const delayMs = this.random.chance(lateness) ? this.random.below(8000) : this.random.below(4);
+    this.time.after(delayMs + (from.site === to.site ? 0 : this.farMs), deliver);
   }
 
   #send(from, life, url, bytes, signal) {

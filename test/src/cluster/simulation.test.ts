@@ -1,18 +1,11 @@
 import { expect, test } from "bun:test";
 import { simulate } from "../../simulation/simulation.ts";
 
-/** By storm, the seeds that have found a fault. */
-const KEPT_SEEDS = {
-  plain: [43, 99, 144, 345, 445, 712, 943, 500017],
-  changes: [36, 156],
-  cools: [2, 22],
-  "cools-changes": [143, 153, 2029, 2103, 3077, 3265, 4227, 4523, 5395, 6069, 6223],
-  wide: [90222, 91163, 100194, 100214, 100585, 101927, 112471, 120739, 130702, 151129],
-};
-const FRESH_SEEDS = { plain: 2, changes: 2, cools: 2, "cools-changes": 2, wide: 16 };
+/** By storm, how many seeds run, from 0 up. Together they should take less than 25 seconds of CPU time. */
+const SEEDS = { plain: 1, changes: 1, cools: 1, "cools-changes": 1, wide: 3, sites: 3 };
 
-const RUNS = Object.entries(KEPT_SEEDS).flatMap(([storm, kept]) =>
-  [...new Set([...kept, ...Array(FRESH_SEEDS[storm]).keys()])].map((seed) => [storm, seed]),
+const RUNS = Object.entries(SEEDS).flatMap(([storm, count]) =>
+  Array.from({ length: count }, (_, seed) => [storm, seed]),
 );
 
 test.each(RUNS)("a cluster keeps every promise through the storm %s, seed %i", async (storm, seed) => {

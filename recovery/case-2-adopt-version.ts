@@ -7,6 +7,7 @@
 
 import { dirname } from "node:path";
 import { mapBounded } from "../engine/concurrency/settle.ts";
+import { Turns } from "../engine/concurrency/turns.ts";
 import { ensureDirectory, writeSynced } from "../engine/disk/whole-file.ts";
 import { DamageError, keepDamage, keepFailure, StoreError } from "../engine/errors.ts";
 import { ATTRIBUTES, chunkName, incomingDir, NEEDLE_LIST, parseChunkName, runFileNames } from "../engine/file-names.ts";
@@ -33,6 +34,11 @@ import type { Transfer } from "./peers/peer.ts";
 import { fetchKeys } from "./warm/fetch-keys.ts";
 
 const PARALLEL_FILES = 6;
+/** From another site, a small file takes a round trip and hardly any bytes. */
+const [SMALL_FILES_IF_FAR, SMALL_FILE_BYTES] = [16, 256 * 1024];
+/** Each has a Worker. More adoptions than this run at once only if they wait for other sites. */
+const PREFILLS_AT_ONCE = 8;
+const prefillTurns = new WeakMap<Store, Turns>();
 
 /**
  * For each group, the files in `incoming/` that this process has completed and synced. Fetching a large run may take longer than the
@@ -134,10 +140,16 @@ class Adoption {
       if (names.some((name) => present.includes(name))) await this.#removeFilesOf([run]);
       await this.#complete(run.prefix + NEEDLE_LIST);
       names = names.filter((name) => name !== run.prefix + NEEDLE_LIST);
-      prefilled = await store.upkeep.runFor([group.number], () => this.#prefill(run, keptRuns));
+      prefilled = await prefillTurns
+        .getOrInsert(store, new Turns(PREFILLS_AT_ONCE))
+        .run(1, () => store.upkeep.runFor([group.number], () => this.#prefill(run, keptRuns)));
     }
-    const width = this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES;
-    await mapBounded(names, width, (name) => this.#complete(name, prefilled.get(name)));
+    const complete = (name: string): Promise<void> => this.#complete(name, prefilled.get(name));
+    const isSmall = (name: string): boolean => this.#attributes.files[name].sizeBytes <= SMALL_FILE_BYTES;
+    const small = this.#version.holders[0].isFar ? names.filter(isSmall) : [];
+    await mapBounded(small, SMALL_FILES_IF_FAR, complete);
+    const large = names.filter((name) => !small.includes(name));
+    await mapBounded(large, this.#transfer.control.bytesPerSecond ? 1 : PARALLEL_FILES, complete);
   }
 
   async #removeFilesOf(runs: readonly RunPlace[]): Promise<void> {

@@ -29,3 +29,9 @@ export async function mapBounded<T, R>(
   await settleAll(Array.from({ length: Math.min(width, items.length) }, work));
   return results;
 }
+
+/** For a read that is started ahead of its use. Its failure is thrown when it is awaited, and is ignored if it never is. */
+export function awaitedLater<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(() => {});
+  return promise;
+}

@@ -21,6 +21,8 @@ import type { Peer, Transfer } from "../peers/peer.ts";
 import { MOST_READ_BYTES } from "../peers/source.ts";
 
 const PARALLEL_READS = 2;
+/** The link to another site has a window of its own, which decides how many of these are really under way. */
+const PARALLEL_READS_IF_FAR = 4;
 
 /** One version of a group, and the peers that hold it. */
 export interface RemoteVersion {
@@ -127,9 +129,8 @@ export async function fetchBlocks(
   };
 
   const stretches = stretchesOf(blocks, isPaced ? 1 : MOST_READ_BYTES / HASH_BLOCK_BYTES);
-  return (
-    await mapBounded(stretches, isPaced ? 1 : PARALLEL_READS, (stretch) => fetchStretch(stretch, version.holders))
-  ).flat();
+  const width = version.holders[0]?.isFar ? PARALLEL_READS_IF_FAR : isPaced ? 1 : PARALLEL_READS;
+  return (await mapBounded(stretches, width, (stretch) => fetchStretch(stretch, version.holders))).flat();
 }
 
 /** Copies blocks from the first holder, unchecked. Their needles still have checksums of their own. */

@@ -4,6 +4,7 @@
  * so it cannot replace a newer write.
  */
 
+import { awaitedLater } from "../../engine/concurrency/settle.ts";
 import { BusyError, DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { AddressedNeedle } from "../../engine/hot/lane.ts";
 import type { Loss } from "../../engine/merge/build-version.ts";
@@ -17,6 +18,7 @@ import type { HotPage, NeedleCopy, Peer, Transfer } from "../peers/peer.ts";
 import { summaryOf } from "../peers/source.ts";
 
 const IDS_AT_ONCE = 1024;
+const CALLS_AT_ONCE_IF_FAR = 3;
 
 /** Verifies a fetched needle, without trusting the peer's own check. A needle that fails is marked `knownDamaged`. */
 function checked(store: Store, id: AddressId, copy: NeedleCopy): AddressedNeedle {
@@ -37,10 +39,26 @@ async function* fetchNeedles(
   ids: readonly AddressId[],
   transfer: Transfer,
 ): AsyncGenerator<AddressedNeedle[]> {
-  for (let at = 0; at < ids.length; ) {
-    const copies = await peer.needles(ids.slice(at, at + IDS_AT_ONCE));
-    const needles = copies.flatMap((copy, offset) => (copy ? [checked(store, ids[at + offset], copy)] : []));
-    at += Math.max(1, copies.length);
+  const unasked = [...ids];
+  const calls: { asked: AddressId[]; answer: Promise<(NeedleCopy | null)[]> }[] = [];
+  let count = IDS_AT_ONCE;
+  const askMore = (): void => {
+    while (unasked.length > 0 && calls.length < (peer.isFar ? CALLS_AT_ONCE_IF_FAR : 1)) {
+      const asked = unasked.splice(0, count);
+      calls.push({ asked, answer: awaitedLater(peer.needles(asked)) });
+    }
+  };
+  for (askMore(); calls.length > 0; askMore()) {
+    const [{ asked, answer }] = calls.splice(0, 1);
+    const copies = await answer;
+    const needles = copies.flatMap((copy, at) => (copy ? [checked(store, asked[at], copy)] : []));
+    const answered = Math.max(1, copies.length);
+    unasked.unshift(...asked.slice(answered));
+    if (peer.isFar) {
+      // A full answer shows how many needles fit into one, and so where the next call should begin.
+      count = answered < asked.length ? answered : Math.min(IDS_AT_ONCE, count + Math.ceil(count / 8));
+      askMore();
+    }
     yield needles;
     await transfer.fetched(needles.reduce((bytes, needle) => bytes + needle.needleBytes, 0));
   }
@@ -112,11 +130,16 @@ export async function pullHot(
   const lacks = (id: AddressId, stamp: Stamp): boolean =>
     stamp > (aboveCut ?? "") && stamp > store.knownUpTo(store.locate(id));
   let firstCut: Stamp | undefined;
-  for (let startId: AddressId | null = ""; startId !== null; ) {
+  const pageAt = (startId: AddressId): Promise<HotPage> => {
     // A peer whose disk is out of use has the digest of an empty hot tier. A refill must make it read its index, so that it fails.
     const own = summaryOf(store, group);
     const digest = purpose === "refill" && own.hotNeedles === 0 ? "" : own.hotDigest;
-    const { summary, entries, nextId }: HotPage = await peer.hotPage(group, startId, digest);
+    return peer.hotPage(group, startId, digest);
+  };
+  for (let page: Promise<HotPage> | undefined = pageAt(""); page !== undefined; ) {
+    const { summary, entries, nextId }: HotPage = await page;
+    const nextPage: Promise<HotPage> | undefined =
+      peer.isFar && nextId !== null ? awaitedLater(pageAt(nextId)) : undefined;
     firstCut ??= summary.cut;
     // What a merge has swept out of the peer's hot tier is in its version.
     if (aboveCut ? summary.cut !== aboveCut : summary.cut > (needsVersion ? store.stateOf(group).cut : firstCut)) {
@@ -142,6 +165,6 @@ export async function pullHot(
     if ([...wanted].some(([id, stamp]) => lacks(id, stamp)))
       throw new BusyError(`${peer.name} has merged group ${group} meanwhile.`);
     await transfer.fetched(0);
-    startId = nextId;
+    page = nextId === null ? undefined : (nextPage ?? pageAt(nextId));
   }
 }

@@ -58,6 +58,8 @@ export interface NeedleCopy {
 /** Another host's store, for reading. Any call may fail with a `StoreError`. */
 export interface Peer {
   readonly name: string;
+  /** Whether the peer is in another site, so that more calls have to be under way to keep the link busy. */
+  readonly isFar?: boolean;
   summary(group: number): Promise<GroupSummary>;
   /** Reads from a file of the peer's version with that cut. Returns fewer bytes at the end of the file. */
   readFile(group: number, cut: Stamp, name: string, offsetBytes: number, lengthBytes: number): Promise<Buffer>;

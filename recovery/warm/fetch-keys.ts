@@ -4,14 +4,17 @@
  * has destroyed it, because that peer may be wrong. `KeyKeeper` destroys the key again if its blob is really gone.
  */
 
+import { awaitedLater } from "../../engine/concurrency/settle.ts";
 import { DamageError, keepFailure, StoreError } from "../../engine/errors.ts";
 import type { Store } from "../../engine/store.ts";
-import type { SlotBlock } from "../../engine/warm/files/key-file.ts";
+import { type SlotBlock, slotRunsOf } from "../../engine/warm/files/key-file.ts";
 import { SlotCodec } from "../../engine/warm/files/key-slots.ts";
 import { labelOf, type WarmVersion } from "../../engine/warm/warm-version.ts";
 import type { Peer, Transfer } from "../peers/peer.ts";
 
 type StoreParts = Pick<Store, "drives" | "warm">;
+
+const BLOCKS_AHEAD_IF_FAR = 15;
 
 export class LostKeysError extends DamageError {}
 
@@ -44,7 +47,24 @@ export async function fetchKeys(
       throw failure ?? new LostKeysError(`No replica has valid keys of ${labelOf(version)}.`);
     return { first, slots };
   };
-  await store.warm.keys.add(version, store.drives.homeOf(version.group), blockOf);
+  const unasked = [...slotRunsOf(version)];
+  const started = new Map<number, Promise<SlotBlock>>();
+  const readAhead = (): void => {
+    for (const run of peers[0]?.isFar ? unasked.splice(0, BLOCKS_AHEAD_IF_FAR - started.size) : [])
+      started.set(run[0], awaitedLater(blockOf(...run)));
+  };
+  const nextBlock = (first: number, count: number): Promise<SlotBlock> => {
+    const block = started.get(first) ?? blockOf(first, count);
+    started.delete(first);
+    readAhead();
+    return block;
+  };
+  try {
+    readAhead();
+    await store.warm.keys.add(version, store.drives.homeOf(version.group), nextBlock);
+  } finally {
+    await Promise.allSettled(started.values());
+  }
 }
 
 /** Repairs this host's key file from its copies on other disks, and from the peers if those are not enough. */

@@ -1,7 +1,7 @@
 /**
  * Buckets and their settings, which are stored as records and so are replicated like blobs. A bucket exists if it has a record
  * or a blob. A native write therefore creates its bucket at no cost, and no blob is ever without one. Records are cached for a
- * second.
+ * second. With sites, those in use are read again before that second is over.
  */
 
 import { Gauge } from "../../engine/concurrency/gauges.ts";
@@ -9,6 +9,7 @@ import { DamageError, keepFailure } from "../../engine/errors.ts";
 import { type Address, ID_END, INNER_MARK, innerPrefix, nameOf, splitInner } from "../../engine/needle/address.ts";
 import { storedMsOf } from "../../engine/needle/blob-time.ts";
 import { Hints } from "./hints.ts";
+import { ReadAhead } from "./read-ahead.ts";
 import { type BlobService, prefixRange, startingWith } from "./service/blob-service.ts";
 import { readRecord, recordWrite } from "./service/inner-records.ts";
 
@@ -32,12 +33,13 @@ export class Buckets {
   readonly #changes = new Gauge("bucket changes");
   #changesSeen = 0;
   readonly #lifecycles: Hints<unknown>;
+  readonly #ahead: ReadAhead;
 
   constructor(blobs: BlobService) {
     this.#blobs = blobs;
-    this.#lifecycles = new Hints(
-      blobs.clock,
-      async (name) => (await readRecord(blobs, this.#addressOf(name, "lifecycle")))?.value,
+    this.#ahead = new ReadAhead(blobs.clock, () => blobs.hasSites);
+    this.#lifecycles = new Hints(blobs.clock, (name) =>
+      blobs.hasSites ? this.#read(name, "lifecycle") : this.#load(name, "lifecycle"),
     );
   }
 
@@ -137,12 +139,26 @@ export class Buckets {
     const atMs = this.#blobs.clock.monotonicMs();
     this.#dropIfChanged();
     const cached = this.#cache.get(key);
+    this.#ahead.noteUse(key, atMs);
     if (cached && atMs - cached.atMs < CACHE_MS) return cached.value as Promise<T | undefined>;
     if (this.#cache.size >= MOST_CACHED) this.#cache.clear();
-    const value = readRecord<T>(this.#blobs, this.#addressOf(name, label)).then((record) => record?.value);
-    this.#cache.set(key, { atMs, value });
+    const value = this.#load<T>(name, label);
+    const entry = { atMs, value };
+    this.#cache.set(key, entry);
     value.catch(() => this.#cache.delete(key));
+    this.#ahead.keep(key, async () => {
+      if (this.#cache.get(key) !== entry) return false;
+      // An entry that is dropped meanwhile stays dropped, so this cannot bring back what a change has replaced.
+      const startMs = this.#blobs.clock.monotonicMs();
+      entry.value = Promise.resolve(await this.#load<T>(name, label));
+      entry.atMs = startMs;
+      return true;
+    });
     return value;
+  }
+
+  async #load<T>(name: string, label: string): Promise<T | undefined> {
+    return (await readRecord<T>(this.#blobs, this.#addressOf(name, label)))?.value;
   }
 
   async #write(name: string, labels: readonly string[], value: unknown): Promise<void> {

@@ -48,6 +48,7 @@ export class Cluster implements Topology {
     const ready = (): Member | Promise<Member> => (options.isServing && this.#joiner.member) || this.#serving();
     this.blobs = {
       readers: joiner.readers,
+      hasSites: () => options.isServing && !joiner.isStopping && Boolean(this.standing()?.hasSites),
       learnTime: async () => (await ready()).learnTime(),
       isBeingRead: async (upload) => (await ready()).coordinator.isBeingRead(upload),
       read: async (address, span) => (await ready()).coordinator.read(address, span),
@@ -102,6 +103,14 @@ export class Cluster implements Topology {
 
   get formatReached(): number {
     return this.#joiner.member?.membership.releases.formatReached ?? 1;
+  }
+
+  farBytesOf(group: number): number | undefined {
+    const summaries = this.standing()?.hasSites ? (this.#joiner.member?.antiEntropy.summaries ?? []) : [];
+    const sizes = summaries
+      .flatMap((own) => own?.get(group) ?? [])
+      .map(({ bytes = Number.POSITIVE_INFINITY, warmBytes = 0 }) => bytes + warmBytes);
+    return sizes.length > 0 ? Math.max(...sizes) : undefined;
   }
 
   get format(): number {

@@ -16,12 +16,13 @@ import { AntiEntropy } from "./catch-up/anti-entropy.ts";
 import { Handover } from "./catch-up/handover.ts";
 import { Refill } from "./catch-up/refill.ts";
 import { checkHealth } from "./directory/self-check.ts";
+import { sitesOf } from "./map/cluster-map.ts";
 import type { ClusterTime } from "./membership/cluster-time.ts";
 import type { Membership } from "./membership/membership.ts";
 import { type Standing, standingOf } from "./membership/standing.ts";
 import { follow, mergeAnywhere, runJob } from "./merges/choose-leader.ts";
 import { MissedWrites } from "./node/missed-writes.ts";
-import { isStalled, type Node, otherReplicas } from "./node/node.ts";
+import { distanceMsOf, isStalled, type Node, otherReplicas } from "./node/node.ts";
 import { noMajority } from "./node/poll.ts";
 import { Jobs } from "./node/remote-jobs.ts";
 import { Coordinator } from "./quorum/coordinator.ts";
@@ -105,7 +106,7 @@ export class Member implements Node {
     this.#refill = new Refill(this, ballots);
     this.handover = new Handover(this);
     let standing: Standing | undefined;
-    this.standing = () => (standing ??= standingOf(membership, readQuorum));
+    this.standing = () => (standing ??= standingOf(membership, readQuorum, (member) => distanceMsOf(this, member)));
     membership.onStanding = () => {
       standing = undefined;
       parts.onStanding();
@@ -134,8 +135,14 @@ export class Member implements Node {
         if (!isOtherBranch && (this.members[at] === self || this.members[at]?.url === url)) continue;
         this.remotes[at]?.close();
         this.remotes[at] = at === membership.self ? undefined : remoteOf(at);
-        if (this.remotes[at]) this.remotes[at].meter = parts.memberBytes.meterOf(at);
         this.members[at] = this.remotes[at] ?? self;
+      }
+      const sites = sitesOf(membership.map);
+      for (const [at, remote] of this.remotes.entries()) {
+        if (!remote) continue;
+        remote.meter = parts.memberBytes.meterOf(at);
+        remote.isFar = sites[at] !== sites[membership.self];
+        remote.onDistance = membership.onStanding;
       }
     };
     membership.onMap(false);

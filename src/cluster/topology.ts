@@ -15,6 +15,8 @@ import type { UpgradedHost } from "./upgrade.ts";
 import type { MemberBytes, SiteBytes } from "./wire/member-bytes.ts";
 
 export interface Topology {
+  /** With sites, the size of the group's replicated and warm blobs, if it is known. A small group's merge mostly waits for other sites. */
+  farBytesOf?(group: number): number | undefined;
   readonly memberBytes?: MemberBytes;
   /** The bytes that this host has exchanged with each other site. */
   siteBytes?(): SiteBytes[];

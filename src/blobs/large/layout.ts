@@ -87,6 +87,10 @@ export function attemptOf(innerId: AddressId): string | undefined {
   return splitInner(innerId).label.split(".")[1];
 }
 
+export function isPiece(id: AddressId): boolean {
+  return id.startsWith(ALL_PARTS) && attemptOf(id) !== undefined;
+}
+
 /** Decodes the manifest in a needle that has been read in full. Undefined if the needle is not a manifest. */
 export function manifestIn(found: ReadNeedle | undefined): Manifest | undefined {
   return found && isManifest(found.head.summary) ? (decodeCbor(found.body, "A manifest") as Manifest) : undefined;

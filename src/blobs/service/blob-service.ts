@@ -95,6 +95,11 @@ export class BlobService {
     return this.#encoder.format;
   }
 
+  /** See {@link BlobSource.hasSites}. */
+  get hasSites(): boolean {
+    return this.#source.hasSites?.() ?? false;
+  }
+
   /** Finds the address of a name. Throws if the name is not valid. */
   locate(name: BlobName): Address {
     return this.#store.locate(idOf(name));

@@ -70,6 +70,8 @@ export interface Skipping extends Delimiter {
 }
 
 export interface BlobSource {
+  /** Whether a read has to ask another site. It is false once the host is stopping. */
+  hasSites?(): boolean;
   readonly readers: Pick<Readers, "add">;
   /** Set if nothing uses a body once its write has succeeded. In a cluster, a slow third replica still may. */
   readonly isDoneWithBodies?: boolean;

@@ -23,12 +23,14 @@ import type { Loops } from "../../background/loops.ts";
 import { Retries } from "../../background/retries.ts";
 import type { Trouble } from "../../background/trouble.ts";
 import { mergeAnywhere } from "../merges/choose-leader.ts";
-import { isStalled, type Node, otherReplicas } from "../node/node.ts";
+import { hasFarMembers, isStalled, type Node, otherReplicas } from "../node/node.ts";
 import type { MissedList } from "../wire/calls.ts";
 import { peerOf } from "../wire/source-calls.ts";
 import type { Refill } from "./refill.ts";
 
 const GROUPS_AT_ONCE = 8;
+/** From another site, a small group takes ten round trips and hardly any bytes. */
+const GROUPS_AT_ONCE_IF_FAR = 32;
 /** How many of those may be adoptions that their round has left behind. A round waits for any further ones. */
 const LONG_ADOPTIONS_AT_ONCE = 4;
 const LONG_ADOPTION_MS = 1000;
@@ -62,7 +64,7 @@ export class AntiEntropy {
   readonly #settled = new Map<number, MissedList>();
   /** The group states that have already been checked for a partly fetched version. */
   readonly #tidied = new WeakSet<GroupState>();
-  readonly #turns = new Turns(GROUPS_AT_ONCE);
+  readonly #turns = new Turns(GROUPS_AT_ONCE_IF_FAR);
   /** The groups whose catch-up has outlasted its round, each with the transfer that limits its rate. */
   readonly #longAdoptions = new Map<number, Transfer>();
   #hinted = new Set<number>();
@@ -79,6 +81,10 @@ export class AntiEntropy {
   get uncompared(): number[] {
     const { held, restarts } = this.#node.membership;
     return held.filter((group) => restarts !== this.#restarts || !this.#comparisons.has(group));
+  }
+
+  get #groupsAtOnce(): number {
+    return hasFarMembers(this.#node) ? GROUPS_AT_ONCE_IF_FAR : GROUPS_AT_ONCE;
   }
 
   troubles(): Trouble[] {
@@ -110,13 +116,13 @@ export class AntiEntropy {
       if (membership.holds(group) && !store.isDown(group) && this.#isLagging(group)) lagging.push(group);
       else this.#retries.note(choreOf(group), true);
     }
-    await mapBounded(lagging, GROUPS_AT_ONCE, (group) => this.#catchUpUnlessLong(group, transfer, loops));
+    await mapBounded(lagging, this.#groupsAtOnce, (group) => this.#catchUpUnlessLong(group, transfer, loops));
   }
 
   /** Returns when the group has caught up, or when its adoption has turned out to be long and has been handed to `loops`. */
   async #catchUpUnlessLong(group: number, transfer: Transfer, loops: Loops): Promise<void> {
     const { clock, groups } = this.#node.store;
-    const endTurn = await this.#turns.take(1);
+    const endTurn = await this.#turns.take(GROUPS_AT_ONCE_IF_FAR / this.#groupsAtOnce);
     const catchingUp = this.#attempt(group, transfer, () => this.#catchUp(group, transfer)).finally(endTurn);
     const done = catchingUp.then(() => true);
     while (!(await within(clock, LONG_ADOPTION_MS, done))) {
@@ -177,7 +183,7 @@ export class AntiEntropy {
       async (own) => {
         const transfer = startTransfer(store.clock, own);
         if (!isArriving) await this.#refill.begin();
-        await mapBounded(groups, GROUPS_AT_ONCE, (group) =>
+        await mapBounded(groups, this.#groupsAtOnce, (group) =>
           this.#attempt(group, transfer, async () => {
             await this.#refill.run(group, transfer);
             this.#noteCompared(group, "");

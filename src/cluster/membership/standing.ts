@@ -16,11 +16,17 @@ export interface Standing {
   /** For each group, whether this host counts toward its majority, provided that its store has no gap. */
   counts: boolean[];
   /** For each member, how to ask it, or null if it cannot be asked quickly. */
-  peers: ({ url: string; accord: string } | null)[];
+  peers: ({ url: string; accord: string; distanceMs: number } | null)[];
+  /** Whether some member is in another site. */
+  hasSites: boolean;
 }
 
 /** Undefined while a change of the map is settling. */
-export function standingOf(membership: Membership, readQuorum: number): Standing | undefined {
+export function standingOf(
+  membership: Membership,
+  readQuorum: number,
+  distanceMsOf: (member: number) => number,
+): Standing | undefined {
   const { map, self, releases, replicas: voters } = membership;
   if (membership.settling !== undefined) return undefined;
   const common = [map.id, map.epoch, map.lineage.at(-1), map.members.map((_, at) => membership.incarnationOf(at))];
@@ -36,7 +42,12 @@ export function standingOf(membership: Membership, readQuorum: number): Standing
       if (member === self || !membership.hasHeard(member) || !releases.speaks(member, 3)) return null;
       const side = [member, url, membership.lifeOf(member)];
       const sides = member < self ? [side, ownSide] : [ownSide, side];
-      return { url, accord: Bun.SHA256.hash(JSON.stringify([common, sides]), "base64").slice(0, 22) };
+      return {
+        url,
+        accord: Bun.SHA256.hash(JSON.stringify([common, sides]), "base64").slice(0, 22),
+        distanceMs: distanceMsOf(member),
+      };
     }),
+    hasSites: membership.inUse.some((member) => distanceMsOf(member) > 0),
   };
 }

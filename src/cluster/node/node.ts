@@ -9,6 +9,8 @@ import type { Callee } from "../wire/calls.ts";
 import { peerOf } from "../wire/source-calls.ts";
 import type { MissedWrites } from "./missed-writes.ts";
 
+const ABOUT_AS_FAR = 2.5;
+
 export interface Node {
   readonly store: Store;
   readonly membership: Membership;
@@ -35,8 +37,25 @@ export interface Node {
   newRequestId(): string;
 }
 
-export function otherReplicas({ membership }: Node, group: number): number[] {
-  return membership.replicas[group].filter((member) => member !== membership.self);
+/** See `wire/distance.ts`. */
+export function distanceMsOf({ members }: Node, member: number): number {
+  return members[member]?.distanceMs ?? 0;
+}
+
+export function hasFarMembers(node: Node): boolean {
+  return node.membership.inUse.some((member) => distanceMsOf(node, member) > 0);
+}
+
+/** The nearest come first. Among sites that are about as far the order varies by group, so that a refill uses the links to both. */
+export function otherReplicas(node: Node, group: number): number[] {
+  const { replicas, self } = node.membership;
+  const others = replicas[group].filter((member) => member !== self);
+  if (!others.some((member) => distanceMsOf(node, member) > 0)) return others;
+  const nearestSiteMs = Math.min(...others.map((member) => distanceMsOf(node, member) || Number.POSITIVE_INFINITY));
+  const rankOf = (member: number): number => Math.ceil(distanceMsOf(node, member) / (ABOUT_AS_FAR * nearestSiteMs));
+  // The parity of the bits alternates among a host's groups too, whichever stride they have.
+  const turn = group.toString(2).replaceAll("0", "").length % 2 === 0 ? 1 : -1;
+  return others.sort((a, b) => rankOf(a) - rankOf(b) || turn * (a - b));
 }
 
 export function peersOf(node: Node, group: number): Peer[] {

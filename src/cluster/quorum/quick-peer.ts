@@ -7,18 +7,20 @@ import { keepFailure } from "../../../engine/errors.ts";
 import type { Address } from "../../../engine/needle/address.ts";
 import type { Reading, Span } from "../../../engine/needle/read-needle.ts";
 import type { Stamp } from "../../../engine/needle/stamp.ts";
+import { allowanceMsFor, MESSAGES_AT_ONCE_IF_FAR, MESSAGES_PER_TRIP } from "../wire/distance.ts";
 import type { Link } from "../wire/link.ts";
 import type { Meter } from "../wire/member-bytes.ts";
 import { BATCH_CALLS } from "../wire/message.ts";
 import { GUEST, Remote } from "../wire/remote.ts";
 
-/** A probe is overdue after four times the usual round trip, but within these bounds. */
+/** A probe is overdue after four times the usual round trip, but within these bounds. The distance of another site is added. */
 const [LEAST_PATIENCE_MS, MOST_PATIENCE_MS] = [50, 500];
 const READ_PATIENCE_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 1000;
 /** Probes wait for the message before them, which makes the batches larger, unless the member is further away than this. */
 const NEAR_MS = 2;
-const MESSAGES_AT_ONCE_IF_FAR = 4;
+/** To another site, further messages follow these at short intervals. */
+const MESSAGES_AT_ONCE = 4;
 
 interface Probes {
   ids: string[];
@@ -58,6 +60,7 @@ export class Deadlines {
 
 export class QuickPeer {
   readonly accord: string;
+  distanceMs = 0;
   readonly #self: number;
   readonly #remote: Remote;
   readonly #clock: Clock;
@@ -92,7 +95,8 @@ export class QuickPeer {
     const { ids, groups, waiters } = probes;
     ids.push(id);
     groups.push(group);
-    const mostSenders = this.#shortestTripMs < NEAR_MS ? 1 : MESSAGES_AT_ONCE_IF_FAR;
+    const ifNear = this.#shortestTripMs < NEAR_MS ? 1 : MESSAGES_AT_ONCE;
+    const mostSenders = this.distanceMs > 0 ? MESSAGES_AT_ONCE_IF_FAR : ifNear;
     if (this.#senders < mostSenders && !this.#isSenderStarting) void this.#send();
     return new Promise((resolve) => waiters.push(resolve));
   }
@@ -101,7 +105,7 @@ export class QuickPeer {
   async read(address: Address, span: Span): Promise<Reading | undefined> {
     const call = this.#remote.call("quickRead", { from: this.#self, accord: this.accord, id: address.id, span });
     const { promise, resolve, reject } = Promise.withResolvers<Awaited<typeof call> | undefined>();
-    const cancel = this.#clock.after(this.#probePatienceMs, () => {
+    const cancel = this.#clock.after(this.#probePatienceMs + allowanceMsFor(this.distanceMs), () => {
       void this.probe(address).then((stamp) => stamp ?? resolve(undefined));
     });
     this.#ask(call).then(resolve, reject);
@@ -114,7 +118,7 @@ export class QuickPeer {
   async #send(): Promise<void> {
     this.#senders++;
     this.#isSenderStarting = true;
-    await this.#clock.sleep(0);
+    await this.#clock.sleep(this.#senders > MESSAGES_AT_ONCE ? this.distanceMs / MESSAGES_PER_TRIP : 0);
     this.#isSenderStarting = false;
     for (let probes = this.#queue.shift(); probes; probes = this.#queue.shift()) {
       const stamps = this.isPrompt ? await this.#exchange(probes) : undefined;
@@ -140,11 +144,11 @@ export class QuickPeer {
     return Math.min(Math.max(4 * this.#roundTripMs, LEAST_PATIENCE_MS), MOST_PATIENCE_MS);
   }
 
-  #ask<T>(call: Promise<T>, patienceMs?: number): Promise<T | undefined> {
+  #ask<T>(call: Promise<T>, patienceMs = READ_PATIENCE_MS): Promise<T | undefined> {
     const answer = call.catch((error): undefined => {
       keepFailure(error);
       this.#pausedUntilMs = this.#clock.monotonicMs() + PAUSE_AFTER_FAILURE_MS;
     });
-    return this.#deadlines.within(answer, patienceMs);
+    return this.#deadlines.within(answer, patienceMs + allowanceMsFor(this.distanceMs));
   }
 }

@@ -11,6 +11,7 @@ import type { Stamp } from "../../../engine/needle/stamp.ts";
 import { type FetchRange, HEALTHY_PATIENCE_MS } from "../../../engine/warm/healthy-reads.ts";
 import type { Standing } from "../membership/standing.ts";
 import type { ArgsOf, ResultOf } from "../wire/calls.ts";
+import { allowanceMsFor } from "../wire/distance.ts";
 import type { Link } from "../wire/link.ts";
 import type { MemberBytes } from "../wire/member-bytes.ts";
 import { GUEST, Remote } from "../wire/remote.ts";
@@ -42,8 +43,7 @@ export class QuickShards {
 
   fetcherFor(standing: Standing | undefined): FetchRange {
     return async (url, range) =>
-      standing &&
-      bytesIn(await this.#ask(memberAt(standing, url), url, { ...range, from: standing.self }), range.lengthBytes);
+      standing && bytesIn(await this.#ask(standing, memberAt(standing, url), range), range.lengthBytes);
   }
 
   /**
@@ -62,17 +62,19 @@ export class QuickShards {
       const accord = standing.peers[member]?.accord;
       if (probing !== undefined || !accord || !standing.replicas[address.group]?.includes(member)) {
         probing ??= witness.probe(address);
-        return bytesIn(await this.#ask(member, url, { ...range, from: standing.self }), range.lengthBytes);
+        return bytesIn(await this.#ask(standing, member, range), range.lengthBytes);
       }
-      const asking = this.#ask(member, url, { ...range, from: standing.self, probe: { accord, id: address.id } });
+      const asking = this.#ask(standing, member, { ...range, probe: { accord, id: address.id } });
       probing = asking.then((answer) => answer?.stamp ?? undefined);
       return bytesIn(await asking, range.lengthBytes);
     });
     return { reading, needed: reading && (await (probing ?? witness.probe(address))) };
   }
 
-  async #ask(member: number, url: string, args: ArgsOf<"quickShard">): Promise<Answer> {
-    if (member < 0) return undefined;
+  async #ask({ self, peers }: Standing, member: number, args: Omit<ArgsOf<"quickShard">, "from">): Promise<Answer> {
+    const peer = peers[member];
+    if (!peer) return undefined;
+    const { url, distanceMs } = peer;
     if (this.#holders[member]?.remote.url !== url) {
       const remote = new Remote(url, this.#link, this.#clock, GUEST);
       remote.meter = this.#bytes.meterOf(member);
@@ -84,11 +86,11 @@ export class QuickShards {
     }
     const holder = this.#holders[member];
     if (holder.deadlines.isLate || this.#clock.monotonicMs() < holder.pausedUntilMs) return undefined;
-    const answer = holder.remote.call("quickShard", args).catch((error): undefined => {
+    const answer = holder.remote.call("quickShard", { ...args, from: self }).catch((error): undefined => {
       keepFailure(error);
       holder.pausedUntilMs = this.#clock.monotonicMs() + PAUSE_AFTER_FAILURE_MS;
     });
-    return await holder.deadlines.within(answer, HEALTHY_PATIENCE_MS);
+    return await holder.deadlines.within(answer, HEALTHY_PATIENCE_MS + allowanceMsFor(distanceMs));
   }
 }
 

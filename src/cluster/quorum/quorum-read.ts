@@ -1,7 +1,7 @@
 /**
  * Reads a blob from a quorum in two steps. First it asks the replicas up to which stamp they know the address, which costs
  * them no read of a needle. Then it reads the bytes from one replica that has reached the highest of those stamps, and prefers
- * this host. Any two majorities share a replica, so a majority's highest stamp covers every acknowledged write.
+ * this host, and then its site. Any two majorities share a replica, so a majority's highest stamp covers every acknowledged write.
  */
 
 import { hedged } from "../../../engine/concurrency/patience.ts";
@@ -13,7 +13,7 @@ import type { Reading, ReadNeedle, Span } from "../../../engine/needle/read-need
 import { higher, type Stamp, ZERO_STAMP } from "../../../engine/needle/stamp.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { MAJORITY, type ReplicaSets } from "../map/cluster-map.ts";
-import { isStalled, type Node, stallOf } from "../node/node.ts";
+import { distanceMsOf, isStalled, type Node, stallOf } from "../node/node.ts";
 import { type Answer, hasQuorum, noMajority, type Poll, poll, pollAgain } from "../node/poll.ts";
 import type { Replica } from "../replica/replica.ts";
 import type { Bid, View } from "../wire/calls.ts";
@@ -150,7 +150,7 @@ export class MajorityRead {
 
   /**
    * Orders the replicas for reading: those that are up to date (this host first), those that were not heard, those that were
-   * behind, and last the stalled ones. The key spreads the reads among equals.
+   * behind, and last the stalled ones. Among equals the nearest comes first, and then the key spreads the reads.
    */
   #inOrderOfUse({ key }: Address, replicas: readonly number[], answers: Answer<Stamp>[], needed: Stamp): number[] {
     const { membership } = this.#node;
@@ -162,7 +162,9 @@ export class MajorityRead {
       return member === membership.self ? 0 : 1;
     };
     const first = prefixOf(key) % replicas.length;
-    return [...replicas.slice(first), ...replicas.slice(0, first)].sort((a, b) => rankOf(a) - rankOf(b));
+    return [...replicas.slice(first), ...replicas.slice(0, first)].sort(
+      (a, b) => rankOf(a) - rankOf(b) || distanceMsOf(this.#node, a) - distanceMsOf(this.#node, b),
+    );
   }
 
   async #readFrom(member: number, address: Address, span: Span, nowMs?: number): Promise<Reading> {

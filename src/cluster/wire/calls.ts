@@ -190,6 +190,8 @@ export type Handlers<Names extends Method = Method> = {
 /** A host that can be called: another one, or this one. Any call may fail with a `StoreError`. */
 export interface Callee {
   readonly url: string;
+  /** See `distance.ts`. It is absent for this host. */
+  readonly distanceMs?: number;
   /** While `isNeeded` gives false, the call may be dropped to make room. */
   call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>>;
 }

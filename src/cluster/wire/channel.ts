@@ -2,10 +2,14 @@
  * Batches calls to one host into messages, and keeps at most `width` messages under way. Calls that arrive in the meantime
  * share the next message. If the host is slow and the queue grows too large, the calls whose answers are no longer needed are
  * dropped.
+ *
+ * To another site, waiting for a message would cost a call a second round trip. There, further messages leave at short intervals,
+ * for as long as all of them together are no larger than `width` full ones.
  */
 
 import type { Clock } from "../../../engine/clock.ts";
 import { BusyError, StoreError, unpackError } from "../../../engine/errors.ts";
+import { MESSAGES_AT_ONCE_IF_FAR, MESSAGES_PER_TRIP } from "./distance.ts";
 import { BATCH_CALLS, blobBytesOf, type Item } from "./message.ts";
 
 const BATCH_BYTES = 4 * 1024 * 1024;
@@ -23,18 +27,26 @@ interface Waiting {
 export class Channel {
   readonly #clock: Clock;
   readonly #width: number;
+  readonly #host: { readonly distanceMs: number };
   readonly #exchange: (items: Item[]) => Promise<Item[]>;
   #queue: Waiting[] = [];
   #queuedBytes = 0;
   #dropAtBytes = QUEUE_BYTES;
   #senders = 0;
+  #bytesUnderWay = 0;
   /** When each message under way was sent. */
   readonly #sentMs = new Map<Waiting[], number>();
   #isSenderStarting = false;
 
-  constructor(clock: Clock, width: number, exchange: (items: Item[]) => Promise<Item[]>) {
+  constructor(
+    clock: Clock,
+    width: number,
+    host: { readonly distanceMs: number },
+    exchange: (items: Item[]) => Promise<Item[]>,
+  ) {
     this.#clock = clock;
     this.#width = width;
+    this.#host = host;
     this.#exchange = exchange;
   }
 
@@ -49,8 +61,14 @@ export class Channel {
     const waiting = { item, bytes: CALL_OVERHEAD_BYTES + blobBytesOf(item), isNeeded, done: Promise.withResolvers() };
     this.#queue.push(waiting);
     this.#queuedBytes += waiting.bytes;
-    if (this.#senders < this.#width && !this.#isSenderStarting) void this.#send();
+    if (this.#maySend(this.#senders + 1) && !this.#isSenderStarting) void this.#send();
     return waiting.done.promise;
+  }
+
+  #maySend(senders: number): boolean {
+    if (senders <= this.#width) return true;
+    const hasRoom = senders <= MESSAGES_AT_ONCE_IF_FAR && this.#bytesUnderWay < this.#width * BATCH_BYTES;
+    return hasRoom && this.#host.distanceMs > 0;
   }
 
   #dropUnneeded(): void {
@@ -68,11 +86,12 @@ export class Channel {
     this.#senders++;
     this.#isSenderStarting = true;
     // The other requests of this turn of the event loop join the message.
-    await this.#clock.sleep(0);
+    await this.#clock.sleep(this.#senders > this.#width ? this.#host.distanceMs / MESSAGES_PER_TRIP : 0);
     this.#isSenderStarting = false;
-    while (this.#queue.length > 0) {
-      const batch = this.#takeBatch();
-      if (this.#queue.length > 0 && this.#senders < this.#width && !this.#isSenderStarting) void this.#send();
+    while (this.#queue.length > 0 && this.#maySend(this.#senders)) {
+      const { batch, bytes } = this.#takeBatch();
+      this.#bytesUnderWay += bytes;
+      if (this.#queue.length > 0 && this.#maySend(this.#senders + 1) && !this.#isSenderStarting) void this.#send();
       this.#sentMs.set(batch, this.#clock.monotonicMs());
       try {
         const outcomes = await this.#exchange(batch.map(({ item }) => item));
@@ -85,17 +104,18 @@ export class Channel {
         for (const { done } of batch) done.reject(error);
       }
       this.#sentMs.delete(batch);
+      this.#bytesUnderWay -= bytes;
     }
-    this.#dropAtBytes = QUEUE_BYTES;
+    if (this.#queue.length === 0) this.#dropAtBytes = QUEUE_BYTES;
     this.#senders--;
   }
 
-  #takeBatch(): Waiting[] {
+  #takeBatch(): { batch: Waiting[]; bytes: number } {
     let count = 0;
     let bytes = 0;
     while (count < Math.min(this.#queue.length, BATCH_CALLS) && bytes < BATCH_BYTES)
       bytes += this.#queue[count++].bytes;
     this.#queuedBytes -= bytes;
-    return this.#queue.splice(0, count);
+    return { batch: this.#queue.splice(0, count), bytes };
   }
 }

@@ -15,8 +15,10 @@ import {
   unpackError,
 } from "../../../engine/errors.ts";
 import type { Greeting } from "../membership/membership.ts";
+import { BulkWindow } from "./bulk-window.ts";
 import type { ArgsOf, Callee, Method, ResultOf } from "./calls.ts";
 import { Channel } from "./channel.ts";
+import { Distance } from "./distance.ts";
 import type { Link } from "./link.ts";
 import type { Meter } from "./member-bytes.ts";
 import { decodeMessage, encodeMessage, type Item } from "./message.ts";
@@ -54,12 +56,17 @@ export class Remote implements Callee {
   diskProblem?: string;
   /** Counts the messages that have been answered. It is set if the host is a member. */
   meter?: Meter;
+  /** Whether the host is a member of another site. */
+  isFar = false;
+  onDistance?: () => void;
   readonly #link: Link;
   readonly #clock: Clock;
   readonly #greeter: Greeter;
   readonly #channels: Partial<Record<Method, Channel>>;
   /** Probes with a ballot have their own channel, because they may wait for a sync. */
   readonly #bids: Channel;
+  readonly #bulk: BulkWindow;
+  readonly #distance = new Distance();
   readonly #underWay = new Set<AbortController>();
   #pinging?: Promise<void>;
   #probingSinceMs?: number;
@@ -72,10 +79,15 @@ export class Remote implements Callee {
     this.#link = link;
     this.#clock = clock;
     this.#greeter = greeter;
-    const small = new Channel(clock, 2, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
-    const writes = new Channel(clock, 4, (items) => this.#exchange(items, LARGE_TIMEOUT_MS));
-    this.#bids = new Channel(clock, 4, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
+    this.#bulk = new BulkWindow(clock);
+    const small = new Channel(clock, 2, this, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
+    const writes = new Channel(clock, 4, this, (items) => this.#exchange(items, LARGE_TIMEOUT_MS));
+    this.#bids = new Channel(clock, 4, this, (items) => this.#exchange(items, SMALL_TIMEOUT_MS));
     this.#channels = { probe: small, summary: small, write: writes };
+  }
+
+  get distanceMs(): number {
+    return this.isFar ? this.#distance.ms : 0;
   }
 
   async call<Name extends Method>(method: Name, args: ArgsOf<Name>, isNeeded?: () => boolean): Promise<ResultOf<Name>> {
@@ -88,17 +100,20 @@ export class Remote implements Callee {
         : ["health", "arrivals", "inventory", "quickProbe"].includes(method)
           ? SMALL_TIMEOUT_MS
           : LARGE_TIMEOUT_MS;
-    const [{ body, error }] = await this.#exchange([item], timeoutMs);
+    const exchange = (): Promise<Item[]> => this.#exchange([item], timeoutMs);
+    const [{ body, error }] = await (this.isFar ? this.#bulk.run(method, args, this.distanceMs, exchange) : exchange());
     if (error) throw unpackError(error);
     return body as ResultOf<Name>;
   }
 
   /** Pings the host. It never fails: the outcome is in `problem`. */
   ping(): Promise<void> {
+    const startMs = this.#clock.monotonicMs();
     this.#pinging ??= this.call("ping", {})
       .catch(keepFailure)
       .then((outcome) => {
         if (outcome instanceof StoreError) this.problem = outcome;
+        else this.#notePing(this.#clock.monotonicMs() - startMs);
         this.#pinging = undefined;
       });
     return this.#pinging;
@@ -177,6 +192,12 @@ export class Remote implements Callee {
       cancelTimeout();
       this.#underWay.delete(aborting);
     }
+  }
+
+  #notePing(tripMs: number): void {
+    const beforeMs = this.distanceMs;
+    this.#distance.notePing(tripMs);
+    if (this.distanceMs !== beforeMs) this.onDistance?.();
   }
 
   #abortAll(): void {

@@ -51,6 +51,7 @@ export function sourceHandlers(store: Store, owner: SourceOwner): Handlers<keyof
 export function peerOf(host: Callee): Peer {
   return {
     name: host.url,
+    isFar: Boolean(host.distanceMs),
     summary: (group) => host.call("summary", { group }),
     readFile: async (group, cut, name, offsetBytes, lengthBytes) =>
       (await host.call("file", { group, cut, name, offsetBytes, lengthBytes })).blobs[0],

@@ -7,6 +7,7 @@
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { within } from "../../../engine/concurrency/patience.ts";
 import { mapBounded } from "../../../engine/concurrency/settle.ts";
+import { Turns } from "../../../engine/concurrency/turns.ts";
 import { NEWEST_FORMAT } from "../../../engine/disk/file-header.ts";
 import { STALLED_MS } from "../../../engine/drives/disk-watch.ts";
 import { groupBytesOf, measureSpace } from "../../../engine/drives/reserve.ts";
@@ -103,6 +104,9 @@ export interface HostParts {
   withScratch: VerifyOptions["withScratch"];
   report(): Promise<HostReport>;
 }
+
+/** Between sites, several small groups are merged in place of one large one. */
+const [SMALL_MERGES_PER_TURN, SMALL_MERGE_BYTES] = [8, 8 * 1024 * 1024];
 
 export class Operations implements HostOperations {
   readonly #parts: HostParts;
@@ -202,8 +206,7 @@ export class Operations implements HostOperations {
       const remedy = error instanceof DiskError && error.isFull ? " Free some space, then merge again." : "";
       answer.failed.push({ group, error: keepFailure(error).message + remedy });
     };
-    // A rate limit holds for the whole job.
-    await mapBounded(groups, control.bytesPerSecond ? 1 : store.fullMergesAtOnce, async (group) => {
+    const mergeOne = async (group: number): Promise<void> => {
       let hasFailed = false;
       const merge = (own: MergeOrder): Promise<MergedGroup | undefined> =>
         this.#topology.merge(group, own, control).catch((error) => {
@@ -224,6 +227,20 @@ export class Operations implements HostOperations {
       });
       answer.lost_count += merged.lostCount;
       answer.lost.push(...merged.lost.slice(0, MOST_LISTED - answer.lost.length));
+    };
+    // A rate limit holds for the whole job.
+    const width = control.bytesPerSecond ? 1 : store.fullMergesAtOnce * SMALL_MERGES_PER_TURN;
+    const turns = new Turns(width);
+    let hasStopped = false;
+    await mapBounded(groups, width, (group) => {
+      const bytes = this.#topology.farBytesOf?.(group) ?? Number.POSITIVE_INFINITY;
+      return turns.run(Math.min(1 + Math.floor(bytes / SMALL_MERGE_BYTES), SMALL_MERGES_PER_TURN), async () => {
+        if (hasStopped) return;
+        await mergeOne(group).catch((error) => {
+          hasStopped = true;
+          throw error;
+        });
+      });
     });
     answer.merged.sort((a, b) => a.group - b.group);
     answer.failed.sort((a, b) => (a.group ?? 0) - (b.group ?? 0));

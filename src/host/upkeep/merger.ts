@@ -4,6 +4,7 @@
  * that has to wait for such a merge gets a short one meanwhile, which adds a run, so the hot tier keeps its bound.
  */
 
+import { mapBounded } from "../../../engine/concurrency/settle.ts";
 import { Turns } from "../../../engine/concurrency/turns.ts";
 import type { Drive } from "../../../engine/drives/drive.ts";
 import type { Log } from "../../../engine/log.ts";
@@ -64,8 +65,11 @@ export class Merger {
     const store = this.#store;
     const inTurn = (action: () => Promise<void>): Promise<void> =>
       this.#shortTurns.run(policy.mergeRate ? mergesAtOnceOn(store.drives.all.length).short : 1, action);
-    for (const group of store.drives.groupsOn(drive))
+    // Between sites, a short merge spends most of its time waiting for the other replicas.
+    const width = this.#topology.blobs.hasSites?.() ? mergesAtOnceOn(store.drives.all.length).short : 1;
+    await mapBounded(store.drives.groupsOn(drive), width, async (group) => {
       if (this.#dueOf(group, policy)) await inTurn(() => this.#mergeIfDue(drive, group, policy));
+    });
     await inTurn(async () => {
       if (drive.failure === undefined && !store.needsIndexRebuild)
         await this.#attempt(`compact the volumes on ${drive.path}`, () => this.#compact(drive, policy));

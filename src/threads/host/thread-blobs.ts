@@ -64,6 +64,10 @@ export class ThreadBlobs implements BlobSource {
     });
   }
 
+  hasSites(): boolean {
+    return this.#parts.quick?.hasSites ?? false;
+  }
+
   async learnTime(): Promise<void> {
     if (this.#parts.quick) await this.#line.call("learnTime", undefined);
   }

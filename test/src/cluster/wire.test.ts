@@ -28,13 +28,18 @@ test("a message gives back what went in, and notices any damage", () => {
 
 test("calls of one turn share a message", async () => {
   const sizes = [];
-  const channel = new Channel(new FakeClock(), 2, async (batch) => sizes.push(batch.length) && batch);
+  const channel = new Channel(
+    new FakeClock(),
+    2,
+    { distanceMs: 0 },
+    async (batch) => sizes.push(batch.length) && batch,
+  );
   const answers = await Promise.all(Array.from({ length: 100 }, (_, at) => channel.call({ body: { at } })));
   expect([sizes, answers[99]]).toEqual([[100], { at: 99 }]);
 });
 
 test("the queue to a host that does not answer stays bounded, and keeps the calls that are needed", async () => {
-  const channel = new Channel(new FakeClock(), 1, () => new Promise(() => {}));
+  const channel = new Channel(new FakeClock(), 1, { distanceMs: 0 }, () => new Promise(() => {}));
   const dropped = [];
   const megabyte = { body: { blobs: [Buffer.alloc(1024 * 1024)] } };
   for (let at = 0; at < 500; at++) {

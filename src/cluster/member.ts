@@ -36,6 +36,7 @@ import { withdraw } from "./replica/withdraw.ts";
 import { usageOfMember } from "./status/cluster-usage.ts";
 import { reportOf } from "./status/report.ts";
 import type { Callee, Handlers, QuickCalls, SourceCalls, View } from "./wire/calls.ts";
+import { allowanceMsFor } from "./wire/distance.ts";
 import type { Link } from "./wire/link.ts";
 import type { MemberBytes } from "./wire/member-bytes.ts";
 import { Once } from "./wire/once.ts";
@@ -165,7 +166,8 @@ export class Member implements Node {
     const pings = this.membership.inUse.flatMap((member) =>
       this.remotes[member]?.problem ? [this.remotes[member].ping()] : [],
     );
-    await Promise.race([Promise.all(pings), this.store.clock.sleep(REFRESH_WAIT_MS)]);
+    const farthestMs = Math.max(...this.membership.inUse.map((member) => distanceMsOf(this, member)));
+    await Promise.race([Promise.all(pings), this.store.clock.sleep(REFRESH_WAIT_MS + allowanceMsFor(farthestMs))]);
   }
 
   learnTime(): Promise<void> | undefined {

@@ -27,6 +27,7 @@ import { cachedReads, coldReads, largerColdReads, replicatedReads } from "./sect
 import { recovery } from "./sections/recovery.ts";
 import { largeBlobs, largeNativeBlobs, s3Listing, signedRequests } from "./sections/s3.ts";
 import { scale, seaweedMemory } from "./sections/scale.ts";
+import { siteLinks, sites } from "./sections/sites.ts";
 import { bothCores, photos, sizeSweep } from "./sections/sizes.ts";
 import { threadShares, twoThreads } from "./sections/threads.ts";
 import { encoding, warmReads } from "./sections/warm.ts";
@@ -56,6 +57,8 @@ const SECTIONS = {
   recovery,
   cache: cacheHits,
   warm: warmReads,
+  sites,
+  "site-links": siteLinks,
   encoding,
   index: indexSize,
   "live-tiny": liveTiny,

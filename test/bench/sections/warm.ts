@@ -29,7 +29,7 @@ export async function encoding() {
 }
 
 /** GETs of the blobs that `isChosen` picks by where they lie, in no order. */
-async function loadOf(server, keys, isChosen) {
+export async function loadOf(server, keys, isChosen) {
   const heads = [];
   await inParallel(keys, 8, async (at) => {
     const name = `photos/${(at * 7919) % keys}.jpg`;

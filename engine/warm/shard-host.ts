@@ -61,6 +61,8 @@ export interface Holder {
   standing: "open" | "closed" | "leaving";
   /** True if an operator has said that the host is gone for good. */
   isGivenUp?: boolean;
+  /** True if the host has failed together with its site, and has not been found well since. */
+  isOutWithSite?: boolean;
 }
 
 /** An order to write new copies of shards. */

@@ -178,23 +178,26 @@ export class ShardMap {
     );
   }
 
-  /** The absent hosts that are worth waiting for: they are not leaving, and have been absent for less than `withinMs`. */
+  /**
+   * The absent hosts that are worth waiting for: they are not leaving, and have been absent for less than `withinMs`. A site that is
+   * coming back waits for its hosts however long they have been away, or the first to return would get the shards of all.
+   */
   awaited(withinMs: number, inSite?: string): string[] {
-    return [...this.#heard.values()].flatMap(({ holder, shortSinceMs }) =>
-      shortSinceMs !== undefined &&
-      holder.standing !== "leaving" &&
-      holder.site === (inSite ?? holder.site) &&
-      this.#clock.monotonicMs() - shortSinceMs < withinMs
+    return [...this.#heard.values()].flatMap(({ holder, shortSinceMs }) => {
+      const isRecent = shortSinceMs !== undefined && this.#clock.monotonicMs() - shortSinceMs < withinMs;
+      const isDue = holder.isOutWithSite && inSite !== undefined && withinMs > 0;
+      return holder.standing !== "leaving" && holder.site === (inSite ?? holder.site) && (isRecent || isDue)
         ? [holder.name]
-        : [],
-    );
+        : [];
+    });
   }
 
   /** A string that changes whenever the shards, or the hosts that have them, change. */
   get fingerprint(): string {
     return Array.from(
       this.#heard.values(),
-      ({ holder, inventory }) => `${holder.name} ${holder.site} ${holder.standing} ${inventory?.token}`,
+      ({ holder, inventory }) =>
+        `${holder.name} ${holder.site} ${holder.standing} ${holder.isOutWithSite} ${inventory?.token}`,
     ).join();
   }
 

@@ -96,7 +96,7 @@ function checkSites(map: ClusterMap, next: ClusterMap, going: number[], { name, 
   const left = after.stayingIn(site).length;
   if (left > 0 && left < siteHosts)
     throw new RefusedError(
-      `Without ${name} the site ${site} would have ${left} hosts, and the warm versions need ${siteHosts} in each site. Add a host to it, or change their code with hayloft merge --force --warm-code.`,
+      `Without ${name} the site ${site} would have too few hosts: the warm versions need ${siteHosts} in each site. Add a host to it, or change their code with hayloft merge --force --warm-code.`,
     );
   if (left > 0) return;
   const counts = after.names.map((other) => after.stayingIn(other).length);

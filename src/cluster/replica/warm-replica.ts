@@ -70,6 +70,7 @@ export function holdersOf(node: Node): Holders {
       zone: places().zones[member],
       host,
       isGivenUp: entry.role === "leaving",
+      isOutWithSite: entry.fault?.isSiteWide,
       standing: !isStaying(entry) ? "leaving" : takesWrites(entry) && !isStalled(node, member) ? "open" : "closed",
     };
   };

@@ -2,7 +2,7 @@
 
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import type { Trouble } from "../../background/trouble.ts";
-import { type ClusterMap, isKept, type MemberEntry } from "../map/cluster-map.ts";
+import { type ClusterMap, isKept, MAJORITY, type MemberEntry } from "../map/cluster-map.ts";
 import { Sites } from "../map/sites.ts";
 import type { SiteSummary } from "./site-status.ts";
 
@@ -23,8 +23,10 @@ function outageOf(map: ClusterMap, { name, hosts, groups, leaving }: SiteSummary
     };
   const sites = new Sites(map);
   const others = sites.names.filter((other) => other !== name).flatMap((other) => sites.stayingIn(other));
+  // A group cannot move without a majority of its replicas.
+  const canMove = map.replicas.every((own) => own.filter((at) => sites.ofMembers[at] !== name).length >= MAJORITY);
   const replace =
-    map.epoch > 0 && others.length >= REPLICAS
+    map.epoch > 0 && others.length >= REPLICAS && canMove
       ? `start the hosts of a new site, and run hayloft cluster remove --site ${name}`
       : "start empty hosts with their URLs";
   const parts = halved > 0 ? ` Warm versions that lack their part there: ${halved}.` : "";

@@ -91,16 +91,16 @@ export function toleranceOf(
     bySite > 0 && `${plural(bySite, "group")} could stop`,
     exposed > 0 && `${plural(exposed, "warm version")} could become unreadable`,
   ];
-  const hosts = hostsPerSite ? plural(hostsPerSite, "more host") : "no more hosts";
+  const hosts = plural(hostsPerSite ?? 0, "more host");
+  const [beyondSite, withoutSite] = hostsPerSite
+    ? [`one site, and ${hosts} in each of the others`, `${hosts} in each site that is up`]
+    : ["one site, but no host beyond it", "some site has no host to spare"];
   const text = [
     site
       ? `one site, and ${warm ? "every blob is still read and written" : "every group still has a majority"}`
       : `no site: ${harms.filter(Boolean).join(", and ")}`,
-    hostsPerSite !== null &&
-      (site
-        ? `warm shards: one site, and ${hosts} in each of the others`
-        : `warm shards: ${hosts} in each site that is up`),
-    byHost > 0 && `groups: ${byHost} have no replica to spare, and stop without one more until it or another returns`,
+    hostsPerSite !== null && `warm shards: ${site ? beyondSite : withoutSite}`,
+    byHost > 0 && `groups: ${byHost} would stop if one more of their hosts failed`,
     bySite === 0 && "groups: a site and one more host stop the groups that they share, until either returns",
     bySite === 0 && "a group whose three hosts are all gone for good is lost, with its warm blobs",
   ];

@@ -263,7 +263,7 @@ describe("the operator", () => {
     const model = new Model("aaaabbbcccdd");
     model.needs = { siteHosts: 3 };
     model.run();
-    expect(() => model.setRole(4, "draining")).toThrow("the site b would have 2 hosts");
+    expect(() => model.setRole(4, "draining")).toThrow("the site b would have too few hosts");
     expect(() => model.setRole("c", "draining")).toThrow("2 sites with enough hosts");
     model.setRole(0, "draining");
     model.register(12, "d");

@@ -20,6 +20,7 @@ function spreadsOf({ directory: { map } }) {
   return [...new Set(map.replicas.map((own) => textOf(own).join("")))].sort();
 }
 
+const shardsOn = ({ disk }) => disk.paths().filter((path) => path.endsWith(".shard")).length;
 const placesOf = ({ directory }) => directory.map.replicas.map((own) => own.toSorted());
 
 async function grow(cluster, hosts = [3, 4, 5]) {
@@ -64,8 +65,10 @@ scenario(
     await cluster.start(4);
     await cluster.time.sleep(30_000);
     expect([placesOf(cluster), (await host.status()).can_lose.site]).toEqual([before, false]);
+    expect(shardsOn(cluster.slots[4])).toBe(0);
     await cluster.start(5);
     await untilHealthy(cluster);
+    expect([4, 5].map((index) => shardsOn(cluster.slots[index]))).toEqual([8, 8]);
     expect([placesOf(cluster), (await host.status()).can_lose.site]).toEqual([before, true]);
     for (const index of [0, 1]) cluster.crash(index);
     expect(await readAll(cluster.hosts[5])).toEqual(BODIES);

@@ -52,7 +52,17 @@ export function planShards(map: ShardMap, version: WarmVersion, waitMs: number):
     }
   }
   const surplus = copies.filter((copy) => !kept.some((each) => each.shard === copy.shard && isSamePlace(each, copy)));
-  return { targets, surplus, spare: surplus.filter((copy) => mayDropCopy(map, version, copy, kept)) };
+  // A host that is leaving does not promise to keep its copy, so no drop can rely on it.
+  const staysElsewhere = ({ shard }: ShardCopy): boolean =>
+    kept.some((each) => each.shard === shard && each.holder.standing !== "leaving");
+  const spare = surplus.filter((copy) => staysElsewhere(copy) && mayDropCopy(map, version, copy, kept));
+  return { targets, surplus, spare };
+}
+
+/** The code by which shards are spread in a site. The loss of a site's only host is the loss of that site, which the other parts make up for. */
+function spreadIn(map: ShardMap, version: WarmVersion, site: string | undefined): WarmVersion {
+  const staying = map.holders.list().filter((holder) => holder.site === site && holder.standing !== "leaving");
+  return staying.length === 1 ? { ...version, data: 0, parity: version.data + version.parity } : version;
 }
 
 /** The best spot for each column of one part. Undefined if the part needs a home and has none. */
@@ -66,7 +76,7 @@ function layOut(
   if (version.spansSites && home === undefined) return undefined;
   const spots = map.spots().filter(({ holder }) => home === undefined || holder.site === home);
   const open = openSpots(spots, shardBytesOf(version));
-  const layout = new Layout(version, map.holders.domain, map.zoneCountIn(home));
+  const layout = new Layout(spreadIn(map, version, home), map.holders.domain, map.zoneCountIn(home));
   const columns = columnsOf(version);
   const ofColumns = columns.map((column) => copies.filter(({ shard }) => columnOf(version, shard) === column));
   const validSpots = ofColumns.map((own) =>
@@ -115,9 +125,6 @@ export function mayDropCopy(map: ShardMap, version: WarmVersion, copy: ShardCopy
       return false;
   }
   const there = ofPart.filter(({ holder }) => site === undefined || holder.site === site);
-  const isSingle =
-    map.holders.list().filter((holder) => holder.site === site && holder.standing !== "leaving").length === 1;
-  // The loss of a site's only host is the loss of that site, which the other parts make up for.
-  const code = isSingle ? { ...version, data: 0, parity: version.data + version.parity } : version;
+  const code = spreadIn(map, version, site);
   return mayDrop(code, domain, inColumns(copy), there.map(inColumns), map.zoneCountIn(site));
 }

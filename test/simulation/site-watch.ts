@@ -16,6 +16,8 @@ export class SiteWatch {
   /** The sites that the operator has given up at some time. */
   #givenUp = new Set();
   #knownMoves = new Set();
+  /** By site, when its first host joined. A host that has been away since before then cannot know what the site has. */
+  #joinedMs = new Map();
 
   constructor(simulation) {
     const { cluster, plan, versions } = simulation;
@@ -27,6 +29,7 @@ export class SiteWatch {
       if (name === "remove" && path.endsWith(".shard")) this.#checkDrop(shardAt(slot, path));
       else if (name === "rename" && path.includes(".shard")) this.#checkArrival(shardAt(slot, path));
     };
+    for (const site of this.staying()) this.#joinedMs.set(site, Number.NEGATIVE_INFINITY);
     if (cluster.directory) cluster.directory.onPut = (map) => this.#checkMap(map);
   }
 
@@ -122,6 +125,9 @@ export class SiteWatch {
     const shards = version ? this.#shardsSince(this.time.nowMs - STEP_LAG_MS) : [];
     this.#struck = this.#struck.filter(isOther);
     if (!version) return;
+    const copies = shardsOfVersion(shards, version).filter(({ number }) => number === dropped.number);
+    if (copies.length > 0 && !copies.some(isOther))
+      this.#fail(`Host ${dropped.slot.index} dropped ${dropped.path}, which was that shard's last copy.`);
     const before = this.#fatalSites(version, shards);
     const site = this.#fatalSites(version, shards.filter(isOther)).find((each) => !before.includes(each));
     if (site)
@@ -138,7 +144,8 @@ export class SiteWatch {
       .map(({ slot }) => this.siteOf(slot));
     const mayHaveLost = (other) =>
       this.names.length > 3 && this.#struck.some(({ slot }) => this.siteOf(slot) === other);
-    const home = holders.find((other) => !this.#givenUp.has(other) && !mayHaveLost(other));
+    const isKnown = (other) => this.time.nowMs - this.#joinedMs.get(other) > STEP_LAG_MS;
+    const home = holders.find((other) => isKnown(other) && !this.#givenUp.has(other) && !mayHaveLost(other));
     if (home && !holders.includes(site))
       this.#fail(
         `${arrived.path} was copied to the site ${site}, though the site ${home} has its part and is staying.`,
@@ -148,6 +155,7 @@ export class SiteWatch {
   /** No group begins to leave a site that is only down. */
   #checkMap({ members, moves }) {
     const staying = this.staying(members);
+    for (const site of staying) if (!this.#joinedMs.has(site)) this.#joinedMs.set(site, this.time.nowMs);
     for (const { url } of members) if (!staying.includes(this.siteAt(url))) this.#givenUp.add(this.siteAt(url));
     for (const { group, from, to } of moves) {
       const name = `${group} ${from} ${to}`;

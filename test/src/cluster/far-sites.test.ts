@@ -1,8 +1,11 @@
 /** What crosses between sites that are far apart, and how long it takes in virtual time. */
 import { expect } from "bun:test";
+import { SLOT_BYTES, SLOTS_PER_BLOCK } from "../../../engine/warm/files/key-slots.ts";
 import { ALL_PARTS } from "../../../src/blobs/large/layout.ts";
 import { innerContent } from "../../../src/blobs/service/inner-records.ts";
+import { blobName, contentOf } from "../../support/memory-host.ts";
 import { callsIn, holdersOf, scenario, untilHealthy } from "../../support/staging.ts";
+import { keyFilesOn } from "../../support/warm.ts";
 
 /** The simulated disks and network add up to 30 ms of their own. */
 const TRIP_MS = 150;
@@ -19,7 +22,7 @@ async function separate(cluster, tripMsOf = () => TRIP_MS) {
     for (const call of callsIn(bytes)) crossings.push({ call, from: sites[0], to: sites[1] });
     return cluster.time.sleep(tripMsOf(sites.sort().join("")));
   };
-  await cluster.time.sleep(12_000);
+  await cluster.time.sleep(18_000);
   crossings.length = 0;
   return crossings;
 }
@@ -51,7 +54,7 @@ for (const readsQuickly of [true, false]) {
 
 scenario("a read asks the nearest other site for its stamp, and does not give up on it", SIX, async (cluster) => {
   await putAll(cluster);
-  const crossings = await separate(cluster, (sites) => (sites === "ac" ? TRIP_MS : 2 * TRIP_MS));
+  const crossings = await separate(cluster, (sites) => (sites === "ac" ? 600 : 900));
   for (const index of [0, 3]) for (const name of NAMES) expect(await cluster.hosts[index].get(name)).toBe(name);
   expect(
     new Set(
@@ -76,8 +79,10 @@ scenario("a piece is read within the site, and a part's record is not", SIX, asy
   const addresses = ["upload.attempt.0", "upload#00001"].map((label) =>
     blobs.addressOf(`${ALL_PARTS}test\0name\0\0${label}\0`),
   );
-  await blobs.write(addresses.map((address) => ({ address, content: innerContent(Buffer.from("bytes")) })));
   await separate(cluster);
+  // They belong to no upload, so the next sweep deletes them.
+  await blobs.write(addresses.map((address) => ({ address, content: innerContent(Buffer.from("bytes")) })));
+  await cluster.time.sleep(2 * TRIP_MS);
   for (const host of cluster.hosts)
     for (const [trips, address] of addresses.entries())
       expect(await tripsOf(cluster, async () => expect(await host.blobs.read(address, "all")).toBeDefined())).toBe(
@@ -148,4 +153,20 @@ scenario("a refill from other sites gets every hot needle, of any size", { ...SI
     entries: 2300,
     digest: cluster.hosts[0].store.tallyOf(0).digest,
   });
+});
+
+const TINY_CODE = { ...SIX, size: 3, warm: { code: { data: 1, parity: 1 } } };
+
+scenario("a refill from other sites gets every block of a key file", TINY_CODE, async (cluster) => {
+  const [host] = cluster.hosts;
+  const names = Array.from({ length: SLOTS_PER_BLOCK + 10 }, (_, at) => blobName(`n${at}`));
+  await host.write(names.map((name) => ({ name, content: contentOf("x".repeat(200)) })));
+  await cluster.time.sleep(1000);
+  await host.merge({ warm_after_ms: 1 });
+  cluster.wipe(2);
+  await cluster.start(2);
+  await untilHealthy(cluster);
+  const [original, , fetched] = cluster.slots.map(({ disk }) => keyFilesOn(disk));
+  expect(original[0].length).toBeGreaterThan(SLOTS_PER_BLOCK * SLOT_BYTES);
+  expect(Buffer.concat(fetched).equals(Buffer.concat(original))).toBe(true);
 });

@@ -624,6 +624,20 @@ const THREADS = {
 };
 
 const ACCESS_AND_TAGS = {
+  "rules-stay-old-after-failed-reads": {
+    file: "src/access/rules/rule-book.ts",
+    find: "!this.#isFailing || nowMs - this.#heardMs <= ASK_EVERY_MS",
+    replace: "true",
+    harm: "A thread that once failed to read the rules accepts a deleted key.",
+    tests: ["test/src/access/rule-book.test.ts"],
+  },
+  "restored-member-ignores-the-rules": {
+    file: "src/access/rules/rule-keeper.ts",
+    find: "this.#topology.formatReached ?? 1",
+    replace: "1",
+    harm: "A member that is restored from before the upgrade ignores every Deny.",
+    tests: ["test/src/access/restored-member.test.ts"],
+  },
   "overwritten-blob-still-counts": {
     file: "engine/merge/growth.ts",
     find: "usage.add(rowOf(needle), -1)",
@@ -683,6 +697,13 @@ const ACCESS_AND_TAGS = {
 };
 
 const SITES = {
+  "far-write-waits-for-the-message-before": {
+    file: "src/cluster/wire/channel.ts",
+    find: "return hasRoom && ",
+    replace: "return false && ",
+    harm: "A write between sites takes two round trips.",
+    tests: ["test/src/cluster/far-sites.test.ts"],
+  },
   "cooling-ignores-sites": {
     file: "engine/warm/shard-map.ts",
     find: "this.sites.length >= SITE_PARTS ?",

@@ -704,6 +704,13 @@ const SITES = {
     harm: "A write between sites takes two round trips.",
     tests: ["test/src/cluster/far-sites.test.ts"],
   },
+  "overtaken-recoding-counts-as-done": {
+    file: "src/cluster/merges/choose-leader.ts",
+    find: "if (!recodes || ",
+    replace: "if (true || ",
+    harm: "merge --force reports success, and the warm versions keep their old layout.",
+    tests: ["test/src/warm/sites.test.ts"],
+  },
   "cooling-ignores-sites": {
     file: "engine/warm/shard-map.ts",
     find: "this.sites.length >= SITE_PARTS ?",

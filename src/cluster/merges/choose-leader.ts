@@ -5,6 +5,7 @@
  */
 
 import { BusyError, DamageError, InputError, keepFailure, StoreError } from "../../../engine/errors.ts";
+import { planCooling } from "../../../engine/warm/cooling/policy.ts";
 import { adoptNewest, despiteMerges, survey } from "../../../recovery/catch-up.ts";
 import { pullHot } from "../../../recovery/fetch/fetch-needles.ts";
 import type { MergedGroup } from "../../../recovery/peers/merged-group.ts";
@@ -17,6 +18,8 @@ import { runJobOn } from "../node/remote-jobs.ts";
 import type { Job, JobOutcome } from "../wire/calls.ts";
 import { checkedGroup, peerOf } from "../wire/source-calls.ts";
 import { awaitFollowers, type LeadOptions, leadMerge } from "./led-merge.ts";
+
+const RECODING_ATTEMPTS = 3;
 
 /** Merges the group, and returns when every reachable replica holds the new version. `mayLead` lets this host be the leader. */
 export async function mergeAnywhere(
@@ -52,10 +55,20 @@ function rethrown<T>(outcome: T | StoreError): T {
   return outcome;
 }
 
+/**
+ * Another leader that has fenced at a higher cut may have begun from the older version, and then its version undoes this one's
+ * recoding. Nothing recodes in the background, so such a merge is led again, at a still higher cut.
+ */
 async function leadToTheEnd(node: Node, group: number, options: LeadOptions): Promise<MergedGroup | undefined> {
-  const merged = await leadMerge(node, group, options);
-  if (node.store.stateOf(group).version) await awaitFollowers(node, group, options);
-  return merged;
+  const { store } = node;
+  const { cooling } = options;
+  const recodes = cooling?.recodes && planCooling(store, group, cooling)?.rewrites.length;
+  for (let attempt = 1; ; attempt++) {
+    const merged = await leadMerge(node, group, options);
+    const { version, cut } = store.stateOf(group);
+    if (version) await awaitFollowers(node, group, options);
+    if (!recodes || store.fenceOf(group) <= cut || attempt === RECODING_ATTEMPTS) return merged;
+  }
 }
 
 export function follow(node: Node, group: number, transfer: Transfer): Promise<void> {

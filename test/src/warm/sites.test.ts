@@ -218,6 +218,25 @@ describe("with three sites", () => {
   );
 });
 
+scenario(
+  "a recoding that another leader's merge overtakes is done again",
+  { ...NINE, size: 3, siteOf: (index) => "abc"[index] },
+  async (cluster) => {
+    await putAndCool(cluster);
+    const release = cluster.holdBack((from, _, method) => from === 0 && method === "commitShard");
+    const recoding = cluster.hosts[0].merge({ force: true, warm_code: "1+1" });
+    await cluster.time.sleep(500);
+    await cluster.hosts[1].put("new", "x");
+    const overtaking = cluster.hosts[1].merge();
+    await cluster.time.sleep(500);
+    release();
+    expect(await recoding).toMatchObject({ ok: true });
+    await overtaking;
+    await untilHealthy(cluster);
+    expect([(await versionOf(cluster)).code, await readAll(cluster.hosts[2])]).toEqual(["1+1", BODIES]);
+  },
+);
+
 describe("a layout that could not survive is refused, with one that would", () => {
   const cases = [
     ["two sites", { size: 6 }, /needs 3 sites .* Use --warm-code 2\+2/],

@@ -41,7 +41,7 @@ hayloft serve --data ./store
 
 # Serve the network and S3, log each request, and cut transfers that stand still for 5 minutes.
 hayloft serve --data /srv/hayloft --listen 0.0.0.0:7070 --token-file token \\
-  --s3-listen 0.0.0.0:9000 --s3-keys-file keys --access-log access.log --stall-timeout 5m`,
+  --s3-listen 0.0.0.0:9000 --access-log access.log --stall-timeout 5m`,
     flags: [
       "data",
       "listen",

@@ -132,11 +132,11 @@ export const FLAGS = {
   insecure: toggle("serve beyond loopback with no token"),
   "public-read": list(valued("BUCKET", parseBucket, "a bucket whose blobs anyone may read (may be repeated)")),
   read: {
-    ...list(valued("BUCKET", (text) => text, "what the key may read: BUCKET, BUCKET/PREFIX or * (may be repeated)")),
+    ...list(valued("SCOPE", (text) => text, "what the key may read: BUCKET, BUCKET/PREFIX or * (may be repeated)")),
     keepsCommas: true,
   },
   write: {
-    ...list(valued("BUCKET", (text) => text, "what the key may write, and also read (may be repeated)")),
+    ...list(valued("SCOPE", (text) => text, "what the key may write, and also read (may be repeated)")),
     keepsCommas: true,
   },
   admin: toggle("the key may do everything, like the admin token"),

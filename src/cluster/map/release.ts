@@ -5,7 +5,7 @@
  *
  *   1  release 0.1.0, whose greetings name no release
  *   2  adds clocks and stalls in greetings, ballots for conditional writes, reports for `status`, changes of address, and `upgrade`
- *   3  adds quick reads, and `usage`
+ *   3  adds quick reads, `usage`, the members' sites, and the job "build"
  */
 import { version } from "../../../package.json";
 

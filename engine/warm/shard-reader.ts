@@ -182,8 +182,10 @@ export class ShardReader {
   }
 
   #tooFew(version: WarmVersion, count: number, mayPass: boolean): StoreError {
-    const needed = version.spansSites ? `${version.data} in each of two sites` : version.data;
-    const what = `Only ${count} shards of ${labelOf(version)} can be read, and it takes ${needed}.`;
+    const needed = version.spansSites
+      ? `no two of its three parts have the ${version.data} each that it takes`
+      : `it takes ${version.data}`;
+    const what = `Only ${count} shards of ${labelOf(version)} can be read, and ${needed}.`;
     const absent = this.#map.holders.domain === "host" ? this.#map.absent : [];
     if (absent.length > 0 || mayPass)
       return new BusyError(`${what} Hosts that may have other shards do not answer. ${absent.join(" ")}`.trim());

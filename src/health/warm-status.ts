@@ -130,6 +130,15 @@ function isWeak(status: WarmVersionStatus): boolean {
   );
 }
 
+/** Whether the loss of one host would take a part with it, although the sites have the hosts to spread it over. */
+function isCrowded(map: ShardMap, { code, spare_hosts_per_site: spareHosts }: WarmVersionStatus): boolean {
+  if (spareHosts !== 0) return false;
+  const staying = map.holders.list().filter(({ standing }) => standing !== "leaving");
+  return Map.groupBy(staying, ({ site }) => site)
+    .values()
+    .every(({ length }) => !refusalOf(parseCode(code), "host", length));
+}
+
 /**
  * The warm versions that are less safe than they should be. Background work asks the hosts for their shards every second, so
  * they are asked again only if that answer is stale, or to confirm bad news.
@@ -141,7 +150,7 @@ export async function weakVersionsOf(store: StoreParts): Promise<WarmVersionStat
       .groups()
       .flatMap((group) => warm.versionsOf(group))
       .map((version) => versionStatusOf(store, version))
-      .filter(isWeak);
+      .filter((status) => isWeak(status) || isCrowded(warm.map, status));
   const hasVersions = warm.map.holders.groups().some((group) => warm.versionsOf(group).length > 0);
   if (hasVersions && (warm.map.ageMs > FRESH_MS || find().length > 0)) await warm.map.refresh();
   return find();
@@ -160,13 +169,14 @@ function siteRemedyOf(map: ShardMap, versions: readonly WarmVersionStatus[]): st
 
 export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly WarmVersionStatus[]): Trouble[] {
   const { domain } = map.holders;
-  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "site" | "zone" => {
+  const kindOf = (version: WarmVersionStatus): "lost" | "bare" | "short" | "site" | "zone" | "crowded" => {
     if (version.spare_shards < 0) return "lost";
     if (version.spare_failures <= 0) return "bare";
     if (lacksShards(version)) return "short";
-    return version.outlives_site === false ? "site" : "zone";
+    if (version.outlives_site === false) return "site";
+    return version.outlives_zone === false ? "zone" : "crowded";
   };
-  const { lost, bare, short, site, zone } = Object.groupBy(weak, kindOf);
+  const { lost, bare, short, site, zone, crowded } = Object.groupBy(weak, kindOf);
   const trouble = (versions: unknown[] | undefined, what: string, next: string, severity?: "failing"): Trouble[] =>
     versions ? [{ problem: `Warm versions ${what}: ${versions.length}.`, next, severity }] : [];
   const [refusal] = zone?.flatMap(({ code }) => refusalOf(parseCode(code), "zone", map.zoneCount) ?? []) ?? [];
@@ -196,6 +206,11 @@ export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly War
       refusal
         ? `${refusal} Then hayloft merge --force rewrites them.`
         : "Their shards are spread by themselves, once every zone has a host with room.",
+    ),
+    ...trouble(
+      crowded,
+      "with too many of a site's shards on one host",
+      "Their shards are spread by themselves, once every host is up and has room.",
     ),
   ];
 }

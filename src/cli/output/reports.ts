@@ -128,7 +128,9 @@ function givenUpLines(givenUp: GivenUp | null | undefined, isDry: boolean): stri
   ];
 }
 
-function remedyOf({ unheard, repairs, gaps, scope }: RecoverAnswer): string {
+function remedyOf({ unheard, repairs, damaged, lost_count: lostCount, gaps, scope }: RecoverAnswer): string {
+  if (unheard.length + damaged.length + lostCount + gaps.length === 0)
+    return "A step failed, although no damage is left. Run hayloft recover again to see whether that step is still needed.";
   if (unheard.length > 0 || repairs.some(({ error }) => error))
     return "Once the cause is fixed, run it again: it resumes.";
   const lostDisk = gaps.find(({ file, disk }) => file === disk)?.disk;
@@ -151,8 +153,9 @@ export function recoverLines(answer: RecoverAnswer): string[] {
     return [...steps, `${checkedText(found)}: nothing to recover.`, ...scopeLines(answer)];
   if (isDry) return [...damageLines(found), ...steps, `Found ${damageSummary(found)}. Nothing was changed.`];
   const fetched = `${counted(answer.fetched_bytes, "byte")} fetched`;
-  if (!answer.ok)
-    return [...steps, ...damageLines(answer, "lost"), `Left: ${damageSummary(answer)} (${fetched}).`, remedyOf(answer)];
+  // A host that was not heard may have what this one cannot read.
+  const left = answer.unheard.length > 0 ? damageLines(answer) : damageLines(answer, "lost");
+  if (!answer.ok) return [...steps, ...left, `Left: ${damageSummary(answer)} (${fetched}).`, remedyOf(answer)];
 
   const isWholeStore = scope?.member === false && scope.group === null;
   let outcome = isWholeStore ? "The store is healthy" : `${checkedText(answer)}: no damage is left`;

@@ -29,7 +29,7 @@ function outageOf(map: ClusterMap, { name, hosts, groups, leaving }: SiteSummary
     map.epoch > 0 && others.length >= REPLICAS && canMove
       ? `start the hosts of a new site, and run hayloft cluster remove --site ${name}`
       : "start empty hosts with their URLs";
-  const parts = halved > 0 ? ` Warm versions that lack their part there: ${halved}.` : "";
+  const parts = halved > 0 ? ` Warm versions that lack a part: ${halved}.` : "";
   return {
     problem: `The site ${name} is down, with ${hosts === 1 ? "its only host" : `all ${hosts} hosts`}. ${copies}${parts}`,
     next: `Start the hosts of ${name}. Nothing is copied to replace them meanwhile. If they are gone for good: ${replace}`,

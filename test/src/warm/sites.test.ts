@@ -1,5 +1,6 @@
 /** Warm versions that span three sites: what they survive, what crosses between the sites, and what is never given up. */
 import { describe, expect } from "bun:test";
+import { recoverLines } from "../../../src/cli/output/reports.ts";
 import { decodeMessage } from "../../../src/cluster/wire/message.ts";
 import { NEVER, putAndCool, readAll, scenario, untilHealthy, WARM_NAMES, warmBodyOf } from "../../support/staging.ts";
 import { keyFilesOn, secretsOf } from "../../support/warm.ts";
@@ -217,6 +218,43 @@ describe("with three sites", () => {
     },
   );
 });
+
+scenario(
+  "a part that lies on one of its site's two hosts is not healthy until it is spread",
+  { ...NINE, size: 6, siteOf: (index) => "aabbcc"[index], warm: { code: { data: 2, parity: 2 } } },
+  async (cluster) => {
+    await putAndCool(cluster);
+    const { index } = cluster.slots.find(({ host }) => host.store.warm.versionsOf(0).length === 0);
+    cluster.crash(index);
+    eraseShards(cluster.slots[index]);
+    const neighbour = cluster.slots[index ^ 1];
+    await cluster.until(() => shardsOn(neighbour).length === 4, "the shards");
+    const release = cluster.holdBack((_from, _to, method) => /^(read|write)Shard$/.test(method));
+    await cluster.start(index);
+    await cluster.time.sleep(3000);
+    expect(await neighbour.host.status()).toMatchObject({
+      health: "degraded",
+      problems: [expect.stringContaining("too many of a site's shards on one host")],
+    });
+    release();
+    await untilHealthy(cluster);
+    expect(shardsOn(neighbour)).toHaveLength(2);
+  },
+);
+
+scenario(
+  "recover does not call a blob lost while a site that may have it is down",
+  { ...NINE, size: 3, siteOf: (index) => "abc"[index] },
+  async (cluster) => {
+    await putAndCool(cluster);
+    cluster.crash(2);
+    for (const slot of cluster.slots.slice(0, 2)) eraseShards(slot);
+    const lines = recoverLines(await cluster.hosts[0].recover({}));
+    expect(new Set(lines.filter((line) => line.includes('"')).map((line) => line.split(":")[0]))).toEqual(
+      new Set(["unreadable here"]),
+    );
+  },
+);
 
 scenario(
   "a recoding that another leader's merge overtakes is done again",

@@ -180,6 +180,7 @@ export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly War
   const trouble = (versions: unknown[] | undefined, what: string, next: string, severity?: "failing"): Trouble[] =>
     versions ? [{ problem: `Warm versions ${what}: ${versions.length}.`, next, severity }] : [];
   const [refusal] = zone?.flatMap(({ code }) => refusalOf(parseCode(code), "zone", map.zoneCount) ?? []) ?? [];
+  const bringBack = map.absent.length > 0 ? `Bring every ${domain} back. ` : "";
   return [
     ...trouble(
       lost,
@@ -197,7 +198,7 @@ export function warmTroublesOf({ warm: { map } }: StoreParts, weak: readonly War
       "that lack a shard",
       short?.some(({ spans_sites: spansSites }) => spansSites) && map.sites.length < SITE_PARTS
         ? siteRemedyOf(map, short)
-        : `Bring every ${domain} back. Shards are rebuilt by themselves, and hayloft recover does it now.`,
+        : `${bringBack}Shards are rebuilt by themselves, and hayloft recover does it now.`,
     ),
     ...trouble(site, "that would not outlive a site", site ? siteRemedyOf(map, site) : ""),
     ...trouble(

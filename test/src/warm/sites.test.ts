@@ -242,6 +242,21 @@ scenario(
   },
 );
 
+scenario("status asks for hosts to be brought back only while one is away", NINE, async (cluster) => {
+  await putAndCool(cluster);
+  cluster.holdBack((_from, _to, method) => /^(read|write)Shard$/.test(method));
+  const host = cluster.hosts.find(({ store }) => store.warm.versionsOf(0).length > 0);
+  const { index } = cluster.slots.find((slot) => slot.host.store.warm.versionsOf(0).length === 0);
+  const next = async () => (await host.status()).next.join("\n");
+  cluster.crash(index);
+  eraseShards(cluster.slots[index]);
+  await cluster.time.sleep(3000);
+  expect(await next()).toContain("Bring every host back. Shards are rebuilt");
+  await cluster.start(index);
+  await cluster.time.sleep(3000);
+  expect(await next()).toMatch(/^Shards are rebuilt/m);
+});
+
 scenario(
   "recover does not call a blob lost while a site that may have it is down",
   { ...NINE, size: 3, siteOf: (index) => "abc"[index] },

@@ -30,7 +30,7 @@ import { scale, seaweedMemory } from "./sections/scale.ts";
 import { siteLinks, sites } from "./sections/sites.ts";
 import { bothCores, photos, sizeSweep } from "./sections/sizes.ts";
 import { threadShares, twoThreads } from "./sections/threads.ts";
-import { encoding, warmReads } from "./sections/warm.ts";
+import { encoding, smallWarmBlobs, warmReads } from "./sections/warm.ts";
 import { replicatedWrites, writes } from "./sections/writes.ts";
 
 const SECTIONS = {
@@ -57,6 +57,7 @@ const SECTIONS = {
   recovery,
   cache: cacheHits,
   warm: warmReads,
+  "warm-small": smallWarmBlobs,
   sites,
   "site-links": siteLinks,
   encoding,

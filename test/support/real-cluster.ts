@@ -181,10 +181,14 @@ export class RealCluster {
 
   /** Waits until no group is moving or due to, and gives the cluster. */
   atRest(isDone = () => true) {
+    let shown;
     return eventually(async () => {
-      const shown = await this.steer("show");
+      shown = await this.steer("show");
       return shown.founded && shown.moves.length === 0 && isDone(shown) && shown;
-    }, "the moves to end");
+    }, "the moves to end").catch((error) => {
+      const logs = this.servers.map((server) => server.log.slice(-3000)).join("\n");
+      throw new Error(`${error.message}\n${JSON.stringify(shown)}\n${logs}`);
+    });
   }
 
   /** Runs a command on a stopped one. */

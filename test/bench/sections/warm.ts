@@ -97,22 +97,37 @@ export async function warmReads({ isQuick }) {
   await clusterReads(keys / 5);
 }
 
-async function spaceOf(where, dirs, keys) {
+async function spaceOf(where, dirs, keys, blobBytes = BLOB_BYTES) {
   const bytes = (await Promise.all(dirs.map(diskUsageBytes))).reduce((sum, each) => sum + each);
-  figure(`disk space of warm 64 KiB blobs, ${where}`, bytes / keys / BLOB_BYTES, " times the blobs' size");
+  figure(
+    `disk space of warm ${blobBytes / 1024} KiB blobs, ${where}`,
+    bytes / keys / blobBytes,
+    " times the blobs' size",
+  );
+}
+
+async function mergeAll(cluster, ...flags) {
+  for (const url of cluster.urls) await command("merge", "--server", url, ...flags);
+}
+
+/** For small blobs, the stubs and keys on three replicas weigh as much as the parity. */
+export async function smallWarmBlobs() {
+  const keys = 100_000;
+  const cluster = await RealCluster.start({ size: 4, flags: [...NO_MERGES, "--groups", 8] });
+  await fillHayloft(cluster.servers[0], "small", 1024, keys);
+  await mergeAll(cluster, ...COOL);
+  await mergeAll(cluster);
+  await spaceOf("four hosts", cluster.dirs, keys, 1024);
 }
 
 async function clusterReads(keys) {
   const cluster = await RealCluster.start({ size: 4, flags: [...NO_MERGES, "--groups", 8] });
   const [server] = cluster.servers;
   await fillHayloft(server, "large", BLOB_BYTES, keys);
-  const mergeAll = async (...flags) => {
-    for (const url of cluster.urls) await command("merge", "--server", url, ...flags);
-  };
-  await mergeAll(...COOL);
+  await mergeAll(cluster, ...COOL);
   await spaceOf("four hosts", cluster.dirs, keys);
   await fillHayloft(server, "young", BLOB_BYTES, keys);
-  await mergeAll();
+  await mergeAll(cluster);
   const merged = { server, load: gets("young", keys) };
   await compareMedians("four hosts", "healthy", merged, server, gets("large", keys), cluster.dirs);
   const degraded = await loadOf(server, keys, (places) => places.some(({ file }) => file.startsWith(cluster.urls[3])));

@@ -62,7 +62,7 @@ test.each([
   [{ needles: 1e6 }, 2, false],
   [{}, 1, false],
 ])("with the policy %j in format %i, a compaction slows writes: %p", async (pace, format, slows) => {
-  const { store } = await openMemoryHost(new CrashableDisk());
+  const { store, topology } = await openMemoryHost(new CrashableDisk());
   store.throttle = new Throttle({ monotonicMs: () => 1, sleep: () => new Promise(() => {}) }, () => 900_000);
   const isSlowed = () => store.throttle.admit(1000, 2000) !== undefined;
   const seen = [];
@@ -73,7 +73,7 @@ test.each([
   };
   const passes = [];
   const loops = { spawn: (_, pass) => passes.push(pass()) };
-  new Merger(store, { format }, loops, (_, chore) => chore()).start({ ageMs: 1e9, ...pace });
+  new Merger(store, { format, blobs: topology.blobs }, loops, (_, chore) => chore()).start({ ageMs: 1e9, ...pace });
   await Promise.all(passes);
   // It found nothing to compact, so the writes after it go at full speed.
   expect([...seen, isSlowed()]).toEqual([slows, false]);

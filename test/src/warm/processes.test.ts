@@ -85,13 +85,15 @@ test.if(has("etcd"))("a cooled folder outlives a dead host, a recovery, and anot
   expect(new Set(versions.map(({ shards, spare_failures: failures }) => `${shards} ${failures}`))).toEqual(
     new Set(["6 1"]),
   );
-  await cluster.steer("remove", cluster.urls[4]);
+  expect(await cluster.steer("remove", cluster.urls[4])).toMatchObject({ status: 0 });
   await cluster.atRest(({ members }) => members.length === 4);
 
   await cluster.stop(3, "SIGKILL");
   await expectFiles(cluster.servers[2], dir, names);
   await cluster.start(3);
-  await cluster.steer("drain", cluster.urls[0]);
+  // While Pitchfork has that host marked as failing, the groups have nowhere to go, and the drain is refused.
+  await cluster.atRest(({ members }) => members.every(({ up, mode }) => up && mode === "active"));
+  expect(await cluster.steer("drain", cluster.urls[0])).toMatchObject({ status: 0 });
   await cluster.atRest(({ members }) =>
     members.some(({ url, groups, has_shards: hasShards }) => url === cluster.urls[0] && groups === 0 && !hasShards),
   );

@@ -134,7 +134,10 @@ export class SiteWatch {
       this.#fail(`Host ${dropped.slot.index} dropped ${dropped.path}, without which the site ${site} cannot be lost.`);
   }
 
-  /** A part begins in a new site only if its own has been given up, or has lost it and a fourth site is free. */
+  /**
+   * A part begins in a new site only if its own has been given up, or has lost it and a fourth site is free. A part that is leaving a
+   * site may also begin twice: if one site has lost its part and another is down, no host can tell which of the two it has gone to.
+   */
   #checkArrival(arrived) {
     const version = this.#versionOf(arrived);
     if (!version) return;
@@ -146,7 +149,8 @@ export class SiteWatch {
       this.names.length > 3 && this.#struck.some(({ slot }) => this.siteOf(slot) === other);
     const isKnown = (other) => this.time.nowMs - this.#joinedMs.get(other) > STEP_LAG_MS;
     const home = holders.find((other) => isKnown(other) && !this.#givenUp.has(other) && !mayHaveLost(other));
-    if (home && !holders.includes(site))
+    const isLeaving = holders.some((other) => this.#givenUp.has(other));
+    if (home && !holders.includes(site) && !(isLeaving && mayHaveLost(site)))
       this.#fail(
         `${arrived.path} was copied to the site ${site}, though the site ${home} has its part and is staying.`,
       );

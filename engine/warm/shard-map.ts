@@ -96,10 +96,11 @@ export class ShardMap {
     return [...new Set(this.#staying.flatMap(({ site }) => site || []))];
   }
 
-  /** The sites with a host that may have shards which cannot be seen. */
-  get sitesWithAbsent(): string[] {
-    const absent = new Set(this.absent);
-    return this.holders.list().flatMap(({ name, site }) => (absent.has(name) ? [site] : []));
+  /** How much of the site cannot be seen, from 0 to 1. A host that answers but lacks a disk counts as half unseen. */
+  unseenShareOf(site: string): number {
+    const hosts = [...this.#heard.values()].filter(({ holder }) => holder.site === site && !holder.isGivenUp);
+    const absent = hosts.filter(({ shortSinceMs }) => shortSinceMs !== undefined);
+    return absent.reduce((sum, { inventory }) => sum + (inventory ? 0.5 : 1), 0) / Math.max(1, hosts.length);
   }
 
   /** The layout in which a new warm version gets that code: with three sites, it is the code within each. */

@@ -21,18 +21,17 @@ export function copiesOfPart(code: Code, copies: readonly ShardCopy[], part: num
 
 /**
  * The home of each part. No site is home to two, so with fewer than three sites some part has none. A site with a host that does not
- * answer may hold a part that cannot be seen. It is taken for that part's home, so nothing is copied to replace a site that is down.
+ * answer may hold a part that cannot be seen. The site of which the least can be seen is taken for that part's home, so nothing is
+ * copied to replace a site that is down.
  */
 export function homesOf(
   version: WarmName & Code,
   copies: readonly ShardCopy[],
   candidates: Candidates,
-  doubtful: readonly string[] = [],
+  unseenShareOf = (_site: string): number => 0,
 ): (string | undefined)[] {
   const lotOf = (site: string): number => Bun.hash.xxHash32(`${version.group} ${site}`);
-  const free = candidates.toSorted(
-    (a, b) => Number(doubtful.includes(b)) - Number(doubtful.includes(a)) || lotOf(a) - lotOf(b),
-  );
+  const free = candidates.toSorted((a, b) => unseenShareOf(b) - unseenShareOf(a) || lotOf(a) - lotOf(b));
   const ofParts = partsOf(version).map((part) => copiesOfPart(version, copies, part));
   const claims = ofParts.flatMap((own, part) =>
     free.map((site) => ({ part, site, count: distinctShards(own.filter(({ holder }) => holder.site === site)) })),

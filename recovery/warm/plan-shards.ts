@@ -35,7 +35,7 @@ export function planShards(map: ShardMap, version: WarmVersion, waitMs: number):
     version,
     copies.map(({ shard }) => shard),
   );
-  const homes = version.spansSites ? homesOf(version, copies, map.sites, map.sitesWithAbsent) : [];
+  const homes = version.spansSites ? homesOf(version, copies, map.sites, (site) => map.unseenShareOf(site)) : [];
   const [targets, kept]: [Target[], KeptShard[]] = [[], []];
   for (const part of partsOf(version)) {
     const own = copiesOfPart(version, copies, part);

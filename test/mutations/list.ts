@@ -752,7 +752,7 @@ const SITES = {
   },
   "part-of-a-down-site-goes-elsewhere": {
     file: "engine/warm/sites.ts",
-    find: "Number(doubtful.includes(b)) - Number(doubtful.includes(a)) || ",
+    find: "unseenShareOf(b) - unseenShareOf(a) || ",
     replace: "",
     harm: "A site that is only down is copied to a fourth.",
     tests: ["test/recovery/plan-shards.test.ts"],

@@ -105,3 +105,13 @@ test("the part of a site that is down is not rebuilt in a fourth site, until its
     }
   }
 });
+
+test("the part of a site that is down is not rebuilt in a fourth site that lacks only one host", async () => {
+  for (const spare of [0, 1, 2, 3]) {
+    const copies = SHARDS.map((shard) => [shard, shard < 3 * spare ? shard : shard + 3]);
+    for (const part of [0, 1, 2]) {
+      const down = copies.slice(3 * part, 3 * part + 3).map(([, host]) => host);
+      expect(planShards(await mapOf(copies, [...down, 3 * spare], []), VERSION, 0).targets).toEqual([]);
+    }
+  }
+});

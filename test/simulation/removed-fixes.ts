@@ -21,8 +21,8 @@ export const SITE_FIXES = {
   "down-site-replaced": [
     [
       "recovery/warm/plan-shards.ts",
-      "homesOf(version, copies, map.sites, map.sitesWithAbsent)",
-      "homesOf(version, copies, map.sites.filter((site) => !map.sitesWithAbsent.includes(site)))",
+      "homesOf(version, copies, map.sites, (site) => map.unseenShareOf(site))",
+      "homesOf(version, copies, map.sites.filter((site) => map.unseenShareOf(site) === 0))",
     ],
   ],
   "rules-stay-old-after-a-trouble": [

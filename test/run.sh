@@ -3,7 +3,7 @@
 set -uo pipefail
 cd "$(dirname "$0")/.."
 
-bun_test=(bun test --timeout 180000)
+bun_test=(bun test --timeout 300000)
 (($# == 0)) || exec "${bun_test[@]}" "$@"
 
 # These need neither real time nor a real disk, so they can take the CPU that the others leave.

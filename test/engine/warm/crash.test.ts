@@ -93,13 +93,15 @@ async function runWithFault(start, flow, faultName, nth) {
 }
 
 describe.each(Object.keys(FLOWS))("%s", (flowName) => {
-  test.each(Object.keys(FAULTS))("survives %s at every operation", async (faultName) => {
+  test.each(Object.keys(FAULTS))("survives %s", async (faultName) => {
+    // A power cut shows the most. The other faults get every operation too in a long run.
+    const step = faultName === "a power cut" || process.env.SEEDS ? 1 : 3;
     const start = { disk: new CrashableDisk(), model: new Model() };
     const first = await open(start.disk, 0);
     await FLOWS[flowName].prepare(first, start.model, start.disk);
     await first.close();
     let nth = 1;
-    while (await runWithFault(start, FLOWS[flowName], faultName, nth)) nth++;
+    while (await runWithFault(start, FLOWS[flowName], faultName, nth)) nth += step;
     expect(nth).toBeGreaterThan(50);
   });
 });

@@ -10,6 +10,7 @@ import { clearGroup, restartGroup } from "../../../engine/drives/move-group.ts";
 import { BusyError, keepFailure, StoreError } from "../../../engine/errors.ts";
 import { groupsDir } from "../../../engine/file-names.ts";
 import { reclaim } from "../../../engine/space.ts";
+import type { Group } from "../../../engine/version/group.ts";
 import { catchUp, survey } from "../../../recovery/catch-up.ts";
 import { REPLICAS } from "../../../recovery/peers/peer.ts";
 import { startTransfer } from "../../../recovery/peers/transfer.ts";
@@ -107,19 +108,18 @@ export class Handover {
       !membership.holds(group) &&
       membership.replicaSets.moves.get(group)?.to !== membership.self &&
       !store.isDown(group);
+    // A copy whose directory has vanished leaves its cut behind, and counts as damaged until that is forgotten.
+    const hasTraces = ({ number, state, mayHaveIncoming }: Group): boolean =>
+      mayHaveIncoming || state.damage !== undefined || store.tallyOf(number).entries > 0;
     // A fetch that began while a group was here can end, or fail halfway, after it was deleted.
-    const isBack = store.groups.some(
-      ({ number, state, mayHaveIncoming }) =>
-        (state.onDisk || mayHaveIncoming || store.tallyOf(number).entries > 0) && isGone(number),
-    );
+    const isBack = store.groups.some((group) => (group.state.onDisk || hasTraces(group)) && isGone(group.number));
     if (epoch === this.#tidyEpoch && !isBack) return;
     const dirs = new Set<string>();
     await store.drives.onEach(async ({ path }) => {
       for (const name of await store.disk.list(groupsDir(path))) dirs.add(`${path} ${Number.parseInt(name, 10)}`);
     });
     const gone = store.groups.filter(
-      ({ number, dataDir, mayHaveIncoming }) =>
-        isGone(number) && (mayHaveIncoming || dirs.has(`${dataDir} ${number}`) || store.tallyOf(number).entries > 0),
+      (group) => isGone(group.number) && (dirs.has(`${group.dataDir} ${group.number}`) || hasTraces(group)),
     );
     let left = gone.length;
     for (const group of gone) {

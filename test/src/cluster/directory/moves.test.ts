@@ -49,6 +49,22 @@ test("the old copy stays while one of the replicas cannot say that its own is wh
     await cluster.until(() => cluster.versionsOf(0).length === 3, "the old copy to go");
   }));
 
+test("an old copy that is lost before it is deleted is no problem for good", () =>
+  moving(async (cluster, directory) => {
+    const goOn = cluster.holdBack((from, to, method) => from === 0 && to === 3 && method === "summary");
+    const member = directory.map.members.findIndex(({ url }) => url === "http://host-0");
+    cluster.setRole(0, "draining");
+    await cluster.until(() => !directory.map.replicas[0].includes(member), "the move");
+    await cluster.time.sleep(30_000);
+    await cluster.stop(0);
+    cluster.slots[0].disk.erase("/data/groups/0");
+    await cluster.start(0);
+    const problems = async () => (await cluster.hosts[0].status()).problems.join();
+    expect(await problems()).toContain("is missing");
+    goOn();
+    await cluster.until(async () => (await problems()) === "", "the lost copy to be forgotten");
+  }));
+
 test("a write that was sent before the move, and comes after it, is not acknowledged by the old replicas", () =>
   moving(async (cluster, directory) => {
     const { epoch } = directory.map;

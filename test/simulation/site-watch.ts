@@ -78,6 +78,9 @@ export class SiteWatch {
   /** The copies that a cooling or a rewrite has just given up would have survived any site. */
   checkNew(version) {
     if (!this.isPromised && !version.spansSites) return;
+    // A leader that has been overtaken installs a version that is out of use, and whose shards may have been dropped already.
+    const inUse = this.versions.of(version.group);
+    if (inUse.some(({ id }) => id > version.id) && !inUse.some(({ id }) => id === version.id)) return;
     const [site] = this.#fatalSites(version, this.#shardsSince(this.time.nowMs - STEP_LAG_MS));
     if (site) this.#fail(`The new warm version ${version.id} would not survive the site ${site}.`);
   }

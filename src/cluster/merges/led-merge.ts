@@ -8,7 +8,14 @@
 import type { JobControl } from "../../../engine/concurrency/pace.ts";
 import { unless } from "../../../engine/concurrency/patience.ts";
 import { HUNG_MS, STALLED_MS } from "../../../engine/drives/disk-watch.ts";
-import { BusyError, DamageError, keepFailure, StoreError, UnreachableError } from "../../../engine/errors.ts";
+import {
+  BusyError,
+  CoolingError,
+  DamageError,
+  keepFailure,
+  StoreError,
+  UnreachableError,
+} from "../../../engine/errors.ts";
 import { FILENAMES } from "../../../engine/file-names.ts";
 import { type MergeOptions, mergeGroup, withMergeClaim } from "../../../engine/merge/merge.ts";
 import { hasAnythingToMerge, lacksUsage } from "../../../engine/merge/policy.ts";
@@ -97,6 +104,7 @@ class LedMerge {
   #followers: number[];
   readonly #replicaSets: ReplicaSets;
   #hotNeedles = 0;
+  #cut?: Stamp;
 
   constructor(node: Node, group: number, options: LeadOptions) {
     this.#node = node;
@@ -138,7 +146,15 @@ class LedMerge {
       findCopies: (losses) => findCopies(store, peers, losses, this.#transfer, dropsLosses),
       approve: (_, { facts }) => this.#checkNoNameIsLost(facts),
     };
-    const result = await withMergeClaim(store, group, options, () => mergeGroup(store, group, options));
+    const result = await withMergeClaim(store, group, options, () => mergeGroup(store, group, options)).catch(
+      (error) => {
+        // A leader whose higher cut has won drops this merge's shards, because no version can point to them any more.
+        const isOvertaken = this.#cut !== undefined && store.fenceOf(group) > this.#cut;
+        throw error instanceof CoolingError && isOvertaken
+          ? new BusyError("Other merges keep overtaking the cooling.")
+          : error;
+      },
+    );
     return mergedGroupOf(result, this.#hotNeedles);
   }
 
@@ -158,6 +174,7 @@ class LedMerge {
     const { store, membership, members } = this.#node;
     const group = this.#group;
     const cut = store.stamps.next();
+    this.#cut = cut;
     // This host is fenced first, so that a follower that loses its disk gets the fence back from here when it refills.
     await membership.fence(group, cut);
     await this.#withFollowers(async (member) => {

@@ -86,6 +86,23 @@ test("a slow cooling is not overtaken because a follower restarts", () =>
     expect(keysOf(cluster, "late")).toEqual([1, 1, 1]);
   }));
 
+test("a cooling whose shards are dropped because another merge has overtaken it starts over", () =>
+  cooled({}, async (cluster) => {
+    const leader = cluster.hosts.findIndex(({ topology }) => topology.leads(0));
+    const other = (leader + 1) % 3;
+    await cluster.hosts[other].put("late", "x");
+    await cluster.time.sleep(1000);
+    const goOn = cluster.holdBack((from, to, method) => from === other && to === leader && method === "commitShard");
+    const merging = cluster.hosts[other].merge({ warm_after_ms: 1 });
+    await cluster.time.sleep(1000);
+    void cluster.hosts[leader].merge({ force: true });
+    await cluster.time.sleep(5000);
+    goOn();
+    expect((await merging).failed).toEqual([]);
+    await cluster.settle();
+    expect([keysOf(cluster, "late"), await cluster.hosts[leader].get("late")]).toEqual([[1, 1, 1], "x"]);
+  }));
+
 test("--accept-loss deletes nothing while hosts are only down, however long, until they are removed", () =>
   cooled({ size: 5, founders: 5, evacuateAfterMs: 5000, data: 4 }, async (cluster) => {
     const { true: holders, false: others } = Object.groupBy(
